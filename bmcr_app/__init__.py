@@ -1,0 +1,8 @@
+"""From marmoset tracer microscopy to connectivity maps in common brain spaces."""
+
+import os
+
+__version__ = "0.1.0"
+
+# nipype and pydra report each import to a server, and templateflow refreshes its index, unless told not to first.
+os.environ.update(NO_ET="1", NIPYPE_NO_ET="1", TEMPLATEFLOW_AUTOUPDATE="0", TEMPLATEFLOW_USE_DATALAD="0")

@@ -1,0 +1,1 @@
+"""The two programs, `bmcr-app` and `bmcr`: parse, check, call, print."""

@@ -1,0 +1,81 @@
+"""What both programs share: the parser's manners, common options, and how a mistake is shown."""
+
+from __future__ import annotations
+
+import argparse
+import math
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NoReturn
+
+from bmcr_app.core.errors import BmcrError, UsageError
+
+Commands = Any
+"""What `ArgumentParser.add_subparsers` returns."""
+
+_IO_ERROR, _INTERRUPTED = 74, 130
+
+
+class Parser(argparse.ArgumentParser):
+    """Exits with 64 on wrong usage, because the BIDS execution specification reserves argparse's 2."""
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(UsageError.exit_code, f"{self.prog}: error: {message}\nSee {self.prog} --help.\n")
+
+
+def positive_int(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of 1 or more")
+    return int(text)
+
+
+def seed(text: str) -> int:
+    if not text.isdecimal() or int(text) >= 2**31:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 0 to {2**31 - 1}")
+    return int(text)
+
+
+def positive_float(text: str) -> float:
+    try:
+        if 0 < float(text) < math.inf:
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number above 0")
+
+
+def add_templates_dir(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--templates-dir", "--templates_dir", type=Path, metavar="DIR", help="a TemplateFlow folder")
+
+
+def add_device(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--device", choices=("auto", "cpu", "cuda"), default="auto", help="where to compute (default: a GPU if any)"
+    )
+
+
+def refuse_overwriting(output: Path, *inputs: Path | None) -> None:
+    """Inputs are never changed."""
+    for source in inputs:
+        if source is not None and source.resolve() == output.resolve():
+            raise UsageError(f"{output} is also an input. Give another name for the output.")
+
+
+def warn(message: str) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
+
+
+def guarded(action: Callable[[], int | None]) -> int:
+    """Run a command and give its exit status. A user's mistake is one message, never a traceback."""
+    try:
+        return action() or 0
+    except BmcrError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        return error.exit_code
+    except OSError as error:
+        print(f"Error: {error.filename or 'reading or writing failed'}: {error.strerror or error}.", file=sys.stderr)
+        return _IO_ERROR
+    except KeyboardInterrupt:
+        print("Stopped.", file=sys.stderr)
+        return _INTERRUPTED

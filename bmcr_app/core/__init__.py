@@ -1,0 +1,1 @@
+"""Geometry, volumes and errors: what every other package shares."""

@@ -1,0 +1,46 @@
+"""Mistakes that a user can mend. A message names the file, quotes the value and gives the fix.
+
+Exit codes are those that the BIDS execution specification recommends.
+"""
+
+
+class BmcrError(Exception):
+    """Shown as one plain message, with no traceback."""
+
+    exit_code = 1
+
+
+class InvalidDatasetError(BmcrError):
+    exit_code = 16
+
+
+class UnknownLevelError(BmcrError):
+    exit_code = 17
+
+
+class NoMatchError(BmcrError):
+    exit_code = 18
+
+
+class UsageError(BmcrError):
+    exit_code = 64
+
+
+class DataError(BmcrError):
+    exit_code = 65
+
+
+class UnreadableError(DataError):
+    """A file is damaged or cut short. A stage that can leave a gap catches this."""
+
+
+class MissingInputError(BmcrError):
+    exit_code = 66
+
+
+class OutputError(BmcrError):
+    exit_code = 73
+
+
+class BusyError(BmcrError):
+    exit_code = 75

@@ -1,0 +1,1 @@
+"""Readers and writers. Micrometres, LPS and file names end here."""

@@ -1,0 +1,114 @@
+"""NIfTI in and out. Whatever a header's unit, a `Volume` is in millimetres."""
+
+from __future__ import annotations
+
+import zlib
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+
+from bmcr_app.core.errors import DataError, UnreadableError
+from bmcr_app.core.geometry import Array, Grid
+from bmcr_app.core.volume import Volume
+from bmcr_app.io.files import atomic, require_file, split_extension
+
+EXTENSIONS = (".nii", ".nii.gz")
+MAX_VOXELS = 2**31
+_MM_PER_UNIT = {"meter": 1000.0, "micron": 0.001}
+_DAMAGE = (OSError, EOFError, ValueError, zlib.error, nib.filebasedimages.ImageFileError)
+
+
+def is_nifti(path: Path) -> bool:
+    return split_extension(path.name)[1] in EXTENSIONS
+
+
+def _open(path: Path) -> tuple[Any, Grid]:
+    require_file(path)
+    try:
+        image = nib.load(path)
+    except (*_DAMAGE, nib.spatialimages.HeaderDataError) as error:
+        raise UnreadableError(f"{path} cannot be read as NIfTI ({error}). Export or copy it again.") from None
+    if not isinstance(image, nib.Nifti1Pair):
+        raise DataError(f"{path} is not a NIfTI image. Convert it to .nii or .nii.gz.")
+    if not (image.header["sform_code"] or image.header["qform_code"]):
+        raise DataError(
+            f"{path} has no orientation (its qform and sform codes are both 0), so left and right are unknown. "
+            "Set one of them with the program that wrote the file."
+        )
+    if np.prod(image.shape, dtype=float) > MAX_VOXELS:
+        raise DataError(f"{path} has shape {image.shape}, past the limit of {MAX_VOXELS:,} voxels. Downsample it.")
+    affine = image.affine.copy()  # the sform where there is one, else the qform
+    affine[:3] *= _MM_PER_UNIT.get(image.header.get_xyzt_units()[0], 1.0)
+    if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
+        raise DataError(f"{path} has a degenerate voxel-to-world matrix, {affine[:3].tolist()}. Correct its header.")
+    return image, Grid((*image.shape, 1, 1)[:3], affine)
+
+
+def read_grid(path: Path) -> Grid:
+    """A file's grid, from its header alone."""
+    return _open(path)[1]
+
+
+def read_volume(path: Path, *, components: bool = False) -> Volume:
+    """A 3D image in its stored type, with NaN and infinity as 0. `components` allows a fourth axis."""
+    image, grid = _open(path)
+    try:
+        data = np.asarray(image.dataobj).reshape(*grid.shape, -1, order="F")
+    except _DAMAGE as error:
+        raise UnreadableError(f"{path} is damaged or cut short ({error}). Export or copy it again.") from None
+    if data.dtype.kind not in "iuf":
+        raise DataError(f"{path} holds values of type {data.dtype}. Save it with one real number a voxel.")
+    if data.shape[3] == 1:
+        data = data[..., 0]
+    elif not components:
+        raise DataError(f"{path} has shape {image.shape}, but one 3D volume is needed. Extract the one you mean.")
+    if data.dtype.kind == "f" and not np.isfinite(data).all():
+        data = np.nan_to_num(data, nan=0, posinf=0, neginf=0)
+    return Volume(data.astype(data.dtype.newbyteorder("="), copy=False), grid.affine)
+
+
+def as_labels(data: Array, where: object) -> Array:
+    """Region ids as whole numbers, in the smallest type that ANTs and nibabel both read."""
+    if data.dtype.kind == "f":
+        rounded = np.rint(data)
+        if np.abs(data - rounded).max() > 0.01:
+            raise DataError(f"{where} holds fractions, so it is not a label image. Give one with whole region ids.")
+        data = rounded
+    low, high = int(data.min()), int(data.max())
+    for dtype in (np.uint8, np.int16, np.int32, np.uint32):
+        if np.iinfo(dtype).min <= low and high <= np.iinfo(dtype).max:
+            return data.astype(dtype)
+    raise DataError(f"{where} holds ids from {low} to {high}. Renumber them to fit 32 bits.")
+
+
+def read_labels(path: Path) -> Volume:
+    volume = read_volume(path)
+    return volume.with_data(as_labels(volume.data, path))
+
+
+def read_mask(path: Path, *, allow_empty: bool = False) -> Volume:
+    """True where a label image is not 0, or where a probability map reaches a half."""
+    volume = read_volume(path)
+    mask = volume.data >= 0.5
+    if not allow_empty and not mask.any():
+        raise DataError(f"{path} is an empty mask: no voxel reaches 0.5. Give a mask with ones inside the region.")
+    return volume.with_data(mask)
+
+
+def write_volume(path: Path, volume: Volume, *, intent: str | None = None) -> None:
+    """Write in millimetres, with qform and sform alike."""
+    data = volume.data
+    if data.dtype.kind == "f":
+        data = data.astype(np.float32, copy=False)
+    elif data.dtype.kind == "b" or data.dtype.itemsize == 8:
+        data = as_labels(data, path)
+    image = nib.Nifti1Image(data, volume.affine)
+    image.set_qform(volume.affine, code="scanner")
+    image.set_sform(volume.affine, code="scanner")
+    image.header.set_xyzt_units("mm")
+    if intent:
+        image.header.set_intent(intent)
+    with atomic(path) as temporary:
+        nib.save(image, temporary)

@@ -1,0 +1,134 @@
+"""Tables as spreadsheets save them in, plain TSV out."""
+
+from __future__ import annotations
+
+import csv
+import io
+import itertools
+import math
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bmcr_app.core.errors import DataError
+from bmcr_app.core.geometry import Array
+from bmcr_app.io.files import atomic, read_text
+
+EXTENSIONS = (".tsv", ".csv", ".txt")
+MAX_TABLE_BYTES = 512 * 2**20
+MISSING = "n/a"
+_TITLE_ROWS = 20
+_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
+
+
+@dataclass(frozen=True)
+class Table:
+    """Text cells under lower-case column names. `header` keeps the names as they were written."""
+
+    path: Path
+    header: list[str]
+    columns: dict[str, list[str]]
+    lines: list[int]
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def complain(self, row: int, column: str, expected: str) -> DataError:
+        value = self.columns[column][row]
+        return DataError(f"{self.path}, line {self.lines[row]}: {column} is {value!r}. Write {expected}.")
+
+    def numbers(self, column: str) -> Array:
+        """Finite numbers, with a decimal point or a decimal comma."""
+        cells = self.columns[column]
+        values = np.empty(len(cells))
+        for row, cell in enumerate(cells):
+            text = cell.removeprefix("'").replace("−", "-")
+            if not _NUMBER.fullmatch(text) or not math.isfinite(value := float(text.replace(",", "."))):
+                raise self.complain(row, column, "a plain number, without units or thousands separators")
+            values[row] = value
+        commas = [row for row, cell in enumerate(cells) if "," in cell]
+        if commas and any("." in cell for cell in cells):
+            raise self.complain(commas[0], column, "every number of the column with the same decimal mark")
+        return values
+
+    def integers(self, column: str) -> Array:
+        values = self.numbers(column)
+        for row in np.flatnonzero(values != np.rint(values))[:1]:
+            raise self.complain(int(row), column, "a whole number")
+        return values.astype(np.int64)
+
+    def points(self) -> Array:
+        """Columns x, y and z, with shape (n, 3)."""
+        return np.column_stack([self.numbers(axis) for axis in "xyz"])
+
+
+def split_rows(text: str, separator: str, path: Path) -> Iterator[tuple[int, list[str]]]:
+    """Line number and stripped cells of each row that is not empty."""
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    try:
+        for row in reader:
+            cells = [cell.strip() for cell in row]
+            if any(cells):
+                yield reader.line_num, cells
+    except csv.Error as error:
+        raise DataError(f"{path}, line {reader.line_num}: {error}. Look for an unclosed quotation mark.") from None
+
+
+def read_table(path: Path, required: Sequence[str]) -> Table:
+    """The table whose header holds the `required` columns, in any letter case and below any title rows."""
+    text = read_text(path, max_bytes=MAX_TABLE_BYTES)
+    found = []
+    for separator in "\t;,| ":
+        rows = split_rows(text, separator, path)
+        for line, header in itertools.islice(rows, _TITLE_ROWS):
+            names = [name.lstrip("# ").casefold() for name in header]
+            if set(required) <= set(names):
+                found.append((separator == " ", -len(set(names)), line, separator, header, names, rows))
+                break
+    if not found:
+        first = text.strip().partition("\n")[0][:80]
+        raise DataError(f"{path} needs a header with the columns {', '.join(required)}, but begins {first!r}.")
+    *_, header, names, rows = min(found, key=lambda candidate: candidate[:4])
+    if repeated := {name for name in names if name and names.count(name) > 1}:
+        raise DataError(f"{path} has the column {repeated.pop()!r} twice. Keep one.")
+    columns: dict[str, list[str]] = {name: [] for name in names if name}
+    lines = []
+    for line, cells in rows:
+        if cells == header or (cells[0].startswith("#") and not any(cells[1:])):
+            continue
+        if any(cells[len(names) :]):
+            raise DataError(
+                f"{path}, line {line} has {len(cells)} cells under {len(names)} headings. "
+                "If numbers have decimal commas, save the table with tabs or semicolons between cells."
+            )
+        lines.append(line)
+        for name, cell in itertools.zip_longest(names, cells[: len(names)], fillvalue=""):
+            if name:
+                columns[name].append(cell)
+    return Table(path, [word for word, name in zip(header, names, strict=True) if name], columns, lines)
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float | np.floating):
+        return f"{value + 0.0:.7g}" if math.isfinite(value) else MISSING
+    if value is None or value == "":
+        return MISSING
+    text = re.sub(r"[\t\r\n]+", " ", str(value))
+    # A spreadsheet would run a cell that starts like a formula.
+    return f"'{text}" if text[0] in "=+-@" and not _NUMBER.fullmatch(text) else text
+
+
+def as_written(cell: str) -> str:
+    """A cell's text, without the apostrophe that `write_table` puts before a formula."""
+    return re.sub(r"^'(?=[=+@-])", "", cell)
+
+
+def write_table(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
+    """Write TSV, or CSV if the name says so. NaN and None become n/a."""
+    with atomic(path) as temporary, temporary.open("w", encoding="utf-8", errors="replace", newline="") as stream:
+        writer = csv.writer(stream, delimiter="," if path.suffix.lower() == ".csv" else "\t", lineterminator="\n")
+        writer.writerows([_cell(value) for value in row] for row in itertools.chain([header], rows))

@@ -1,0 +1,1 @@
+"""Transforms, templates and atlases."""
