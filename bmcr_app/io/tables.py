@@ -25,6 +25,10 @@ _TITLE_ROWS = 20
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 
 
+class NoHeaderError(DataError):
+    """No row names the columns that are needed."""
+
+
 @dataclass(frozen=True)
 class Table:
     """Text cells under lower-case column names. `header` keeps the names as they were written."""
@@ -91,7 +95,7 @@ def read_table(path: Path, required: Sequence[str]) -> Table:
                 break
     if not found:
         first = text.strip().partition("\n")[0][:80]
-        raise DataError(f"{path} needs a header with the columns {', '.join(required)}, but begins {first!r}.")
+        raise NoHeaderError(f"{path} needs a header with the columns {', '.join(required)}, but begins {first!r}.")
     *_, header, names, rows = min(found, key=lambda candidate: candidate[:4])
     if repeated := {name for name in names if name and names.count(name) > 1}:
         raise DataError(f"{path} has the column {repeated.pop()!r} twice. Keep one.")

@@ -1,0 +1,191 @@
+"""`bmcr template`: get, import, list and link spaces."""
+
+from __future__ import annotations
+
+import argparse
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from bmcr_app.cli.common import Commands, add_device, add_templates_dir, seed, warn
+from bmcr_app.core.errors import DataError, UsageError
+
+if TYPE_CHECKING:
+    from bmcr_app.core.volume import Volume
+    from bmcr_app.spaces.templates import Atlas, Template
+
+
+def _named(text: str) -> tuple[str, str]:
+    name, _, value = text.partition("=")
+    if not (name and value):
+        raise argparse.ArgumentTypeError(f"{text!r} needs a name in front, as in T2w=FILE or Paxinos=FILE,TABLE")
+    return name, value
+
+
+def add_parser(commands: Commands) -> None:
+    actions = commands.add_parser("template", help="get, import, list and link spaces").add_subparsers(
+        metavar="ACTION", required=True
+    )
+    fetch = actions.add_parser("fetch", help="download a published template")
+    fetch.add_argument("name", metavar="NAME", help="MBMv3, or the name of a TemplateFlow template")
+    fetch.add_argument("--source", metavar="DIR", help="a folder (or a mirror's address) that holds MBMv3's files")
+    fetch.set_defaults(run=_fetch)
+
+    listing = actions.add_parser("list", help="show the templates that are installed")
+    listing.set_defaults(run=_list)
+
+    importing = actions.add_parser("import", help="make a template from your files, or add to one")
+    importing.add_argument("name", metavar="NAME")
+    many = {"action": "extend", "nargs": "+", "type": _named, "default": []}
+    importing.add_argument("--image", metavar="T2w=FILE", help="an image and its contrast: 2PE, T2w, T1w...", **many)
+    for flag, what in (("--mask", "brain"), ("--cortex", "cortex"), ("--white", "white-matter")):
+        importing.add_argument(flag, metavar="FILE", help=f"{what} mask; FILE:1,3 takes those ids of a label image")
+    importing.add_argument("--atlas", metavar="NAME=FILE,TABLE", help="a label image and its names", **many)
+    importing.add_argument("--midline", type=float, metavar="X", help="x of the midplane in mm (default: measured)")
+    importing.add_argument("--species")
+    importing.add_argument("--license")
+    importing.set_defaults(run=_import)
+
+    link = actions.add_parser("link", help="register two templates and store both warps")
+    link.add_argument("moving", metavar="A")
+    link.add_argument("fixed", metavar="B")
+    link.add_argument("--engine", choices=("fast", "ants"), default="fast")
+    link.add_argument("--no-cortex", action="store_true", help="fit intensities alone, even if both have cortex masks")
+    link.add_argument("--random-seed", type=seed, default=0, metavar="N")
+    add_device(link)
+    link.set_defaults(run=_link)
+
+    for parser in (fetch, listing, importing, link):
+        add_templates_dir(parser)
+
+
+def _root(arguments: argparse.Namespace) -> Path:
+    from bmcr_app.spaces.templates import templateflow_home
+
+    return arguments.templates_dir or templateflow_home()
+
+
+def _show(template: Template, linked: list[str]) -> None:
+    from bmcr_app.spaces.client import client_files
+    from bmcr_app.spaces.templates import MASKS
+
+    if template.reference.resolve() not in map(Path.resolve, client_files(template.folder.parent, template.name)):
+        warn(f"The templateflow client does not find {template.reference}, so other programs may not either.")
+    grid = template.grid
+    lines = {
+        "grid": f"{' × '.join(map(str, grid.shape))} voxels of {' × '.join(f'{s * 1000:.4g}' for s in grid.spacing)} µm",
+        "midline": f"x = {template.midline:g} mm",
+        "images": ", ".join(template.images),
+        "masks": ", ".join(kind for kind in MASKS if template.mask_path(kind)),
+        "atlases": ", ".join(template.atlases),
+        "linked to": ", ".join(linked),
+    }
+    print(f"{template.name}  {template.folder}", *(f"  {k:<10}{v}" for k, v in lines.items() if v), sep="\n")
+
+
+def _list(arguments: argparse.Namespace) -> None:
+    from bmcr_app.spaces.routes import are_linked
+    from bmcr_app.spaces.templates import HOW_TO_GET_ONE, Library
+
+    library = Library.of(arguments.templates_dir)
+    templates = library.templates()
+    for template in templates.values():
+        _show(template, [name for name, other in templates.items() if are_linked(template, other)])
+    if not templates:
+        print(f"No templates in {', '.join(map(str, library.roots))}. {HOW_TO_GET_ONE}")
+
+
+def _fetch(arguments: argparse.Namespace) -> None:
+    from bmcr_app.spaces.fetch import MBM, fetch_from_templateflow, fetch_mbm
+
+    name = arguments.name.removeprefix("tpl-")
+    if name.casefold() == MBM.casefold():
+        template, notes = fetch_mbm(_root(arguments), arguments.source, print)
+    elif arguments.source:
+        raise UsageError(f"--source serves {MBM} only. For {name!r}, copy its tpl-{name} folder to --templates-dir.")
+    else:
+        template, notes = fetch_from_templateflow(_root(arguments), name), []
+        print(f"Licence: {template.description.get('License', 'not stated')}")
+    for note in notes:
+        warn(note)
+    _show(template, [])
+
+
+def _read_mask(text: str, kind: str) -> Volume:
+    import numpy as np
+
+    from bmcr_app.io import nifti
+
+    if match := re.fullmatch(r"(.+):(\d+(?:,\d+)*)", text):
+        labels = nifti.read_labels(Path(match[1]))
+        mask = np.isin(labels.data, [int(index) for index in match[2].split(",")])
+        if not mask.any():
+            raise DataError(f"{match[1]} has no voxel with the id {match[2]}, so the {kind} mask would be empty.")
+        return labels.with_data(mask)
+    if kind != "brain" and np.count_nonzero(np.unique(nifti.read_volume(Path(text)).data) >= 1) > 1:
+        warn(f"{text} holds several labels, and all are taken as {kind}. To choose some, write {text}:1,2")
+    return nifti.read_mask(Path(text))
+
+
+def _read_atlas(text: str) -> Atlas:
+    from bmcr_app.io import nifti
+    from bmcr_app.io.label_tables import read_region_names
+    from bmcr_app.spaces.templates import Atlas
+
+    match = re.fullmatch(r"(.+?\.nii(?:\.gz)?),(.+)", text, flags=re.IGNORECASE)  # a path may hold commas
+    names = read_region_names(Path(match[2]).expanduser()) if match else {}
+    return Atlas(nifti.read_labels(Path(match[1] if match else text).expanduser()), names)
+
+
+def _import(arguments: argparse.Namespace) -> None:
+    from bmcr_app.io import nifti
+    from bmcr_app.io.names import check_label
+    from bmcr_app.spaces.install import Contents, check_brain_size, install
+    from bmcr_app.spaces.templates import CONTRASTS, check_space_name
+
+    check_space_name(arguments.name)
+    images = {}
+    for given, file in arguments.image:
+        contrast = next((name for name in CONTRASTS if name.casefold() == given.casefold()), None)
+        if contrast is None:
+            raise UsageError(f"--image {given}={file}: the contrast must be one of {', '.join(CONTRASTS)}.")
+        images[contrast] = nifti.read_volume(Path(file).expanduser())
+        check_brain_size(images[contrast].grid, file)
+    masks = {"brain": arguments.mask, "cortex": arguments.cortex, "WM": arguments.white}
+    stated = {"Midline": arguments.midline, "Species": arguments.species, "License": arguments.license}
+    contents = Contents(
+        images,
+        {kind: _read_mask(text, kind) for kind, text in masks.items() if text},
+        {check_label(name, "atlas name"): _read_atlas(text) for name, text in arguments.atlas},
+        {key: value for key, value in stated.items() if value is not None},
+    )
+    template, notes = install(_root(arguments), arguments.name, contents)
+    for note in notes:
+        warn(note)
+    _show(template, [])
+
+
+def _link(arguments: argparse.Namespace) -> None:
+    from bmcr_app.core.device import resolve_device
+    from bmcr_app.registration.settings import RegistrationSettings
+    from bmcr_app.spaces.templates import Library
+    from bmcr_app.workflows.linking import link_templates
+
+    library = Library.of(arguments.templates_dir)
+    moving, fixed = library.get(arguments.moving), library.get(arguments.fixed)
+    if moving == fixed:
+        raise UsageError(f"Both names mean {moving.folder}. Give two different templates.")
+    quality = link_templates(
+        moving,
+        fixed,
+        RegistrationSettings(engine=arguments.engine),
+        use_cortex=not arguments.no_cortex,
+        seed=arguments.random_seed,
+        device=resolve_device(arguments.device),
+    )
+    print(f"Linked {moving.name} and {fixed.name}.")
+    for key, value in quality.items():
+        if isinstance(value, float):
+            print(f"  {key:<20}{value:.3f}")
+    for note in quality.get("Warnings", ()):
+        warn(note)

@@ -1,0 +1,54 @@
+"""`bmcr transform`: carry an image or a table of points to another space."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+
+from bmcr_app.cli.common import Commands, add_templates_dir, refuse_overwriting, warn
+from bmcr_app.core.errors import UsageError
+
+
+def add_parser(commands: Commands) -> None:
+    parser = commands.add_parser("transform", help="carry an image or points to another space")
+    parser.add_argument("input", type=Path, metavar="IN", help="NIfTI, or a table with x, y, z in RAS mm")
+    parser.add_argument("output", type=Path, metavar="OUT")
+    parser.add_argument("--xfm", type=Path, metavar="FILE", help="the image transform in the direction of travel")
+    parser.add_argument("--from", dest="source", metavar="A", help="the input's space")
+    parser.add_argument("--to", dest="target", metavar="B", help="the output's space")
+    parser.add_argument("--reference", type=Path, metavar="FILE", help="an image on the grid wanted for the output")
+    parser.add_argument("--labels", action="store_true", help="the image holds region ids: never interpolate")
+    add_templates_dir(parser)
+    parser.set_defaults(run=_run)
+
+
+def _run(arguments: argparse.Namespace) -> None:
+    named = (arguments.source, arguments.target)
+    if not (all(named) and not arguments.xfm) and not (arguments.xfm and not any(named)):
+        raise UsageError("Give either --xfm FILE, or both --from A and --to B.")
+    refuse_overwriting(arguments.output, arguments.input, arguments.reference, arguments.xfm)
+
+    from bmcr_app.io import nifti
+    from bmcr_app.spaces import carry
+    from bmcr_app.spaces.itk import read_transform
+    from bmcr_app.spaces.routes import route
+    from bmcr_app.spaces.templates import Library
+
+    is_image = carry.holds_image(arguments.input, arguments.output)
+    grid = nifti.read_grid(arguments.reference) if arguments.reference else None
+    if arguments.xfm and is_image:
+        transform = read_transform(arguments.xfm)
+        grid = grid or carry.stored_grid(arguments.xfm, transform)
+    elif arguments.xfm:
+        transform = read_transform(carry.inverse_partner(arguments.xfm))
+    else:
+        library = Library.of(arguments.templates_dir)
+        pair = route(library, *named)
+        transform = pair.moving_to_fixed if is_image else pair.fixed_to_moving
+        grid = grid or library.get(arguments.target).grid
+    if is_image and grid:
+        notes = carry.carry_image(arguments.input, arguments.output, grid, transform, labels=arguments.labels)
+    else:
+        notes = carry.carry_table(arguments.input, arguments.output, transform)
+    for note in notes:
+        warn(note)

@@ -1,0 +1,90 @@
+"""BIDS file names: the one place that knows the order of entities and where outputs lie."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from bmcr_app.core.errors import UsageError
+from bmcr_app.io.files import split_extension
+
+_ORDER = (
+    *("tpl", "sub", "ses", "sample", "task", "acq", "stain", "run", "chunk", "hemi", "from", "to", "mode"),
+    *("space", "atlas", "res", "label", "model", "param", "desc"),
+)
+_TEMPLATE_ORDER = ("tpl", "res", *(key for key in _ORDER if key not in ("tpl", "res")))
+
+
+def check_label(label: str, what: str) -> str:
+    """A BIDS label holds only letters and digits."""
+    if not re.fullmatch(r"[A-Za-z0-9]{1,64}", label):
+        example = re.sub(r"[^A-Za-z0-9]", "", label)[:64] or "01"
+        raise UsageError(f"The {what} {label!r} may hold only letters and digits, at most 64: for example {example}.")
+    return label
+
+
+def join_entities(entities: Mapping[str, str | None]) -> str:
+    order = _TEMPLATE_ORDER if "tpl" in entities else _ORDER
+    return "_".join(f"{key}-{entities[key]}" for key in sorted(entities, key=order.index) if entities[key])
+
+
+def file_name(entities: Mapping[str, str | None], ending: str) -> str:
+    """`ending` is the suffix with its extension, such as `mask.nii.gz`."""
+    return f"{join_entities(entities)}_{ending}"
+
+
+def parse_name(name: str) -> tuple[dict[str, str], str, str]:
+    """Entities, suffix and lower-case extension."""
+    stem, extension = split_extension(name)
+    *pairs, suffix = stem.split("_")
+    return {key: value for key, _, value in (pair.partition("-") for pair in pairs)}, suffix, extension
+
+
+def inverse_name(path: Path) -> Path | None:
+    """The name of a transform's inverse partner, where its own name tells it."""
+    if match := re.fullmatch(r"(.*?)from-([A-Za-z0-9]+)_to-([A-Za-z0-9]+)(.*)", path.name):
+        return path.with_name(f"{match[1]}from-{match[3]}_to-{match[2]}{match[4]}")
+    if match := re.fullmatch(r"tpl-([A-Za-z0-9]+)_from-([A-Za-z0-9]+)(.*)", path.name):
+        return path.parent.parent / f"tpl-{match[2]}" / f"tpl-{match[2]}_from-{match[1]}{match[3]}"
+    partners = (("moving_to_fixed", "fixed_to_moving"), ("InverseComposite", "Composite"))
+    for one, other in (*partners, *(pair[::-1] for pair in partners)):
+        if one in path.name:
+            return path.with_name(path.name.replace(one, other))
+    return None
+
+
+@dataclass(frozen=True)
+class Names:
+    """The files of one acquisition in a dataset, raw or derived. `entities` holds at least `sub`."""
+
+    root: Path
+    entities: Mapping[str, str]
+
+    @property
+    def label(self) -> str:
+        """Such as `sub-01_sample-brain`."""
+        return join_entities(self.entities)
+
+    @property
+    def subject(self) -> str:
+        return f"sub-{self.entities['sub']}"
+
+    def folder(self, datatype: str) -> Path:
+        session = f"ses-{self.entities['ses']}" if "ses" in self.entities else ""
+        return self.root / self.subject / session / datatype
+
+    def path(self, datatype: str, ending: str, **entities: str | None) -> Path:
+        return self.folder(datatype) / file_name({**self.entities, **entities}, ending)
+
+    def micr(self, ending: str, **entities: str | None) -> Path:
+        return self.path("micr", ending, **entities)
+
+    def xfm(self, source: str, target: str) -> Path:
+        """The transform that carries images from `source` to `target`."""
+        return self.path("xfm", "xfm.h5", **{"from": source, "to": target, "mode": "image"})
+
+
+def report_path(root: Path, subject: str) -> Path:
+    return root / f"sub-{subject}.html"

@@ -1,0 +1,90 @@
+"""A user's image or table of points through a stored transform."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+
+from bmcr_app.core.errors import MissingInputError, UsageError
+from bmcr_app.core.geometry import Grid
+from bmcr_app.core.volume import Volume
+from bmcr_app.io import nifti, tables
+from bmcr_app.io.files import read_json, require_file, sidecar_of
+from bmcr_app.io.names import inverse_name, parse_name
+from bmcr_app.spaces.resample import average_for, resample_labels, sample_onto
+from bmcr_app.spaces.transforms import Displacement, Transform
+
+_FAR_MM = 500
+
+
+def holds_image(source: Path, output: Path) -> bool:
+    """Whether the input is an image rather than points. The output's name must be of the same kind."""
+    require_file(source)
+    if nifti.is_nifti(source) and nifti.is_nifti(output):
+        return True
+    if source.suffix.lower() in tables.EXTENSIONS and output.suffix.lower() in tables.EXTENSIONS:
+        return False
+    raise UsageError(f"{source} and {output} must both be NIfTI (.nii, .nii.gz) or both be tables (.tsv, .csv).")
+
+
+def inverse_partner(xfm: Path) -> Path:
+    """Points travel with the inverse of the transform that carries their image."""
+    require_file(xfm)
+    partner = inverse_name(xfm.absolute())
+    candidates = [partner] if partner else []
+    entities = parse_name(xfm.name)[0]
+    if {"tpl", "from"} <= entities.keys():  # a group template holds both directions of its links
+        here, there = entities["tpl"], entities.get("to", entities["from"])
+        way = f"from-{there}" if "to" in entities else f"from-{here}_to-{there}"
+        candidates.append(xfm.with_name(f"tpl-{here}_{way}_mode-image_xfm.h5"))
+    for candidate in candidates:
+        if candidate.is_file():
+            return candidate
+    raise MissingInputError(
+        f"Points need the inverse of {xfm}, and "
+        + (f"{partner} is missing. Put it back." if partner else "its name does not tell which file that is.")
+        + " Keep the two together, named moving_to_fixed.h5 and fixed_to_moving.h5, or from-A_to-B and from-B_to-A."
+    )
+
+
+def stored_grid(xfm: Path, transform: Transform) -> Grid:
+    """The grid that a transform's images land on: its sidecar's, or that of the field that it starts with."""
+    if sidecar_of(xfm).is_file() and "Reference" in (about := read_json(sidecar_of(xfm))):
+        return Grid.from_json(about["Reference"])
+    if transform.steps and isinstance(transform.steps[0], Displacement):
+        return transform.steps[0].grid
+    raise UsageError(f"{xfm} does not say which grid the output lies on. Give an image on it as --reference.")
+
+
+def carry_image(source: Path, output: Path, grid: Grid, transform: Transform, *, labels: bool) -> list[str]:
+    """Resample a file, volume by volume if it has several. Returns warnings."""
+    image = nifti.read_volume(source, components=True)
+    notes = []
+    if not labels and parse_name(source.name)[1] in ("dseg", "mask"):
+        labels = True
+        notes.append(f"{source.name} is named like a label image, so it was not interpolated.")
+    data = nifti.as_labels(image.data, source) if labels else image.data
+    parts = [image.with_data(part) for part in np.moveaxis(data.reshape(*image.grid.shape, -1), 3, 0)]
+    if labels:
+        moved = [resample_labels(part, grid, transform) for part in parts]
+    else:
+        moved = sample_onto([average_for(part, grid, transform) for part in parts], grid, transform)
+    result = moved[0].data if data.ndim == 3 else np.stack([part.data for part in moved], axis=3)
+    if data.any() and not result.any():
+        notes.append(f"Nothing of {source} lands on the output's grid. Is the transform for the other direction?")
+    nifti.write_volume(output, Volume(result, grid.affine))
+    return notes
+
+
+def carry_table(source: Path, output: Path, point_transform: Transform) -> list[str]:
+    """Move columns x, y and z, and keep the others as they are. Returns warnings."""
+    table = tables.read_table(source, ("x", "y", "z"))
+    points = table.points()
+    moved = dict(zip("xyz", point_transform.map_points(points).T, strict=True))
+    columns = [moved.get(name, cells) for name, cells in table.columns.items()]
+    header = [name if name in moved else word for name, word in zip(table.columns, table.header, strict=True)]
+    tables.write_table(output, header, zip(*columns, strict=True))
+    if len(points) and (farthest := np.abs(points).max()) > _FAR_MM:
+        return [f"{source} has a coordinate of {farthest:g} mm. If its coordinates are in µm, the result is wrong."]
+    return []

@@ -1,0 +1,158 @@
+"""Put images, masks and atlases into a TemplateFlow folder, whole or not at all."""
+
+from __future__ import annotations
+
+import hashlib
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bmcr_app.core.errors import DataError, UsageError
+from bmcr_app.core.geometry import Grid
+from bmcr_app.core.volume import Volume
+from bmcr_app.io import nifti
+from bmcr_app.io.files import FORMAT_VERSION, atomic, write_json
+from bmcr_app.io.tables import write_table
+from bmcr_app.spaces.midline import find_midline
+from bmcr_app.spaces.resample import resample, resample_labels
+from bmcr_app.spaces.templates import DESCRIPTION, MASKS, Atlas, Template, check_space_name
+
+SIZE_RANGE_MM = (2.0, 500.0)
+_SYMMETRIC = 0.75
+
+
+@dataclass(frozen=True)
+class Contents:
+    """What to install: images by contrast, masks by kind, atlases by name, and keys of the description."""
+
+    images: Mapping[str, Volume] = field(default_factory=dict)
+    masks: Mapping[str, Volume] = field(default_factory=dict)
+    atlases: Mapping[str, Atlas] = field(default_factory=dict)
+    description: Mapping[str, Any] = field(default_factory=dict)
+
+
+def check_brain_size(grid: Grid, where: object) -> None:
+    """Refuse an image whose header must be in the wrong unit."""
+    size = float(grid.extent.max())
+    if not SIZE_RANGE_MM[0] <= size <= SIZE_RANGE_MM[1]:
+        raise DataError(
+            f"{where} is {size:g} mm across, with voxels of {grid.spacing.min():g} mm, which no brain is. "
+            "Correct the unit (xyzt_units) or the voxel size in its header."
+        )
+
+
+@contextmanager
+def editing(template: Template) -> Iterator[Template]:
+    """A copy of the template that takes its place if the block succeeds."""
+    with atomic(template.folder) as staging:
+        if template.folder.exists():
+            shutil.copytree(template.folder, staging, symlinks=True)
+        else:
+            staging.mkdir()
+        yield Template(template.name, staging)
+
+
+def _labels_on(volume: Volume, grid: Grid, what: str) -> Volume:
+    if volume.grid.matches(grid):
+        return Volume(volume.data, grid.affine)
+    moved = resample_labels(volume, grid)
+    kept = np.count_nonzero(moved.data) * grid.voxel_volume
+    if kept < 0.5 * np.count_nonzero(volume.data) * volume.grid.voxel_volume:
+        raise DataError(
+            f"The {what} lies mostly outside the template's image: its centre is at "
+            f"{volume.grid.centre.round(1).tolist()} mm, the image's at {grid.centre.round(1).tolist()}. "
+            "Give files that belong to one space, or import it as a template of its own and link the two."
+        )
+    return moved
+
+
+def _write_atlas(staged: Template, name: str, atlas: Atlas, grid: Grid) -> list[str]:
+    labels = _labels_on(atlas.labels, grid, f"atlas {name}")
+    present = [index for index in np.unique(labels.data).tolist() if index]
+    if not present:
+        raise DataError(f"The atlas {name} holds no region: every voxel is 0.")
+    nifti.write_volume(staged.path("dseg.nii.gz", res="1", atlas=name), labels)
+    rows = [(index, atlas.name_of(index)) for index in sorted({*present, *atlas.names})]
+    write_table(staged.path("dseg.tsv", atlas=name), ("index", "name"), rows)
+    unnamed = [index for index in present if index not in atlas.names]
+    if not unnamed:
+        return []
+    return [f"{len(unnamed)} ids of atlas {name}, such as {unnamed[0]}, are not in its table and are named by number."]
+
+
+def _digest(volume: Volume) -> str:
+    return hashlib.sha256(volume.affine.round(4).tobytes() + volume.data.astype(np.float32).tobytes()).hexdigest()[:16]
+
+
+def _describe(staged: Template, contents: Contents, grid: Grid) -> list[str]:
+    notes = []
+    description = {
+        "Name": staged.name,
+        "Species": "unknown",
+        "License": "unknown",
+        "Authors": [],
+        **staged.description,
+        **contents.description,
+        "Identifier": staged.name,
+        "res": {"1": {"origin": grid.affine[:3, 3], "shape": grid.shape, "zooms": grid.spacing.round(6)}},
+        "FormatVersion": FORMAT_VERSION,
+    }
+    if "Midline" not in description:
+        description["Midline"], symmetry = find_midline(nifti.read_volume(staged.reference), staged.mask())
+        if symmetry < _SYMMETRIC:
+            notes.append(
+                f"The image hardly mirrors itself (r = {symmetry:.2f}), so its midline at x = "
+                f"{description['Midline']:g} mm is a guess. Left and right depend on it: give --midline X."
+            )
+    # A link records the digests of the images that it was fitted to, and so notices when one is replaced.
+    digests = {contrast: _digest(image) for contrast, image in contents.images.items()}
+    description["ImageDigests"] = {**description.get("ImageDigests", {}), **digests}
+    write_json(staged.folder / DESCRIPTION, description)
+    return notes
+
+
+def _drop_flatmaps(staged: Template, masks: Mapping[str, Volume]) -> list[str]:
+    """Depth and flatmaps are derived from the cortex and white-matter masks."""
+    before = {kind: staged.mask(kind) for kind in masks.keys() & {"cortex", "WM"}}
+    if all(old is None or np.array_equal(old.data, masks[kind].data) for kind, old in before.items()):
+        return []
+    stale = {*staged.folder.glob("*flatmap*"), *staged.folder.glob("*_cortex.*")}
+    for path in stale:
+        path.unlink()
+    return [f"The cortex changed, so its flatmaps are gone. Run `bmcr template flatmap {staged.name}`."] * bool(stale)
+
+
+def install(root: Path, name: str, contents: Contents) -> tuple[Template, list[str]]:
+    """Create a template, or add to one. The first image sets the grid. Returns it with any warnings."""
+    template = Template(check_space_name(name), root.absolute() / f"tpl-{name}")
+    first = next(iter(contents.images.values()), None)
+    if template.folder.is_dir() and template.images:
+        grid = template.grid
+        if first is not None and contents.images.keys() & template.images.keys() and not first.grid.matches(grid):
+            raise UsageError(
+                f"{template.folder} exists, on another grid ({grid.shape} voxels, not {first.grid.shape}). "
+                "Choose another name, or delete that folder first."
+            )
+    elif first is None:
+        raise UsageError(f"There is no template {name!r} in {root} yet. Give its image, as --image T2w=FILE.")
+    else:
+        grid = first.grid
+    masks = {kind: _labels_on(mask, grid, f"{kind} mask") for kind, mask in contents.masks.items()}
+    with editing(template) as staged:
+        notes = _drop_flatmaps(staged, masks)
+        for contrast, image in contents.images.items():
+            on_grid = image if image.grid.matches(grid) else resample(image, grid)
+            if np.ptp(on_grid.data) == 0:
+                raise DataError(f"The {contrast} image is blank, or lies outside the template's first image.")
+            nifti.write_volume(staged.path(f"{contrast}.nii.gz", res="1"), on_grid)
+        for kind, mask in masks.items():
+            nifti.write_volume(staged.path("mask.nii.gz", res="1", **MASKS[kind]), mask)
+        for atlas_name, atlas in contents.atlases.items():
+            notes += _write_atlas(staged, atlas_name, atlas, grid)
+        notes += _describe(staged, contents, grid)
+    return Template(name, template.folder), notes

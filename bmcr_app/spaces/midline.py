@@ -1,0 +1,40 @@
+"""The plane between the hemispheres. Templates put their origin anywhere, so it is not always x = 0."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import fft
+
+from bmcr_app.core.geometry import Grid
+from bmcr_app.core.volume import Volume
+from bmcr_app.spaces.resample import resample, resample_labels
+
+_MAX_VOXELS_ACROSS = 256
+
+
+def upright_grid(grid: Grid, spacing_mm: float) -> Grid:
+    """An isotropic grid along R, A and S that covers another and shares its centre."""
+    shape = np.ceil(np.ptp(grid.corners, axis=0) / spacing_mm - 1e-4).astype(int)
+    affine = np.diag([spacing_mm, spacing_mm, spacing_mm, 1.0])
+    affine[:3, 3] = grid.centre - spacing_mm * (shape - 1) / 2
+    return Grid(tuple(shape.tolist()), affine)
+
+
+def find_midline(image: Volume, mask: Volume | None = None) -> tuple[float, float]:
+    """The x about which the image best mirrors itself, and the correlation with that mirror image."""
+    spacing = max(float(image.grid.spacing.min()), float(image.grid.extent.max()) / _MAX_VOXELS_ACROSS)
+    grid = upright_grid(image.grid, spacing)
+    data = resample(image, grid).data
+    data = np.clip(data - np.percentile(data, 5), 0, None)
+    if mask is not None:
+        data *= resample_labels(mask, grid).data
+    # An image's convolution with itself along x, at 2c, is its product with its mirror image about c.
+    length = 2 * grid.shape[0]
+    products = fft.irfft((fft.rfft(data, length, axis=0) ** 2).sum(axis=(1, 2), dtype=np.complex128), length)
+    peak = int(np.argmax(products[1:-1])) + 1
+    before, at, after = products[peak - 1 : peak + 2]
+    curvature = before - 2 * at + after
+    index = (peak + (0.5 * (before - after) / curvature if curvature < 0 else 0)) / 2
+    flat = data.sum(dtype=float) ** 2 / data.size
+    variance = np.square(data).sum(dtype=float) - flat
+    return round(float(grid.to_world([index, 0, 0])[0]), 4), float((at - flat) / variance) if variance > 0 else 0.0

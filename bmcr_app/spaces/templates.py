@@ -1,0 +1,177 @@
+"""Spaces as TemplateFlow folders: finding them, and what they hold."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from bmcr_app.core.errors import DataError, MissingInputError, UsageError
+from bmcr_app.core.geometry import Grid
+from bmcr_app.core.volume import Volume
+from bmcr_app.io import nifti
+from bmcr_app.io.files import list_folder, read_json
+from bmcr_app.io.label_tables import read_region_names
+from bmcr_app.io.names import check_label, file_name, parse_name
+from bmcr_app.spaces.midline import find_midline
+
+RESERVED = ("2PE", "BF", "T2w", "dwi", "bold", "flatmap")
+CONTRASTS = ("2PE", "T2w", "T1w", "MTR", "PD", "T2star", "BF", "FLUO", "SPIM")
+"""The images that a template can hold. The first that it has defines its grid."""
+
+DESCRIPTION = "template_description.json"
+MASKS = {"brain": {"desc": "brain"}, "cortex": {"label": "cortex"}, "WM": {"label": "WM"}}
+HOW_TO_GET_ONE = (
+    "Get one with `bmcr template fetch MBMv3` or `bmcr template import`, or build one with `bmcr-app BIDS OUT group`."
+)
+_CLOSEST = {"T1w": ("MTR", "2PE"), "MTR": ("T1w", "2PE"), "T2w": ("T2star", "PD", "2PE"), "2PE": ("T2w", "T1w")}
+
+
+def check_space_name(name: str) -> str:
+    if check_label(name, "template name").casefold() in (word.casefold() for word in RESERVED):
+        raise UsageError(f"{name!r} is reserved, as are all of {', '.join(RESERVED)}. Choose another template name.")
+    return name
+
+
+@dataclass(frozen=True, eq=False)
+class Atlas:
+    """Region ids on a template's grid, and their names."""
+
+    labels: Volume
+    names: dict[int, str]
+
+    def name_of(self, index: int) -> str:
+        return self.names.get(index, str(index))
+
+
+@dataclass(frozen=True)
+class Template:
+    """One `tpl-NAME` folder. Empty files, which the templateflow client leaves as placeholders, do not count."""
+
+    name: str
+    folder: Path
+
+    def path(self, ending: str, **entities: str | None) -> Path:
+        """Where a file belongs, whether it exists or not: `path("mask.nii.gz", res="1", desc="brain")`."""
+        return self.folder / file_name({"tpl": self.name, **entities}, ending)
+
+    def files(self, suffix: str, extensions: Sequence[str] = nifti.EXTENSIONS) -> list[tuple[dict[str, str], Path]]:
+        """Entities (without `tpl` and `res`) and path of the files with a suffix, lowest `res` number first."""
+        found = []
+        for path in list_folder(self.folder):
+            entities, its_suffix, extension = parse_name(path.name)
+            if (its_suffix, entities.pop("tpl", None)) == (suffix, self.name) and extension in extensions:
+                resolution = entities.pop("res", "1").zfill(3)
+                if path.is_file() and path.stat().st_size:
+                    found.append((resolution, entities, path))
+        return [(entities, path) for _, entities, path in sorted(found, key=lambda item: item[0])]
+
+    def find(self, suffix: str, extensions: Sequence[str] = nifti.EXTENSIONS, **entities: str) -> Path | None:
+        """The file with exactly these entities."""
+        return next((path for its, path in self.files(suffix, extensions) if its == entities), None)
+
+    @cached_property
+    def description(self) -> dict[str, Any]:
+        path = self.folder / DESCRIPTION
+        return read_json(path) if path.is_file() and path.stat().st_size else {}
+
+    @property
+    def images(self) -> dict[str, Path]:
+        return {contrast: path for contrast in CONTRASTS if (path := self.find(contrast))}
+
+    def closest_image(self, contrast: str) -> Path:
+        """The image that looks most like a subject's image of that contrast."""
+        images = self.images
+        return next(images[name] for name in (contrast, *_CLOSEST.get(contrast, ()), *images) if name in images)
+
+    @property
+    def reference(self) -> Path:
+        """The image that defines the grid."""
+        return next(iter(self.images.values()))
+
+    @cached_property
+    def grid(self) -> Grid:
+        return nifti.read_grid(self.reference)
+
+    def mask_path(self, kind: str = "brain") -> Path | None:
+        """`kind` is brain, cortex or WM."""
+        return self.find("mask", **MASKS[kind])
+
+    def mask(self, kind: str = "brain") -> Volume | None:
+        path = self.mask_path(kind)
+        return nifti.read_mask(path) if path else None
+
+    @cached_property
+    def midline(self) -> float:
+        """The x of the plane between the hemispheres: the description's, or else the plane of best symmetry."""
+        stated = self.description.get("Midline")
+        if stated is None:
+            return find_midline(nifti.read_volume(self.reference), self.mask())[0]
+        if isinstance(stated, bool) or not isinstance(stated, int | float):
+            raise DataError(f"{self.folder / DESCRIPTION}: Midline is {stated!r}. Write its x in mm as a number.")
+        return float(stated)
+
+    @property
+    def atlases(self) -> dict[str, tuple[Path, Path | None]]:
+        """Label image and table of names, by atlas."""
+        found: dict[str, tuple[Path, Path | None]] = {}
+        for entities, path in self.files("dseg"):
+            if "atlas" in entities and entities.keys() <= {"atlas", "desc"}:
+                table = self.find("dseg", (".tsv",), **entities)
+                found.setdefault(entities["atlas"] + entities.get("desc", ""), (path, table))
+        return found
+
+    def atlas(self, name: str) -> Atlas:
+        image, table = self.atlases[name]
+        return Atlas(nifti.read_labels(image), read_region_names(table) if table else {})
+
+    @property
+    def is_phantom(self) -> bool:
+        """Whether this is the simulator's made-up brain."""
+        return bool(self.description.get("Simulated"))
+
+
+def templateflow_home() -> Path:
+    """`$TEMPLATEFLOW_HOME`, or the folder that the templateflow client uses without it."""
+    from platformdirs import user_cache_dir
+
+    return Path(os.environ.get("TEMPLATEFLOW_HOME") or user_cache_dir("templateflow")).absolute()
+
+
+@dataclass(frozen=True)
+class Library:
+    """The folders in which templates are looked up, first to last."""
+
+    roots: tuple[Path, ...]
+
+    @classmethod
+    def of(cls, templates_dir: Path | None, bids_dir: Path | None = None, output_dir: Path | None = None) -> Library:
+        if templates_dir is not None and not templates_dir.is_dir():
+            raise MissingInputError(f"--templates-dir {templates_dir} is not a folder. Give the one that holds tpl-*.")
+        roots = (
+            templates_dir,
+            bids_dir and bids_dir / "derivatives" / "templateflow",
+            output_dir and output_dir / "templateflow",
+            templateflow_home(),
+        )
+        return cls(tuple(dict.fromkeys(root.absolute() for root in roots if root)))
+
+    def templates(self) -> dict[str, Template]:
+        """Every template that has an image, by name."""
+        found: dict[str, Template] = {}
+        for root in filter(Path.is_dir, self.roots):
+            for folder in sorted(filter(Path.is_dir, root.glob("tpl-*"))):
+                template = Template(folder.name.removeprefix("tpl-"), folder)
+                if template.name not in found and template.images:
+                    found[template.name] = template
+        return found
+
+    def get(self, name: str) -> Template:
+        templates = self.templates()
+        if template := templates.get(name.removeprefix("tpl-")):
+            return template
+        fix = f"Choose from: {', '.join(templates)}." if templates else HOW_TO_GET_ONE
+        raise UsageError(f"There is no space {name!r} in {', '.join(map(str, self.roots))}. {fix}")
