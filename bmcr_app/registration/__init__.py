@@ -1,0 +1,1 @@
+"""Affine and diffeomorphic registration, its quality, and population averages."""

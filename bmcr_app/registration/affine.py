@@ -1,0 +1,149 @@
+"""Rigid and affine refinement: Gauss-Newton on the squared correlation of small patches, many starts at once.
+
+Each patch has a brightness and a contrast of its own, of either sign, so shading and stain do not matter.
+Matrices are homogeneous, and take points of the source image to the target.
+"""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy import linalg
+from torch import Tensor
+
+from bmcr_app.core.geometry import Array
+from bmcr_app.registration.lattice import box_sum, centres, gradient, sample_mm
+from bmcr_app.registration.pyramid import Image
+
+_NOISE_VARIANCE = 2e-4
+_STRAIN_PRIOR = 0.1
+"""Holds what the images leave open, such as the stretch across a thin slab."""
+
+
+@dataclass(frozen=True, eq=False)
+class Springs:
+    """Landmarks in the coordinates of the source and of the target, each of shape (n, dimensions)."""
+
+    source: Array
+    target: Array
+    weight: float
+
+
+@dataclass(frozen=True, eq=False)
+class Patches:
+    """Pieces of the source: `points` is (dimension, patch, voxel), `values` and `weights` are (patch, voxel)."""
+
+    points: Tensor
+    values: Tensor
+    weights: Tensor
+    spacing: float
+
+
+def cut_patches(source: Image, spacing_mm: float, count: int, rng: np.random.Generator) -> Patches:
+    """Up to `count` patches, drawn from wherever the image is not flat."""
+    level = source.at(spacing_mm)
+    values, weight, radii = level.channels[0], level.full_weight(), [1] * len(level.shape)
+    total, first, second = box_sum(torch.stack([weight, weight * values, weight * values**2]), radii)
+    variance = second / total.clamp(min=1e-3) - (first / total.clamp(min=1e-3)) ** 2
+    interest = (weight * variance / (variance.abs() + _NOISE_VARIANCE)).cpu().numpy()
+    places = np.flatnonzero(interest >= 0.5 * interest.max())
+    chosen = np.array(np.unravel_index(rng.choice(places, min(count, len(places)), replace=False), level.shape))
+    widths = np.minimum(level.shape, 3 if len(level.shape) == 3 else 5)
+    starts = np.clip(chosen - widths[:, None] // 2, 0, (level.shape - widths)[:, None])
+    index = tuple(
+        torch.from_numpy(starts[..., None] + np.indices(widths).reshape(len(widths), 1, -1)).to(values.device)
+    )
+    points = centres(level.shape, level.extent, values.device)[(slice(None), *index)]
+    return Patches(points, values[index], weight[index], max(spacing_mm, float(level.spacing.min())))
+
+
+def _patch_terms(patches: Patches, target: Image, table: Tensor, matrices: Array) -> tuple[Array, Tensor, Tensor]:
+    """Each start's score, and each patch's pull and stiffness for a shift in the target."""
+    rows = table.new_tensor(matrices[:, :-1])
+    points = torch.einsum("kij,jpv->ikpv", rows[..., :-1], patches.points) + rows[..., -1].T[..., None, None]
+    weights = patches.weights * target.weight_at(points)
+    found = torch.cat([patches.values.expand_as(weights)[None], sample_mm(table, target.extent, points)])
+    shares = weights / weights.sum(-1, keepdim=True).clamp(min=1e-3)
+    found = (found - (found * shares).sum(-1, keepdim=True)) * shares.sqrt()
+    stack = found.permute(1, 2, 0, 3).contiguous()
+    moments = stack @ stack.mT
+    own, other = moments[..., 0, 0] + _NOISE_VARIANCE, moments[..., 1, 1] + _NOISE_VARIANCE
+    gain = moments[..., 0, 1] / other
+    # A patch with few voxels that count correlates by chance.
+    trust = weights.mean(-1) ** 2 / (patches.weights.mean(-1) ** 2).sum() / own
+    with_own, with_other = moments[..., 0, 2:], moments[..., 1, 2:]
+    pull = (trust * gain)[..., None] * (with_own - gain[..., None] * with_other)
+    curvature = moments[..., 2:, 2:] - with_other[..., None] * with_other[..., None, :] / other[..., None, None]
+    score = (trust * gain * moments[..., 0, 1]).sum(-1)
+    return score.double().cpu().numpy(), pull, (trust * gain**2)[..., None, None] * curvature
+
+
+def _generators(dimensions: int, freedom: str) -> Array:
+    """The small changes that a rigid, similarity or affine matrix may undergo."""
+    units = np.eye((dimensions + 1) ** 2).reshape((dimensions + 1,) * 4)
+    if freedom == "affine":
+        return units[:-1].reshape(-1, dimensions + 1, dimensions + 1)
+    turns = [units[i, j] - units[j, i] for i, j in itertools.combinations(range(dimensions), 2)]
+    growth = [sum(units[i, i] for i in range(dimensions))] if freedom == "similarity" else []
+    return np.array([*turns, *growth, *units[:-1, -1]])
+
+
+def _strain(matrices: Array, scale: float) -> Array:
+    linear = matrices[:, :-1, :-1] / scale
+    return (linear.mT @ linear - np.eye(linear.shape[1])) / 2
+
+
+def refine(
+    patches: Patches,
+    target: Image,
+    matrices: Array,
+    *,
+    freedom: str,
+    iterations: int,
+    scale: float = 1.0,
+    springs: Springs | None = None,
+) -> tuple[Array, Array]:
+    """The best matrix that each start reaches, and its score: at most 1. `scale` is the expected ratio of sizes."""
+    level = target.at(patches.spacing * scale)
+    table = torch.cat([level.channels[:1], gradient(level.channels[0], level.spacing)])
+    anchors = np.c_[patches.points.mean(-1).T.double().cpu().numpy(), np.ones(len(patches.values))]
+    generators = _generators(len(level.shape), freedom)
+    strains = (generators + generators.mT)[:, :-1, :-1] / 2
+    outer = (anchors[:, :, None] * anchors[:, None]).reshape(len(anchors), -1)
+    best, best_scores = matrices.copy(), np.full(len(matrices), -np.inf)
+    for _ in range(iterations):
+        scores, pulls, stiffness = _patch_terms(patches, level, table, matrices)
+        force = pulls.double().cpu().numpy().mT @ anchors
+        hessian = (stiffness.flatten(2).double().cpu().numpy().mT @ outer).reshape(
+            len(matrices), *stiffness.shape[2:], *generators.shape[1:]
+        )
+        if springs is not None:
+            ends = np.c_[springs.source, np.ones(len(springs.source))]
+            misses = (springs.target.T - matrices[:, :-1] @ ends.T) / (patches.spacing * scale)
+            squares = (misses**2).sum(axis=1)
+            # Far from its partner a landmark pulls with a steady force, so one slip of the hand does not rule.
+            rates = 0.1 * springs.weight / len(ends) / np.sqrt(1 + squares)
+            scores -= 0.2 * springs.weight * (np.sqrt(1 + squares) - 1).mean(axis=1)
+            force += (misses * rates[:, None]) @ ends / (patches.spacing * scale)
+            moments = np.einsum("kn,na,nb->kab", rates, ends, ends) / (patches.spacing * scale) ** 2
+            hessian += np.einsum("ij,kab->kijab", np.eye(len(level.shape)), moments)
+        strain = _strain(matrices, scale)
+        scores -= _STRAIN_PRIOR * (strain**2).sum(axis=(1, 2))
+        better = scores > best_scores
+        best[better], best_scores[better] = matrices[better], scores[better]
+        changes = matrices[:, None, :-1] @ generators
+        right = np.einsum("kgia,kia->kg", changes, force) - _STRAIN_PRIOR * np.einsum("gij,kij->kg", strains, strain)
+        left = np.einsum("kgia,khia->kgh", changes, np.einsum("kijab,khjb->khia", hessian, changes))
+        left += _STRAIN_PRIOR * np.einsum("gij,hij->gh", strains, strains)
+        left += np.eye(len(generators)) * (1e-3 * left + 1e-9)
+        # Noise in the slopes makes Gauss-Newton steps too short.
+        steps = 1.5 * np.einsum("kg,gab->kab", np.linalg.solve(left, right[..., None])[..., 0], generators)
+        reach = np.linalg.norm(steps @ anchors.T, axis=1).max(axis=1) / patches.spacing
+        if reach.max() < 0.02:
+            break
+        # An exponential has a positive determinant, so no step can mirror.
+        matrices = matrices @ linalg.expm(steps / np.maximum(reach / 1.5, 1)[:, None, None])
+    return best, best_scores

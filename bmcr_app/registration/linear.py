@@ -1,0 +1,87 @@
+"""The linear stage: many starts race on coarse images, and the winner is refined on fine ones."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from bmcr_app.core.geometry import Array
+from bmcr_app.registration.affine import Springs, cut_patches, refine
+from bmcr_app.registration.pose import all_turns, from_landmarks, search, turn_degrees
+from bmcr_app.registration.pyramid import Image
+from bmcr_app.registration.settings import RegistrationSettings
+
+_NEAR_DEGREES = 45
+_CLEARLY_BETTER = 1.1
+"""How many times the score of the header's pose another must reach to replace it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Guess:
+    """What the headers say of the turn from source to target, the source's length, and target over source in size."""
+
+    turn: Array
+    length_mm: float
+    size_ratio: float
+
+
+def _distinct(matrices: Array, scores: Array, length_mm: float, count: int) -> Array:
+    """The best few matrices that are not the same pose."""
+    kept: list[Array] = []
+    for matrix in matrices[np.argsort(-scores, kind="stable")]:
+        gaps = [np.abs((matrix - other)[:-1] / [*[1] * (len(matrix) - 1), length_mm / 2]).max() for other in kept]
+        if min(gaps, default=1) > 0.08:
+            kept.append(matrix)
+    return np.array(kept[:count])
+
+
+def find_pose(
+    source: Image, target: Image, guess: Guess, settings: RegistrationSettings, springs: Springs | None, seed: int
+) -> tuple[Array, float]:
+    """A rough matrix from source to target, and the ratio of sizes that it was sought at."""
+    rng, rigid, flat = np.random.default_rng(seed), settings.transform == "rigid", len(source.shape) == 2
+    coarse, fine = (cut_patches(source, guess.length_mm / n, count, rng) for n, count in ((18, 250), (36, 800)))
+    turns = guess.turn @ all_turns(len(source.shape))
+    near = turns[[turn_degrees(guess.turn.T @ turn) < 40 for turn in turns]]
+    finalists = []
+    for scale in [1.0] if rigid or 0.8 < guess.size_ratio < 1.25 else [1.0, guess.size_ratio]:
+        fit = partial(refine, target=target, scale=scale, springs=springs)
+        sizes = [scale] if rigid else [scale / 1.15, scale, scale * 1.15]
+        groups = [[search(source, target, turns[:1], scale=size, size=64 if flat else 40) for size in sizes]]
+        groups[0].append(search(source, target, near, scale=scale, size=64 if flat else 24)[:4])
+        if settings.search_poses:
+            groups.append([search(source, target, turns, scale=scale, size=64 if flat else 20)[:20]])
+        if springs is not None:
+            groups.append([from_landmarks(springs, guess.turn, scale)[None]])
+        for starts in groups:
+            found = fit(
+                coarse, matrices=np.concatenate(starts), freedom="rigid" if rigid else "similarity", iterations=12
+            )
+            best = _distinct(*found, guess.length_mm * scale, 3)
+            matrices, scores = fit(fine, matrices=best, freedom="rigid" if rigid else "affine", iterations=15)
+            for matrix, score in zip(matrices, scores, strict=True):
+                as_told = scale == 1 and turn_degrees(guess.turn.T @ matrix[:-1, :-1]) < _NEAR_DEGREES
+                finalists.append((score + as_told * (_CLEARLY_BETTER - 1) * abs(score), matrix, scale))
+    return max(finalists, key=lambda finalist: finalist[0])[1:]
+
+
+def polish(
+    source: Image,
+    target: Image,
+    matrix: Array,
+    scale: float,
+    length_mm: float,
+    settings: RegistrationSettings,
+    springs: Springs | None,
+    seed: int,
+) -> Array:
+    """Refine a pose on ever finer images."""
+    rng, freedom = np.random.default_rng(seed), "rigid" if settings.transform == "rigid" else "affine"
+    for spacing in sorted({max(length_mm / n, float(source.spacing.min())) for n in (48, 96)}, reverse=True):
+        patches = cut_patches(source, spacing, 4000, rng)
+        matrix = refine(patches, target, matrix[None], freedom=freedom, iterations=20, scale=scale, springs=springs)[0][
+            0
+        ]
+    return matrix

@@ -1,0 +1,56 @@
+"""What a user may choose about registration."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+ENGINES = ("fast", "ants")
+TRANSFORMS = ("rigid", "affine", "deformable")
+METRICS = ("cc", "mi")
+
+
+@dataclass(frozen=True)
+class RegistrationSettings:
+    """Lengths that are not given here follow from the size of the brain and of its voxels."""
+
+    engine: Literal["fast", "ants"] = "fast"
+    """`fast` is our own, in PyTorch; `ants` is the papers' affine and SyN with mutual information."""
+
+    transform: Literal["rigid", "affine", "deformable"] = "deformable"
+    """The last stage to run."""
+
+    metric: Literal["cc", "mi"] = "cc"
+    """What the fast engine's deformable stage maximises: local cross-correlation, or mutual information."""
+
+    search_poses: bool = True
+    """Try every turn of the moving image. Otherwise only its position and size are searched."""
+
+    smoothness: float = 1.0
+    """Scales the smoothing of the deformation: 2 is stiff, 0.7 supple."""
+
+    effort: float = 1.0
+    """Scales the number of iterations of the deformable stage."""
+
+    landmark_weight: float = 1.0
+    """How hard landmarks pull against the images."""
+
+    working_spacing_mm: float = 0.0
+    """Images are averaged to this spacing before they are compared. 0 keeps the coarser image's own."""
+
+    max_working_voxels: int = 12_000_000
+    """Images with more voxels around the brain are averaged down to this many, which bounds time and memory."""
+
+    def __post_init__(self) -> None:
+        for name, choices in (("engine", ENGINES), ("transform", TRANSFORMS), ("metric", METRICS)):
+            if getattr(self, name) not in choices:
+                raise ValueError(f"{name} is {getattr(self, name)!r}, but must be one of {', '.join(choices)}")
+        for name, low, high in (
+            ("smoothness", 0.5, 10),
+            ("effort", 0.1, 10),
+            ("landmark_weight", 0.01, 100),
+            ("working_spacing_mm", 0, 5),
+            ("max_working_voxels", 10_000, 500_000_000),
+        ):
+            if not low <= getattr(self, name) <= high:
+                raise ValueError(f"{name} is {getattr(self, name)!r}, but must be from {low} to {high}")
