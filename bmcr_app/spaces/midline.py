@@ -10,6 +10,7 @@ from bmcr_app.core.volume import Volume
 from bmcr_app.spaces.resample import resample, resample_labels
 
 _MAX_VOXELS_ACROSS = 256
+_SNAP = 0.35  # in half voxels: a symmetric template has its midline on a voxel's centre or face
 
 
 def upright_grid(grid: Grid, spacing_mm: float) -> Grid:
@@ -34,7 +35,8 @@ def find_midline(image: Volume, mask: Volume | None = None) -> tuple[float, floa
     peak = int(np.argmax(products[1:-1])) + 1
     before, at, after = products[peak - 1 : peak + 2]
     curvature = before - 2 * at + after
-    index = (peak + (0.5 * (before - after) / curvature if curvature < 0 else 0)) / 2
+    offset = 0.5 * (before - after) / curvature if curvature < 0 else 0
+    index = (peak + (offset if abs(offset) > _SNAP else 0)) / 2
     flat = data.sum(dtype=float) ** 2 / data.size
     variance = np.square(data).sum(dtype=float) - flat
     return round(float(grid.to_world([index, 0, 0])[0]), 4), float((at - flat) / variance) if variance > 0 else 0.0

@@ -1,0 +1,167 @@
+"""`bmcr import`: a lab's plain folders into a BIDS dataset."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from bmcr_app.cli.common import Commands, warn
+from bmcr_app.core.errors import MissingInputError, UsageError
+
+if TYPE_CHECKING:
+    from bmcr_app.io.names import Names
+
+_ROLES = ("background", "tracer", "injection")
+_CONTRASTS = ("T2w", "T1w", "MTR")
+
+
+def _add_kind(kinds: Commands, name: str, text: str) -> argparse.ArgumentParser:
+    parser = kinds.add_parser(name, help=text, description=text)
+    parser.add_argument("bids", type=Path, metavar="BIDS", help="the dataset, which is created if need be")
+    parser.add_argument("--subject", required=True, metavar="L")
+    parser.add_argument("--session", metavar="L")
+    parser.add_argument("--overwrite", action="store_true", help="replace an earlier import of the same images")
+    return parser
+
+
+def _add_geometry(parser: argparse.ArgumentParser, *, required: bool) -> None:
+    parser.add_argument("--sample", default="brain", metavar="L")
+    parser.add_argument(
+        "--orientation",
+        required=True,
+        metavar="RIP",
+        help="the directions in which the column, the row and the section number increase",
+    )
+    parser.add_argument("--pixel-size", type=float, nargs=2, required=required, metavar=("X", "Y"), help="in µm")
+    parser.add_argument("--spacing", type=float, required=required, metavar="Z", help="between sections, in µm")
+
+
+def add_parser(commands: Commands) -> None:
+    kinds = commands.add_parser("import", help="make a BIDS dataset from plain folders").add_subparsers(
+        metavar="KIND", required=True
+    )
+    sections = _add_kind(kinds, "sections", "whole sections: a folder of TIFF, PNG or JPEG files for each channel")
+    _add_geometry(sections, required=True)
+    sections.add_argument("--number-pattern", metavar="REGEX", help="finds the section number in a file's name")
+    for role in _ROLES:
+        sections.add_argument(f"--{role}", type=Path, metavar="DIR", help=f"the {role} channel")
+    sections.set_defaults(run=_sections)
+
+    tiles = _add_kind(kinds, "tiles", "tiles from a TissueCyte folder or a Fiji TileConfiguration.txt")
+    tiles.add_argument("source", type=Path, metavar="SOURCE")
+    _add_geometry(tiles, required=False)
+    tiles.add_argument("--channel-roles", nargs="+", metavar="R", help="background, tracer, injection or other")
+    tiles.add_argument("--link", action="store_true", help="link to the tiles instead of copying them")
+    tiles.set_defaults(run=_tiles)
+
+    mri = _add_kind(kinds, "mri", "structural MRI, as NIfTI")
+    for name in _CONTRASTS:
+        mri.add_argument(f"--{name.lower()}", f"--{name}", type=Path, metavar="FILE", help=f"the {name} image")
+    mri.set_defaults(run=_mri)
+
+
+def _names(arguments: argparse.Namespace, sources: Sequence[Path]) -> Names:
+    from bmcr_app.io.names import Names, check_label
+    from bmcr_app.io.raw import check_target
+
+    check_target(arguments.bids, sources)
+    given = {"sub": "subject", "ses": "session", "sample": "sample"}
+    entities = {
+        key: check_label(value.removeprefix(f"{key}-"), word)
+        for key, word in given.items()
+        if (value := getattr(arguments, word, None)) is not None
+    }
+    return Names(arguments.bids.absolute(), entities)
+
+
+def _sidecar(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The flags as a sidecar's keys, checked here so that a message names the flag."""
+    from bmcr_app.io import series, units
+
+    keys: dict[str, Any] = {"AnatomicalOrientation": series.parse_orientation(arguments.orientation, "--orientation")}
+    for size in arguments.pixel_size or ():
+        units.pixel_mm(size, "--pixel-size")
+    if arguments.spacing is not None:
+        units.spacing_mm(arguments.spacing, "--spacing")
+    if arguments.pixel_size:
+        keys |= {"PixelSize": [*arguments.pixel_size, *filter(None, [arguments.spacing])], "PixelSizeUnits": "um"}
+    if getattr(arguments, "channel_roles", None):
+        keys["ChannelRoles"] = series.parse_roles(arguments.channel_roles, "--channel-roles")
+    return keys
+
+
+def _track(items: Sequence[Any]) -> Iterable[Any]:
+    from rich.console import Console
+    from rich.progress import track
+
+    console = Console(stderr=True)
+    return track(items, description="Importing", console=console, transient=True, disable=not console.is_terminal)
+
+
+def _finish(what: str, names: Names, notes: Sequence[str]) -> None:
+    for note in notes:
+        warn(note)
+    print(f"Imported {what} as {names.label} in {names.root}.")
+
+
+def _sections(arguments: argparse.Namespace) -> None:
+    from bmcr_app.io.importing import import_sections
+    from bmcr_app.io.series import parse_acquisition
+
+    if not arguments.background:
+        raise UsageError("Give --background DIR: the autofluorescence channel is the one that gets registered.")
+    folders = {role: folder for role in _ROLES if (folder := getattr(arguments, role))}
+    names, acquisition = _names(arguments, list(folders.values())), parse_acquisition(_sidecar(arguments), "", [])
+    count, notes = import_sections(
+        names, folders, acquisition, pattern=arguments.number_pattern, overwrite=arguments.overwrite, track=_track
+    )
+    _finish(f"{count} sections ({', '.join(folders)})", names, notes)
+
+
+def _tiles(arguments: argparse.Namespace) -> None:
+    from dataclasses import replace
+
+    from bmcr_app.io.fiji import read_fiji
+    from bmcr_app.io.importing import import_tiles
+    from bmcr_app.io.series import Series, parse_acquisition
+    from bmcr_app.io.tissuecyte import mosaic_file, read_tissuecyte
+
+    source, notes = arguments.source.absolute(), list[str]()
+    if not source.exists():
+        raise MissingInputError(f"{source} does not exist. Give a TissueCyte folder or a TileConfiguration.txt.")
+    if source.is_file() and source == mosaic_file(source.parent) and "tileconf" not in source.name.lower():
+        source = source.parent
+    names, sidecar = _names(arguments, [source]), _sidecar(arguments)
+    if source.is_dir() and (mosaic := mosaic_file(source)):
+        acquisition, sections = read_tissuecyte(source, sidecar, mosaic, notes)
+        if arguments.spacing:
+            acquisition = replace(acquisition, spacing_mm=arguments.spacing / 1000)
+            sections = [replace(one, z_mm=one.number * arguments.spacing / 1000) for one in sections]
+    elif not arguments.pixel_size:
+        raise UsageError(f"{source} does not state a pixel size. Give --pixel-size X Y, in µm.")
+    else:
+        acquisition = parse_acquisition(sidecar, source, notes)
+        sections = read_fiji(source, acquisition, notes)
+        if len(sections) > 1 and not arguments.spacing:
+            raise UsageError(f"{source} holds {len(sections)} sections. Give their distance as --spacing Z, in µm.")
+    series = Series(names.entities, source, acquisition, sections, notes)
+    notes = import_tiles(names, series, link=arguments.link, overwrite=arguments.overwrite, track=_track)
+    _finish(f"{sum(len(one.names) for one in sections)} tiles in {len(sections)} section(s)", names, notes)
+
+
+def _mri(arguments: argparse.Namespace) -> None:
+    from bmcr_app.io import nifti
+    from bmcr_app.io.importing import import_scan
+    from bmcr_app.spaces.install import check_brain_size
+
+    files = {name: file for name in _CONTRASTS if (file := getattr(arguments, name.lower()))}
+    if not files:
+        raise UsageError("Give at least one image: --t2w FILE, --t1w FILE or --mtr FILE.")
+    names = _names(arguments, [])
+    for file in files.values():
+        check_brain_size(nifti.read_volume(file).grid, file)
+    for contrast, file in files.items():
+        import_scan(names, contrast, file, overwrite=arguments.overwrite)
+    _finish(", ".join(files), names, [])

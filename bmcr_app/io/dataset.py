@@ -1,0 +1,198 @@
+"""Index a raw BIDS dataset. pybids lists all but the chunks, of which a brain can have a million."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from bmcr_app.core.errors import DataError, InvalidDatasetError, MissingInputError, NoMatchError
+from bmcr_app.io import images, nifti
+from bmcr_app.io.chunks import Chunk, read_chunks
+from bmcr_app.io.files import is_stray, list_folder, natural_key, read_json, sidecar_of
+from bmcr_app.io.names import file_name, parse_name
+from bmcr_app.io.ome_zarr import ZarrPlanes
+from bmcr_app.io.series import Section, Series, parse_acquisition
+from bmcr_app.io.tile_table import read_tile_table
+from bmcr_app.io.tissuecyte import read_tissuecyte
+
+MRI_CONTRASTS = ("T2w", "T1w", "MTR")
+DEFAULT_SAMPLE = "brain"
+_SERIES_ENTITIES = {"sub", "ses", "sample", "acq", "stain", "run"}
+_CHUNK = re.compile(r"(.*)_chunk-([0-9]+)_2PE(\..+)")
+
+
+@dataclass(frozen=True)
+class Scan:
+    """A structural MRI."""
+
+    entities: Mapping[str, str]
+    contrast: str
+    path: Path
+
+
+@dataclass(frozen=True)
+class Subject:
+    label: str
+    series: Sequence[Series]
+    scans: Sequence[Scan]
+    notes: Sequence[str]
+
+
+def check_dataset(root: Path, *, validate: bool) -> None:
+    if not root.is_dir():
+        raise MissingInputError(f"There is no dataset at {root}. Give a BIDS folder, or make one with `bmcr import`.")
+    path = root / "dataset_description.json"
+    if validate and not path.is_file():
+        raise InvalidDatasetError(
+            f"{root} is not a BIDS dataset: it has no dataset_description.json. Give the folder above sub-*, "
+            "or make a dataset with `bmcr import`."
+        )
+    for key in ("Name", "BIDSVersion") if validate else ():
+        if key not in read_json(path):
+            raise InvalidDatasetError(f"{path} lacks {key}. Add it, or pass --skip-bids-validation.")
+
+
+def select_subjects(root: Path, wanted: Sequence[str] | None) -> list[str]:
+    """Labels without `sub-`: the wanted ones, or all."""
+    folders = [*root.glob("sub-*"), *root.glob("sourcedata/sub-*")]
+    labels = {
+        folder.name[4:] for folder in folders if folder.is_dir() and re.fullmatch("sub-[A-Za-z0-9]+", folder.name)
+    }
+    present = sorted(labels, key=natural_key)
+    if not present:
+        raise NoMatchError(f"{root} has no subject: no folder is named like sub-01. Add one with `bmcr import`.")
+    chosen = list(dict.fromkeys(label.removeprefix("sub-") for label in wanted or present))
+    for label in chosen:
+        if label not in labels:
+            raise NoMatchError(f"{root} has no subject {label!r}. Choose from: {', '.join(present)}.")
+    return chosen
+
+
+def _inherited(root: Path, folder: Path, entities: Mapping[str, str]) -> tuple[dict[str, Any], Path]:
+    """The keys of the sidecars that apply to a whole series, nearest last, and the file to name in a message."""
+    keys: dict[str, Any] = {}
+    nearest = folder / file_name(entities, "2PE.json")
+    for level in reversed([folder, *folder.parents][: len(folder.relative_to(root).parts) + 1]):
+        names = [name for name in os.listdir(level) if name.endswith("2PE.json") and "_chunk-" not in name]  # noqa: PTH208
+        applying = [name for name in names if not is_stray(name) and parse_name(name)[0].items() <= entities.items()]
+        for name in sorted(applying, key=len):
+            nearest = level / name
+            keys |= read_json(nearest)
+    return keys, nearest
+
+
+def _entities(path: Path, label: str) -> dict[str, str]:
+    entities = parse_name(path.name)[0]
+    entities.pop("chunk", None)
+    plain = all(re.fullmatch("[A-Za-z0-9]+", value) for value in entities.values())
+    if entities.get("sub") != label or entities.keys() - _SERIES_ENTITIES or not plain:
+        raise InvalidDatasetError(
+            f"{path} is not a BIDS name. Name it like sub-{label}_sample-brain_chunk-1_2PE.ome.tif."
+        )
+    return entities
+
+
+def _chunked_series(root: Path, folder: Path, label: str) -> Iterator[Series]:
+    groups: dict[str, dict[int, Chunk]] = defaultdict(lambda: defaultdict(Chunk))
+    for entry in os.scandir(folder):
+        if not is_stray(entry.name) and (match := _CHUNK.fullmatch(entry.name)):
+            path, extension = Path(entry.path), match[3].lower().removeprefix(".ome")
+            if extension == ".json":
+                groups[match[1]][int(match[2])].sidecar = path
+            elif extension == ".zarr":
+                raise DataError(f"{path} is a chunk in OME-Zarr. Give chunks as OME-TIFF, or one stitched OME-Zarr.")
+            elif extension in images.EXTENSIONS:
+                chunk = groups[match[1]][int(match[2])]
+                if chunk.image:
+                    raise DataError(f"{path} and {chunk.image.name} are the same chunk. Remove one.")
+                chunk.image = path
+    for _, chunks in sorted(groups.items()):
+        if example := next((chunk.image for chunk in chunks.values() if chunk.image), None):
+            entities, notes = _entities(example, label), list[str]()
+            acquisition, sections = read_chunks(chunks, *_inherited(root, folder, entities), notes)
+            yield Series(entities, folder, acquisition, sections, notes)
+
+
+def _single_file_series(root: Path, path: Path, label: str) -> Series:
+    entities, notes = _entities(path, label), list[str]()
+    sidecar, where = _inherited(root, path.parent, entities)
+    acquisition = parse_acquisition(sidecar, where, notes)
+    if path.suffix.lower() != ".zarr":
+        return Series(entities, path, acquisition, [Section.whole(1, acquisition.spacing_mm or 0, path)], notes)
+    planes = ZarrPlanes(path)
+    own = planes.spacing_mm.get("z") if planes.shape[0] > 1 else None
+    spacing = acquisition.spacing_mm or own
+    if spacing is None and planes.shape[0] > 1:
+        raise DataError(f"{where}: PixelSize has no third value. Add the distance between sections to it.")
+    if own and spacing and abs(own / spacing - 1) > 0.01:
+        raise DataError(
+            f"{where} puts sections {spacing * 1000:g} µm apart, but {path.name} says {own * 1000:g} µm. "
+            "Correct whichever is wrong."
+        )
+    sections = [
+        Section.whole(plane + 1, (plane + 1) * (spacing or 0), path, plane=plane, parts=parts)
+        for plane, parts in enumerate(planes.files_by_plane())
+    ]
+    return Series(entities, path, replace(acquisition, spacing_mm=spacing), sections, notes)
+
+
+def _source_series(root: Path, label: str) -> Iterator[Series]:
+    """A TissueCyte folder, or imported tiles. Their names may begin with entities, as in `sample-left_tiles`."""
+    top = root / "sourcedata" / f"sub-{label}"
+    for folder in [top, *sorted(top.glob("ses-*"))] if top.is_dir() else ():
+        for source in list_folder(folder):
+            own, kind, _ = parse_name(source.name)
+            if not source.is_dir() or kind.lower() not in ("tissuecyte", "tiles"):
+                continue
+            session = {"ses": folder.name[4:]} if folder != top else {}
+            entities, notes = {"sub": label, **session, "sample": DEFAULT_SAMPLE, **own}, list[str]()
+            where = sidecar_of(source)
+            sidecar = read_json(where) if where.is_file() else {}
+            if kind.lower() == "tissuecyte":
+                yield Series(entities, source, *read_tissuecyte(source, sidecar, where, notes), notes)
+            elif (source / "tiles.tsv").is_file():
+                acquisition = parse_acquisition(sidecar, where, notes)
+                acquisition = replace(acquisition, stage_known=sidecar.get("StageAxesKnown", True))
+                sections = read_tile_table(source / "tiles.tsv", acquisition.spacing_mm or 0)
+                yield Series(entities, source, acquisition, sections, notes)
+
+
+def _unchunked_files(root: Path, label: str) -> list[Path]:
+    from bids.layout import BIDSLayout, BIDSLayoutIndexer
+
+    ignore = [re.compile(pattern) for pattern in ("_chunk-", r"/\.", rf"^/(?!sub-{label}(/|$))")]
+    indexer = BIDSLayoutIndexer(validate=False, ignore=ignore, index_metadata=False)
+    layout = BIDSLayout(root, validate=False, indexer=indexer, config="bids")
+    return sorted(Path(file) for file in layout.get(subject=label, return_type="filename"))
+
+
+def index_subject(root: Path, label: str) -> Subject:
+    """Everything of one subject that the app can use. No tile is opened."""
+    folder = root / f"sub-{label}"
+    series, scans, unused = list(_source_series(root, label)), [], []
+    for micr in filter(Path.is_dir, [folder / "micr", *sorted(folder.glob("ses-*/micr"))]):
+        series += _chunked_series(root, micr, label)
+    for path in _unchunked_files(root, label) if folder.is_dir() else ():
+        _, suffix, extension = parse_name(path.name)
+        contrast = suffix.removesuffix("map")
+        if suffix == "2PE" and extension.removeprefix(".ome") in (*images.EXTENSIONS, ".zarr"):
+            series.append(_single_file_series(root, path, label))
+        elif path.parent.name == "anat" and contrast in MRI_CONTRASTS and nifti.is_nifti(path):
+            entities = {key: value for key, value in parse_name(path.name)[0].items() if key in _SERIES_ENTITIES}
+            scans.append(Scan(entities, contrast, path))
+        elif nifti.is_nifti(path):
+            unused.append(path.name)
+    for i, one in enumerate(series):
+        if twin := next((other for other in series[:i] if other.entities == one.entities), None):
+            raise DataError(f"{twin.source} and {one.source} both hold the same sample. Move one of them away.")
+    if not series and not scans:
+        raise MissingInputError(
+            f"sub-{label} in {root} has no two-photon images (micr/*_2PE.*, or sourcedata/sub-{label}/tissuecyte) "
+            "and no structural MRI. Add them with `bmcr import`."
+        )
+    return Subject(label, series, scans, [f"Not used by this version: {', '.join(unused)}."] if unused else [])

@@ -1,0 +1,169 @@
+"""Our own OME-Zarr 0.5 stores: sharded, with a pyramid in y and x, and written one section at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import cv2
+import numpy as np
+import zarr
+
+from bmcr_app.core.geometry import Array, Grid
+from bmcr_app.io.files import FORMAT_VERSION, atomic, remove
+
+CHUNK = 512
+SHARD = 4096
+LABELS = "labels/tracer"
+_COLOURS = {"background": "FF0000", "tracer": "00FF00", "injection": "0000FF"}
+
+
+def level_shapes(rows: int, columns: int) -> list[tuple[int, int]]:
+    """Halve until a section fits one chunk, and at least once."""
+    shapes = [(rows, columns)]
+    while len(shapes) < 2 or max(shapes[-1]) > CHUNK:
+        shapes.append(((shapes[-1][0] + 1) // 2, (shapes[-1][1] + 1) // 2))
+    return shapes
+
+
+def _halve(band: Array, *, labels: bool) -> Array:
+    """Means of 2 × 2 pixels; for labels the maximum, so that thin axons stay visible from afar."""
+    if band.shape[1] % 2 or band.shape[2] % 2:
+        band = np.pad(band, ((0, 0), (0, band.shape[1] % 2), (0, band.shape[2] % 2)), mode="edge")
+    if labels:
+        rows = np.maximum(band[:, ::2], band[:, 1::2])
+        return np.maximum(rows[..., ::2], rows[..., 1::2])
+    size = (band.shape[2] // 2, band.shape[1] // 2)
+    return np.stack([cv2.resize(channel, size, interpolation=cv2.INTER_AREA) for channel in band])
+
+
+class _Strip:
+    """Gathers bands of one level until they fill a row of shards, so that each shard is written once, whole."""
+
+    def __init__(self, array: Any, slot: int) -> None:
+        self._array, self._slot, self._top, self._filled = array, slot, 0, 0
+        self._pixels = np.empty((array.shape[0], min(SHARD, array.shape[2]), array.shape[3]), array.dtype)
+
+    def push(self, band: Array) -> None:
+        self._pixels[:, self._filled : self._filled + band.shape[1]] = band
+        self._filled += band.shape[1]
+        if self._filled == SHARD or self._top + self._filled == self._array.shape[2]:
+            for channel, pixels in enumerate(self._pixels[:, : self._filled]):
+                self._array[channel, self._slot, self._top : self._top + self._filled] = pixels
+            self._top, self._filled = self._top + self._filled, 0
+
+
+class SectionWriter:
+    """Takes a section in bands from top to bottom. All but the last must be `CHUNK` rows high, or a multiple."""
+
+    def __init__(self, pyramid: Pyramid, slot: int) -> None:
+        pyramid.erase(slot)
+        self._labels = pyramid.labels
+        self._strips = [_Strip(pyramid.level(level, "r+"), slot) for level in range(pyramid.levels)]
+
+    def push(self, band: Array) -> None:
+        """`band` is indexed (channel, row, column)."""
+        for level, strip in enumerate(self._strips):
+            band = _halve(band, labels=self._labels) if level else band
+            strip.push(band)
+
+
+@dataclass(frozen=True, eq=False)
+class Pyramid:
+    """A multiscale image indexed (channel, section, row, column). `grid` is that of the last three axes."""
+
+    path: Path
+    grid: Grid
+    channels: Sequence[str]
+    labels: bool = False
+
+    @property
+    def levels(self) -> int:
+        return len(level_shapes(*self.grid.shape[1:]))
+
+    @property
+    def tracer_labels(self) -> Pyramid:
+        return Pyramid(self.path / LABELS, self.grid, ("tracer",), labels=True)
+
+    def level(self, level: int, mode: str = "r") -> Any:
+        return zarr.open_array(str(self.path / str(level)), mode=mode, zarr_format=3)
+
+    def _shapes(self) -> list[tuple[int, ...]]:
+        return [(len(self.channels), self.grid.shape[0], *shape) for shape in level_shapes(*self.grid.shape[1:])]
+
+    def prepare(self) -> None:
+        """Create the empty arrays, unless arrays of these shapes are there."""
+        try:
+            if [self.level(level).shape for level in range(self.levels)] == self._shapes():
+                return
+        except (OSError, ValueError):
+            pass
+        with atomic(self.path) as staging:
+            group = zarr.create_group(str(staging), zarr_format=3)
+            for level, shape in enumerate(self._shapes()):
+                group.create_array(
+                    str(level),
+                    shape=shape,
+                    dtype="uint8" if self.labels else "uint16",
+                    chunks=(1, 1, CHUNK, CHUNK),
+                    shards=(1, 1, SHARD, SHARD),
+                    compressors=zarr.codecs.BloscCodec(cname="zstd", clevel=1, shuffle="bitshuffle"),
+                    dimension_names=tuple("czyx"),
+                    fill_value=0,
+                )
+
+    def _folders(self, slot: int) -> list[Path]:
+        channels = range(len(self.channels))
+        return [self.path / f"{level}/c/{channel}/{slot}" for level in range(self.levels) for channel in channels]
+
+    def shards(self, slot: int) -> list[Path]:
+        """The files that hold one section."""
+        return [path for folder in self._folders(slot) for path in sorted(folder.glob("*/*"))]
+
+    def erase(self, slot: int) -> None:
+        for folder in self._folders(slot):
+            remove(folder)
+
+    def _multiscale(self) -> dict[str, Any]:
+        micrometres = (self.grid.spacing * 1000).round(6)
+        datasets = []
+        for level in range(self.levels):
+            factor = np.array([1, 2**level, 2**level])
+            steps = [
+                {"type": "scale", "scale": [1.0, *(micrometres * factor).tolist()]},
+                {"type": "translation", "translation": [0.0, *(micrometres * (factor - 1) / 2).tolist()]},
+            ]
+            datasets.append({"path": str(level), "coordinateTransformations": steps})
+        axes = [{"name": "c", "type": "channel"}, *({"name": a, "type": "space", "unit": "micrometer"} for a in "zyx")]
+        return {"name": self.path.name, "axes": axes, "datasets": datasets, "type": "max" if self.labels else "mean"}
+
+    def seal(self, windows: Sequence[float] = ()) -> None:
+        """Write the metadata by which viewers know the image. `windows` is each channel's brightest shown value."""
+        ome: dict[str, Any] = {"version": "0.5", "multiscales": [self._multiscale()]}
+        if self.labels:
+            ome["image-label"] = {"colors": [{"label-value": 1, "rgba": [255, 255, 0, 255]}]}
+            _set_attributes(self.path.parent, {"ome": {"version": "0.5", "labels": [self.path.name]}})
+        else:
+            shown = [
+                {
+                    "label": name,
+                    "color": _COLOURS.get(name, "FFFFFF"),
+                    "active": True,
+                    "window": {"min": 0, "max": 65535, "start": 0, "end": max(1.0, float(end))},
+                }
+                for name, end in zip(self.channels, windows, strict=True)
+            ]
+            ome["omero"] = {"channels": shown}
+        _set_attributes(self.path, {"ome": ome, "bmcr": {"FormatVersion": FORMAT_VERSION}})
+
+    def unseal(self) -> None:
+        """Keep a store that is being rewritten from passing for a finished one."""
+        _set_attributes(self.path, {})
+
+
+def _set_attributes(path: Path, attributes: dict[str, Any]) -> None:
+    group = zarr.open_group(str(path), mode="a", zarr_format=3)
+    if group.attrs.asdict() != attributes:
+        group.attrs.put(attributes)

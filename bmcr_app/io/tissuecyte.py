@@ -1,0 +1,136 @@
+"""A TissueCyte's own folder. The layout is inferred from others' readers; no real Mosaic file has been tried."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bmcr_app.core.errors import DataError
+from bmcr_app.core.geometry import Array
+from bmcr_app.io.files import is_stray, list_folder, read_text
+from bmcr_app.io.series import ROLES, UNUSED, Acquisition, Section, number_ranges, parse_acquisition
+
+_TILE = re.compile(r".*-(\d+)_(\d+)\.tiff?", re.IGNORECASE)
+_MM_PER_STAGE_UNIT = 1e-4
+_MAX_TILES_A_SECTION = 100_000
+
+
+@dataclass(frozen=True)
+class _Mosaic:
+    """A Mosaic file: its keys in lower case, and the (X, Y) in mm that the stage reported for each tile."""
+
+    path: Path
+    keys: dict[str, str]
+    stage_mm: Array
+
+    def number(self, key: str, default: float | None = None) -> float:
+        if key not in self.keys and default is not None:
+            return default
+        try:
+            return float(self.keys[key].replace(",", "."))
+        except (KeyError, ValueError):
+            raise DataError(f"{self.path}: {key} is {self.keys.get(key, 'missing')!r}. Write {key}:NUMBER.") from None
+
+
+def mosaic_file(folder: Path) -> Path | None:
+    return next((p for p in list_folder(folder) if re.fullmatch(r"mosaic.*\.txt", p.name, re.IGNORECASE)), None)
+
+
+def _read_mosaic(path: Path) -> _Mosaic:
+    keys, reported = {}, {"x": list[float](), "y": list[float]()}
+    for line in read_text(path, max_bytes=2**24).lower().split("\n"):
+        if position := re.fullmatch(r"\s*([xy])pos[-+\d\s]*:\s*([-+]?\d+)\s*", line):
+            reported[position[1]].append(int(position[2]) * _MM_PER_STAGE_UNIT)
+        elif ":" in line:
+            key, _, value = line.partition(":")
+            keys[key.strip()] = value.strip()
+    return _Mosaic(path, keys, np.array(list(zip(reported["x"], reported["y"], strict=False))).reshape(-1, 2))
+
+
+def _serpentine(mosaic: _Mosaic) -> Array:
+    along, across = int(mosaic.number("mrows")), int(mosaic.number("mcolumns"))
+    line, place = np.divmod(np.arange(along * across), along)
+    place = np.where(line % 2, along - 1 - place, place)
+    return np.column_stack([place * mosaic.number("mrowres"), line * mosaic.number("mcolumnres")]) / 1000
+
+
+def _list_tiles(folder: Path) -> dict[tuple[int, int], str]:
+    """Files by tile number and channel."""
+    tiles: dict[tuple[int, int], str] = {}
+    for entry in os.scandir(folder):
+        match = None if is_stray(entry.name) else _TILE.fullmatch(entry.name)
+        if match and (other := tiles.setdefault((int(match[1]), int(match[2])), entry.path)) != entry.path:
+            raise DataError(f"{entry.path} and {other} are the same tile and channel. Remove one.")
+    return tiles
+
+
+def _first_tile(numbers: set[int], count: int, section: int, own: _Mosaic | None, folder: Path) -> int:
+    """The number of a section's first tile, which must not be guessed from the files if that tile is missing."""
+    stated = [int(own.number("startnum"))] if own and "startnum" in own.keys else []
+    complete = [min(numbers)] if max(numbers) - min(numbers) == count - 1 else []
+    for start in (*complete, *stated, (section - 1) * count, 0):
+        if start <= min(numbers) and max(numbers) < start + count:
+            return start
+    raise DataError(
+        f"{folder} holds tiles {min(numbers)} to {max(numbers)}, which do not fit a mosaic of {count} tiles. "
+        "Check mrows, mcolumns and layers, or add startnum:NUMBER to the section's Mosaic file."
+    )
+
+
+def _acquisition(
+    mosaic: _Mosaic, layers: int, sidecar: Mapping[str, Any], where: Path, notes: list[str]
+) -> Acquisition:
+    if "PixelSize" not in sidecar:
+        sidecar = {**sidecar, "PixelSize": [mosaic.number("xres"), mosaic.number("yres")], "PixelSizeUnits": "um"}
+    acquisition = parse_acquisition(sidecar, where, notes)
+    spacing = acquisition.spacing_mm or mosaic.number("sectionres") / 1000 / layers
+    if layers > 1:
+        notes.append(f"The {layers} optical layers of each cut are taken as sections {spacing * 1000:g} µm apart.")
+    return replace(acquisition, spacing_mm=spacing, stage_known=False)
+
+
+def read_tissuecyte(
+    folder: Path, sidecar: Mapping[str, Any], where: Path, notes: list[str]
+) -> tuple[Acquisition, list[Section]]:
+    """Index the folder by its names and Mosaic files. `sidecar` overrides the sizes that they give."""
+    if (path := mosaic_file(folder)) is None:
+        raise DataError(f"{folder} has no Mosaic_*.txt. Give the folder that holds that file and the section folders.")
+    mosaic = _read_mosaic(path)
+    layers = max(1, int(mosaic.number("layers", 1))) if mosaic.number("zscan", 0) else 1
+    count = int(mosaic.number("mrows") * mosaic.number("mcolumns"))
+    if not 0 < count * layers <= _MAX_TILES_A_SECTION:
+        raise DataError(f"{path} describes {count * layers} tiles a section. Correct mrows, mcolumns or layers.")
+    acquisition = _acquisition(mosaic, layers, sidecar, where, notes)
+
+    cuts = {}
+    for entry in list_folder(folder):
+        if entry.is_dir() and (match := re.fullmatch(r".*-(\d+)", entry.name)) and (tiles := _list_tiles(entry)):
+            own_file = mosaic_file(entry)
+            cuts[int(match[1])] = (entry, _read_mosaic(own_file) if own_file else None, tiles)
+    if not cuts:
+        raise DataError(f"{folder} has no section folder with tiles, such as ID-0001/DATE-TIME-0_01.tif.")
+    if absent := [n for n in range(1, int(mosaic.number("sections", 0)) + 1) if not min(cuts) <= n <= max(cuts)]:
+        notes.append(f"Section {number_ranges(absent)} is announced in {path.name} but missing.")
+    channels = sorted({channel for *_, tiles in cuts.values() for _, channel in tiles})
+    if acquisition.roles is None and channels[0] == 1:
+        acquisition = replace(acquisition, roles=tuple(dict(enumerate(ROLES, 1)).get(c, UNUSED) for c in channels))
+
+    reported = {n: own.stage_mm[:count] for n, (_, own, _) in cuts.items() if own and len(own.stage_mm) >= count}
+    usual = next(iter(reported.values())) if reported else _serpentine(mosaic)
+    sections = []
+    for cut, (entry, own, tiles) in cuts.items():
+        start = _first_tile({number for number, _ in tiles}, count * layers, cut, own, entry)
+        positions = reported.get(cut, usual) * (-1, 1)  # −X along rows and Y along columns, until the overlaps tell
+        for layer in range(layers):
+            numbers = range(start + layer * count, start + (layer + 1) * count)
+            files = [[tiles.get((n, c)) or f"{entry}/tile-{n}_{c:02}.tif" for c in channels] for n in numbers]
+            number = (cut - 1) * layers + layer + 1
+            names = [own_files[0].rpartition(os.sep)[2] for own_files in files]
+            sections.append(Section(number, number * (acquisition.spacing_mm or 0), names, files, positions))
+    return acquisition, sections
