@@ -1,0 +1,1 @@
+"""Serial two-photon tomography: shading, stitching, injection site and tracer maps."""

@@ -1,0 +1,108 @@
+"""Shading fields, estimated from the tiles themselves. A tile is corrected by dividing it by its field."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+
+import cv2
+import numpy as np
+from scipy import ndimage
+
+from bmcr_app.core.geometry import Array
+from bmcr_app.core.tissue import tissue_threshold
+
+_BLOCKS = 48
+_DEGREE = 6
+_LEAST_TILES = 6
+_LEAST_COUNTS = 0.5
+
+
+def thumbnail(tile: Array) -> Array:
+    """A tile in blocks, which is all that a smooth field needs."""
+    size = (min(_BLOCKS, tile.shape[1]), min(_BLOCKS, tile.shape[0]))
+    return cv2.resize(tile.astype(np.float32), size, interpolation=cv2.INTER_AREA)
+
+
+def mean_field(tiles: Iterable[Array], limits: tuple[float, float]) -> Array | None:
+    """The papers' field: the mean of all pixels within the limits, scaled to a mean of 1."""
+    total, count = np.zeros(()), np.zeros(())
+    for tile in tiles:
+        valid = (tile >= limits[0]) & (tile <= limits[1])
+        total, count = total + tile * valid, count + valid
+    if not count.any():
+        return None
+    field = np.where(count > 0, total / np.maximum(count, 1), total.sum() / count.sum())
+    return np.maximum(field / field.mean(), 0.01).astype(np.float32)
+
+
+def _basis(rows: Array, columns: Array, shape: Sequence[int]) -> Array:
+    """Polynomials at pixel positions in a tile of that shape, without the constant one."""
+    y, x = 2 * (rows + 0.5) / shape[0] - 1, 2 * (columns + 0.5) / shape[1] - 1
+    orders = np.add.outer(np.arange(_DEGREE + 1), np.arange(_DEGREE + 1)).ravel()
+    return np.polynomial.legendre.legvander2d(y, x, (_DEGREE, _DEGREE))[..., (orders > 0) & (orders <= _DEGREE)]
+
+
+def tissue_blocks(background: Array) -> Array:
+    """Which blocks of the background channel's thumbnails lie wholly in tissue."""
+    return ndimage.minimum_filter(background > tissue_threshold(background, contrast=2.5), size=(1, 3, 3))
+
+
+def _slope_equations(thumbnails: Array, tissue: Array) -> tuple[Array, Array]:
+    """Anatomy rises as often as it falls, so the typical ratio of neighbouring blocks is the field's."""
+    shape = thumbnails.shape[1:]
+    logs = np.where(tissue & (thumbnails > _LEAST_COUNTS), np.log(np.maximum(thumbnails, _LEAST_COUNTS)), np.nan)
+    basis = _basis(*np.indices(shape), shape)
+    terms, slopes = [], []
+    for axis in (0, 1):
+        steps = np.diff(logs, axis=axis + 1)
+        known = np.isfinite(steps).sum(axis=0) >= _LEAST_TILES
+        terms.append(np.diff(basis, axis=axis)[known])
+        slopes.append(np.nanmedian(steps[:, known], axis=0) if known.any() else np.zeros(0))
+    return np.concatenate(terms), np.concatenate(slopes)
+
+
+def overlap_ratios(
+    first: Array, second: Array, offset: Array, tissue: tuple[Array, Array], shape: Sequence[int]
+) -> Array:
+    """Where two thumbnails show the same tissue: row and column in each tile, and the log of their ratio.
+
+    `offset` is the second tile's place in the first, in pixels of the full tiles, which have that `shape`.
+    """
+    block = np.divide(shape, first.shape)
+    here = np.argwhere(tissue[0] & (first > _LEAST_COUNTS))
+    there = here - offset / block
+    inside = ((there >= 0) & (there <= np.array(first.shape) - 1)).all(axis=1)
+    here, there = here[inside], there[inside]
+    values = ndimage.map_coordinates(second, there.T, order=1)
+    valid = tissue[1][tuple(np.rint(there).astype(int).T)] & (values > _LEAST_COUNTS)
+    here, there = here[valid], there[valid]
+    ratios = np.log(first[tuple(here.T)] / values[valid])
+    return np.column_stack([(here + 0.5) * block - 0.5, (there + 0.5) * block - 0.5, ratios])
+
+
+def robust_field(thumbnails: Array, tissue: Array, ratios: Array, shape: Sequence[int]) -> Array | None:
+    """A smooth field with a mean of 1, or None if there is too little light in the tissue.
+
+    It fits both the typical slopes within tiles and the `overlap_ratios`, which are free of anatomy.
+    """
+    terms, slopes = _slope_equations(thumbnails, tissue)
+    if len(slopes) < thumbnails[0].size:
+        return None
+    ratios = ratios[:: max(1, len(ratios) // 30_000)]
+    pairs = _basis(ratios[:, 0], ratios[:, 1], shape) - _basis(ratios[:, 2], ratios[:, 3], shape)
+    # Slopes are per block; per tile they weigh as the ratios do. Each kind counts as a whole, however many it has.
+    blocks = max(thumbnails.shape[1:])
+    kinds = [(terms * blocks, slopes * blocks, 0.05), (pairs, ratios[:, 4], 1.0)]
+    weights = [np.ones(len(values)) for _, values, _ in kinds]
+    for _ in range(8):
+        normal, target = 1e-6 * np.eye(terms.shape[1]), np.zeros(terms.shape[1])
+        for (matrix, values, trust), weight in zip(kinds, weights, strict=True):
+            weighted = matrix.T * (trust * weight / max(len(values), 2000))
+            normal, target = normal + weighted @ matrix, target + weighted @ values
+        coefficients = np.linalg.solve(normal, target)
+        misfits = [np.abs(matrix @ coefficients - values) for matrix, values, _ in kinds]
+        weights = [1 / (1 + (m / (3 * np.median(m) + 1e-4)) ** 2) if len(m) else m for m in misfits]
+    size = [min(n, 192) for n in shape]
+    coarse = np.exp(_basis(*np.indices(size), size) @ coefficients)
+    field = cv2.resize(coarse, (shape[1], shape[0]), interpolation=cv2.INTER_CUBIC)
+    return (field / field.mean()).astype(np.float32)
