@@ -1,0 +1,103 @@
+"""A whole run of `bmcr train`: split, learn, keep checkpoints, and write the model with its page."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from bmcr_app.nets.examples import Example, split_examples
+from bmcr_app.nets.model import Model, checksum, save_model
+from bmcr_app.nets.page import write_page
+from bmcr_app.nets.settings import TrainingSettings
+from bmcr_app.nets.training import Trainer
+
+VALIDATION_SHARE = 0.2
+MAX_VALIDATION_WINDOWS = 48
+_SAME_PIXEL = 1.06  # pixels this near to those of training are not worth resampling
+
+
+@dataclass(frozen=True)
+class Adaptation:
+    """Validation F1 of the starting and the saved weights, each at its own best threshold."""
+
+    before: float
+    after: float
+    page: Path
+    warnings: list[str]
+
+
+def _fingerprint(model: Model, examples: Sequence[Example]) -> str:
+    digest = hashlib.sha256(f"{model.task} {checksum(model.network.state_dict())}".encode())
+    for example in examples:
+        digest.update(ascii((example.name, example.pixel_mm)).encode())
+        digest.update(example.image.tobytes() + example.labels.tobytes())
+    return digest.hexdigest()
+
+
+def _thinned(examples: list[Example]) -> list[Example]:
+    """Validation is repeated in every round, so it takes an even sample of large images."""
+    step = -(-len(examples) // MAX_VALIDATION_WINDOWS)
+    return sorted(examples, key=lambda one: -len(one.positives))[::step]
+
+
+def _warnings(trainer: Trainer, unit: str) -> list[str]:
+    warnings = []
+    if unit != "image":
+        warnings.append(f"Only one image has anything to find, so validation uses a {unit} of it and is optimistic.")
+    if trainer.history[0].f1 > max(one.f1 for one in trainer.history[1:]):
+        warnings.append("Training did not beat the starting weights, which are kept with a new threshold.")
+    if max(one.f1 for one in trainer.history) < 0.5:
+        warnings.append("The validation F1 is below 0.5. Check the pixel size, the channel and the labels.")
+    return warnings
+
+
+def _describe(examples: Sequence[Example]) -> str:
+    images, positives = len({one.name for one in examples}), sum(len(one.positives) for one in examples)
+    kind = "cells" if examples[0].of_cells else "tracer pixels"
+    return f"{positives:,} {kind} in {images} image{'' if images == 1 else 's'}"
+
+
+def adapt(
+    model: Model,
+    examples: Sequence[Example],
+    settings: TrainingSettings,
+    path: Path,
+    *,
+    origin: str,
+    device: str = "cpu",
+    tell: Callable[[str], None] = print,
+) -> Adaptation:
+    """Train from `model`, which `origin` describes, and write the result to `path`."""
+    training, validation, unit = split_examples(examples, VALIDATION_SHARE, settings.seed)
+    validation = _thinned(validation)
+    pixel_mm = float(np.mean(examples[0].pixel_mm))
+    model = replace(model, pixel_range_mm=(pixel_mm / _SAME_PIXEL, pixel_mm * _SAME_PIXEL))
+    facts = {"Started from": origin, "Training": _describe(training), "Validation": _describe(validation)}
+    tell(f"Learning from {facts['Training']}, and validating on {facts['Validation']}.")
+
+    trainer = Trainer(model, validation, settings, device)
+    checkpoint, fingerprint = path.with_name(f"{path.name}.checkpoint"), _fingerprint(model, examples)
+    if trainer.resume(checkpoint, fingerprint):
+        tell(f"Resuming at step {trainer.history[-1].step} from {checkpoint}.")
+    while not trainer.finished:
+        done = trainer.run_round(training)
+        trainer.save(checkpoint, fingerprint)
+        tell(f"Step {done.step}, {done.seconds:.0f} s: loss {done.loss:.4f}, validation F1 {done.f1:.3f}")
+
+    before, after = trainer.history[0].f1, max(one.f1 for one in trainer.history)
+    held_out = sorted({one.name for one in validation})
+    provenance = {"StartedFrom": origin, "Settings": asdict(settings), "ValidationImages": held_out, "F1": after}
+    save_model(path, replace(trainer.best, provenance=provenance))
+    facts |= {
+        "Network": f"{model.architecture}, for {model.task}, at {pixel_mm * 1000:.3g} µm a pixel",
+        "Run": f"{trainer.history[-1].step} steps in {trainer.history[-1].seconds:.0f} s, seed {settings.seed}",
+        "Threshold": f"{trainer.best.threshold:.3f}",
+    }
+    result = Adaptation(before, after, path.with_suffix(".html"), _warnings(trainer, unit))
+    write_page(result.page, trainer, facts, result.warnings)
+    checkpoint.unlink(missing_ok=True)
+    return result

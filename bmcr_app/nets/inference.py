@@ -1,0 +1,198 @@
+"""Tracer masks and cell positions for images of any size, in tiles that leave no seams.
+
+A block cut from a section with a margin of `halo_mm` gives, inside that margin, what the whole section would give.
+That needs the block's `origin`, the (row, column) of its first pixel in the section, and for tracer the same `levels`.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+from scipy.special import expit, logit
+
+from bmcr_app.core.errors import DataError
+from bmcr_app.core.geometry import Array
+from bmcr_app.core.volume import bounding_box
+from bmcr_app.nets import normalise
+from bmcr_app.nets.architectures import STRIDE
+from bmcr_app.nets.model import Model
+from bmcr_app.nets.normalise import Levels, estimate_levels, shrink
+from bmcr_app.nets.runner import Runner
+from bmcr_app.nets.tiling import Axis, axes_of, read_window, within
+
+NOTHING = -30.0
+"""The logit of what was skipped."""
+
+_AFTERWARDS = 8  # how far resampling, peak finding and confirmation look into the logits
+_CONFIRMATION = 1.0
+
+
+@dataclass(frozen=True)
+class _Tile:
+    """`part` is in image pixels; `window` holds it in the network's, and `busy` is the piece of it worth computing."""
+
+    part: tuple[range, range]
+    window: tuple[range, range]
+    busy: tuple[range, range]
+    alive: Array
+    planes: Array
+
+
+class _Tiled:
+    def __init__(self, model: Model, *, device: str = "cpu", tile_px: int | None = None) -> None:
+        self.model = model
+        self.runner = Runner(model.network, device)
+        self.tile_px = tile_px or (1056 if model.architecture == "compact" else 512)
+        reach = model.network.reach + normalise.REACH + _AFTERWARDS + 2 * STRIDE
+        self.halo_mm = reach * model.pixel_range_mm[1]
+
+    def halo_at(self, pixel_mm: tuple[float, float]) -> float:
+        """The margin in mm that pixels of this size need. `halo_mm` is enough for any."""
+        return self.halo_mm * max(self.model.working_pixel_mm(pixel_mm)) / self.model.pixel_range_mm[1]
+
+    def _axes(
+        self, shape: tuple[int, ...], pixel_mm: tuple[float, float], origin: tuple[int, int]
+    ) -> tuple[Axis, Axis]:
+        return axes_of(shape, pixel_mm, self.model.working_pixel_mm(pixel_mm), origin)
+
+    def _tiles(
+        self,
+        channels: Sequence[Array],
+        axes: tuple[Axis, Axis],
+        alive_in: Callable[[Array], Array],
+        planes_of: Callable[[Array], Array],
+    ) -> Iterator[_Tile]:
+        def widen(box: tuple[range, range], margin: int) -> tuple[range, range]:
+            return axes[0].widen(box[0], margin), axes[1].widen(box[1], margin)
+
+        for part in itertools.product(axes[0].parts(self.tile_px), axes[1].parts(self.tile_px)):
+            window = widen((axes[0].covering(part[0]), axes[1].covering(part[1])), _AFTERWARDS)
+            outer = widen(window, self.model.network.reach + normalise.REACH)
+            image = np.stack([read_window(channel, axes, outer) for channel in channels])
+            alive = cv2.resize(alive_in(image), image.shape[:0:-1], interpolation=cv2.INTER_NEAREST_EXACT)
+            alive = alive[within(window, outer)]
+            if not alive.any():
+                continue
+            rows, columns = bounding_box(alive[::STRIDE, ::STRIDE])
+            busy = tuple(w[STRIDE * s.start : STRIDE * s.stop] for w, s in zip(window, (rows, columns), strict=True))
+            busy = widen((busy[0], busy[1]), self.model.network.reach)
+            seen = widen(busy, normalise.REACH)
+            planes = planes_of(image[(slice(None), *within(seen, outer))])[within(busy, seen)]
+            yield _Tile(part, window, busy, alive, planes)
+
+    def _logits(self, tiles: Iterator[_Tile]) -> Iterator[tuple[_Tile, Array]]:
+        while batch := list(itertools.islice(tiles, self.runner.batch)):
+            for tile, computed in zip(batch, self.runner([tile.planes for tile in batch]), strict=True):
+                rows, columns = (
+                    range(max(w.start, b.start), min(w.stop, b.stop))
+                    for w, b in zip(tile.window, tile.busy, strict=True)
+                )
+                logits = np.full(tile.alive.shape, NOTHING, np.float32)
+                box = within((rows, columns), tile.window)
+                np.copyto(logits[box], computed[within((rows, columns), tile.busy)], where=tile.alive[box] > 0)
+                yield tile, logits
+
+
+def _square(side: int) -> Array:
+    return np.ones((side, side), np.uint8)
+
+
+def _varies(channel: Array) -> Array:
+    """For each block of `STRIDE` pixels, whether anything but one flat value lies near."""
+    means = shrink(channel, STRIDE)
+    highest = cv2.dilate(means, _square(3))
+    return highest - cv2.erode(means, _square(3)) > 1e-5 * highest
+
+
+def _may_hold_tracer(channel: Array, level: float) -> Array:
+    """Blocks near tissue, or near anything that stands out of the dark. Agar and unimaged areas are neither."""
+    coarse = shrink(channel, 4)
+    rise = coarse - cv2.medianBlur(coarse, 5)
+    marked = (coarse > 0.5 * level) | (rise > 7 * cv2.blur(np.abs(rise), (7, 7)) + 0.03 * level)
+    blocks = (shrink(marked.astype(np.float32), STRIDE // 4) > 0) & (_varies(channel) | (coarse[::2, ::2] > 3 * level))
+    return cv2.dilate(blocks.astype(np.uint8), _square(5))
+
+
+class NetSegmenter(_Tiled):
+    """Tracer pixels. Give the brain's `levels` (see `estimate_levels`) whenever the images are blocks of a larger one.
+
+    Without them each image is its own reference, and one that lies wholly inside an injection core looks like tissue.
+    """
+
+    def __init__(
+        self, model: Model, *, device: str = "cpu", levels: Levels | None = None, tile_px: int | None = None
+    ) -> None:
+        super().__init__(model, device=device, tile_px=tile_px)
+        self.levels = levels
+
+    def __call__(
+        self, tracer: Array, background: Array | None, pixel_mm: tuple[float, float], origin: tuple[int, int] = (0, 0)
+    ) -> Array:
+        mask = np.zeros(tracer.shape, bool)
+        for box, scores in self.scores(tracer, background, pixel_mm, origin):
+            mask[box] = scores > logit(self.model.threshold)
+        return mask
+
+    def scores(
+        self, tracer: Array, background: Array | None, pixel_mm: tuple[float, float], origin: tuple[int, int] = (0, 0)
+    ) -> Iterator[tuple[tuple[slice, ...], Array]]:
+        """Boxes of the image with their logits. Empty regions are left out."""
+        if background is not None and background.shape != tracer.shape:
+            raise DataError(f"The tracer has the shape {tracer.shape}, but the background {background.shape}.")
+        levels = self.levels or estimate_levels(tracer, background)
+        if background is not None and levels.background is None:
+            raise ValueError("levels that were estimated without a background channel cannot serve one")
+        axes = self._axes(tracer.shape, pixel_mm, origin)
+        tiles = self._tiles(
+            [tracer] if background is None else [tracer, background],
+            axes,
+            lambda image: _may_hold_tracer(image[0], levels.tracer),
+            lambda image: normalise.tracer_planes(image, levels),
+        )
+        for tile, logits in self._logits(tiles):
+            # A doubtful pixel counts only beside a surer one, which drops specks but keeps the flanks of axons.
+            logits = np.minimum(logits, cv2.dilate(logits, _square(9)) - _CONFIRMATION)
+            for index, axis in enumerate(axes):
+                logits = axis.write(logits, index, tile.window[index], tile.part[index])
+            yield tuple(slice(run.start, run.stop) for run in tile.part), logits
+
+
+def _peaks(logits: Array, lowest: float) -> tuple[Array, Array]:
+    """Local maxima, placed between pixels by the odds round them, and their logits."""
+    smooth = cv2.GaussianBlur(logits, (5, 5), 0.7, borderType=cv2.BORDER_REPLICATE)
+    disc = cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (5, 5))
+    rows, columns = np.nonzero((smooth >= cv2.dilate(smooth, disc)) & (smooth > lowest))
+    steps = np.array(list(itertools.product((-1, 0, 1), repeat=2)))
+    around = np.pad(smooth, 1, mode="edge")[rows[:, None] + 1 + steps[:, 0], columns[:, None] + 1 + steps[:, 1]]
+    heights = smooth[rows, columns]
+    odds = np.exp(around - heights[:, None])
+    alone = (around[:, :4] < heights[:, None]).all(axis=1)  # of equal neighbours, only the first is a peak
+    return (np.column_stack([rows, columns]) + odds @ steps / odds.sum(axis=1, keepdims=True))[alone], heights[alone]
+
+
+class NetDetector(_Tiled):
+    """Cell bodies that are brighter than their surroundings."""
+
+    def __call__(self, image: Array, pixel_mm: tuple[float, float], origin: tuple[int, int] = (0, 0)) -> Array:
+        """Rows of row, column and score, in the pixels of `image`: (row, column), or (colour, row, column)."""
+        channels = list(image) if image.ndim == 3 else [image]
+        axes = self._axes(channels[0].shape, pixel_mm, origin)
+
+        def alive_in(window: Array) -> Array:
+            return cv2.dilate(np.any([_varies(one) for one in window], axis=0).astype(np.uint8), _square(3))
+
+        found = [np.empty((0, 3))]
+        for tile, logits in self._logits(self._tiles(channels, axes, alive_in, normalise.cell_planes)):
+            places, heights = _peaks(logits, logit(self.model.threshold))
+            keep = np.ones(len(places), bool)
+            for index, (axis, part) in enumerate(zip(axes, tile.part, strict=True)):
+                at = axis.to_image(places[:, index] + tile.window[index].start)
+                keep &= (at >= part.start - 0.5) & (at < part.stop - 0.5)
+                places[:, index] = at
+            found.append(np.column_stack([places, expit(heights.astype(float))])[keep])
+        cells = np.concatenate(found)
+        return cells[np.lexsort((cells[:, 1], cells[:, 0]))]

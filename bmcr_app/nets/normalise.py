@@ -1,0 +1,101 @@
+"""What a network sees: four planes that stay the same whatever the gain and bit depth.
+
+For the signal, and again for a second channel (zeros without one), they are the contrast against the surroundings in
+units of the local noise, and the logarithm of the brightness. Cells are measured against their surroundings alone.
+Tracer is measured against the tissue's `Levels`, because inside an injection core the surroundings are tracer too.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from bmcr_app.core.geometry import Array
+from bmcr_app.core.tissue import tissue_threshold
+
+NORMALISATION = "local-contrast-1"
+"""Stored with the weights. Any change to the planes needs a new name, and new weights."""
+
+BLOCK = 8
+REACH = 5 * BLOCK
+_TINY = 1e-20
+
+
+@dataclass(frozen=True)
+class Levels:
+    """How bright unlabelled tissue is in each channel, in the image's own units."""
+
+    tracer: float
+    background: float | None = None
+
+
+def estimate_levels(tracer: Array, background: Array | None = None) -> Levels:
+    """From the same pixels of both channels, in arrays of any shape: a section, or a sample of a whole brain.
+
+    A brain's 50 µm averages serve well. Agar and unimaged zeros may be among the pixels.
+    """
+    step = max(1, tracer.size // 500_000) | 1
+    samples = [
+        np.nan_to_num(c.flat[::step].astype(np.float32), posinf=0) for c in (tracer, background) if c is not None
+    ]
+    imaged = samples[-1][samples[-1] > 0]
+    tissue = samples[-1] > tissue_threshold(imaged)
+    if tissue.sum() < 0.1 * imaged.size and background is None:
+        tissue = samples[-1] > 0  # so small a bright class is more likely the tracer than the tissue
+    values = [sample[tissue & (sample > 0)] for sample in samples]
+    return Levels(*(float(np.percentile(v, 40)) if v.size else 1.0 for v in values))
+
+
+def shrink(image: Array, factor: int) -> Array:
+    return cv2.resize(image, (image.shape[1] // factor, image.shape[0] // factor), interpolation=cv2.INTER_AREA)
+
+
+def _enlarge(blocks: Array) -> Array:
+    return cv2.resize(blocks, None, fx=BLOCK, fy=BLOCK, interpolation=cv2.INTER_LINEAR)
+
+
+def _typical(blocks: Array) -> Array:
+    """The median keeps a bright cell or axon out of its own surroundings."""
+    return cv2.blur(cv2.medianBlur(blocks, 5), (3, 3))
+
+
+def _surroundings(image: Array) -> tuple[Array, Array]:
+    """Base line and noise of each block. The floor under the noise tames images that have none."""
+    means = shrink(image, BLOCK)
+    noise = 1.3 * _typical(shrink(cv2.absdiff(image, cv2.blur(image, (3, 3))), BLOCK))
+    floor = 0.004 * cv2.blur(cv2.dilate(means, np.ones((5, 5), np.uint8)), (3, 3))
+    return _typical(means), noise + floor + _TINY
+
+
+def _contrast(excess: Array, noise: Array) -> Array:
+    ratio = excess * _enlarge(0.4 / noise)
+    return ratio / np.sqrt(1 + np.abs(ratio) * (1 + np.abs(ratio) / 64))  # a root at first, and never past 8
+
+
+def tracer_planes(image: Array, levels: Levels) -> Array:
+    """(rows, columns, 4) from float32 (1 or 2, rows, columns), not negative, with sides divisible by `BLOCK`."""
+    planes = []
+    for channel, level in zip(image, (levels.tracer, levels.background), strict=False):
+        relative = channel * np.float32(1 / (level or 1))
+        base, noise = _surroundings(relative)
+        planes += [_contrast(relative - _enlarge(base), noise + 0.003), np.log(np.minimum(relative, 200) + 0.1)]
+    return cv2.merge(planes + [np.zeros_like(planes[0])] * (4 - len(planes)))
+
+
+def cell_planes(image: Array) -> Array:
+    """As `tracer_planes`, for grey or colour. The signal is whichever colour rises most, the second channel the next.
+
+    A label lights one colour, and lipofuscin or blood lights them all, so no user has to name the label's colour.
+    """
+    bases, noises = zip(*map(_surroundings, image), strict=True)
+    rises = [channel - _enlarge(base) for channel, base in zip(image, bases, strict=True)]
+    if len(rises) > 1:
+        rises = list(np.sort(rises, axis=0)[:-3:-1])
+    noise = np.max(noises, axis=0)
+    scale = _enlarge(1 / (np.max(bases, axis=0) + noise))
+    planes = []
+    for rise in rises:
+        planes += [_contrast(rise, noise), 1.5 * np.log(np.clip(1 + rise * scale, 0.2, 100))]
+    return cv2.merge(planes + [np.zeros_like(planes[0])] * (4 - len(planes)))

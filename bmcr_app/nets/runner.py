@@ -1,0 +1,39 @@
+"""Run a network over tiles: one by one on a CPU, in mixed-precision batches on a GPU."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from bmcr_app.core.errors import BmcrError
+from bmcr_app.core.geometry import Array
+from bmcr_app.nets.architectures import UNet, for_inference
+
+
+class Runner:
+    """`batch` halves whenever the GPU runs out of memory, and stays there."""
+
+    def __init__(self, network: UNet, device: str) -> None:
+        self.device = device
+        self.network = for_inference(network, device)
+        self.batch = 1 if device == "cpu" else 16
+
+    def __call__(self, tiles: Sequence[Array]) -> list[Array]:
+        """Logits (rows, columns) for each tile of planes (rows, columns, 4)."""
+        logits: dict[int, Array] = {}
+        while waiting := [i for i in range(len(tiles)) if i not in logits]:
+            chosen = [i for i in waiting if tiles[i].shape == tiles[waiting[0]].shape][: self.batch]
+            try:
+                logits.update(zip(chosen, self._forward(np.stack([tiles[i] for i in chosen])), strict=True))
+            except torch.cuda.OutOfMemoryError:
+                if len(chosen) == 1:
+                    raise BmcrError("The GPU has no memory for even one tile. Free it, or use --device cpu.") from None
+                self.batch = len(chosen) // 2
+        return [logits[i] for i in range(len(tiles))]
+
+    def _forward(self, planes: Array) -> Array:
+        with torch.inference_mode(), torch.autocast(self.device, enabled=self.device != "cpu"):
+            logits = self.network(torch.from_numpy(planes).to(self.device).permute(0, 3, 1, 2))
+            return logits[:, 0].float().cpu().numpy()

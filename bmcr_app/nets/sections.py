@@ -1,0 +1,159 @@
+"""Users' image files as the networks take them: a section at a time, with the channels sorted out."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import tifffile
+
+from bmcr_app.core.errors import DataError, MissingInputError, UsageError
+from bmcr_app.core.geometry import Array
+from bmcr_app.io.files import split_extension
+from bmcr_app.io.images import EXTENSIONS, TIFF, ImageHeader, TiffPlanes, list_images, read_header, read_image, reading
+from bmcr_app.nets.normalise import Levels, estimate_levels
+
+MAX_SECTION_PIXELS = 2**30
+_LEVEL_SECTIONS = 8
+
+
+def by_stem(paths: Sequence[Path]) -> dict[str, Path]:
+    found: dict[str, Path] = {}
+    for path in paths:
+        if (other := found.setdefault(split_extension(path.name)[0], path)) != path:
+            raise DataError(f"{other} and {path.name} differ only in their extension. Rename or remove one.")
+    return found
+
+
+def find_images(source: Path) -> dict[str, Path]:
+    """The one file, or the images of a folder, by stem."""
+    if source.is_dir():
+        return by_stem(list_images(source))
+    if not source.exists():
+        raise MissingInputError(f"{source} does not exist.")
+    if source.suffix.lower() not in EXTENSIONS:
+        raise DataError(f"{source} is not a TIFF, PNG or JPEG image. Export it as TIFF.")
+    return by_stem([source])
+
+
+def _is_short_stack(path: Path) -> bool:
+    """Python's tifffile marks an array of three or four planes as RGB unless it is told otherwise."""
+    if path.suffix.lower() not in TIFF:
+        return False
+    with reading(path), tifffile.TiffFile(path) as tiff:
+        return bool(tiff.is_shaped and tiff.series[0].axes == "SYX")
+
+
+@dataclass(frozen=True)
+class ImageFile:
+    """`shape` is (sections, channels, rows, columns), without transparency."""
+
+    path: Path
+    header: ImageHeader
+    shape: tuple[int, ...]
+
+    @classmethod
+    def open(cls, path: Path, *, has_channels: bool = False) -> ImageFile:
+        header = read_header(path)
+        sections, channels, rows, columns = header.shape
+        if rows * columns > MAX_SECTION_PIXELS:
+            raise DataError(f"{path} has {columns} × {rows} pixels, past the limit of {MAX_SECTION_PIXELS:,}. Cut it.")
+        if header.dtype.kind not in "buif":
+            raise DataError(f"{path} holds numbers of the type {header.dtype}. Save it as 8, 16 or 32 bit.")
+        if not has_channels and _is_short_stack(path):
+            return cls(path, header, (channels, 1, rows, columns))
+        return cls(path, header, (sections, 3 if header.rgb else channels, rows, columns))
+
+    @property
+    def size(self) -> tuple[int, ...]:
+        return self.shape[0], *self.shape[2:]
+
+    def sections(self, which: Sequence[int]) -> Iterator[Array]:
+        """Arrays (channel, row, column). A stack is never in memory as a whole."""
+        if self.header.shape[0] == 1:
+            whole = read_image(self.path).reshape(self.shape[0], -1, *self.shape[2:])
+            yield from (whole[index, : self.shape[1]] for index in which)
+            return
+        with closing(TiffPlanes(self.path)) as planes:
+            yield from (planes.read(index, slice(None))[: self.shape[1]] for index in which)
+
+    def require_size_of(self, other: ImageFile) -> None:
+        if self.size != other.size:
+            mine, theirs = (" × ".join(map(str, one.size[::-1])) for one in (self, other))
+            raise DataError(
+                f"{self.path} has {mine} columns, rows and sections, but {other.path} has {theirs}. "
+                "Save both at the same size."
+            )
+
+
+def _grey(section: Array) -> Array:
+    return section[0] if len(section) == 1 else section.mean(axis=0, dtype=np.float32)
+
+
+@dataclass(frozen=True)
+class Source:
+    """An image, and which of its channels (counted from 1) or which second file the user named."""
+
+    image: ImageFile
+    finds_cells: bool
+    channel: int | None = None
+    background_channel: int | None = None
+    background: ImageFile | None = None
+
+    def __post_init__(self) -> None:
+        for number, file in ((self.channel, self.image), (self.background_channel, self.background or self.image)):
+            if number and number > file.shape[1]:
+                raise UsageError(f"Channel {number} was asked for, but {file.path} has {file.shape[1]}.")
+        if self.background:
+            self.background.require_size_of(self.image)
+        elif self.background_channel and self.channel in (None, self.background_channel):
+            raise UsageError(f"The background is channel {self.background_channel}. Name another with --channel.")
+
+    @property
+    def _has_default_roles(self) -> bool:
+        return not (self.finds_cells or self.channel or self.image.header.rgb) and self.image.shape[1] > 1
+
+    @property
+    def assumption(self) -> str | None:
+        """What had to be guessed, for the user to check."""
+        if self.image.shape[0] != self.image.header.shape[0]:
+            return f"its {self.image.shape[0]} planes are taken for sections. If they are colours, give --channel"
+        if self._has_default_roles:
+            background = "" if self.background else " and channel 1 for the background"
+            return f"channel 2 is taken for the tracer{background}. If that is wrong, give --channel"
+        if not self.finds_cells and not self.channel and self.image.shape[1] > 1:
+            return "its colours are averaged. To use one of them, give --channel"
+        return None
+
+    def sections(self, which: Sequence[int] | None = None) -> Iterator[list[Array]]:
+        """For cells, the colours of each section; for tracer, that channel and then any background."""
+        which = range(self.image.shape[0]) if which is None else which
+        others = self.background.sections(which) if self.background else None
+        for section in self.image.sections(which):
+            if self.channel or self._has_default_roles:
+                channels = [section[(self.channel or 2) - 1]]
+            elif self.finds_cells:  # grey that was saved as colour must not look like lipofuscin, bright in all
+                channels = [
+                    one for i, one in enumerate(section) if not any(np.array_equal(one, c) for c in section[:i])
+                ]
+            else:
+                channels = [_grey(section)]
+            if others:
+                other = next(others)
+                channels.append(other[self.background_channel - 1] if self.background_channel else _grey(other))
+            elif self.background_channel or self._has_default_roles:
+                channels.append(section[(self.background_channel or 1) - 1])
+            yield channels
+
+    def levels(self) -> Levels | None:
+        """One estimate for a whole stack, so that a section of bare agar is not taken for tissue."""
+        count = self.image.shape[0]
+        if count == 1 or self.finds_cells:
+            return None
+        step = self.image.shape[2] * self.image.shape[3] // 100_000 | 1
+        which = np.unique(np.linspace(0, count - 1, _LEVEL_SECTIONS).astype(int)).tolist()
+        samples = [[one.flat[::step] for one in channels] for channels in self.sections(which)]
+        return estimate_levels(*np.concatenate(samples, axis=1))
