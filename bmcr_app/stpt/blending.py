@@ -8,6 +8,7 @@ import cv2
 import numpy as np
 
 from bmcr_app.core.geometry import Array
+from bmcr_app.stpt.shading import Shading
 
 _CROPPED = 1e-4
 _MOST_CROP = 0.3
@@ -47,7 +48,7 @@ def blend_section(
     load: Callable[[int], Sequence[Array] | None],
     places: Array,
     weights: Array,
-    fields: Sequence[Array | None],
+    fields: Sequence[Shading | None],
     canvas: Sequence[int],
     rows: int,
 ) -> Iterator[tuple[Array, Array]]:
@@ -56,7 +57,9 @@ def blend_section(
     `load` gives a tile's channels, or None for a gap, and is asked once for each. `fields` has one shading field, or
     None, for each channel.
     """
-    gains = [weights if field is None else weights / field for field in fields]
+    gains = [weights / shading.field if shading else weights for shading in fields]
+    # The dark level is taken off before dividing and put back after, so that noise around it is not cut off.
+    biases = [s.dark * (weights - gain) if s and s.dark else None for s, gain in zip(fields, gains, strict=True)]
     held: dict[int, Sequence[Array] | None] = {}
     for top in range(0, canvas[0], rows):
         size = (min(rows, canvas[0] - top), canvas[1])
@@ -66,8 +69,10 @@ def blend_section(
         for tile, own, target in parts:
             if (channels := held[tile]) is not None:
                 total[target] += weights[own]
-                for channel, gain, running in zip(channels, gains, sums, strict=True):
+                for channel, gain, bias, running in zip(channels, gains, biases, sums, strict=True):
                     running[target] += channel[own] * gain[own]
+                    if bias is not None:
+                        running[target] += bias[own]
         imaged = total > 0
         np.maximum(total, 1e-20, out=total)
         yield np.stack([cv2.divide(running, total, dtype=cv2.CV_16U) for running in sums]), imaged

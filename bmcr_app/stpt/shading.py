@@ -1,8 +1,9 @@
-"""Shading fields, estimated from the tiles themselves. A tile is corrected by dividing it by its field."""
+"""Shading fields, estimated from the tiles themselves."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 
 import cv2
 import numpy as np
@@ -17,13 +18,21 @@ _LEAST_TILES = 6
 _LEAST_COUNTS = 0.5
 
 
+@dataclass(frozen=True, eq=False)
+class Shading:
+    """A tile shows `dark` + `field` × the truth. The field has a mean of 1; `dark` is the detector's own level."""
+
+    field: Array
+    dark: float = 0.0
+
+
 def thumbnail(tile: Array) -> Array:
     """A tile in blocks, which is all that a smooth field needs."""
     size = (min(_BLOCKS, tile.shape[1]), min(_BLOCKS, tile.shape[0]))
     return cv2.resize(tile.astype(np.float32), size, interpolation=cv2.INTER_AREA)
 
 
-def mean_field(tiles: Iterable[Array], limits: tuple[float, float]) -> Array | None:
+def mean_field(tiles: Iterable[Array], limits: tuple[float, float]) -> Shading | None:
     """The papers' field: the mean of all pixels within the limits, scaled to a mean of 1."""
     total, count = np.zeros(()), np.zeros(())
     for tile in tiles:
@@ -32,7 +41,7 @@ def mean_field(tiles: Iterable[Array], limits: tuple[float, float]) -> Array | N
     if not count.any():
         return None
     field = np.where(count > 0, total / np.maximum(count, 1), total.sum() / count.sum())
-    return np.maximum(field / field.mean(), 0.01).astype(np.float32)
+    return Shading(np.maximum(field / field.mean(), 0.01).astype(np.float32))
 
 
 def _basis(rows: Array, columns: Array, shape: Sequence[int]) -> Array:
@@ -80,7 +89,7 @@ def overlap_ratios(
     return np.column_stack([(here + 0.5) * block - 0.5, (there + 0.5) * block - 0.5, ratios])
 
 
-def robust_field(thumbnails: Array, tissue: Array, ratios: Array, shape: Sequence[int]) -> Array | None:
+def _fit_field(thumbnails: Array, tissue: Array, ratios: Array, shape: Sequence[int]) -> Array | None:
     """A smooth field with a mean of 1, or None if there is too little light in the tissue.
 
     It fits both the typical slopes within tiles and the `overlap_ratios`, which are free of anatomy.
@@ -106,3 +115,28 @@ def robust_field(thumbnails: Array, tissue: Array, ratios: Array, shape: Sequenc
     coarse = np.exp(_basis(*np.indices(size), size) @ coefficients)
     field = cv2.resize(coarse, (shape[1], shape[0]), interpolation=cv2.INTER_CUBIC)
     return (field / field.mean()).astype(np.float32)
+
+
+def _dark_level(thumbnails: Array, tissue: Array, field: Array) -> float:
+    """Around the tissue, the part of the signal that does not follow the field comes from the detector."""
+    outside = ~ndimage.maximum_filter(tissue, size=(1, 9, 9))
+    known = outside.sum(axis=0) >= _LEAST_TILES
+    if known.mean() < 0.5 or np.ptp(field) < 0.05:
+        return 0.0
+    typical = np.nanmedian(np.where(outside, thumbnails, np.nan)[:, known], axis=0)
+    return float(np.clip(np.polyfit(thumbnail(field)[known], typical, 1)[1], 0, np.median(typical)))
+
+
+def robust_field(
+    thumbnails: Array, tissue: Array, ratios: Callable[[Array], Array], shape: Sequence[int]
+) -> Shading | None:
+    """Field and dark level in turn. `ratios` gives the `overlap_ratios` of all neighbours among some thumbnails."""
+    shading, dark = None, 0.0
+    for _ in range(3):
+        lit = thumbnails - dark
+        if (field := _fit_field(lit, tissue, ratios(lit), shape)) is None:
+            break
+        shading, dark = Shading(field, dark), _dark_level(thumbnails, tissue, field)
+        if abs(dark - shading.dark) < 0.002 * np.median(thumbnails[tissue]):
+            break
+    return shading

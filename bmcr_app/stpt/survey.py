@@ -37,7 +37,7 @@ class Survey:
     arrangement_found: bool
     drift: float | None
     refine: bool
-    fields: list[Array | None]
+    fields: list[shading.Shading | None]
 
 
 def choose_patches(positions_mm: Sequence[Array], tiles: int) -> list[Patch]:
@@ -94,7 +94,7 @@ def _find_arrangement(sample: _Sample, patches: Sequence[Patch]) -> tuple[Array,
 
 def _robust_fields(
     sample: _Sample, patches: Sequence[Patch], positions: Sequence[Array], wanted: Sequence[bool]
-) -> list[Array | None]:
+) -> list[shading.Shading | None]:
     small = {key: [shading.thumbnail(channel) for channel in channels] for key, channels in sample.tiles(patches)}
     if not small:
         return [None] * len(wanted)
@@ -107,13 +107,14 @@ def _robust_fields(
         if (number, i) in index and (number, j) in index
     ]
 
-    def estimate(own: Array) -> Array | None:
-        ratios = [
-            shading.overlap_ratios(own[i], own[j], at, (tissue[i], tissue[j]), sample.shape) for i, j, at in pairs
-        ]
-        return shading.robust_field(own, tissue, np.concatenate([np.zeros((0, 5)), *ratios]), sample.shape)
+    def ratios(own: Array) -> Array:
+        each = (shading.overlap_ratios(own[i], own[j], at, (tissue[i], tissue[j]), sample.shape) for i, j, at in pairs)
+        return np.concatenate([np.zeros((0, 5)), *each])
 
-    return [estimate(thumbnails[:, channel]) if correct else None for channel, correct in enumerate(wanted)]
+    return [
+        shading.robust_field(thumbnails[:, channel], tissue, ratios, sample.shape) if correct else None
+        for channel, correct in enumerate(wanted)
+    ]
 
 
 def survey_tiles(

@@ -1,0 +1,1 @@
+"""Numbers about connections: region tables."""

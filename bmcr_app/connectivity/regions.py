@@ -1,0 +1,126 @@
+"""Region tables, measured in the subject's own space with the atlas pulled back."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bmcr_app.core.geometry import Array
+from bmcr_app.core.volume import Volume
+from bmcr_app.spaces.resample import resample, sample_nearest
+from bmcr_app.spaces.templates import Atlas
+from bmcr_app.spaces.transforms import TransformPair
+
+COLUMNS = {
+    "index": "The region's id in the atlas.",
+    "name": "The region's name.",
+    "hemisphere": "L or R, by the template's midline.",
+    "density": "Tracer-positive share of the imaged volume, the injection site included.",
+    "volume_mm3": "Imaged volume of the region in this brain.",
+    "coverage": "Share of the region that was imaged and not excluded.",
+    "tracer_volume_mm3": "Tracer-positive volume.",
+    "intensity": "Mean normalised tracer intensity.",
+    "share": "The region's part of all tracer volume outside the injection site.",
+    "injection_overlap": "The region's part of the injection site's volume.",
+    "cells": "Infected cells in the region.",
+}
+_IMAGED, _TRACER, _INTENSITY, _OUTSIDE, _INJECTION = range(5)
+
+
+@dataclass(frozen=True, eq=False)
+class TracerMaps:
+    """A subject's maps, on one grid, and its cells. None stands for what was not examined."""
+
+    coverage: Volume
+    density: Volume
+    intensity: Volume
+    injection: Volume | None = None
+    cells: Array | None = None
+
+    def weights(self, rows: slice) -> Array:
+        """What each voxel of some rows adds to its region, in voxels."""
+        imaged = self.coverage.data[rows]
+        tracer = imaged * self.density.data[rows]
+        site = np.zeros(imaged.shape, bool) if self.injection is None else self.injection.data[rows]
+        return np.stack([imaged, tracer, imaged * self.intensity.data[rows], tracer * ~site, site])
+
+
+class _Regions:
+    """Numbers each region of each hemisphere from 0, so that sums need no room for huge ids."""
+
+    def __init__(self, atlas: Atlas, midline: float) -> None:
+        self.ids = np.union1d(atlas.labels.data, [0])
+        # Points beyond the grid are sampled as 0, so the background must come first.
+        self.ids = np.r_[0, self.ids[self.ids != 0]]
+        order = np.argsort(self.ids)
+        codes = order[np.searchsorted(self.ids, atlas.labels.data, sorter=order)].astype(np.int32)
+        self.codes, self.midline, self.count = atlas.labels.with_data(codes), midline, 2 * len(self.ids)
+
+    def at(self, points: Array) -> Array:
+        return 2 * sample_nearest(self.codes, points) + (points[:, 0] >= self.midline)
+
+    def coverage(self, in_template: Volume) -> Array:
+        """The imaged share of each region, or NaN where the atlas has no such region in that hemisphere."""
+        sums = np.zeros((2, self.count))
+        for rows, slab in self.codes.grid.slabs():
+            labelled = self.codes.data[rows] > 0
+            points = slab.points()[labelled]
+            regions = 2 * self.codes.data[rows][labelled] + (points[:, 0] >= self.midline)
+            sums[0] += np.bincount(regions, sample_nearest(in_template, points), self.count)
+            sums[1] += np.bincount(regions, minlength=self.count)
+        return _ratio(*sums)
+
+
+def _ratio(part: Array, whole: Array | float) -> Array:
+    return np.divide(part, whole, out=np.full(np.shape(part), np.nan), where=np.asarray(whole) > 0)
+
+
+def _rows(
+    atlas: Atlas, regions: _Regions, sums: Array, shown: Array, maps: TracerMaps, cells: Array
+) -> list[list[Any]]:
+    voxel, imaged = maps.coverage.grid.voxel_volume, sums[_IMAGED] > 0
+    unknown = np.full(regions.count, np.nan)
+    share, overlap = (sums[layer] / (sums[layer].sum() or 1) for layer in (_OUTSIDE, _INJECTION))
+    measured = np.array(
+        [
+            _ratio(sums[_TRACER], sums[_IMAGED]),
+            sums[_IMAGED] * voxel,
+            np.nan_to_num(shown),
+            sums[_TRACER] * voxel,
+            _ratio(sums[_INTENSITY], sums[_IMAGED]),
+            share,
+            unknown if maps.injection is None else overlap,
+            unknown if maps.cells is None else np.bincount(regions.at(cells), minlength=regions.count),
+        ]
+    )
+    measured[:, ~imaged] = np.nan
+    measured[2, ~imaged] = 0
+    rows = []
+    for region in np.flatnonzero(np.isfinite(shown) | imaged).tolist():
+        if index := int(regions.ids[region // 2]):
+            rows.append([index, atlas.name_of(index), "LR"[region % 2], *measured[:, region].tolist()])
+    return rows
+
+
+def region_tables(
+    maps: TracerMaps, atlases: Mapping[str, Atlas], to_template: TransformPair, midline: float
+) -> dict[str, list[list[Any]]]:
+    """For each atlas of one template, rows with the `COLUMNS`. What was not imaged is NaN."""
+    regions = {name: _Regions(atlas, midline) for name, atlas in atlases.items()}
+    sums = {name: np.zeros((5, own.count)) for name, own in regions.items()}
+    for rows, slab in maps.coverage.grid.slabs():
+        weights = maps.weights(rows)
+        used = (weights[_IMAGED] > 0) | (weights[_INJECTION] > 0)
+        points, weights = to_template.carry_points(slab.points()[used]), weights[:, used]
+        for name, own in regions.items():
+            found = own.at(points)
+            sums[name] += [np.bincount(found, layer, own.count) for layer in weights]
+    cells = to_template.carry_points(np.zeros((0, 3)) if maps.cells is None else maps.cells)
+    coverage = resample(maps.coverage, next(iter(atlases.values())).labels.grid, to_template.moving_to_fixed)
+    return {
+        name: _rows(atlases[name], own, sums[name], own.coverage(coverage), maps, cells)
+        for name, own in regions.items()
+    }

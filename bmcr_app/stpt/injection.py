@@ -1,0 +1,127 @@
+"""The injection site: roughly from the 50 µm injection channel, then from the cloud of infected cells."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from bmcr_app.core.geometry import Array, Grid
+from bmcr_app.core.volume import Volume, bounding_box
+from bmcr_app.stpt.levels import fit_autofluorescence
+
+LEAST_CELLS = 50
+_SPECK_MM3 = 0.004
+_LEAST_BRIGHT_SHARE = 0.1
+_RIVAL_SHARE = 0.25
+_CELLS_IN_KERNEL = 25
+
+
+@dataclass(frozen=True, eq=False)
+class Site:
+    """`mask` is empty if there is no injection. `rivals` counts other bright regions of a similar size."""
+
+    mask: Volume
+    rivals: int = 0
+
+
+def _largest(mask: Array) -> tuple[Array, int]:
+    """The largest connected region, and how many others come near its size."""
+    box, largest = bounding_box(mask), np.zeros_like(mask)
+    regions = ndimage.label(mask[box], np.ones((3, 3, 3)))[0]
+    sizes = np.bincount(regions[regions > 0])
+    largest[box] = regions == sizes.argmax()
+    return largest, int((sizes > _RIVAL_SHARE * sizes.max()).sum()) - 1
+
+
+def _excess(channel: Volume, background: Volume, valid: Array) -> tuple[Array, float]:
+    """Brightness beyond autofluorescence, and how much of it is more than chance."""
+    every = (slice(None, None, max(1, round((valid.size / 2e6) ** (1 / 3)))),) * 3
+    fit = fit_autofluorescence(channel.data[every][valid[every]], background.data[every][valid[every]])
+    excess = fit.excess(channel.data, background.data)
+    excess[~valid] = 0
+    return excess, max(6 * fit.noise, 0.5 * fit.level, 1.0)
+
+
+def tracer_bright(channel: Volume, background: Volume, valid: Array) -> Array:
+    """Where a tracer or injection channel stands out, and so may bleed into the background channel."""
+    excess, least = _excess(channel, background, valid)
+    return excess > 2 * least
+
+
+def locate_injection(
+    channel: Volume, background: Volume, valid: Array, *, smoothing_mm: float = 0.15, threshold: float | None = None
+) -> Site:
+    """The largest connected region above half the smoothed maximum, if it stands out from the tissue.
+
+    With a `threshold`, the voxels above it are smoothed, as in MarmoNet; without, the brightness itself, as in BMCR.
+    """
+    nothing = Site(channel.with_data(np.zeros(channel.data.shape, bool)))
+    if threshold is None:
+        signal, least = _excess(channel, background, valid)
+        # A speck of dust can outshine the injection, but it has few voxels.
+        speck = max(3, round(_SPECK_MM3 / channel.grid.voxel_volume))
+        if len(bright := signal[signal > least]) <= speck:
+            return nothing
+        np.minimum(signal, np.partition(bright, -speck)[-speck], out=signal)
+    else:
+        signal, least = ((channel.data > threshold) & valid).astype(np.float32), 0.0
+    stands_out = signal > least
+    ndimage.gaussian_filter(signal, smoothing_mm / channel.grid.spacing, output=signal, truncate=3)
+    if signal.max() <= least:
+        return nothing
+    mask, rivals = _largest(signal >= signal.max() / 2)
+    if stands_out[mask].mean() < _LEAST_BRIGHT_SHARE:
+        return nothing
+    return Site(channel.with_data(mask), rivals)
+
+
+def centre_of(mask: Volume) -> Array:
+    """World position of a mask's centre of mass."""
+    return mask.grid.to_world(np.argwhere(mask.data).mean(axis=0))
+
+
+def search_box(mask: Volume, canvas: Grid, margin_mm: float) -> tuple[slice, ...]:
+    """The sections, rows and columns of the canvas within a margin of the mask's bounding box."""
+    corners = canvas.to_index(mask.grid.crop(bounding_box(mask.data)).corners)
+    margin = margin_mm / canvas.spacing
+    low, high = np.ceil(corners.min(axis=0) - margin - 1e-6), np.floor(corners.max(axis=0) + margin + 1e-6) + 1
+    return tuple(slice(int(max(a, 0)), int(min(b, n))) for a, b, n in zip(low, high, canvas.shape, strict=True))
+
+
+def site_from_cells(cells: Array, rough: Volume, *, smoothing_mm: float = 0.15) -> Volume | None:
+    """Where the density of cells reaches half of its level in the cloud's dense part.
+
+    Returns None if the cells are too few or miss the rough site's middle, as they do around a saturated core.
+    """
+    indices = np.rint(rough.grid.to_index(cells)).astype(int)
+    indices = indices[((indices >= 0) & (indices < rough.data.shape)).all(axis=1)]
+    inside = int(rough.data[tuple(indices.T)].sum())
+    if inside < LEAST_CELLS:
+        return None
+    # Few cells need a wider kernel, or the outline would follow chance.
+    volume_a_cell = rough.data.sum() * rough.grid.voxel_volume / inside
+    sigma = max(smoothing_mm, (_CELLS_IN_KERNEL * volume_a_cell) ** (1 / 3) / (2 * np.sqrt(np.pi))) / rough.grid.spacing
+    counts = np.zeros(rough.data.shape, np.uint16)
+    np.add.at(counts, tuple(indices.T), 1)
+    box = bounding_box(counts > 0, np.ceil(3 * sigma))
+    density = ndimage.gaussian_filter(counts[box].astype(np.float32), sigma)
+    plateau = np.percentile(density[(counts[box] > 0) & rough.data[box]], 80)
+    mask = np.zeros(rough.data.shape, bool)
+    mask[box] = ndimage.binary_fill_holes(_largest(density >= plateau / 2)[0])
+    site = rough.with_data(mask)
+    radius = (rough.data.sum() * rough.grid.voxel_volume * 3 / (4 * np.pi)) ** (1 / 3)
+    middle = tuple(np.rint(rough.grid.to_index(centre_of(rough))).astype(int))
+    return site if mask[middle] and np.linalg.norm(centre_of(site) - centre_of(rough)) < radius / 2 else None
+
+
+def normalise_intensity(intensity: Volume, injection: Array | None, coverage: Volume) -> float:
+    """Divide, in place, by the strongest signal outside the injection, where saturation ends. Returns that signal."""
+    eligible = coverage.data >= 0.5 * coverage.data.max()  # a sliver of a voxel is no fair average
+    if injection is not None:
+        eligible &= ~injection
+    strongest = float(intensity.data.max(where=eligible, initial=0)) or float(intensity.data.max())
+    if strongest:
+        np.minimum(intensity.data / strongest, 1, out=intensity.data)
+    return strongest

@@ -1,0 +1,72 @@
+"""Run a detector over a section block by block, so that memory does not depend on the section's size."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from bmcr_app.core.geometry import Array, Grid
+from bmcr_app.stpt.detectors import CellDetector, TracerSegmenter
+from bmcr_app.stpt.levels import TracerLevels
+from bmcr_app.stpt.sums import SectionSums
+
+Box = tuple[slice, slice]
+Read = Callable[[str, Box], Array]
+"""The pixels of a channel, by its role, in some rows and columns of one section."""
+
+BLOCK = 4096
+
+
+def _widen(box: Box, halo_mm: float, canvas: Grid) -> tuple[Box, Box]:
+    """The box with its halo, and the box's place in that."""
+    outer, inner = [], []
+    for part, size, pixel in zip(box, canvas.shape[1:], canvas.spacing[1:], strict=True):
+        halo = max(math.ceil(halo_mm / pixel), 8)
+        outer.append(slice(max(part.start - halo, 0), min(part.stop + halo, size)))
+        inner.append(slice(part.start - outer[-1].start, part.stop - outer[-1].start))
+    return (outer[0], outer[1]), (inner[0], inner[1])
+
+
+def _split(span: slice, block: int) -> list[slice]:
+    return [slice(start, min(start + block, span.stop)) for start in range(span.start, span.stop, block)]
+
+
+def _pixel_mm(canvas: Grid) -> tuple[float, float]:
+    return float(canvas.spacing[1]), float(canvas.spacing[2])
+
+
+def segment_section(
+    read: Read, canvas: Grid, segmenter: TracerSegmenter, levels: TracerLevels, sums: SectionSums, block: int = BLOCK
+) -> Iterator[Array]:
+    """Strips of 0/1 tracer labels. Adds two layers to `sums`: positive pixels, and their tracer brightness."""
+    for rows in _split(slice(0, canvas.shape[1]), block):
+        strip = np.zeros((rows.stop - rows.start, canvas.shape[2]), np.uint8)
+        for columns in _split(slice(0, canvas.shape[2]), block):
+            outer, inner = _widen((rows, columns), segmenter.halo_mm, canvas)
+            tracer = read("tracer", outer)
+            if not tracer.any():
+                continue
+            background = read("background", outer)
+            mask = segmenter(tracer, background, _pixel_mm(canvas))[inner] & (tracer[inner] > 0)
+            if mask.any():
+                strip[:, columns] = mask
+                signal = np.zeros(mask.shape, np.float32)
+                signal[mask] = levels.signal(tracer[inner][mask], background[inner][mask])
+                sums.add(rows.start, columns.start, (mask, signal))
+        yield strip
+
+
+def detect_in_box(read: Read, canvas: Grid, box: Box, detector: CellDetector, block: int = BLOCK) -> Array:
+    """Row, column and score of the injection channel's cells in a box of one section."""
+    found = [np.zeros((0, 3))]
+    for rows in _split(box[0], block):
+        for columns in _split(box[1], block):
+            outer, _ = _widen((rows, columns), detector.halo_mm, canvas)
+            cells = detector(read("injection", outer), _pixel_mm(canvas)) + np.array(
+                [outer[0].start, outer[1].start, 0]
+            )
+            pixels = np.floor(cells[:, :2] + 0.5)
+            found.append(cells[((pixels >= (rows.start, columns.start)) & (pixels < (rows.stop, columns.stop))).all(1)])
+    return np.concatenate(found)

@@ -1,0 +1,55 @@
+"""Area averages at 50 µm: gathered for each section as its pixels stream by, then stacked into volumes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from bmcr_app.core.binning import area_weights
+from bmcr_app.core.geometry import Array, Grid
+from bmcr_app.core.volume import Volume
+
+NATIVE_MM = 0.05
+
+
+def native_grid(canvas: Grid) -> Grid:
+    """The grid of the subject's maps, with the canvas's axes: (section, row, column)."""
+    return canvas.no_finer_than(NATIVE_MM)
+
+
+class SectionSums:
+    """Each layer's sum over a bin of the native grid, divided by the number of pixels that a full bin has."""
+
+    def __init__(self, canvas: Grid, layers: int) -> None:
+        native = native_grid(canvas)
+        self._rows, self._columns = (area_weights(canvas, native, axis).tocsc() for axis in (1, 2))
+        self.sums = np.zeros((layers, *native.shape[1:]), np.float32)
+
+    def add(self, top: int, left: int, layers: Iterable[Array]) -> None:
+        """Add a block whose first pixel is at (top, left) of the canvas."""
+        for sums, block in zip(self.sums, layers, strict=True):
+            rows = self._rows[:, top : top + block.shape[0]].tocsr()
+            touched = slice(*np.flatnonzero(np.diff(rows.indptr))[[0, -1]] + (0, 1))
+            by_row = rows[touched] @ block.astype(np.float32, copy=False)
+            sums[touched] += (self._columns[:, left : left + block.shape[1]] @ by_row.T).T
+
+
+def stack_sections(canvas: Grid, sections: Iterable[tuple[int, Array]]) -> Volume:
+    """A volume with R, A, S axes from the sums of sections, each with its slot. Absent sections add nothing."""
+    native = native_grid(canvas)
+    weights = area_weights(canvas, native, 0).tocsc()
+    data = np.zeros(native.shape, np.float32)
+    for slot, sums in sections:
+        column = slice(weights.indptr[slot], weights.indptr[slot + 1])
+        for plane, weight in zip(weights.indices[column], weights.data[column], strict=True):
+            data[plane] += weight * sums
+    return Volume(data, native.affine).canonical()
+
+
+def per_imaged_area(sums: Volume, coverage: Volume) -> Volume:
+    """Turn sums into means over the imaged part of each voxel, in place. What was not imaged is 0."""
+    imaged = coverage.data > 1e-4
+    np.divide(sums.data, coverage.data, out=sums.data, where=imaged)
+    sums.data[~imaged] = 0
+    return sums
