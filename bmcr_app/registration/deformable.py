@@ -21,7 +21,23 @@ from bmcr_app.registration.metrics import LocalCorrelation, MutualInformation
 from bmcr_app.registration.pyramid import Image
 from bmcr_app.registration.settings import RegistrationSettings
 
-P = dict(its=(10, 30, 50), sig=2.0, tot=0.6, mom=0.6, damp=0.3, rate=1.0, rad=2, ch=10.0, coarsest=20, cap=1.0)
+P = dict(
+    its=(10, 30, 50),
+    sig=2.0,
+    tot=0.6,
+    mom=0.6,
+    damp=0.3,
+    rate=1.0,
+    rad=2,
+    ch=10.0,
+    coarsest=20,
+    cap=1.0,
+    bend=0.5,
+    bs=2.0,
+    pre=0,
+    hp=0,
+    wide=0,
+)
 _REWEIGH_EVERY = 15
 
 
@@ -78,15 +94,23 @@ def _fit_level(
                 pull = (source.channels[number] - values).mul_(stiffness)
             for axis, slope in enumerate(gradient(values, source.spacing)):
                 terms[axis].addcmul_(slope, pull)
+                if P["hp"] and number == 0:
+                    slope = slope - P["hp"] * metric._average(slope * weight)
                 terms[-1].addcmul_(slope.square_(), stiffness)
         terms = blur(terms, sigma_mm / source.spacing, shape)
         typical = (terms[-1].square().sum() / terms[-1].sum().clamp(min=1e-12)).clamp(min=1e-6)
         if springs is not None:
             terms += 3 * springs.weight * typical * _landmark_terms(springs, matrix, field, source.extent, 2 * sigma_mm)
+        if P["wide"]:
+            terms += P["wide"] * blur(terms, 2.5 * sigma_mm / (source.extent / shape))
         velocity = P["mom"] * velocity + P["rate"] * len(shape) * terms[:-1] / (terms[-1] + P["damp"] * typical)
         # A step that is short beside its own smoothness is invertible, and so is a chain of them.
         velocity /= (velocity.square().sum(dim=0) / (P["cap"] * spacing_mm) ** 2 + 1).sqrt()
         field = blur(compose(field, velocity, nodes, source.extent), relax)
+        if P["bend"]:
+            bs = P["bs"] * spacing_mm / (source.extent / shape)
+            rough = field - blur(field, bs)
+            field -= P["bend"] * (rough - blur(rough, bs))
     return unfold(field, source.extent)
 
 
@@ -109,5 +133,7 @@ def deform(
         spacing = finest * 2**level
         iterations = max(1, round(settings.effort * P["its"][min(level, len(P["its"]) - 1)]))
         pair = source.at(spacing), target.at(spacing * scale)
+        if P["pre"] and level == 0:
+            pair = [Image(blur(i.channels, P["pre"]), i.weight, i.extent) for i in pair]
         field = _fit_level(*pair, matrix, field, spacing, iterations, settings, channel_weights, springs)
     return field

@@ -13,8 +13,9 @@ from torch import Tensor
 
 from bmcr_app.registration.lattice import blur, box_sum
 
-NOISE_VARIANCE = 1e-4
+NOISE_VARIANCE = 1e-5
 _BINS = 32
+LOG = 0.9
 
 
 class LocalCorrelation:
@@ -44,8 +45,10 @@ class LocalCorrelation:
 
     def __call__(self, warped: Tensor) -> tuple[Tensor, Tensor]:
         mean, variance, covariance = self._moments(warped)
-        gain = covariance.div_(variance)
+        gain = covariance / variance
         first = gain * self._trust
+        if LOG:
+            first /= 1 - LOG * (gain * covariance / self._variance).clamp(0, 1)
         second = gain.mul_(first)
         pull = box_sum(mean.mul_(second).addcmul_(first, self._mean, value=-1), self._radii)
         stiffness = box_sum(second, self._radii)

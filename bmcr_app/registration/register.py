@@ -14,14 +14,13 @@ from bmcr_app.registration.export import to_world
 from bmcr_app.registration.heads import for_moving_head, stripped
 from bmcr_app.registration.inputs import Channel, Landmarks, check_channels, check_images, check_landmarks
 from bmcr_app.registration.linear import Guess, find_pose, polish
-from bmcr_app.registration.scene import header_turn, prepare
+from bmcr_app.registration.scene import header_turn, is_part_of, prepare
 from bmcr_app.registration.settings import RegistrationSettings
 from bmcr_app.spaces.transforms import TransformPair
 
 __all__ = ["Channel", "Landmarks", "register"]
 
 _DEFAULTS = RegistrationSettings()
-_PARTIAL = 0.6
 
 
 @torch.inference_mode()
@@ -54,7 +53,7 @@ def register(
         moving, "moving", settings, other=fixed.grid, valid=moving_valid, extra=extra[1], normal=normal, device=device
     )
     # The images are compared on the source's voxels. Those must be the part's, if one is only a part of the other.
-    order = -1 if mobile.bulk < _PARTIAL * still.bulk else 1
+    order = -1 if is_part_of(mobile, still) else 1
     source, target = (still, mobile)[::order]
     images = (stripped(still), mobile.image)[::order]
     springs = None

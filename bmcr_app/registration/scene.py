@@ -221,3 +221,8 @@ def header_turn(source: Side, target: Side) -> Array:
     dimensions = len(source.image.shape)
     turn = linalg.polar((target.frame[:3, :3].T @ source.frame[:3, :3])[:dimensions, :dimensions])[0]
     return turn if np.linalg.det(turn) > 0 else np.eye(dimensions)
+
+
+def is_part_of(side: Side, other: Side) -> bool:
+    """Whether one image shows so much less than the other that they must be compared on its voxels."""
+    return side.bulk < 0.6 * other.bulk

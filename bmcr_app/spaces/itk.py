@@ -16,49 +16,59 @@ LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 """From RAS to LPS, and back."""
 
 _SIGNS = np.array([-1, -1, 1], np.float32)
+_ANY_DEPTH_MM = 1e4
+"""The thickness given to a 2D field, so that it moves points alike whatever their z."""
 
 
-def _encode(step: Linear | Displacement) -> tuple[str, Array, Array]:
+def _encode(step: Linear | Displacement, n: int) -> tuple[str, Array, Array]:
     if isinstance(step, Linear):
         matrix = LPS @ step.matrix @ LPS
-        return "AffineTransform", np.r_[matrix[:3, :3].ravel(), matrix[:3, 3]], np.zeros(3)
+        return "AffineTransform", np.r_[matrix[:n, :n].ravel(), matrix[:n, 3]], np.zeros(n)
     affine, spacing = LPS @ step.grid.affine, step.grid.spacing
-    fixed = np.r_[step.grid.shape, affine[:3, 3], spacing, (affine[:3, :3] / spacing).ravel()]
-    return "DisplacementFieldTransform", (step.vectors * _SIGNS).transpose(2, 1, 0, 3).ravel(), fixed
+    fixed = np.r_[step.grid.shape[:n], affine[:n, 3], spacing[:n], (affine[:3, :3] / spacing)[:n, :n].ravel()]
+    return "DisplacementFieldTransform", (step.vectors * _SIGNS)[..., :n].transpose(2, 1, 0, 3).ravel(), fixed
 
 
 def _decode(kind: str, parameters: Array, fixed: Array, path: Path) -> Linear | Displacement:
     name, *_, dimension = kind.split("_")
-    matrix = np.eye(4)
-    if dimension == "3" and name in ("AffineTransform", "MatrixOffsetTransformBase"):
-        matrix[:3, :3] = parameters[:9].reshape(3, 3)
-        matrix[:3, 3] = parameters[9:] + fixed - matrix[:3, :3] @ fixed
+    matrix, n = np.eye(4), {"2": 2, "3": 3}.get(dimension)
+    if n and name in ("AffineTransform", "MatrixOffsetTransformBase"):
+        matrix[:n, :n] = parameters[: n * n].reshape(n, n)
+        matrix[:n, 3] = parameters[n * n :] + fixed - matrix[:n, :n] @ fixed
         return Linear(LPS @ matrix @ LPS)
-    if dimension == "3" and name == "DisplacementFieldTransform":
-        shape = tuple(int(n) for n in fixed[:3])
-        matrix[:3, :3], matrix[:3, 3] = fixed[9:].reshape(3, 3) * fixed[6:9], fixed[3:6]
-        vectors = parameters.astype(np.float32, copy=False).reshape(*shape[::-1], 3).transpose(2, 1, 0, 3) * _SIGNS
+    if n and name == "DisplacementFieldTransform":
+        shape = (*(int(size) for size in fixed[:n]), 1)[:3]
+        matrix[2, 2] = _ANY_DEPTH_MM
+        matrix[:n, :n], matrix[:n, 3] = fixed[3 * n :].reshape(n, n) * fixed[2 * n : 3 * n], fixed[n : 2 * n]
+        vectors = np.zeros((*shape, 3), np.float32)
+        vectors[..., :n] = parameters.reshape(*shape[::-1], n).transpose(2, 1, 0, 3)
+        vectors *= _SIGNS
         return Displacement(Grid(shape, LPS @ matrix), vectors)
-    raise DataError(f"{path} holds a {kind}. Only 3D affine transforms and displacement fields can be read.")
+    raise DataError(f"{path} holds a {kind}. Only 2D and 3D affine transforms and displacement fields can be read.")
 
 
-def write_transform(path: Path, transform: Transform) -> None:
-    """Write one composite transform for `antsApplyTransforms`."""
-    text = h5py.string_dtype("ascii")
+def picture_grid(columns: int, rows: int, pixel_mm: float) -> Grid:
+    """Where ITK puts an image without a header, indexed (column, row, 0)."""
+    return Grid((columns, rows, 1), LPS @ np.diag([pixel_mm, pixel_mm, pixel_mm, 1.0]))
+
+
+def write_transform(path: Path, transform: Transform, *, dimensions: int = 3) -> None:
+    """Write one composite transform for `antsApplyTransforms`. One that keeps to the xy plane may have 2 dimensions."""
+    text, suffix = h5py.string_dtype("ascii"), f"_float_{dimensions}_{dimensions}"
     with atomic(path) as temporary, h5py.File(temporary, "w") as file:
         file.attrs["FormatVersion"] = FORMAT_VERSION
         group = file.create_group("TransformGroup")
-        group.create_dataset("0/TransformType", data=[b"CompositeTransform_float_3_3"], dtype=text)
+        group.create_dataset("0/TransformType", data=[f"CompositeTransform{suffix}".encode()], dtype=text)
         # ITK passes a point through the last member first.
         for number, step in enumerate(transform.steps[::-1] or [Linear(np.eye(4))], start=1):
-            kind, parameters, fixed = _encode(step)
-            group.create_dataset(f"{number}/TransformType", data=[f"{kind}_float_3_3".encode()], dtype=text)
+            kind, parameters, fixed = _encode(step, dimensions)
+            group.create_dataset(f"{number}/TransformType", data=[f"{kind}{suffix}".encode()], dtype=text)
             group.create_dataset(f"{number}/TransformFixedParameters", data=fixed, dtype=np.float64)
             group.create_dataset(f"{number}/TransformParameters", data=parameters, dtype=np.float32)
 
 
 def read_transform(path: Path) -> Transform:
-    """Read a transform of ours, or a composite written by ANTs."""
+    """Read a transform of ours, or a composite written by ANTs. A 2D one leaves z as it is."""
     require_file(path)
     steps = []
     try:

@@ -1,0 +1,157 @@
+"""How well a registration went, in figures and in warnings. It judges any pair of transforms, not only ours."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bmcr_app.core.geometry import Array, apply_affine
+from bmcr_app.core.volume import Volume
+from bmcr_app.registration.lattice import blur, centres, sample_mm
+from bmcr_app.registration.metrics import LocalCorrelation
+from bmcr_app.registration.pose import turn_degrees
+from bmcr_app.registration.pyramid import Image
+from bmcr_app.registration.scene import Side, header_turn, is_part_of, prepare
+from bmcr_app.registration.settings import RegistrationSettings
+from bmcr_app.spaces.transforms import Transform, TransformPair
+
+_COARSE = RegistrationSettings(max_working_voxels=1_000_000)
+_VOXELS_ALONG = {2: 128, 3: 64}
+_LOW_SIMILARITY, _LOW_OVERLAP, _LARGE_TURN_DEGREES, _LARGE_SCALE, _LARGE_STRETCH = 0.3, 0.8, 50, 1.4, 1.5
+
+
+@dataclass(frozen=True)
+class Quality:
+    """All figures are taken over the tissue that both images show."""
+
+    similarity: float
+    """The share of local variation inside the tissue that one image explains in the other, from 0 to 1."""
+    mask_overlap: float
+    """The share of the smaller image's tissue that lies on the other's, so that a head or a slab does not lower it."""
+    mask_dice: float
+    """Dice of the two images' tissue, where both were imaged."""
+    jacobian_min: float
+    jacobian_max: float
+    """Local change of volume from fixed to moving, over that of the whole. At 0 or below, the mapping folds."""
+    inverse_error_mm: float
+    """Median distance from its start at which a point ends after going there and back."""
+    scale: float
+    """Length in the moving image over length in the fixed one."""
+    stretch: float
+    """The largest scale along any direction over the smallest."""
+    rotation_degrees: float
+    """How far the moving image was turned from the pose that its header gives."""
+    warnings: tuple[str, ...] = ()
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            name.title().replace("_", ""): list(value) if name == "warnings" else float(f"{value:.4g}")
+            for name, value in asdict(self).items()
+        }
+
+
+def _local_map(source: Side, target: Side, transform: Transform, points: Array) -> Array:
+    """Points of shape (n, dimensions) from one side's coordinates to the other's."""
+    lifted = np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
+    return target.to_local(transform.map_points(apply_affine(source.frame, lifted)))
+
+
+def _tissue_at(side: Side, points: Tensor) -> Tensor:
+    return sample_mm(side.tissue.channels, side.tissue.extent, points, padding="zeros")[0]
+
+
+def _similarity(level: Image, warped: Tensor, shared: Tensor) -> float:
+    # Any two outlines can be bent onto each other, so only what lies within them is evidence.
+    inner = shared * (blur(shared[None], 1.5)[0] > 0.9)
+    weight = inner if inner.sum() > 0.2 * shared.sum() else shared
+    return LocalCorrelation(level.channels[0], weight, [3 if warped.ndim == 3 else 6] * warped.ndim).similarity(warped)
+
+
+def _warnings(quality: Quality) -> tuple[str, ...]:
+    failed = "The registration has probably failed"
+    checks = [
+        (
+            quality.similarity < _LOW_SIMILARITY,
+            f"{failed}: the images' similarity is {quality.similarity:.2f}, below {_LOW_SIMILARITY}. "
+            "Look at the overlay; a brain mask or landmarks may mend it.",
+        ),
+        (
+            quality.mask_overlap < _LOW_OVERLAP,
+            f"{failed}: only {quality.mask_overlap:.0%} of the tissue overlaps. Check that both show the same brain.",
+        ),
+        (quality.jacobian_min <= 0, f"{failed}: the transform folds or mirrors tissue. Raise the smoothness."),
+        (
+            quality.rotation_degrees > _LARGE_TURN_DEGREES,
+            f"The image had to be turned by {quality.rotation_degrees:.0f}° from the pose in its header. If its "
+            "orientation code is wrong, LEFT AND RIGHT MAY BE SWAPPED, which no registration can see. Check the code.",
+        ),
+        (
+            not 1 / _LARGE_SCALE < quality.scale < _LARGE_SCALE,
+            f"The moving image is {quality.scale:.2f} times the size of the fixed one. "
+            "Check its pixel size, its section spacing and their units.",
+        ),
+        (
+            quality.stretch > _LARGE_STRETCH,
+            f"The image had to be stretched {quality.stretch:.2f} times more one way than another. "
+            "Check its section spacing against its pixel size.",
+        ),
+    ]
+    return tuple(message for applies, message in checks if applies)
+
+
+@torch.inference_mode()
+def assess(
+    fixed: Volume,
+    moving: Volume,
+    pair: TransformPair,
+    *,
+    fixed_mask: Volume | None = None,
+    moving_valid: Volume | None = None,
+) -> Quality:
+    """Judge a registration, given the masks that `register` was given."""
+    still = prepare(fixed, "fixed", _COARSE, other=moving.grid, region=fixed_mask)
+    mobile = prepare(moving, "moving", _COARSE, other=fixed.grid, valid=moving_valid, normal=still.frame[:3, 2])
+    order = -1 if is_part_of(mobile, still) else 1
+    (source, target), (there, back) = (still, mobile)[::order], (pair.moving_to_fixed, pair.fixed_to_moving)[::order]
+    dimensions = len(source.image.shape)
+    spacing = source.length / _VOXELS_ALONG[dimensions]
+    level = source.image.at(spacing)
+    grid = centres(level.shape, level.extent, level.channels.device)
+    starts = grid.flatten(1).T.double().numpy()
+    ends = _local_map(source, target, there, starts)
+    landed = grid.new_tensor(ends.T).reshape(grid.shape)
+
+    own, other = _tissue_at(source, grid) > 0.5, _tissue_at(target, landed) > 0.5
+    imaged = (level.full_weight() > 0.5) & (target.image.weight_at(landed) > 0.5)
+    shared = own & other & imaged
+    common, sizes = int(shared.sum()), [int((mask & imaged).sum()) for mask in (own, other)]
+    chosen = np.flatnonzero(shared if common > 0.1 * own.sum() else own)
+    chosen = chosen[:: len(chosen) // 100_000 + 1]
+    starts, ends = starts[chosen], ends[chosen]
+
+    step = 0.25 * float(source.image.spacing.min())
+    slopes = (
+        np.stack([_local_map(source, target, there, starts + e) - ends for e in step * np.eye(dimensions)], 2) / step
+    )
+    linear = slopes.mean(axis=0)
+    scales = np.linalg.svd(linear, compute_uv=False).clip(1e-6)
+    jacobians = np.linalg.det(slopes) / scales.prod()
+    jacobians = np.sign(jacobians) * np.abs(jacobians).clip(1e-6) ** order
+    scale = float(scales.prod() ** (1 / dimensions))
+    warped = sample_mm(target.image.at(spacing * scale).channels[:1], target.image.extent, landed)[0]
+    quality = Quality(
+        similarity=_similarity(level, warped, shared.float()),
+        mask_overlap=common / max(min(sizes), 1),
+        mask_dice=2 * common / max(sum(sizes), 1),
+        jacobian_min=float(jacobians.min()),
+        jacobian_max=float(jacobians.max()),
+        inverse_error_mm=float(np.median(np.linalg.norm(_local_map(target, source, back, ends) - starts, axis=1))),
+        scale=scale**order,
+        stretch=float(scales.max() / scales.min()),
+        rotation_degrees=turn_degrees(header_turn(source, target).T @ linear),
+    )
+    return replace(quality, warnings=_warnings(quality))
