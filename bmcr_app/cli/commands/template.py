@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from bmcr_app.cli.common import Commands, add_device, add_templates_dir, seed, warn
+from bmcr_app.cli.flatmap import add_flatmap_parser
 from bmcr_app.core.errors import DataError, UsageError
 
 if TYPE_CHECKING:
@@ -55,6 +56,7 @@ def add_parser(commands: Commands) -> None:
     add_device(link)
     link.set_defaults(run=_link)
 
+    add_flatmap_parser(actions)
     for parser in (fetch, listing, importing, link):
         add_templates_dir(parser)
 

@@ -6,6 +6,7 @@ import argparse
 from pathlib import Path
 
 from bmcr_app.cli.common import Commands, add_templates_dir, refuse_overwriting, warn
+from bmcr_app.cli.flatmap import add_flatmap_options, transform_flatmap
 from bmcr_app.core.errors import UsageError
 
 
@@ -14,10 +15,11 @@ def add_parser(commands: Commands) -> None:
     parser.add_argument("input", type=Path, metavar="IN", help="NIfTI, or a table with x, y, z in RAS mm")
     parser.add_argument("output", type=Path, metavar="OUT")
     parser.add_argument("--xfm", type=Path, metavar="FILE", help="the image transform in the direction of travel")
-    parser.add_argument("--from", dest="source", metavar="A", help="the input's space")
-    parser.add_argument("--to", dest="target", metavar="B", help="the output's space")
+    parser.add_argument("--from", dest="source", metavar="A", help="the input's space: a template, or flatmap")
+    parser.add_argument("--to", dest="target", metavar="B", help="the output's space: a template, or flatmap")
     parser.add_argument("--reference", type=Path, metavar="FILE", help="an image on the grid wanted for the output")
     parser.add_argument("--labels", action="store_true", help="the image holds region ids: never interpolate")
+    add_flatmap_options(parser)
     add_templates_dir(parser)
     parser.set_defaults(run=_run)
 
@@ -27,6 +29,11 @@ def _run(arguments: argparse.Namespace) -> None:
     if not (all(named) and not arguments.xfm) and not (arguments.xfm and not any(named)):
         raise UsageError("Give either --xfm FILE, or both --from A and --to B.")
     refuse_overwriting(arguments.output, arguments.input, arguments.reference, arguments.xfm)
+    if "flatmap" in named:
+        transform_flatmap(arguments)
+        return
+    if arguments.hemi or arguments.flatmap:
+        raise UsageError("--hemi and --flatmap go with --from flatmap or --to flatmap. Leave them out.")
 
     from bmcr_app.io import nifti
     from bmcr_app.spaces import carry

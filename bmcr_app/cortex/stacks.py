@@ -1,0 +1,115 @@
+"""Images into flatmap stacks, and back."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from bmcr_app.core.geometry import Array, Grid
+from bmcr_app.core.volume import Volume
+from bmcr_app.cortex.borders import on_side
+from bmcr_app.cortex.flatmap import Flatmap
+from bmcr_app.cortex.lattice import interpolate, lengths
+from bmcr_app.cortex.paths import CHUNK
+from bmcr_app.spaces.resample import average_for, sample_linear, sample_nearest
+from bmcr_app.spaces.transforms import IDENTITY, TransformPair
+
+_LEAST_COVERAGE = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Stacks:
+    """Stacks by name, and the share of each voxel that was imaged. Where that is 0, a value means nothing."""
+
+    values: dict[str, Volume]
+    coverage: Volume
+
+
+def _carried(flatmap: Flatmap, pair: TransformPair) -> Iterator[tuple[slice, Array]]:
+    """Runs of columns, and where their voxels lie in the moving space."""
+    for first in range(0, len(flatmap.positions), CHUNK):
+        rows = slice(first, first + CHUNK)
+        yield rows, pair.moving_to_fixed.map_points(flatmap.positions[rows])
+
+
+def _voxel_sized_grid(flatmap: Flatmap) -> Grid:
+    """A grid over the hemisphere whose voxels are as wide as the stack's pixels."""
+    middle = flatmap.positions[:, flatmap.grid.shape[2] // 2]
+    affine = np.diag([*[flatmap.grid.spacing[0]] * 3, 1])
+    affine[:3, 3] = middle.min(axis=0)
+    return Grid(tuple(int(n) + 1 for n in np.ptp(middle, axis=0) / affine[0, 0]), affine)
+
+
+def make_stacks(
+    volumes: Mapping[str, Volume], flatmap: Flatmap, pair: TransformPair = IDENTITY, coverage: Volume | None = None
+) -> Stacks:
+    """Stacks of images in one space, which `pair` has as its moving space and the template as its fixed one.
+
+    Each image is averaged over a pixel's width and then interpolated once; a boolean mask is not interpolated.
+    With `coverage`, which lies on the images' grid, only what was imaged enters the average.
+    """
+    grid, transform = _voxel_sized_grid(flatmap), pair.moving_to_fixed
+    sources = {}
+    for name, volume in volumes.items():
+        if volume.data.dtype != bool:
+            if coverage is not None and not coverage.grid.matches(volume.grid):
+                raise ValueError(f"the coverage and {name} lie on different grids")
+            weighted = volume if coverage is None else volume.with_data(volume.data * coverage.data)
+            volume = average_for(weighted, grid, transform)
+        sources[name] = volume
+    weights = None if coverage is None else average_for(coverage, grid, transform)
+    extent = next(iter(volumes.values())).grid
+    shape = flatmap.positions.shape[:2]
+    values = {name: np.empty(shape, volume.data.dtype) for name, volume in sources.items()}
+    imaged = np.empty(shape, np.float32)
+    for rows, points in _carried(flatmap, pair):
+        if weights is None:
+            indices = extent.to_index(points) + 0.5
+            imaged[rows] = ((indices >= 0) & (indices <= extent.shape)).all(axis=-1)
+        else:
+            imaged[rows] = sample_linear(weights, points)
+        for name, source in sources.items():
+            values[name][rows] = (sample_nearest if source.data.dtype == bool else sample_linear)(source, points)
+    imaged[imaged < _LEAST_COVERAGE] = 0
+    for data in values.values():
+        if weights is not None and data.dtype != bool:
+            data *= (imaged > 0) / np.maximum(imaged, _LEAST_COVERAGE)
+    return Stacks({name: flatmap.fill(data) for name, data in values.items()}, flatmap.fill(imaged))
+
+
+def label_stack(labels: Volume, flatmap: Flatmap, pair: TransformPair = IDENTITY) -> Volume:
+    """A stack in which each voxel has the id of the voxel that holds its centre."""
+    return flatmap.fill(np.concatenate([sample_nearest(labels, points) for _, points in _carried(flatmap, pair)]))
+
+
+def _averaged_like(stack: Volume, flatmap: Flatmap, width_mm: float) -> Array:
+    """The stack averaged within the map, over about `width_mm` of the template."""
+    sigma = np.sqrt(np.maximum((width_mm / flatmap.typical_voxel_mm) ** 2 - 1, 0) / 12)
+    inside = flatmap.inside[:, :, None].astype(np.float32)
+    total = ndimage.gaussian_filter(stack.data.astype(np.float32) * inside, sigma, mode="nearest")
+    return total / np.maximum(ndimage.gaussian_filter(inside, sigma, mode="nearest"), 1e-6)
+
+
+def unstack(stack: Volume, flatmap: Flatmap, inverse: Volume, cortex: Volume, *, labels: bool = False) -> Volume:
+    """A stack on the grid of the template's cortex mask, given the flatmap's `inverse_field`. The rest is 0."""
+    data = stack.data if labels else _averaged_like(stack, flatmap, float(cortex.grid.spacing.mean()))
+    outside, nearest = ndimage.distance_transform_edt(~flatmap.inside, return_indices=True)
+    data = data[tuple(nearest)]
+    field = np.ascontiguousarray(inverse.data)
+    result = np.zeros(cortex.grid.shape, data.dtype)
+    for rows, slab in cortex.grid.slabs():
+        voxels = np.argwhere(cortex.data[rows])
+        points = slab.to_world(voxels)
+        own = on_side(points, flatmap.hemi, flatmap.midline_mm)
+        voxels, indices = voxels[own], inverse.grid.to_index(points[own]).clip(0, np.array(field.shape[:3]) - 1)
+        blocky, smooth = field[tuple(np.rint(indices).astype(int).T)], interpolate(field, indices)
+        # Across a sulcus or a cut the field jumps, and a blend of its two sides would lie on neither.
+        flat = np.where((lengths(smooth - blocky) < 2 * inverse.grid.spacing[0])[:, None], smooth, blocky)
+        known = np.isfinite(flat).all(axis=1)
+        at = flatmap.grid.to_index(flat[known]).clip(0, np.array(data.shape) - 1)
+        values = ndimage.map_coordinates(data, at.T, order=1) if not labels else data[tuple(np.rint(at).astype(int).T)]
+        result[rows][tuple(voxels[known].T)] = values * (outside[tuple(np.rint(at[:, :2]).astype(int).T)] < 2)
+    return cortex.with_data(result)
