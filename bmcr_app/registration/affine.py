@@ -15,21 +15,15 @@ from scipy import linalg
 from torch import Tensor
 
 from bmcr_app.core.geometry import Array
+from bmcr_app.registration.inputs import Springs
 from bmcr_app.registration.lattice import box_sum, centres, gradient, sample_mm
 from bmcr_app.registration.pyramid import Image
 
 _NOISE_VARIANCE = 2e-4
 _STRAIN_PRIOR = 0.1
 """Holds what the images leave open, such as the stretch across a thin slab."""
-
-
-@dataclass(frozen=True, eq=False)
-class Springs:
-    """Landmarks in the coordinates of the source and of the target, each of shape (n, dimensions)."""
-
-    source: Array
-    target: Array
-    weight: float
+_LANDMARK_SLACK = 0.15
+"""As a share of the brain's length. Landmarks choose the pose; small misses are left to the deformable stage."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +48,7 @@ def cut_patches(source: Image, spacing_mm: float, count: int, rng: np.random.Gen
     widths = np.minimum(level.shape, 3 if len(level.shape) == 3 else 5)
     starts = np.clip(chosen - widths[:, None] // 2, 0, (level.shape - widths)[:, None])
     index = tuple(
-        torch.from_numpy(starts[..., None] + np.indices(widths).reshape(len(widths), 1, -1)).to(values.device)
+        torch.from_numpy(starts[..., None] + np.indices(widths.tolist()).reshape(len(widths), 1, -1)).to(values.device)
     )
     points = centres(level.shape, level.extent, values.device)[(slice(None), *index)]
     return Patches(points, values[index], weight[index], max(spacing_mm, float(level.spacing.min())))
@@ -79,6 +73,16 @@ def _patch_terms(patches: Patches, target: Image, table: Tensor, matrices: Array
     curvature = moments[..., 2:, 2:] - with_other[..., None] * with_other[..., None, :] / other[..., None, None]
     score = (trust * gain * moments[..., 0, 1]).sum(-1)
     return score.double().cpu().numpy(), pull, (trust * gain**2)[..., None, None] * curvature
+
+
+def _spring_terms(springs: Springs, matrices: Array, slack_mm: float) -> tuple[Array, Array, Array]:
+    """Cost, force and Hessian of the landmarks. Far from its partner one pulls steadily, so a slip does not rule."""
+    ends = np.c_[springs.source, np.ones(len(springs.source))]
+    misses = springs.target.T - matrices[:, :-1] @ ends.T
+    lengths = np.sqrt(1 + (misses**2).sum(axis=1) / slack_mm**2)
+    rates = 0.1 * springs.weight / (len(ends) * lengths * slack_mm**2)
+    hessian = np.einsum("ij,kn,na,nb->kijab", np.eye(misses.shape[1]), rates, ends, ends)
+    return 0.2 * springs.weight * (lengths - 1).mean(axis=1), (misses * rates[:, None]) @ ends, hessian
 
 
 def _generators(dimensions: int, freedom: str) -> Array:
@@ -110,6 +114,7 @@ def refine(
     level = target.at(patches.spacing * scale)
     table = torch.cat([level.channels[:1], gradient(level.channels[0], level.spacing)])
     anchors = np.c_[patches.points.mean(-1).T.double().cpu().numpy(), np.ones(len(patches.values))]
+    slack_mm = _LANDMARK_SLACK * scale * float(np.ptp(anchors, axis=0).max() + patches.spacing)
     generators = _generators(len(level.shape), freedom)
     strains = (generators + generators.mT)[:, :-1, :-1] / 2
     outer = (anchors[:, :, None] * anchors[:, None]).reshape(len(anchors), -1)
@@ -121,15 +126,8 @@ def refine(
             len(matrices), *stiffness.shape[2:], *generators.shape[1:]
         )
         if springs is not None:
-            ends = np.c_[springs.source, np.ones(len(springs.source))]
-            misses = (springs.target.T - matrices[:, :-1] @ ends.T) / (patches.spacing * scale)
-            squares = (misses**2).sum(axis=1)
-            # Far from its partner a landmark pulls with a steady force, so one slip of the hand does not rule.
-            rates = 0.1 * springs.weight / len(ends) / np.sqrt(1 + squares)
-            scores -= 0.2 * springs.weight * (np.sqrt(1 + squares) - 1).mean(axis=1)
-            force += (misses * rates[:, None]) @ ends / (patches.spacing * scale)
-            moments = np.einsum("kn,na,nb->kab", rates, ends, ends) / (patches.spacing * scale) ** 2
-            hessian += np.einsum("ij,kab->kijab", np.eye(len(level.shape)), moments)
+            cost, spring_force, spring_hessian = _spring_terms(springs, matrices, slack_mm)
+            scores, force, hessian = scores - cost, force + spring_force, hessian + spring_hessian
         strain = _strain(matrices, scale)
         scores -= _STRAIN_PRIOR * (strain**2).sum(axis=(1, 2))
         better = scores > best_scores

@@ -8,11 +8,13 @@ from pathlib import Path
 
 import ants
 import numpy as np
+import torch
 from torch import Tensor
 
 from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Array
-from bmcr_app.registration.affine import Springs
+from bmcr_app.registration.inputs import Guides
+from bmcr_app.registration.lattice import centres, column
 from bmcr_app.registration.pyramid import Image
 from bmcr_app.registration.settings import RegistrationSettings
 
@@ -44,19 +46,31 @@ def _read_matrix(path: Path, dimensions: int) -> Array:
     return matrix
 
 
+def _with_spots(image: Image, points: Array, width_mm: float) -> Image:
+    """Landmarks as one more channel of Gaussian spots, which SyN draws onto their partners."""
+    grid = centres(image.shape, image.extent, image.channels.device)
+    spots = torch.zeros_like(grid[0])
+    for point in points:
+        spots = spots.maximum((-0.5 * ((grid - column(point, grid)) / width_mm).square().sum(dim=0)).exp())
+    return Image(torch.cat([image.channels, spots[None]]), image.weight, image.extent)
+
+
 def run_ants(
     source: Image,
     target: Image,
     start: Array,
     settings: RegistrationSettings,
-    channel_weights: Sequence[float],
-    springs: Springs | None,
+    guides: Guides,
     seed: int,
 ) -> tuple[Array, Tensor | None]:
     """The matrix and the field from source to target, beginning at the matrix `start`."""
-    dimensions = len(source.shape)
+    dimensions, channel_weights, springs = len(source.shape), guides.channel_weights, guides.springs
     if min(*source.shape, *target.shape) < _THINNEST:
         raise DataError(f"The ants engine needs at least {_THINNEST} sections in a volume. Use the fast engine.")
+    if springs is not None:
+        width, scale = 0.04 * float(source.extent.max()), np.linalg.det(start) ** (1 / dimensions)
+        source, target = _with_spots(source, springs.source, width), _with_spots(target, springs.target, scale * width)
+        channel_weights = [*channel_weights, springs.weight]
     with tempfile.TemporaryDirectory(prefix="bmcr-ants-") as name:
         folder, sides = Path(name), list(enumerate((source, target)))
         pairs = [

@@ -33,6 +33,23 @@ class Landmarks:
     moving_points: Array
 
 
+@dataclass(frozen=True, eq=False)
+class Springs:
+    """Landmarks in the coordinates of the source and of the target, each of shape (n, dimensions)."""
+
+    source: Array
+    target: Array
+    weight: float
+
+
+@dataclass(frozen=True, eq=False)
+class Guides:
+    """Channels and landmarks as the engines take them. The channels' voxels travel inside the images."""
+
+    channel_weights: Sequence[float]
+    springs: Springs | None
+
+
 def check_images(fixed: Volume, moving: Volume) -> None:
     for name, volume in (("fixed", fixed), ("moving", moving)):
         if volume.data.ndim != 3 or sorted(volume.data.shape)[1] < _FEWEST_PIXELS:

@@ -8,7 +8,8 @@ from functools import partial
 import numpy as np
 
 from bmcr_app.core.geometry import Array
-from bmcr_app.registration.affine import Springs, cut_patches, refine
+from bmcr_app.registration.affine import cut_patches, refine
+from bmcr_app.registration.inputs import Springs
 from bmcr_app.registration.pose import all_turns, from_landmarks, search, turn_degrees
 from bmcr_app.registration.pyramid import Image
 from bmcr_app.registration.settings import RegistrationSettings

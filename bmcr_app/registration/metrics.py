@@ -6,53 +6,85 @@ pull dies away as the value changes. Their ratio is a Gauss-Newton step.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 from bmcr_app.registration.lattice import blur, box_sum
 
+Metric = Callable[[Tensor], tuple[Tensor, Tensor]]
+
 NOISE_VARIANCE = 1e-5
 _BINS = 32
-LOG = 0.9
+_BEST_MATCH = 0.9
+"""Scales r², so that no window outweighs another more than tenfold."""
+
+
+class Windows:
+    """Overlapping windows, one for each block of two voxels a side: an eighth of the work of one for each voxel."""
+
+    def __init__(self, shape: Sequence[int], radii: Sequence[int]) -> None:
+        self._shape = shape
+        self._halved = [axis for axis, radius in enumerate(radii) if radius > 1]
+        self._radii = [max(1, radius // 2) for radius in radii]
+
+    def gather(self, values: Tensor) -> Tensor:
+        """The sum of the voxels in each window."""
+        for axis in self._halved:
+            even, odd = (values[(*[slice(None)] * axis, slice(start, None, 2))] for start in (0, 1))
+            values = even.clone(memory_format=torch.contiguous_format)
+            values.narrow(axis, 0, odd.shape[axis]).add_(odd)
+        return box_sum(values, self._radii)
+
+    def scatter(self, values: Tensor) -> Tensor:
+        """The sum of the windows that hold each voxel."""
+        values = box_sum(values, self._radii)
+        for axis in reversed(self._halved):
+            values = torch.stack([values, values], dim=axis + 1).flatten(axis, axis + 1)
+        return values[tuple(slice(n) for n in self._shape)]
 
 
 class LocalCorrelation:
-    """The squared correlation in a window around each voxel, which takes contrast of either sign."""
+    """From the squared correlation r² in small windows, which takes contrast of either sign.
+
+    What is maximised is −log(1 − r²), the information that a window shares if its noise is Gaussian. So windows that
+    match well outweigh those that hold mostly noise.
+    """
 
     def __init__(self, source: Tensor, weight: Tensor, radii: Sequence[int]) -> None:
-        self._source, self._weight, self._radii = source, weight, radii
-        self._per_voxel = box_sum(weight, radii).clamp_(min=1e-3).reciprocal_()
+        self._source, self._weight, self._windows = source, weight, Windows(source.shape, radii)
+        total = self._windows.gather(weight)
+        self._share, self._per_voxel = total / total.max().clamp(min=1e-3), 1 / total.clamp(min=1e-3)
         self._mean = self._average(weight * source)
         self._variance = (self._average(weight * source**2) - self._mean**2).clamp_(min=0) + NOISE_VARIANCE
-        self._trust = weight * self._per_voxel / self._variance
+        self._trust = self._share * self._per_voxel / self._variance * 2**source.ndim
 
     def _average(self, weighted: Tensor) -> Tensor:
-        return box_sum(weighted, self._radii).mul_(self._per_voxel)
+        return self._windows.gather(weighted).mul_(self._per_voxel)
 
-    def _moments(self, warped: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _regress(self, warped: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """In each window: the target's mean, the slope of the source against it, and r²."""
         weighted = self._weight * warped
         mean = self._average(weighted)
-        variance = self._average(weighted * warped).addcmul_(mean, mean, value=-1).clamp_(min=0).add_(NOISE_VARIANCE)
-        return mean, variance, self._average(weighted.mul_(self._source)).addcmul_(mean, self._mean, value=-1)
+        variance = (self._average(weighted * warped) - mean**2).clamp(min=0) + NOISE_VARIANCE
+        covariance = self._average(weighted * self._source) - mean * self._mean
+        gain = covariance / variance
+        return mean, gain, (gain * covariance / self._variance).clamp(0, 1)
 
     def similarity(self, warped: Tensor) -> float:
-        """The share of the source's local variation that the target explains, from 0 to 1."""
-        _, variance, covariance = self._moments(warped)
-        explained = (self._weight * covariance**2 / (variance * self._variance)).sum()
-        return float(explained / (self._weight * (1 - NOISE_VARIANCE / self._variance)).sum().clamp(min=1e-6))
+        """The mean r² of the windows in which the source is not flat."""
+        weight = self._share**2
+        varied = (weight * (1 - NOISE_VARIANCE / self._variance)).sum()
+        return float((weight * self._regress(warped)[2]).sum() / varied.clamp(min=1e-6))
 
     def __call__(self, warped: Tensor) -> tuple[Tensor, Tensor]:
-        mean, variance, covariance = self._moments(warped)
-        gain = covariance / variance
-        first = gain * self._trust
-        if LOG:
-            first /= 1 - LOG * (gain * covariance / self._variance).clamp(0, 1)
-        second = gain.mul_(first)
-        pull = box_sum(mean.mul_(second).addcmul_(first, self._mean, value=-1), self._radii)
-        stiffness = box_sum(second, self._radii)
-        pull.addcmul_(box_sum(first, self._radii), self._source).addcmul_(stiffness, warped, value=-1)
+        mean, gain, explained = self._regress(warped)
+        first = gain * self._trust / (1 - _BEST_MATCH * explained)
+        second = gain * first
+        stiffness = self._windows.scatter(second)
+        pull = self._windows.scatter(second * mean - first * self._mean)
+        pull.addcmul_(self._windows.scatter(first), self._source).addcmul_(stiffness, warped, value=-1)
         return pull.mul_(self._weight), stiffness.mul_(self._weight)
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import ndimage
 
@@ -74,24 +76,37 @@ def _close(mask: Array, radius_mm: float, spacing: Array) -> Array:
     return (_depth(grown, spacing) > radius_mm)[pad:-pad, pad:-pad, pad:-pad] | mask
 
 
+def _cores(values: Array, spacing: Array, length_mm: float) -> Iterator[tuple[Array, float]]:
+    """What is left of the bright tissue after each of several thresholds and erosions, and its radius."""
+    for threshold in (0.55, 0.65, 0.75, 0.85):
+        depth = _depth(values > threshold, spacing)
+        for radius in np.minimum(np.array([0.03, 0.05]) * length_mm, 0.5 * depth.max()):
+            if radius > 0:
+                yield ndimage.binary_fill_holes(_largest(depth > radius)), float(radius)
+
+
+def _roundness(mask: Array, spacing: Array) -> float:
+    """Greatest for a large ball. It falls when a mask leaks into the scalp, and when it crumbles."""
+    area = sum(np.count_nonzero(np.diff(np.pad(mask, 1), axis=axis)) / step for axis, step in enumerate(spacing))
+    return float(mask.sum() / area)
+
+
 def mask_brain(volume: Volume) -> Volume:
-    """The largest thick body of even brightness, in a bias-corrected image. The dark skull parts it from the head.
+    """The largest thick and bright body, in a bias-corrected image. The dark skull parts it from the head.
 
     It is rougher than a template's mask pulled back through a registration, and may lose the olfactory bulbs.
     """
     _require_volume(volume)
     seen = survey(volume, "MRI")
     length = float((np.ptp(np.argwhere(seen.tissue.data), axis=0) * seen.tissue.grid.spacing).max())
-    grid = covering(volume.grid, length / 128)
+    grid = covering(volume.grid, length / 96)
     values, spacing = (shrink(volume, grid) - seen.background) / seen.brightness, grid.spacing
     depth = _depth(ndimage.binary_fill_holes(_enlarge(seen.tissue.data, grid.shape) > 0.5), spacing)
     typical = float(np.median(values[depth >= 0.5 * depth.max()]))
-    tissue = values > 0.5 * typical
-    even = ndimage.binary_fill_holes((values > 0.65 * typical) & (values < 1.6 * typical))
-    depth = _depth(even, spacing)
-    radius = min(0.04 * length, 0.5 * float(depth.max()))
-    if radius <= 0:
+    cores = list(_cores(values / typical, spacing, length))
+    if not cores:
         raise DataError("No brain was found in the MRI. Give a brain mask with it.")
-    core = _largest(depth > radius)
+    core, radius = max(cores, key=lambda candidate: _roundness(candidate[0], spacing))
+    tissue = values > 0.5 * typical
     brain = _close(_largest(_grow(core, 1.4 * radius, spacing) & tissue), 1.5 * radius, spacing)
     return volume.with_data(_enlarge(brain, volume.data.shape) > 0.5)

@@ -15,7 +15,7 @@ from scipy.spatial.transform import Rotation
 from torch import Tensor
 
 from bmcr_app.core.geometry import Array
-from bmcr_app.registration.affine import Springs
+from bmcr_app.registration.inputs import Springs
 from bmcr_app.registration.lattice import centres, gradient, sample_mm
 from bmcr_app.registration.pyramid import Image
 

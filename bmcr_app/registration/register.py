@@ -8,11 +8,18 @@ import numpy as np
 import torch
 
 from bmcr_app.core.volume import Volume
-from bmcr_app.registration.affine import Springs
 from bmcr_app.registration.deformable import deform
 from bmcr_app.registration.export import to_world
 from bmcr_app.registration.heads import for_moving_head, stripped
-from bmcr_app.registration.inputs import Channel, Landmarks, check_channels, check_images, check_landmarks
+from bmcr_app.registration.inputs import (
+    Channel,
+    Guides,
+    Landmarks,
+    Springs,
+    check_channels,
+    check_images,
+    check_landmarks,
+)
 from bmcr_app.registration.linear import Guess, find_pose, polish
 from bmcr_app.registration.scene import header_turn, is_part_of, prepare
 from bmcr_app.registration.settings import RegistrationSettings
@@ -65,14 +72,14 @@ def register(
     matrix, scale = find_pose(images[0], images[1], guess, settings, springs, seed)
     if (beside_head := for_moving_head(still, mobile, np.linalg.matrix_power(matrix, order))) is not None:
         images = (beside_head, mobile.image)[::order]
-    weights, field = [channel.weight for channel in channels], None
+    guides, field = Guides([channel.weight for channel in channels], springs), None
     if settings.engine == "ants":
         from bmcr_app.registration.ants_engine import run_ants
 
-        matrix, field = run_ants(images[0], images[1], matrix, settings, weights, springs, seed)
+        matrix, field = run_ants(images[0], images[1], matrix, settings, guides, seed)
     else:
         matrix = polish(images[0], images[1], matrix, scale, source.length, settings, springs, seed)
         if settings.transform == "deformable":
-            field = deform(images[0], images[1], matrix, source.length, settings, weights, springs)
+            field = deform(images[0], images[1], matrix, source.length, settings, guides)
     pair = to_world(source, target, matrix, field)
     return pair if order == 1 else pair.inverse()
