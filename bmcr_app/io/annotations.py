@@ -14,7 +14,7 @@ from bmcr_app.io import nifti, tables
 from bmcr_app.io.files import list_folder
 from bmcr_app.io.names import Names, parse_name
 
-_KINDS = {
+_KINDS: dict[tuple[str | None, str], str] = {
     ("injection", "mask"): "injection",
     **{(word, "mask"): "exclude" for word in ("exclude", "artefact", "artifact")},
     **{(word, "sections"): "sections" for word in (None, "exclude")},

@@ -45,7 +45,7 @@ def read_tile(stack: Stack, section: Section, tile: int, roles: tuple[str, ...] 
     """One image for each role, by default all. A missing or damaged file raises `UnreadableError`."""
     wanted = [stack.channels[stack.roles.index(role)] for role in roles or stack.roles]
     files = section.files[tile]
-    images = []
+    images: list[Array] = []
     for file in [files[channel] for channel in wanted] if len(files) > 1 else files:
         pixels = read_image(Path(file))
         _check_shape(pixels.shape, stack, file)

@@ -39,14 +39,19 @@ def _add_row(path: Path, row: Mapping[str, str], keys: Sequence[str]) -> None:
     write_table(path, header, [*rows, [row.get(name.lower()) for name in header]])
 
 
-def register_subject(root: Path, entities: Mapping[str, str]) -> None:
-    """Create what a dataset needs at its top, and list the subject and its sample there."""
+def describe_raw(root: Path, name: str) -> None:
+    """Write a description and a README, unless the dataset has them."""
     if not (root / "dataset_description.json").exists():
-        description = {"Name": root.resolve().name, "BIDSVersion": BIDS_VERSION, "DatasetType": "raw"}
+        description = {"Name": name, "BIDSVersion": BIDS_VERSION, "DatasetType": "raw"}
         generated = [{"Name": "bmcr-app", "Version": __version__}]
         write_json(root / "dataset_description.json", {**description, "GeneratedBy": generated})
     if not list(root.glob("README*")):
         write_text(root / "README", _README)
+
+
+def register_subject(root: Path, entities: Mapping[str, str]) -> None:
+    """List a subject and its sample at the top of the dataset."""
+    describe_raw(root, root.resolve().name)
     participant = {"participant_id": f"sub-{entities['sub']}"}
     # The validator rejects a participant who has only sourcedata.
     if (root / participant["participant_id"]).is_dir():

@@ -79,3 +79,24 @@ def resample_labels(volume: Volume, grid: Grid, transform: Transform = _IDENTITY
     for rows, slab in grid.slabs():
         result[rows] = sample_nearest(volume, transform.map_points(slab.points()))
     return Volume(result, grid.affine)
+
+
+class Resampler:
+    """Carries the maps of a partly imaged volume, so that gaps do not dilute their surroundings."""
+
+    def __init__(self, coverage: Volume, grid: Grid, transform: Transform) -> None:
+        self._weights, self._grid, self._transform = coverage.data, grid, transform
+        self.coverage = resample(coverage, grid, transform)
+        np.clip(self.coverage.data, 0, 1, out=self.coverage.data)
+
+    def mean(self, volume: Volume) -> Volume:
+        """Averages over what was imaged; 0 where nothing was."""
+        sums = resample(volume.with_data(volume.data * self._weights), self._grid, self._transform)
+        imaged = self.coverage.data > 1e-3
+        means = np.divide(sums.data, self.coverage.data, out=np.zeros_like(sums.data), where=imaged)
+        return sums.with_data(np.minimum(means, volume.data.max(), out=means))
+
+    def mask(self, mask: Volume) -> Volume:
+        """Voxels that are half filled, or the fullest ones if the mask is smaller than that."""
+        shares = resample(mask, self._grid, self._transform)
+        return shares.with_data(shares.data > 0.4999 * min(1.0, float(shares.data.max())))

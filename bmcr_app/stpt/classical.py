@@ -8,6 +8,7 @@ import cv2
 import numpy as np
 
 from bmcr_app.core.geometry import Array
+from bmcr_app.stpt.detectors import Origin, Pixel
 from bmcr_app.stpt.levels import TracerLevels, fit_autofluorescence, tracer_levels
 from bmcr_app.stpt.settings import CellSettings, TracerSettings
 
@@ -22,9 +23,12 @@ class DoubleThreshold:
 
     levels: TracerLevels
     closing_mm: float = 0.002
-    halo_mm: float = 0.25
 
-    def __call__(self, tracer: Array, background: Array | None, pixel_mm: tuple[float, float]) -> Array:
+    def halo_at(self, pixel_mm: Pixel) -> float:
+        """A faint stretch of axon is followed this far into the next block, in search of a bright one."""
+        return 192 * max(pixel_mm)
+
+    def __call__(self, tracer: Array, background: Array | None, pixel_mm: Pixel, origin: Origin = (0, 0)) -> Array:
         signal = self.levels.subtracted.excess(tracer, background)
         strong = signal > self.levels.high
         if not strong.any():
@@ -65,9 +69,11 @@ class HessianDetector:
 
     threshold: float
     scale_mm: float = 0.0055
-    halo_mm: float = 0.1
 
-    def __call__(self, image: Array, pixel_mm: tuple[float, float]) -> Array:
+    def halo_at(self, pixel_mm: Pixel) -> float:
+        return 6 * self.scale_mm + 8 * max(pixel_mm)
+
+    def __call__(self, image: Array, pixel_mm: Pixel, origin: Origin = (0, 0)) -> Array:
         sigma = tuple(max(self.scale_mm / pixel, _FINEST_SIGMA) for pixel in pixel_mm)
         response = hessian_response(image, sigma)
         window = np.ones([2 * round(width) + 1 for width in sigma], np.uint8)
@@ -80,7 +86,7 @@ def _sample(image: Array) -> Array:
     return image.ravel()[:: max(1, image.size // _SAMPLE) | 1]
 
 
-def segment_image(tracer: Array, background: Array | None, pixel_mm: tuple[float, float]) -> Array:
+def segment_image(tracer: Array, background: Array | None, pixel_mm: Pixel) -> Array:
     """A tracer mask, with thresholds from this image alone. Without a background channel, a local median serves."""
     if background is None:
         background = _local_median(tracer, pixel_mm)
@@ -88,14 +94,14 @@ def segment_image(tracer: Array, background: Array | None, pixel_mm: tuple[float
     return DoubleThreshold(levels)(tracer, background, pixel_mm)
 
 
-def _local_median(image: Array, pixel_mm: tuple[float, float], width_mm: float = 0.15) -> Array:
+def _local_median(image: Array, pixel_mm: Pixel, width_mm: float = 0.15) -> Array:
     pixels = image.astype(np.float32)
     size = [max(1, round(5 * n * pixel / width_mm)) for n, pixel in zip(image.shape, pixel_mm, strict=True)]
     small = cv2.medianBlur(cv2.resize(pixels, np.minimum(size, image.shape)[::-1], interpolation=cv2.INTER_AREA), 5)
     return cv2.resize(small, image.shape[::-1], interpolation=cv2.INTER_LINEAR)
 
 
-def detect_image(image: Array, pixel_mm: tuple[float, float]) -> Array:
+def detect_image(image: Array, pixel_mm: Pixel) -> Array:
     """Row, column and score of cells, with a threshold from this image alone."""
     sample, scale_mm = _sample(image), CellSettings().scale_um / 1000
     fit = fit_autofluorescence(sample, None)

@@ -1,4 +1,7 @@
-"""What the segment stage asks of a detector, classical or U-Net. Images are 2D; `pixel_mm` is (row, column)."""
+"""What the segment stage asks of a detector, classical or U-Net.
+
+Images are 2D blocks of a section. `pixel_mm` is (row, column), and `origin` the block's first pixel in the section.
+"""
 
 from __future__ import annotations
 
@@ -6,20 +9,21 @@ from typing import Protocol
 
 from bmcr_app.core.geometry import Array
 
+Pixel = tuple[float, float]
+Origin = tuple[int, int]
+
 
 class TracerSegmenter(Protocol):
-    @property
-    def halo_mm(self) -> float:
-        """How much of its surroundings a block needs."""
+    def halo_at(self, pixel_mm: Pixel) -> float:
+        """How much of its surroundings a block needs, in mm."""
 
-    def __call__(self, tracer: Array, background: Array | None, pixel_mm: tuple[float, float]) -> Array:
+    def __call__(self, tracer: Array, background: Array | None, pixel_mm: Pixel, origin: Origin = ...) -> Array:
         """True at tracer-positive pixels."""
 
 
 class CellDetector(Protocol):
-    @property
-    def halo_mm(self) -> float:
-        """How much of its surroundings a block needs."""
+    def halo_at(self, pixel_mm: Pixel) -> float:
+        """How much of its surroundings a block needs, in mm."""
 
-    def __call__(self, image: Array, pixel_mm: tuple[float, float]) -> Array:
-        """Row, column and score of each cell, with shape (n, 3)."""
+    def __call__(self, image: Array, pixel_mm: Pixel, origin: Origin = ...) -> Array:
+        """Row, column and score of each cell in the block, with shape (n, 3)."""

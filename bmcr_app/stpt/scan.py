@@ -23,7 +23,7 @@ def _widen(box: Box, halo_mm: float, canvas: Grid) -> tuple[Box, Box]:
     """The box with its halo, and the box's place in that."""
     outer, inner = [], []
     for part, size, pixel in zip(box, canvas.shape[1:], canvas.spacing[1:], strict=True):
-        halo = max(math.ceil(halo_mm / pixel), 8)
+        halo = math.ceil(halo_mm / pixel)
         outer.append(slice(max(part.start - halo, 0), min(part.stop + halo, size)))
         inner.append(slice(part.start - outer[-1].start, part.stop - outer[-1].start))
     return (outer[0], outer[1]), (inner[0], inner[1])
@@ -44,12 +44,13 @@ def segment_section(
     for rows in _split(slice(0, canvas.shape[1]), block):
         strip = np.zeros((rows.stop - rows.start, canvas.shape[2]), np.uint8)
         for columns in _split(slice(0, canvas.shape[2]), block):
-            outer, inner = _widen((rows, columns), segmenter.halo_mm, canvas)
+            outer, inner = _widen((rows, columns), segmenter.halo_at(_pixel_mm(canvas)), canvas)
             tracer = read("tracer", outer)
             if not tracer.any():
                 continue
             background = read("background", outer)
-            mask = segmenter(tracer, background, _pixel_mm(canvas))[inner] & (tracer[inner] > 0)
+            mask = segmenter(tracer, background, _pixel_mm(canvas), (outer[0].start, outer[1].start))[inner]
+            mask &= tracer[inner] > 0  # what was not imaged is exactly 0
             if mask.any():
                 strip[:, columns] = mask
                 signal = np.zeros(mask.shape, np.float32)
@@ -63,10 +64,9 @@ def detect_in_box(read: Read, canvas: Grid, box: Box, detector: CellDetector, bl
     found = [np.zeros((0, 3))]
     for rows in _split(box[0], block):
         for columns in _split(box[1], block):
-            outer, _ = _widen((rows, columns), detector.halo_mm, canvas)
-            cells = detector(read("injection", outer), _pixel_mm(canvas)) + np.array(
-                [outer[0].start, outer[1].start, 0]
-            )
+            outer, _ = _widen((rows, columns), detector.halo_at(_pixel_mm(canvas)), canvas)
+            origin = (outer[0].start, outer[1].start)
+            cells = detector(read("injection", outer), _pixel_mm(canvas), origin) + np.array([*origin, 0])
             pixels = np.floor(cells[:, :2] + 0.5)
             found.append(cells[((pixels >= (rows.start, columns.start)) & (pixels < (rows.stop, columns.stop))).all(1)])
     return np.concatenate(found)

@@ -44,9 +44,9 @@ def mean_field(tiles: Iterable[Array], limits: tuple[float, float]) -> Shading |
     return Shading(np.maximum(field / field.mean(), 0.01).astype(np.float32))
 
 
-def _basis(rows: Array, columns: Array, shape: Sequence[int]) -> Array:
-    """Polynomials at pixel positions in a tile of that shape, without the constant one."""
-    y, x = 2 * (rows + 0.5) / shape[0] - 1, 2 * (columns + 0.5) / shape[1] - 1
+def _basis(pixels: Array, shape: Sequence[int]) -> Array:
+    """Polynomials at (row, column) positions, along the first axis, in a tile of that shape, without the constant one."""
+    y, x = 2 * (pixels[0] + 0.5) / shape[0] - 1, 2 * (pixels[1] + 0.5) / shape[1] - 1
     orders = np.add.outer(np.arange(_DEGREE + 1), np.arange(_DEGREE + 1)).ravel()
     return np.polynomial.legendre.legvander2d(y, x, (_DEGREE, _DEGREE))[..., (orders > 0) & (orders <= _DEGREE)]
 
@@ -60,7 +60,7 @@ def _slope_equations(thumbnails: Array, tissue: Array) -> tuple[Array, Array]:
     """Anatomy rises as often as it falls, so the typical ratio of neighbouring blocks is the field's."""
     shape = thumbnails.shape[1:]
     logs = np.where(tissue & (thumbnails > _LEAST_COUNTS), np.log(np.maximum(thumbnails, _LEAST_COUNTS)), np.nan)
-    basis = _basis(*np.indices(shape), shape)
+    basis = _basis(np.indices(shape), shape)
     terms, slopes = [], []
     for axis in (0, 1):
         steps = np.diff(logs, axis=axis + 1)
@@ -98,7 +98,7 @@ def _fit_field(thumbnails: Array, tissue: Array, ratios: Array, shape: Sequence[
     if len(slopes) < thumbnails[0].size:
         return None
     ratios = ratios[:: max(1, len(ratios) // 30_000)]
-    pairs = _basis(ratios[:, 0], ratios[:, 1], shape) - _basis(ratios[:, 2], ratios[:, 3], shape)
+    pairs = _basis(ratios.T[:2], shape) - _basis(ratios.T[2:4], shape)
     # Slopes are per block; per tile they weigh as the ratios do. Each kind counts as a whole, however many it has.
     blocks = max(thumbnails.shape[1:])
     kinds = [(terms * blocks, slopes * blocks, 0.05), (pairs, ratios[:, 4], 1.0)]
@@ -112,7 +112,7 @@ def _fit_field(thumbnails: Array, tissue: Array, ratios: Array, shape: Sequence[
         misfits = [np.abs(matrix @ coefficients - values) for matrix, values, _ in kinds]
         weights = [1 / (1 + (m / (3 * np.median(m) + 1e-4)) ** 2) if len(m) else m for m in misfits]
     size = [min(n, 192) for n in shape]
-    coarse = np.exp(_basis(*np.indices(size), size) @ coefficients)
+    coarse = np.exp(_basis(np.indices(size), size) @ coefficients)
     field = cv2.resize(coarse, (shape[1], shape[0]), interpolation=cv2.INTER_CUBIC)
     return (field / field.mean()).astype(np.float32)
 

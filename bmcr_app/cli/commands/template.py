@@ -74,8 +74,9 @@ def _show(template: Template, linked: list[str]) -> None:
     if template.reference.resolve() not in map(Path.resolve, client_files(template.folder.parent, template.name)):
         warn(f"The templateflow client does not find {template.reference}, so other programs may not either.")
     grid = template.grid
+    voxel = " × ".join(f"{size * 1000:.4g}" for size in grid.spacing)
     lines = {
-        "grid": f"{' × '.join(map(str, grid.shape))} voxels of {' × '.join(f'{s * 1000:.4g}' for s in grid.spacing)} µm",
+        "grid": f"{' × '.join(map(str, grid.shape))} voxels of {voxel} µm",
         "midline": f"x = {template.midline:g} mm",
         "images": ", ".join(template.images),
         "masks": ", ".join(kind for kind in MASKS if template.mask_path(kind)),

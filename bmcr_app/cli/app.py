@@ -1,0 +1,66 @@
+"""`bmcr-app`: the BIDS App's command line."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from bmcr_app import __version__
+from bmcr_app.cli.common import Parser, add_device, add_templates_dir, guarded, positive_float, positive_int, seed
+from bmcr_app.core.errors import UnknownLevelError
+
+LEVELS = {"participant": "participant", "subject": "participant", "group": "group", "dataset": "group"}
+
+
+def build_parser() -> Parser:
+    parser = Parser(
+        prog="bmcr-app",
+        description="From marmoset tracer microscopy and MRI to connectivity maps in common brain spaces.",
+        epilog="Run the same command again to resume. `bmcr` imports data, manages templates and runs the demo.",
+    )
+
+    def option(flag: str, *others: str, **keys: Any) -> None:
+        spellings = (name for given in (flag, *others) for name in (given, "--" + given[2:].replace("-", "_")))
+        parser.add_argument(*dict.fromkeys(spellings), **keys)
+
+    parser.add_argument("bids_dir", type=Path, metavar="BIDS", help="the raw dataset, which is only read")
+    parser.add_argument("output_dir", type=Path, metavar="OUT", help="the folder for the results")
+    parser.add_argument("level", metavar="participant|group", help="process each subject, or build their template")
+    option("--participant-label", "--subject-label", nargs="+", action="extend", metavar="L", help="default: all")
+    option("--output-spaces", nargs="+", action="extend", metavar="T", help="default: as before, or the only template")
+    add_templates_dir(parser)
+    option("--template-name", metavar="NAME", help="the template that group builds (Study), or that participant uses")
+    option("--work-dir", type=Path, metavar="DIR", help="for scratch files (default: OUT/.work)")
+    option("--config", type=Path, metavar="FILE.toml", help="parameters of the methods")
+    option("--engine", choices=("fast", "ants"), help="the registration engine (default: the config's, or fast)")
+    option("--nprocs", "--n-cpus", "--n-procs", type=positive_int, metavar="N", help="cores to use (default: all)")
+    option("--mem-gb", type=positive_float, metavar="N", help="memory that parallel steps may take together")
+    option("--mem-mb", type=positive_float, help=argparse.SUPPRESS)
+    add_device(parser)
+    option("--plugin", metavar="NAME", help="the nipype plugin (default: MultiProc)")
+    option("--use-plugin", type=Path, metavar="FILE", help="YAML with nipype's plugin and plugin_args")
+    option("--random-seed", type=seed, default=0, metavar="N", help="default: 0")
+    option("--dry-run", action="store_true", help="check the inputs and show the plan, but write nothing")
+    option(
+        "--skip-bids-validation",
+        "--skip-bids-validator",
+        action="store_true",
+        help="accept a dataset without its description",
+    )
+    parser.add_argument("-v", "--version", action="version", version=f"bmcr-app {__version__}")
+    return parser
+
+
+def _run(arguments: argparse.Namespace) -> int:
+    if arguments.level not in LEVELS:
+        raise UnknownLevelError(f"{arguments.level!r} is not an analysis level. Choose participant or group.")
+    from bmcr_app.cli.levels import run_level
+
+    return run_level(LEVELS[arguments.level], arguments)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = build_parser().parse_args(argv)
+    return guarded(lambda: _run(arguments))

@@ -1,0 +1,101 @@
+"""Figures of volumes. The brain's left is always on the picture's left, and marked."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+
+from bmcr_app.core.geometry import Array
+from bmcr_app.core.volume import Volume, bounding_box
+from bmcr_app.report.panels import brightest, caption, dark_panels, mark_sides, outline, scale_bar
+
+_VIEWS = {1: "Coronal", 2: "Horizontal", 0: "Sagittal"}
+_CUTS = ((1, 0.8), (1, 0.55), (1, 0.3), (2, 0.6), (0, 0.38))
+
+
+def _extent(volume: Volume, axis: int) -> list[float]:
+    corners = volume.grid.corners
+    return [bound(corners[:, other]) for other in range(3) if other != axis for bound in (np.min, np.max)]
+
+
+def _cut(volume: Volume, axis: int, at_mm: float) -> Array:
+    """The plane of a volume with R, A, S axes, with rows that run upward."""
+    point = volume.grid.centre
+    point[axis] = at_mm
+    index = int(np.clip(np.rint(volume.grid.to_index(point)[axis]), 0, volume.data.shape[axis] - 1))
+    return np.moveaxis(volume.data, axis, 0)[index].T
+
+
+def _show(panel: Any, plane: Array, volume: Volume, axis: int, **style: Any) -> None:
+    panel.imshow(plane, origin="lower", extent=_extent(volume, axis), **{"cmap": "gray", **style})
+    mark_sides(panel, "A" if axis == 0 else "R")
+
+
+def registration_figure(moved: Volume, template: Volume, regions: Volume, names: Sequence[str]) -> Figure:
+    """The registered brain above the template, both under the template's outlines. All three share one grid."""
+    box = bounding_box(regions.data > 0, np.array(regions.data.shape) // 12)
+    moved, template, regions = (volume.crop(box).canonical() for volume in (moved, template, regions))
+    figure, axes = dark_panels(2, len(_CUTS), 1.1)
+    low, span = regions.grid.corners.min(axis=0), np.ptp(regions.grid.corners, axis=0)
+    for row, volume, name in zip(axes, (moved, template), names, strict=True):
+        white = brightest(volume.data)
+        for panel, (axis, share) in zip(row, _CUTS, strict=True):
+            at = low[axis] + share * span[axis]
+            _show(panel, _cut(volume, axis, at), volume, axis, vmin=0, vmax=white)
+            outline(panel, _cut(regions, axis, at), _extent(regions, axis), "#ffb000", 0.45)
+            caption(panel, f"{name}, {'xyz'[axis]} = {at:.1f}")
+    scale_bar(axes[0, 0])
+    return figure
+
+
+def mask_figure(
+    image: Volume, mask: Volume, centre: Array, cells: Array | None = None, glow: Volume | None = None
+) -> Figure:
+    """Three cuts through a point with a mask's outline. With `glow`, close-ups of that image and the cells as well."""
+    image, mask, glow = image.canonical(), mask.canonical(), glow and glow.canonical()
+    figure, axes = dark_panels(2 if glow else 1, 3, 0.8)
+    white = brightest(image.data)
+    for column, (axis, view) in enumerate(_VIEWS.items()):
+        _show(axes[0, column], _cut(image, axis, centre[axis]), image, axis, vmin=0, vmax=white)
+        caption(axes[0, column], f"{view}, {'xyz'[axis]} = {centre[axis]:.2f} mm")
+        if glow:
+            panel, across = axes[1, column], [other for other in range(3) if other != axis]
+            _show(panel, _cut(glow, axis, centre[axis]), glow, axis, vmin=0, vmax=max(glow.data[mask.data].max(), 1))
+            if cells is not None:
+                near = np.abs(cells[:, axis] - centre[axis]) < max(0.05, 0.6 * mask.grid.spacing[axis])
+                panel.scatter(*cells[near][:, across].T, s=5, color="#ff4fa3", linewidths=0)
+            reach = 0.4 + 0.7 * float(mask.grid.crop(bounding_box(mask.data)).extent.max())
+            panel.set_xlim(centre[across[0]] + 1.25 * reach * np.array([-1, 1]))
+            panel.set_ylim(centre[across[1]] + reach * np.array([-1, 1]))
+        for panel in axes[:, column]:
+            outline(panel, _cut(mask, axis, centre[axis]), _extent(mask, axis), "#00e0ff", 1.0)
+    for panel in axes[:, 0]:
+        scale_bar(panel)
+    return figure
+
+
+def projection_figure(background: Volume, density: Volume) -> Figure:
+    """The highest tracer density along each line of sight, over the brain's shadow."""
+    background, density = background.canonical(), density.canonical()
+    figure, axes = dark_panels(1, 3, 1.0)
+    for panel, (axis, view) in zip(axes[0], _VIEWS.items(), strict=True):
+        shadow = background.data.mean(axis=axis).T
+        _show(panel, shadow, background, axis, vmin=0, vmax=2.2 * brightest(shadow))
+        highest = np.ma.masked_less(density.data.max(axis=axis).T, 1e-3)
+        shown = panel.imshow(
+            highest, origin="lower", extent=_extent(density, axis), cmap="viridis", norm=LogNorm(1e-3, 1)
+        )
+        caption(panel, view)
+    scale_bar(axes[0, 0])
+    bar = figure.colorbar(shown, cax=figure.add_axes((0.78, 0.09, 0.19, 0.025)), orientation="horizontal")
+    bar.ax.tick_params(colors="white", labelsize=7)
+    return figure
+
+
+def overview_figure(volume: Volume) -> Figure:
+    """Three cuts through the middle, which show a wrong section order, spacing or orientation."""
+    return mask_figure(volume, volume.with_data(np.broadcast_to(False, volume.data.shape)), volume.grid.centre)

@@ -1,0 +1,103 @@
+"""A simulated BIDS dataset. The truth about each subject lies in `derivatives/truth`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from bmcr_app.core.geometry import Array, Grid
+from bmcr_app.core.volume import Volume
+from bmcr_app.io import nifti
+from bmcr_app.io.files import FORMAT_VERSION, write_json
+from bmcr_app.io.names import Names
+from bmcr_app.io.raw import BIDS_VERSION, register_subject
+from bmcr_app.io.tables import write_table
+from bmcr_app.simulate import layouts, microscope
+from bmcr_app.simulate.phantom import Anatomy
+from bmcr_app.simulate.projection import Projection, random_projection
+from bmcr_app.simulate.warp import Warp
+
+_SUBSECTIONS = 4
+_LANDMARKS = 300
+
+
+@dataclass(frozen=True)
+class Recipe:
+    pixel_mm: float = 0.008
+    spacing_mm: float = 0.15
+    seed: int = 0
+    tracer: bool = True
+
+
+def _add_density(density: Volume, mask: Array, section: int, block: microscope.Block, warp: Warp) -> None:
+    """Each positive pixel stands for a needle through the section, which is shared among the template's voxels."""
+    rows, columns = np.nonzero(mask)
+    grid = density.grid
+    needles = warp.expansion(block.world(section, rows, columns)) * block.pixel_mm**2 * block.spacing_mm
+    for depth in (np.arange(_SUBSECTIONS) + 0.5) / _SUBSECTIONS - 0.5:
+        indices = np.rint(grid.to_index(warp.to_template(block.world(section + depth, rows, columns)))).astype(int)
+        indices = np.clip(indices, 0, np.array(grid.shape) - 1)
+        np.add.at(density.data, tuple(indices.T), needles / _SUBSECTIONS / grid.voxel_volume)
+
+
+def _write_mri(rng: np.random.Generator, names: Names, anatomy: Anatomy, warp: Warp) -> None:
+    """The same brain in a scanner, whose axes are LPS and whose coil is brighter on one side."""
+    template = anatomy.mri.grid
+    spacing = 1.3 * float(template.spacing.min())
+    shape = np.ceil(1.1 * np.ptp(template.corners, axis=0) / spacing).astype(int)
+    affine = np.diag([-spacing, -spacing, spacing, 1.0])
+    affine[:3, 3] = template.centre - affine[:3, :3] @ (shape - 1) / 2
+    points = Grid(tuple(shape), affine).points()
+    bias = 1 + 0.6 * (points - template.centre) @ np.array([0.6, 0.3, 0.7]) / template.extent.max()
+    image = 1000 * microscope.look_up(anatomy.mri, warp.to_template(points)) * bias
+    nifti.write_volume(names.path("anat", "T2w.nii.gz"), Volume(np.abs(image + rng.normal(0, 25, image.shape)), affine))
+
+
+def _write_truth(truth: Names, anatomy: Anatomy, projection: Projection | None, landmarks: Array) -> None:
+    facts: dict[str, object] = {"Template": anatomy.name, "FormatVersion": FORMAT_VERSION}
+    if projection:
+        facts |= {
+            "InjectionCentre": projection.centre,
+            "InjectionRadius": projection.radius_mm,
+            "Hemisphere": "L" if projection.centre[0] < anatomy.midline else "R",
+            "AreaIndex": projection.area,
+            "AreaName": anatomy.names.get(projection.area),
+            "Targets": projection.targets,
+        }
+        write_table(truth.micr("cells.tsv", space=anatomy.name, desc="injection"), ("x", "y", "z"), projection.cells)
+    write_json(truth.micr("truth.json"), facts)
+    columns = ("x", "y", "z", "template_x", "template_y", "template_z")
+    write_table(truth.micr("landmarks.tsv", to=anatomy.name), columns, landmarks)
+
+
+def simulate_subject(root: Path, number: int, anatomy: Anatomy, recipe: Recipe) -> None:
+    """Odd subjects are BIDS chunks from a drifting stage, injected on the left.
+
+    Even ones are TissueCyte folders, injected on the right, and also have an MRI.
+    """
+    rng, odd = np.random.default_rng([recipe.seed, number]), bool(number % 2)
+    names = Names(root, {"sub": f"{number:02}", "sample": "brain"})
+    grid = anatomy.brain.grid
+    inside = grid.to_world(np.argwhere(anatomy.brain.data))
+    warp = Warp.random(rng, inside.mean(axis=0), float(np.ptp(inside, axis=0).max()))
+    block = microscope.Block.around(warp.to_subject(inside[::7]), recipe.pixel_mm, recipe.spacing_mm)
+    projection = random_projection(rng, anatomy, "L" if odd else "R") if recipe.tracer else None
+    fields, density = microscope.vignetting(rng), Volume(np.zeros(grid.shape), grid.affine)
+    write = layouts.write_chunks if odd else layouts.write_tissuecyte
+    for section, (channels, mask) in enumerate(microscope.image_sections(rng, anatomy, warp, block, projection)):
+        write(names, block, section, microscope.cut_tiles(rng, channels, block, fields, drift=odd))
+        _add_density(density, mask, section, block, warp)
+    if not odd:
+        _write_mri(rng, Names(root, {"sub": names.entities["sub"]}), anatomy, warp)
+    register_subject(root, names.entities)
+
+    truth = Names(root / "derivatives" / "truth", names.entities)
+    nifti.write_volume(truth.micr("density.nii.gz", space=anatomy.name, desc="tracer"), density)
+    places = inside[rng.choice(len(inside), _LANDMARKS, replace=False)]
+    # The stage's zero is the world's, and the first section lies one spacing behind it.
+    on_stage = warp.to_subject(places) - block.corner - (0, block.spacing_mm, 0)
+    _write_truth(truth, anatomy, projection, np.hstack([on_stage, places]))
+    description = {"Name": "Simulated truth", "BIDSVersion": BIDS_VERSION, "DatasetType": "derivative"}
+    write_json(truth.root / "dataset_description.json", {**description, "GeneratedBy": [{"Name": "bmcr simulate"}]})

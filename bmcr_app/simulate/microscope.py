@@ -1,0 +1,141 @@
+"""Coronal two-photon sections of a warped brain, with orientation RIP, and their tiles."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+from scipy import ndimage
+
+from bmcr_app.core.geometry import Array
+from bmcr_app.core.volume import Volume
+from bmcr_app.simulate.phantom import Anatomy
+from bmcr_app.simulate.projection import Projection
+from bmcr_app.simulate.warp import Warp
+
+TILE, STEP = 320, 264
+"""A tile's side and the stage's step, in pixels."""
+
+_TISSUE = (420.0, 380.0, 110.0)  # counts in the background, tracer and injection channels
+_AXON, _CELL, _GLOW, _DARK = 2600.0, 5000.0, 1500.0, 8.0
+_POSITIVE = 150.0
+_CELL_RADIUS_MM = 0.0055
+_COARSE = 4
+_MOST_DRIFT = 6
+
+
+def look_up(volume: Volume, points: Array) -> Array:
+    indices = np.moveaxis(volume.grid.to_index(points), -1, 0)
+    return ndimage.map_coordinates(volume.data.astype(np.float32, copy=False), indices, order=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """The embedded brain. `corner` is the subject's world position of the first pixel of the first section."""
+
+    corner: Array
+    pixel_mm: float
+    spacing_mm: float
+    sections: int
+    tiles: tuple[int, int]
+
+    @classmethod
+    def around(cls, points: Array, pixel_mm: float, spacing_mm: float) -> Block:
+        size, middle = np.ptp(points, axis=0) + 0.4, (points.min(axis=0) + points.max(axis=0)) / 2
+        rows, columns = (max(2, int(np.ceil((size[axis] / pixel_mm - TILE) / STEP)) + 1) for axis in (2, 0))
+        sections = int(np.ceil(size[1] / spacing_mm))
+        half = [
+            -((columns - 1) * STEP + TILE) * pixel_mm,
+            (sections - 1) * spacing_mm,
+            ((rows - 1) * STEP + TILE) * pixel_mm,
+        ]
+        return cls(middle + np.array(half) / 2, pixel_mm, spacing_mm, sections, (rows, columns))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return (self.tiles[0] - 1) * STEP + TILE, (self.tiles[1] - 1) * STEP + TILE
+
+    def world(self, section: Array | float, row: Array, column: Array) -> Array:
+        """Columns run right, rows down and sections back."""
+        moves = np.broadcast_arrays(column * self.pixel_mm, -section * self.spacing_mm, -row * self.pixel_mm)
+        return self.corner + np.stack(moves, axis=-1)
+
+    def index(self, points: Array) -> Array:
+        """Fractional (section, row, column)."""
+        moves = points - self.corner
+        return np.column_stack(
+            [-moves[:, 1] / self.spacing_mm, -moves[:, 2] / self.pixel_mm, moves[:, 0] / self.pixel_mm]
+        )
+
+
+def _along(fibre: Array, step_mm: float) -> Array:
+    travelled = np.r_[0, np.cumsum(np.linalg.norm(np.diff(fibre, axis=0), axis=1))]
+    stops = np.arange(0, travelled[-1], step_mm)
+    return np.column_stack([np.interp(stops, travelled, coordinate) for coordinate in fibre.T])
+
+
+def _dots(block: Block, indices: Array, brightness: Array, section: int) -> Array:
+    image, here = np.zeros(block.shape, np.float32), indices[:, 0] == section
+    rows, columns = np.clip(indices[here, 1:], 0, np.array(block.shape) - 1).T
+    np.maximum.at(image, (rows, columns), brightness[here])
+    return image
+
+
+def image_sections(
+    rng: np.random.Generator, anatomy: Anatomy, warp: Warp, block: Block, projection: Projection | None
+) -> Iterator[tuple[Array, Array]]:
+    """For each section its three channels, before shading and noise, and the true mask of tracer."""
+    fibres = [_along(warp.to_subject(fibre), 0.7 * block.pixel_mm) for fibre in projection.fibres] if projection else []
+    axons = np.rint(block.index(np.concatenate([np.zeros((0, 3)), *fibres]))).astype(int)
+    axon_light = np.repeat(rng.uniform(0.5, 1.2, len(fibres)), [len(fibre) for fibre in fibres]) * _AXON
+    cells = np.rint(block.index(warp.to_subject(projection.cells if projection else np.zeros((0, 3))))).astype(int)
+    width = max(_CELL_RADIUS_MM / block.pixel_mm, 0.6)
+    cell_light = rng.uniform(0.6, 1.2, len(cells)) * _CELL * 2 * np.pi * width**2
+    coarse = [(np.arange(n // _COARSE) + 0.5) * _COARSE - 0.5 for n in block.shape]
+    for section in range(block.sections):
+        points = warp.to_template(block.world(section, *np.ix_(*coarse)))
+        small = look_up(anatomy.autofluorescence, points)
+        grain = cv2.resize(
+            rng.standard_normal(small.shape, np.float32), block.shape[::-1], interpolation=cv2.INTER_CUBIC
+        )
+        smooth = cv2.resize(small, block.shape[::-1])
+        tissue, solid = smooth * (1 + 0.07 * grain), smooth > 0.3
+        tracer = cv2.GaussianBlur(_dots(block, axons, axon_light, section), (0, 0), 0.6) * solid
+        site = np.zeros_like(tracer)
+        if (
+            projection
+            and (distance := np.linalg.norm(points - projection.centre, axis=-1)).min() < 2 * projection.radius_mm
+        ):
+            glow = (_GLOW * np.exp(-((distance / projection.radius_mm) ** 6))).astype(np.float32)
+            site = cv2.resize(glow, block.shape[::-1]) * solid
+            site += cv2.GaussianBlur(_dots(block, cells, cell_light, section), (0, 0), width)
+            tracer += 2 * site
+        extras = (0.02 * tracer, tracer, site + 0.02 * tracer)  # tracer bleeds a little into the other channels
+        yield (
+            np.stack([level * tissue + extra for level, extra in zip(_TISSUE, extras, strict=True)]),
+            tracer > _POSITIVE,
+        )
+
+
+def vignetting(rng: np.random.Generator) -> Array:
+    """A field for each channel, brightest near the middle of the tile."""
+    rows, columns = np.ogrid[-1 : 1 : TILE * 1j, -1 : 1 : TILE * 1j]
+    fields = [1 - 0.2 * ((rows - y) ** 2 + (columns - x) ** 2) for y, x in rng.uniform(-0.15, 0.15, (3, 2))]
+    return np.array([field / field.mean() for field in fields], np.float32)
+
+
+def cut_tiles(
+    rng: np.random.Generator, section: Array, block: Block, fields: Array, *, drift: bool
+) -> Iterator[tuple[tuple[int, int], Array]]:
+    """Tiles in serpentine order down the columns, each with the (row, column) at which the stage believes it is."""
+    padded = np.pad(section, ((0, 0), (_MOST_DRIFT,) * 2, (_MOST_DRIFT,) * 2))
+    errors = rng.integers(-_MOST_DRIFT // 2, _MOST_DRIFT // 2 + 1, (*block.tiles, 2)) * drift
+    errors -= np.rint(errors.mean(axis=(0, 1))).astype(int)
+    for column in range(block.tiles[1]):
+        for row in range(block.tiles[0])[:: -1 if column % 2 else 1]:
+            top, left = np.array([row, column]) * STEP + errors[row, column] + _MOST_DRIFT
+            light = np.maximum(padded[:, top : top + TILE, left : left + TILE], 0) * fields + np.float32(_DARK)
+            light += np.sqrt(light) * rng.standard_normal(light.shape, np.float32)
+            yield (row * STEP, column * STEP), np.clip(np.rint(light), 0, 65535).astype(np.uint16)

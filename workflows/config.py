@@ -1,0 +1,121 @@
+"""The config file: one TOML table for each method, checked against the methods' own settings."""
+
+from __future__ import annotations
+
+import dataclasses
+import difflib
+import json
+import tomllib
+import typing
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from pydantic import TypeAdapter, ValidationError
+
+from bmcr_app.core.errors import UsageError
+from bmcr_app.io.files import FORMAT_VERSION, read_text
+from bmcr_app.registration.settings import RegistrationSettings
+from bmcr_app.stpt.settings import CellSettings, InjectionSettings, ShadingSettings, StitchSettings, TracerSettings
+
+_VERSION_KEY = "format_version"
+
+
+@dataclass(frozen=True)
+class FullResolutionSettings:
+    enabled: bool = True
+    """Whether every channel and the tracer mask are also written at full resolution in each output space."""
+    pixel_um: float = 3.0
+    """Pixel size of those coronal sections, or the data's own where that is coarser."""
+    spacing_um: float = 50.0
+    """Distance between them, or the data's own where that is coarser."""
+
+    def __post_init__(self) -> None:
+        if not (0.5 <= self.pixel_um <= 500 and 5 <= self.spacing_um <= 2000):
+            raise ValueError("pixel_um must lie between 0.5 and 500, and spacing_um between 5 and 2000")
+
+
+@dataclass(frozen=True)
+class TemplateSettings:
+    iterations: int = 4
+    """The most rounds of registering and averaging."""
+    tolerance: float = 0.25
+    """The loop ends when the shape update moves the template by less than this many voxels."""
+    spacing_um: float = 50.0
+    """Voxel size of the template, or the data's own where that is coarser."""
+
+    def __post_init__(self) -> None:
+        if not (1 <= self.iterations <= 50 and self.tolerance >= 0 and 20 <= self.spacing_um <= 5000):
+            raise ValueError("iterations must be 1 to 50, tolerance 0 or more, and spacing_um 20 to 5000")
+
+
+@dataclass(frozen=True)
+class Config:
+    shading: ShadingSettings = field(default_factory=ShadingSettings)
+    stitching: StitchSettings = field(default_factory=StitchSettings)
+    injection: InjectionSettings = field(default_factory=InjectionSettings)
+    cells: CellSettings = field(default_factory=CellSettings)
+    tracer: TracerSettings = field(default_factory=TracerSettings)
+    registration: RegistrationSettings = field(default_factory=RegistrationSettings)
+    full_resolution: FullResolutionSettings = field(default_factory=FullResolutionSettings)
+    template: TemplateSettings = field(default_factory=TemplateSettings)
+
+
+TABLES: dict[str, Any] = typing.get_type_hints(Config)
+
+
+def _keys(table: str) -> list[str]:
+    return [item.name for item in dataclasses.fields(TABLES[table])]
+
+
+def _unknown(path: Path, key: str, table: str | None) -> UsageError:
+    known = _keys(table) if table else list(TABLES)
+    if homes := [name for name in TABLES if key in _keys(name)]:
+        fix = f"It belongs under [{'] or ['.join(homes)}]."
+    elif close := difflib.get_close_matches(key.lower(), known, n=1):
+        fix = f"Did you mean {close[0]!r}?"
+    else:
+        fix = f"Choose from: {', '.join(known)}."
+    return UsageError(f"{path}: unknown key {key!r}{f' in [{table}]' if table else ''}. {fix}")
+
+
+def _read_table(path: Path, name: str, values: Any) -> Any:
+    if not isinstance(values, dict):
+        raise UsageError(f"{path}: {name} is {values!r}, but must be a table. Write [{name}], and its keys below.")
+    for key in values:
+        if key not in _keys(name):
+            raise _unknown(path, key, name)
+    try:
+        # Through JSON, strict checking takes lists for tuples and text for paths, but not true for 1.
+        settings = TypeAdapter(TABLES[name]).validate_json(json.dumps(values, default=str), strict=True)
+    except ValidationError as error:
+        problem = error.errors()[0]
+        where = f"{problem['loc'][0]} is {problem['input']!r}. " if problem["loc"] else ""
+        raise UsageError(f"{path}, [{name}]: {where}{problem['msg'].removeprefix('Value error, ')}.") from None
+    files = {key: (path.parent / v.expanduser()).absolute() for key, v in vars(settings).items() if isinstance(v, Path)}
+    return replace(settings, **files)
+
+
+def load_config(path: Path | None) -> Config:
+    """The defaults, with whatever the file sets. Paths in it are relative to the file."""
+    if path is None:
+        return Config()
+    try:
+        content = tomllib.loads(read_text(path, max_bytes=2**20))
+    except tomllib.TOMLDecodeError as error:
+        raise UsageError(f"{path} is not valid TOML: {error}. Write key = value, with text in quotes.") from None
+    if (version := content.pop(_VERSION_KEY, FORMAT_VERSION)) not in range(1, FORMAT_VERSION + 1):
+        raise UsageError(f"{path} has {_VERSION_KEY} {version!r}, from a newer bmcr-app. Upgrade to use it.")
+    for name in content:
+        if name not in TABLES:
+            raise _unknown(path, name, None)
+    return Config(**{name: _read_table(path, name, values) for name, values in content.items()})
+
+
+def to_toml(config: Config) -> str:
+    """A config file that gives these settings back."""
+    lines = [f"{_VERSION_KEY} = {FORMAT_VERSION}"]
+    for name, values in dataclasses.asdict(config).items():
+        lines += ["", f"[{name}]"]
+        lines += [f"{k} = {json.dumps(v, default=str, ensure_ascii=False)}" for k, v in values.items() if v is not None]
+    return "\n".join(lines) + "\n"

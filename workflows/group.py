@@ -1,0 +1,141 @@
+"""The group level: a population template, linked to the output spaces."""
+
+from __future__ import annotations
+
+import shutil
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bmcr_app.core.errors import MissingInputError, UsageError
+from bmcr_app.core.volume import Volume
+from bmcr_app.io import nifti
+from bmcr_app.io.files import atomic, list_folder, remove
+from bmcr_app.spaces.install import Contents, install
+from bmcr_app.spaces.resample import resample, resample_labels
+from bmcr_app.spaces.routes import follow, route_files
+from bmcr_app.spaces.templates import CONTRASTS, MASKS, Atlas, Library, Template, check_space_name
+from bmcr_app.workflows.jobs import Run
+from bmcr_app.workflows.planning import is_volume
+from bmcr_app.workflows.records import Record
+from bmcr_app.workflows.spaces import choose_templates
+from bmcr_app.workflows.steps.averaging import Brain, Loop, find_brains
+from bmcr_app.workflows.steps.registering import fit
+from bmcr_app.workflows.template_loop import run_loop
+
+_TISSUE = 0.3  # of the template's brightness, which is 1 in typical tissue
+
+
+@dataclass(frozen=True)
+class GroupPlan:
+    """`brains` is by contrast; the first defines the template's shape."""
+
+    run: Run
+    template: Template
+    brains: Mapping[str, Sequence[Brain]]
+    spaces: Sequence[Template]
+    simulated: bool
+    notes: Sequence[str]
+
+    @property
+    def record(self) -> Record:
+        return Record(self.run.output_dir / "logs" / f".template-{self.template.name}.json", self.run.code)
+
+
+def plan_group(run: Run, library: Library, labels: Sequence[str], spaces: Sequence[str] | None, name: str) -> GroupPlan:
+    template = Template(check_space_name(name), run.output_dir / "templateflow" / f"tpl-{name}")
+    if (taken := library.templates().get(name)) and (taken != template or "BuiltFrom" not in taken.description):
+        raise UsageError(f"The name {name!r} is taken by {taken.folder}. Choose another with --template-name.")
+    brains, notes = dict[str, list[Brain]](), list[str]()
+    for label in labels:
+        found = {
+            c: [b for b in own if is_volume(nifti.read_grid(b.image))] for c, own in find_brains(run, label).items()
+        }
+        if not any(found.values()):
+            notes.append(f"sub-{label} is left out: the participant level has written no volume for it.")
+        for contrast in filter(found.get, found):
+            brains.setdefault(contrast, []).extend(found[contrast])
+    if not brains:
+        raise MissingInputError(
+            f"{run.output_dir} has no volumes to average. Run the participant level into that folder first."
+        )
+    ordered = {contrast: brains[contrast] for contrast in CONTRASTS if contrast in brains}
+    notes += [f"The {c} template is of one brain and its mirror image." for c, own in ordered.items() if len(own) == 1]
+    linked = choose_templates(run, library, labels[0], spaces, but=name)[1]
+    simulated = all((run.bids_dir / "derivatives" / "truth" / f"sub-{label}").is_dir() for label in labels)
+    return GroupPlan(run, template, ordered, linked, simulated, notes)
+
+
+def _average(plan: GroupPlan, contrast: str, scratch: Path, say: Callable[[str], None]) -> tuple[Volume, list[Any]]:
+    """One contrast's template, and how each round changed it."""
+    brains = plan.brains[contrast]
+    own = float(np.median([np.cbrt(nifti.read_grid(brain.image).voxel_volume) for brain in brains]))
+    loop = Loop(plan.run, scratch / contrast, brains, max(plan.run.config.template.spacing_um / 1000, round(own, 3)))
+    last = run_loop(loop, lambda text: say(f"Averaging {len(brains)} {contrast} image(s), {text}"))
+    return nifti.read_volume(loop.template(last)), [loop.record(number).facts for number in range(1, last + 1)]
+
+
+def _inherited(built: Template, spaces: Sequence[Template]) -> Contents:
+    """Masks and atlases of the linked spaces; of two with one name, the first."""
+    masks, atlases = dict[str, Volume](), dict[str, Atlas]()
+    for space in spaces:
+        transform = follow(route_files([space, built])).moving_to_fixed
+        for kind in MASKS:
+            if kind not in masks and (mask := space.mask(kind)):
+                shares = resample(mask, built.grid, transform)
+                masks[kind] = shares.with_data(shares.data > 0.5)
+        for name in space.atlases.keys() - atlases.keys():
+            atlas = space.atlas(name)
+            atlases[name] = Atlas(resample_labels(atlas.labels, built.grid, transform), atlas.names)
+    return Contents(masks=masks, atlases=dict(sorted(atlases.items())))
+
+
+def _assemble(plan: GroupPlan, images: dict[str, Volume], root: Path, say: Callable[[str], None]) -> dict[str, Any]:
+    """Write the template's folder below `root`. Returns the quality of each registration, by its name."""
+    from scipy import ndimage
+
+    from bmcr_app.registration.average import MIDLINE_MM
+    from bmcr_app.workflows.linking import link_templates
+
+    run, settings, qualities = plan.run, plan.run.config.registration, {}
+    first, *others = images
+    for contrast in others:
+        pair, qualities[f"{contrast} to {first}"] = fit(run, images[first], images[contrast], settings)
+        images[contrast] = resample(images[contrast], images[first].grid, pair.moving_to_fixed)
+    description = {
+        "Midline": MIDLINE_MM,
+        "BuiltFrom": {contrast: [brain.label for brain in brains] for contrast, brains in plan.brains.items()},
+        "Parameters": {"template": asdict(run.config.template), "registration": asdict(settings)},
+        "License": "; ".join(f"masks and atlases of {s.name}: {s.description.get('License')}" for s in plan.spaces),
+        "Simulated": plan.simulated,
+    }
+    brain = images[first].with_data(ndimage.binary_fill_holes(images[first].data > _TISSUE))
+    built = install(root, plan.template.name, Contents(images, {"brain": brain}, description=description))[0]
+    for space in plan.spaces:
+        say(f"Linking {built.name} to {space.name}")
+        quality = link_templates(built, space, settings, seed=run.seed, device=run.device, only=built)
+        qualities[f"{built.name} to {space.name}"] = quality
+    install(root, built.name, _inherited(built, plan.spaces))
+    return qualities
+
+
+def build_group_template(plan: GroupPlan, say: Callable[[str], None]) -> None:
+    """The folder appears whole, once everything in it is done."""
+    run, record, name = plan.run, plan.record, plan.template.name
+    linked = [(s.name, s.images, s.atlases, [s.mask_path(kind) for kind in MASKS]) for s in plan.spaces]
+    if record.is_current(plan.brains, linked, run.config.template, run.config.registration, run.seed, keep=True):
+        return
+    scratch = run.work_dir / f"tpl-{name}"
+    averages = {contrast: _average(plan, contrast, scratch, say) for contrast in plan.brains}
+    remove(scratch / "templateflow")
+    qualities = _assemble(plan, {c: image for c, (image, _) in averages.items()}, scratch / "templateflow", say)
+    with atomic(plan.template.folder) as staging:
+        shutil.copytree(scratch / "templateflow" / f"tpl-{name}", staging)
+    record.keep(*(path for path in list_folder(plan.template.folder) if path.name.endswith(".h5")))
+    record.keep(*plan.template.images.values())
+    warnings = [f"{what}: {text}" for what, quality in qualities.items() for text in quality["Warnings"]]
+    record.save(Rounds={c: rounds for c, (_, rounds) in averages.items()}, Quality=qualities, Warnings=warnings)
+    remove(scratch)

@@ -1,0 +1,155 @@
+"""Completion records. A step is redone only when what it reads has changed or what it wrote is gone.
+
+nipype's own cache misses changes inside folders and deleted outputs, so every node runs and asks its record.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import hashlib
+import json
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import bmcr_app
+from bmcr_app.core.errors import DataError
+from bmcr_app.core.geometry import Array
+from bmcr_app.core.volume import Volume
+from bmcr_app.io import nifti, tables
+from bmcr_app.io.files import FORMAT_VERSION, atomic, read_json, remove, sidecar_of, write_json, write_sidecar
+
+
+def content_digest(path: Path | None) -> str | None:
+    if path is None:
+        return None
+    with path.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha1").hexdigest()
+
+
+def _canonical(value: Any) -> Any:
+    if dataclasses.is_dataclass(value):
+        return {item.name: getattr(value, item.name) for item in dataclasses.fields(value)}
+    if isinstance(value, Path):
+        return content_digest(value)  # so that a folder can move, or be mounted elsewhere
+    if isinstance(value, np.ndarray) and value.size > 16:
+        return [value.shape, hashlib.sha1(value.tobytes()).hexdigest()]
+    return value.tolist() if hasattr(value, "tolist") else list(value)
+
+
+def fingerprint(*ingredients: Any) -> str:
+    """A digest of settings, arrays and plain values. A `Path` stands for its file's content."""
+    return hashlib.sha1(json.dumps(ingredients, default=_canonical, sort_keys=True).encode()).hexdigest()
+
+
+def _stamp(file: str | Path) -> list[int] | None:
+    try:
+        status = os.stat(file)  # noqa: PTH116  (a million tiles)
+    except OSError:
+        return None
+    return [status.st_size, status.st_mtime_ns]
+
+
+def stamps(files: Iterable[str | Path]) -> str:
+    """A digest of names, sizes and times, for files too many or too large to read."""
+    return fingerprint([(os.fspath(file).rpartition(os.sep)[2], _stamp(file)) for file in files])
+
+
+@cache
+def code_version() -> str:
+    """Changes with any source file, whatever the version number says."""
+    top = Path(bmcr_app.__file__).parent
+    files = [Path(folder, name) for folder, _, names in os.walk(top, followlinks=True) for name in names]
+    return fingerprint(sorted(path for path in files if path.suffix in (".py", ".html", ".css")))
+
+
+class Record:
+    """What one step made, from what. Ask `is_current`; if it is not, write the outputs and `save`."""
+
+    def __init__(self, path: Path, code: str) -> None:
+        self.path, self._code = path, code
+        self._fingerprint = ""
+        self._outputs: list[Path] = []
+        try:
+            self._stored = read_json(path) if path.is_file() else {}
+        except DataError:
+            self._stored = {}
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        """What the step found. `Warnings` go to the report."""
+        return self._stored.get("Facts", {})
+
+    @property
+    def digest(self) -> str | None:
+        """Changes when the step's results do, but not when it is merely run again."""
+        return self._stored.get("Digest")
+
+    def is_current(self, *ingredients: Any, keep: bool = False) -> bool:
+        """If it is not, outdated outputs are removed so that they cannot pass for results, unless told to `keep`."""
+        self._fingerprint = fingerprint(self._code, *ingredients)
+        outputs = {self.path.parent / name: stamp for name, stamp in self._stored.get("Outputs", {}).items()}
+        if self._stored.get("Fingerprint") == self._fingerprint and all(_stamp(p) == s for p, s in outputs.items()):
+            return True
+        if not keep:
+            self.discard()
+        return False
+
+    def discard(self) -> None:
+        """Remove the record and its outputs."""
+        for name in self._stored.get("Outputs", ()):
+            if not name.endswith("zarr.json"):  # other steps are still to write into that store
+                (self.path.parent / name).unlink(missing_ok=True)
+        remove(self.path)
+        self._stored = {}
+
+    def keep(self, *paths: Path) -> None:
+        """Count files among the outputs."""
+        self._outputs.extend(paths)
+
+    def save(self, *, bulk: Sequence[Path] = (), **facts: Any) -> None:
+        """Mark the step as done. `bulk` are outputs too large to digest, for which the fingerprint stands in."""
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        results = [path for path in self._outputs if path.suffix != ".json"]
+        stored = {
+            "FormatVersion": FORMAT_VERSION,
+            "Fingerprint": self._fingerprint,
+            "Digest": fingerprint(facts, results, self._fingerprint if bulk else None),
+            "Outputs": {os.path.relpath(path, self.path.parent): _stamp(path) for path in (*self._outputs, *bulk)},
+            "Facts": facts,
+        }
+        write_json(self.path, stored)
+        self._stored = read_json(self.path)
+
+    def own_file(self, extension: str) -> Path:
+        """A file beside the record, for results that only later steps read."""
+        return self.path.with_suffix(extension)
+
+    def write_arrays(self, **arrays: Any) -> None:
+        with atomic(self.own_file(".npz")) as temporary:
+            np.savez_compressed(temporary, **arrays)
+        self.keep(self.own_file(".npz"))
+
+    def array(self, name: str) -> Array:
+        with np.load(self.own_file(".npz")) as arrays:
+            return arrays[name]
+
+    def describe(self, path: Path, about: Mapping[str, Any]) -> None:
+        """Write an output's sidecar."""
+        write_sidecar(path, {**about, "GeneratedBy": [{"Name": "bmcr-app", "Version": bmcr_app.__version__}]})
+        self.keep(sidecar_of(path))
+
+    def write_volume(self, path: Path, volume: Volume, about: Mapping[str, Any] | None = None) -> None:
+        nifti.write_volume(path, volume)
+        self.keep(path)
+        if about is not None:
+            self.describe(path, about)
+
+    def write_table(self, path: Path, header: Sequence[str], rows: Iterable[Any], about: Mapping[str, Any]) -> None:
+        tables.write_table(path, header, rows)
+        self.keep(path)
+        self.describe(path, about)

@@ -1,0 +1,1 @@
+"""What goes on each page, gathered from the outputs and their records."""

@@ -1,0 +1,32 @@
+"""The parts of a subject's page for structural MRI."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from bmcr_app.io import nifti
+from bmcr_app.report import volumes
+from bmcr_app.report.page import Part, Picture
+from bmcr_app.workflows.jobs import MriJob, TracerJob
+from bmcr_app.workflows.reports.spaces import quality_facts, registration_part
+
+
+def anatomy_parts(job: MriJob, microscopy: Sequence[TracerJob]) -> Iterator[Part]:
+    scan = job.scans[0]
+    image, mask = nifti.read_volume(job.image(scan)), nifti.read_mask(job.mask)
+    figure = volumes.mask_figure(image, mask, mask.grid.to_world(np.argwhere(mask.data).mean(axis=0)))
+    facts = {
+        "Scans": ", ".join(one.path.name for one in job.scans),
+        "Brain volume": f"{job.record('mask').facts['VolumeMm3']:,.0f} mm³",
+        "Annotations used": ", ".join(path.name for path in job.annotations.files.values()) or "none",
+    }
+    yield Part("MRI", facts, [Picture.of(figure, f"The corrected {scan.contrast} image, with the brain mask.")])
+    for space in job.output_spaces:
+        yield registration_part(job, space, job.image(scan, space.name), scan.contrast, f"MRI in {space.name}")
+    for series in microscopy:
+        moved = nifti.read_volume(series.path("background", job.own))
+        figure = volumes.registration_figure(moved, image, mask, ("Microscopy", "MRI"))
+        picture = Picture.of(figure, "The background channel registered to the MRI, under the MRI's brain mask.")
+        yield Part("Microscopy on MRI", quality_facts(series.record("register-T2w").facts["Quality"]), [picture])

@@ -1,0 +1,57 @@
+"""The group's page."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from bmcr_app.io import nifti
+from bmcr_app.io.files import write_text
+from bmcr_app.report import charts, volumes
+from bmcr_app.report.page import Part, Picture, render_page
+from bmcr_app.spaces.resample import resample
+from bmcr_app.spaces.routes import follow, route_files
+from bmcr_app.workflows.group import GroupPlan
+from bmcr_app.workflows.reports.spaces import outlines_of, quality_facts
+
+
+def _parts(plan: GroupPlan) -> Iterator[Part]:
+    template, facts = plan.template, plan.record.facts
+    for contrast, rounds in facts["Rounds"].items():
+        image = nifti.read_volume(template.images[contrast])
+        changes = {
+            "Change of shape (µm)": [1000 * one["ShapeChangeMm"] for one in rounds],
+            "Change of brightness (%)": [100 * one["IntensityChange"] for one in rounds],
+        }
+        pictures = [
+            Picture.of(
+                volumes.overview_figure(image), "The average. It should be as sharp as one brain, and smoother."
+            ),
+            Picture.of(charts.convergence_figure(changes), "Both should fall towards 0.", photo=False),
+        ]
+        about = {
+            "Brains, each with its mirror image": ", ".join(brain.label for brain in plan.brains[contrast]),
+            "Voxels": f"{image.grid.spacing[0] * 1000:g} µm",
+        }
+        yield Part(f"{template.name}: {contrast}", about, pictures)
+    for space in plan.spaces:
+        contrast = next(iter(template.images))
+        fixed, pair = nifti.read_volume(space.closest_image(contrast)), follow(route_files([template, space]))
+        moved = resample(nifti.read_volume(template.reference), fixed.grid, pair.moving_to_fixed)
+        figure = volumes.registration_figure(moved, fixed, outlines_of(space, fixed), (template.name, space.name))
+        picture = Picture.of(
+            figure, f"{template.name} inherits the masks and atlases of {space.name} through this link."
+        )
+        yield Part(
+            f"Link to {space.name}", quality_facts(facts["Quality"][f"{template.name} to {space.name}"]), [picture]
+        )
+
+
+def group_warnings(plan: GroupPlan) -> list[str]:
+    return [*plan.notes, *plan.record.facts["Warnings"]]
+
+
+def write_group_report(plan: GroupPlan) -> Path:
+    path = plan.run.output_dir / "group.html"
+    write_text(path, render_page("Group", list(_parts(plan)), warnings=group_warnings(plan)))
+    return path

@@ -1,0 +1,62 @@
+"""Which spaces a subject is written in, and by which route."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from bmcr_app.core.errors import UsageError
+from bmcr_app.io.files import FORMAT_VERSION, read_json, write_json
+from bmcr_app.spaces.routes import reachable, route_files
+from bmcr_app.spaces.templates import RESERVED, Library, Template
+from bmcr_app.workflows.jobs import Run, Space
+
+
+def _memory_files(run: Run, subject: str) -> list[Path]:
+    """The subject's own record, then that of the latest run, which a new subject follows."""
+    return [run.records_of(subject) / "spaces.json", run.output_dir / "logs" / "spaces.json"]
+
+
+def remember_spaces(run: Run, subject: str, spaces: Sequence[Space]) -> None:
+    chosen = [space for space in spaces if not space.tables_only]
+    content = {
+        "OutputSpaces": [space.name for space in chosen],
+        "Folders": list(dict.fromkeys(space.template.folder.parent for space in chosen)),
+        "FormatVersion": FORMAT_VERSION,
+    }
+    for path in _memory_files(run, subject) if chosen else ():
+        write_json(path, content)
+
+
+def choose_templates(
+    run: Run, library: Library, subject: str, wanted: Sequence[str] | None, but: str = ""
+) -> tuple[Library, list[Template]]:
+    """The spaces asked for; else those recorded; else the only one there is. Never the one named `but`.
+
+    The library is returned with the recorded spaces' folders added, so that a rerun needs no `--templates-dir`.
+    """
+    memory = next((read_json(path) for path in _memory_files(run, subject) if path.is_file()), None)
+    if memory:
+        library = Library(tuple(dict.fromkeys([*library.roots, *map(Path, memory["Folders"])])))
+    if wanted is not None:
+        return library, list(dict.fromkeys(library.get(name) for name in wanted if name not in (*RESERVED, but)))
+    simulated = (run.bids_dir / "derivatives" / "truth" / f"sub-{subject}").is_dir()
+    asked_before = _memory_files(run, subject)[0].is_file()
+    found = [library.get(name) for name in (memory["OutputSpaces"] if memory else library.templates()) if name != but]
+    templates = [template for template in found if simulated or asked_before or not template.is_phantom]
+    if len(templates) > 1 and not memory:
+        names = [template.name for template in templates]
+        raise UsageError(f"There are several templates: {', '.join(names)}. Choose, as in --output-spaces {names[0]}.")
+    return library, templates
+
+
+def plan_routes(library: Library, templates: Sequence[Template], contrast: str) -> list[Space]:
+    """Linked spaces share one registration, to the first that has an image of the subject's contrast."""
+    spaces: dict[str, Space] = {}
+    names = [template.name for template in templates]
+    for anchor in sorted(templates, key=lambda template: contrast not in template.images):
+        if anchor.name in spaces:
+            continue
+        for name, stops in reachable(library, anchor).items():
+            spaces[name] = Space(stops[-1], anchor, route_files(stops), tables_only=name not in names)
+    return sorted(spaces.values(), key=lambda space: names.index(space.name) if space.name in names else len(names))

@@ -1,0 +1,10 @@
+"""Imported once by the process that workers are forked from, so that each starts with the steps loaded."""
+
+import logging
+
+from bmcr_app.workflows import participant
+
+__all__ = ["participant"]
+
+logging.getLogger("nipype").handlers = [logging.NullHandler()]  # the main process tells the user
+logging.getLogger("nipype").propagate = False
