@@ -18,6 +18,7 @@ from bmcr_app.core.errors import BmcrError
 from bmcr_app.core.resources import limit_threads
 from bmcr_app.io.files import read_json, remove, write_json
 
+Nodes = list[Node]
 _IO_ERROR = 74
 
 
@@ -95,11 +96,15 @@ class Step(SimpleInterface):
 
 
 class Graph:
-    """The nodes of one run. `stages` tells each node's subject, title and cost, by the node's name."""
+    """The nodes of one run. `stages` tells each node's subject, title and cost, by the node's name.
+
+    In `milestones` a branch leaves the nodes that later branches may wait for, by job label and a name.
+    """
 
     def __init__(self, name: str, work_dir: Path, nprocs: int) -> None:
         self.workflow = Workflow(name, base_dir=str(work_dir))
         self.work_dir, self.nprocs = work_dir, nprocs
+        self.milestones: dict[tuple[str, str], Nodes] = {}
         self.stages: dict[str, tuple[str, str, Cost]] = {}
 
     def add(
@@ -110,7 +115,7 @@ class Graph:
         *more: Any,
         after: Iterable[Node] = (),
         cost: Cost = Cost(),
-    ) -> list[Node]:
+    ) -> Nodes:
         """Add the call `step(job, *more)`. The result can go into the `after` of others, alone or joined by `+`."""
         name = re.sub(r"\W", "_", f"{job.label}_{step.__name__}_{len(self.stages)}")
         threads, before = min(cost.threads, self.nprocs), list(dict.fromkeys(after))
@@ -128,10 +133,10 @@ class Graph:
         job: Any,
         *more: Any,
         items: Any,
-        after: list[Node],
+        after: Nodes,
         cost: Cost,
         unit: int = 1,
-    ) -> list[Node]:
+    ) -> Nodes:
         """Add `step(job, *more, batch)` for runs of `items`, in multiples of `unit`. `cost` is that of one item.
 
         Batches are long enough to be worth a process, and short enough to share the work and to show progress.

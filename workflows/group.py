@@ -18,8 +18,8 @@ from bmcr_app.spaces.install import Contents, install
 from bmcr_app.spaces.resample import resample, resample_labels
 from bmcr_app.spaces.routes import follow, route_files
 from bmcr_app.spaces.templates import CONTRASTS, MASKS, Atlas, Library, Template, check_space_name
+from bmcr_app.stpt.sums import is_volume
 from bmcr_app.workflows.jobs import Run
-from bmcr_app.workflows.planning import is_volume
 from bmcr_app.workflows.records import Record
 from bmcr_app.workflows.spaces import choose_templates
 from bmcr_app.workflows.steps.averaging import Brain, Loop, find_brains

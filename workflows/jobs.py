@@ -135,6 +135,23 @@ class Job:
 
 
 @dataclass(frozen=True)
+class MriJob(Job):
+    """The structural scans of one session. The first defines the space, which is called T2w whatever its contrast."""
+
+    scans: Sequence[Scan]
+
+    own: ClassVar[str] = "T2w"
+
+    def image(self, scan: Scan, space: str = "T2w") -> Path:
+        names = Names(self.names.root, scan.entities)
+        return names.path("anat", f"{scan.contrast}.nii.gz", space=space, desc="preproc")
+
+    @property
+    def mask(self) -> Path:
+        return self.names.path("anat", "mask.nii.gz", space=self.own, desc="brain")
+
+
+@dataclass(frozen=True)
 class TracerJob(Job):
     """A two-photon series. `slots` gives each section's place in the stack, by its number."""
 
@@ -143,6 +160,7 @@ class TracerJob(Job):
     slots: Mapping[int, int]
     tiles: int
     nominal: Grid
+    mri: MriJob | None = None
 
     own: ClassVar[str] = "2PE"
 
@@ -178,20 +196,3 @@ class TracerJob(Job):
 
     def store(self) -> Pyramid:
         return Pyramid(self.path("store"), self.canvas(), self.stack.roles)
-
-
-@dataclass(frozen=True)
-class MriJob(Job):
-    """The structural scans of one session. The first defines the space, which is called T2w whatever its contrast."""
-
-    scans: Sequence[Scan]
-
-    own: ClassVar[str] = "T2w"
-
-    def image(self, scan: Scan, space: str = "T2w") -> Path:
-        names = Names(self.names.root, scan.entities)
-        return names.path("anat", f"{scan.contrast}.nii.gz", space=space, desc="preproc")
-
-    @property
-    def mask(self) -> Path:
-        return self.names.path("anat", "mask.nii.gz", space=self.own, desc="brain")

@@ -17,11 +17,10 @@ def _memory_files(run: Run, subject: str) -> list[Path]:
     return [run.records_of(subject) / "spaces.json", run.output_dir / "logs" / "spaces.json"]
 
 
-def remember_spaces(run: Run, subject: str, spaces: Sequence[Space]) -> None:
-    chosen = [space for space in spaces if not space.tables_only]
+def remember_spaces(run: Run, subject: str, chosen: Sequence[Template]) -> None:
     content = {
         "OutputSpaces": [space.name for space in chosen],
-        "Folders": list(dict.fromkeys(space.template.folder.parent for space in chosen)),
+        "Folders": list(dict.fromkeys(space.folder.parent for space in chosen)),
         "FormatVersion": FORMAT_VERSION,
     }
     for path in _memory_files(run, subject) if chosen else ():

@@ -2,9 +2,8 @@
 
 import logging
 
-from bmcr_app.workflows import participant
+from bmcr_app.workflows.branches import all_branches
 
-__all__ = ["participant"]
-
+all_branches()
 logging.getLogger("nipype").handlers = [logging.NullHandler()]  # the main process tells the user
 logging.getLogger("nipype").propagate = False

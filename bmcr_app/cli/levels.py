@@ -20,15 +20,15 @@ from bmcr_app.io.dataset import check_dataset, select_subjects
 from bmcr_app.io.files import remove
 from bmcr_app.io.names import report_path
 from bmcr_app.spaces.templates import RESERVED, Library
+from bmcr_app.workflows.branches import branch_of
 from bmcr_app.workflows.config import load_config
 from bmcr_app.workflows.derivatives import claimed, describe_dataset
 from bmcr_app.workflows.execution import Plugin, choose_plugin, execute
 from bmcr_app.workflows.graph import Failure, Graph, forget_failures
-from bmcr_app.workflows.jobs import Run
+from bmcr_app.workflows.jobs import Run, TracerJob
 from bmcr_app.workflows.participant import init_subject_wf
 from bmcr_app.workflows.planning import SubjectPlan, check_folders, plan_subject
 from bmcr_app.workflows.records import code_version, fingerprint
-from bmcr_app.workflows.reports.tracer import describe_series
 from bmcr_app.workflows.spaces import remember_spaces
 from bmcr_app.workflows.steps import reporting
 
@@ -59,18 +59,16 @@ def _disk_gb(plans: Sequence[SubjectPlan]) -> float:
     return 1e-9 * sum(
         math.prod(job.nominal.shape) * len(job.stack.roles) * _BYTES_A_PIXEL * (1 + copies * len(job.output_spaces))
         for plan in plans
-        for job in plan.tracer
-        if not job.path("store").exists()
+        for job in plan.jobs
+        if isinstance(job, TracerJob) and not job.path("store").exists()
     )
 
 
 def _show_plan(plans: Sequence[SubjectPlan], graph: Graph, run: Run) -> None:
     for plan in plans:
         print(plan.label)
-        for job in plan.tracer:
-            print(f"  {describe_series(job)}")
-        for scans in plan.mri:
-            print(f"  MRI: {', '.join(scan.path.name for scan in scans.scans)}")
+        for job in plan.jobs:
+            print(f"  {branch_of(job).describe(job)}")
         titles = dict.fromkeys(title for subject, title, _ in graph.stages.values() if subject == plan.subject)
         print(f"  Steps: {'; '.join(titles)}")
         for note in (*plan.notes, *(note for job in plan.jobs for note in job.notes)):
@@ -115,11 +113,11 @@ def _participant(
     with ExitStack() as claims:
         for label in labels:
             try:
-                plan, sections = plan_subject(run, library, label, spaces)
+                plan, preparations = plan_subject(run, library, label, spaces)
                 if not dry:
                     claims.enter_context(claimed(run, plan.label))
-                    for job, own in zip(plan.tracer, sections, strict=True):
-                        job.share_sections(own)
+                    for prepare in preparations:
+                        prepare()
             except BmcrError as error:
                 failed[label] = [Failure(str(error), error.exit_code)]
                 _tell(label, failed[label])
@@ -136,7 +134,7 @@ def _participant(
             describe_dataset(run)
             for plan in plans:
                 forget_failures(run.work_dir, plan.subject)
-                remember_spaces(run, plan.subject, plan.jobs[0].spaces)
+                remember_spaces(run, plan.subject, plan.templates)
             outcomes = execute(graph, run, plugin, Console(stderr=True))
             remove(run.work_dir / graph.workflow.name)
             for plan in plans:

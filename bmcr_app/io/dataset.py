@@ -190,9 +190,4 @@ def index_subject(root: Path, label: str) -> Subject:
     for i, one in enumerate(series):
         if twin := next((other for other in series[:i] if other.entities == one.entities), None):
             raise DataError(f"{twin.source} and {one.source} both hold the same sample. Move one of them away.")
-    if not series and not scans:
-        raise MissingInputError(
-            f"sub-{label} in {root} has no two-photon images (micr/*_2PE.*, or sourcedata/sub-{label}/tissuecyte) "
-            "and no structural MRI. Add them with `bmcr import`."
-        )
     return Subject(label, series, scans, [f"Not used by this version: {', '.join(unused)}."] if unused else [])

@@ -42,7 +42,7 @@ def registration_figure(moved: Volume, template: Volume, regions: Volume, names:
     figure, axes = dark_panels(2, len(_CUTS), 1.1)
     low, span = regions.grid.corners.min(axis=0), np.ptp(regions.grid.corners, axis=0)
     for row, volume, name in zip(axes, (moved, template), names, strict=True):
-        white = brightest(volume.data)
+        white = 1.25 * brightest(volume.data)
         for panel, (axis, share) in zip(row, _CUTS, strict=True):
             at = low[axis] + share * span[axis]
             _show(panel, _cut(volume, axis, at), volume, axis, vmin=0, vmax=white)
@@ -58,7 +58,7 @@ def mask_figure(
     """Three cuts through a point with a mask's outline. With `glow`, close-ups of that image and the cells as well."""
     image, mask, glow = image.canonical(), mask.canonical(), glow and glow.canonical()
     figure, axes = dark_panels(2 if glow else 1, 3, 0.8)
-    white = brightest(image.data)
+    white = 1.25 * brightest(image.data)
     for column, (axis, view) in enumerate(_VIEWS.items()):
         _show(axes[0, column], _cut(image, axis, centre[axis]), image, axis, vmin=0, vmax=white)
         caption(axes[0, column], f"{view}, {'xyz'[axis]} = {centre[axis]:.2f} mm")
@@ -79,15 +79,15 @@ def mask_figure(
 
 
 def projection_figure(background: Volume, density: Volume) -> Figure:
-    """The highest tracer density along each line of sight, over the brain's shadow."""
+    """Tracer summed along each line of sight, in µm, over the brain's shadow."""
     background, density = background.canonical(), density.canonical()
     figure, axes = dark_panels(1, 3, 1.0)
     for panel, (axis, view) in zip(axes[0], _VIEWS.items(), strict=True):
         shadow = background.data.mean(axis=axis).T
         _show(panel, shadow, background, axis, vmin=0, vmax=2.2 * brightest(shadow))
-        highest = np.ma.masked_less(density.data.max(axis=axis).T, 1e-3)
+        thickness = np.ma.masked_less(density.data.sum(axis=axis).T * density.grid.spacing[axis] * 1000, 0.5)
         shown = panel.imshow(
-            highest, origin="lower", extent=_extent(density, axis), cmap="viridis", norm=LogNorm(1e-3, 1)
+            thickness, origin="lower", extent=_extent(density, axis), cmap="viridis", norm=LogNorm(1, 3000)
         )
         caption(panel, view)
     scale_bar(axes[0, 0])

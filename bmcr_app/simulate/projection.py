@@ -10,7 +10,7 @@ from scipy import ndimage
 from bmcr_app.core.geometry import Array
 from bmcr_app.simulate.phantom import Anatomy
 
-_CELLS_A_MM3 = 4000
+_CELLS_A_MM3 = 1500
 _AXONS_A_TARGET = (36, 24, 20, 14, 10)
 _BRANCHES = 5
 

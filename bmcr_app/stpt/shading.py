@@ -45,7 +45,7 @@ def mean_field(tiles: Iterable[Array], limits: tuple[float, float]) -> Shading |
 
 
 def _basis(pixels: Array, shape: Sequence[int]) -> Array:
-    """Polynomials at (row, column) positions, along the first axis, in a tile of that shape, without the constant one."""
+    """Polynomials, without the constant one, at rows `pixels[0]` and columns `pixels[1]` of a tile."""
     y, x = 2 * (pixels[0] + 0.5) / shape[0] - 1, 2 * (pixels[1] + 0.5) / shape[1] - 1
     orders = np.add.outer(np.arange(_DEGREE + 1), np.arange(_DEGREE + 1)).ravel()
     return np.polynomial.legendre.legvander2d(y, x, (_DEGREE, _DEGREE))[..., (orders > 0) & (orders <= _DEGREE)]

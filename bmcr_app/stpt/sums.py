@@ -53,3 +53,8 @@ def per_imaged_area(sums: Volume, coverage: Volume) -> Volume:
     np.divide(sums.data, coverage.data, out=sums.data, where=imaged)
     sums.data[~imaged] = 0
     return sums
+
+
+def is_volume(canvas: Grid) -> bool:
+    """Whether there are enough sections to register in three dimensions."""
+    return min(native_grid(canvas).shape) >= 4

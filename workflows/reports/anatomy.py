@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from bmcr_app.workflows.jobs import MriJob, TracerJob
 from bmcr_app.workflows.reports.spaces import quality_facts, registration_part
 
 
-def anatomy_parts(job: MriJob, microscopy: Sequence[TracerJob]) -> Iterator[Part]:
+def anatomy_parts(job: MriJob) -> Iterator[Part]:
     scan = job.scans[0]
     image, mask = nifti.read_volume(job.image(scan)), nifti.read_mask(job.mask)
     figure = volumes.mask_figure(image, mask, mask.grid.to_world(np.argwhere(mask.data).mean(axis=0)))
@@ -25,8 +25,10 @@ def anatomy_parts(job: MriJob, microscopy: Sequence[TracerJob]) -> Iterator[Part
     yield Part("MRI", facts, [Picture.of(figure, f"The corrected {scan.contrast} image, with the brain mask.")])
     for space in job.output_spaces:
         yield registration_part(job, space, job.image(scan, space.name), scan.contrast, f"MRI in {space.name}")
-    for series in microscopy:
-        moved = nifti.read_volume(series.path("background", job.own))
-        figure = volumes.registration_figure(moved, image, mask, ("Microscopy", "MRI"))
-        picture = Picture.of(figure, "The background channel registered to the MRI, under the MRI's brain mask.")
-        yield Part("Microscopy on MRI", quality_facts(series.record("register-T2w").facts["Quality"]), [picture])
+
+
+def microscopy_on_mri(job: TracerJob, mri: MriJob) -> Part:
+    moved, image = nifti.read_volume(job.path("background", mri.own)), nifti.read_volume(mri.image(mri.scans[0]))
+    figure = volumes.registration_figure(moved, image, nifti.read_mask(mri.mask), ("Microscopy", "MRI"))
+    picture = Picture.of(figure, "The background channel registered to the MRI, under the MRI's brain mask.")
+    return Part("Microscopy on MRI", quality_facts(job.record("register-T2w").facts["Quality"]), [picture])

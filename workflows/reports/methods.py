@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from bmcr_app import __version__
 from bmcr_app.workflows.detectors import model_for
-from bmcr_app.workflows.jobs import Job, TracerJob
-from bmcr_app.workflows.planning import SubjectPlan
+from bmcr_app.workflows.jobs import Job, MriJob, TracerJob
 
-REFERENCES = (
+BMCR = (
     "Skibbe H, et al. (2023). The Brain/MINDS Marmoset Connectivity Resource: an open-access platform for "
-    "cellular-level tracing and tractography in the primate brain. PLoS Biology 21(6): e3002158.",
+    "cellular-level tracing and tractography in the primate brain. PLoS Biology 21(6): e3002158."
+)
+MARMONET = (
     "Skibbe H, et al. (2019). MarmoNet: a pipeline for automated projection mapping of the common marmoset brain "
-    "from whole-brain serial two-photon tomography. arXiv.",
+    "from whole-brain serial two-photon tomography. arXiv."
 )
 
 
@@ -51,7 +51,7 @@ def _tracer(job: TracerJob) -> str:
     )
 
 
-def _registration(job: Job, image: str) -> str:
+def registration_sentence(job: Job, image: str) -> str:
     settings = job.run.config.registration
     stages = "affine and diffeomorphic" if settings.transform == "deformable" else settings.transform
     engine = "ANTs" if settings.engine == "ants" else "bmcr-app's own engine"
@@ -60,17 +60,17 @@ def _registration(job: Job, image: str) -> str:
     return f"{image} was registered to {', '.join(t.name for t in job.anchors)} ({stages}, with {engine}){onward}."
 
 
-def methods_text(plan: SubjectPlan) -> list[str]:
-    paragraphs = [f"Data were processed with bmcr-app {__version__}, which follows Skibbe et al. (2019, 2023)."]
-    for job in plan.tracer:
-        sentences = [_stitching(job), job.has_site and _injection(job), job.has("tracer") and _tracer(job)]
-        if job.spaces:
-            sentences.append(_registration(job, "The background channel, without voxels bright with tracer,"))
-            sentences.append("Regions were measured in the subject's own space, with each atlas pulled back.")
-        if job.annotations.files:
-            sentences.append(f"Corrections were supplied for: {', '.join(job.annotations.files)}.")
-        paragraphs.append(" ".join(sentence for sentence in sentences if sentence))
-    for scans in plan.mri:
-        text = "MRI other than MTR was corrected for intensity bias with N4. "
-        paragraphs.append(text + (_registration(scans, f"The {scans.scans[0].contrast} image") if scans.spaces else ""))
-    return [*dict.fromkeys(paragraphs), *REFERENCES]
+def tracer_methods(job: TracerJob) -> str:
+    sentences = [_stitching(job), job.has_site and _injection(job), job.has("tracer") and _tracer(job)]
+    if job.spaces:
+        sentences.append(registration_sentence(job, "The background channel, without voxels bright with tracer,"))
+    if job.has("tracer") and any(space.template.atlases for space in job.spaces):
+        sentences.append("Regions were measured in the subject's own space, with each atlas pulled back.")
+    if job.annotations.files:
+        sentences.append(f"Corrections were supplied for: {', '.join(job.annotations.files)}.")
+    return " ".join(sentence for sentence in sentences if sentence)
+
+
+def anatomy_methods(job: MriJob) -> str:
+    registered = f" {registration_sentence(job, f'The {job.scans[0].contrast} image')}" if job.spaces else ""
+    return f"MRI other than MTR was corrected for intensity bias with N4.{registered}"

@@ -12,9 +12,10 @@ from bmcr_app.io import nifti
 from bmcr_app.io.series import number_ranges
 from bmcr_app.report import charts, sections, volumes
 from bmcr_app.report.page import Part, Picture
+from bmcr_app.stpt.sums import is_volume
 from bmcr_app.workflows.jobs import Space, TracerJob
-from bmcr_app.workflows.planning import is_volume
 from bmcr_app.workflows.reports import crops
+from bmcr_app.workflows.reports.anatomy import microscopy_on_mri
 from bmcr_app.workflows.reports.spaces import main_atlas, registration_part
 from bmcr_app.workflows.steps.mapping import read_regions
 from bmcr_app.workflows.steps.segmenting import read_cells, read_site
@@ -104,7 +105,7 @@ def _tracer(job: TracerJob, background: Volume, site: Volume | None) -> Part:
     )
     part.facts["Background subtracted"] = f"{levels['subtracted']['factor']:.3g} times"
     if is_volume(background.grid):
-        text = "The highest tracer density along each line of sight, on a logarithmic scale."
+        text = "Tracer summed along each line of sight, as a thickness in µm, on a logarithmic scale."
         part.pictures.append(Picture.of(volumes.projection_figure(background, density), text))
     if chosen := crops.tracer_crops(job, density, background, site):
         text = "The tracer channel (top) and its segmentation (bottom). Axons should be outlined, and nothing else."
@@ -127,3 +128,5 @@ def tracer_parts(job: TracerJob) -> Iterator[Part]:
             figure = charts.targets_figure(_regions(job, space))
             yield Part(f"Top targets in {space.name}", pictures=[Picture.of(figure, text, photo=False)])
     yield _stitching(job, background)
+    if job.mri:
+        yield microscopy_on_mri(job, job.mri)
