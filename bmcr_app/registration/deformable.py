@@ -1,12 +1,13 @@
 """The diffeomorphic stage: small smooth steps, composed one after another, from coarse images to fine.
 
-A source point x goes to `matrix @ (x + field(x))` in the target. The field has half the images' resolution, which
+A source point x goes to `matrix @ (x + field(x))` in the target. The field has at most half the images' resolution, which
 loses nothing of something so smooth and makes everything but the metric cheap.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -23,12 +24,26 @@ from bmcr_app.registration.settings import RegistrationSettings
 _ITERATIONS = (8, 24, 30)
 """At the finest level, the next, and each coarser one."""
 _COARSEST_VOXELS = 20
-_WINDOW_RADIUS = 4
-_SIGMA = 2.0
-"""Of the smoothing of steps and field. Like the window, it is in voxels of the level."""
 _MOMENTUM = 0.65
 _CHANNEL_WEIGHT, _LANDMARK_WEIGHT = 10.0, 3.0
 _REWEIGH_EVERY = 15
+
+
+@dataclass(frozen=True)
+class _Sizes:
+    """Window and sigma are in voxels of the level."""
+
+    most_levels: int
+    """Sections stop short of a blur in which the zones that two stains outline would be matched to each other."""
+    window_radius: int
+    sigma: float
+    """Of the smoothing of steps and field."""
+    finest_bend: float
+    """The least sigma as a share of the tissue's length. Finer texture differs between any two specimens."""
+
+
+# A disc holds far fewer voxels than a ball, so it must be wider to be as sure.
+_SIZES = {2: _Sizes(3, 8, 5.0, 1 / 40), 3: _Sizes(6, 4, 2.0, 1 / 100)}
 
 
 def _landmark_terms(springs: Springs, matrix: Array, field: Tensor, extent: Array, sigma_mm: float) -> Tensor:
@@ -74,18 +89,19 @@ def _fit_level(
     matrix: Array,
     field: Tensor,
     spacing_mm: float,
+    sigma_mm: float,
     iterations: int,
     settings: RegistrationSettings,
     guides: Guides,
 ) -> Tensor:
-    shape = [min(n, max(2, round(side / spacing_mm / 2))) for n, side in zip(source.shape, source.extent, strict=True)]
+    node_mm = max(2 * spacing_mm, sigma_mm / 1.5)
+    shape = [min(n, max(2, round(side / node_mm))) for n, side in zip(source.shape, source.extent, strict=True)]
     field = blur(field, shape=shape)
     velocity, nodes = torch.zeros_like(field), centres(shape, source.extent, field.device)
     to_unit = np.diag([*(2 / target.extent), 1]) @ matrix
     base = move(to_unit, centres(source.shape, source.extent, field.device))
     to_unit[:-1, -1] = 0  # the field is a vector, which a shift leaves alone
-    sigma_mm = _SIGMA * settings.smoothness * spacing_mm
-    radii = [max(1, round(_WINDOW_RADIUS * spacing_mm / step)) for step in source.spacing]
+    radii = [max(1, round(_SIZES[len(shape)].window_radius * spacing_mm / step)) for step in source.spacing]
     for iteration in range(iterations):
         points = blur(move(to_unit, field), shape=source.shape).add_(base)
         if iteration % _REWEIGH_EVERY == 0:
@@ -111,9 +127,10 @@ def deform(
 ) -> Tensor:
     """The field on the source's box, in mm."""
     dimensions = len(source.shape)
+    sizes = _SIZES[dimensions]
     scale = float(np.linalg.det(matrix)) ** (1 / dimensions)
     finest = max(float(source.spacing.min()), float(np.prod(source.spacing)) ** (1 / dimensions) / 1.5)
-    levels = max(1, int(np.log2(length_mm / _COARSEST_VOXELS / finest)) + 1)
+    levels = int(np.clip(np.log2(length_mm / _COARSEST_VOXELS / finest) + 1, 1, sizes.most_levels))
     field = source.channels.new_zeros(dimensions, *[1] * dimensions)
     for level in reversed(range(levels)):
         spacing = finest * 2**level
@@ -121,5 +138,6 @@ def deform(
         rank = level + (length_mm / finest < 3 * _COARSEST_VOXELS)
         iterations = max(1, round(settings.effort * _ITERATIONS[min(rank, len(_ITERATIONS) - 1)]))
         pair = source.at(spacing), target.at(spacing * scale)
-        field = _fit_level(*pair, matrix, field, spacing, iterations, settings, guides)
+        sigma = settings.smoothness * max(sizes.sigma * spacing, sizes.finest_bend * length_mm)
+        field = _fit_level(*pair, matrix, field, spacing, sigma, iterations, settings, guides)
     return field

@@ -20,8 +20,10 @@ from bmcr_app.registration.settings import RegistrationSettings
 from bmcr_app.spaces.transforms import Transform, TransformPair
 
 _COARSE = RegistrationSettings(max_working_voxels=1_000_000)
-_VOXELS_ALONG = {2: 128, 3: 64}
-_LOW_SIMILARITY, _LOW_OVERLAP, _LARGE_TURN_DEGREES, _LARGE_SCALE, _LARGE_STRETCH = 0.3, 0.8, 50, 1.4, 1.5
+_VOXELS_ALONG = 64
+_LOW_SIMILARITY = {2: 0.2, 3: 0.27}
+"""By dimensions: between what real images reach in the right pose, and when bent onto each other in a wrong one."""
+_LOW_OVERLAP, _LARGE_TURN_DEGREES, _LARGE_SCALE, _LARGE_STRETCH = 0.8, 50, 1.4, 1.5
 
 
 @dataclass(frozen=True)
@@ -71,12 +73,12 @@ def _similarity(level: Image, warped: Tensor, shared: Tensor) -> float:
     return LocalCorrelation(level.channels[0], weight, [3 if warped.ndim == 3 else 6] * warped.ndim).similarity(warped)
 
 
-def _warnings(quality: Quality) -> tuple[str, ...]:
+def _warnings(quality: Quality, dimensions: int) -> tuple[str, ...]:
     failed = "The registration has probably failed"
     checks = [
         (
-            quality.similarity < _LOW_SIMILARITY,
-            f"{failed}: the images' similarity is {quality.similarity:.2f}, below {_LOW_SIMILARITY}. "
+            quality.similarity < _LOW_SIMILARITY[dimensions],
+            f"{failed}: the images' similarity is {quality.similarity:.2f}, below {_LOW_SIMILARITY[dimensions]}. "
             "Look at the overlay; a brain mask or landmarks may mend it.",
         ),
         (
@@ -118,7 +120,7 @@ def assess(
     order = -1 if is_part_of(mobile, still) else 1
     (source, target), (there, back) = (still, mobile)[::order], (pair.moving_to_fixed, pair.fixed_to_moving)[::order]
     dimensions = len(source.image.shape)
-    spacing = source.length / _VOXELS_ALONG[dimensions]
+    spacing = source.length / _VOXELS_ALONG
     level = source.image.at(spacing)
     grid = centres(level.shape, level.extent, level.channels.device)
     starts = grid.flatten(1).T.double().numpy()
@@ -154,4 +156,4 @@ def assess(
         stretch=float(scales.max() / scales.min()),
         rotation_degrees=turn_degrees(header_turn(source, target).T @ linear),
     )
-    return replace(quality, warnings=_warnings(quality))
+    return replace(quality, warnings=_warnings(quality, dimensions))
