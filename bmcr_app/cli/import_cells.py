@@ -1,0 +1,85 @@
+"""`bmcr import cells`: plotted cells and their injections, into the dataset's annotations."""
+
+from __future__ import annotations
+
+import argparse
+from collections import Counter
+from pathlib import Path
+
+from bmcr_app.cli.common import Commands, warn
+from bmcr_app.core.errors import MissingInputError, OutputError, UsageError
+
+
+def add_cells_parser(kinds: Commands) -> None:
+    text = "plotted cells and their injections, from tables or SVG plots"
+    parser = kinds.add_parser("cells", help=text, description=text)
+    parser.add_argument("bids", type=Path, metavar="BIDS", help="the dataset that holds the sections")
+    parser.add_argument(
+        "sources", type=Path, nargs="*", metavar="PLOT", help="a table, an SVG file or a folder of them"
+    )
+    parser.add_argument("--subject", required=True, metavar="L")
+    parser.add_argument("--session", metavar="L")
+    parser.add_argument("--sample", default="brain", metavar="L")
+    parser.add_argument("--injections", type=Path, metavar="FILE", help="a table: tracer, hemisphere, section, place")
+    parser.add_argument("--outlines", type=Path, metavar="FILE", help="a table of the plots' outlines: section, x, y")
+    parser.add_argument("--fiducials", type=Path, metavar="FILE", help="a table: section, x, y, column, row")
+    parser.add_argument("--tracer", metavar="NAME", help="the tracer of cells that name none")
+    parser.add_argument("--ignore", nargs="+", default=(), metavar="NAME", help="groups or markers that are no tracer")
+    parser.add_argument("--units", choices=("px", "um", "mm"), help="of x and y, from the image's top left")
+    parser.add_argument(
+        "--mirrored",
+        action="store_true",
+        help="the plots are mirror images of the sections, as when a digitiser's y runs upward",
+    )
+    parser.add_argument("--number-pattern", metavar="REGEX", help="finds the section number in a plot's file name")
+    parser.add_argument("--overwrite", action="store_true", help="replace an earlier import")
+    parser.set_defaults(run=_run)
+
+
+def _run(arguments: argparse.Namespace) -> None:
+    from bmcr_app.io import injections, plot_import, plotted
+    from bmcr_app.io.names import Names, check_label
+
+    if not (arguments.sources or arguments.injections):
+        raise UsageError("Give the plots to import (tables, SVG files or folders), or --injections FILE, or both.")
+    if not arguments.sources and (arguments.outlines or arguments.fiducials):
+        raise UsageError("--outlines and --fiducials align plots. Give the plots as well.")
+    given = {"sub": "subject", "ses": "session", "sample": "sample"}
+    entities = {
+        key: check_label(value.removeprefix(f"{key}-"), word)
+        for key, word in given.items()
+        if (value := getattr(arguments, word)) is not None
+    }
+    raw = Names(arguments.bids.absolute(), entities)
+    if not raw.folder("micr").is_dir():
+        raise MissingInputError(f"{raw.folder('micr')} does not exist. Run `bmcr import sections` for it first.")
+    names, notes = plotted.annotation_names(raw), list[str]()
+    earlier = plotted.find_plots(raw)
+    for wanted, path in ((arguments.sources, earlier.cells), (arguments.injections, earlier.injections)):
+        if wanted and path and not arguments.overwrite:
+            raise OutputError(f"{path} exists. Give --overwrite to replace it, with the files of every tracer.")
+    defaults = plotted.Defaults(arguments.tracer, arguments.units, arguments.mirrored)
+    marks = None
+    if arguments.sources:
+        guides = {"outline": arguments.outlines, "fiducial": arguments.fiducials}
+        marks = plot_import.gather(
+            arguments.sources, guides, defaults, arguments.number_pattern, arguments.ignore, notes
+        )
+    sites = injections.read_injections(arguments.injections, arguments.units) if arguments.injections else []
+    if sites:
+        plots = marks or (plotted.read_marks(earlier.cells) if earlier.cells else None)
+        injections.check_against(sites, plots, arguments.injections, notes)
+    inputs = [*arguments.sources, arguments.injections, arguments.outlines, arguments.fiducials]
+    for path, wanted in ((earlier.cells, marks), (earlier.injections, sites)):
+        if path and wanted and any(source and source.resolve() == path.resolve() for source in inputs):
+            raise UsageError(f"{path} is already in place, and is read as it is. It needs no import.")
+    if marks:
+        plotted.write_marks(earlier.cells or names.micr("cells.tsv", desc="retrograde"), marks)
+        cells = marks.of_kind("cell")
+        counts = ", ".join(f"{count:,} {tracer}" for tracer, count in sorted(Counter(cells.tracer.tolist()).items()))
+        print(f"Imported {len(cells):,} cells ({counts}) on {len(set(cells.section))} section(s) as {raw.label}.")
+    if sites:
+        injections.write_injections(earlier.injections or names.micr("injections.tsv"), sites)
+        print(f"Imported the injection(s) of {', '.join(site.tracer for site in sites)} as {raw.label}.")
+    for note in notes:
+        warn(note)
