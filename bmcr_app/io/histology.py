@@ -1,0 +1,184 @@
+"""Series of mounted sections in a raw dataset: Nissl, backlit and retrograde. Each chunk is one section."""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bmcr_app.core.errors import DataError, InvalidDatasetError, UnreadableError
+from bmcr_app.io import images
+from bmcr_app.io.chunks import Chunk, read_chunks
+from bmcr_app.io.files import is_stray, list_folder, read_json
+from bmcr_app.io.names import file_name, parse_name
+
+STAINS: dict[str, tuple[dict[str, str], str]] = {
+    "nissl": ({"stain": "nissl"}, "BF"),
+    "backlit": ({"acq": "backlit"}, "BF"),
+    "retrograde": ({"stain": "cre"}, "FLUO"),
+}
+"""The entities and suffix that an import gives each stain's files."""
+
+FLUORESCENT_ROLES = ("retrograde", "tracer", "background", "other")
+HEMISPHERES = ("L", "R", "both")
+MAX_SECTIONS = 5000
+_NAME = re.compile(r"(.*?)(?:_chunk-([0-9]+))?_(BF|FLUO)(\..+)")
+_SAMPLE_ENTITIES = ("sub", "ses", "sample", "run")
+
+
+@dataclass(frozen=True)
+class SectionImage:
+    """One section's file. `shape` and `pixel_mm` are (row, column); `depth_mm` is its place along the cutting axis."""
+
+    number: int
+    path: Path
+    shape: tuple[int, int]
+    pixel_mm: tuple[float, float]
+    depth_mm: float
+
+
+@dataclass(frozen=True)
+class StainSeries:
+    """`roles` names the channels of fluorescent images, where the sidecar does. `spacing_mm` is one step of numbers."""
+
+    stain: str
+    sections: Mapping[int, SectionImage]
+    orientation: str
+    spacing_mm: float
+    hemisphere: str | None = None
+    roles: tuple[str, ...] | None = None
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The series cut from one brain, by stain."""
+
+    entities: Mapping[str, str]
+    series: dict[str, StainSeries] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+
+def parse_hemisphere(value: object, where: object) -> str:
+    words = {"l": "L", "left": "L", "r": "R", "right": "R", "both": "both"}
+    if (found := words.get(str(value).strip().casefold())) is None:
+        raise DataError(f"{where}: the hemisphere is {value!r}. Write L, R or both.")
+    return found
+
+
+def parse_fluorescent_roles(value: object, where: object) -> tuple[str, ...]:
+    roles = tuple(str(role).strip().lower() for role in value) if isinstance(value, list | tuple) else ()
+    repeated = any(roles.count(role) > 1 for role in FLUORESCENT_ROLES[:-1])
+    if set(roles) - set(FLUORESCENT_ROLES) or "retrograde" not in roles or repeated:
+        raise DataError(
+            f"{where}: the channel roles are {value!r}. List one for each channel, from "
+            f"{', '.join(FLUORESCENT_ROLES)}. Only retrograde is required, and only other may be repeated."
+        )
+    return roles
+
+
+def section_shape(path: Path) -> tuple[int, int]:
+    planes, _, rows, columns = images.read_header(path).shape
+    if planes > 1:
+        raise DataError(f"{path} holds {planes} planes. Save one file for each section.")
+    return rows, columns
+
+
+def _stain_of(entities: Mapping[str, str], suffix: str) -> str | None:
+    if suffix == "FLUO":
+        return "retrograde"
+    if entities.get("acq", "").casefold() == "backlit":
+        return "backlit"
+    return "nissl" if entities.get("stain", "nissl").casefold() in ("nissl", "cv", "cresyl", "thionin") else None
+
+
+def _inherited(root: Path, folder: Path, entities: Mapping[str, str], suffix: str) -> tuple[dict[str, Any], Path]:
+    """The keys of the sidecars that apply to a whole series, and the nearest of those files."""
+    keys: dict[str, Any] = {}
+    nearest = folder / file_name(entities, f"{suffix}.json")
+    for level in reversed([folder, *folder.parents][: len(folder.relative_to(root).parts) + 1]):
+        for path in sorted(level.glob(f"*{suffix}.json"), key=lambda path: len(path.name)):
+            if not is_stray(path.name) and parse_name(path.name)[0].items() <= entities.items():
+                keys, nearest = keys | read_json(path), path
+    return keys, nearest
+
+
+def _read_series(
+    stain: str, chunks: Mapping[int, Chunk], keys: Mapping[str, Any], where: Path, notes: list[str]
+) -> StainSeries:
+    if len(chunks) > MAX_SECTIONS:
+        raise DataError(f"{where.parent} has {len(chunks):,} {stain} sections, past the limit of {MAX_SECTIONS:,}.")
+    # Chunks are read as two-photon ones are, but these channels have other roles.
+    geometry = {key: value for key, value in keys.items() if key != "ChannelRoles"}
+    acquisition, sections = read_chunks(chunks, geometry, where, notes)
+    found = {}
+    for section in sections:
+        if len(section.names) > 1:
+            raise DataError(f"{section.names[0]} and {section.names[1]} lie in one plane. Stitch them into one image.")
+        path = Path(section.files[0][0])
+        try:
+            shape = section_shape(path)
+        except UnreadableError as error:
+            notes.append(f"The {stain} section {section.number} is left out: {error}")
+            continue
+        found[section.number] = SectionImage(section.number, path, shape, acquisition.pixel_mm, section.z_mm)
+    if not found:
+        raise DataError(f"No {stain} section in {where.parent} can be read. {notes[-1]}")
+    steps = np.diff([one.z_mm for one in sections]) / np.diff([one.number for one in sections])
+    return StainSeries(
+        stain,
+        found,
+        acquisition.orientation,
+        round(float(np.median(steps)), 9) if len(steps) else acquisition.spacing_mm or 0.05,
+        parse_hemisphere(keys["Hemisphere"], where) if "Hemisphere" in keys else None,
+        parse_fluorescent_roles(keys["ChannelRoles"], where)
+        if stain == "retrograde" and "ChannelRoles" in keys
+        else None,
+    )
+
+
+def _chunk_groups(folder: Path) -> Iterator[tuple[Path, dict[int, Chunk]]]:
+    """Each series' chunks by number, with one of its files."""
+    groups: dict[tuple[str, str], dict[int, Chunk]] = defaultdict(lambda: defaultdict(Chunk))
+    for path in list_folder(folder):
+        if match := _NAME.fullmatch(path.name):
+            extension, number = match[4].lower().removeprefix(".ome"), int(match[2] or 1)
+            if extension == ".json" and match[2]:
+                groups[match[1], match[3]][number].sidecar = path
+            elif extension in images.EXTENSIONS:
+                chunk = groups[match[1], match[3]][number]
+                if chunk.image:
+                    raise DataError(f"{chunk.image} and {path.name} are both section {number}. Remove or rename one.")
+                chunk.image = path
+    for chunks in groups.values():
+        if example := next((chunk.image for chunk in chunks.values() if chunk.image), None):
+            yield example, chunks
+
+
+def index_histology(root: Path, label: str) -> tuple[list[Sample], list[str]]:
+    """A subject's samples, and notes on the series that are not used. Only headers are read."""
+    top, samples, unused = root / f"sub-{label}", dict[str, Sample](), []
+    for folder in filter(Path.is_dir, [top / "micr", *sorted(top.glob("ses-*/micr"))]):
+        for example, chunks in _chunk_groups(folder):
+            entities, suffix, _ = parse_name(example.name)
+            entities.pop("chunk", None)
+            plain = all(re.fullmatch("[A-Za-z0-9]+", value) for value in entities.values())
+            if entities.get("sub") != label or entities.keys() - {*_SAMPLE_ENTITIES, "stain", "acq"} or not plain:
+                raise InvalidDatasetError(
+                    f"{example} is not a BIDS name. Name it like sub-{label}_sample-brain_stain-nissl_chunk-1_BF.png."
+                )
+            if (stain := _stain_of(entities, suffix)) is None:
+                unused.append(f"The series of {example.name} is NOT used: it is neither stain-nissl nor acq-backlit.")
+                continue
+            own = {key: entities[key] for key in _SAMPLE_ENTITIES if key in entities}
+            sample = samples.setdefault(str(own), Sample(own))
+            if stain in sample.series:
+                other = next(iter(sample.series[stain].sections.values())).path
+                raise DataError(f"{other} and {example.name} are two {stain} series of one sample. Move one away.")
+            keys, where = _inherited(root, folder, entities, suffix)
+            sample.series[stain] = _read_series(stain, chunks, keys, where, sample.notes)
+    return list(samples.values()), unused
