@@ -78,7 +78,8 @@ def open_sources(images: Path, arguments: argparse.Namespace, *, finds_cells: bo
     backgrounds = find_images(arguments.background) if arguments.background else {}
     if arguments.background and images.is_file() and arguments.background.is_file():
         backgrounds = dict.fromkeys(paths, arguments.background)
-    sources, notes = {}, {}
+    sources: dict[str, Source] = {}
+    notes: dict[str | None, Path] = {}
     for stem, path in paths.items():
         if backgrounds and stem not in backgrounds:
             raise MissingInputError(f"{arguments.background} has no background for {path}. Name it {path.name}.")

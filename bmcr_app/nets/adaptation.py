@@ -17,6 +17,7 @@ from bmcr_app.nets.training import Trainer
 
 VALIDATION_SHARE = 0.2
 MAX_VALIDATION_WINDOWS = 48
+_MARMONET_PIXEL_MM = 0.00135  # a centre is weighed against the background pixels, and coarser ones are fewer
 _SAME_PIXEL = 1.06  # pixels this near to those of training are not worth resampling
 
 
@@ -79,7 +80,8 @@ def adapt(
     facts = {"Started from": origin, "Training": _describe(training), "Validation": _describe(validation)}
     tell(f"Learning from {facts['Training']}, and validating on {facts['Validation']}.")
 
-    trainer = Trainer(model, validation, settings, device)
+    scaled = replace(settings, centre_weight=settings.centre_weight * (_MARMONET_PIXEL_MM / pixel_mm) ** 2)
+    trainer = Trainer(model, validation, scaled, device)
     checkpoint, fingerprint = path.with_name(f"{path.name}.checkpoint"), _fingerprint(model, examples)
     if trainer.resume(checkpoint, fingerprint):
         tell(f"Resuming at step {trainer.history[-1].step} from {checkpoint}.")

@@ -46,7 +46,7 @@ class _Tiled:
     def __init__(self, model: Model, *, device: str = "cpu", tile_px: int | None = None) -> None:
         self.model = model
         self.runner = Runner(model.network, device)
-        self.tile_px = tile_px or (1056 if model.architecture == "compact" else 512)
+        self.tile_px = tile_px or (1120 if model.architecture == "compact" else 512)
         reach = model.network.reach + normalise.REACH + _AFTERWARDS + 2 * STRIDE
         self.halo_mm = reach * model.pixel_range_mm[1]
 

@@ -31,7 +31,7 @@ def _positions(rng: np.random.Generator, example: Example, size: int, on_positiv
     else:
         centre = anchors[rng.integers(len(anchors))] + rng.uniform(-0.35, 0.35, 2) * size
     corner = np.clip(np.rint(centre - size / 2), np.minimum(0, shape - size), np.maximum(0, shape - size))
-    offsets = np.stack(np.indices((size, size), np.float32), axis=-1) - (size - 1) / 2
+    offsets = np.moveaxis(np.indices((size, size), np.float32), 0, -1) - (size - 1) / 2
     offsets = np.rot90(offsets[:: rng.choice((-1, 1))], int(rng.integers(4)))
     if rng.random() < 0.5:
         return (offsets + corner + (size - 1) / 2).astype(np.float32), cv2.INTER_NEAREST

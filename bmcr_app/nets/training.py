@@ -53,7 +53,8 @@ class Trainer:
     def run_round(self, examples: Sequence[Example]) -> Round:
         if not self.history:
             self._validate(0, 0.0, None)
-        batches, losses = Batches(examples, self.settings), []
+        batches = Batches(examples, self.settings)
+        losses: list[float] = []
         step, seconds = self.history[-1].step, self.history[-1].seconds
         goal, began = min(1, len(self.history) / self.settings.rounds), time.monotonic() - seconds
         self.network.train()
