@@ -59,12 +59,8 @@ def _joined_to(mask: Array, anchor: Array) -> Array:
 
 def _sort_neighbours(cortex: Array, white: Array, outside: Array, to_midline: Array) -> tuple[Array, Array]:
     """Near the cortex: what it rests on, and the white matter that lies beyond its pia."""
-    rind = find_rind(cortex)
-    on_white = touching(white)[rind.mask]
-    # The corpus callosum crosses the midline with no pia opposite. Cortex faces it across the callosal sulcus.
-    sideways = np.abs(np.einsum("ij,ij->i", rind.normals, slope_at(to_midline, rind.mask))) < 0.6
-    callosal = sideways & (to_midline[rind.mask] < rind.width) & ((rind.across < 0) | on_white[rind.across])
-    score = np.where(on_white & callosal, 1, pial_score(rind, white, outside))
+    rind = find_rind(cortex, to_midline)
+    score = pial_score(rind, white, outside, to_midline)
     votes = np.nan_to_num(_mean_beside(rind.mask, score)) * ~cortex
     around = ndimage.gaussian_filter(votes, 1.0)
     near = extend(votes, touching(cortex) & ~cortex, _MARGIN - 1) & ~cortex
@@ -146,12 +142,12 @@ def find_borders(tissues: Tissues, midline_mm: float = 0.0, hemi: str | None = N
     cortex, white = all_cortex & within, all_white & within
     if not (white & touching(cortex)).any():
         raise DataError(f"No white matter touches the cortex in hemisphere {hemi}. Give masks of both hemispheres.")
-    outside = cut(open_air(tissues.cortex | tissues.white)) & within | (to_midline <= 0.05)
-    floor, foreign = _sort_neighbours(cortex, white, outside, to_midline)
-    floor &= within
+    outside = cut(open_air(tissues.cortex | tissues.white))
+    floor, foreign = _sort_neighbours(all_cortex, all_white, outside, to_midline)
+    resting, floor = floor, floor & within
 
     white_share, solid_share = map(cut, tissues.shares) if tissues.shares else (all_white, all_white | all_cortex)
-    deep = floor & ~white
+    deep = resting & ~all_white
     above_floor = -_level(np.where(deep, 1, white_share * ~foreign))
     below_pia = _level(np.where(deep, 1, solid_share * ~foreign))
 
@@ -165,8 +161,11 @@ def find_borders(tissues: Tissues, midline_mm: float = 0.0, hemi: str | None = N
         for level in (below_pia, room)
     )
     cut_off = outside & (np.abs(facing) < 0.3) & (height < 0.9 * thickness) & ~touching(touching(foreign))
-    at_limit = (facing_limit < 0.35) & (height < 1.5 * thickness)
-    wall = _joined_to(bare & np.where(within, cut_off, at_limit), touching(floor))
+    # At the midline either two pias meet or one sheet runs on, and the whole of it decides which.
+    midline = bare & (to_midline <= 0.05)
+    runs_on = 2 * np.count_nonzero(facing_limit[midline] < 0.35) > np.count_nonzero(midline)
+    at_limit = np.where(midline, runs_on, facing_limit < 0.85)
+    wall = _joined_to(bare & np.where(within, cut_off, at_limit), touching(touching(floor)))
     capped = ndimage.maximum_filter(bare & ~within & ~wall, 3) & ~wall
     below_pia[capped] = np.minimum(below_pia, LEVEL_SLOPE * room)[capped]
 

@@ -114,8 +114,7 @@ def _quality(flatmap: Flatmap, raster: Raster, surface: FlatSurface, flow: Flow)
 
 def _write_pictures(files: store.FlatmapFiles, flatmap: Flatmap, raster: Raster, surface: FlatSurface) -> None:
     """The stack's mask, which is also the reference image for ANTs, and the map of areal distortion."""
-    mask = flatmap.fill(np.ones(flatmap.positions.shape[:2], bool))
-    nifti.write_volume(files.path("flatmap.nii.gz", desc="mask"), mask)
+    nifti.write_volume(files.path("flatmap.nii.gz", desc="mask"), flatmap.mask)
     one_layer = flatmap.grid.affine.copy()
     one_layer[2, 2:] = 1, 0.5
     path = files.path("flatmap.nii.gz", desc="distortion")

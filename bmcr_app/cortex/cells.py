@@ -54,7 +54,8 @@ def place_cells(points: Array, flatmaps: Iterable[Flatmap], depth: Volume, thick
     """Place template points (n, 3), given the flatmap of each hemisphere and the template's depth and thickness."""
     points = np.asarray(points, float).reshape(-1, 3)
     hemisphere, flat = np.full(len(points), "", "U1"), np.full(points.shape, np.nan)
-    height, length = (sample_nearest(volume, points).astype(float) for volume in (depth, thickness))
+    known = np.where(np.isfinite(points), points, 1e6)
+    height, length = (sample_nearest(volume, known).astype(float) for volume in (depth, thickness))
     share = np.where(height > 0, 1 - height, np.nan)
     for flatmap in flatmaps:
         free = np.flatnonzero(hemisphere == "")

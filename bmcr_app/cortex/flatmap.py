@@ -48,6 +48,11 @@ class Flatmap:
         """The depth of each layer's centre."""
         return (np.arange(self.grid.shape[2]) + 0.5) / self.grid.shape[2]
 
+    @property
+    def mask(self) -> Volume:
+        """The stack that is true on the map."""
+        return Volume(np.broadcast_to(self.inside[:, :, None], self.grid.shape), self.grid.affine)
+
     def column_at(self, pixels: Array) -> Array:
         """The column at whole pixel indices (..., 2), or -1."""
         i, j = np.moveaxis((pixels + 1).clip(0, np.array(self._numbers.shape) - 1), -1, 0)

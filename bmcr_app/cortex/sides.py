@@ -41,8 +41,10 @@ def _numbered(mask: Array) -> Array:
     return number
 
 
-def find_rind(cortex: Array) -> Rind:
-    mask = cortex & touching(~cortex)
+def find_rind(cortex: Array, to_midline: Array) -> Rind:
+    """A face of the array is no border: the sheet is taken to run on."""
+    interior = np.pad(cortex[1:-1, 1:-1, 1:-1], 1)
+    mask = interior & touching(~cortex)
     normals = -unit(slope_at(ndimage.gaussian_filter(cortex.astype(np.float32), 1.2), mask))
     starts, number = np.argwhere(mask), _numbered(mask)
     across, length = np.full(len(starts), -1), np.zeros(len(starts))
@@ -53,12 +55,30 @@ def find_rind(cortex: Array) -> Rind:
         # Stop at the first border that faces away: a ray can slip through a thin sulcus or blade of white matter.
         met = (number[at] >= 0) & (np.einsum("ij,ij->i", normals[active], normals[number[at]]) < -0.6)
         across[active[met]] = number[at][met]
-        active = active[cortex[at] & ~met]
-    width = float(np.median(length)) + 1
+        active = active[interior[at] & ~met]
+    ends = to_midline[mask], to_midline[mask][across]
+    across[(ends[0] * ends[1] < 0) & (np.abs(ends[0] - ends[1]) > length / 2)] = -1  # two hemispheres, not one sheet
+    width = float(np.median(length[across >= 0] if (across >= 0).any() else length)) + 1
     return Rind(mask, normals, np.where(length < 1.5 * width, across, -1), width)
 
 
-def pial_score(rind: Rind, white: Array, outside: Array) -> Array:
+def _sure_sides(rind: Rind, on_white: Array, outside: Array, to_midline: Array) -> Array:
+    """1 where the rind is surely pial, -1 where it is surely deep, and else 0."""
+    paired, distance = rind.across >= 0, to_midline[rind.mask]
+    lateral = np.einsum("ij,ij->i", rind.normals, slope_at(to_midline, rind.mask)) * np.sign(distance)
+    no_pia_across = ~paired | on_white[rind.across]
+    # The cut edge of a sheet is in the air too, but has nothing across from it.
+    in_air = touching(outside)[rind.mask] & ~on_white & paired
+    # The corpus callosum crosses the midline, and cortex faces it across the callosal sulcus.
+    callosal = no_pia_across & (np.abs(lateral) < 0.5) & (np.abs(distance) < rind.width)
+    on_midline = np.abs(distance) < 1
+    if on_midline.any() and (paired & (np.abs(lateral) < 0.5))[on_midline].mean() > 0.4:
+        return 1.0 * in_air  # one sheet runs on through the midline
+    under_midline = no_pia_across & (lateral > 0.8) & (np.abs(distance) < 1.5 * rind.width)
+    return 1.0 * (in_air | callosal) - under_midline
+
+
+def pial_score(rind: Rind, white: Array, outside: Array, to_midline: Array) -> Array:
     """For each voxel of the rind, from -1 on the deep side of the sheet to 1 on its pial side."""
     number, places = _numbered(rind.mask), np.argwhere(rind.mask)
     paired = np.flatnonzero(rind.across >= 0)
@@ -73,7 +93,7 @@ def pial_score(rind: Rind, white: Array, outside: Array) -> Array:
     links = sparse.coo_array((np.concatenate(weights), ends), shape=(len(places),) * 2).tocsr()
     links = links + links.T
     on_white = touching(white)[rind.mask]
-    sure, likely = 1.0 * (touching(outside)[rind.mask] & ~on_white), on_white * 3 / (_WHITE_REACH * rind.width) ** 2
-    diagonal = abs(links).sum(axis=1) + sure + likely + 1e-6
+    sure, likely = _sure_sides(rind, on_white, outside, to_midline), on_white * 3 / (_WHITE_REACH * rind.width) ** 2
+    diagonal = abs(links).sum(axis=1) + np.abs(sure) + likely + 1e-6
     matrix = (sparse.diags_array(diagonal) - links).tocsr()
     return cg(matrix, sure - likely, rtol=1e-5, maxiter=2000, M=sparse.diags_array(1 / diagonal))[0]

@@ -149,7 +149,7 @@ def load_depth(template: Template) -> tuple[Volume, Volume]:
 
 
 def stack_atlas(template: Template, atlas: str, cortex: Volume, flatmap: Flatmap) -> Volume:
-    labels = template.atlas(atlas).labels
+    labels = nifti.read_labels(template.atlases[atlas][0])
     return atlas_stack(
         labels if labels.grid.matches(cortex.grid) else resample_labels(labels, cortex.grid), cortex, flatmap
     )

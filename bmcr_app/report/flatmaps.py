@@ -1,0 +1,176 @@
+"""Pictures of flatmap stacks. Arguments are by hemisphere, and each map is drawn as if seen from the pia."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection
+from matplotlib.colors import Normalize, PowerNorm
+from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
+from scipy import ndimage
+
+from bmcr_app.core.geometry import Array
+from bmcr_app.core.volume import Volume
+from bmcr_app.cortex.profiles import DepthProfiles, area_map
+
+_WIDTH_INCHES = 14
+_NOT_IMAGED = (0.45, 0.45, 0.45, 1.0)
+_FROM_PIA = "depth from the pia (1 is the white matter)"
+_SIDES = {"L": "Left (L)", "R": "Right (R)"}
+_NAME_LETTERS = 14
+
+
+def _short(name: str) -> str:
+    return name if len(name) <= _NAME_LETTERS else name[: _NAME_LETTERS - 1] + "…"
+
+
+def _outline(axes: Axes, areas: Array) -> None:
+    """Draw the pixel edges between different areas."""
+    segments = []
+    for axis, along in ((0, np.array([0, 0.5])), (1, np.array([0.5, 0]))):
+        middles = np.argwhere(np.diff(areas, axis=axis) != 0) + along[::-1]
+        segments.append(np.stack([middles - along, middles + along], axis=1))
+    axes.add_collection(LineCollection(list(np.concatenate(segments)), colors="0.6", linewidths=0.35, rasterized=True))
+
+
+def _name_areas(axes: Axes, areas: Array, names: Mapping[int, str], pixels_across: float) -> None:
+    """Name each area at its innermost pixel, largest first, wherever the name covers no other."""
+    ids, numbers = np.unique(areas, return_inverse=True)
+    numbers = numbers.reshape(areas.shape)
+    inner = ndimage.maximum_filter(numbers, 3) == ndimage.minimum_filter(numbers, 3)
+    room = ndimage.distance_transform_edt(inner)
+    spots = np.array(ndimage.maximum_position(room, numbers, np.arange(len(ids))))
+    taken = np.empty((0, 4))
+    for number in np.argsort(-np.bincount(numbers.ravel())):
+        name = _short(names.get(int(ids[number]), str(ids[number])))
+        half = np.array([0.0045 * len(name), 0.007]) * pixels_across
+        if ids[number] and not (np.abs(taken[:, :2] - spots[number]) < taken[:, 2:] + half).all(axis=1).any():
+            taken = np.vstack([taken, np.r_[spots[number], half]])
+            text = axes.text(*spots[number], name, size=5.5, color="white", ha="center", va="center", parse_math=False)
+            text.set_path_effects([withStroke(linewidth=1, foreground="black")])
+
+
+def _draw(
+    pictures: Mapping[str, Array],
+    masks: Mapping[str, Volume],
+    atlas_stacks: Mapping[str, Volume] | None,
+    names: Mapping[int, str] | None,
+    scale: ScalarMappable,
+    label: str,
+) -> Figure:
+    inside = {hemi: masks[hemi].data.any(axis=2) for hemi in pictures}
+    spans = {
+        hemi: (np.argwhere(mask).min(axis=0) - 3, np.argwhere(mask).max(axis=0) + 3) for hemi, mask in inside.items()
+    }
+    width, height = np.max([high - low for low, high in spans.values()], axis=0)
+    inches = (_WIDTH_INCHES - 1) / 2
+    figure = Figure((inches * len(pictures) + 1, inches * min(height / width, 1.4) + 0.7), layout="constrained")
+    panels = figure.subplots(1, len(pictures), squeeze=False)[0]
+    for axes, hemi in zip(panels, sorted(pictures), strict=True):
+        picture, (low, high) = pictures[hemi], spans[hemi]
+        picture[~inside[hemi]] = 0
+        axes.imshow(picture.transpose(1, 0, 2), origin="lower", interpolation="nearest")
+        if atlas_stacks:
+            areas = area_map(atlas_stacks[hemi])
+            _outline(axes, areas)
+            _name_areas(axes, areas, names or {}, max(width, height / 1.4))
+        pixel = masks[hemi].grid.spacing[0]
+        bar = max((size for size in (1, 2, 5, 10, 20, 50) if size < width * pixel / 5), default=0.5)
+        axes.plot([low[0], low[0] + bar / pixel], [low[1]] * 2, color="black", linewidth=2, clip_on=False)
+        axes.annotate(f"{bar:g} mm", (low[0], low[1]), (0, 4), textcoords="offset points", size=8)
+        axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), title=_SIDES[hemi])
+        axes.set_axis_off()
+    figure.colorbar(scale, ax=panels, shrink=0.6).set_label(label, parse_math=False)
+    return figure
+
+
+def _brightest(pictures: Sequence[Array]) -> float:
+    """One scale for both hemispheres, on which a few very bright pixels do not hide the rest."""
+    values = np.concatenate([picture[picture > 0] for picture in pictures])
+    return float(np.percentile(values, 99.8)) if len(values) else 1.0
+
+
+def _column_means(stacks: Mapping[str, Volume], weights: Mapping[str, Volume]) -> dict[str, Array]:
+    """The mean over the imaged part of each column; NaN where there is none."""
+    means = {}
+    for hemi, stack in stacks.items():
+        total = weights[hemi].data.sum(axis=2, dtype=float)
+        means[hemi] = (stack.data * weights[hemi].data).sum(axis=2) / np.where(total > 0, total, np.nan)
+    return means
+
+
+def flatmap_figure(
+    stacks: Mapping[str, Volume],
+    masks: Mapping[str, Volume],
+    *,
+    label: str,
+    atlas_stacks: Mapping[str, Volume] | None = None,
+    names: Mapping[int, str] | None = None,
+    coverage: Mapping[str, Volume] | None = None,
+) -> Figure:
+    """The mean over depth. `masks` are the flatmaps' own. What was not imaged is grey."""
+    means = _column_means(stacks, coverage or masks)
+    colours = colormaps["inferno"].with_extremes(bad=_NOT_IMAGED)
+    scale = ScalarMappable(PowerNorm(0.5, 0, _brightest(list(means.values())), clip=True), colours)
+    pictures = {hemi: scale.to_rgba(np.ma.masked_invalid(mean)) for hemi, mean in means.items()}
+    return _draw(pictures, masks, atlas_stacks, names, scale, f"{label}, mean over depth")
+
+
+def depth_figure(
+    stacks: Mapping[str, Volume],
+    masks: Mapping[str, Volume],
+    *,
+    label: str,
+    atlas_stacks: Mapping[str, Volume] | None = None,
+    names: Mapping[int, str] | None = None,
+    coverage: Mapping[str, Volume] | None = None,
+) -> Figure:
+    """Colour is the signal's mean depth in each column, and brightness its strength."""
+    means = _column_means(stacks, coverage or masks)
+    brightest, scale = _brightest(list(means.values())), ScalarMappable(Normalize(0, 1), "rainbow")
+    pictures = {}
+    for hemi, stack in stacks.items():
+        from_pia = 1 - (np.arange(stack.grid.shape[2]) + 0.5) / stack.grid.shape[2]
+        picture = scale.to_rgba(np.einsum("ijk,k", stack.data, from_pia) / np.maximum(stack.data.sum(axis=2), 1e-30))
+        picture[..., :3] *= np.sqrt(np.nan_to_num(means[hemi] / brightest).clip(0, 1))[..., None]
+        picture[np.isnan(means[hemi])] = _NOT_IMAGED
+        pictures[hemi] = picture
+    figure = _draw(pictures, masks, atlas_stacks, names, scale, f"{label}: mean {_FROM_PIA}")
+    figure.axes[-1].invert_yaxis()
+    return figure
+
+
+def profiles_figure(
+    profiles: Sequence[DepthProfiles], signal: str, names: Mapping[int, str], *, label: str, most: int = 24
+) -> Figure:
+    """Depth profiles of the areas with most signal, each on its own scale. A gap is a depth that was not imaged."""
+    strength: dict[int, float] = {}
+    for side in profiles:
+        for area, values in zip(side.areas.tolist(), side.means[signal], strict=True):
+            strength[area] = strength.get(area, 0) + float(np.nansum(values))
+    chosen = sorted((area for area in strength if strength[area] > 0), key=lambda area: -strength[area])[:most]
+    rows = max(1, -(-len(chosen) // 8))
+    figure = Figure((_WIDTH_INCHES, 2.1 * rows + 0.9), layout="constrained")
+    if not chosen:
+        figure.text(0.5, 0.5, f"No area holds any {label}.", ha="center", parse_math=False)
+        return figure
+    lines = {}
+    for place, area in enumerate(chosen):
+        axes = figure.add_subplot(rows, 8, place + 1)
+        for side in profiles:
+            for values in side.means[signal][side.areas == area]:
+                style = "C0-" if side.hemi == "L" else "C1--"
+                lines[_SIDES[side.hemi]] = axes.plot(values, side.depth_from_pia, style)[0]
+        axes.set(ylim=(1, 0), xlim=(0, None), yticks=(0, 0.5, 1))
+        axes.set_title(_short(names.get(area, str(area))), size=9, parse_math=False)
+        axes.tick_params(labelsize=7, labelleft=place % 8 == 0)
+        axes.locator_params(axis="x", nbins=3)
+    figure.legend(lines.values(), lines.keys(), loc="outside upper right", ncols=2, frameon=False)
+    figure.supxlabel(label, size=10, parse_math=False)
+    figure.supylabel("depth from the pia", size=10)
+    return figure
