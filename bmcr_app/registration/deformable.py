@@ -43,7 +43,14 @@ class _Sizes:
 
 
 # A disc holds far fewer voxels than a ball, so it must be wider to be as sure.
-_SIZES = {2: _Sizes(3, 8, 5.0, 1 / 40), 3: _Sizes(6, 4, 2.0, 1 / 100)}
+_SECTIONS = _Sizes(3, 8, 5.0, 1 / 40)
+_SAME_CONTRAST = _Sizes(6, 4, 2.0, 1 / 100)
+# Unlike contrasts are proportional only within small windows, and their misfit must not be bent away.
+_OTHER_CONTRAST = _Sizes(6, 2, 3.0, 1 / 70)
+
+
+def _sizes(dimensions: int, guides: Guides) -> _Sizes:
+    return _SECTIONS if dimensions == 2 else _SAME_CONTRAST if guides.same_contrast else _OTHER_CONTRAST
 
 
 def _landmark_terms(springs: Springs, matrix: Array, field: Tensor, extent: Array, sigma_mm: float) -> Tensor:
@@ -101,7 +108,7 @@ def _fit_level(
     to_unit = np.diag([*(2 / target.extent), 1]) @ matrix
     base = move(to_unit, centres(source.shape, source.extent, field.device))
     to_unit[:-1, -1] = 0  # the field is a vector, which a shift leaves alone
-    radii = [max(1, round(_SIZES[len(shape)].window_radius * spacing_mm / step)) for step in source.spacing]
+    radii = [max(1, round(_sizes(len(shape), guides).window_radius * spacing_mm / step)) for step in source.spacing]
     for iteration in range(iterations):
         points = blur(move(to_unit, field), shape=source.shape).add_(base)
         if iteration % _REWEIGH_EVERY == 0:
@@ -127,7 +134,7 @@ def deform(
 ) -> Tensor:
     """The field on the source's box, in mm."""
     dimensions = len(source.shape)
-    sizes = _SIZES[dimensions]
+    sizes = _sizes(dimensions, guides)
     scale = float(np.linalg.det(matrix)) ** (1 / dimensions)
     finest = max(float(source.spacing.min()), float(np.prod(source.spacing)) ** (1 / dimensions) / 1.5)
     levels = int(np.clip(np.log2(length_mm / _COARSEST_VOXELS / finest) + 1, 1, sizes.most_levels))

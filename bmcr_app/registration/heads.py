@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from torch import Tensor
 
 from bmcr_app.core.geometry import Array
 from bmcr_app.registration.lattice import blur, centres, move, sample_mm
@@ -11,17 +10,11 @@ from bmcr_app.registration.pyramid import Image
 from bmcr_app.registration.scene import Side
 
 
-def _with_intensity(image: Image, values: Tensor, weight: Tensor | None) -> Image:
-    channels = image.channels.clone()
-    channels[0] = values
-    return Image(channels, weight, image.extent)
-
-
 def stripped(side: Side) -> Image:
     """The image with nothing but its brain, whose outline then matches that of a bare brain."""
     if side.region is None:
         return side.image
-    return _with_intensity(side.image, side.image.channels[0] * side.region.channels[0], side.image.weight)
+    return side.image.with_intensity(side.image.channels[0] * side.region.channels[0], side.image.weight)
 
 
 def _is_surrounded(fixed: Side, image: Image, matrix: Array) -> bool:
@@ -34,13 +27,13 @@ def _is_surrounded(fixed: Side, image: Image, matrix: Array) -> bool:
     return bool(len(shell) and len(core) and (shell > 0.3 * core.median()).float().mean() > 0.35)
 
 
-def for_moving_head(fixed: Side, moving: Side, matrix: Array) -> Image | None:
+def for_moving_head(fixed: Side, moving: Side, matrix: Array, *, opposite: bool) -> Image | None:
     """The fixed image to use if the moving one has a head, or None. `matrix` takes fixed points to moving ones."""
     if fixed.region is None or not _is_surrounded(fixed, moving.image, matrix):
         return None
     brain = fixed.region.channels
     sigma = np.maximum(0.01 * fixed.length / fixed.image.spacing, 0.7)
-    if _is_surrounded(fixed, fixed.image, np.eye(len(matrix))):
+    if not opposite and _is_surrounded(fixed, fixed.image, np.eye(len(matrix))):
         weight = (4 * blur(brain, sigma)[0]).clamp(max=1)  # both show the skull's inner face, a good edge
     else:
         weight = brain[0] * (2 * blur(brain, sigma)[0] - 1).clamp(min=0)

@@ -44,10 +44,11 @@ class Springs:
 
 @dataclass(frozen=True, eq=False)
 class Guides:
-    """Channels and landmarks as the engines take them. The channels' voxels travel inside the images."""
+    """What the engines know besides the images, inside which the channels' voxels travel."""
 
     channel_weights: Sequence[float]
     springs: Springs | None
+    same_contrast: bool
 
 
 def check_images(fixed: Volume, moving: Volume) -> None:

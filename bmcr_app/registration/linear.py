@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+import torch
 
 from bmcr_app.core.geometry import Array
 from bmcr_app.registration.affine import cut_patches, refine
@@ -28,6 +31,26 @@ class Guess:
     size_ratio: float
 
 
+@dataclass(frozen=True, eq=False)
+class Pose:
+    """A rough matrix from source to target, the ratio of sizes that it was sought at, and how well it fits."""
+
+    matrix: Array
+    scale: float
+    score: float
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """For thousands of tiny operations, threads gain little, and on a busy machine they wait ten times as long."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+
+
 def _distinct(matrices: Array, scores: Array, length_mm: float, count: int) -> Array:
     """The best few matrices that are not the same pose."""
     kept: list[Array] = []
@@ -38,10 +61,11 @@ def _distinct(matrices: Array, scores: Array, length_mm: float, count: int) -> A
     return np.array(kept[:count])
 
 
+@_one_thread()
 def find_pose(
     source: Image, target: Image, guess: Guess, settings: RegistrationSettings, springs: Springs | None, seed: int
-) -> tuple[Array, float]:
-    """A rough matrix from source to target, and the ratio of sizes that it was sought at."""
+) -> Pose:
+    """The best of all starts."""
     rng, rigid, flat = np.random.default_rng(seed), settings.transform == "rigid", len(source.shape) == 2
     coarse, fine = (cut_patches(source, guess.length_mm / n, count, rng) for n, count in ((18, 250), (36, 800)))
     turns = guess.turn @ all_turns(len(source.shape))
@@ -64,15 +88,15 @@ def find_pose(
             matrices, scores = fit(fine, matrices=best, freedom="rigid" if rigid else "affine", iterations=15)
             for matrix, score in zip(matrices, scores, strict=True):
                 as_told = scale == 1 and turn_degrees(guess.turn.T @ matrix[:-1, :-1]) < _NEAR_DEGREES
-                finalists.append((score + as_told * (_CLEARLY_BETTER - 1) * abs(score), matrix, scale))
-    return max(finalists, key=lambda finalist: finalist[0])[1:]
+                finalists.append(Pose(matrix, scale, score + as_told * (_CLEARLY_BETTER - 1) * abs(score)))
+    return max(finalists, key=lambda finalist: finalist.score)
 
 
+@_one_thread()
 def polish(
     source: Image,
     target: Image,
-    matrix: Array,
-    scale: float,
+    pose: Pose,
     length_mm: float,
     settings: RegistrationSettings,
     springs: Springs | None,
@@ -80,6 +104,7 @@ def polish(
 ) -> Array:
     """Refine a pose on ever finer images."""
     rng, freedom = np.random.default_rng(seed), "rigid" if settings.transform == "rigid" else "affine"
+    matrix, scale = pose.matrix, pose.scale
     for spacing in sorted({max(length_mm / n, float(source.spacing.min())) for n in (48, 96)}, reverse=True):
         patches = cut_patches(source, spacing, 4000, rng)
         matrix = refine(patches, target, matrix[None], freedom=freedom, iterations=20, scale=scale, springs=springs)[0][

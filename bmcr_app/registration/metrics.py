@@ -78,6 +78,11 @@ class LocalCorrelation:
         varied = (weight * (1 - NOISE_VARIANCE / self._variance)).sum()
         return float((weight * self._regress(warped)[2]).sum() / varied.clamp(min=1e-6))
 
+    def correlation(self, warped: Tensor) -> float:
+        """The mean r of the windows, with its sign."""
+        _, gain, explained = self._regress(warped)
+        return float((self._share**2 * gain.sign() * explained.sqrt()).sum() / (self._share**2).sum().clamp(min=1e-6))
+
     def __call__(self, warped: Tensor) -> tuple[Tensor, Tensor]:
         mean, gain, explained = self._regress(warped)
         first = gain * self._trust / (1 - _BEST_MATCH * explained)

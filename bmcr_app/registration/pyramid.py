@@ -43,6 +43,9 @@ class Image:
             self._levels[shape] = Image(blur(self.channels, sigma, shape), weight, self.extent)
         return self._levels[shape]
 
+    def with_intensity(self, values: Tensor, weight: Tensor | None) -> Image:
+        return Image(torch.cat([values[None], self.channels[1:]]), weight, self.extent)
+
     def weight_at(self, points: Tensor) -> Tensor:
         """Nothing is known beyond the box, so nothing counts there."""
         within = inside(self.extent, points).float()

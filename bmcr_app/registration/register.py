@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from bmcr_app.core.volume import Volume
+from bmcr_app.registration.contrast import agreement, turned_over
 from bmcr_app.registration.deformable import deform
 from bmcr_app.registration.export import to_world
 from bmcr_app.registration.heads import for_moving_head, stripped
@@ -20,14 +21,40 @@ from bmcr_app.registration.inputs import (
     check_images,
     check_landmarks,
 )
-from bmcr_app.registration.linear import Guess, find_pose, polish
-from bmcr_app.registration.scene import header_turn, is_part_of, prepare
+from bmcr_app.registration.linear import Guess, Pose, find_pose, polish
+from bmcr_app.registration.pyramid import Image
+from bmcr_app.registration.scene import Side, header_turn, is_part_of, prepare
 from bmcr_app.registration.settings import RegistrationSettings
 from bmcr_app.spaces.transforms import TransformPair
 
 __all__ = ["Channel", "Landmarks", "register"]
 
 _DEFAULTS = RegistrationSettings()
+_SAME_CONTRAST = 0.25
+
+
+def _place(
+    fixed: Side, moving: Side, order: int, settings: RegistrationSettings, springs: Springs | None, seed: int
+) -> tuple[list[Image], Pose, bool]:
+    """Source and target made alike, their pose, and whether their contrast was the same.
+
+    `order` is −1 if the moving image is the source.
+    """
+    source, target = (fixed, moving)[::order]
+    guess = Guess(header_turn(source, target), source.length, target.length / source.length)
+    images, opposite = [stripped(fixed), moving.image][::order], False
+    pose = find_pose(images[0], images[1], guess, settings, springs, seed)
+    same = agreement(source, target, pose.matrix) >= _SAME_CONTRAST
+    if not same:
+        bare = fixed if fixed.region is not None else source
+        others = [
+            turned_over(bare) if side is bare else image for side, image in zip((source, target), images, strict=True)
+        ]
+        other = find_pose(others[0], others[1], guess, settings, springs, seed)
+        if other.score > pose.score and agreement(source, target, other.matrix) < 0:
+            images, pose, opposite = others, other, True
+    beside_head = for_moving_head(fixed, moving, np.linalg.matrix_power(pose.matrix, order), opposite=opposite)
+    return images if beside_head is None else [beside_head, moving.image][::order], pose, same
 
 
 @torch.inference_mode()
@@ -62,23 +89,19 @@ def register(
     # The images are compared on the source's voxels. Those must be the part's, if one is only a part of the other.
     order = -1 if is_part_of(mobile, still) else 1
     source, target = (still, mobile)[::order]
-    images = (stripped(still), mobile.image)[::order]
     springs = None
     if landmarks is not None:
         ends = (still.to_local(landmarks.fixed_points), mobile.to_local(landmarks.moving_points))[::order]
         springs = Springs(ends[0], ends[1], settings.landmark_weight)
 
-    guess = Guess(header_turn(source, target), source.length, target.length / source.length)
-    matrix, scale = find_pose(images[0], images[1], guess, settings, springs, seed)
-    if (beside_head := for_moving_head(still, mobile, np.linalg.matrix_power(matrix, order))) is not None:
-        images = (beside_head, mobile.image)[::order]
-    guides, field = Guides([channel.weight for channel in channels], springs), None
+    images, pose, same_contrast = _place(still, mobile, order, settings, springs, seed)
+    guides, field = Guides([channel.weight for channel in channels], springs, same_contrast), None
     if settings.engine == "ants":
         from bmcr_app.registration.ants_engine import run_ants
 
-        matrix, field = run_ants(images[0], images[1], matrix, settings, guides, seed)
+        matrix, field = run_ants(images[0], images[1], pose.matrix, settings, guides, seed)
     else:
-        matrix = polish(images[0], images[1], matrix, scale, source.length, settings, springs, seed)
+        matrix = polish(images[0], images[1], pose, source.length, settings, springs, seed)
         if settings.transform == "deformable":
             field = deform(images[0], images[1], matrix, source.length, settings, guides)
     pair = to_world(source, target, matrix, field)
