@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Literal
 
@@ -9,6 +10,7 @@ from bmcr_app.core.errors import UsageError
 from bmcr_app.core.geometry import Array
 from bmcr_app.nets.model import load_model, shipped_model
 from bmcr_app.stpt.classical import DoubleThreshold, HessianDetector
+from bmcr_app.stpt.confirmation import ConfirmedCells, ConfirmedTracer
 from bmcr_app.stpt.detectors import CellDetector, TracerSegmenter
 from bmcr_app.stpt.levels import TracerLevels
 from bmcr_app.workflows.config import Config
@@ -52,11 +54,9 @@ def check_detectors(config: Config, roles: tuple[str, ...], pixel_mm: tuple[floa
 
 def network_levels(tracer: Array, background: Array) -> dict[str, Any]:
     """The brightness of tissue, which the tracer network is told so that blocks agree."""
-    from dataclasses import asdict
-
     from bmcr_app.nets.normalise import estimate_levels
 
-    return asdict(estimate_levels(tracer[None], background[None]))
+    return asdict(estimate_levels(tracer, background))
 
 
 def tracer_segmenter(job: TracerJob, levels: TracerLevels, tissue: dict[str, Any] | None) -> TracerSegmenter:
@@ -66,13 +66,15 @@ def tracer_segmenter(job: TracerJob, levels: TracerLevels, tissue: dict[str, Any
     from bmcr_app.nets.inference import NetSegmenter
     from bmcr_app.nets.normalise import Levels
 
-    return NetSegmenter(load_model(model, "tracer"), device=job.run.device, levels=Levels(**tissue))
+    network = NetSegmenter(load_model(model, "tracer"), device=job.run.device, levels=Levels(**tissue))
+    return ConfirmedTracer(network, levels)
 
 
-def cell_detector(job: TracerJob, threshold: float) -> CellDetector:
+def cell_detector(job: TracerJob, threshold: float, tissue: float) -> CellDetector:
+    """`threshold` is how much brighter than its surroundings a cell must be, and `tissue` the brightness without any."""
     model = model_for(job.run.config, "cells", job.stack.pixel_mm)
     if model is None:
         return HessianDetector(threshold, job.run.config.cells.scale_um / 1000)
     from bmcr_app.nets.inference import NetDetector
 
-    return NetDetector(load_model(model, "cells"), device=job.run.device)
+    return ConfirmedCells(NetDetector(load_model(model, "cells"), device=job.run.device), tissue + threshold)

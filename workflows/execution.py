@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import logging
 import multiprocessing
 from collections.abc import Iterator, Mapping
@@ -138,12 +139,14 @@ def execute(graph: Graph, run: Run, plugin: Plugin, console: Console) -> dict[st
     watcher, cause = _Watcher(graph, progress), ""
     with _nipype_log(log), progress:
         runner = _runner(run, plugin, watcher)
+        gc.freeze()  # nipype collects garbage at every poll, which would keep one core busy with our imports
         try:
             graph.workflow.run(plugin=runner)
         except Exception as error:  # a step's own failure has left its message; anything else is told below
             cause = type(error).__name__
             logging.getLogger("nipype").exception("The graph did not finish")
         finally:
+            gc.unfreeze()
             if isinstance(runner, _Workers):
                 runner.stop()
     for name, (subject, *_) in graph.stages.items():

@@ -1,7 +1,6 @@
 """Template building as a pydra loop. pydra's interface changes between releases, so only this module uses it."""
 
-from __future__ import annotations
-
+# pydra reads the annotations of a task's function, so they must not be postponed here.
 import multiprocessing
 import os
 import pickle

@@ -89,8 +89,9 @@ def find_annotations(
     for path in list_folder(folder) if folder.is_dir() else ():
         its, suffix, extension = parse_name(path.name)
         kind, space, target = _KINDS.get((its.pop("desc", None), suffix)), its.pop("space", own), its.pop("to", None)
-        if extension == ".json" or (kind and its.get("sub") == entities["sub"] and its.items() - entities.items()):
-            continue  # a sidecar, or another sample's
+        elsewhere = suffix in ("injections", "BFsections") or "_desc-retrograde" in path.name or path.is_dir()
+        if extension == ".json" or elsewhere or (its.get("sub") == entities["sub"] and its.items() - entities.items()):
+            continue  # a sidecar, histology's, or another acquisition's
         readable = extension in (nifti.EXTENSIONS if suffix == "mask" else tables.EXTENSIONS)
         if not kind or not readable or its.get("sub") != entities["sub"] or (kind == "landmarks") != bool(target):
             unused.append(path)

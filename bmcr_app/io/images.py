@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import logging
 import math
+import operator
+import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -79,7 +81,22 @@ def _ome_pixel(tiff: Any, path: Path) -> tuple[float, float] | None:
     return row, column
 
 
+def _check_whole(tiff: Any, path: Path) -> None:
+    """tifffile passes over what lies beyond a file's end, so one that is cut short can look like a smaller image."""
+    handle, layout, last = tiff.filehandle, tiff.tiff, tiff.pages[-1]
+
+    def number_at(offset: int, form: str) -> int:
+        handle.seek(offset)
+        return struct.unpack(form, handle.read(struct.calcsize(form)))[0]
+
+    beyond = number_at(tiff.pages.next_page_offset, layout.offsetformat) >= handle.size - layout.tagnosize
+    lost_tags = number_at(tiff.pages.first.offset, layout.tagnoformat) > len(tiff.pages.first.tags)
+    if beyond or lost_tags or max(map(operator.add, last.dataoffsets, last.databytecounts)) > handle.size:
+        raise UnreadableError(f"{path} is damaged or cut short (it ends after {handle.size:,} bytes).")
+
+
 def _series(tiff: Any, path: Path) -> tuple[Any, tuple[int, ...]]:
+    _check_whole(tiff, path)
     series = tiff.series[0]
     shape = tuple(math.prod(series.shape[i] for i in group) for group in _axis_groups(series.axes))
     _check_size(shape, path)

@@ -92,7 +92,17 @@ def _acquisition(
     spacing = acquisition.spacing_mm or mosaic.number("sectionres") / 1000 / layers
     if layers > 1:
         notes.append(f"The {layers} optical layers of each cut are taken as sections {spacing * 1000:g} µm apart.")
-    return replace(acquisition, spacing_mm=spacing, stage_known=False)
+    return replace(acquisition, spacing_mm=spacing, stage_known="StageAxes" in sidecar)
+
+
+def _stage_axes(sidecar: Mapping[str, Any], where: Path) -> Array:
+    """From the stage's (X, Y) to (row, column). The default holds only until the overlaps tell better."""
+    given = sidecar.get("StageAxes", ["+Y", "-X"])
+    directions = {"+X": (1, 0), "-X": (-1, 0), "+Y": (0, 1), "-Y": (0, -1)}
+    names = [str(name).upper() for name in given] if isinstance(given, list) else []
+    if set(names) - directions.keys() or sorted(name[1] for name in names) != ["X", "Y"]:
+        raise DataError(f'{where}: StageAxes is {given!r}. Give those along column and row, as in ["+Y", "-X"].')
+    return np.array([directions[name] for name in reversed(names)]).T
 
 
 def read_tissuecyte(
@@ -126,7 +136,7 @@ def read_tissuecyte(
     sections = []
     for cut, (entry, own, tiles) in cuts.items():
         start = _first_tile({number for number, _ in tiles}, count * layers, cut, own, entry)
-        positions = reported.get(cut, usual) * (-1, 1)  # −X along rows and Y along columns, until the overlaps tell
+        positions = reported.get(cut, usual) @ _stage_axes(sidecar, where)
         for layer in range(layers):
             numbers = range(start + layer * count, start + (layer + 1) * count)
             files = [[tiles.get((n, c)) or f"{entry}/tile-{n}_{c:02}.tif" for c in channels] for n in numbers]

@@ -20,7 +20,9 @@ LoadTile = Callable[[int], Array | None]
 
 _LEAST_OVERLAP = 4
 _LEAST_CORRELATION = 0.25
+_STRONG_CORRELATION = 0.7
 _LEAST_PROMINENCE = 5.5
+_PEAK = 4
 _CACHED_TILES = 160
 
 
@@ -89,8 +91,14 @@ def measure_shift(first: Array, second: Array, offset: Array, reach: Array) -> t
     evidence = correlation * np.sqrt(shared)  # a thin sliver correlates by chance
     row, column = np.unravel_index(np.argmax(evidence), evidence.shape)
     at_edge = row in (0, evidence.shape[0] - 1) or column in (0, evidence.shape[1] - 1)
-    chance = 1.4826 * np.median(np.abs(evidence))
-    if at_edge or correlation[row, column] < _LEAST_CORRELATION or evidence[row, column] <= _LEAST_PROMINENCE * chance:
+    peak, rivals = evidence[row, column], evidence.copy()
+    rivals[max(row - _PEAK, 0) : row + _PEAK + 1, max(column - _PEAK, 0) : column + _PEAK + 1] = 0
+    # Faint texture must rise above chance. A tissue's edge correlates all along itself, so there the peak must be sharp.
+    faint = correlation[row, column] > _LEAST_CORRELATION and peak > _LEAST_PROMINENCE * 1.4826 * np.median(
+        np.abs(evidence)
+    )
+    sharp = correlation[row, column] > _STRONG_CORRELATION and 0.92 * peak > rivals.max()
+    if at_edge or not (faint or sharp):
         return None
     fractions = []
     for before, at, after in (correlation[row - 1 : row + 2, column], correlation[row, column - 1 : column + 2]):

@@ -17,6 +17,18 @@ _FINEST_SIGMA = 0.7  # in pixels; below it, second differences show only noise
 _SAMPLE = 500_000
 
 
+def regions_reaching(mask: Array, seeds: Array, pixel_mm: Pixel) -> Array:
+    """Morphological reconstruction, in place: the regions of the mask that hold a seed and are no hot pixel."""
+    if not seeds.any():
+        return seeds
+    count, regions = cv2.connectedComponents(mask.view(np.uint8), connectivity=8)
+    keep, members = np.zeros(count, bool), regions[mask]
+    keep[regions[seeds]] = True
+    keep &= np.bincount(members, minlength=count) * pixel_mm[0] * pixel_mm[1] >= _SMALLEST_TRACER_MM2
+    mask[mask.copy()] = keep[members]
+    return mask
+
+
 @dataclass(frozen=True)
 class DoubleThreshold:
     """Keeps regions above the low threshold that reach the high one, and closes small gaps."""
@@ -33,13 +45,7 @@ class DoubleThreshold:
         strong = signal > self.levels.high
         if not strong.any():
             return strong
-        weak = signal > self.levels.low
-        count, regions = cv2.connectedComponents(weak.view(np.uint8), connectivity=8)
-        keep = np.zeros(count, bool)
-        keep[regions[strong]] = True
-        members = regions[weak]
-        keep &= np.bincount(members, minlength=count) * pixel_mm[0] * pixel_mm[1] >= _SMALLEST_TRACER_MM2
-        weak[weak] = keep[members]
+        weak = regions_reaching(signal > self.levels.low, strong, pixel_mm)
         size = tuple(2 * int(self.closing_mm / pixel) + 1 for pixel in pixel_mm[::-1])
         disk = cv2.getStructuringElement(cv2.MORPH_ELLIPSE, size)
         return cv2.morphologyEx(weak.view(np.uint8), cv2.MORPH_CLOSE, disk).view(bool)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,16 +17,22 @@ _LOW_IN_NOISE = 3.0
 _HIGH_IN_LOW = 3.0  # MarmoNet's 300 to 100
 _LEAST_CONTRAST = 0.1
 _FEW_PIXELS = 20
+_GAP = 12
 
 
 @dataclass(frozen=True)
 class Autofluorescence:
-    """A channel without tracer is `factor` × background + `offset`, give or take `noise`; in tissue about `level`."""
+    """A channel without tracer is `factor` × background + `offset`, give or take `noise`.
+
+    In tissue it is about `typical`: `level` more than around it, where the background shows `dark_background`.
+    """
 
     factor: float
     offset: float
     noise: float
     level: float
+    dark_background: float = 0.0
+    typical: float = 0.0
 
     def excess(self, channel: Array, background: Array | None) -> Array:
         """What a channel holds beyond autofluorescence. It is negative where there is less."""
@@ -46,27 +52,35 @@ def _centre_and_noise(values: Array, *, clipped: bool) -> tuple[float, float]:
     return float(centre), float(centre - low)
 
 
+def _tissue(background: Array) -> Array:
+    """A detector's own level can hide the contrast of tissue, but not the gap between it and the dark."""
+    if not (threshold := tissue_threshold(background)):
+        lifted = background - np.percentile(background, 0.5)
+        bright = lifted > tissue_threshold(lifted)
+        if bright.any() and np.median(lifted[bright]) > np.median(dark := lifted[~bright]) + _GAP * dark.std():
+            return bright
+    return background > threshold
+
+
 def fit_autofluorescence(channel: Array, background: Array | None) -> Autofluorescence:
     """Fit a line through tissue and the dark around it, from the same pixels of two channels."""
     values = channel.ravel().astype(np.float32)
     if not values.size:
         return Autofluorescence(0, 0, 0, 0)
-    factor = offset = 0.0
+    factor = dark = dark_background = 0.0
     reference = np.zeros_like(values) if background is None else background.ravel().astype(np.float32)
-    tissue = reference > tissue_threshold(reference)
+    tissue = _tissue(reference)
     if tissue.sum() < _FEW_PIXELS:
         tissue[:] = True
     else:
-        dark_reference = 0.0
         if (~tissue).sum() >= _FEW_PIXELS:
-            dark_reference, offset = float(np.median(reference[~tissue])), float(np.median(values[~tissue]))
-        ratios = (values[tissue] - offset) / np.maximum(reference[tissue] - dark_reference, 1e-3)
+            dark_background, dark = float(np.median(reference[~tissue])), float(np.median(values[~tissue]))
+        ratios = (values[tissue] - dark) / np.maximum(reference[tissue] - dark_background, 1e-3)
         factor = max(0.0, _centre_and_noise(ratios, clipped=False)[0])
-        offset -= factor * dark_reference
     values, reference = values[tissue], reference[tissue]
-    centre, noise = _centre_and_noise(values - factor * reference - offset, clipped=bool(np.mean(values == 0) > 0.1))
-    offset += centre
-    return Autofluorescence(factor, offset, noise, max(0.0, factor * float(np.median(reference)) + offset))
+    offset, noise = _centre_and_noise(values - factor * reference, clipped=bool(np.mean(values == 0) > 0.1))
+    typical = factor * float(np.median(reference)) + offset
+    return Autofluorescence(factor, offset, noise, max(0.0, typical - dark), dark_background, typical)
 
 
 @dataclass(frozen=True)
@@ -86,12 +100,12 @@ class TracerLevels:
 def tracer_levels(tracer: Array, background: Array | None, settings: TracerSettings) -> TracerLevels:
     """The settings' values where they are given, and otherwise values that suit this sample of pixels."""
     fit = fit_autofluorescence(tracer, background)
-    factor, offset = MARGIN * fit.factor, fit.offset
+    factor, offset = MARGIN * fit.factor, fit.offset - (MARGIN - 1) * fit.factor * fit.dark_background
     if settings.background_factor is not None:
         factor, offset = settings.background_factor, 0.0
     low, high = settings.low_threshold, settings.high_threshold
     if low is None:
         # Counts are whole numbers, so even a noiseless image is uncertain by one.
         low = max(_LOW_IN_NOISE * fit.noise, _LEAST_CONTRAST * fit.level, 2.0) if high is None else high / _HIGH_IN_LOW
-    subtracted = Autofluorescence(factor, offset, fit.noise, fit.level)
+    subtracted = replace(fit, factor=factor, offset=offset)
     return TracerLevels(subtracted, low, _HIGH_IN_LOW * low if high is None else high)

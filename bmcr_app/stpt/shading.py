@@ -14,6 +14,10 @@ from bmcr_app.core.tissue import tissue_threshold
 
 _BLOCKS = 48
 _DEGREE = 6
+_ORDERS = np.add.outer(np.arange(_DEGREE + 1), np.arange(_DEGREE + 1)).ravel()
+_USED = (_ORDERS > 0) & (_ORDERS <= _DEGREE)
+_TRUST_IN_SLOPES = 0.002  # with few tiles, anatomy shows in the slopes
+_STIFFNESS = 0.003  # optics are nearly parabolic, so higher orders need evidence
 _LEAST_TILES = 6
 _LEAST_COUNTS = 0.5
 
@@ -47,8 +51,7 @@ def mean_field(tiles: Iterable[Array], limits: tuple[float, float]) -> Shading |
 def _basis(pixels: Array, shape: Sequence[int]) -> Array:
     """Polynomials, without the constant one, at rows `pixels[0]` and columns `pixels[1]` of a tile."""
     y, x = 2 * (pixels[0] + 0.5) / shape[0] - 1, 2 * (pixels[1] + 0.5) / shape[1] - 1
-    orders = np.add.outer(np.arange(_DEGREE + 1), np.arange(_DEGREE + 1)).ravel()
-    return np.polynomial.legendre.legvander2d(y, x, (_DEGREE, _DEGREE))[..., (orders > 0) & (orders <= _DEGREE)]
+    return np.polynomial.legendre.legvander2d(y, x, (_DEGREE, _DEGREE))[..., _USED]
 
 
 def tissue_blocks(background: Array) -> Array:
@@ -101,10 +104,10 @@ def _fit_field(thumbnails: Array, tissue: Array, ratios: Array, shape: Sequence[
     pairs = _basis(ratios.T[:2], shape) - _basis(ratios.T[2:4], shape)
     # Slopes are per block; per tile they weigh as the ratios do. Each kind counts as a whole, however many it has.
     blocks = max(thumbnails.shape[1:])
-    kinds = [(terms * blocks, slopes * blocks, 0.05), (pairs, ratios[:, 4], 1.0)]
+    kinds = [(terms * blocks, slopes * blocks, _TRUST_IN_SLOPES), (pairs, ratios[:, 4], 1.0)]
     weights = [np.ones(len(values)) for _, values, _ in kinds]
     for _ in range(8):
-        normal, target = 1e-6 * np.eye(terms.shape[1]), np.zeros(terms.shape[1])
+        normal, target = np.diag(1e-6 + _STIFFNESS * np.maximum(_ORDERS[_USED] - 2, 0) ** 2), np.zeros(terms.shape[1])
         for (matrix, values, trust), weight in zip(kinds, weights, strict=True):
             weighted = matrix.T * (trust * weight / max(len(values), 2000))
             normal, target = normal + weighted @ matrix, target + weighted @ values

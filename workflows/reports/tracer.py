@@ -109,7 +109,7 @@ def _tracer(job: TracerJob, background: Volume, site: Volume | None) -> Part:
         part.pictures.append(Picture.of(volumes.projection_figure(background, density), text))
     if chosen := crops.tracer_crops(job, density, background, site):
         text = "The tracer channel (top) and its segmentation (bottom). Axons should be outlined, and nothing else."
-        part.pictures.append(Picture.of(sections.crops_figure(chosen, levels["subtracted"]["level"]), text))
+        part.pictures.append(Picture.of(sections.crops_figure(chosen, levels["subtracted"]["typical"]), text))
     return part
 
 

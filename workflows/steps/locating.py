@@ -100,15 +100,16 @@ def locate(job: TracerJob) -> None:
     if record.is_current(job.digests("assemble", "coverage"), config.injection, config.cells, drawn):
         return
     warnings: list[str] = []
-    site, box, threshold = _rough_site(job, warnings), None, config.cells.threshold
+    site, box, threshold, tissue = _rough_site(job, warnings), None, config.cells.threshold, None
     record.write_volume(record.own_file(".nii.gz"), site)
     if job.has("injection") and site.data.any():
         search = injection.search_box(site, job.canvas(), config.injection.margin_um / 1000)
         box = [(part.start, part.stop) for part in search]
+        sample = pixel_sample(job)
+        fit = fit_autofluorescence(sample["injection"], sample["background"])
+        tissue = fit.typical
         if threshold is None:
-            sample = pixel_sample(job)
-            fit = fit_autofluorescence(sample["injection"], sample["background"])
-            brightness = float(nifti.read_volume(job.path("injection")).data[site.data].mean()) - fit.level
+            brightness = float(nifti.read_volume(job.path("injection")).data[site.data].mean()) - tissue
             scale = config.cells.scale_um / 1000 / max(job.stack.pixel_mm)
             threshold = cell_threshold(fit.noise, fit.level, brightness, scale)
-    record.save(SearchBox=box, CellThreshold=threshold, Warnings=warnings)
+    record.save(SearchBox=box, CellThreshold=threshold, Tissue=tissue, Warnings=warnings)

@@ -62,10 +62,10 @@ def _searched(job: TracerJob) -> list[int]:
 def detect(job: TracerJob, numbers: Sequence[int]) -> None:
     facts, config, store = job.record("locate").facts, job.run.config, job.store()
     model = detectors.model_for(config, "cells", job.stack.pixel_mm)
-    detector = cache(partial(detectors.cell_detector, job, facts["CellThreshold"]))
+    detector = cache(partial(detectors.cell_detector, job, facts["CellThreshold"], facts["Tissue"]))
     for number in sorted(set(numbers) & set(_searched(job))):
         record, (_, rows, columns) = job.record("detect", number), facts["SearchBox"]
-        method = model or (facts["CellThreshold"], config.cells.scale_um)
+        method = (model, facts["CellThreshold"], facts["Tissue"], config.cells.scale_um)
         if not record.is_current(method, rows, columns, job.record("stitch", number).digest):
             read = partial(_read, job, store.level(0), job.slots[number])
             record.write_arrays(cells=scan.detect_in_box(read, store.grid, (slice(*rows), slice(*columns)), detector()))

@@ -68,7 +68,10 @@ def survey(job: TracerJob) -> None:
         if role in config.shading.channels and role not in fields
     ]
     if not found.arrangement_found:
-        warnings.append("The overlaps do not clearly show how the stage's axes lie in the tiles. Check the seams.")
+        warnings.append(
+            "The overlaps do not clearly show how the stage's axes lie, so tiles may be in the wrong order. "
+            "Check the seams, and state StageAxes in tissuecyte.json if they are wrong."
+        )
     record.save(
         Arrangement=found.arrangement,
         DriftPixels=found.drift,
