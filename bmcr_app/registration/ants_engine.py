@@ -19,6 +19,8 @@ from bmcr_app.registration.pyramid import Image
 from bmcr_app.registration.settings import RegistrationSettings
 
 _THINNEST = 4
+_MOST_VOXELS = 1_500_000
+"""At the default effort. ANTs takes many minutes over more."""
 
 
 def _write(path: Path, values: Tensor, image: Image) -> str:
@@ -67,8 +69,12 @@ def run_ants(
     dimensions, channel_weights, springs = len(source.shape), guides.channel_weights, guides.springs
     if min(*source.shape, *target.shape) < _THINNEST:
         raise DataError(f"The ants engine needs at least {_THINNEST} sections in a volume. Use the fast engine.")
+    scale = np.linalg.det(start) ** (1 / dimensions)
+    if np.prod(source.shape) > settings.effort * _MOST_VOXELS:
+        spacing = (np.prod(source.extent) / (settings.effort * _MOST_VOXELS)) ** (1 / dimensions)
+        source, target = source.at(spacing), target.at(spacing * scale)
     if springs is not None:
-        width, scale = 0.04 * float(source.extent.max()), np.linalg.det(start) ** (1 / dimensions)
+        width = 0.04 * float(source.extent.max())
         source, target = _with_spots(source, springs.source, width), _with_spots(target, springs.target, scale * width)
         channel_weights = [*channel_weights, springs.weight]
     with tempfile.TemporaryDirectory(prefix="bmcr-ants-") as name:
@@ -85,12 +91,12 @@ def run_ants(
         ants.write_transform(first, str(folder / "start.mat"))
         sampled = [f"Mattes[{pairs[0]},1,32,Regular,0.25]"]
         linear = "Rigid[0.1]" if settings.transform == "rigid" else "Affine[0.1]"
-        stages = _stage(linear, sampled, (200, 100, 10), source.shape)
+        stages = _stage(linear, sampled, (200, 50, 5), source.shape)
         if settings.transform == "deformable":
             metrics = [f"Mattes[{pairs[0]},1,32]"]
             metrics += [f"MeanSquares[{pair},{w},0]" for pair, w in zip(pairs[1:], channel_weights, strict=True)]
             syn = f"SyN[0.2,{3 * settings.smoothness**2},0]"
-            stages += _stage(syn, metrics, [max(1, settings.effort * n) for n in (60, 40, 20, 5)], source.shape)
+            stages += _stage(syn, metrics, [max(1, settings.effort * n) for n in (60, 40, 30, 5)], source.shape)
         arguments = [
             *("--dimensionality", str(dimensions), "--float", "1", "--random-seed", str(seed % (2**31 - 1) + 1)),
             *("--initial-moving-transform", str(folder / "start.mat"), *stages, "--masks", f"[{','.join(masks)}]"),
