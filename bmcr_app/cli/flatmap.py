@@ -66,7 +66,7 @@ def _settings(arguments: argparse.Namespace) -> FlatmapSettings:
     try:
         layering = "equivolume" if arguments.equivolume else FlatmapSettings.layering
         spacing = arguments.spacing and arguments.spacing / 1000
-        return FlatmapSettings(tuple(arguments.size), layering, spacing, arguments.max_cuts)  # type: ignore[arg-type]
+        return FlatmapSettings(tuple(arguments.size), layering, spacing, arguments.max_cuts)
     except ValueError as error:
         raise UsageError(f"{error}.".replace("max_cuts", "--max-cuts").replace("size", "--size")) from None
 

@@ -7,6 +7,7 @@ import numpy as np
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.volume import Volume
 from bmcr_app.cortex.flatmap import Flatmap
+from bmcr_app.cortex.lattice import touching
 from bmcr_app.cortex.paths import CHUNK
 
 _AROUND = np.indices((3, 3, 3)).reshape(3, -1).T - 1
@@ -28,12 +29,12 @@ def _elect(ids: Array, weights: Array) -> Array:
     return winner
 
 
-def _vote(labels: Array, cortex: Array, indices: Array) -> Array:
+def _vote(labels: Array, may_vote: Array, indices: Array) -> Array:
     centres = np.rint(indices).astype(np.intp).clip(0, np.array(labels.shape) - 1)
     voxels, voxel = np.unique(np.ravel_multi_index(tuple(centres.T), labels.shape), return_inverse=True)
     places = np.unravel_index(voxels, labels.shape)
     around = tuple((places[axis][:, None] + _AROUND[:, axis]).clip(0, labels.shape[axis] - 1) for axis in range(3))
-    ids, voters = labels[around], cortex[around]
+    ids, voters = labels[around], may_vote[around]
     first = np.take_along_axis(ids, voters.argmax(axis=1)[:, None], axis=1)
     result = (first[:, 0] * voters.any(axis=1))[voxel]
     mixed = np.flatnonzero(((ids != first) & voters).any(axis=1)[voxel])
@@ -47,11 +48,13 @@ def _vote(labels: Array, cortex: Array, indices: Array) -> Array:
 def atlas_stack(labels: Volume, cortex: Volume, flatmap: Flatmap) -> Volume:
     """Each voxel takes the id with most votes among the 27 atlas voxels around it, weighted by a quadratic B-spline.
 
-    Only voxels of `cortex`, a mask on the atlas's grid, vote: a column keeps its area right up to its ends.
+    Only voxels of `cortex`, a mask on the atlas's grid, vote. Unlabelled ones at its surface abstain, since an atlas
+    and a mask seldom end in just the same voxel. So a column keeps its area right up to its ends.
     """
+    voters = cortex.data & ((labels.data != 0) | ~touching(~cortex.data))
     result = np.empty(flatmap.positions.shape[:2], labels.data.dtype)
     for first in range(0, len(result), CHUNK // 4):
         rows = slice(first, first + CHUNK // 4)
         indices = labels.grid.to_index(flatmap.positions[rows].reshape(-1, 3))
-        result[rows] = _vote(labels.data, cortex.data, indices).reshape(-1, result.shape[1])
+        result[rows] = _vote(labels.data, voters, indices).reshape(-1, flatmap.grid.shape[2])
     return flatmap.fill(result)

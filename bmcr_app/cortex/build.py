@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
 
-from bmcr_app.core.errors import DataError, MissingInputError
+from bmcr_app.core.errors import DataError, MissingInputError, OutputError
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.volume import Volume
 from bmcr_app.cortex import fields, published, store, validation
@@ -182,6 +183,8 @@ def build_flatmaps(
 ) -> Outcome:
     """Solve depth and store a flatmap of each hemisphere: the one `given`, or else our own flattening."""
     settings = settings or FlatmapSettings()
+    if not os.access(template.folder, os.W_OK):
+        raise OutputError(f"{template.folder} may not be written. Copy it to a --templates-dir of your own.")
     tissues, midline = _read_tissues(template, settings), template.midline
     outcome = Outcome(notes=list(tissues.repairs))
     present, symmetry = _symmetry(tissues, midline)

@@ -83,7 +83,7 @@ class Flatmap:
         volumes = np.empty(self.positions.shape[:2], np.float32)
         for first in range(0, len(volumes), CHUNK // 8):
             chosen = np.arange(first, min(first + CHUNK // 8, len(volumes)))
-            u, v, w = np.moveaxis(self.tangents(chosen[:, None], np.arange(volumes.shape[1])), -2, 0)
+            u, v, w = np.moveaxis(self.tangents(chosen[:, None], np.arange(self.grid.shape[2])), -2, 0)
             volumes[chosen] = np.einsum("...i,...i->...", np.cross(u, v), w)
         return volumes * np.sign(volumes.sum())
 

@@ -11,7 +11,7 @@ from bmcr_app.core.geometry import Array
 from bmcr_app.cortex.depth import DepthMaps
 from bmcr_app.cortex.mesh import Mesh, graph, largest_piece, rim_steps, rims
 from bmcr_app.cortex.paths import Flow, in_cortex
-from bmcr_app.spaces.resample import sample_linear, sample_onto
+from bmcr_app.spaces.resample import sample_linear, sample_nearest, sample_onto
 
 _LEAST_TRIANGLES = 50
 # In typical thicknesses:
@@ -70,6 +70,8 @@ def mid_surface(flow: Flow, maps: DepthMaps) -> tuple[Mesh, Array]:
         vertices = grid.to_world(indices)
         sound = in_cortex(flow, own.to_index(vertices))
         sound &= sample_linear(maps.thickness, vertices) > _THINNEST * thickness
+        # Past a wall the sheet is carried on a little, so that whole triangles reach the edge.
+        sound |= sample_nearest(maps.depth.with_data(flow.borders.wall), vertices)
         mesh = Mesh(vertices, triangles[sound[triangles].all(axis=1)])
     if len(mesh.triangles) >= _LEAST_TRIANGLES:
         mesh = largest_piece(_without_ears(mesh))

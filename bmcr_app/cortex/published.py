@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import ndimage, optimize, signal
+from scipy import ndimage
 
 from bmcr_app.core.binning import coarsen
 from bmcr_app.core.errors import DataError
@@ -30,6 +30,8 @@ def fit(vertices: Array, tissues: Tissues, midline_mm: float, hemi: str) -> floa
 
 def likely_shift(vertices: Array, cortex: Volume) -> Array:
     """The move that puts the vertices farthest inside the mask: every move is tried coarsely, the best refined."""
+    from scipy import optimize, signal  # slow to import, and of no use to our own flattening
+
     sample = vertices[:: max(1, len(vertices) // _SAMPLE)]
     inside = cortex.with_data(ndimage.distance_transform_edt(np.pad(cortex.data, 1))[1:-1, 1:-1, 1:-1])
     coarse = coarsen(inside, float(cortex.grid.extent.max()) / 100)

@@ -22,7 +22,7 @@ _WIDTH_INCHES = 14
 _NOT_IMAGED = (0.45, 0.45, 0.45, 1.0)
 _FROM_PIA = "depth from the pia (1 is the white matter)"
 _SIDES = {"L": "Left (L)", "R": "Right (R)"}
-_NAME_LETTERS = 14
+_NAME_LETTERS = 20
 
 
 def _short(name: str) -> str:
@@ -45,13 +45,15 @@ def _name_areas(axes: Axes, areas: Array, names: Mapping[int, str], pixels_acros
     inner = ndimage.maximum_filter(numbers, 3) == ndimage.minimum_filter(numbers, 3)
     room = ndimage.distance_transform_edt(inner)
     spots = np.array(ndimage.maximum_position(room, numbers, np.arange(len(ids))))
-    taken = np.empty((0, 4))
+    taken, size = np.empty((0, 4)), 5.5 if len(ids) > 30 else 8
     for number in np.argsort(-np.bincount(numbers.ravel())):
         name = _short(names.get(int(ids[number]), str(ids[number])))
-        half = np.array([0.0045 * len(name), 0.007]) * pixels_across
+        half = np.array([0.0008 * len(name), 0.0013]) * size * pixels_across
         if ids[number] and not (np.abs(taken[:, :2] - spots[number]) < taken[:, 2:] + half).all(axis=1).any():
             taken = np.vstack([taken, np.r_[spots[number], half]])
-            text = axes.text(*spots[number], name, size=5.5, color="white", ha="center", va="center", parse_math=False)
+            x, y = spots[number]
+            text = axes.text(x, y, name, size=size, color="white", ha="center", va="center", parse_math=False)
+            text.set_snap(False)  # snapping erases the strokes of letters as square as T and L
             text.set_path_effects([withStroke(linewidth=1, foreground="black")])
 
 

@@ -9,17 +9,23 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import pytest
+from cortex.shapes import box, folded_depth, masks, shell_depth
 from scipy import ndimage
 
 from bmcr_app.core.volume import Volume
 from bmcr_app.cortex import store, validation
+from bmcr_app.cortex.borders import find_borders
+from bmcr_app.cortex.depth import measure_depth
 from bmcr_app.cortex.inverse import to_flat
+from bmcr_app.cortex.masks import prepare_tissues
+from bmcr_app.cortex.paths import solve_flow
 from bmcr_app.cortex.profiles import area_map
 from bmcr_app.cortex.stacks import label_stack
 from bmcr_app.cortex.surface_files import read_flat_surface
 from bmcr_app.io import nifti
 from bmcr_app.io.label_tables import read_region_names
 from bmcr_app.spaces.install import Contents, install
+from bmcr_app.spaces.resample import sample_linear
 from bmcr_app.spaces.templates import Atlas
 from support import public_data
 
@@ -159,3 +165,17 @@ def test_memory_at_50_um(record, tmp_path):
     cost = follow_published(template)
     record(cost=cost, **store.find_flatmap(template, "L").record["Quality"])
     assert cost["gb"] < 8
+
+
+def test_depth_against_closed_forms(record):
+    shells = {f"shell_{mm}": box((3.2, 3.2, 3.2), mm, (0.02, 0.03, 0)) for mm in (0.1, 0.15, 0.2)}
+    figures = {}
+    for name, grid in {**shells, "slab": box((5.2, 0.6, 2.6), 0.08)}.items():
+        points = grid.points()
+        truth = shell_depth(points) if name in shells else folded_depth(points, radius=1.3, thickness=1.2)
+        cortex, white = masks(truth, grid)
+        depth = measure_depth(solve_flow(find_borders(prepare_tissues(cortex, white)))).depth
+        errors = np.abs(sample_linear(depth, points[cortex.data]) - truth[cortex.data])
+        figures[name] = dict(zip(("median", "p95", "max"), np.percentile(errors, [50, 95, 100]), strict=True))
+    record(**figures)
+    assert all(case["p95"] < 0.03 for case in figures.values())
