@@ -71,7 +71,7 @@ def tracer_segmenter(job: TracerJob, levels: TracerLevels, tissue: dict[str, Any
 
 
 def cell_detector(job: TracerJob, threshold: float, tissue: float) -> CellDetector:
-    """`threshold` is how much brighter than its surroundings a cell must be, and `tissue` the brightness without any."""
+    """A cell must be `threshold` brighter than its surroundings. `tissue` is the brightness without any."""
     model = model_for(job.run.config, "cells", job.stack.pixel_mm)
     if model is None:
         return HessianDetector(threshold, job.run.config.cells.scale_um / 1000)

@@ -93,7 +93,7 @@ def measure_shift(first: Array, second: Array, offset: Array, reach: Array) -> t
     at_edge = row in (0, evidence.shape[0] - 1) or column in (0, evidence.shape[1] - 1)
     peak, rivals = evidence[row, column], evidence.copy()
     rivals[max(row - _PEAK, 0) : row + _PEAK + 1, max(column - _PEAK, 0) : column + _PEAK + 1] = 0
-    # Faint texture must rise above chance. A tissue's edge correlates all along itself, so there the peak must be sharp.
+    # Faint texture must rise above chance. An edge correlates all along itself, so there the peak must be sharp.
     faint = correlation[row, column] > _LEAST_CORRELATION and peak > _LEAST_PROMINENCE * 1.4826 * np.median(
         np.abs(evidence)
     )

@@ -16,7 +16,7 @@ _BLOCKS = 48
 _DEGREE = 6
 _ORDERS = np.add.outer(np.arange(_DEGREE + 1), np.arange(_DEGREE + 1)).ravel()
 _USED = (_ORDERS > 0) & (_ORDERS <= _DEGREE)
-_TRUST_IN_SLOPES = 0.002  # with few tiles, anatomy shows in the slopes
+_TRUST_IN_SLOPES = 0.02  # with few tiles, anatomy shows in the slopes
 _STIFFNESS = 0.003  # optics are nearly parabolic, so higher orders need evidence
 _LEAST_TILES = 6
 _LEAST_COUNTS = 0.5

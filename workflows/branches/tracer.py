@@ -10,6 +10,7 @@ import numpy as np
 
 from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Grid
+from bmcr_app.cortex.store import why_no_flatmaps
 from bmcr_app.io.annotations import find_annotations
 from bmcr_app.io.names import Names
 from bmcr_app.io.series import Section, Series
@@ -22,7 +23,16 @@ from bmcr_app.workflows.graph import Cost, Graph, Nodes
 from bmcr_app.workflows.jobs import MriJob, Space, TracerJob
 from bmcr_app.workflows.reports import methods
 from bmcr_app.workflows.reports.tracer import describe_series, tracer_parts
-from bmcr_app.workflows.steps import anatomy, full_resolution, locating, mapping, registering, segmenting, stitching
+from bmcr_app.workflows.steps import (
+    anatomy,
+    flatmaps,
+    full_resolution,
+    locating,
+    mapping,
+    registering,
+    segmenting,
+    stitching,
+)
 
 MAX_NATIVE_VOXELS = 2**30
 _DROPPED = {
@@ -60,6 +70,8 @@ def _plan_series(planning: Planning, series: Series) -> TracerJob:
     notes += check_detectors(run.config, stack.roles, stack.pixel_mm) + unused_annotations(annotations, spaces)
     if "cells" in annotations.files and "injection" not in (*stack.roles, *annotations.files):
         notes.append(f"The annotation {annotations.files['cells'].name} is NOT used: there is no injection site.")
+    if {"tracer", "injection"} & set(stack.roles):
+        notes += filter(None, (why_no_flatmaps(space.template) for space in spaces if not space.tables_only))
     slots = {section.number: stack.slot(section) for section in sections}
     tiles = sum(len(section.names) for section in sections)
     names = Names(run.output_dir, series.entities)
@@ -142,6 +154,9 @@ def init_spaces_wf(graph: Graph, job: TracerJob, registrable: Nodes, traced: Nod
             done += graph.add(f"Regions of {space.name}", mapping.measure_regions, job, space, after=ready, cost=cost)
         if not space.tables_only:
             done += graph.add(f"Maps in {space.name}", mapping.carry_maps, job, space, after=ready, cost=cost)
+            if flatmaps.has_flatmaps(job, space):
+                unfolding = Cost(cost.seconds + 30, cost.mem_gb + 1.5)
+                done += graph.add(f"Flatmaps of {space.name}", flatmaps.unfold, job, space, after=ready, cost=unfolding)
             if job.run.config.full_resolution.enabled:
                 done += init_full_resolution_wf(graph, job, space, ready)
     return done

@@ -16,7 +16,9 @@ from bmcr_app.stpt.sums import is_volume
 from bmcr_app.workflows.jobs import Space, TracerJob
 from bmcr_app.workflows.reports import crops
 from bmcr_app.workflows.reports.anatomy import microscopy_on_mri
+from bmcr_app.workflows.reports.flatmaps import flatmap_part
 from bmcr_app.workflows.reports.spaces import main_atlas, registration_part
+from bmcr_app.workflows.steps.flatmaps import has_flatmaps
 from bmcr_app.workflows.steps.mapping import read_regions
 from bmcr_app.workflows.steps.segmenting import read_cells, read_site
 from bmcr_app.workflows.steps.stitching import pixel_sample, shading_of, tile_places
@@ -127,6 +129,8 @@ def tracer_parts(job: TracerJob) -> Iterator[Part]:
             text = f"Regions of the atlas {main_atlas(space.template)}. The region tables hold every atlas in full."
             figure = charts.targets_figure(_regions(job, space))
             yield Part(f"Top targets in {space.name}", pictures=[Picture.of(figure, text, photo=False)])
+        if job.has("tracer") and has_flatmaps(job, space):
+            yield flatmap_part(job, space)
     yield _stitching(job, background)
     if job.mri:
         yield microscopy_on_mri(job, job.mri)

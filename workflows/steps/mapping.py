@@ -8,12 +8,15 @@ from typing import Any
 import numpy as np
 
 from bmcr_app.connectivity.regions import COLUMNS, TracerMaps, region_tables
+from bmcr_app.cortex.store import flatmap_files
 from bmcr_app.io import nifti
 from bmcr_app.io.files import read_json, sidecar_of
 from bmcr_app.io.tables import read_table
-from bmcr_app.spaces.carry import carry_table
 from bmcr_app.spaces.resample import Resampler
+from bmcr_app.spaces.transforms import TransformPair
 from bmcr_app.workflows.jobs import Space, TracerJob
+from bmcr_app.workflows.records import Record
+from bmcr_app.workflows.steps.flatmaps import cortical_places, flatmaps_of, has_flatmaps
 from bmcr_app.workflows.steps.registering import write_chain
 from bmcr_app.workflows.steps.segmenting import read_cells, read_site
 
@@ -27,9 +30,21 @@ def _about(job: TracerJob, space: Space, native: Path) -> dict[str, Any]:
     return {**keys, **job.about(keys["Description"], sources, space.template.reference)}
 
 
+def _carry_cells(job: TracerJob, space: Space, pair: TransformPair, record: Record) -> None:
+    table = read_table(job.path("cells"), "xyz")
+    points = pair.carry_points(table.points())
+    columns: dict[str, Any] = {**table.columns, **dict(zip("xyz", points.T, strict=True))}
+    if has_flatmaps(job, space):
+        columns |= cortical_places(space.template, points, flatmaps_of(space.template)).columns()
+    rows = zip(*columns.values(), strict=True)
+    record.write_table(job.path("cells", space.name), list(columns), rows, _about(job, space, job.path("cells")))
+
+
 def carry_maps(job: TracerJob, space: Space) -> None:
     record = job.record(f"carry-{space.name}")
-    if record.is_current(job.digests(*_RESULTS), job.journey(space), space.template.midline):
+    if record.is_current(
+        job.digests(*_RESULTS), job.journey(space), space.template.midline, flatmap_files(space.template)
+    ):
         return
     pair, coverage = job.transforms(space), nifti.read_volume(job.path("coverage"))
     write_chain(job, space, pair, coverage.grid, record)
@@ -46,9 +61,7 @@ def carry_maps(job: TracerJob, space: Space) -> None:
             facts["Hemisphere"] = "LR"[int(facts["Centre"][0] >= space.template.midline)]
         record.write_volume(job.path("site", space.name), resampler.mask(site), {**about, **facts})
     if job.has_site and job.path("cells").exists():
-        carry_table(job.path("cells"), job.path("cells", space.name), pair.fixed_to_moving)
-        record.keep(job.path("cells", space.name))
-        record.describe(job.path("cells", space.name), _about(job, space, job.path("cells")))
+        _carry_cells(job, space, pair, record)
     record.save(**facts)
 
 

@@ -19,8 +19,11 @@ def _run(arguments: argparse.Namespace) -> int:
     from bmcr_app.cli import app, tools
 
     out, raw = str(arguments.output), str(arguments.output / "sourcedata" / "raw")
+    templates = Path(raw, "derivatives", "templateflow")
+    flatten = ["bmcr", "template", "flatmap", "Phantom", "--templates-dir", str(templates)]
     steps = [
         *([] if Path(raw).exists() else [["bmcr", "simulate", raw]]),
+        *([] if list(templates.glob("*/*flatmap*")) else [flatten]),
         ["bmcr-app", raw, out, "participant", "--output-spaces", "Phantom"],
         ["bmcr-app", raw, out, "group"],
     ]

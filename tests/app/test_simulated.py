@@ -1,0 +1,162 @@
+"""The whole road on two simulated brains, as a user runs it."""
+
+import json
+import shutil
+import subprocess
+
+import ants
+import nibabel as nib
+import numpy as np
+import pytest
+import zarr
+from bids import BIDSLayout
+
+from bmcr_app.spaces.templates import Library
+from support.app import BIN, bmcr, bmcr_app, centre_of, micr, points_of, rows_of, stamps_of, validator_errors, voxels
+from support.truth import score
+
+
+@pytest.fixture(scope="module")
+def study(tmp_path_factory):
+    top = tmp_path_factory.mktemp("my étude")
+    bids, out = top / "raw data", top / "out"
+    bmcr("simulate", bids, "--pixel-size", 16, "--spacing", 200)
+    bmcr("template", "flatmap", "Phantom", "--size", 100, 100, 10, "--templates-dir", bids / "derivatives/templateflow")
+    inputs = stamps_of(bids)
+    (top / "quick.toml").write_text("[registration]\neffort = 0.5\n[template]\niterations = 2\nspacing_um = 140\n")
+    command = [BIN / "bmcr-app", "raw data", "out", "participant", "--n_cpus", "2", "--config", "quick.toml"]
+    finished = subprocess.run(command, cwd=top, capture_output=True, text=True, check=False)
+    assert finished.returncode == 0, finished.stderr
+    assert stamps_of(bids) == inputs
+    return bids, out, ("--config", top / "quick.toml")
+
+
+@pytest.mark.parametrize("subject", ["01", "02"])
+def test_injection_tracer_and_warp_match_the_truth(study, subject):
+    found = score(*study[:2], subject, "Phantom", "Areas")
+    assert found["centre_error_mm"] < 0.2
+    assert found["right_area"]
+    assert found["right_hemisphere"]
+    assert found["density_correlation"] > 0.9
+    assert found["tracer_volume_ratio"] == pytest.approx(1, abs=0.25)
+    assert found["median_warp_error_mm"] < 0.1
+
+
+def test_every_output_is_there_with_its_sidecar(study):
+    out = study[1]
+    everywhere = [f"desc-{role}_2PE.nii.gz" for role in ("background", "tracer", "injection")]
+    everywhere += ["desc-tracer_density.nii.gz", "desc-tracer_intensity.nii.gz", "desc-coverage_probseg.nii.gz"]
+    everywhere += ["desc-injection_mask.nii.gz", "desc-injection_cells.tsv", "desc-stitched_2PE.ome.zarr"]
+    expected = {f"space-{space}_{name}" for space in ("2PE", "Phantom") for name in everywhere}
+    stacks = ("tracerDensity", "tracerIntensity", "injection", "injectionCells", "coverage")
+    expected |= {f"hemi-{hemi}_space-Phantom_desc-{name}_flatmap.nii.gz" for hemi in "LR" for name in stacks}
+    expected |= {f"space-Phantom_atlas-Areas_desc-tracer_{name}.tsv" for name in ("connectivity", "profiles")}
+    expected |= {"desc-stitched_tiles.tsv"}
+    sidecars = {micr(out, f"{name.partition('.')[0]}.json") for name in expected}
+    assert set((out / "sub-01/micr").iterdir()) == {micr(out, name) for name in expected} | sidecars
+    assert all({"FormatVersion", "Sources"} <= json.loads(path.read_text()).keys() for path in sidecars)
+    assert "bmcr-app" in (out / "logs/CITATION.md").read_text()
+    for name in ("density", "intensity"):
+        values = voxels(micr(out, f"space-Phantom_desc-tracer_{name}.nii.gz"))
+        assert 0 == values.min() < values.max() <= 1
+
+
+def test_the_validator_and_pybids_accept_the_datasets(study):
+    assert validator_errors(study[0]) == []
+    assert validator_errors(study[1]) == []
+    layout = BIDSLayout(study[1], validate=False, config=["bids", "derivatives"])
+    assert len(layout.get(space="Phantom", suffix="density", extension=".nii.gz")) == 2
+
+
+def test_ants_carries_the_native_image_to_where_we_do(study):
+    out = study[1]
+    native, ours = (
+        ants.image_read(str(micr(out, f"space-{s}_desc-background_2PE.nii.gz"))) for s in ("2PE", "Phantom")
+    )
+    xfm = out / "sub-01/xfm/sub-01_sample-brain_from-2PE_to-Phantom_mode-image_xfm.h5"
+    assert (
+        np.corrcoef(ants.apply_transforms(ours, native, [str(xfm)]).numpy().ravel(), ours.numpy().ravel())[0, 1] > 0.99
+    )
+
+
+def test_cells_sections_and_flatmaps_agree_with_the_maps(study):
+    out = study[1]
+    table = micr(out, "space-Phantom_desc-injection_cells.tsv")
+    cells, centre = points_of(table), centre_of(micr(out, "space-Phantom_desc-injection_mask.nii.gz"))
+    assert np.linalg.norm(cells.mean(axis=0) - centre) < 0.1
+    depths = [float(row["depth_from_pia_normalised"]) for row in rows_of(table) if row["flat_hemisphere"] == "L"]
+    assert len(depths) > 0.7 * len(cells)
+    assert 0.3 < np.median(depths) < 0.7
+    left, right = (voxels(micr(out, f"hemi-{h}_space-Phantom_desc-injection_flatmap.nii.gz")).sum() for h in "LR")
+    assert left > right == 0
+
+    labels = zarr.open_array(micr(out, "space-Phantom_desc-stitched_2PE.ome.zarr") / "labels/tracer/0")[0]
+    affine = np.array(json.loads(micr(out, "space-Phantom_desc-stitched_2PE.json").read_text())["Affine"])
+    density = nib.load(micr(out, "space-Phantom_desc-tracer_density.nii.gz"))
+    values = density.get_fdata()
+    middle = nib.affines.apply_affine(
+        density.affine, np.average(np.argwhere(values), axis=0, weights=values[values > 0])
+    )
+    assert np.linalg.norm(nib.affines.apply_affine(affine, np.argwhere(labels).mean(axis=0)) - middle) < 0.05
+    assert labels.sum() * abs(np.linalg.det(affine)) == pytest.approx(values.sum() * 0.1**3, rel=0.1)
+
+
+def test_the_mri_is_masked_and_registered_to_template_and_microscopy(study):
+    bids, out, _ = study
+    template = Library.of(None, bids).get("Phantom")
+    brain = template.mask().data
+    moved = voxels(out / "sub-02/anat/sub-02_space-Phantom_desc-preproc_T2w.nii.gz")
+    assert np.corrcoef(moved[brain], voxels(template.images["T2w"])[brain])[0, 1] > 0.85
+    mask = voxels(out / "sub-02/anat/sub-02_space-T2w_desc-brain_mask.nii.gz") > 0
+    tissue = voxels(micr(out, "space-T2w_desc-background_2PE.nii.gz", "02")) > 160
+    assert 2 * (mask & tissue).sum() / (mask.sum() + tissue.sum()) > 0.93
+
+
+def test_the_report_names_the_injection_and_a_rerun_changes_nothing(study):
+    bids, out, config = study
+    page, truth = (out / "sub-02.html").read_text(), micr(bids / "derivatives/truth", "truth.json", "02")
+    assert "right hemisphere" in page
+    assert json.loads(truth.read_text())["AreaName"] in page
+    assert page.count("<img") >= 12
+    before = {
+        path: time for path, time in stamps_of(out).items() if "/sub-0" in str(path) and ".work" not in path.parts
+    }
+    bmcr_app(bids, out, *config)
+    assert {path.name for path, time in before.items() if path.stat().st_mtime_ns != time} == {"spaces.json"}
+
+
+def test_real_data_is_not_registered_to_the_phantom_unasked(study, tmp_path):
+    bids = shutil.copytree(study[0], tmp_path / "bids", ignore=shutil.ignore_patterns("truth", "sourcedata", "sub-02"))
+    assert "No template was found" in bmcr_app(bids, tmp_path / "out", "--dry-run").text
+    assert "Registering to Phantom" in bmcr_app(bids, tmp_path / "out", "--dry-run", "--output-spaces", "Phantom").text
+
+
+def test_the_group_template_is_symmetric_inherits_the_atlas_and_serves_the_next_run(study):
+    bids, out, config = study
+    bmcr_app(bids, out, *config, "--participant-label", "01", "02", "--nprocs", 2, level="group")
+    template = Library.of(None, bids, out).get("Study")
+    image = voxels(template.images["2PE"])
+    assert np.allclose(image, image[::-1], atol=1e-4)
+    assert set(template.images) == {"2PE", "T2w"}
+    assert image[template.mask("cortex").data].mean() > 1.3 * image[template.mask("WM").data].mean()
+    assert "Averaging" not in bmcr_app(bids, out, *config, level="group").text
+    assert (out / "group.html").read_text().count("<img") >= 5
+
+    (quick := out.parent / "quicker.toml").write_text(config[1].read_text() + "[full_resolution]\nenabled = false\n")
+    bmcr_app(
+        bids,
+        out,
+        "--config",
+        quick,
+        "--participant-label",
+        "01",
+        "--template-name",
+        "Study",
+        "--output-spaces",
+        "Phantom",
+    )
+    found = score(bids, out, "01", "Phantom", "Areas")
+    assert found["centre_error_mm"] < 0.2
+    assert found["density_correlation"] > 0.85
+    assert micr(out, "space-Study_atlas-Areas_desc-tracer_connectivity.tsv").exists()
+    assert "along 1 link" in (out / "sub-01.html").read_text()
