@@ -43,7 +43,8 @@ def _table(name: str, settings: type) -> Iterator[str]:
         if isinstance(node, ast.AnnAssign):
             default = getattr(settings(), node.target.id)
             meaning = following.value.value if isinstance(following, ast.Expr) else ""
-            yield f"| `{node.target.id}` | {'unset' if default is None else f'`{json.dumps(default)}`'} | {_cell(meaning)} |"
+            shown = "unset" if default is None else f"`{json.dumps(default)}`"
+            yield f"| `{node.target.id}` | {shown} | {_cell(meaning)} |"
     yield ""
 
 

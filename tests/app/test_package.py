@@ -1,4 +1,3 @@
-import json
 import os
 import subprocess
 import sys
@@ -33,8 +32,8 @@ def test_a_wheel_built_from_the_sdist_runs_outside_the_checkout(tmp_path):
 
 @pytest.mark.parametrize("program", ["app", "tools"])
 def test_help_needs_no_heavy_library(program):
-    script = f"import sys, json; from bmcr_app.cli import {program} as p; p.build_parser(); print(json.dumps([*sys.modules]))"
-    assert not {"numpy", "torch", "nipype", "ants"} & set(json.loads(python("-c", script)))
+    script = f"import sys; from bmcr_app.cli import {program} as p; p.build_parser(); print(*sys.modules)"
+    assert not {"numpy", "torch", "nipype", "ants"} & set(python("-c", script).split())
 
 
 def test_the_generated_reference_is_current():
