@@ -101,9 +101,11 @@ class Record:
 
     def discard(self) -> None:
         """Remove the record and its outputs."""
-        for name in self._stored.get("Outputs", ()):
-            if not name.endswith("zarr.json"):  # other steps are still to write into that store
-                (self.path.parent / name).unlink(missing_ok=True)
+        for name, stamp in self._stored.get("Outputs", {}).items():
+            # A file that has changed since is another step's now, as when sections move up a slot. And other steps
+            # are still to write into a store.
+            if _stamp(path := self.path.parent / name) == stamp and path.name != "zarr.json":
+                path.unlink(missing_ok=True)
         remove(self.path)
         self._stored = {}
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import io
 import math
 import sys
 from collections.abc import Callable
@@ -19,6 +20,11 @@ _IO_ERROR, _INTERRUPTED = 74, 130
 
 class Parser(argparse.ArgumentParser):
     """Exits with 64 on wrong usage, because the BIDS execution specification reserves argparse's 2."""
+
+    def parse_args(self, *words: Any, **options: Any) -> Any:
+        if isinstance(sys.stdout, io.TextIOWrapper):  # clusters often have an ASCII locale, and we print µm
+            sys.stdout.reconfigure(errors="backslashreplace")
+        return super().parse_args(*words, **options)
 
     def error(self, message: str) -> NoReturn:
         self.exit(UsageError.exit_code, f"{self.prog}: error: {message}\nSee {self.prog} --help.\n")

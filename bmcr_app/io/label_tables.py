@@ -55,4 +55,4 @@ def read_region_names(path: Path) -> dict[int, str]:
     for index, name in rows:
         if names.setdefault(index, name) != name:
             raise DataError(f"{path} calls region {index} both {names[index]!r} and {name!r}. Keep one.")
-    return {index: name for index, name in names.items() if index and name}
+    return {index: " ".join(name.split()) for index, name in names.items() if index and name}

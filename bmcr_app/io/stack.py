@@ -167,6 +167,8 @@ def inspect_series(series: Series) -> tuple[Stack, list[Section], list[str]]:
     units.spacing_mm(step * 1000, series.source)
     if acquisition.spacing_mm and step > 1.5 * acquisition.spacing_mm:
         notes.append(f"Sections lie {step * 1000:g} µm apart, so each stands for that thickness of tissue.")
+    if acquisition.spacing_mm is None and len(sections) == 1:
+        notes.append(f"No section spacing is stated, so volumes take the section as {step * 1000:g} µm thick.")
     stack = Stack(
         pixel_mm=acquisition.pixel_mm,
         spacing_mm=step,

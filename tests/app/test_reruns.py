@@ -79,6 +79,21 @@ def test_a_section_that_is_taken_away_vanishes_from_the_store(done):
         assert not zarr.open_array(micr(done[1], STORE) / array)[:, 5].any()
 
 
+def test_a_section_that_arrives_in_front_moves_nothing_in_the_world(done):
+    bids, out = done
+    before = centre_of(micr(out, MASK))
+    brains.write_tiff(micr(bids, "chunk-0_2PE.ome.tif"), BRAIN[:, 1])
+    run_steps(bids, out)
+    assert np.array_equal(zarr.open_array(micr(out, STORE) / "0")[:], BRAIN[:, [1, *range(12)]])
+    assert np.allclose(centre_of(micr(out, MASK)), before, atol=0.005)
+
+
+def test_results_of_a_channel_that_is_gone_are_removed(done):
+    shutil.rmtree(done[0] / "sub-01")
+    run_steps(brains.write_sections(done[0], BRAIN[:1]), done[1])
+    assert not [*done[1].glob("sub-01/micr/*tracer*"), *done[1].glob("sub-01/micr/*injection*")]
+
+
 def test_a_stopped_run_looks_unfinished_and_resumes_to_the_same_result(done, monkeypatch):
     bids, out, pushes, push = done[0], done[1].with_name("stopped"), [], store.SectionWriter.push
 

@@ -76,6 +76,9 @@ def _plan_series(planning: Planning, series: Series) -> TracerJob:
     tiles = sum(len(section.names) for section in sections)
     names = Names(run.output_dir, series.entities)
     job = TracerJob(run, names, annotations, spaces, notes, series.source, stack, slots, tiles, nominal, mri)
+    for space in () if run.config.full_resolution.enabled else job.output_spaces:
+        if (store := job.path("store", space.name)).exists():
+            notes.append(f"{store.name} is from an earlier run, and may be outdated.")
     planning.preparations.append(partial(job.share_sections, sections))
     return job
 
@@ -103,6 +106,7 @@ def init_stitching_wf(graph: Graph, job: TracerJob) -> Nodes:
         cost = Cost(_section_cost(job, 5).seconds, 0.8)
         placed = graph.add_batches("Aligning tiles", stitching.align, job, items=sections, after=survey, cost=cost)
     canvas = graph.add("Laying the canvas", stitching.lay_canvas, job, after=placed)
+    canvas += graph.add("Laying the canvas", stitching.drop_leftovers, job, cost=Cost(0.1))
     cost = _section_cost(job, 20 * len(job.stack.roles))
     stitched = graph.add_batches("Stitching", stitching.stitch, job, items=sections, after=canvas, cost=cost)
     channels = graph.add("Averaging", stitching.assemble, job, after=stitched, cost=_volume_cost(job, 600, 3))

@@ -153,6 +153,15 @@ def lay_canvas(job: TracerJob) -> None:
         store.tracer_labels.erase(slot)
 
 
+def drop_leftovers(job: TracerJob) -> None:
+    """Results of a channel that is gone must not pass for this run's."""
+    gone = ["site"] * (not job.has_site) + ["maps"] * (not job.has("tracer"))
+    if not job.has("tracer"):
+        gone += [f"{step}-{space.name}" for space in job.spaces for step in ("regions", "flatmaps")]
+    for step in gone:
+        job.record(step).discard()
+
+
 def reopen(store: Pyramid) -> None:
     """Before a finished store is changed, it must stop looking finished."""
     remove(sidecar_of(store.path))
