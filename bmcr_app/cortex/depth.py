@@ -9,11 +9,12 @@ import numpy as np
 
 from bmcr_app.core.volume import Volume
 from bmcr_app.cortex.borders import LEVEL_SLOPE, on_side
-from bmcr_app.cortex.lattice import extend
+from bmcr_app.cortex.lattice import extend, transposed
 from bmcr_app.cortex.paths import CHUNK, Flow, trace
 from bmcr_app.spaces.resample import sample_linear
 
-_LEAST = 1e-4
+_STEP = 2.0**-12
+"""Stored values are rounded to this, which lets a large map compress."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,16 +47,18 @@ def measure_depth(flow: Flow) -> DepthMaps:
     maps[below, :2] = (borders.above_floor * per_level)[below, None]
     maps[above, :2] = 1 + np.abs(borders.below_pia * per_level)[above, None]
     maps[..., 2] *= borders.grid.spacing[0]
-    return DepthMaps(*(Volume(maps[..., channel], borders.grid.affine) for channel in range(3)))
+    return DepthMaps(*(Volume(maps[..., channel].copy(), borders.grid.affine) for channel in range(3)))
 
 
 def join_hemispheres(sides: Mapping[str, Volume], cortex: Volume, midline_mm: float, *, highest: float = 1) -> Volume:
     """One of the maps, from both hemispheres, on the grid of a cortex mask: above 0 within it, and 0 elsewhere."""
-    joined = np.zeros(cortex.grid.shape, np.float32)
-    for rows, slab in cortex.grid.slabs():
-        voxels = np.argwhere(cortex.data[rows])
+    mask = transposed(cortex)
+    joined = np.zeros(mask.grid.shape, np.float32)
+    for rows, slab in mask.grid.slabs():
+        voxels = np.argwhere(mask.data[rows])
         points = slab.to_world(voxels)
         for hemi, side in sides.items():
             own = on_side(points, hemi, midline_mm)
-            joined[rows][tuple(voxels[own].T)] = sample_linear(side, points[own]).clip(_LEAST, highest)
-    return cortex.with_data(joined)
+            values = np.rint(sample_linear(side, points[own]) / _STEP) * _STEP
+            joined[rows][tuple(voxels[own].T)] = values.clip(_STEP, highest)
+    return cortex.with_data(joined.T)

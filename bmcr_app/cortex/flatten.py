@@ -141,8 +141,8 @@ def flatten(mesh: Mesh, midline_mm: float = 0.0, *, max_cuts: int = 4) -> FlatSu
         if energy < _RELAXED:
             break
         rim = rims(mesh)[0]
-        squeeze = np.bincount(mesh.triangles.ravel(), np.repeat(-np.log(stretch.scale(layout)), 3))
-        squeeze = squeeze / np.bincount(mesh.triangles.ravel())
+        total = np.bincount(mesh.triangles.ravel(), np.repeat(-np.log(stretch.scale(layout)), 3))
+        squeeze = total / np.bincount(mesh.triangles.ravel())
         opened, old = cut_from(mesh, int((squeeze * np.sqrt(distances(mesh, rim)[0])).argmax()), rim)
         eased = _Stretch(opened)
         relaxed = eased.minimise(layout[old])

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from bmcr_app.core.geometry import Array
+from bmcr_app.core.volume import Volume
 
 
 def face_steps(shape: tuple[int, ...]) -> list[tuple[int, int, int]]:
@@ -15,7 +16,7 @@ def face_steps(shape: tuple[int, ...]) -> list[tuple[int, int, int]]:
 
 def touching(mask: Array) -> Array:
     """Voxels in the mask, or sharing a face with it."""
-    grown = mask.copy()
+    grown = mask.copy(order="K")
     for axis in range(3):
         source, target = np.moveaxis(mask, axis, 0), np.moveaxis(grown, axis, 0)
         target[1:] |= source[:-1]
@@ -81,3 +82,8 @@ def slope_at(values: Array, mask: Array) -> Array:
     voxels = np.flatnonzero(mask)
     offsets = [offset for _, sign, offset in face_steps(mask.shape) if sign > 0]
     return np.column_stack([values.take(voxels + offset) - values.take(voxels - offset) for offset in offsets]) / 2
+
+
+def transposed(volume: Volume) -> Volume:
+    """The same voxels with the axes reversed. A slab of a NIfTI image is then one run of memory."""
+    return Volume(volume.data.T, volume.affine[:, [2, 1, 0, 3]])

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from bmcr_app.core.binning import average_onto
+from bmcr_app.core.binning import apply_along, area_weights
 from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.core.volume import Volume, bounding_box
@@ -65,8 +65,12 @@ def _share(mask: Volume, grid: Grid) -> Array:
     """How much of each voxel of a parallel grid the mask fills."""
     if (grid.spacing < 0.99 * mask.grid.spacing).any():
         return resample(mask.with_data(mask.data.astype(np.float32)), grid).data
-    # The new grid may overhang the old by part of a voxel, which is not empty tissue.
-    return average_onto(mask, grid).data / average_onto(mask.with_data(np.ones_like(mask.data)), grid).data.clip(1e-6)
+    data = mask.data
+    for axis in (2, 1, 0):
+        weights = area_weights(mask.grid, grid, axis)
+        # The new grid may overhang the old by part of a voxel, which is not empty tissue.
+        data = apply_along((weights / weights.sum(axis=1).clip(1e-6)[:, None]).tocsr(), data, axis)
+    return np.ascontiguousarray(data, np.float32)
 
 
 def _pieces(mask: Array, *, corners: bool = False) -> tuple[Array, Array]:

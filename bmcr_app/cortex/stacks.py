@@ -12,7 +12,7 @@ from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.core.volume import Volume
 from bmcr_app.cortex.borders import on_side
 from bmcr_app.cortex.flatmap import Flatmap
-from bmcr_app.cortex.lattice import interpolate, lengths
+from bmcr_app.cortex.lattice import interpolate, lengths, transposed
 from bmcr_app.cortex.paths import CHUNK
 from bmcr_app.spaces.resample import average_for, sample_linear, sample_nearest
 from bmcr_app.spaces.transforms import IDENTITY, TransformPair
@@ -99,9 +99,10 @@ def unstack(stack: Volume, flatmap: Flatmap, inverse: Volume, cortex: Volume, *,
     outside, nearest = ndimage.distance_transform_edt(~flatmap.inside, return_indices=True)
     data = data[tuple(nearest)]
     field = np.ascontiguousarray(inverse.data)
-    result = np.zeros(cortex.grid.shape, data.dtype)
-    for rows, slab in cortex.grid.slabs():
-        voxels = np.argwhere(cortex.data[rows])
+    mask = transposed(cortex)
+    result = np.zeros(mask.grid.shape, data.dtype)
+    for rows, slab in mask.grid.slabs():
+        voxels = np.argwhere(mask.data[rows])
         points = slab.to_world(voxels)
         own = on_side(points, flatmap.hemi, flatmap.midline_mm)
         voxels, indices = voxels[own], inverse.grid.to_index(points[own]).clip(0, np.array(field.shape[:3]) - 1)
@@ -112,4 +113,4 @@ def unstack(stack: Volume, flatmap: Flatmap, inverse: Volume, cortex: Volume, *,
         at = flatmap.grid.to_index(flat[known]).clip(0, np.array(data.shape) - 1)
         values = ndimage.map_coordinates(data, at.T, order=1) if not labels else data[tuple(np.rint(at).astype(int).T)]
         result[rows][tuple(voxels[known].T)] = values * (outside[tuple(np.rint(at[:, :2]).astype(int).T)] < 2)
-    return cortex.with_data(result)
+    return cortex.with_data(result.T)

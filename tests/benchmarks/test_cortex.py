@@ -147,7 +147,7 @@ def test_memory_at_50_um(record, tmp_path):
     affine = coarse.images["T2w"].grid.with_spacing(0.05).affine
 
     def finer(data):
-        return data.repeat(4, 0).repeat(4, 1).repeat(4, 2)
+        return data.T.repeat(4, 0).repeat(4, 1).repeat(4, 2).T
 
     cortex, white = (coarse.masks[kind].data for kind in ("cortex", "WM"))
     solid, white = (ndimage.uniform_filter(finer(mask * np.uint8(200)), 5) > 100 for mask in (cortex | white, white))
