@@ -3,11 +3,19 @@
 from __future__ import annotations
 
 import argparse
+import re
 from collections import Counter
 from pathlib import Path
 
 from bmcr_app.cli.common import Commands, warn
 from bmcr_app.core.errors import MissingInputError, OutputError, UsageError
+
+
+def _run_of_sections(text: str) -> range:
+    match = re.fullmatch(r"(\d{1,6})(?:[-–](\d{1,6})(?:/([1-9]\d*))?)?,?", text)
+    if not match or int(match[2] or match[1]) < int(match[1]):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a run of sections, such as 7, 10-200 or 10-200/2")
+    return range(int(match[1]), int(match[2] or match[1]) + 1, int(match[3] or 1))
 
 
 def add_cells_parser(kinds: Commands) -> None:
@@ -31,6 +39,14 @@ def add_cells_parser(kinds: Commands) -> None:
         action="store_true",
         help="the plots are mirror images of the sections, as when a digitiser's y runs upward",
     )
+    parser.add_argument(
+        "--examined",
+        type=_run_of_sections,
+        nargs="+",
+        default=(),
+        metavar="10-200/2",
+        help="the sections that were searched for cells (default: those with a plot or an outline, or else all)",
+    )
     parser.add_argument("--number-pattern", metavar="REGEX", help="finds the section number in a plot's file name")
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier import")
     parser.set_defaults(run=_run)
@@ -42,8 +58,8 @@ def _run(arguments: argparse.Namespace) -> None:
 
     if not (arguments.sources or arguments.injections):
         raise UsageError("Give the plots to import (tables, SVG files or folders), or --injections FILE, or both.")
-    if not arguments.sources and (arguments.outlines or arguments.fiducials):
-        raise UsageError("--outlines and --fiducials align plots. Give the plots as well.")
+    if not arguments.sources and (arguments.outlines or arguments.fiducials or arguments.examined):
+        raise UsageError("--outlines, --fiducials and --examined describe plots. Give the plots as well.")
     given = {"sub": "subject", "ses": "session", "sample": "sample"}
     entities = {
         key: check_label(value.removeprefix(f"{key}-"), word)
@@ -63,12 +79,19 @@ def _run(arguments: argparse.Namespace) -> None:
     if arguments.sources:
         guides = {"outline": arguments.outlines, "fiducial": arguments.fiducials}
         marks = plot_import.gather(
-            arguments.sources, guides, defaults, arguments.number_pattern, arguments.ignore, notes
+            arguments.sources,
+            guides,
+            defaults,
+            arguments.number_pattern,
+            notes,
+            ignore=arguments.ignore,
+            examined=[n for run in arguments.examined for n in run],
         )
     sites = injections.read_injections(arguments.injections, arguments.units) if arguments.injections else []
     if sites:
         plots = marks or (plotted.read_marks(earlier.cells) if earlier.cells else None)
-        injections.check_against(sites, plots, arguments.injections, notes)
+        tracers = sorted(set(plots.tracer.tolist()) - {""}) if plots else []
+        injections.check_against(sites, plots, tracers, arguments.injections, notes)
     inputs = [*arguments.sources, arguments.injections, arguments.outlines, arguments.fiducials]
     for path, wanted in ((earlier.cells, marks), (earlier.injections, sites)):
         if path and wanted and any(source and source.resolve() == path.resolve() for source in inputs):
