@@ -58,8 +58,7 @@ def blend_section(
     None, for each channel.
     """
     gains = [weights / shading.field if shading else weights for shading in fields]
-    # The dark level is taken off before dividing and put back after, so that noise around it is not cut off.
-    biases = [s.dark * (weights - gain) if s and s.dark else None for s, gain in zip(fields, gains, strict=True)]
+    biases = [weights * shading.offset if shading and shading.offset.any() else None for shading in fields]
     held: dict[int, Sequence[Array] | None] = {}
     for top in range(0, canvas[0], rows):
         size = (min(rows, canvas[0] - top), canvas[1])

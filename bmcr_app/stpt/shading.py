@@ -24,10 +24,19 @@ _LEAST_COUNTS = 0.5
 
 @dataclass(frozen=True, eq=False)
 class Shading:
-    """A tile shows `dark` + `field` × the truth. The field has a mean of 1; `dark` is the detector's own level."""
+    """A tile shows `field` × the truth + `dark` + `stray`.
+
+    The field has a mean of 1. `dark` is the detector's own level, and `stray` any pattern of stray light around it.
+    """
 
     field: Array
     dark: float = 0.0
+    stray: Array | None = None
+
+    @property
+    def offset(self) -> Array:
+        """What to add to a tile after dividing it by the field. The dark level stays, so no noise is cut off at 0."""
+        return self.dark - (self.dark + (0 if self.stray is None else self.stray)) / self.field
 
 
 def thumbnail(tile: Array) -> Array:
@@ -114,32 +123,45 @@ def _fit_field(thumbnails: Array, tissue: Array, ratios: Array, shape: Sequence[
         coefficients = np.linalg.solve(normal, target)
         misfits = [np.abs(matrix @ coefficients - values) for matrix, values, _ in kinds]
         weights = [1 / (1 + (m / (3 * np.median(m) + 1e-4)) ** 2) if len(m) else m for m in misfits]
+    field = np.exp(_surface(coefficients, shape))
+    return field / field.mean()
+
+
+def _surface(coefficients: Array, shape: Sequence[int]) -> Array:
     size = [min(n, 192) for n in shape]
-    coarse = np.exp(_basis(np.indices(size), size) @ coefficients)
-    field = cv2.resize(coarse, (shape[1], shape[0]), interpolation=cv2.INTER_CUBIC)
-    return (field / field.mean()).astype(np.float32)
+    coarse = (_basis(np.indices(size), size) @ coefficients).astype(np.float32)
+    return cv2.resize(coarse, (shape[1], shape[0]), interpolation=cv2.INTER_CUBIC)
 
 
-def _dark_level(thumbnails: Array, tissue: Array, field: Array) -> float:
-    """Around the tissue, the part of the signal that does not follow the field comes from the detector."""
+def _with_dark(field: Array, thumbnails: Array, tissue: Array) -> Shading:
+    """Around the tissue, the part of the signal that does not follow the field is the detector's, or stray light."""
     outside = ~ndimage.maximum_filter(tissue, size=(1, 9, 9))
     known = outside.sum(axis=0) >= _LEAST_TILES
     if known.mean() < 0.5 or np.ptp(field) < 0.05:
-        return 0.0
-    typical = np.nanmedian(np.where(outside, thumbnails, np.nan)[:, known], axis=0)
-    return float(np.clip(np.polyfit(thumbnail(field)[known], typical, 1)[1], 0, np.median(typical)))
+        return Shading(field)
+    typical, gain = np.nanmedian(np.where(outside, thumbnails, np.nan)[:, known], axis=0), thumbnail(field)[known]
+    dark = float(np.clip(np.polyfit(gain, typical, 1)[1], 0, np.median(typical)))
+    rest = typical - dark - gain * (typical.mean() - dark) / gain.mean()
+    if not known.all() or rest.std() < 1:
+        return Shading(field, dark)
+    return Shading(
+        field,
+        dark,
+        _surface(np.linalg.lstsq(_basis(np.indices(known.shape), known.shape)[known], rest)[0], field.shape),
+    )
 
 
 def robust_field(
     thumbnails: Array, tissue: Array, ratios: Callable[[Array], Array], shape: Sequence[int]
 ) -> Shading | None:
     """Field and dark level in turn. `ratios` gives the `overlap_ratios` of all neighbours among some thumbnails."""
-    shading, dark = None, 0.0
-    for _ in range(3):
-        lit = thumbnails - dark
+    shading, removed = None, np.zeros(thumbnails.shape[1:], np.float32)
+    for _ in range(4):
+        lit = thumbnails - removed
         if (field := _fit_field(lit, tissue, ratios(lit), shape)) is None:
             break
-        shading, dark = Shading(field, dark), _dark_level(thumbnails, tissue, field)
-        if abs(dark - shading.dark) < 0.002 * np.median(thumbnails[tissue]):
+        shading, before = _with_dark(field, thumbnails, tissue), removed
+        removed = shading.dark + (0 * before if shading.stray is None else thumbnail(shading.stray))
+        if np.abs(removed - before).max() < 0.003 * np.median(thumbnails[tissue]):
             break
     return shading

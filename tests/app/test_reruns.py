@@ -81,11 +81,11 @@ def test_a_section_that_is_taken_away_vanishes_from_the_store(done):
 
 def test_a_section_that_arrives_in_front_moves_nothing_in_the_world(done):
     bids, out = done
-    before = centre_of(micr(out, MASK))
+    before = points_of(micr(out, CELLS))
     brains.write_tiff(micr(bids, "chunk-0_2PE.ome.tif"), BRAIN[:, 1])
     run_steps(bids, out)
     assert np.array_equal(zarr.open_array(micr(out, STORE) / "0")[:], BRAIN[:, [1, *range(12)]])
-    assert np.allclose(centre_of(micr(out, MASK)), before, atol=0.005)
+    assert np.allclose(points_of(micr(out, CELLS)), before)
 
 
 def test_results_of_a_channel_that_is_gone_are_removed(done):

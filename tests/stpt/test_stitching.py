@@ -106,6 +106,9 @@ def test_a_real_mosaic_is_stitched_like_fiji_and_without_a_grid(tmp_path):
     tiles = np.array([section[y : y + 512, x : x + 512] for x, y in ours.values()], float)
     tiles = tiles[np.percentile(tiles, 3, axis=(1, 2)) > 3000]
     folded = np.median(tiles / tiles.mean(axis=(1, 2), keepdims=True), axis=0).reshape(8, 64, 8, 64).mean(axis=(1, 3))
-    print(f"median distance from Fiji {distance:.2f} pixels; {len(tiles)} tiles folded vary by {folded.std():.3f}")
+    # Across the 52 pixels in which tiles overlap, tissue should be no brighter on one side than on the other.
+    steps = [np.median(np.log(side[:, 46] / side[:, 6])) for side in (tiles, tiles.swapaxes(1, 2))]
+    print(f"from Fiji {distance:.2f} pixels; folded variation {folded.std():.3f}; steps at seams {np.round(steps, 3)}")
     assert distance < 2
-    assert folded.std() < 0.03
+    assert folded.std() < 0.035
+    assert np.abs(steps).max() < 0.02

@@ -61,7 +61,8 @@ def survey(job: TracerJob) -> None:
         correction=config.shading,
     )
     fields = {role: shading for role, shading in zip(stack.roles, found.fields, strict=True) if shading}
-    record.write_arrays(**{role: shading.field for role, shading in fields.items()})
+    layers = {role: [own.field] if own.stray is None else [own.field, own.stray] for role, own in fields.items()}
+    record.write_arrays(**layers)
     warnings = [
         f"The {role} channel has too few tiles with light in tissue to estimate its shading, so it is uncorrected."
         for role in stack.roles
@@ -84,7 +85,10 @@ def survey(job: TracerJob) -> None:
 def shading_of(job: TracerJob) -> list[Shading | None]:
     record = job.record("survey")
     dark = record.facts.get("DarkLevels", {})
-    return [Shading(record.array(role), dark[role]) if role in dark else None for role in job.stack.roles]
+    layers = {role: record.array(role) for role in dark}
+    return [
+        Shading(layers[role][0], dark[role], *layers[role][1:]) if role in dark else None for role in job.stack.roles
+    ]
 
 
 def _stage_positions(job: TracerJob, section: Section) -> Array:
