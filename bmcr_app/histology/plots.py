@@ -39,10 +39,14 @@ class PlotFit:
         return bool(np.linalg.det(self.linear) < 0)
 
     @property
-    def turn_degrees(self) -> float:
-        """How far the plot is turned, apart from any mirroring of its y."""
+    def factor(self) -> complex:
+        """The plot's scale and turn, apart from any mirroring of its y."""
         (a, b), (c, d) = self.linear @ _MIRROR if self.mirrored else self.linear
-        return abs(float(np.degrees(np.arctan2(c - b, a + d))))
+        return complex(a + d, c - b) / 2
+
+    @property
+    def turn_degrees(self) -> float:
+        return abs(float(np.angle(self.factor, deg=True)))
 
     @property
     def stretch(self) -> float:
@@ -75,7 +79,10 @@ def _closed(line: Array) -> Array:
 def _evenly(pieces: Sequence[Array]) -> tuple[Array, Array]:
     """Points at equal steps along some lines, and the lines' directions there."""
     lines = [_closed(piece) for piece in pieces if len(piece) > 1]
-    starts, sides = np.concatenate([line[:-1] for line in lines]), np.concatenate([np.diff(l, axis=0) for l in lines])  # noqa: E741
+    starts, sides = (
+        np.concatenate([line[:-1] for line in lines]),
+        np.concatenate([np.diff(one, axis=0) for one in lines]),
+    )
     ends = np.cumsum(lengths := np.linalg.norm(sides, axis=1))
     along = (np.arange(_POINTS) + 0.5) * ends[-1] / _POINTS
     side = np.searchsorted(ends, along)
@@ -152,6 +159,16 @@ def fit_outline(pieces: Sequence[Array], edge: Array, *, mirrored: bool = False)
     if 2 * other.misfit_mm + _NOISE_MM < stated.misfit_mm:
         return other
     return replace(stated, two_sided=other.misfit_mm < 2 * stated.misfit_mm + _NOISE_MM)
+
+
+def odd_ones(fits: Sequence[PlotFit]) -> Array:
+    """Which fits are turned or scaled unlike the rest. A partial or round outline can fit well in a wrong place."""
+    if len(fits) < 5:
+        return np.zeros(len(fits), bool)
+    factors = np.array([fit.factor for fit in fits])
+    typical = np.median(np.abs(factors)) * np.exp(1j * np.angle((factors / np.abs(factors)).sum()))
+    scale, turn = np.abs(np.log(np.abs(factors / typical))), np.abs(np.angle(factors / typical, deg=True))
+    return (scale > max(0.2, 5 * np.median(scale))) | (turn > max(25, 5 * np.median(turn)))
 
 
 def outline_centre(vertices: Array) -> tuple[Array, float]:

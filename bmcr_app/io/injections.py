@@ -93,9 +93,9 @@ def check_against(
 
 def write_injections(path: Path, injections: Sequence[Injection]) -> None:
     rows = [
-        (one.tracer, one.hemisphere, section, f"{x:.10g}", f"{y:.10g}", unit, one.area)
+        (one.tracer, one.hemisphere, section, repr(x), repr(y), unit, one.area)
         for one in injections
-        for section, (x, y), unit in zip(one.marks.section, one.marks.xy, one.marks.unit, strict=True)
+        for section, (x, y), unit in zip(one.marks.section, one.marks.xy.tolist(), one.marks.unit, strict=True)
     ]
     tables.write_table(path, ("tracer", "hemisphere", "section", "x", "y", "unit", "area"), rows)
     write_sidecar(path, {"Description": "The centre of each tracer's injection, or the points of its outline."})

@@ -124,7 +124,7 @@ def read_cells(path: Path, injection: AtlasInjection) -> AtlasCells:
                 f"{path}: cell {number} is {str(row)[:80]}, without M-L, A-P, D-V and layer. Some versions of the "
                 "Atlas's server leave the positions out: use replies that have all eight columns."
             )
-    if (promised := content.get("total_cells", len(rows))) != len(rows):
+    if str(promised := content.get("total_cells")) not in ("None", str(len(rows))):
         raise DataError(f"{path} holds {len(rows):,} cells, but its total_cells is {promised!r}. Save it again.")
     case, tracer, _, source, *position, layer = ([row[column] for row in rows] for column in order)
     known = {injection.id.casefold(), injection.display_name.casefold()}

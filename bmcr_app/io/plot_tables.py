@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 
@@ -67,7 +68,8 @@ class PlotTable:
     def text(self, column: str, default: str = "") -> Array:
         cells = self.table.columns.get(column, [""] * len(self))
         plain = {
-            cell: tables.as_written(cell) if cell.casefold() not in ("", "n/a") else default for cell in set(cells)
+            cell: normalize("NFC", tables.as_written(cell)) if cell.casefold() not in ("", "n/a") else default
+            for cell in set(cells)
         }
         return np.array([plain[cell] for cell in cells], str)
 
@@ -95,7 +97,7 @@ class PlotTable:
     def _refuse_thousands(self, column: str) -> None:
         """Among whole numbers below 1000, `1,234` is far more likely grouped than a fraction."""
         cells = self.table.columns[column]
-        grouped = [row for row, cell in enumerate(cells) if re.fullmatch(r"-?[1-9]\d{0,2}[.,]\d{3}", cell)]
+        grouped = [row for row, cell in enumerate(cells) if re.fullmatch(r"-?[1-9]\d?[.,]\d{3}", cell)]
         small = sum(bool(re.fullmatch(r"-?\d{3}", cell)) for cell in cells)
         if grouped and small and len(grouped) + sum(cell.lstrip("-").isdecimal() for cell in cells) == len(cells):
             raise self.table.complain(grouped[0], column, "numbers without thousands separators")

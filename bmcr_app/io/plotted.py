@@ -132,7 +132,7 @@ def settle_tracers(names: Sequence[str], where: object) -> dict[str, str]:
     for name in dict.fromkeys(names):
         known = first.setdefault(tracer_label(name).casefold(), name)
         if not tracer_label(name):
-            raise DataError(f"{where}: the tracer {name!r} has no letter or digit. Give it a name such as DY.")
+            raise DataError(f"{where}: the tracer {name!r} has no Latin letter or digit. Give it a name such as DY.")
         if known.casefold() != name.casefold():
             raise DataError(
                 f"{where}: the tracers {known!r} and {name!r} differ only in punctuation. Spell them alike if they "
@@ -165,11 +165,11 @@ def parse_marks(path: Path, defaults: Defaults = Defaults()) -> Marks:
     table = read_plot_table(path, ("section",) if defaults.section is None else ())
     kind = table.choices("mark", lambda word: _KINDS.get(word.casefold()), "cell, outline, fiducial or examined")
     kind = np.where(table.text("mark") == "", defaults.kind, kind)
+    xy, unit, located = np.full((len(table), 2), np.nan), np.full(len(table), "", "U5"), kind != "examined"
+    xy[located], unit[located] = table.take(located).places(defaults.unit)
     tracer = np.where(kind == "cell", table.text("tracer", defaults.tracer or ""), "")
     for row in np.flatnonzero((kind == "cell") & (tracer == ""))[:1]:
         raise DataError(f"{path}, line {table.line(row)} names no tracer. Fill in a column tracer, or give --tracer.")
-    xy, unit, located = np.full((len(table), 2), np.nan), np.full(len(table), "", "U5"), kind != "examined"
-    xy[located], unit[located] = table.take(located).places(defaults.unit)
     pixel = _fiducial_pixels(table, kind == "fiducial")
     if not table.has("x"):  # such fiducials give the image's side only, and find the plot's by name
         pixel[kind == "fiducial"], xy[kind == "fiducial"] = xy[kind == "fiducial"], np.nan
@@ -232,7 +232,7 @@ def read_marks(path: Path) -> Marks:
 
 def write_marks(path: Path, marks: Marks) -> None:
     # Seven digits, which tables get by default, are too few for a stage's coordinates.
-    x, y = ([f"{value:.10g}".replace("nan", "") for value in axis] for axis in marks.xy.T.tolist())
+    x, y = ([repr(round(value, 9)).replace("nan", "") for value in axis] for axis in marks.xy.T.tolist())
     mirrored = np.where(marks.mirrored, "yes", "no")
     columns = [marks.section, marks.tracer, marks.layer, x, y, marks.unit, marks.kind, marks.part, *marks.pixel.T]
     columns += [mirrored, marks.plot, *marks.extra.values()]

@@ -7,10 +7,10 @@ import nibabel as nib
 import numpy as np
 import pytest
 from cortex.shapes import INNER, OUTER
+from histology import cells_scene
 from histology.cells_scene import (
     PIXEL_MM,
     SHIFT,
-    edge_of,
     known_histology,
     on_cortex,
     pixels_of,
@@ -216,7 +216,7 @@ def stage(points):
 
 def plot(number, cells, convert=stage):
     rows = [(number, "DY", "cell", "", *convert(cell)) for cell in cells]
-    for part, edge in enumerate(edge_of(number, 25)):
+    for part, edge in enumerate(cells_scene.edge_of(number, 25)):
         rows += [(number, "", "outline", part, *point) for point in convert(edge)]
     return rows
 
@@ -248,6 +248,17 @@ def test_a_plot_with_y_upward_is_placed_right_once_that_is_stated(tmp_path):
     rows = plot(8, [truth], lambda points: stage(points) * [1, -1])
     result = process(tmp_path, [], [(*one, "yes") for one in rows], header=f"{header} mirrored")
     assert np.abs(points_of(micr(result.out, f"space-BF_{CELLS}")) - SHIFT - truth).max() < 0.03
+
+
+def test_a_symmetric_plot_with_y_upward_is_warned_of_if_that_is_not_stated(tmp_path, monkeypatch):
+    def crested(number, count=200, sides="LR"):
+        """Unlike the spheres, a brain has a top and a bottom."""
+        return [edge + np.maximum(edge[:, 2:], 0) * [0, 0, 0.6] for edge in round_edge(number, count, sides)]
+
+    round_edge = cells_scene.edge_of
+    monkeypatch.setattr(cells_scene, "edge_of", crested)
+    rows = plot(8, [on_cortex("L", 8, 120)], lambda points: stage(points) * [1, -1])
+    assert "left and right are SWAPPED" in process(tmp_path, [], rows, header="section tracer mark part x y").warnings
 
 
 def test_lengths_are_measured_from_the_images_corner(tmp_path):

@@ -198,8 +198,7 @@ def test_the_portals_injections_lie_by_their_areas_in_another_atlas():
     for area in set(areas):
         nearest = NearestVoxel(Volume(atlas.labels.data == area, atlas.labels.affine), 0)
         distances[areas == area] = nearest.find(shifted[areas == area], np.full((areas == area).sum(), "L"))[1]
-    print(np.percentile(distances, [25, 50, 75, 90, 100]), np.median(middles - centres, axis=0))
-    assert np.median(distances) < 0.5 and np.percentile(distances, 90) < 1.5
+    assert np.median(distances) < 0.1 and np.percentile(distances, 90) < 0.5
 
 
 def test_a_sign_cannot_be_judged_near_the_interaural_line():

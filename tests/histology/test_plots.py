@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from bmcr_app.histology.plots import fit_fiducials, fit_outline, outline_centre
+from bmcr_app.histology.plots import fit_fiducials, fit_outline, odd_ones, outline_centre
 
 
 def section(count, lopsided=0.0):
@@ -58,6 +58,12 @@ def test_three_fiducials_find_any_affine_map_and_two_keep_the_stated_side():
     for mirror in (False, True):
         fit = fit_fiducials(drawn(marks[:2], 50, mirror, 1), marks[:2], mirrored=mirror)
         assert error(fit, 50, mirror, 1) < 1e-9 and fit.two_sided
+
+
+def test_a_plot_that_is_turned_or_scaled_unlike_the_rest_stands_out():
+    frames = [(175, 1), (180, 1.05), (188, 1), (183, 0.97), (170, 1), (130, 1), (180, 1.5)]
+    fits = [fit_fiducials(size * drawn(CELLS, degrees), CELLS) for degrees, size in frames]
+    assert odd_ones(fits).tolist() == [False] * 5 + [True] * 2
 
 
 def test_an_outlines_centre_does_not_follow_where_its_points_crowd():

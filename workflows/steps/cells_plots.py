@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bmcr_app.core.geometry import Array
-from bmcr_app.histology.plots import PlotFit, fit_fiducials, fit_outline, outline_centre
+from bmcr_app.histology.plots import PlotFit, fit_fiducials, fit_outline, odd_ones, outline_centre
 from bmcr_app.io.injections import Injection, plot_of
 from bmcr_app.io.plotted import Marks, frames
 from bmcr_app.io.series import number_ranges
@@ -22,6 +22,7 @@ REASONS = {
 }
 _DOUBTS = {
     "poor": "fit their sections poorly. Look at them in the report, and give fiducials",
+    "odd": "were turned or scaled unlike the other plots. Check that their outlines are whole, or give fiducials",
     "stretched": "had to be stretched by over 30% in one direction. Check their fiducials or outlines",
     "mirrored": "fit only as mirror images of what was stated, and were mirrored. Check left and right",
     "upside down": (
@@ -48,6 +49,7 @@ class Plotter:
     def __post_init__(self) -> None:
         self.sections = self.job.histology.sections[self.job.stain]
         self.maps = self.job.histology.placed(self.job.stain).maps
+        self.outlined: list[tuple[int, PlotFit]] = []
         self.guides = self.marks.take(self.marks.kind != "cell") if self.marks else Marks.of([], section=0)
 
     def _upright(self, number: int) -> Array:
@@ -65,6 +67,7 @@ class Plotter:
         elif len(edge) > 8:
             pieces = [outline.xy[outline.part == part] for part in dict.fromkeys(outline.part.tolist())]
             fit = fit_outline(pieces, edge @ upright.T, mirrored=mirrored)
+            self.outlined.append((number, fit))
         else:
             return None
         limit, flipped = self.job.settings.max_misfit_um / 1000, np.linalg.det(upright) < 0
@@ -134,6 +137,8 @@ class Plotter:
         return np.average(centres, axis=0, weights=areas if all(areas) else None), warnings
 
     def warnings(self) -> list[str]:
+        for row in np.flatnonzero(odd_ones([fit for _, fit in self.outlined])):
+            self.doubts["odd"].add(self.outlined[row][0])
         return [
             f"The plots of section(s) {number_ranges(sorted(self.doubts[doubt]))} {text}."
             for doubt, text in _DOUBTS.items()
