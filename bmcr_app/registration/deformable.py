@@ -1,7 +1,7 @@
 """The diffeomorphic stage: small smooth steps, composed one after another, from coarse images to fine.
 
-A source point x goes to `matrix @ (x + field(x))` in the target. The field has at most half the images' resolution, which
-loses nothing of something so smooth and makes everything but the metric cheap.
+A source point x goes to `matrix @ (x + field(x))` in the target. The field has at most half the images' resolution,
+which loses nothing of something so smooth and makes everything but the metric cheap.
 """
 
 from __future__ import annotations
@@ -25,7 +25,7 @@ _ITERATIONS = (8, 24, 30)
 """At the finest level, the next, and each coarser one."""
 _COARSEST_VOXELS = 20
 _MOMENTUM = 0.65
-_CHANNEL_WEIGHT, _LANDMARK_WEIGHT = 10.0, 3.0
+_CHANNEL_WEIGHT, _LANDMARK_WEIGHT = 150.0, 3.0
 _REWEIGH_EVERY = 15
 
 

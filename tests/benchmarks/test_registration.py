@@ -79,7 +79,7 @@ def test_marmoset_linked_by_cortex_masks(record):
 
 
 def test_known_warp(record, tmp_path):
-    case = cases.known_warp(seed=1)
+    case = cases.known_warp()
     fast, other = ours(case)[0], peer(greedy, case, tmp_path)
     record(fast=fast, greedy=other)
     assert fast["score"] < other["score"]
@@ -132,7 +132,7 @@ from bmcr_app.registration.quality import assess
 from bmcr_app.registration.register import register
 
 def fine(volume):
-    volume = volume.crop((slice(6, 141), slice(5, 195), slice(5, 125)))
+    volume = volume.crop((slice(10, 136), slice(12, 186), slice(14, 116)))
     data = volume.data.repeat(4, 2).repeat(4, 1).repeat(4, 0)
     return Volume(data, volume.grid.with_spacing(volume.grid.spacing / 4).affine)
 

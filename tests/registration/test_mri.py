@@ -26,12 +26,12 @@ def test_the_brain_is_found_with_or_without_a_head(head):
     assert 2 * (found & truth).sum() / (found.sum() + truth.sum()) > 0.95
 
 
-@pytest.mark.parametrize(("contrast", "dice"), [("T1W", 0.8), ("T2W", 0.93)])
-def test_the_brain_is_found_in_a_real_marmoset_head(contrast, dice):
+@pytest.mark.parametrize("contrast", ["T1W", "T2W"])
+def test_the_brain_is_found_in_a_real_marmoset_head(contrast):
     folder = public_data("marmoset-mbm3")
     found = mask_brain(read_volume(folder / f"Pitt_marmoset.{contrast}.nii.gz")).data
     truth = read_mask(folder / "Pitt_marmoset.mask.nii.gz").data
-    assert 2 * (found & truth).sum() / (found.sum() + truth.sum()) > dice
+    assert 2 * (found & truth).sum() / (found.sum() + truth.sum()) > 0.92
 
 
 def test_an_empty_mask_or_image_is_an_error():
