@@ -14,6 +14,8 @@ from typing import Any
 from pydantic import TypeAdapter, ValidationError
 
 from bmcr_app.core.errors import UsageError
+from bmcr_app.histology.cells_settings import RetrogradeSettings
+from bmcr_app.histology.settings import HistologySettings
 from bmcr_app.io.files import FORMAT_VERSION, read_text
 from bmcr_app.registration.settings import RegistrationSettings
 from bmcr_app.stpt.settings import CellSettings, InjectionSettings, ShadingSettings, StitchSettings, TracerSettings
@@ -57,6 +59,8 @@ class Config:
     cells: CellSettings = field(default_factory=CellSettings)
     tracer: TracerSettings = field(default_factory=TracerSettings)
     registration: RegistrationSettings = field(default_factory=RegistrationSettings)
+    histology: HistologySettings = field(default_factory=HistologySettings)
+    retrograde: RetrogradeSettings = field(default_factory=RetrogradeSettings)
     full_resolution: FullResolutionSettings = field(default_factory=FullResolutionSettings)
     template: TemplateSettings = field(default_factory=TemplateSettings)
 

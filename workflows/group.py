@@ -22,7 +22,8 @@ from bmcr_app.stpt.sums import is_volume
 from bmcr_app.workflows.jobs import Run
 from bmcr_app.workflows.records import Record
 from bmcr_app.workflows.spaces import choose_templates
-from bmcr_app.workflows.steps.averaging import Brain, Loop, find_brains
+from bmcr_app.workflows.steps.averaging import Brain, Loop, find_brains, reconstructed_brains
+from bmcr_app.workflows.steps.histology_averages import Stained, average_stains, find_stained
 from bmcr_app.workflows.steps.registering import fit
 from bmcr_app.workflows.template_loop import run_loop
 
@@ -39,6 +40,7 @@ class GroupPlan:
     spaces: Sequence[Template]
     simulated: bool
     notes: Sequence[str]
+    stained: Sequence[Stained] = ()
 
     @property
     def record(self) -> Record:
@@ -49,24 +51,35 @@ def plan_group(run: Run, library: Library, labels: Sequence[str], spaces: Sequen
     template = Template(check_space_name(name), run.output_dir / "templateflow" / f"tpl-{name}")
     if (taken := library.templates().get(name)) and (taken != template or "BuiltFrom" not in taken.description):
         raise UsageError(f"The name {name!r} is taken by {taken.folder}. Choose another with --template-name.")
-    brains, notes = dict[str, list[Brain]](), list[str]()
+    brains, notes, stained = dict[str, list[Brain]](), list[str](), list[Stained]()
     for label in labels:
         found = {
             c: [b for b in own if is_volume(nifti.read_grid(b.image))] for c, own in find_brains(run, label).items()
         }
-        if not any(found.values()):
+        stained += find_stained(run, label)
+        if not any(found.values()) and not find_stained(run, label):
             notes.append(f"sub-{label} is left out: the participant level has written no volume for it.")
         for contrast in filter(found.get, found):
             brains.setdefault(contrast, []).extend(found[contrast])
+    if not brains:  # sections are too distorted to shape a template, unless there is nothing else
+        whole = [b for label in labels for b in reconstructed_brains(run, label) if is_volume(nifti.read_grid(b.image))]
+        brains = {"BF": whole} if whole else {}
     if not brains:
         raise MissingInputError(
-            f"{run.output_dir} has no volumes to average. Run the participant level into that folder first."
+            f"{run.output_dir} has no volumes to average{', but for parts of brains' * bool(stained)}. "
+            "Run the participant level into that folder first."
         )
     ordered = {contrast: brains[contrast] for contrast in CONTRASTS if contrast in brains}
     notes += [f"The {c} template is of one brain and its mirror image." for c, own in ordered.items() if len(own) == 1]
     linked = choose_templates(run, library, labels[0], spaces, but=name)[1]
     simulated = all((run.bids_dir / "derivatives" / "truth" / f"sub-{label}").is_dir() for label in labels)
-    return GroupPlan(run, template, ordered, linked, simulated, notes)
+    reached = [one for one in stained if one.route(list(ordered), linked)]
+    notes += [
+        f"{one.image.name} is not averaged: it is registered to no space that {name} is linked to."
+        for one in stained
+        if one not in reached
+    ]
+    return GroupPlan(run, template, ordered, linked, simulated, notes, reached)
 
 
 def _average(plan: GroupPlan, contrast: str, scratch: Path, say: Callable[[str], None]) -> tuple[Volume, list[Any]]:
@@ -119,6 +132,7 @@ def _assemble(plan: GroupPlan, images: dict[str, Volume], root: Path, say: Calla
         quality = link_templates(built, space, settings, seed=run.seed, device=run.device, only=built)
         qualities[f"{built.name} to {space.name}"] = quality
     install(root, built.name, _inherited(built, plan.spaces))
+    average_stains(run, plan.stained, built, plan.spaces, say)
     return qualities
 
 
@@ -126,7 +140,9 @@ def build_group_template(plan: GroupPlan, say: Callable[[str], None]) -> None:
     """The folder appears whole, once everything in it is done."""
     run, record, name = plan.run, plan.record, plan.template.name
     linked = [(s.name, s.images, s.atlases, [s.mask_path(kind) for kind in MASKS]) for s in plan.spaces]
-    if record.is_current(plan.brains, linked, run.config.template, run.config.registration, run.seed, keep=True):
+    stained = [(one.image, one.mask, [one.xfm(space) for space in plan.spaces]) for one in plan.stained]
+    settings = (run.config.template, run.config.registration, run.seed)
+    if record.is_current(plan.brains, stained, linked, settings, keep=True):
         return
     scratch = run.work_dir / f"tpl-{name}"
     averages = {contrast: _average(plan, contrast, scratch, say) for contrast in plan.brains}
@@ -135,7 +151,7 @@ def build_group_template(plan: GroupPlan, say: Callable[[str], None]) -> None:
     with atomic(plan.template.folder) as staging:
         shutil.copytree(scratch / "templateflow" / f"tpl-{name}", staging)
     record.keep(*(path for path in list_folder(plan.template.folder) if path.name.endswith(".h5")))
-    record.keep(*plan.template.images.values())
+    record.keep(*plan.template.images.values(), *plan.template.folder.glob("*_desc-*_BF.nii.gz"))
     warnings = [f"{what}: {text}" for what, quality in qualities.items() for text in quality["Warnings"]]
     record.save(Rounds={c: rounds for c, (_, rounds) in averages.items()}, Quality=qualities, Warnings=warnings)
     remove(scratch)

@@ -15,7 +15,8 @@ from bmcr_app.core.geometry import Array
 from bmcr_app.core.volume import Volume
 from bmcr_app.histology.placement import Placement
 from bmcr_app.io import nifti
-from bmcr_app.io.histology import STAINS, SectionImage, StainSeries
+from bmcr_app.io.histology import STAINS, SectionImage, StainSeries, default_roles
+from bmcr_app.io.images import read_header
 from bmcr_app.io.section_edits import Edit
 from bmcr_app.spaces.transforms import TransformPair
 from bmcr_app.workflows.jobs import Job, Space, TracerJob
@@ -33,6 +34,7 @@ class HistologyJob(Job):
 
     With a two-photon series, `tracer`, they are placed in its space and share its transforms. Without one they are
     reconstructed, in the space BF. The stains are nissl, backlit and retrograde, and `series` has them in that order.
+    `annotations.files` may hold edits-STAIN, mask-STAIN and sectors-SPACE.
 
     The series and `sections` are known at planning time. The methods that read results may be called after the
     graph's milestone `(job.label, "placed")`, which also waits for the transforms to every space.
@@ -69,6 +71,20 @@ class HistologyJob(Job):
         series = self.series.get("retrograde")
         return series is not None and max(next(iter(series.sections.values())).pixel_mm) <= 0.025
 
+    @property
+    def orientation(self) -> str:
+        """That of the stage on which all series are placed."""
+        return self.tracer.stack.orientation if self.tracer else self.series[self.lead].orientation
+
+    def roles(self, stain: str) -> tuple[str, ...]:
+        """What the channels of a fluorescent series show."""
+        series = self.series[stain]
+        return series.roles or default_roles(read_header(next(iter(series.sections.values())).path).shape[1])
+
+    def editable(self, ending: str, stain: str, **entities: str) -> Path:
+        """A file for the user to edit. A copy of the same name in `derivatives/annotations` is read back."""
+        return self.names.micr(ending, **STAINS[stain][0], **entities)
+
     def edit(self, stain: str, number: int) -> Edit:
         return self.edits.get(stain, {}).get(number, Edit())
 
@@ -95,7 +111,7 @@ class HistologyJob(Job):
 
         The shape is (n, 2). Pieces follow one another, the largest first. It is empty if no tissue was found.
         """
-        return self.record(f"read-{stain}", number).array("outline")
+        return self.record(f"masks-{stain}").array(f"outline{number}")
 
     def placed(self, stain: str) -> Placement:
         path = self.record(f"place-{stain}").own_file(".npz")

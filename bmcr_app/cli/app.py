@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from bmcr_app import __version__
@@ -35,6 +38,9 @@ def build_parser() -> Parser:
     option("--work-dir", type=Path, metavar="DIR", help="for scratch files (default: OUT/.work)")
     option("--config", type=Path, metavar="FILE.toml", help="parameters of the methods")
     option("--engine", choices=("fast", "ants"), help="the registration engine (default: the config's, or fast)")
+    option(
+        "--hemisphere", choices=("L", "R", "both"), help="what mounted sections show (default: as imported, or both)"
+    )
     option("--nprocs", "--n-cpus", "--n-procs", type=positive_int, metavar="N", help="cores to use (default: all)")
     option("--mem-gb", type=positive_float, metavar="N", help="memory that parallel steps may take together")
     option("--mem-mb", type=positive_float, help=argparse.SUPPRESS)
@@ -53,12 +59,28 @@ def build_parser() -> Parser:
     return parser
 
 
+@contextmanager
+def _config_with_hemisphere(path: Path | None, hemisphere: Any) -> Iterator[Path | None]:
+    """The flag is short for a key of the config file."""
+    if hemisphere is None:
+        yield path
+        return
+    from bmcr_app.workflows.config import load_config, to_toml
+
+    config = load_config(path)
+    with TemporaryDirectory() as folder:
+        text = to_toml(replace(config, histology=replace(config.histology, hemisphere=hemisphere)))
+        Path(folder, "config.toml").write_text(text, encoding="utf-8")
+        yield Path(folder, "config.toml")
+
+
 def _run(arguments: argparse.Namespace) -> int:
     if arguments.level not in LEVELS:
         raise UnknownLevelError(f"{arguments.level!r} is not an analysis level. Choose participant or group.")
     from bmcr_app.cli.levels import run_level
 
-    return run_level(LEVELS[arguments.level], arguments)
+    with _config_with_hemisphere(arguments.config, arguments.hemisphere) as arguments.config:
+        return run_level(LEVELS[arguments.level], arguments)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -25,7 +25,6 @@ STAINS: dict[str, tuple[dict[str, str], str]] = {
 """The entities and suffix that an import gives each stain's files."""
 
 FLUORESCENT_ROLES = ("retrograde", "tracer", "background", "other")
-HEMISPHERES = ("L", "R", "both")
 MAX_SECTIONS = 5000
 _NAME = re.compile(r"(.*?)(?:_chunk-([0-9]+))?_(BF|FLUO)(\..+)")
 _SAMPLE_ENTITIES = ("sub", "ses", "sample", "run")
@@ -81,6 +80,11 @@ def parse_fluorescent_roles(value: object, where: object) -> tuple[str, ...]:
     return roles
 
 
+def default_roles(channels: int) -> tuple[str, ...]:
+    """What fluorescent channels show, as in the BMCR, where nothing else is said."""
+    return ("retrograde", "tracer", *["other"] * channels)[:channels]
+
+
 def section_shape(path: Path) -> tuple[int, int]:
     planes, _, rows, columns = images.read_header(path).shape
     if planes > 1:
@@ -88,7 +92,7 @@ def section_shape(path: Path) -> tuple[int, int]:
     return rows, columns
 
 
-def _stain_of(entities: Mapping[str, str], suffix: str) -> str | None:
+def stain_of(entities: Mapping[str, str], suffix: str) -> str | None:
     if suffix == "FLUO":
         return "retrograde"
     if entities.get("acq", "").casefold() == "backlit":
@@ -171,7 +175,7 @@ def index_histology(root: Path, label: str) -> tuple[list[Sample], list[str]]:
                 raise InvalidDatasetError(
                     f"{example} is not a BIDS name. Name it like sub-{label}_sample-brain_stain-nissl_chunk-1_BF.png."
                 )
-            if (stain := _stain_of(entities, suffix)) is None:
+            if (stain := stain_of(entities, suffix)) is None:
                 unused.append(f"The series of {example.name} is NOT used: it is neither stain-nissl nor acq-backlit.")
                 continue
             own = {key: entities[key] for key in _SAMPLE_ENTITIES if key in entities}

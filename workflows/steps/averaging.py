@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING
 
 from bmcr_app.io import nifti
 from bmcr_app.io.dataset import MRI_CONTRASTS
-from bmcr_app.io.files import is_stray
+from bmcr_app.io.files import is_stray, read_json, sidecar_of
 from bmcr_app.io.names import Names, parse_name
 from bmcr_app.workflows.jobs import Run
 from bmcr_app.workflows.records import Record
+from bmcr_app.workflows.steps.histology_averages import find_stained
 
 if TYPE_CHECKING:
     from bmcr_app.registration.average import Member
@@ -60,6 +61,13 @@ def find_brains(run: Run, subject: str) -> dict[str, list[Brain]]:
         if (brain.coverage or brain.mask or path).exists():
             found.setdefault(contrast, []).append(brain)
     return found
+
+
+def reconstructed_brains(run: Run, subject: str) -> list[Brain]:
+    """A subject's whole brains that were reconstructed from Nissl sections alone."""
+    found = [one for one in find_stained(run, subject) if (one.stain, one.space) == ("nissl", "BF")]
+    whole = [one for one in found if read_json(sidecar_of(one.image)).get("Hemisphere") == "both"]
+    return [Brain(one.names.label, one.image, mask=one.mask) for one in whole]
 
 
 @dataclass(frozen=True)

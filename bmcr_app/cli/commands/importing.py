@@ -3,17 +3,24 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from bmcr_app.cli.common import Commands, warn
+from bmcr_app.cli.common import Commands, positive_int, warn
+from bmcr_app.cli.import_cells import add_cells_parser
 from bmcr_app.core.errors import MissingInputError, UsageError
 
 if TYPE_CHECKING:
     from bmcr_app.io.names import Names
+    from bmcr_app.io.series import Acquisition
 
 _ROLES = ("background", "tracer", "injection")
+_STAINS = {
+    "nissl": "Nissl-stained",
+    "backlit": "unstained, backlit",
+    "retrograde": "fluorescent, retrogradely labelled",
+}
 _CONTRASTS = ("T2w", "T1w", "MTR")
 
 
@@ -38,6 +45,25 @@ def _add_geometry(parser: argparse.ArgumentParser, *, required: bool) -> None:
     parser.add_argument("--spacing", type=float, required=required, metavar="Z", help="between sections, in µm")
 
 
+def _add_histology(group: Any) -> None:
+    for stain, text in _STAINS.items():
+        group.add_argument(f"--{stain}", type=Path, metavar="DIR", help=f"{text} sections; also NDPI or SVS")
+    group.add_argument("--hemisphere", metavar="L|R|both", help="what the sections show of the brain (default: both)")
+    group.add_argument(
+        "--retrograde-roles",
+        nargs="+",
+        metavar="R",
+        help="for each channel: retrograde, tracer, background or other (default: retrograde tracer)",
+    )
+    group.add_argument("--per-slide", type=positive_int, metavar="N", help="split slides that hold N sections each")
+    group.add_argument(
+        "--slide-order", choices=("rows", "columns"), default="rows", help="how sections follow one another on a slide"
+    )
+    group.add_argument(
+        "--scan-pixel-size", type=float, default=3.0, metavar="UM", help="NDPI and SVS are reduced to this (default: 3)"
+    )
+
+
 def add_parser(commands: Commands) -> None:
     kinds = commands.add_parser("import", help="make a BIDS dataset from plain folders").add_subparsers(
         metavar="KIND", required=True
@@ -47,6 +73,7 @@ def add_parser(commands: Commands) -> None:
     sections.add_argument("--number-pattern", metavar="REGEX", help="finds the section number in a file's name")
     for role in _ROLES:
         sections.add_argument(f"--{role}", type=Path, metavar="DIR", help=f"the {role} channel")
+    _add_histology(sections.add_argument_group("mounted sections, which may differ in size and lie any way round"))
     sections.set_defaults(run=_sections)
 
     tiles = _add_kind(kinds, "tiles", "tiles from a TissueCyte folder or a Fiji TileConfiguration.txt")
@@ -60,6 +87,7 @@ def add_parser(commands: Commands) -> None:
     for name in _CONTRASTS:
         mri.add_argument(f"--{name.lower()}", f"--{name}", type=Path, metavar="FILE", help=f"the {name} image")
     mri.set_defaults(run=_mri)
+    add_cells_parser(kinds)
 
 
 def _names(arguments: argparse.Namespace, sources: Sequence[Path]) -> Names:
@@ -110,14 +138,54 @@ def _sections(arguments: argparse.Namespace) -> None:
     from bmcr_app.io.importing import import_sections
     from bmcr_app.io.series import parse_acquisition
 
-    if not arguments.background:
-        raise UsageError("Give --background DIR: the autofluorescence channel is the one that gets registered.")
-    folders = {role: folder for role in _ROLES if (folder := getattr(arguments, role))}
-    names, acquisition = _names(arguments, list(folders.values())), parse_acquisition(_sidecar(arguments), "", [])
-    count, notes = import_sections(
-        names, folders, acquisition, pattern=arguments.number_pattern, overwrite=arguments.overwrite, track=_track
+    folders, mounted = ({k: path for k in kinds if (path := getattr(arguments, k))} for kinds in (_ROLES, _STAINS))
+    if not arguments.background and (folders or not mounted):
+        raise UsageError(
+            "Give --background DIR: the autofluorescence channel is the one that gets registered. "
+            "For mounted sections alone, give --nissl, --backlit or --retrograde."
+        )
+    if not mounted and (arguments.hemisphere or arguments.per_slide):
+        raise UsageError("--hemisphere and --per-slide describe mounted sections. Give --nissl DIR, or leave them out.")
+    names = _names(arguments, [*folders.values(), *mounted.values()])
+    acquisition = parse_acquisition(_sidecar(arguments), "", [])
+    imports = [_prepare_mounted(arguments, names, stain, acquisition) for stain in mounted]
+    if folders:
+        count, notes = import_sections(
+            names, folders, acquisition, pattern=arguments.number_pattern, overwrite=arguments.overwrite, track=_track
+        )
+        _finish(f"{count} sections ({', '.join(folders)})", names, notes)
+    for start in imports:
+        start()
+
+
+def _prepare_mounted(
+    arguments: argparse.Namespace, names: Names, stain: str, acquisition: Acquisition
+) -> Callable[[], None]:
+    """Check one stain's folder, and return the call that imports it."""
+    from dataclasses import replace
+    from functools import partial
+
+    from bmcr_app.histology.slides import find_sections
+    from bmcr_app.io import histology, units
+    from bmcr_app.io.histology_import import SeriesImport, Splitting
+
+    hemisphere = arguments.hemisphere and histology.parse_hemisphere(arguments.hemisphere, "--hemisphere")
+    if arguments.retrograde_roles:
+        roles = histology.parse_fluorescent_roles(arguments.retrograde_roles, "--retrograde-roles")
+        acquisition = replace(acquisition, roles=roles)
+    series = SeriesImport.of(
+        names,
+        stain,
+        getattr(arguments, stain),
+        acquisition,
+        pattern=arguments.number_pattern,
+        scan_pixel_mm=units.pixel_mm(arguments.scan_pixel_size, "--scan-pixel-size"),
+        overwrite=arguments.overwrite,
     )
-    _finish(f"{count} sections ({', '.join(folders)})", names, notes)
+    order = {"by_columns": arguments.slide_order == "columns", "fluorescent": stain == "retrograde"}
+    find = partial(find_sections, most=arguments.per_slide, **order)
+    splitting = Splitting(arguments.per_slide, find) if arguments.per_slide else None
+    return lambda: _finish(f"{series.run(hemisphere, splitting, _track)} sections ({stain})", names, series.notes)
 
 
 def _tiles(arguments: argparse.Namespace) -> None:

@@ -1,0 +1,185 @@
+"""Fit one section to its targets: find its pose, move it rigidly, and bend it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+from scipy import linalg, sparse
+
+from bmcr_app.core.geometry import Array
+from bmcr_app.histology.placement import SectionMap
+from bmcr_app.histology.planes import Mounted, Picture, Plane, angle_of, centroid_on, node_weights, shift, turn
+from bmcr_app.histology.similarity import Likeness, Target, slopes, soften
+
+UPRIGHT_DEGREES = 50
+"""A section that is turned further than this was not mounted as the orientation says."""
+
+_TURN_MARGIN = 1.06
+_BENDING, _STRETCHING = 8e-3, 0.6
+_LEAST_AREA = 0.3  # no cell of a section is squeezed to less
+
+
+class Fit:
+    """One section and its targets on one plane."""
+
+    def __init__(self, picture: Picture, targets: Sequence[Target], plane: Plane) -> None:
+        self.picture, self.plane = picture, plane
+        self._likenesses = [Likeness(target, plane) for target in targets]
+        self._layers = slice(1, 1 + max(target.layer for target in targets))
+
+    def _images(self, where: SectionMap) -> list[Array]:
+        return [soften(image) for image in self.picture.seen(where, self.plane, self._layers)]
+
+    def score(self, where: SectionMap) -> float:
+        images, weights = self._images(where), [one.target.weight for one in self._likenesses]
+        scores = [one.score(images[one.target.layer - 1]) for one in self._likenesses]
+        return float(np.average(scores, weights=weights))
+
+    def _forces(self, where: SectionMap) -> Array:
+        """For each pixel, the gradient along rows and columns, and then the three entries of its curvature."""
+        total = np.zeros((5, *self.plane.shape), np.float32)
+        for layer, image in enumerate(self._images(where), start=1):
+            if pulls := [one.pull(image) for one in self._likenesses if one.target.layer == layer]:
+                gain, fading = (sum(parts[1:], parts[0]) for parts in zip(*pulls, strict=True))
+                down, across = slopes(image, self.plane.step_mm)
+                faded = fading * down
+                for part, value in zip(
+                    total, (gain * down, gain * across, faded * down, faded * across, fading * across**2), strict=True
+                ):
+                    part += value
+        return total
+
+    def moved(self, where: SectionMap, steps: int) -> SectionMap:
+        """After some steps of turning and shifting."""
+        y, x = self.plane.axes
+        for _ in range(steps):
+            centre = np.linalg.solve(where.matrix, [*self.picture.centroid_mm, 1])[:2]
+            powers = [np.vander(axis - at, 3, increasing=True) for axis, at in zip((y, x), centre, strict=True)]
+            gy, gx, yy, yx, xx = powers[0].T.astype(np.float32) @ self._forces(where) @ powers[1].astype(np.float32)
+            mixed = (yx[1, 0] - yy[0, 1], xx[1, 0] - yx[0, 1])
+            curvature = np.array(
+                [
+                    [yy[0, 0], yx[0, 0], mixed[0]],
+                    [yx[0, 0], xx[0, 0], mixed[1]],
+                    [*mixed, yy[0, 2] - 2 * yx[1, 1] + xx[2, 0]],
+                ],
+                float,
+            )
+            radius = np.sqrt(self.picture.area_mm2 / np.pi) + self.plane.step_mm
+            damping = 0.05 / self.plane.step_mm**2 * np.diag([1, 1, radius**2])
+            step = np.linalg.solve(curvature + damping, [gy[0, 0], gx[0, 0], gx[1, 0] - gy[0, 1]])
+            pixels = (np.hypot(*step[:2]) + abs(step[2]) * radius) / self.plane.step_mm
+            step /= max(1, pixels / 1.5)
+            move = shift(centre + step[:2]) @ turn(np.degrees(step[2])) @ shift(-centre)
+            where = replace(where, matrix=where.matrix @ move)
+            if pixels < 0.03:
+                break
+        return where
+
+    def bent(self, where: SectionMap, steps: int, stiffness: float) -> SectionMap:
+        """After some steps of bending, against the resistance of a thin elastic plate."""
+        down, across = (node_weights(positions, where, axis) for axis, positions in enumerate(self.plane.axes))
+        plate, bands = _plate(where.bend.shape[:2])
+        # In units of the plane's length, so that a mouse and a marmoset are equally stiff.
+        resistance = stiffness / self.plane.step_mm**2
+        for _ in range(steps):
+            gy, gx, yy, yx, xx = (down.T @ self._forces(where) @ across).reshape(5, -1)
+            system = resistance * bands
+            system[0] += np.column_stack([yy, xx]).ravel()
+            system[1, ::2] += yx
+            gradient = np.column_stack([gy, gx]) - resistance * (plate @ where.bend.reshape(-1, 2))
+            step = linalg.solveh_banded(system, gradient.ravel(), lower=True, overwrite_ab=True, check_finite=False)
+            step = step.reshape(where.bend.shape) / max(1, np.abs(step).max() / (3 * self.plane.step_mm))
+            tried = (where.bend + share * step for share in (1, 0.5, 0.25))
+            bend = next((one for one in tried if least_area(one, where.step_mm) > _LEAST_AREA), None)
+            if bend is None:
+                break
+            where = replace(where, bend=bend.astype(np.float32))
+        return where
+
+
+def least_area(bend: Array, step_mm: Array) -> float:
+    """The smallest factor by which a bend changes an area. At 0 it folds."""
+    down, across = np.diff(bend, axis=0)[:, :-1] / step_mm[0], np.diff(bend, axis=1)[:-1] / step_mm[1]
+    return float(((1 + down[..., 0]) * (1 + across[..., 1]) - down[..., 1] * across[..., 0]).min())
+
+
+@cache
+def _plate(shape: tuple[int, ...]) -> tuple[sparse.csr_array, Array]:
+    """A lattice's elastic energy as a matrix, and as the lower bands of that for both components in turn."""
+
+    def differences(down: int, across: int) -> sparse.csr_array:
+        parts = (np.diff(np.eye(n), order, axis=0) for n, order in zip(shape, (down, across), strict=True))
+        matrix = sparse.csr_array(sparse.kron(*map(sparse.csr_array, parts)))
+        return matrix.T @ matrix
+
+    bending = (differences(2, 0) + 2 * differences(1, 1) + differences(0, 2)) * (max(shape) - 1) ** 2
+    stretching = differences(1, 0) + differences(0, 1) + 1e-4 * differences(0, 0)
+    plate = sparse.csr_array(_BENDING * bending + _STRETCHING * stretching)
+    bands = np.zeros((4 * shape[1] + 1, 2 * plate.shape[0]), order="F")
+    for offset in range(2 * shape[1] + 1):
+        diagonal = np.repeat(plate.diagonal(-offset), 2)
+        bands[2 * offset, : len(diagonal)] = diagonal
+    return plate, bands
+
+
+def move(picture: Picture, targets: Sequence[Target], planes: Sequence[Plane], where: SectionMap) -> SectionMap:
+    """Fit rigidly on some planes, of which the finest is the first."""
+    for plane in reversed(planes):
+        where = Fit(picture, targets, plane).moved(where, 8)
+    return where
+
+
+def bend(
+    picture: Picture,
+    targets: Sequence[Target],
+    planes: Sequence[Plane],
+    where: SectionMap,
+    stiffness: float,
+    steps: int = 4,
+) -> SectionMap:
+    for plane in reversed(planes):
+        where = Fit(picture, targets, plane).bent(where, steps, stiffness)
+    return where
+
+
+@dataclass(frozen=True)
+class Pose:
+    where: SectionMap
+    score: float
+
+
+def search_pose(
+    section: Mounted, targets: Sequence[Target], plane: Plane, *, mirror: bool = False, start: SectionMap | None = None
+) -> Pose:
+    """The best rigid fit at any turn. One that is far from upright must be clearly better to be believed.
+
+    Each turn starts with the centroids together. A section that lacks a piece fits better from where its neighbour
+    lay, which can be given as `start`.
+    """
+    levels, picture = plane.levels, section.picture
+    usable = [one for one in levels if picture.area_mm2 > 60 * one.step_mm**2] or levels[:1]
+    coarse, finer = (Fit(picture, targets, usable[max(len(usable) - i, 0)]) for i in (1, 2))
+    centre = centroid_on(plane, np.minimum(targets[0].image, 0.5))
+    upright = section.upright @ turn(0, mirror=mirror)
+    # The specks at either end of a brain fit any way round.
+    margin = _TURN_MARGIN + 100 * plane.step_mm**2 / picture.area_mm2
+
+    def merit(fit: Fit, where: SectionMap) -> float:
+        turned = abs(angle_of(np.linalg.solve(upright, where.matrix))) > UPRIGHT_DEGREES
+        return fit.score(where) / (margin if turned else 1)
+
+    starts = [
+        plane.unbent(section.depth_mm, shift(picture.centroid_mm) @ upright @ turn(degrees) @ shift(-centre))
+        for degrees in range(0, 360, 15)
+    ]
+    merits = np.array([merit(coarse, one) for one in starts])
+    peaks = np.flatnonzero((merits >= np.roll(merits, 1)) & (merits >= np.roll(merits, -1)))
+    chosen = [starts[i] for i in dict.fromkeys([0, *peaks[np.argsort(-merits[peaks])[:3]].tolist()])]
+    if start is not None:
+        chosen.append(replace(starts[0], matrix=start.matrix))
+    best = max((finer.moved(coarse.moved(one, 8), 4) for one in chosen), key=lambda one: merit(finer, one))
+    return Pose(best, finer.score(best))

@@ -1,0 +1,87 @@
+"""A score for each section, and the reasons for which a user should look at it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bmcr_app.core.geometry import Array
+from bmcr_app.histology.fitting import UPRIGHT_DEGREES, Fit, search_pose
+from bmcr_app.histology.placement import SectionMap
+from bmcr_app.histology.planes import Mounted, angle_of, turn
+from bmcr_app.histology.stacking import MIRROR_MARGIN, Stack, is_mirrored, relative_to_neighbours
+
+POOR, SMALL, FACE_DOWN, MISPLACED = "fits poorly", "lacks tissue", "may be flipped", "may be out of order"
+FLIPPED, TURNED = "was flipped", "was turned"
+ADVICE = {
+    FACE_DOWN: "Its left and right are in doubt: set `flip` in the table of sections.",
+    MISPLACED: "Check its number, or set its `position` in the table of sections.",
+    POOR: "Look at it in the report; the table of sections can rotate, exclude or replace it.",
+    SMALL: "Edit its mask if tissue was missed, or give it a `substitute` in the table of sections.",
+    FLIPPED: "It fits clearly better that way; to forbid that, set `flip` to no.",
+    TURNED: f"It lay more than {UPRIGHT_DEGREES}° from upright.",
+}
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """`score` is from 0 to 1. `degrees` is the clockwise turn that was found, beyond any that was asked for."""
+
+    score: float
+    degrees: float
+    flags: tuple[str, ...]
+
+
+def judge(
+    sections: Sequence[Mounted], maps: Sequence[SectionMap], scores: Array, doubts: Sequence[Sequence[str]]
+) -> list[Verdict]:
+    """Scores and areas are judged against those nearby, since both change along a brain."""
+    areas = np.array([section.picture.area_mm2 for section in sections])
+    before, after = np.r_[0, areas[:-1]], np.r_[areas[1:], 0]
+    verdicts = []
+    for i, (section, where, relative) in enumerate(zip(sections, maps, relative_to_neighbours(scores), strict=True)):
+        mirrored = is_mirrored(section, where)
+        degrees = angle_of(np.linalg.solve(section.upright @ turn(0, mirror=mirrored), where.matrix))
+        found = {
+            POOR: relative < 0.7 or scores[i] < 0.12,
+            SMALL: areas[i] < 0.88 * min(before[i], after[i]),
+            FLIPPED: mirrored,
+            TURNED: abs(degrees) > UPRIGHT_DEGREES,
+        }
+        verdicts.append(Verdict(float(scores[i]), degrees, (*doubts[i], *filter(found.get, found))))
+    return verdicts
+
+
+def _doubts(stack: Stack, index: int) -> list[str]:
+    """Whether a section would fit clearly better face down, or a little further along. Only rigid fits are compared."""
+    section, plane = stack.sections[index], stack.plane
+    if len(stack) < 5:
+        return []
+    mirrored, targets = is_mirrored(section, stack.maps[index]), stack.neighbours(index)
+    here = search_pose(section, targets, plane, mirror=mirrored, start=stack.maps[index])
+    doubts = []
+    if (
+        section.may_mirror
+        and search_pose(section, targets, plane, mirror=not mirrored).score > MIRROR_MARGIN * here.score
+    ):
+        doubts.append(FACE_DOWN)
+    coarse = plane.level(2)
+
+    def between(*others: int) -> float:
+        fit = Fit(section.picture, stack.blend(index, others), coarse)
+        return fit.score(fit.moved(here.where, 4))
+
+    if 0 < index < len(stack) - 1:
+        places = [i for i in (*range(index - 6, index - 1), *range(index + 1, index + 6)) if 0 <= i < len(stack) - 1]
+        if max((between(i, i + 1) for i in places), default=0) > 1.1 * between(index - 1, index + 1):
+            doubts.append(MISPLACED)
+    return doubts
+
+
+def judge_stack(stack: Stack) -> list[Verdict]:
+    """Verdicts on a series that was aligned to itself. The costly tests are for sections that stand out."""
+    scores = stack.scores()
+    odd = relative_to_neighbours(scores) < 0.95
+    return judge(stack.sections, stack.maps, scores, [_doubts(stack, i) if odd[i] else [] for i in range(len(stack))])

@@ -1,0 +1,95 @@
+"""Mounted sections with known places, cut from the phantom or from a real brain, and imported as a user would."""
+
+from functools import cache
+
+import numpy as np
+
+from bmcr_app.histology.masks import find_tissue
+from bmcr_app.histology.planes import Mounted, Picture, for_comparing
+from bmcr_app.io.files import write_text
+from bmcr_app.simulate.phantom import make_phantom
+from bmcr_app.spaces.install import Contents, install
+from bmcr_app.spaces.templates import Atlas, Library
+from bmcr_app.workflows.branches import branch_of
+from bmcr_app.workflows.config import load_config
+from bmcr_app.workflows.histology_jobs import HistologyJob
+from bmcr_app.workflows.jobs import Run
+from bmcr_app.workflows.planning import plan_subject
+from support.app import bmcr
+from support.steps import AtOnce
+
+phantom = cache(make_phantom)
+QUICK = "[full_resolution]\nenabled = false\n[histology]\npixels_across = 64\n"
+
+
+def nissl_affinity():
+    """Grey matter takes the dye and the ventricle none, whereas the MRI shows the ventricle brightest."""
+    light = phantom().autofluorescence
+    return light.with_data(np.clip((light.data - 0.5) / 0.7, 0, 1))
+
+
+def left_of(mask, midline=0.0):
+    return mask.with_data(mask.data & (mask.grid.points()[..., 0] < midline))
+
+
+def install_phantom(root, name="Brain", mask=None):
+    brain = phantom()
+    mask = mask or brain.brain
+    image, atlases = brain.mri.with_data(brain.mri.data * mask.data), {"Areas": Atlas(brain.areas, brain.names)}
+    return install(root, name, Contents({"T2w": image}, {"brain": mask}, atlases, {"Midline": 0.0}))[0]
+
+
+def as_mounted(microtome, affinity, numbers=None, dye="nissl"):
+    """Sections as the science functions take them."""
+    cutting, sections = microtome.cutting, []
+    for number in numbers or microtome.numbers:
+        signal, mask = find_tissue(np.moveaxis(microtome.stain(number, affinity, dye), 2, 0))
+        picture = Picture(np.array([mask, for_comparing(signal[0], mask)], "f4"), np.full(2, cutting.pixel_mm))
+        if mask.any():
+            sections.append(Mounted(number, number * cutting.spacing_mm, picture, np.eye(3)))
+    return sections
+
+
+def import_folder(bids, folder, cutting, *more, stain="nissl", subject="01", check=True):
+    pixel, spacing = cutting.pixel_mm * 1000, cutting.spacing_mm * 1000
+    geometry = ("--pixel-size", pixel, pixel, "--spacing", spacing, "--orientation", cutting.orientation)
+    return bmcr("import", "sections", bids, "--subject", subject, *geometry, f"--{stain}", folder, *more, check=check)
+
+
+def annotate(bids, ending, text):
+    path = bids / "derivatives/annotations/sub-01/micr" / f"sub-01_sample-brain_{ending}"
+    write_text(path, text)
+    return path
+
+
+def plan_histology(bids, out, templates=None, config=QUICK):
+    write_text(out.parent / "config.toml", config)
+    run = Run(bids, out, out / ".work", load_config(out.parent / "config.toml"), "test")
+    plan, preparations = plan_subject(run, Library.of(templates), "01", None)
+    for prepare in preparations:
+        prepare()
+    return plan, next(job for job in plan.jobs if isinstance(job, HistologyJob))
+
+
+def run_histology(bids, out, templates=None, config=QUICK):
+    """All steps in order, without nipype and the report."""
+    (plan, histology), graph = plan_histology(bids, out, templates, config), AtOnce(out)
+    for job in plan.jobs:
+        branch_of(job).wire(graph, job)
+    return histology
+
+
+def warnings_of(job):
+    return " ".join(text for step in branch_of(job).records(job) for text in job.record(step).facts.get("Warnings", ()))
+
+
+def returned_cells(job, microtome, region, numbers, stain="nissl", mounting=0, each=20):
+    """Where cells on those sections are put in the first output space, or the native one, and where they came from."""
+    pixels = {number: microtome.cells(number, region, each, mounting) for number in numbers}
+    found = np.concatenate([job.place(stain, number, own) for number, own in pixels.items()])
+    truth = np.concatenate([microtome.locate(number, own, mounting) for number, own in pixels.items()])
+    return job.transforms(job.spaces[0]).carry_points(found) if job.spaces else found, truth
+
+
+def misses(found, truth):
+    return np.linalg.norm(found - truth, axis=1)
