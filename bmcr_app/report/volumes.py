@@ -61,7 +61,7 @@ def mask_figure(
     white = 1.25 * brightest(image.data)
     for column, (axis, view) in enumerate(_VIEWS.items()):
         _show(axes[0, column], _cut(image, axis, centre[axis]), image, axis, vmin=0, vmax=white)
-        caption(axes[0, column], f"{view}, {'xyz'[axis]} = {centre[axis]:.2f} mm")
+        caption(axes[0, column], f"{view}, {'xyz'[axis]} = {centre[axis]:z.2f} mm")
         if glow:
             panel, across = axes[1, column], [other for other in range(3) if other != axis]
             _show(panel, _cut(glow, axis, centre[axis]), glow, axis, vmin=0, vmax=max(glow.data[mask.data].max(), 1))

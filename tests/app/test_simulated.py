@@ -159,4 +159,5 @@ def test_the_group_template_is_symmetric_inherits_the_atlas_and_serves_the_next_
     assert found["centre_error_mm"] < 0.2
     assert found["density_correlation"] > 0.85
     assert micr(out, "space-Study_atlas-Areas_desc-tracer_connectivity.tsv").exists()
+    assert voxels(micr(out, "hemi-L_space-Study_desc-injection_flatmap.nii.gz")).any()
     assert "along 1 link" in (out / "sub-01.html").read_text()
