@@ -155,7 +155,8 @@ def robust_field(
     thumbnails: Array, tissue: Array, ratios: Callable[[Array], Array], shape: Sequence[int]
 ) -> Shading | None:
     """Field and dark level in turn. `ratios` gives the `overlap_ratios` of all neighbours among some thumbnails."""
-    shading, removed = None, np.zeros(thumbnails.shape[1:], np.float32)
+    shading = None
+    removed: Array = np.zeros(thumbnails.shape[1:], np.float32)
     for _ in range(4):
         lit = thumbnails - removed
         if (field := _fit_field(lit, tissue, ratios(lit), shape)) is None:
