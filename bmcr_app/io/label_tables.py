@@ -48,8 +48,9 @@ def _without_header(path: Path, text: str) -> list[tuple[int, str]]:
 def read_region_names(path: Path) -> dict[int, str]:
     """Names by region id. Id 0 is the background and is left out."""
     text = read_text(path, max_bytes=MAX_BYTES)
-    rows = _with_header(path) or _without_header(path, text)
-    if not rows or all(name.isdecimal() for _, name in rows):
+    headed = _with_header(path)
+    rows = headed or _without_header(path, text)
+    if not any(name for _, name in rows) or (not headed and all(name.isdecimal() for _, name in rows)):
         raise DataError(f"{path} names no regions. Give a table with the columns index and name.")
     names: dict[int, str] = {}
     for index, name in rows:

@@ -59,6 +59,12 @@ def test_the_templateflow_client_reads_an_imported_template(files):
     assert not os.path.exists(os.environ["TEMPLATEFLOW_HOME"])  # noqa: PTH110
 
 
+def test_an_atlas_without_a_table_is_added_later_and_named_by_number(files):
+    install(files, "A")
+    bmcr("template", "import", "A", "--atlas", f"Bare={files}/labels.nii.gz", "--templates-dir", files / "tf")
+    assert Library.of(files / "tf").get("A").atlas("Bare").names == {7: "7", 614454277: "614454277"}
+
+
 @pytest.mark.parametrize("mistake", ["reserved", "empty mask", "elsewhere", "micrometres", "fractions"])
 def test_a_refused_import_leaves_nothing_behind(files, mistake):
     data, affine = voxels(files / "labels.nii.gz"), GRID.affine

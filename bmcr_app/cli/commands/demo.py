@@ -20,7 +20,18 @@ def _run(arguments: argparse.Namespace) -> int:
 
     out, raw = str(arguments.output), str(arguments.output / "sourcedata" / "raw")
     templates = Path(raw, "derivatives", "templateflow")
-    flatten = ["bmcr", "template", "flatmap", "Phantom", "--templates-dir", str(templates)]
+    flatten = [
+        "bmcr",
+        "template",
+        "flatmap",
+        "Phantom",
+        "--size",
+        "160",
+        "160",
+        "20",
+        "--templates-dir",
+        str(templates),
+    ]
     steps = [
         *([] if Path(raw).exists() else [["bmcr", "simulate", raw]]),
         *([] if list(templates.glob("*/*flatmap*")) else [flatten]),
