@@ -8,21 +8,19 @@ from functools import partial
 from typing import cast
 
 from bmcr_app.core.errors import UsageError
-from bmcr_app.histology.cells_settings import RetrogradeSettings
 from bmcr_app.io import injections, plotted
 from bmcr_app.io.annotations import Annotations
 from bmcr_app.io.names import Names
 from bmcr_app.workflows.branch import Branch, Planning
 from bmcr_app.workflows.graph import Cost, Graph, Nodes
 from bmcr_app.workflows.histology_jobs import HistologyJob
-from bmcr_app.workflows.reports.cells import MAJKA, cells_methods, cells_parts, describe_cells
+from bmcr_app.workflows.reports.cells import cells_methods, cells_parts, describe_cells
 from bmcr_app.workflows.steps import cells_mapping, cells_placing
 from bmcr_app.workflows.steps.cells_job import CellsJob
 
 
 def _job(planning: Planning, histology: HistologyJob) -> CellsJob:
-    run = planning.run
-    settings: RetrogradeSettings = getattr(run.config, "retrograde", RetrogradeSettings())
+    run, settings = planning.run, planning.run.config.retrograde
     files = plotted.find_plots(Names(run.bids_dir, histology.names.entities))
     marks, stain = plotted.read_marks(files.cells) if files.cells else None, settings.plotted_on or histology.lead
     if stain not in histology.series:
@@ -92,5 +90,4 @@ BRANCH = Branch(
     records=lambda job: ["place", *map(cells_mapping.record_name, job.spaces)],
     parts=cells_parts,
     methods=cells_methods,
-    references=(MAJKA,),
 )

@@ -20,12 +20,6 @@ from bmcr_app.workflows.jobs import Space
 from bmcr_app.workflows.steps.cells_job import CellsJob
 from bmcr_app.workflows.steps.cells_placing import read_placed
 
-MAJKA = (
-    "Majka P, et al. (2016). Towards a comprehensive atlas of cortical connections in a primate brain: mapping tracer "
-    "injection studies of the common marmoset into a reference digital template. Journal of Comparative Neurology. "
-    "doi:10.1002/cne.24023."
-)
-
 
 def describe_cells(job: CellsJob) -> str:
     return f"Retrograde cells: {', '.join(f'{tracer} ({origin})' for tracer, origin in job.tracers.items())}"

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bmcr_app.core.geometry import Array
+from bmcr_app.histology.placement import stage_axes
 from bmcr_app.histology.plots import PlotFit, fit_fiducials, fit_outline, odd_ones, outline_centre
 from bmcr_app.io.injections import Injection, plot_of
 from bmcr_app.io.plotted import Marks, frames
@@ -33,7 +34,6 @@ _DOUBTS = {
         "lie on flipped sections, and fit either way. They were taken as drawn the right way round; if they were drawn "
         "from the flipped slides, write yes in their column mirrored"
     ),
-    "substituted": "lie on sections that a neighbour's picture stands in for, and are taken as drawn on that picture",
 }
 
 
@@ -48,7 +48,10 @@ class Plotter:
 
     def __post_init__(self) -> None:
         self.sections = self.job.histology.sections[self.job.stain]
-        self.maps = self.job.histology.placed(self.job.stain).maps
+        placement, series = self.job.histology.placed(self.job.stain), self.job.histology.series[self.job.stain]
+        self.maps = placement.maps
+        # From the stack's (x, y) to the way in which this series' images were said to show it.
+        self.as_declared = (stage_axes(series.orientation).T @ stage_axes(placement.orientation))[:0:-1, :0:-1]
         self.outlined: list[tuple[int, PlotFit]] = []
         self.guides = self.marks.take(self.marks.kind != "cell") if self.marks else Marks.of([], section=0)
 
@@ -56,7 +59,7 @@ class Plotter:
         """From the image's (column, row) to mm, without the turn and the flip with which the section was mounted."""
         scale = np.diag(self.sections[number].pixel_mm[::-1])
         left, _, right = np.linalg.svd(scale @ self.maps[number].matrix[1::-1, 1::-1])
-        return (left @ right).T @ scale
+        return self.as_declared @ (left @ right).T @ scale
 
     def _fit(self, guides: Marks, number: int) -> PlotFit | None:
         """From a plot to the image's pixels, with its misfit in mm."""
@@ -90,8 +93,6 @@ class Plotter:
                 self.fits[plot, number] = self._fit(guides, number)
             fit = self.fits[plot, number]
             return fit.apply(marks.xy) if fit and fit.misfit_mm <= self.job.settings.max_misfit_um / 1000 else None
-        if self.job.histology.edit(self.job.stain, number).substitute is not None:
-            self.doubts["substituted"].add(number)
         per_mm, pixels = 1 / np.array(self.sections[number].pixel_mm[::-1]), marks.xy.copy()
         for unit, scale in (("um", per_mm / 1000), ("mm", per_mm), ("image", self.sections[number].shape[::-1])):
             pixels[marks.unit == unit] = marks.xy[marks.unit == unit] * scale - 0.5  # measured from the corner
