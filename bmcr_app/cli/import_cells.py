@@ -6,9 +6,13 @@ import argparse
 import re
 from collections import Counter
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from bmcr_app.cli.common import Commands, warn
 from bmcr_app.core.errors import MissingInputError, OutputError, UsageError
+
+if TYPE_CHECKING:
+    from bmcr_app.io.names import Names
 
 
 def _run_of_sections(text: str) -> range:
@@ -52,6 +56,27 @@ def add_cells_parser(kinds: Commands) -> None:
     parser.set_defaults(run=_run)
 
 
+def _unknown_sections(raw: Names, sections: list[int]) -> list[str]:
+    """The run would say so too, but only after it has aligned the sections."""
+    from bmcr_app.io.histology import index_histology
+    from bmcr_app.io.series import number_ranges
+
+    samples = [
+        one for one in index_histology(raw.root, raw.entities["sub"])[0] if raw.entities.items() <= one.entities.items()
+    ]
+    known = {number for sample in samples for series in sample.series.values() for number in series.sections}
+    if not known:
+        return [f"{raw.label} has no mounted sections yet. Import them with `bmcr import sections --nissl DIR`."]
+    if not (unknown := [number for number in sections if number not in known]):
+        return []
+    which = number_ranges(sorted(set(unknown)))[:200]
+    return [
+        f"{len(unknown):,} cell(s) lie on sections that {raw.label} lacks ({which}), "
+        f"and will NOT be counted. Its sections are {number_ranges(sorted(known))[:200]}. If those are not your "
+        "numbers, import the sections with --number-pattern."
+    ]
+
+
 def _run(arguments: argparse.Namespace) -> None:
     from bmcr_app.io import injections, plot_import, plotted
     from bmcr_app.io.names import Names, check_label
@@ -77,7 +102,7 @@ def _run(arguments: argparse.Namespace) -> None:
     defaults = plotted.Defaults(arguments.tracer, arguments.units, arguments.mirrored)
     marks = None
     if arguments.sources:
-        guides = {"outline": arguments.outlines, "fiducial": arguments.fiducials}
+        guides = {"outline": arguments.outlines, "fiducial": arguments.fiducials, "injection": arguments.injections}
         marks = plot_import.gather(
             arguments.sources,
             guides,
@@ -97,6 +122,7 @@ def _run(arguments: argparse.Namespace) -> None:
         if path and wanted and any(source and source.resolve() == path.resolve() for source in inputs):
             raise UsageError(f"{path} is already in place, and is read as it is. It needs no import.")
     if marks:
+        notes += _unknown_sections(raw, marks.of_kind("cell").section.tolist())
         plotted.write_marks(earlier.cells or names.micr("cells.tsv", desc="retrograde"), marks)
         cells = marks.of_kind("cell")
         counts = ", ".join(f"{count:,} {tracer}" for tracer, count in sorted(Counter(cells.tracer.tolist()).items()))

@@ -20,10 +20,7 @@ _SIDES = {"l": "L", "left": "L", "lh": "L", "r": "R", "right": "R", "rh": "R", "
 
 @dataclass(frozen=True, eq=False)
 class Injection:
-    """`area` is the expert's, or empty. `marks` are the centre, or the outline's vertices on one section or several.
-
-    Marks without a unit are in the frame of their section's plot.
-    """
+    """`area` is the expert's, or empty. `marks` are the centre, or an outline's vertices on one section or more."""
 
     tracer: str
     hemisphere: str
@@ -65,6 +62,15 @@ def read_injections(path: Path, unit: str | None = None) -> list[Injection]:
     return injections
 
 
+def in_plot_frame(injection: Injection, plots: Marks | None) -> bool:
+    """Whether its x and y are a plot's, not the image's: they have no unit, or the one that aligned plots have."""
+    units = {""}
+    if plots:
+        aligned = np.isin(plots.section, plots.section[np.isin(plots.kind, ("outline", "fiducial"))])
+        units |= set(plots.unit[aligned].tolist()) - {"px", "image"}
+    return bool(units & set(injection.marks.unit.tolist()))
+
+
 def plot_of(injection: Injection, section: int, plots: Marks | None) -> str | None:
     """The plot whose outline or fiducials align an injection's x and y on a section: its tracer's own comes first."""
     if plots is None:
@@ -80,12 +86,11 @@ def check_against(
 ) -> None:
     """Whether each injection can be placed, and is among the `tracers` that have cells."""
     for injection in injections:
-        for section in sorted(set(injection.marks.section[injection.marks.unit == ""].tolist())):
+        for section in sorted(set(injection.marks.section.tolist())) if in_plot_frame(injection, plots) else ():
             if plot_of(injection, section, plots) is None:
                 raise DataError(
-                    f"{where}: the injection of {injection.tracer} has x and y without a unit, and section {section} "
-                    "has no plot with an outline or fiducials. Name them column and row if they are pixels, or x_um "
-                    "and y_um."
+                    f"{where}: the injection of {injection.tracer} has x and y in a plot's frame, but section "
+                    f"{section} has no plot with an outline or fiducials. Add that, or give column and row."
                 )
         if tracers and injection.tracer.casefold() not in map(str.casefold, tracers):
             notes.append(f"{injection.tracer} was injected, but no cell has it: only {', '.join(tracers)}.")

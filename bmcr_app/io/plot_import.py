@@ -26,11 +26,13 @@ def _files(sources: Sequence[Path], notes: list[str]) -> list[Path]:
     for source in sources:
         if source.is_dir():
             entries = list_folder(source)
-            plots = [path for path in entries if path.suffix.lower() in _EXTENSIONS]
+            plots = [
+                path for path in entries if path.suffix.lower() in _EXTENSIONS and "injections" not in path.name.lower()
+            ]
             if not plots:
                 raise MissingInputError(f"{source} holds no plots: no {', '.join(_EXTENSIONS)} file.")
             if others := [path.name for path in entries if path not in plots]:
-                notes.append(f"{len(others)} file(s) in {source} are no plots and were not read, such as {others[0]}.")
+                notes.append(f"{len(others)} file(s) in {source} were not read as plots, such as {others[0]}.")
             files += plots
         else:
             require_file(source)
@@ -83,7 +85,8 @@ def _pair_fiducials(marks: Marks) -> Marks:
 
 def _guides(path: Path, defaults: Defaults) -> Marks:
     marks = parse_marks(path, defaults)
-    return replace(marks, part=np.where(marks.part == "", marks.extra.get("name", ""), marks.part), extra={})
+    named = (marks.part == "") & (marks.kind == "fiducial")
+    return replace(marks, part=np.where(named, marks.extra.get("name", ""), marks.part), extra={})
 
 
 def gather(
@@ -96,9 +99,14 @@ def gather(
     ignore: Sequence[str] = (),
     examined: Sequence[int] = (),
 ) -> Marks:
-    """`guides` are tables of outlines and of fiducials, by kind, which serve every plot that has none of its own."""
+    """`guides` are tables of outlines and of fiducials, by kind, which serve every plot that has none of its own.
+
+    A file of any other kind among them is only passed over, should it lie in a folder of plots.
+    """
     separate = {path.resolve() for path in guides.values() if path}
     files = [path for path in _files(sources, notes) if path.resolve() not in separate]
+    if not files:
+        raise MissingInputError(f"{sources[0]} is given for something else, which leaves no plots. Give the cells too.")
     single = [path for path in files if path.suffix.lower() == ".svg" or not read_plot_table(path, ()).has("section")]
     numbers, skipped, plots = _numbers(single, pattern), Counter[str](), {}
     for path in files:
@@ -110,7 +118,11 @@ def gather(
         plots[path] = named.take(~np.isin(np.char.lower(named.tracer), [word.lower() for word in ignore]))
     notes += [f"{count:,} {reason} were not read as cells." for reason, count in skipped.items() if count]
     _refuse_repeats(plots)
-    shared = [_guides(path, Defaults(mirrored=defaults.mirrored, kind=kind)) for kind, path in guides.items() if path]
+    shared = [
+        _guides(path, Defaults(mirrored=defaults.mirrored, kind=kind))
+        for kind in ("outline", "fiducial")
+        if (path := guides.get(kind))
+    ]
     drawn = [number for path, number in numbers.items() if path.suffix.lower() == ".svg"]
     marks = _pair_fiducials(Marks.join([*plots.values(), *shared, examined_marks(sorted({*examined, *drawn}))]))
     return checked(marks, files[0] if len(files) == 1 else ", ".join(map(str, sources[:3])))

@@ -196,6 +196,8 @@ def _check_frame(cells: Marks, guides: Marks, where: str) -> None:
         raise DataError(f"{where} has only one fiducial. Give two or more, in different places.")
     if len(outline) and (len(outline) < 8 or np.linalg.matrix_rank(outline.xy - outline.xy[0]) < 2):
         raise DataError(f"{where} has an outline of {len(outline)} point(s). Trace the section with 8 or more.")
+    if len(outline) and len(set(outline.part)) == len(outline):
+        raise DataError(f"{where}: each point of the outline is another part. Give the points of a piece one part.")
     if len(guides) and len(set(cells.unit)) > 1:
         raise DataError(f"{where} mixes the units {sorted(set(cells.unit))}. Give one plot in one unit.")
     if not len(guides) and (cells.unit == "").any():

@@ -52,7 +52,7 @@ def stored(kind="cell"):
     ],
 )
 def test_a_table_reads_the_same_however_it_was_saved(run, content):
-    assert run("a.csv", a_csv=content) == (0, "Imported 2 cells (1 DY, 1 FB) on 2 section(s) as sub-01_sample-brain.\n")
+    assert run("a.csv", a_csv=content)[1].startswith("Imported 2 cells (1 DY, 1 FB) on 2 section(s)")
     cells = stored()
     assert cells.xy.tolist() == [[10.5, 20], [30, 40.25]] and cells.section.tolist() == [3, 4]
     assert cells.layer.tolist() == ["supragranular", "infragranular"] and set(cells.unit) == {"px"}
@@ -142,7 +142,8 @@ def test_a_drawing_that_cannot_be_read_is_refused(run, drawing, message):
 
 def test_injections_keep_their_outline_side_and_area(run):
     table = "Tracer;Hemisphere;Section;Column;Row;Area\nDY;left;3;1,5;2;A10\ndy;;3;5;2;\nDY;;3;5;6;\nFR;R;4;7;8;\n"
-    status, text = run("a.csv --injections i.csv", a_csv=TABLE, i_csv=table)
+    status, text = run(". --injections i.csv", a_csv=TABLE, i_csv=table)
+    assert len(stored()) == 2
     dy, fr = read_injections(micr("bids/derivatives/annotations", "injections.tsv"))
     assert (dy.hemisphere, dy.area, dy.marks.xy.tolist()) == ("L", "A10", [[1.5, 2], [5, 2], [5, 6]])
     assert (status, fr.hemisphere, fr.area) == (0, "R", "") and "FR was injected, but no cell has it" in text
@@ -155,7 +156,7 @@ def test_injections_keep_their_outline_side_and_area(run):
         ("DY,L,3,1,2\nDY,L,3,5,6", "two points on section 3"),
         ("DY,ipsi,3,1,2", "hemisphere is 'ipsi'"),
         ("DY,,3,1,2", "has no hemisphere"),
-        ("DY,L,3,1,2", "x and y without a unit"),
+        ("DY,L,3,1,2", "x and y in a plot's frame"),
     ],
 )
 def test_an_unclear_injection_is_refused(run, rows, message):

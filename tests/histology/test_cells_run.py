@@ -36,7 +36,8 @@ def test_cells_from_a_table_and_from_drawings_reach_their_areas(tmp_path):
     y, x = pixels[injected][0]
     (tmp_path / "sites.csv").write_text(f"tracer,hemisphere,section,column,row\nDY,L,{injected},{x},{y}")
     (tmp_path / "quick.toml").write_text(mounted.QUICK)
-    bmcr("import", "cells", bids, plots, "--subject", "01", "--injections", tmp_path / "sites.csv")
+    imported = bmcr("import", "cells", bids, plots, "--subject", "01", "--injections", tmp_path / "sites.csv")
+    assert "1 cell(s) lie on sections that sub-01_sample-brain lacks (999)" in imported.text
     printed = bmcr_app(bids, out, "--config", tmp_path / "quick.toml").text
 
     table = micr(out, "space-Brain_desc-retrograde_cells.tsv")

@@ -226,14 +226,14 @@ def test_outlines_align_plots_also_on_flipped_sections_and_say_what_was_examined
     save(
         tmp_path,
         INJECTIONS,
-        "tracer hemisphere section x y",
+        "tracer hemisphere section x_um y_um",
         [
             ("DY", "L", 9, *stage(on_cortex("L", 9, 90) + d))
             for d in 0.2 * np.array([[1, 0, 0], [0, 0, 1], [-1, 0, 0], [0, 0, -1]])
         ],
     )
     cells = [*plot(8, truth[:1]), *plot(9, truth[1:]), *plot(10, [])]
-    result = process(tmp_path, [ball], cells, header="section tracer mark part x y", flipped=(9,))
+    result = process(tmp_path, [ball], cells, header="section tracer mark part x_um y_um", flipped=(9,))
     assert np.abs(points_of(micr(result.out, f"space-Ball_{CELLS}")) - truth).max() < 0.03
     centre = points_of(micr(result.out, "space-Ball_desc-retrograde_injections.tsv"))
     assert np.abs(centre - on_cortex("L", 9, 90)).max() < 0.03

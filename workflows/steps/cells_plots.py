@@ -10,7 +10,7 @@ import numpy as np
 from bmcr_app.core.geometry import Array
 from bmcr_app.histology.placement import stage_axes
 from bmcr_app.histology.plots import PlotFit, fit_fiducials, fit_outline, odd_ones, outline_centre
-from bmcr_app.io.injections import Injection, plot_of
+from bmcr_app.io.injections import Injection, in_plot_frame, plot_of
 from bmcr_app.io.plotted import Marks, frames
 from bmcr_app.io.series import number_ranges
 from bmcr_app.workflows.steps.cells_job import CellsJob
@@ -83,6 +83,8 @@ class Plotter:
         }
         for doubt in filter(found.__getitem__, found):
             self.doubts[doubt].add(number)
+        if fit.stretch > 2:
+            return None
         back = np.linalg.inv(upright)
         return PlotFit(back @ fit.linear, back @ fit.shift, fit.misfit_mm, fit.two_sided)
 
@@ -122,7 +124,7 @@ class Plotter:
         centres, areas, placed, warnings = list[Array](), list[float](), list[Array](), list[str]()
         for number in dict.fromkeys(injection.marks.section.tolist()):
             marks = injection.marks.take(injection.marks.section == number)
-            plot = plot_of(injection, number, self.marks) if (marks.unit == "").any() else None
+            plot = plot_of(injection, number, self.marks) if in_plot_frame(injection, self.marks) else None
             points, reasons = self._place(marks, plot, number)
             if reason := max(reasons):
                 warnings.append(f"The injection of {injection.tracer} on section {number} is left out: {reason}.")
