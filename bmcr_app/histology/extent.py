@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -89,18 +89,19 @@ class Profile:
         return max(found)
 
     def locate_stack(
-        self, sections: Sequence[Mounted], maps: Sequence[SectionMap], *, one_hemisphere: bool = False
+        self, sections: Sequence[Mounted], maps: Sequence[SectionMap], rivals: Mapping[str, Reference] | None = None
     ) -> tuple[Array, str | None]:
-        """A first matrix from an aligned stack's stage to the reference, and how it would fit clearly better."""
-        probes, ways = spread_over(len(sections), _PROBES), {"": turn(0), "upside down": turn(180)}
-        if one_hemisphere:
-            ways |= {"as the other hemisphere": turn(0, mirror=True), "flipped top to bottom": turn(180, mirror=True)}
-        found = {}
-        for way, matrix in ways.items():
-            rows = [self._compare(sections[i].picture, [maps[i].matrix @ matrix]) for i in probes]
+        """A first matrix from an aligned stack's stage to the reference, and how it would fit clearly better.
+
+        That may be upside down, in reverse order, or on one of the `rivals`, which are named for the user.
+        """
+        probes, ways, found = spread_over(len(sections), _PROBES), {"": (self, 0), "upside down": (self, 180)}, {}
+        ways |= {name: (Profile(rival, self.axes), 0) for name, rival in (rivals or {}).items()}
+        for way, (profile, degrees) in ways.items():
+            rows = [profile._compare(sections[i].picture, [maps[i].matrix @ turn(degrees)]) for i in probes]
             for order, sign in (("", 1), ("in reverse order", -1)):
                 name = " and ".join(filter(None, (way, order)))
-                found[name] = self._best([sections[i] for i in probes], rows, sign * _DEPTH_SCALES)
+                found[name] = profile._best([sections[i] for i in probes], rows, sign * _DEPTH_SCALES)
         told, best, to_world = found[""], max(found, key=found.__getitem__), np.eye(4)
         to_world[:3, :3] = self.axes * [told.depth_scale, told.growth, told.growth]
         to_world[:3, 3] = self.axes @ [told.offset_mm, *self.middle[1:]]

@@ -17,7 +17,6 @@ from bmcr_app.histology.similarity import Likeness, Target, slopes, soften
 UPRIGHT_DEGREES = 50
 """A section that is turned further than this was not mounted as the orientation says."""
 
-_TURN_MARGIN = 1.06
 _BENDING, _STRETCHING = 8e-3, 0.6
 _LEAST_AREA = 0.3  # no cell of a section is squeezed to less
 
@@ -153,33 +152,49 @@ class Pose:
 
 
 def search_pose(
-    section: Mounted, targets: Sequence[Target], plane: Plane, *, mirror: bool = False, start: SectionMap | None = None
+    section: Mounted,
+    targets: Sequence[Target],
+    plane: Plane,
+    *,
+    mirror: bool = False,
+    growth: float = 1.0,
+    turn_margin: float = 1.15,
 ) -> Pose:
-    """The best rigid fit at any turn. One that is far from upright must be clearly better to be believed.
+    """The best rigid fit at any turn. One that is far from upright must be `turn_margin` times better to be believed.
 
-    Each turn starts with the centroids together. A section that lacks a piece fits better from where its neighbour
-    lay, which can be given as `start`.
+    Towards the poles each section is smaller than the last, and would fit best askew, edge to edge. So it is also
+    tried enlarged by `growth`. The finalists are scored after a little bending, which tells a likeness from luck.
     """
     levels, picture = plane.levels, section.picture
     usable = [one for one in levels if picture.area_mm2 > 60 * one.step_mm**2] or levels[:1]
     coarse, finer = (Fit(picture, targets, usable[max(len(usable) - i, 0)]) for i in (1, 2))
     centre = centroid_on(plane, np.minimum(targets[0].image, 0.5))
     upright = section.upright @ turn(0, mirror=mirror)
-    # The specks at either end of a brain fit any way round.
-    margin = _TURN_MARGIN + 100 * plane.step_mm**2 / picture.area_mm2
 
-    def merit(fit: Fit, where: SectionMap) -> float:
+    def merit(where: SectionMap, score: float) -> float:
         turned = abs(angle_of(np.linalg.solve(upright, where.matrix))) > UPRIGHT_DEGREES
-        return fit.score(where) / (margin if turned else 1)
+        return score / (turn_margin + speck_margin(section, plane) if turned else 1)
 
-    starts = [
-        plane.unbent(section.depth_mm, shift(picture.centroid_mm) @ upright @ turn(degrees) @ shift(-centre))
-        for degrees in range(0, 360, 15)
+    finalists = []
+    for size in (1.0, growth)[: 1 + bool(abs(np.log(growth)) > 0.03)]:
+        sized = shift(picture.centroid_mm) @ np.diag([1 / size, 1 / size, 1])
+        matrices = [sized @ upright @ turn(degrees) @ shift(-centre) for degrees in range(0, 360, 15)]
+        starts = [plane.unbent(section.depth_mm, matrix) for matrix in matrices]
+        merits = np.array([merit(one, coarse.score(one)) for one in starts])
+        peaks = np.flatnonzero((merits >= np.roll(merits, 1)) & (merits >= np.roll(merits, -1)))
+        for index in dict.fromkeys([0, *peaks[np.argsort(-merits[peaks])[:3]].tolist()]):
+            where = finer.moved(coarse.moved(starts[index], 8), 4)
+            matrix = shift(picture.centroid_mm) @ np.linalg.solve(sized, where.matrix)
+            finalists.append((merit(where, finer.score(where)), where, matrix))
+    finalists.sort(key=lambda finalist: -finalist[0])
+    poses = [
+        Pose(replace(where, matrix=matrix), finer.score(finer.bent(where, 2, 4.0)))
+        for rough, where, matrix in finalists[:4]
+        if rough >= 0.8 * finalists[0][0]
     ]
-    merits = np.array([merit(coarse, one) for one in starts])
-    peaks = np.flatnonzero((merits >= np.roll(merits, 1)) & (merits >= np.roll(merits, -1)))
-    chosen = [starts[i] for i in dict.fromkeys([0, *peaks[np.argsort(-merits[peaks])[:3]].tolist()])]
-    if start is not None:
-        chosen.append(replace(starts[0], matrix=start.matrix))
-    best = max((finer.moved(coarse.moved(one, 8), 4) for one in chosen), key=lambda one: merit(finer, one))
-    return Pose(best, finer.score(best))
+    return max(poses, key=lambda pose: merit(pose.where, pose.score))
+
+
+def speck_margin(section: Mounted, plane: Plane) -> float:
+    """The specks at either end of a brain fit any way round, so more is asked of them."""
+    return 100 * plane.step_mm**2 / section.picture.area_mm2

@@ -21,6 +21,7 @@ from bmcr_app.histology.similarity import Target
 from bmcr_app.histology.volumes import usual_gap
 
 _MIRROR_MARGIN, _MIRROR_DOUBT = 1.04, 1.015
+_TURN_MARGIN = 1.05
 _SUPPLENESS = 0.5  # the same tissue is seen twice, so the images deserve more trust than a template does
 
 
@@ -62,7 +63,9 @@ class _Matcher:
         start = self.slot_at(expected_mm)
         window = np.flatnonzero(np.abs(self.depths - self.depths[start]) <= self.settings.plane_search_mm + 1e-6)
         fullest = max((start, window[0], window[-1]), key=lambda slot: (self._cut(slot, 1).any(), slot == start))
-        where = search_pose(section, self.targets(section, fullest), self.plane, mirror=mirror).where
+        where = search_pose(
+            section, self.targets(section, fullest), self.plane, mirror=mirror, turn_margin=_TURN_MARGIN
+        ).where
         scanned = [self._tried(section, where, slot, 2, bending=False) for slot in window[:: len(window) // 9 + 1]]
         where = max(scanned, key=lambda pose: pose.score).where
         targets, levels = self.targets(section, self.slot_at(where.depth_mm)), [self.plane.level(i) for i in (1, 2)]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -48,10 +48,12 @@ def reconstruct(
     template: Reference | None = None,
     *,
     one_hemisphere: bool = False,
+    rivals: Mapping[str, Reference] | None = None,
 ) -> Reconstruction:
     """Align sections, given by rising depth. A template gives the stack its course; it must show the same hemispheres.
 
     Only a section of one hemisphere shows for certain that it lies face down, so only those are turned over.
+    `rivals` are other parts of the template, which a mistaken user's sections might show.
     """
     stack = stacking.chain(sections, _plane_for(sections, settings.pixels_across), mirror=one_hemisphere)
     stack.review()
@@ -63,7 +65,7 @@ def reconstruct(
             stacking.smooth(stack, stack.plane.level(level), settings.stiffness)
         return Reconstruction(stack.maps, judge_stack(stack))
     profile = Profile(template, stage_axes(orientation))
-    first, doubt = profile.locate_stack(sections, stack.maps, one_hemisphere=one_hemisphere)
+    first, doubt = profile.locate_stack(sections, stack.maps, rivals)
     maps, to_world = template_fit.fit_affine(stack, template, first)
     stack = stacking.tightened(sections, maps, stack.plane.step_mm)
     warp = Warp.around(stack, to_world)

@@ -14,6 +14,9 @@ from bmcr_app.core.tissue import tissue_threshold
 from bmcr_app.core.volume import Volume, bounding_box
 from bmcr_app.histology.masks import filled
 from bmcr_app.histology.planes import Plane, for_comparing, tracer_for_comparing
+from bmcr_app.spaces.resample import sample_nearest
+
+_SYMMETRIC = 0.88  # the share of a brain that lies on its mirror image
 
 
 def bright_on_dark(image: Volume) -> Volume:
@@ -47,6 +50,16 @@ def side_of(mask: Volume, midline_mm: float, hemisphere: str) -> Volume:
         return mask
     x = sum(np.ix_(*(step * np.arange(n) for step, n in zip(mask.affine[0], mask.data.shape, strict=False))))
     return mask.with_data(mask.data & ((x + mask.affine[0, 3] < midline_mm) == (hemisphere == "L")))
+
+
+def is_halved_by(mask: Volume, midline_mm: float) -> bool:
+    """Whether a midline runs through a single hemisphere, as one that was guessed does. The parts are then unlike."""
+    some = mask.crop(tuple(slice(None, None, max(1, n // 64)) for n in mask.data.shape))
+    points = some.grid.to_world(np.argwhere(some.data))
+    if not 0.15 < np.mean(points[:, 0] < midline_mm) < 0.85:
+        return False
+    points[:, 0] = 2 * midline_mm - points[:, 0]
+    return bool(sample_nearest(mask, points).mean() < _SYMMETRIC)
 
 
 @dataclass(frozen=True, eq=False)

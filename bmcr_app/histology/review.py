@@ -8,13 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from bmcr_app.core.geometry import Array
-from bmcr_app.histology.fitting import UPRIGHT_DEGREES, Fit, search_pose
+from bmcr_app.histology.fitting import UPRIGHT_DEGREES, Fit, search_pose, speck_margin
 from bmcr_app.histology.placement import SectionMap
 from bmcr_app.histology.planes import Mounted, angle_of, turn
-from bmcr_app.histology.stacking import MIRROR_MARGIN, Stack, is_mirrored, relative_to_neighbours
+from bmcr_app.histology.stacking import Stack, is_mirrored, relative_to_neighbours
 
 POOR, SMALL, FACE_DOWN, MISPLACED = "fits poorly", "lacks tissue", "may be flipped", "may be out of order"
 FLIPPED, TURNED = "was flipped", "was turned"
+_MIRROR_DOUBT = 1.06
 ADVICE = {
     FACE_DOWN: "Its left and right are in doubt: set `flip` in the table of sections.",
     MISPLACED: "Check its number, or set its `position` in the table of sections.",
@@ -60,12 +61,9 @@ def _doubts(stack: Stack, index: int) -> list[str]:
     if len(stack) < 5:
         return []
     mirrored, targets = is_mirrored(section, stack.maps[index]), stack.neighbours(index)
-    here = search_pose(section, targets, plane, mirror=mirrored, start=stack.maps[index])
-    doubts = []
-    if (
-        section.may_mirror
-        and search_pose(section, targets, plane, mirror=not mirrored).score > MIRROR_MARGIN * here.score
-    ):
+    here = search_pose(section, targets, plane, mirror=mirrored)
+    doubts, margin = [], _MIRROR_DOUBT + speck_margin(section, plane)
+    if section.may_mirror and search_pose(section, targets, plane, mirror=not mirrored).score > margin * here.score:
         doubts.append(FACE_DOWN)
     coarse = plane.level(2)
 
@@ -75,7 +73,9 @@ def _doubts(stack: Stack, index: int) -> list[str]:
 
     if 0 < index < len(stack) - 1:
         places = [i for i in (*range(index - 6, index - 1), *range(index + 1, index + 6)) if 0 <= i < len(stack) - 1]
-        if max((between(i, i + 1) for i in places), default=0) > 1.1 * between(index - 1, index + 1):
+        if max((between(i, i + 1) for i in places), default=0) > (1.1 + speck_margin(section, plane)) * between(
+            index - 1, index + 1
+        ):
             doubts.append(MISPLACED)
     return doubts
 

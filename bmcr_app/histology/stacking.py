@@ -8,13 +8,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bmcr_app.core.geometry import Array
-from bmcr_app.histology.fitting import Fit, bend, least_area, move, search_pose
+from bmcr_app.histology.fitting import Fit, bend, least_area, move, search_pose, speck_margin
 from bmcr_app.histology.placement import SectionMap
 from bmcr_app.histology.planes import Mounted, Plane, angle_of, shift, turn
 from bmcr_app.histology.similarity import Target
 from bmcr_app.histology.volumes import extent_on_plane
 
-MIRROR_MARGIN = 1.12
+MIRROR_MARGIN = 1.15
 """How many times better a section must fit when mirrored, to be taken for one that lies face down."""
 
 Guide = Callable[[int], list[Target]]
@@ -79,8 +79,9 @@ class Stack:
 
 
 def relative_to_neighbours(values: Array, reach: int = 4) -> Array:
-    """Each value over the median of those around it."""
-    usual = [np.median(values[max(0, i - reach) : i + reach + 1]) for i in range(len(values))]
+    """Each value over the median of those around it, as many on either side, so that a steady slope gives 1."""
+    reaches = [max(1, min(reach, i, len(values) - 1 - i)) for i in range(len(values))]
+    usual = [np.median(values[max(0, i - own) : i + own + 1]) for i, own in enumerate(reaches)]
     return values / np.maximum(usual, 1e-9)
 
 
@@ -98,6 +99,7 @@ def chain(sections: Sequence[Mounted], plane: Plane, *, mirror: bool) -> Stack:
     )
     areas = np.array([section.picture.area_mm2 for section in sections])
     typical = np.abs(relative_to_neighbours(areas) - 1) < 0.05
+    stack.trust = np.clip(relative_to_neighbours(areas), 0.3, 1) ** 6
     first = int(np.argmax(areas * (typical + 0.01)))
     for index in [*range(first + 1, len(stack)), *range(first - 1, -1, -1)]:
         way, section = 1 if index < first else -1, sections[index]
@@ -105,12 +107,14 @@ def chain(sections: Sequence[Mounted], plane: Plane, *, mirror: bool) -> Stack:
             i for i in range(index + way, index + 4 * way, way) if 0 <= i < len(stack) and (way > 0 or i >= first)
         ]
         targets = stack.blend(index, before)
-        pose = search_pose(section, targets, plane)
+        growth = float(
+            np.clip(np.sqrt(np.average(areas[before[:2]], weights=(3, 1)[: len(before)]) / areas[index]), 0.5, 2)
+        )
+        pose = search_pose(section, targets, plane, growth=growth)
         if mirror and section.may_mirror:
-            other = search_pose(section, targets, plane, mirror=True)
-            pose = other if other.score > MIRROR_MARGIN * pose.score else pose
-        stack.put(index, move(section.picture, targets, [plane.level(1)], pose.where))
-        stack.trust[index] = np.clip(areas[index] / np.median(areas[before]), 0.3, 1) ** 4
+            other = search_pose(section, targets, plane, mirror=True, growth=growth)
+            pose = other if other.score > (MIRROR_MARGIN + speck_margin(section, plane)) * pose.score else pose
+        stack.put(index, pose.where)
     _follow_majority(stack)
     return stack
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import difflib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -68,6 +69,9 @@ def read_edits(path: Path, series: Mapping[str, StainSeries], default: str) -> d
     table = tables.read_table(path, ("section",))
     if not table.columns.keys() & set(COLUMNS):
         raise DataError(f"{path} has the columns {', '.join(table.header)}. Add one of {', '.join(COLUMNS)}.")
+    for name in table.columns.keys() - {"section", "stain", *COLUMNS}:
+        if close := difflib.get_close_matches(name, set(COLUMNS) - table.columns.keys(), n=1, cutoff=0.7):
+            raise DataError(f"{path} has the column {name!r}. Did you mean {close[0]}? Rename it.")
     edits: dict[str, dict[int, Edit]] = {stain: {} for stain in series}
     for row, number in enumerate(table.integers("section").tolist()):
         stain, edit = (_given(table, row, "stain") or default).casefold(), _read_row(table, row)
@@ -82,7 +86,7 @@ def read_edits(path: Path, series: Mapping[str, StainSeries], default: str) -> d
         if number in edits[stain]:
             raise DataError(f"{path}, line {table.lines[row]}: {stain} section {number} is listed twice. Keep one row.")
         edits[stain][number] = edit
-    return edits
+    return {stain: {n: edit for n, edit in own.items() if edit != Edit()} for stain, own in edits.items()}
 
 
 def apply_edits(series: StainSeries, edits: Mapping[int, Edit], where: object) -> StainSeries:

@@ -74,7 +74,7 @@ def test_a_mishandled_section_is_placed_and_flagged(drawer, number):
     assert np.median(misses(*returned_cells(drawer.job, drawer.microtome, phantom().cortex, [number]))) < 0.12
     flags = {int(row["section"]): row["flags"] for row in rows_of(micr(drawer.out, "desc-nissl_BFsections.tsv"))}
     assert {FACE_DOWN: "was flipped", UPSIDE_DOWN: "was turned", TORN: "lacks tissue"}[number] in flags[number]
-    assert sum(text != "n/a" for text in flags.values()) <= 6
+    assert sum(text != "n/a" for text in flags.values()) <= 5
 
 
 def test_ants_carries_the_reconstruction_with_the_stored_transform(drawer):
@@ -108,7 +108,7 @@ def test_the_viewers_sections_are_dark_where_the_volume_is_stained(drawer, space
 def test_the_page_shows_the_stack_and_names_suspects(drawer):
     page = (drawer.out / "sub-01.html").read_text()
     assert page.count("<img") >= 5
-    assert f"nissl section {FACE_DOWN} was flipped" in page
+    assert f"Nissl section {FACE_DOWN}: was flipped" in page
     assert "probably WRONG" not in page
 
 
@@ -176,11 +176,16 @@ def test_sectors_pull_the_reconstruction_where_they_are_drawn(drawer, bids):
     assert job.record("register-Brain").facts["Sectors"] == [7]
 
 
-@pytest.mark.parametrize(("orientation", "hint"), [("RIA", "in reverse order"), ("LIP", "as the other hemisphere")])
+@pytest.mark.parametrize(("orientation", "hint"), [("RIA", "in reverse order"), ("LIP", "as the right hemisphere")])
 def test_a_wrong_orientation_is_named(bids, orientation, hint):
     sidecar = micr(bids, "stain-nissl_BF.json")
     sidecar.write_text(sidecar.read_text().replace("RIP", orientation))
     assert f"would fit clearly better {hint}," in warnings_of(rerun(bids))
+
+
+def test_a_forgotten_hemisphere_is_named(bids):
+    job = run_histology(bids, bids.parent / "out", bids / "derivatives/templateflow")
+    assert "would fit clearly better as the left hemisphere" in warnings_of(job)
 
 
 def test_a_template_without_that_hemisphere_is_refused_before_the_work(bids, tmp_path):

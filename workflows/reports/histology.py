@@ -26,8 +26,8 @@ from bmcr_app.workflows.steps.histology_volumes import usual_gap
 
 MAJKA = (
     "Majka P, et al. (2016). Towards a comprehensive atlas of cortical connections in a primate brain: mapping tracer "
-    "injection studies of the common marmoset into a reference digital template. Journal of Comparative Neurology "
-    "524(11): 2161–2181."
+    "injection studies of the common marmoset into a reference digital template. Journal of Comparative Neurology. "
+    "doi:10.1002/cne.24023."
 )
 _STRIP, _SUSPECTS, _STRIP_PIXELS = 8, 8, 260
 

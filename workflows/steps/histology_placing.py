@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bmcr_app.core.binning import average_onto
+from bmcr_app.core.binning import average_onto, coarsen
 from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Grid
 from bmcr_app.core.volume import Volume
@@ -17,7 +17,7 @@ from bmcr_app.histology.matching import Partner, match
 from bmcr_app.histology.placement import Placement, SectionMap
 from bmcr_app.histology.planes import Mounted, to_pixels
 from bmcr_app.histology.reconstruction import Reconstruction, beside, reconstruct
-from bmcr_app.histology.reference import Reference, brain_of, bright_on_dark, side_of
+from bmcr_app.histology.reference import Reference, brain_of, bright_on_dark, is_halved_by, side_of
 from bmcr_app.io import nifti
 from bmcr_app.io.section_edits import COLUMNS
 from bmcr_app.io.series import number_ranges
@@ -35,7 +35,20 @@ def template_volumes(template: Template, hemisphere: str) -> tuple[Volume, Volum
     """The mask of what the sections show of a template, and its image, bright on dark."""
     image = bright_on_dark(nifti.read_volume(template.closest_image("BF")))
     mask = resample_labels(drawn, image.grid) if (drawn := template.mask()) else brain_of(image)
-    return side_of(mask, template.midline, hemisphere), image
+    whole = hemisphere == "both" or is_halved_by(mask, template.midline)
+    return mask if whole else side_of(mask, template.midline, hemisphere), image
+
+
+def _rivals(template: Template, hemisphere: str) -> dict[str, Reference]:
+    """The hemispheres that the sections are said not to show."""
+    mask, image = template_volumes(template, "both")
+    shares, image = (coarsen(one, float(image.grid.extent.max()) / 100) for one in (mask, image))
+    mask, names = shares.with_data(shares.data > 0.5), {"L": "the left", "R": "the right", "both": "both"}
+    sides = {side: side_of(mask, template.midline, side) for side in names if side != hemisphere}
+    large = {side: own for side, own in sides.items() if own.data.sum() > 0.15 * mask.data.sum()}
+    return {
+        f"as {names[side]} hemisphere{'s' * (side == 'both')}": Reference.of(own, image) for side, own in large.items()
+    }
 
 
 def template_ingredients(job: HistologyJob, template: Template) -> list[object]:
@@ -89,7 +102,8 @@ def _align(job: HistologyJob, stain: str, sections: Sequence[Mounted]) -> Recons
     settings = job.run.config.histology
     if not job.tracer and stain == job.lead:
         template = Reference.of(*template_volumes(job.anchors[0], job.hemisphere)) if job.anchors else None
-        return reconstruct(sections, job.orientation, settings, template, one_hemisphere=job.hemisphere != "both")
+        rivals, half = _rivals(job.anchors[0], job.hemisphere) if job.anchors else {}, job.hemisphere != "both"
+        return reconstruct(sections, job.orientation, settings, template, one_hemisphere=half, rivals=rivals)
     earlier = load_mounted(job, "backlit", aligned_numbers(job, "backlit")) if follows_backlit(job, stain) else []
     partners = {one.number: Partner(one.picture, picture_map(job, "backlit", one.number)) for one in earlier}
     grid = stage_grid(job)
@@ -143,7 +157,7 @@ def _warnings(job: HistologyJob, stain: str, result: Reconstruction, flags: Mapp
         )
     for flag, advice in review.ADVICE.items():
         if numbers := sorted(number for number, own in flags.items() if flag in own):
-            warnings.append(f"The {stain} section {number_ranges(numbers)} {flag}. {advice}")
+            warnings.append(f"{stain.title()} section {number_ranges(numbers)}: {flag}. {advice}")
     if sum(review.FLIPPED in own for own in flags.values()) > len(flags) / 2:
         warnings.append(
             f"Most {stain} sections were flipped: their orientation, or the volume's, swaps left and right."

@@ -11,7 +11,7 @@ import numpy as np
 from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Grid
 from bmcr_app.histology.placement import stage_axes
-from bmcr_app.histology.reference import side_of
+from bmcr_app.histology.reference import is_halved_by, side_of
 from bmcr_app.io import nifti, tables
 from bmcr_app.io.annotations import Annotations
 from bmcr_app.io.files import list_folder
@@ -92,18 +92,25 @@ def _hemisphere(planning: Planning, sample: Sample) -> str:
     return stated.pop() if stated else "both"
 
 
-def _check_sides(template: Template, hemisphere: str) -> None:
+def _check_sides(template: Template, hemisphere: str) -> list[str]:
     """A template of one hemisphere, as Majka's is, cannot take the other."""
     mask = template.mask() or placing.template_volumes(template, "both")[0]
+    if is_halved_by(mask, template.midline):
+        return [
+            f"{template.name} does not mirror itself about its midline, x = {template.midline:g} mm, so all of it is "
+            "taken for what the sections show. Left and right in its tables depend on that line: correct it with "
+            f"`bmcr template import {template.name} --midline X`."
+        ]
     for side in ("L", "R") if hemisphere == "both" else (hemisphere,):
         if side_of(mask, template.midline, side).data.sum() < 0.15 * mask.data.sum():
             raise DataError(
                 f"{template.folder} has no hemisphere {side}, but the sections show {hemisphere}. Choose a template "
                 f"that has it, or give --hemisphere {'LR'[side == 'L']} if that is all they show."
             )
+    return []
 
 
-def _check(job: HistologyJob) -> None:
+def _check(job: HistologyJob, notes: list[str]) -> None:
     for stain, series in job.series.items():
         if not (stage_axes(series.orientation).T @ stage_axes(job.orientation))[0, 0]:
             raise DataError(
@@ -115,7 +122,7 @@ def _check(job: HistologyJob) -> None:
     if model := job.run.config.histology.retrograde_model:
         load_model(model, "retrograde")
     for template in () if job.tracer else job.anchors:
-        _check_sides(template, job.hemisphere)
+        notes += _check_sides(template, job.hemisphere)
         registering.drawn_sectors(job, template)
 
 
@@ -146,7 +153,7 @@ def _plan_sample(planning: Planning, sample: Sample) -> HistologyJob:
     job = HistologyJob(
         run, names, annotations, spaces, notes, series, corrections, _hemisphere(planning, sample), tracer
     )
-    _check(job)
+    _check(job, notes)
     used = {f"sectors-{name}" for template in job.anchors for name in (job.own, template.name) if not tracer}
     idle = [path for kind, path in annotations.files.items() if kind.startswith("sectors-") and kind not in used]
     notes += [
