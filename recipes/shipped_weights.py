@@ -24,13 +24,13 @@ from bmcr_app.simulate.patches.tracer import tracer_scene
 
 # MarmoNet's weights suit a few hand-marked artefacts. Here every one is marked, and milder weights train better.
 SETTINGS = {
-    "tracer": TrainingSettings(2200, rounds=3, learning_rate=0.005, tracer_weight=2, artefact_weight=4),
-    "cells": TrainingSettings(1400, rounds=3, learning_rate=0.005, centre_weight=25),
-    "retrograde": TrainingSettings(1000, rounds=2, learning_rate=0.001, centre_weight=25),
+    "tracer": TrainingSettings(9000, rounds=5, learning_rate=0.005, tracer_weight=2, artefact_weight=4),
+    "cells": TrainingSettings(4800, rounds=4, learning_rate=0.005, centre_weight=25),
+    "retrograde": TrainingSettings(700, rounds=1, learning_rate=0.001, centre_weight=25),
 }
-SCENES_A_ROUND = 700
-VALIDATION_SCENES = 150
-REAL_SHARE = 0.06
+SCENES_A_ROUND = 900
+VALIDATION_SCENES = 200
+REAL_SHARE = 0.03
 
 
 def tracer_example(rng: np.random.Generator) -> Example:
@@ -66,7 +66,6 @@ def main() -> None:
     parser.add_argument("task", choices=TASKS)
     parser.add_argument("--data", type=Path, required=True, help="the folder that holds axons-trailmap")
     parser.add_argument("--out", type=Path, default=shipped_model("tracer").parent)
-    parser.add_argument("--rounds", type=int, default=10**6, help="pause after this many rounds")
     arguments = parser.parse_args()
     limit_threads(1)  # sums then keep their order, and the result its last digit
     task, settings = arguments.task, SETTINGS[arguments.task]
@@ -77,16 +76,13 @@ def main() -> None:
     trainer = Trainer(model, simulate(task, VALIDATION_SCENES, 0), settings)
     checkpoint = arguments.out / f".{task}.checkpoint"
     trainer.resume(checkpoint, task)
-    for _ in range(arguments.rounds):
-        if trainer.finished:
-            break
+    while not trainer.finished:
         examples = simulate(task, SCENES_A_ROUND, max(1, len(trainer.history)))
         print(trainer.run_round(examples + real * round(REAL_SHARE * SCENES_A_ROUND / 3)), flush=True)
         trainer.save(checkpoint, task)
     provenance = {"Data": ["simulation", *{one.name for one in real}], "Settings": asdict(settings)}
     save_model(arguments.out / f"{task}.safetensors", replace(trainer.best, provenance=provenance))
-    if trainer.finished:
-        checkpoint.unlink()
+    checkpoint.unlink()
 
 
 if __name__ == "__main__":

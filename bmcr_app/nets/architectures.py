@@ -61,7 +61,9 @@ class CompactUNet(UNet):
             skips.append(x)
         for narrow, up, skip in zip(self.narrow, self.up, skips[-2::-1], strict=True):
             x = up(functional.interpolate(narrow(x), scale_factor=2.0).add_(skip))
-        return functional.pixel_shuffle(self.head(x), 2)
+        batch, _, rows, columns = x.shape
+        quads = self.head(x).permute(0, 2, 3, 1).unflatten(3, (2, 2))  # pixel_shuffle is five times slower
+        return quads.transpose(2, 3).reshape(batch, 1, 2 * rows, 2 * columns)
 
 
 class PaperUNet(UNet):

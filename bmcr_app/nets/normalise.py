@@ -70,8 +70,20 @@ def _surroundings(image: Array) -> tuple[Array, Array]:
 
 
 def _contrast(excess: Array, noise: Array) -> Array:
-    ratio = excess * _enlarge(0.4 / noise)
-    return ratio / np.sqrt(1 + np.abs(ratio) * (1 + np.abs(ratio) / 64))  # a root at first, and never past 8
+    """r / sqrt(1 + |r| + r² / 64), which grows as a root and never passes 8. In place, because every pixel comes by."""
+    ratio = _enlarge(0.4 / noise)
+    ratio *= excess
+    size = np.abs(ratio)
+    damping = size / 64
+    damping += 1
+    damping *= size
+    damping += 1
+    ratio /= np.sqrt(damping, out=damping)
+    return ratio
+
+
+def _merge(planes: list[Array]) -> Array:
+    return cv2.merge(planes + [np.zeros_like(plane) for plane in planes[: 4 - len(planes)]])
 
 
 def tracer_planes(image: Array, levels: Levels) -> Array:
@@ -80,8 +92,11 @@ def tracer_planes(image: Array, levels: Levels) -> Array:
     for channel, level in zip(image, (levels.tracer, levels.background), strict=False):
         relative = channel * np.float32(1 / (level or 1))
         base, noise = _surroundings(relative)
-        planes += [_contrast(relative - _enlarge(base), noise + 0.003), np.log(np.minimum(relative, 200) + 0.1)]
-    return cv2.merge(planes + [np.zeros_like(planes[0])] * (4 - len(planes)))
+        planes.append(_contrast(relative - _enlarge(base), noise + 0.003))
+        np.minimum(relative, 200, out=relative)
+        relative += 0.1
+        planes.append(np.log(relative, out=relative))
+    return _merge(planes)
 
 
 def cell_planes(image: Array) -> Array:
@@ -98,4 +113,4 @@ def cell_planes(image: Array) -> Array:
     planes = []
     for rise in rises:
         planes += [_contrast(rise, noise), 1.5 * np.log(np.clip(1 + rise * scale, 0.2, 100))]
-    return cv2.merge(planes + [np.zeros_like(planes[0])] * (4 - len(planes)))
+    return _merge(planes)

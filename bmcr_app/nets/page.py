@@ -21,6 +21,7 @@ from bmcr_app.nets.training import Trainer
 from bmcr_app.nets.validation import LOGITS, Validation, match_cells, tracer_logits, validate
 
 COLOURS = {"found": "#009e73", "invented": "#e69f00", "missed": "#56b4e9"}
+_TICKS = (0.01, 0.1, 0.5, 0.9, 0.99, 0.999)
 _WORST = 6
 
 
@@ -42,6 +43,8 @@ def _curves(trainer: Trainer, scores: Validation) -> str:
         thresholds.plot(expit(LOGITS), curve, label=name)
     thresholds.axvline(trainer.best.threshold, color="grey", linestyle=":", label="chosen")
     thresholds.set(title="The saved model", xlabel="threshold", xscale="logit", ylim=(0, 1.02))
+    thresholds.set_xticks(_TICKS, labels=map(str, _TICKS))
+    thresholds.minorticks_off()
     thresholds.legend(frameon=False)
     return _png(figure)
 

@@ -21,7 +21,7 @@ def too_coarse(pixel_mm: tuple[float, float]) -> bool:
 
 @dataclass(frozen=True)
 class TrainingSettings:
-    steps: int = 1200
+    steps: int = 1000
     """How many batches to learn from."""
     minutes: float | None = None
     """Learn for this long instead. The result then depends on the machine's speed."""

@@ -23,6 +23,10 @@ def mirrored(indices: Array, size: int) -> Array:
     return np.minimum(folded, 2 * size - 1 - folded)
 
 
+def _run(data: Array, axis: int, centres: Array) -> Array:
+    return data[(slice(None),) * axis + (slice(int(centres[0]), int(centres[-1]) + 1),)]
+
+
 def _sample(data: Array, axis: int, centres: Array, width: float) -> Array:
     """Means over boxes `width` wide; boxes of one pixel interpolate linearly."""
     width = max(width, 1.0)
@@ -69,6 +73,8 @@ class Axis:
         centres = self.to_image(np.asarray(window))
         if self.ratio != 1:
             return _sample(data, axis, centres, self.ratio)
+        if centres[0] >= 0 and centres[-1] < self.size:
+            return _run(data, axis, centres)
         return data.take(mirrored(centres.astype(int), self.size), axis)
 
     def source(self, window: range) -> tuple[slice, Axis]:
@@ -82,7 +88,7 @@ class Axis:
         centres = self.to_network(np.asarray(part)) - window.start
         if self.ratio != 1:
             return _sample(data, axis, centres, 1 / self.ratio)
-        return data[(slice(None),) * axis + (slice(int(centres[0]), int(centres[-1]) + 1),)]
+        return _run(data, axis, centres)
 
 
 def axes_of(

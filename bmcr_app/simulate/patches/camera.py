@@ -47,9 +47,10 @@ class Camera:
         return image.astype(np.float32)
 
 
-def draw_camera(canvas: Canvas, photons: tuple[float, float], ceiling: tuple[float, float]) -> Camera:
-    offset = canvas.rng.choice([0, canvas.between(0.02, 2), -canvas.between(0.02, 0.4)], p=(0.5, 0.35, 0.15))
-    return Camera(canvas.between(*photons), float(offset), canvas.between(*ceiling))
+def draw_camera(canvas: Canvas, photons: tuple[float, float], ceiling: tuple[float, float], black: float) -> Camera:
+    """A negative offset is a black level that was set too high, and makes mere texture look like strong contrast."""
+    offset = canvas.rng.choice([0, canvas.between(0.02, 2), -canvas.rng.uniform(0, black)], p=(0.45, 0.27, 0.28))
+    return Camera(1e6 if canvas.chance(0.04) else canvas.between(*photons), float(offset), canvas.between(*ceiling))
 
 
 def _corner(canvas: Canvas) -> Array:

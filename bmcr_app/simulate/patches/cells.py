@@ -12,6 +12,8 @@ from bmcr_app.simulate.patches.drawing import Canvas, blur
 from bmcr_app.simulate.patches.neurons import draw_axons, draw_dendrites, draw_somata, spaced
 from bmcr_app.simulate.patches.tissue import Tissue, draw_tissue, other_channel
 
+_WIDEFIELD, _TWO_PHOTON = ((100, 5000), (2.2, 15), 0.3), ((4, 1500), (4, 100), 1.1)
+
 
 @dataclass(frozen=True)
 class CellScene:
@@ -31,21 +33,23 @@ def _cells(canvas: Canvas, tissue: Tissue, faintest: float, widefield: bool) -> 
     keep = spaced(centres, radii, rng.uniform(0.75, 1.1))
     keep = keep[tissue.inside[tuple(centres[keep].astype(int).T)] > 0.8]
     centres, radii = centres[keep], radii[keep]
-    peaks = faintest * canvas.between(1.3, 14) * rng.lognormal(0, rng.uniform(0.25, 0.8), len(centres))
-    light = blur(draw_somata(canvas, centres, radii, peaks), canvas.between(0.3, 1.0))
-    if canvas.chance(0.5) and len(centres):
+    peaks = (
+        faintest * canvas.between(1.3, 8 if widefield else 30) * rng.lognormal(0, rng.uniform(0.25, 0.8), len(centres))
+    )
+    light = blur(draw_somata(canvas, centres, radii, peaks), canvas.between(0.3, max(1, radius / 2)))
+    if canvas.chance(0.7 if widefield else 0.45) and len(centres):
         light = np.maximum(light, draw_dendrites(canvas, centres, peaks))
     typical = float(np.median(peaks)) if len(peaks) else faintest
-    if canvas.chance(0.6):  # cells above or below the plane, and cut-off caps, which nobody counts
-        ghosts = canvas.places(int(len(centres) * canvas.between(0.2, 1.5)) + 1, 1)
-        sizes, strengths = radius * rng.uniform(0.4, 1, len(ghosts)), typical * rng.uniform(0.05, 0.3, len(ghosts))
-        light += blur(draw_somata(canvas, ghosts, sizes, strengths), radius * rng.uniform(0.3, 0.7))
+    if canvas.chance(0.8):  # cells above or below the plane, and cut-off caps, which nobody counts
+        ghosts = canvas.places(int(len(centres) * canvas.between(0.3, 2)) + 1, 1)
+        sizes, strengths = radius * rng.uniform(0.4, 1, len(ghosts)), typical * rng.uniform(0.05, 0.4, len(ghosts))
+        light += blur(draw_somata(canvas, ghosts, sizes, strengths), radius * rng.uniform(0.2, 0.7))
     if canvas.chance(0.5):
         pieces = canvas.places(int(canvas.between(5, 300)), 1)
-        light += canvas.spots(pieces, typical * rng.lognormal(-1.2, 0.7, len(pieces)), radius * rng.uniform(0.1, 0.25))
+        light += canvas.spots(pieces, typical * rng.lognormal(-1.2, 0.7, len(pieces)), radius * rng.uniform(0.1, 0.33))
     light += canvas.between(0.03, 1.5) * blur(light, canvas.between(4, 14))
     local = tissue.glow[tuple(centres.astype(int).T)]
-    return light, centres[peaks > np.maximum(faintest * np.sqrt(local), 0.12 * typical)]
+    return light, centres[peaks > np.maximum(faintest * np.sqrt(local), 0.25 * typical)]
 
 
 def _in_colour(canvas: Canvas, tissue: Tissue, light: Array) -> tuple[Array, Array]:
@@ -54,20 +58,22 @@ def _in_colour(canvas: Canvas, tissue: Tissue, light: Array) -> tuple[Array, Arr
     channels = [tissue.glow + tissue.artefacts + light]
     channels += [other_channel(canvas, tissue) + share * light for share in (leak, leak * canvas.rng.random())]
     gains = np.array([1, canvas.between(0.5, 1.6), 0 if canvas.chance(0.6) else canvas.between(0.1, 1)], np.float32)
+    gains[1:] *= canvas.chance(0.92)
     return np.stack(channels), gains[:, None, None]
 
 
 def cell_scene(rng: np.random.Generator, size: int = 192, *, widefield: bool, cells: bool | None = None) -> CellScene:
-    """One random scene. `cells` says whether it holds any; by default four in five do."""
+    """One random scene. `cells` says whether it holds any; by default two in three do."""
     canvas = Canvas(rng, size, rng.uniform(2, 2.5))
     tissue = draw_tissue(canvas)
-    camera = draw_camera(canvas, (100, 5000), (2.2, 15)) if widefield else draw_camera(canvas, (4, 1500), (4, 100))
-    faintest = float(np.linalg.norm([1.1 / camera.photons**0.5, 2.8 * tissue.grain, 0.28]))
+    camera = draw_camera(canvas, *(_WIDEFIELD if widefield else _TWO_PHOTON))
+    faintest = float(np.linalg.norm([1.1 / camera.photons**0.5, 4 * tissue.grain, 0.3]))
     light, centres = canvas.blank(), np.empty((0, 2))
-    if canvas.chance(0.8) if cells is None else cells:
+    if canvas.chance(0.67) if cells is None else cells:
         light, centres = _cells(canvas, tissue, faintest, widefield)
-    if canvas.chance(0.4):
-        axons = draw_axons(canvas, faintest * canvas.between(0.3, 4), canvas.between(0.4, 0.9), 12000)
+    if canvas.chance(0.5):
+        brightness = max(faintest, 0.1 * float(light.max())) * canvas.between(0.2, 2.5)
+        axons = draw_axons(canvas, brightness, canvas.between(0.4, 1.1), 12000)
         light += canvas.lines(axons.paths, axons.peaks, axons.sigma)
     light *= tissue.inside
     if widefield and canvas.chance(0.7):

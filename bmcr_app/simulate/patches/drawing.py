@@ -68,6 +68,7 @@ class Canvas:
         if heading is not None:
             first = heading + self.rng.normal(0, 0.15, first.shape)
         angles = first + np.cumsum(self.rng.normal(0, bend, shape), axis=1)
+        angles += self.rng.normal(0, 2 * bend, shape)  # a wiggle that does not change the course
         return starts[:, None] + np.cumsum(np.stack([np.sin(angles), np.cos(angles)], axis=-1), axis=1)
 
     def splat(self, points: Array, amounts: Array | float) -> Array:

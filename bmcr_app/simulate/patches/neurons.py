@@ -54,7 +54,7 @@ def spaced(points: Array, radii: Array, closeness: float) -> Array:
 def draw_somata(canvas: Canvas, centres: Array, radii: Array, peaks: Array) -> Array:
     """Round, oval and pyramidal cells; filled evenly, domed, mottled, or with a darker nucleus."""
     rng, image = canvas.rng, canvas.blank()
-    irregular, dome, hollow = canvas.between(0.03, 0.17), rng.uniform(0, 0.6), canvas.chance(0.2)
+    irregular, dome, hollow = canvas.between(0.04, 0.22), rng.uniform(0, 0.6), canvas.chance(0.2)
     for centre, radius, peak in zip(centres, radii, peaks, strict=True):
         box = tuple(
             slice(max(0, int(at - 2 * radius - 1)), min(canvas.size, int(at + 2 * radius + 3))) for at in centre

@@ -25,6 +25,9 @@ def _neuropil(canvas: Canvas, grain: float) -> Array:
     texture = canvas.between(0.03, 0.35) * canvas.field(canvas.between(50, 200))
     texture += grain * canvas.between(0.3, 1.5) * canvas.field(canvas.between(12, 40) / um + 2, canvas.between(1, 3))
     texture += grain * canvas.between(0.3, 1) * canvas.field(canvas.between(1.5, 5), canvas.between(1, 2))
+    if canvas.chance(0.5):  # real neuropil has structure at every scale, also at that of a cell
+        stretch = canvas.between(1, 2.5)
+        texture += grain * canvas.between(0.4, 1) * sum(canvas.field(n / um + 1, stretch) for n in (3, 7, 16))
     if canvas.chance(0.35):
         myelin = canvas.field(canvas.between(1.3, 5), canvas.between(4, 20))
         texture += grain * myelin * (canvas.field(80) > canvas.rng.uniform(-2, 0.5))
@@ -38,7 +41,7 @@ def _neuropil(canvas: Canvas, grain: float) -> Array:
     return glow
 
 
-def _vessels(canvas: Canvas, grain: float) -> tuple[Array, Array]:
+def _vessels(canvas: Canvas, grain: float, cleared: bool) -> tuple[Array, Array]:
     """How much light the lumina let through, and the glow of their walls or of blood left in them."""
     clear, bright = canvas.blank() + 1, canvas.blank()
     for _ in range(canvas.rng.choice(3, p=(0.35, 0.45, 0.2))):
@@ -49,11 +52,11 @@ def _vessels(canvas: Canvas, grain: float) -> tuple[Array, Array]:
         if canvas.chance(0.85):
             clear *= 1 - min(0.95, grain * canvas.between(3, 20)) * lumen
         else:
-            bright += canvas.between(0.1, 2.5) * lumen
-        if canvas.chance(0.35):
+            bright += canvas.between(0.1, 2.5) * lumen * (sigma > 2)  # a thinner one cannot be told from an axon
+        if canvas.chance(0.35) and not cleared:
             wall = np.exp(-(((tube - 0.35) / 0.17) ** 2) + 0.5 * canvas.field(7)) * (tube > 0.02)
             bright += grain * canvas.between(1.5, 12) * wall
-        if canvas.chance(0.25):
+        if canvas.chance(0.25) and not cleared:
             beside = paths.reshape(-1, 2)[canvas.rng.integers(paths.size // 2, size=int(canvas.between(3, 30)))]
             beside = beside + canvas.rng.normal(0, sigma, beside.shape)
             peaks = canvas.between(0.5, 4) * canvas.rng.lognormal(0, 0.6, len(beside))
@@ -73,21 +76,44 @@ def _lipofuscin(canvas: Canvas) -> Array:
     return granules
 
 
+def _dim_cells(canvas: Canvas, grain: float) -> Array:
+    """Unlabelled cells whose cytoplasm glows a little: ragged, and often round a dark nucleus."""
+    points = canvas.places(int(canvas.between(2, 60)), 0.5)
+    sigma = canvas.between(2.5, 6.5) / canvas.pixel_um
+    bodies = canvas.spots(points, canvas.rng.uniform(0.4, 1.6, len(points)), sigma)
+    nuclei = canvas.spots(points + canvas.rng.normal(0, 0.4 * sigma, points.shape), 1.3, 0.5 * sigma)
+    mottle = np.exp(0.35 * canvas.field(max(1.2, 3 / canvas.pixel_um)))
+    shape = np.tanh(2 * bodies**2) * (1 - canvas.rng.random() * np.minimum(nuclei, 1)) * mottle
+    return min(0.7, grain * canvas.between(1.5, 6)) * shape
+
+
+def _surface(canvas: Canvas, depth: Array) -> Array:
+    """The pia, in one or two broken sheets, and the scraps that float beyond it."""
+    bright = canvas.blank()
+    for sheet in range(canvas.rng.choice(3, p=(0.25, 0.45, 0.3))):
+        away = depth - canvas.rng.uniform(-3, 4) - sheet * (canvas.between(2, 8) + 2 * canvas.field(25))
+        patchy = np.exp(canvas.rng.uniform(0.2, 0.8) * canvas.field(canvas.between(4, 30)))
+        bright += canvas.between(0.2, 3) * np.exp(-((away / canvas.between(0.8, 5)) ** 2)) * patchy
+    if canvas.chance(0.4):
+        scraps = np.maximum(canvas.field(canvas.between(2, 9)) + canvas.field(30) - canvas.rng.uniform(1.5, 3), 0)
+        bright += canvas.between(0.1, 1) * np.tanh(scraps) * np.clip(depth / 5, 0, 1)
+    return bright
+
+
 def draw_tissue(canvas: Canvas, *, cleared: bool = False) -> Tissue:
     """`cleared` tissue, as in a light sheet, is smooth and has few granules."""
-    grain = canvas.between(0.004, 0.04) if cleared else canvas.between(0.015, 0.2)
-    clear, artefacts = _vessels(canvas, grain)
+    grain = canvas.between(0.004, 0.025) if cleared else canvas.between(0.015 if canvas.chance(0.6) else 0.08, 0.22)
+    clear, artefacts = _vessels(canvas, grain, cleared)
     glow, inside = _neuropil(canvas, grain) * clear, canvas.blank() + 1
     if canvas.chance(0.1 if cleared else 0.6):
         artefacts += _lipofuscin(canvas)
-    if canvas.chance(0.25):
+    if not cleared and canvas.chance(0.4):
+        artefacts += _dim_cells(canvas, grain)
+    if canvas.chance(0.3):
         depth = canvas.border(canvas.between(3, 40)) + (2 * canvas.size if canvas.chance(0.1) else 0)
         inside = 0.5 - 0.5 * np.tanh(depth / canvas.between(0.6, 6))
         glow = glow * inside + canvas.between(0.005, 0.4) * (1 - inside)
-        artefacts *= inside
-        if canvas.chance(0.6):
-            pia = np.exp(-(((depth - canvas.rng.uniform(-3, 5)) / canvas.between(1, 6)) ** 2))
-            artefacts += canvas.between(0.2, 4) * pia * np.exp(0.4 * canvas.field(canvas.between(4, 30)))
+        artefacts = artefacts * inside + _surface(canvas, depth)
     return Tissue(blur(glow, 0.5), artefacts, inside, grain)
 
 

@@ -30,7 +30,7 @@ def _axons(canvas: Canvas, visible: Array, cleared: bool, most: int) -> tuple[Ar
     """Light, the axons that can be seen (to half their height), and those that might."""
     light, sure, maybe = canvas.blank(), canvas.blank(), canvas.blank()
     optics = canvas.between(0.6, 1.3) if cleared else canvas.between(0.4, 1.1)
-    typical = float(np.median(visible)) * (canvas.between(1, 8) if cleared else canvas.between(1.2, 40))
+    typical = float(np.median(visible)) * (canvas.between(1, 14) if cleared else canvas.between(1.2, 40))
     for _ in range(canvas.rng.integers(1, 4)):
         calibre = canvas.between(0.3, 2.2 if canvas.chance(0.25) else 0.8) / canvas.pixel_um
         fibres = draw_axons(canvas, typical * canvas.between(0.5, 2), float(np.hypot(optics, calibre)), most)
@@ -51,15 +51,15 @@ def tracer_scene(rng: np.random.Generator, size: int = 192, *, tracer: bool | No
     cleared = rng.random() < 0.25
     canvas = Canvas(rng, size, rng.uniform(2.5, 4) if cleared else float(rng.choice([1.35, rng.uniform(1.2, 4)])))
     tissue = draw_tissue(canvas, cleared=cleared)
-    camera = draw_camera(canvas, (200, 8000) if cleared else (2, 3000), (6, 400))
-    visible = np.hypot(2.0 * camera.noise(tissue.glow), 2.5 * tissue.grain * tissue.glow)
+    camera = draw_camera(canvas, (200, 8000) if cleared else (2, 3000), (6, 400), 0.85)
+    visible = np.hypot(1.7 * camera.noise(tissue.glow), 2.5 * tissue.grain * tissue.glow)
     light, sure = canvas.blank(), canvas.blank() > 0
     maybe = sure.copy()
     if canvas.chance(0.7) if tracer is None else tracer:
         core = not cleared and canvas.chance(0.15)
         light, sure, maybe = _axons(canvas, visible, cleared, 30000 if core or canvas.chance(0.2) else 3000)
         light += canvas.between(0.03, 0.8) * blur(light, canvas.between(2, 10))  # out of focus
-        if core or canvas.chance(0.08):
+        if core or canvas.chance(0.12):
             centres = canvas.places(int(canvas.between(1, 30)), 1)
             radii = rng.uniform(4, 10, len(centres)) / canvas.pixel_um
             somata = blur(draw_somata(canvas, centres, radii, np.ones(len(centres))), 0.7)
@@ -70,8 +70,9 @@ def tracer_scene(rng: np.random.Generator, size: int = 192, *, tracer: bool | No
             flood = canvas.between(8, 600) * (0.5 + 0.5 * np.tanh(depth / canvas.between(12, 70)))
             light += flood * (0.6 + np.minimum(light / (light.mean() + 1e-6), 3) * 0.4) * np.exp(0.2 * canvas.field(4))
             sure, maybe = sure | (flood > 5), maybe | (flood > 1.5)
-        light *= tissue.inside
-    channels = [tissue.glow + tissue.artefacts + light]
+        light *= tissue.inside**2
+    unlabelled = canvas.between(0.001, 0.3) if canvas.chance(0.07) else 1  # a filter may block nearly all of it
+    channels = [unlabelled * (tissue.glow + tissue.artefacts) + light]
     if canvas.chance(0.15 if cleared else 0.65):
         channels.append(other_channel(canvas, tissue) + canvas.between(0.003, 0.15) * light)
     imaged = imaged_area(canvas)
