@@ -55,7 +55,7 @@ def new_model(task: Task, architecture: Architecture = "compact", *, seed: int =
     with torch.random.fork_rng([]):
         torch.manual_seed(seed)
         network = build_network(architecture, finds_cells=task != "tracer")
-    return Model(task, architecture, network, (0.0012, 0.004) if task == "tracer" else (0.002, 0.0025))
+    return Model(task, architecture, network, (0.0012, 0.008) if task == "tracer" else (0.002, 0.0032))
 
 
 def shipped_model(task: Task) -> Path:

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -125,6 +127,7 @@ def test_levels_are_those_of_the_tissue_despite_agar_gaps_and_tracer():
 
 @pytest.mark.parametrize("pixel_mm", [PIXEL, (0.0007, 0.0009), (0.006, 0.005)])
 def test_neither_tiles_nor_blocks_leave_seams(tracer_model, pixel_mm):
+    tracer_model = replace(tracer_model, pixel_range_mm=(0.0012, 0.004))  # so that the last pixels are enlarged
     tracer, background, _ = axons((500, 560))
     tracer[:200, :250] = photograph(np.full((200, 250), 3))
     whole = logits_of(NetSegmenter(tracer_model, levels=LEVELS), tracer, background, pixel_mm)
