@@ -7,8 +7,10 @@ from __future__ import annotations
 
 import dataclasses
 import hashlib
+import io
 import json
 import os
+import zipfile
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
 from pathlib import Path
@@ -132,8 +134,14 @@ class Record:
         return self.path.with_suffix(extension)
 
     def write_arrays(self, **arrays: Any) -> None:
-        with atomic(self.own_file(".npz")) as temporary:
-            np.savez_compressed(temporary, **arrays)
+        """Noisy floats hardly shrink, and deflating them would take longer than stitching a small section."""
+        with atomic(self.own_file(".npz")) as temporary, zipfile.ZipFile(temporary, "w") as archive:
+            for name, values in arrays.items():
+                array, stream = np.asarray(values), io.BytesIO()
+                np.save(stream, array, allow_pickle=False)
+                noisy = array.dtype.kind == "f" and np.count_nonzero(array) > array.size / 2
+                method = zipfile.ZIP_STORED if noisy else zipfile.ZIP_DEFLATED
+                archive.writestr(zipfile.ZipInfo(f"{name}.npy"), stream.getvalue(), method, compresslevel=1)
         self.keep(self.own_file(".npz"))
 
     def array(self, name: str) -> Array:

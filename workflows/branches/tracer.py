@@ -32,6 +32,7 @@ from bmcr_app.workflows.steps import (
     registering,
     segmenting,
     stitching,
+    surveying,
 )
 
 MAX_NATIVE_VOXELS = 2**30
@@ -102,11 +103,11 @@ def init_stitching_wf(graph: Graph, job: TracerJob) -> Nodes:
     """Tiles to the stitched store and the 50 µm channels."""
     sections, placed = list(job.slots), []
     if job.stack.tiled:
-        survey = graph.add("Surveying tiles", stitching.survey, job, cost=Cost(5, 1))
+        survey = graph.add("Surveying tiles", surveying.survey, job, cost=Cost(5, 1))
         cost = Cost(_section_cost(job, 5).seconds, 0.8)
-        placed = graph.add_batches("Aligning tiles", stitching.align, job, items=sections, after=survey, cost=cost)
-    canvas = graph.add("Laying the canvas", stitching.lay_canvas, job, after=placed)
-    canvas += graph.add("Laying the canvas", stitching.drop_leftovers, job, cost=Cost(0.1))
+        placed = graph.add_batches("Aligning tiles", surveying.align, job, items=sections, after=survey, cost=cost)
+    canvas = graph.add("Laying the canvas", surveying.lay_canvas, job, after=placed)
+    canvas += graph.add("Laying the canvas", locating.drop_leftovers, job, cost=Cost(0.1))
     cost = _section_cost(job, 20 * len(job.stack.roles))
     stitched = graph.add_batches("Stitching", stitching.stitch, job, items=sections, after=canvas, cost=cost)
     channels = graph.add("Averaging", stitching.assemble, job, after=stitched, cost=_volume_cost(job, 600, 3))

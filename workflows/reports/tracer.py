@@ -21,7 +21,8 @@ from bmcr_app.workflows.reports.spaces import main_atlas, registration_part
 from bmcr_app.workflows.steps.flatmaps import has_flatmaps
 from bmcr_app.workflows.steps.mapping import read_regions
 from bmcr_app.workflows.steps.segmenting import read_cells, read_site
-from bmcr_app.workflows.steps.stitching import pixel_sample, shading_of, tile_places
+from bmcr_app.workflows.steps.stitching import pixel_sample
+from bmcr_app.workflows.steps.surveying import shading_of, tile_places
 
 _SIDES = {"L": "left", "R": "right"}
 

@@ -113,3 +113,12 @@ def locate(job: TracerJob) -> None:
             scale = config.cells.scale_um / 1000 / max(job.stack.pixel_mm)
             threshold = cell_threshold(fit.noise, fit.level, brightness, scale)
     record.save(SearchBox=box, CellThreshold=threshold, Tissue=tissue, Warnings=warnings)
+
+
+def drop_leftovers(job: TracerJob) -> None:
+    """Results of a channel that is gone must not pass for this run's."""
+    gone = ["site"] * (not job.has_site) + ["maps"] * (not job.has("tracer"))
+    if not job.has("tracer"):
+        gone += [f"{step}-{space.name}" for space in job.spaces for step in ("regions", "flatmaps")]
+    for step in gone:
+        job.record(step).discard()
