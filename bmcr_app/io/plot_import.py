@@ -119,9 +119,9 @@ def gather(
     notes += [f"{count:,} {reason} were not read as cells." for reason, count in skipped.items() if count]
     _refuse_repeats(plots)
     shared = [
-        _guides(path, Defaults(mirrored=defaults.mirrored, kind=kind))
+        _guides(table, Defaults(mirrored=defaults.mirrored, kind=kind))
         for kind in ("outline", "fiducial")
-        if (path := guides.get(kind))
+        if (table := guides.get(kind))
     ]
     drawn = [number for path, number in numbers.items() if path.suffix.lower() == ".svg"]
     marks = _pair_fiducials(Marks.join([*plots.values(), *shared, examined_marks(sorted({*examined, *drawn}))]))

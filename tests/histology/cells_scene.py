@@ -100,8 +100,10 @@ class KnownHistology(HistologyJob):
         return [self.flipped, self.found, self.hemisphere]
 
 
-def known_histology(run, templates, stains=("nissl",), **more):
+def known_histology(run, templates, stains=("nissl",), tables_only=False, **more):
     sections = {n: SectionImage(n, run.bids_dir / f"{n}.png", SHAPE, tuple(PIXEL_MM), n * SPACING_MM) for n in NUMBERS}
     series = {stain: StainSeries(stain, sections, "RIP", SPACING_MM) for stain in stains}
     names = Names(run.output_dir, {"sub": "01", "sample": "brain"})
-    return KnownHistology(run, names, Annotations(), [Space(t, t) for t in templates], [], series, **more)
+    return KnownHistology(
+        run, names, Annotations(), [Space(t, t, (), tables_only) for t in templates], [], series, **more
+    )

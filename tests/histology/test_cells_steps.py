@@ -54,13 +54,16 @@ def process(root, templates, cells=None, sites=None, header="section tracer laye
     sections = known_histology(run, templates, **histology)
     planning = Planning(run, SimpleNamespace(label="01", notes=[]), None, templates, [sections])
     graph, jobs = AtOnce(root), list(BRANCH.plan(planning))
-    graph.milestones[sections.label, "placed"] = []
+    graph.milestones[sections.label, "placed"] = graph.milestones["2PE", "traced"] = []
     for prepare in planning.preparations:
         prepare()
     warnings = [*planning.subject.notes]
     for job in jobs:
         BRANCH.wire(graph, job)
-        warnings += [*job.notes, *(w for step in BRANCH.records(job) for w in job.record(step).facts["Warnings"])]
+        warnings += [
+            *job.notes,
+            *(w for step in BRANCH.records(job) for w in job.record(step).facts.get("Warnings", ())),
+        ]
     return SimpleNamespace(out=run.output_dir, warnings=" ".join(warnings), jobs=jobs)
 
 
@@ -207,6 +210,20 @@ def test_detected_cells_join_the_plotted_ones(tmp_path, ball):
     assert [plotted[key] for key in ("origin", "note", "plot_area", "area")] == ["plotted", "mine", "V1", "top"]
     assert [detected[key] for key in ("tracer", "score", "area", "hemisphere")] == ["Cre", "0.9", "front", "R"]
     assert "1 detected cells" in result.warnings
+
+
+def test_detected_cells_take_the_anterograde_injection(tmp_path, ball):
+    record = SimpleNamespace(facts={"Centre": on_cortex("R", *TOP) + SHIFT})
+    series = SimpleNamespace(label="2PE", own="2PE", has_site=True, record=lambda _: record, digests=lambda _: [])
+    found = [[place[0], *pixels_of(on_cortex("R", *place), place[0])[::-1], 1] for place in (FRONT, TOP)]
+    result = process(tmp_path, [ball], stains=("retrograde",), found=found, tracer=series, hemisphere="R")
+    assert [regions(result, "Cre")[name, "R"]["flne"] for name in ("fron", "back", "top")] == ["1", "0", "n/a"]
+    assert micr(result.out, "space-2PE_desc-retrograde_density.nii.gz").is_file()
+
+
+def test_a_space_that_is_only_linked_gets_region_tables_alone(tmp_path, ball):
+    result = process(tmp_path, [ball], [row("DY", "L", *TOP)], tables_only=True)
+    assert regions(result)["top", "L"]["cells"] == "1" and len(list(result.out.rglob("*space-Ball*"))) == 2
 
 
 def stage(points):
