@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -20,6 +21,12 @@ from bmcr_app.io.images import read_header
 from bmcr_app.io.section_edits import Edit
 from bmcr_app.spaces.transforms import TransformPair
 from bmcr_app.workflows.jobs import Job, Space, TracerJob
+
+
+@lru_cache(maxsize=3)
+def _read_arrays(path: Path, _changed_ns: int) -> Mapping[str, Array]:
+    """Kept packed. Opening the file anew for each section would make the cost grow with their square."""
+    return np.load(io.BytesIO(path.read_bytes()))
 
 
 @lru_cache(maxsize=3)
@@ -111,7 +118,15 @@ class HistologyJob(Job):
 
         The shape is (n, 2). Pieces follow one another, the largest first. It is empty if no tissue was found.
         """
-        return self.record(f"masks-{stain}").array(f"outline{number}")
+        return self._masks(stain)[f"outline{number}"]
+
+    def tissue_mask(self, stain: str, number: int) -> Array:
+        """On the image reduced to about 50 µm, with the user's edits."""
+        return self._masks(stain)[f"mask{number}"]
+
+    def _masks(self, stain: str) -> Mapping[str, Array]:
+        path = self.record(f"masks-{stain}").own_file(".npz")
+        return _read_arrays(path, path.stat().st_mtime_ns)
 
     def placed(self, stain: str) -> Placement:
         path = self.record(f"place-{stain}").own_file(".npz")

@@ -24,7 +24,7 @@ from bmcr_app.spaces.transforms import Displacement, Linear, Transform, Transfor
 
 _NODES = 28
 _BENDING, _STRETCHING = 2e-3, 0.15
-_SECTOR_POINTS, _SECTOR_WEIGHT = 400, 30.0
+_SECTOR_POINTS, _SECTOR_WEIGHT = 400, 100.0
 _LEAST_VOLUME = 0.25
 _PAIRS = [(i, j) for i in range(3) for j in range(i + 1)]
 
@@ -121,8 +121,9 @@ def _sector_forces(warp: Warp, sectors: Sequence[Sector]) -> Array:
         some, others = (spread_over(len(points), _SECTOR_POINTS) for points in (moved, goals))
         starts = np.r_[some, KDTree(moved).query(goals[others])[1]]
         misses = goals[np.r_[KDTree(goals).query(moved[some])[1], others]] - moved[starts]
+        taut = np.maximum(np.linalg.norm(misses, axis=1) > 0.1 * warp.lattice.spacing.min(), 0.2)
         shares = [warp.weights(axis, sector.own[starts, axis]) for axis in range(3)]
-        terms = np.column_stack([misses, *(np.full(len(starts), i == j) for i, j in _PAIRS)]) / len(starts)
+        terms = np.column_stack([misses, *(taut * (i == j) for i, j in _PAIRS)]) / len(starts)
         total += _SECTOR_WEIGHT * np.einsum("nc,nk,ny,nx->ckyx", terms, *shares, optimize=True)
     return total
 
@@ -130,7 +131,7 @@ def _sector_forces(warp: Warp, sectors: Sequence[Sector]) -> Array:
 def _solve(forces: Array, warp: Warp, stiffness: float) -> Array:
     """The Gauss-Newton step of an elastic block. Cosines are the modes of its resistance, which makes that cheap."""
     shape = warp.lattice.shape
-    waves = sum(np.ix_(*(2 - 2 * np.cos(np.pi * np.arange(n) / n) for n in shape)))
+    waves = np.sum(np.meshgrid(*(2 - 2 * np.cos(np.pi * np.arange(n) / n) for n in shape), indexing="ij"), axis=0)
     resistance = stiffness * (_BENDING * _NODES**2 * waves**2 + _STRETCHING * waves + 1e-5)
     curvature = np.empty((3, 3, *shape))
     for (i, j), entry in zip(_PAIRS, forces[3:], strict=True):
@@ -155,7 +156,7 @@ def least_volume(moves: Array, spacing_mm: Array) -> float:
         np.diff(moves, axis=axis + 1)[:, *(slice(n - 1) for n in moves.shape[1:])] / step
         for axis, step in enumerate(spacing_mm)
     ]
-    return float(np.linalg.det(np.moveaxis(edges, (0, 1), (-1, -2)) + np.eye(3)).min())
+    return float(np.linalg.det(np.moveaxis(np.array(edges), (0, 1), (-1, -2)) + np.eye(3)).min())
 
 
 def refine(

@@ -18,6 +18,7 @@ UPRIGHT_DEGREES = 50
 """A section that is turned further than this was not mounted as the orientation says."""
 
 _BENDING, _STRETCHING = 8e-3, 0.6
+_TRIAL_STIFFNESS = 4.0
 _LEAST_AREA = 0.3  # no cell of a section is squeezed to less
 
 
@@ -151,6 +152,18 @@ class Pose:
     score: float
 
 
+def _searching(picture: Picture, targets: Sequence[Target], plane: Plane) -> list[Fit]:
+    """Fits on the two coarsest planes that still show the section."""
+    usable = [one for one in plane.levels if picture.area_mm2 > 60 * one.step_mm**2] or [plane]
+    return [Fit(picture, targets, usable[max(len(usable) - i, 0)]) for i in (1, 2)]
+
+
+def score_pose(picture: Picture, targets: Sequence[Target], plane: Plane, where: SectionMap) -> float:
+    """What `search_pose` would score a pose at."""
+    coarse, finer = _searching(picture, targets, plane)
+    return finer.score(finer.bent(finer.moved(coarse.moved(where, 8), 4), 2, _TRIAL_STIFFNESS))
+
+
 def search_pose(
     section: Mounted,
     targets: Sequence[Target],
@@ -165,9 +178,7 @@ def search_pose(
     Towards the poles each section is smaller than the last, and would fit best askew, edge to edge. So it is also
     tried enlarged by `growth`. The finalists are scored after a little bending, which tells a likeness from luck.
     """
-    levels, picture = plane.levels, section.picture
-    usable = [one for one in levels if picture.area_mm2 > 60 * one.step_mm**2] or levels[:1]
-    coarse, finer = (Fit(picture, targets, usable[max(len(usable) - i, 0)]) for i in (1, 2))
+    picture, (coarse, finer) = section.picture, _searching(section.picture, targets, plane)
     centre = centroid_on(plane, np.minimum(targets[0].image, 0.5))
     upright = section.upright @ turn(0, mirror=mirror)
 
@@ -188,7 +199,7 @@ def search_pose(
             finalists.append((merit(where, finer.score(where)), where, matrix))
     finalists.sort(key=lambda finalist: -finalist[0])
     poses = [
-        Pose(replace(where, matrix=matrix), finer.score(finer.bent(where, 2, 4.0)))
+        Pose(replace(where, matrix=matrix), finer.score(finer.bent(where, 2, _TRIAL_STIFFNESS)))
         for rough, where, matrix in finalists[:4]
         if rough >= 0.8 * finalists[0][0]
     ]

@@ -130,7 +130,7 @@ def match(
     extent, doubt = Profile(reference, stage_axes(orientation)).locate_loose(sections)
     sized = [replace(one, upright=one.upright @ np.diag([1 / extent.growth] * 2 + [1])) for one in sections]
     sides = _both_sides(matcher, sized, extent.offset_mm)
-    gap, twins = usual_gap(np.array([one.depth_mm for one in sections]), 1.0), []
+    gap, twins = usual_gap(np.array([one.depth_mm for one in sections]), 1.0), list[Partner | None]()
     for section, poses in zip(sized, sides, strict=True):
         twin = (partners or {}).get(section.number)
         if twin and min(abs(pose.where.depth_mm - twin.where.depth_mm) for pose in poses) < 0.7 * gap:

@@ -140,7 +140,7 @@ class Picture:
 
     def seen(self, where: SectionMap, plane: Plane, layers: slice = slice(None)) -> Array:
         """The layers on a plane."""
-        return self.sampled(where, *plane.axes, plane.step_mm, layers)
+        return self.sampled(where, plane.axes[0], plane.axes[1], plane.step_mm, layers)
 
     def sampled(self, where: SectionMap, rows_mm: Array, columns_mm: Array, step_mm: float, layers: slice) -> Array:
         source = self.reduced(step_mm)

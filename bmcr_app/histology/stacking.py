@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bmcr_app.core.geometry import Array
-from bmcr_app.histology.fitting import Fit, bend, least_area, move, search_pose, speck_margin
+from bmcr_app.histology.fitting import UPRIGHT_DEGREES, Fit, bend, least_area, move, search_pose, speck_margin
 from bmcr_app.histology.placement import SectionMap
 from bmcr_app.histology.planes import Mounted, Plane, angle_of, shift, turn
 from bmcr_app.histology.similarity import Target
@@ -89,6 +89,30 @@ def is_mirrored(section: Mounted, where: SectionMap) -> bool:
     return bool(np.linalg.det(section.upright) * np.linalg.det(where.matrix) < 0)
 
 
+def is_as_mounted(section: Mounted, where: SectionMap) -> bool:
+    degrees = angle_of(np.linalg.solve(section.upright, where.matrix))
+    return not is_mirrored(section, where) and abs(degrees) <= UPRIGHT_DEGREES
+
+
+def _pose_among(stack: Stack, index: int, others: Sequence[int], *, mirror: bool) -> SectionMap:
+    """The rigid fit of a section to others, of which the first is the nearest."""
+    section, targets, plane = stack.sections[index], stack.blend(index, others), stack.plane
+    area = np.average([stack.sections[i].picture.area_mm2 for i in others[:2]], weights=(3, 1)[: len(others)])
+    growth = float(np.clip(np.sqrt(area / section.picture.area_mm2), 0.5, 2))
+    pose = search_pose(section, targets, plane, growth=growth)
+    if mirror and section.may_mirror:
+        other = search_pose(section, targets, plane, mirror=True, growth=growth)
+        pose = other if other.score > (MIRROR_MARGIN + speck_margin(section, plane)) * pose.score else pose
+    return pose.where
+
+
+def _lies_like_its_neighbours(stack: Stack, index: int, *, mirror: bool) -> bool:
+    """A chain must not begin with a section that lies turned or face down: all others would then seem to."""
+    others = [i for i in (index - 2, index - 1, index + 1, index + 2) if 0 <= i < len(stack)]
+    alike = [is_as_mounted(stack.sections[i], _pose_among(stack, i, [index], mirror=mirror)) for i in others]
+    return 2 * sum(alike) > len(alike)
+
+
 def chain(sections: Sequence[Mounted], plane: Plane, *, mirror: bool) -> Stack:
     """Align each section rigidly to those before it, from a large one outward.
 
@@ -100,21 +124,15 @@ def chain(sections: Sequence[Mounted], plane: Plane, *, mirror: bool) -> Stack:
     areas = np.array([section.picture.area_mm2 for section in sections])
     typical = np.abs(relative_to_neighbours(areas) - 1) < 0.05
     stack.trust = np.clip(relative_to_neighbours(areas), 0.3, 1) ** 6
-    first = int(np.argmax(areas * (typical + 0.01)))
+    largest = np.argsort(-areas * (typical + 0.01))[:5].tolist()
+    first = next((index for index in largest if _lies_like_its_neighbours(stack, index, mirror=mirror)), largest[0])
     for index in [*range(first + 1, len(stack)), *range(first - 1, -1, -1)]:
-        way, section = 1 if index < first else -1, sections[index]
-        before = [
-            i for i in range(index + way, index + 4 * way, way) if 0 <= i < len(stack) and (way > 0 or i >= first)
-        ]
-        targets = stack.blend(index, before)
-        growth = float(
-            np.clip(np.sqrt(np.average(areas[before[:2]], weights=(3, 1)[: len(before)]) / areas[index]), 0.5, 2)
+        before = (
+            range(index + 1, min(index + 4, len(stack)))
+            if index < first
+            else range(index - 1, max(index - 4, first - 1), -1)
         )
-        pose = search_pose(section, targets, plane, growth=growth)
-        if mirror and section.may_mirror:
-            other = search_pose(section, targets, plane, mirror=True, growth=growth)
-            pose = other if other.score > (MIRROR_MARGIN + speck_margin(section, plane)) * pose.score else pose
-        stack.put(index, pose.where)
+        stack.put(index, _pose_among(stack, index, before, mirror=mirror))
     _follow_majority(stack)
     return stack
 

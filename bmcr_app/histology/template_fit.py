@@ -9,12 +9,12 @@ import numpy as np
 
 from bmcr_app.core.geometry import Array
 from bmcr_app.histology.extent import spread_over
-from bmcr_app.histology.fitting import Fit
+from bmcr_app.histology.fitting import Fit, score_pose, search_pose
 from bmcr_app.histology.placement import SectionMap
 from bmcr_app.histology.planes import Plane, angle_of, centroid_on, shift, turn
 from bmcr_app.histology.reference import Reference
 from bmcr_app.histology.similarity import Likeness, Target, slopes, soften
-from bmcr_app.histology.stacking import Guide, Stack, settle, trend
+from bmcr_app.histology.stacking import Guide, Stack, is_as_mounted, settle, trend
 
 _WITNESSES = 40
 
@@ -98,6 +98,15 @@ def _move_together(stack: Stack, moved: Sequence[SectionMap], indices: Sequence[
         stack.put(index, replace(where, matrix=where.matrix @ shift(np.array(by)) @ turn(degrees)))
 
 
+def _reconsider(stack: Stack, guide: Guide) -> None:
+    """Put back the sections that were turned or flipped only to follow a neighbour, if the reference disagrees."""
+    for index, section in enumerate(stack.sections):
+        if not is_as_mounted(section, stack.maps[index]) and (targets := guide(index))[0].image.any():
+            upright = search_pose(section, targets, stack.plane, turn_margin=np.inf)
+            if upright.score > score_pose(section.picture, targets, stack.plane, stack.maps[index]):
+                stack.put(index, upright.where)
+
+
 def alternate(stack: Stack, reference: Reference, to_world: Array) -> Array:
     """Fit the reference in 3D and the sections in 2D by turns, from coarse to fine. Returns the better matrix."""
     _follow_cuts(stack, reference, to_world)
@@ -108,6 +117,7 @@ def alternate(stack: Stack, reference: Reference, to_world: Array) -> Array:
             _move_together(stack, _move_to_cuts(stack, guide, plane, witnesses), witnesses)
             for _ in range(2):
                 to_world = _affine_step(stack, reference, to_world, plane, witnesses)
+        _reconsider(stack, cuts_of(stack, reference, to_world, stack.plane))
         settle(stack, [plane], cuts_of(stack, reference, to_world, plane))
     return to_world
 

@@ -48,12 +48,13 @@ def blend_weights(depths: Array, gap_mm: float, planes_mm: Array, step_mm: float
     """(section, plane): interpolation between sections. It bridges a few lost ones, but not a long gap."""
     at = _within(planes_mm, step_mm, max(1, round(step_mm / gap_mm)))
     weights = np.zeros((len(depths), len(at)), np.float32)
-    spans = np.diff(np.r_[-np.inf, depths, np.inf])
+    spans = np.maximum(np.diff(np.r_[-np.inf, depths, np.inf]), 1e-6)
     for row, depth, before, after in zip(weights, depths, spans[:-1], spans[1:], strict=True):
         span, distance = np.where(at < depth, before, after), np.abs(at - depth)
         row[:] = np.where(
             span <= _LONGEST_BRIDGE * gap_mm, np.maximum(1 - distance / span, 0), distance <= 0.501 * gap_mm
         )
+    weights /= np.maximum(weights.sum(axis=0), 1)  # two sections may have been found on one plane
     return _by_plane(weights * (weights > 1e-4), len(planes_mm))
 
 

@@ -14,7 +14,6 @@ from scipy.spatial.transform import Rotation
 from bmcr_app.core.geometry import Array, orientation_matrix
 from bmcr_app.core.volume import Volume
 
-WHOLE = (slice(None), slice(None))
 _GLASS = np.array([240.0, 238.0, 236.0])
 _DYES = {"nissl": np.array([0.75, 1.0, 0.35]), "backlit": np.array([1.0, 1.0, 1.05])}
 
@@ -84,11 +83,9 @@ class Microtome:
         depth = np.full((*points.shape[:-1], 1), self._first + (number - 0.5) * cutting.spacing_mm)
         return self._anatomy(np.concatenate([depth, points], axis=-1) @ self._axes.T)
 
-    def cut(
-        self, number: int, volumes: Sequence[Volume], mounting: int = 0, window: tuple[slice, ...] = WHOLE
-    ) -> tuple[Array, Array]:
+    def cut(self, number: int, volumes: Sequence[Volume], mounting: int = 0) -> tuple[Array, Array]:
         """A section's tissue, from 0 to 1, and the values of some volumes on the mask's grid."""
-        pixels = np.moveaxis(np.indices(self.shape(number)), 0, -1)[window]
+        pixels = np.moveaxis(np.indices(self.shape(number)), 0, -1)
         indices = np.moveaxis(self.mask.grid.to_index(self.locate(number, pixels, mounting)), -1, 0)
         tissue, *values = (
             ndimage.map_coordinates(data, indices, np.float32, order=1)

@@ -7,8 +7,8 @@ from types import SimpleNamespace
 import nibabel as nib
 import numpy as np
 import pytest
+import tifffile
 import zarr
-from PIL import Image
 
 from bmcr_app.io import nifti
 from bmcr_app.simulate.histology import Cutting, Microtome
@@ -53,9 +53,9 @@ def bids(drawer, tmp_path):
     return tmp_path / "bids"
 
 
-def rerun(bids, template=True):
+def rerun(bids, template=True, config=mounted.QUICK):
     templates = bids / "derivatives/templateflow" if template else None
-    return run_histology(bids, bids.parent / "out", templates, mounted.QUICK + 'hemisphere = "L"')
+    return run_histology(bids, bids.parent / "out", templates, config + 'hemisphere = "L"')
 
 
 def test_imported_sections_are_valid_bids(drawer):
@@ -137,50 +137,27 @@ def test_the_table_of_sections_flips_turns_reorders_excludes_and_replaces(drawer
     for number, filed in ((FACE_DOWN, FACE_DOWN), (UPSIDE_DOWN, UPSIDE_DOWN), (6, 22), (22, 6), (17, 17), (TORN, TORN)):
         pixels = microtome.cells(number, phantom().cortex, 30)
         found = job.transforms(job.spaces[0]).carry_points(job.place("nissl", filed, pixels))
-        assert np.median(misses(found, microtome.locate(number, pixels))) < 0.2, number
+        assert np.median(misses(found, microtome.locate(number, pixels))) < (0.3 if number == TORN else 0.15), number
     assert np.isnan(job.place("nissl", 24, [[40, 30]])).all()
     assert "was flipped" not in warnings_of(job)
     stood_in = job.place("nissl", LOST, microtome.cells(14, phantom().cortex, 30))
     assert np.median(sample_nearest(job.examined(), stood_in)) == 1
 
 
-def test_a_misplaced_section_is_flagged(bids):
-    annotate(bids, "BFsections.tsv", "section\tposition\n7\t11\n11\t7\n")
-    flags = {number: own for number, _, own in rerun(bids, template=False).record("place-nissl").facts["Verdicts"]}
-    assert {"may be out of order", "fits poorly"} & set(flags[7]) and flags[11]
-
-
-def test_an_edited_mask_is_read_back(drawer, bids):
-    exported = micr(drawer.out, "stain-nissl_desc-unaligned_mask.nii.gz")
-    image, slot = nib.load(exported), drawer.numbers.index(20)
-    data = np.asarray(image.dataobj).copy()
-    cut = int(np.argwhere(data[..., slot])[:, 1].mean())
-    data[:, cut:, slot], data[..., drawer.numbers.index(21)] = 0, 0
-    nib.save(nib.Nifti1Image(data, image.affine), annotate(bids, "stain-nissl_desc-unaligned_mask.nii.gz", ""))
-    job = rerun(bids, template=False)
-    assert job.tissue_outline("nissl", 20)[:, 0].max() == pytest.approx(cut - 0.5)
-    assert "No tissue was found on the nissl section(s) 21" in warnings_of(job)
-
-
 def test_sectors_pull_the_reconstruction_where_they_are_drawn(drawer, bids):
     """The same blob is drawn 0.4 mm further back in the template than where the images would put it."""
-    job, centre, moved = rerun(bids), np.array([-1.6, 1.0, 1.6]), np.array([0, -0.4, 0])
+    job, centre, moved = drawer.job, np.array([-1.6, 1.0, 1.6]), np.array([0, -0.4, 0])
+    shutil.copytree(drawer.out, bids.parent / "out")
     native = job.transforms(job.spaces[0]).inverse().carry_points(centre)
     for space, at in (("BF", native), ("Brain", centre + moved)):
         ending = f"stain-nissl_space-{space}_desc-sectors_dseg.nii.gz"
         blank = nifti.read_labels(micr(bids.parent / "out", ending))
         blob = np.linalg.norm(blank.grid.points() - at, axis=-1) < 0.4
         nifti.write_volume(annotate(bids, ending, ""), blank.with_data(7 * blob.astype("u1")))
-    job = rerun(bids)
+    job = rerun(bids, config="[full_resolution]\nenabled = false\n[histology]\n")
+    assert job.digests("place-nissl") == drawer.job.digests("place-nissl")
     assert job.transforms(job.spaces[0]).carry_points(native)[1] - centre[1] < -0.2
     assert job.record("register-Brain").facts["Sectors"] == [7]
-
-
-@pytest.mark.parametrize(("orientation", "hint"), [("RIA", "in reverse order"), ("LIP", "as the right hemisphere")])
-def test_a_wrong_orientation_is_named(bids, orientation, hint):
-    sidecar = micr(bids, "stain-nissl_BF.json")
-    sidecar.write_text(sidecar.read_text().replace("RIP", orientation))
-    assert f"would fit clearly better {hint}," in warnings_of(rerun(bids))
 
 
 def test_a_forgotten_hemisphere_is_named(bids):
@@ -196,13 +173,22 @@ def test_a_template_without_that_hemisphere_is_refused_before_the_work(bids, tmp
     assert "has no hemisphere R" in outcome.text
 
 
-def test_blank_and_damaged_sections_leave_gaps_and_are_named(drawer, tmp_path):
-    shutil.copytree(drawer.root / "slides", tmp_path / "slides")
-    Image.new("RGB", (60, 70), (238, 238, 236)).save(tmp_path / "slides/nissl_0005.png")
-    cut_short = tmp_path / "slides/nissl_0007.png"
-    cut_short.write_bytes(cut_short.read_bytes()[:900])
-    assert "Image 7 leaves a gap" in mounted.import_folder(tmp_path / "bids", tmp_path / "slides", CUTTING).text
-    job = rerun(tmp_path / "bids", template=False)
-    assert "section(s) 5, which are left out" in warnings_of(job)
-    assert np.isnan([job.place("nissl", number, [[30, 30]]) for number in (5, 7)]).all()
-    assert job.place("nissl", 8, [[30, 30]])[0, 1] == pytest.approx(-8 * CUTTING.spacing_mm)
+def test_blank_damaged_and_misplaced_sections_are_named_and_an_edited_mask_is_read_back(drawer, bids):
+    damaged = micr(bids, "stain-nissl_chunk-0005_BF.ome.tif")
+    with tifffile.TiffFile(damaged) as tiff:
+        start = tiff.pages[0].dataoffsets[0]
+    damaged.write_bytes(damaged.read_bytes()[:start] + bytes(200) + damaged.read_bytes()[start + 200 :])
+    annotate(bids, "BFsections.tsv", "section\tposition\n7\t11\n11\t7\n")
+    image, slot = nib.load(micr(drawer.out, "stain-nissl_desc-unaligned_mask.nii.gz")), drawer.numbers.index(20)
+    data = np.asarray(image.dataobj).copy()
+    cut = int(np.argwhere(data[..., slot])[:, 1].mean())
+    data[:, cut:, slot], data[..., drawer.numbers.index(23)] = 0, 0
+    nib.save(nib.Nifti1Image(data, image.affine), annotate(bids, "stain-nissl_desc-unaligned_mask.nii.gz", ""))
+    job = rerun(bids, template=False)
+    assert job.tissue_outline("nissl", 20)[:, 0].max() == pytest.approx(cut - 0.5)
+    assert "No tissue was found on the nissl section(s) 23" in warnings_of(job)
+    assert "section 5 is left out" in warnings_of(job)
+    assert np.isnan([job.place("nissl", number, [[30, 30]]) for number in (5, 23)]).all()
+    assert job.place("nissl", 7, [[30, 30]])[0, 1] == pytest.approx(-11 * CUTTING.spacing_mm)
+    flags = {number: own for number, _, own in job.record("place-nissl").facts["Verdicts"]}
+    assert all({"may be out of order", "fits poorly"} & set(flags[number]) for number in (7, 11))

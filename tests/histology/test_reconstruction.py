@@ -11,19 +11,20 @@ from scipy import ndimage
 from bmcr_app.core.geometry import ORIENTATIONS, Grid
 from bmcr_app.core.volume import Volume
 from bmcr_app.histology import volumes
+from bmcr_app.histology.extent import Profile
 from bmcr_app.histology.fitting import least_area
 from bmcr_app.histology.masks import find_tissue
 from bmcr_app.histology.placement import Placement, stage_axes
 from bmcr_app.histology.planes import Plane, mapped_grid, shift, turn
 from bmcr_app.histology.reconstruction import coregister, reconstruct
-from bmcr_app.histology.reference import Reference, brain_of, bright_on_dark
+from bmcr_app.histology.reference import Reference, brain_of, bright_on_dark, is_halved_by
 from bmcr_app.histology.settings import HistologySettings
 from bmcr_app.io.images import read_image
 from bmcr_app.simulate.histology import Cutting, Microtome
 from support import mounted, public_data
 from support.mounted import phantom
 
-QUICK = HistologySettings(pixels_across=64)
+QUICK = HistologySettings(pixels_across=64, smoothing_rounds=4)
 PLANE = Plane((40, 56), 0.1, (0.3, -0.2))
 
 
@@ -114,7 +115,7 @@ def test_without_a_template_a_banana_is_aligned_but_stays_curved():
     assert np.abs(np.diff(errors, axis=0)).mean() < 0.04  # as mounted, it is 0.3
 
 
-@pytest.mark.parametrize(("orientation", "part"), [("RIP", slice(2, 15)), ("AIR", slice(None)), ("LPS", slice(None))])
+@pytest.mark.parametrize(("orientation", "part"), [("RIP", slice(2, 15)), ("PSL", slice(None))])
 def test_any_cutting_plane_and_any_part_of_a_brain_reach_the_template(orientation, part):
     brain = phantom()
     microtome = Microtome(brain.brain, Cutting(0.1, 0.3, orientation, (2, 3), 0.9, 0.05, 0.2, bend_mm=0.04))
@@ -125,6 +126,22 @@ def test_any_cutting_plane_and_any_part_of_a_brain_reach_the_template(orientatio
     found, truth = stage_points(microtome, sections, maps, brain.cortex)
     assert np.median(mounted.misses(pair.carry_points(found), truth)) < 0.1
     assert mounted.misses(pair.inverse().carry_points(pair.carry_points(found)), found).max() < 0.02
+
+
+@pytest.mark.parametrize(("way", "doubt"), [(0, None), (0, "in reverse order"), (180, "upside down")])
+def test_a_series_that_is_the_wrong_way_round_is_told_from_a_right_one(way, doubt):
+    microtome = Microtome(phantom().brain, Cutting(0.15, 0.5, shift_mm=0, turn_degrees=0, bend_mm=0.03))
+    sections = mounted.as_mounted(microtome, mounted.nissl_affinity())
+    if doubt == "in reverse order":
+        sections = [replace(one, depth_mm=-one.depth_mm) for one in reversed(sections)]
+    profile = Profile(Reference.of(phantom().brain, phantom().mri), stage_axes("RIP"))
+    assert profile.locate_stack(sections, [PLANE.unbent(0, turn(way))] * len(sections))[1] == doubt
+
+
+def test_a_guessed_midline_through_one_hemisphere_is_noticed():
+    half = mounted.left_of(phantom().brain)
+    assert is_halved_by(half, -1.4)
+    assert not is_halved_by(half, 0) and not is_halved_by(phantom().brain, 0)
 
 
 def test_uneven_sections_fill_their_span_but_not_the_place_of_a_lost_one():

@@ -60,6 +60,13 @@ def test_a_single_section_gets_native_outputs(tmp_path):
     assert job.record("volumes-nissl").facts["VolumeMm3"] == pytest.approx(np.pi * 0.05, rel=0.25)
 
 
+def test_an_image_that_is_cut_short_leaves_a_gap(tmp_path):
+    folder = folder_of(tmp_path, ["1.png", "2.png", "3.png"])
+    (folder / "2.png").write_bytes((folder / "2.png").read_bytes()[:100])
+    assert "Image 2 leaves a gap" in import_folder(tmp_path / "bids", folder, CUTTING).text
+    assert list(series_of(tmp_path / "bids").sections) == [1, 3]
+
+
 def test_two_files_of_one_number_are_refused_on_import_and_in_a_dataset(tmp_path, bids):
     (tmp_path / "slides/again_3.png").write_bytes((tmp_path / "slides/s3.png").read_bytes())
     outcome = import_folder(tmp_path / "other", tmp_path / "slides", CUTTING, "--number-pattern", r"(\d+)", check=False)

@@ -125,18 +125,17 @@ def test_sections_cut_in_another_plane_are_refused(case, tmp_path):
 
 
 def test_the_network_finds_retrograde_cells_on_the_tissue_and_the_page_counts_them(tmp_path):
-    brain = phantom()
-    cutter = Microtome(brain.brain, Cutting(0.004, 0.5, shift_mm=0.05))
-    window = (slice(500, 900), slice(300, 800))
-    planted = np.stack(np.meshgrid(np.arange(700, 880, 40), np.arange(640, 790, 35)), axis=-1).reshape(-1, 2)
-    image = fluoresce(cutter, 8, brain.autofluorescence, brain.autofluorescence, np.r_[planted, [[515, 315]]], window)
+    mask, light = (Volume(v.data, np.diag([0.2, 1, 0.2, 1]) @ v.affine) for v in (phantom().brain, phantom().mri))
+    cutter = Microtome(mask, Cutting(0.004, 0.5, shift_mm=0.08, bend_mm=0))
+    planted = np.unique(cutter.cells(8, mask, 30) // 20 * 20, axis=0)
+    image = fluoresce(cutter, 8, light, light, np.r_[planted, [[15, 15]]])
     (tmp_path / "cre").mkdir()
     tifffile.imwrite(tmp_path / "cre/1.tif", image[::-1], metadata={"axes": "CYX"}, ome=True)
     roles = ("--retrograde-roles", "tracer", "retrograde")
     mounted.import_folder(tmp_path / "bids", tmp_path / "cre", cutter.cutting, *roles, stain="retrograde")
     bmcr_app(tmp_path / "bids", tmp_path / "out")
     cells = mounted.plan_histology(tmp_path / "bids", tmp_path / "out")[1].detected_cells()
-    distances = np.linalg.norm(cells[:, None, 1:3] + (500, 300) - planted, axis=2)
+    distances = np.linalg.norm(cells[:, None, 1:3] - planted, axis=2)
     assert (distances.min(axis=0) < 2).mean() >= 0.9
     assert (distances.min(axis=1) < 2).all()
     assert "without 1 specks on the glass" in (tmp_path / "out/sub-01.html").read_text()

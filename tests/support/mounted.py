@@ -15,11 +15,12 @@ from bmcr_app.workflows.config import load_config
 from bmcr_app.workflows.histology_jobs import HistologyJob
 from bmcr_app.workflows.jobs import Run
 from bmcr_app.workflows.planning import plan_subject
+from bmcr_app.workflows.records import code_version
 from support.app import bmcr
 from support.steps import AtOnce
 
 phantom = cache(make_phantom)
-QUICK = "[full_resolution]\nenabled = false\n[histology]\npixels_across = 64\n"
+QUICK = "[full_resolution]\nenabled = false\n[histology]\npixels_across = 64\nsmoothing_rounds = 4\n"
 
 
 def nissl_affinity():
@@ -64,7 +65,7 @@ def annotate(bids, ending, text):
 
 def plan_histology(bids, out, templates=None, config=QUICK):
     write_text(out.parent / "config.toml", config)
-    run = Run(bids, out, out / ".work", load_config(out.parent / "config.toml"), "test")
+    run = Run(bids, out, out / ".work", load_config(out.parent / "config.toml"), code_version())
     plan, preparations = plan_subject(run, Library.of(templates), "01", None)
     for prepare in preparations:
         prepare()

@@ -59,12 +59,11 @@ def init_stores_wf(graph: Graph, job: HistologyJob, stain: str, stacked: Nodes, 
     for space in job.output_spaces:
         planes, rows, columns = stores.space_grid(job, stain, space).shape
         ready = graph.add(title, stores.prepare, job, stain, space, after=native + registered)
-        keys = {
-            "items": range(planes),
-            "cost": Cost(0.05 + rows * columns * 250e-9, 1 + columns * 2.3e-4),
-            "unit": stores.PLANES_AT_ONCE,
-        }
-        written = graph.add_batches(title, stores.resample_planes, job, stain, space, after=ready, **keys)
+        cost, unit = Cost(0.05 + rows * columns * 250e-9, 1 + columns * 2.3e-4), stores.PLANES_AT_ONCE
+        step = stores.resample_planes
+        written = graph.add_batches(
+            title, step, job, stain, space, items=range(planes), after=ready, cost=cost, unit=unit
+        )
         done = done + graph.add(title, stores.finish, job, stain, space, after=written)
     return done
 

@@ -80,7 +80,7 @@ def _before_and_after(job: HistologyJob, stain: str) -> Picture:
 
 def _stain_part(job: HistologyJob, stain: str, regions: Volume, space: Space | None) -> Part:
     verdicts, total = job.record(f"place-{stain}").facts["Verdicts"], len(job.sections[stain])
-    numbers, scores = (np.array([verdict[i] for verdict in verdicts], kind) for i, kind in enumerate((int, float)))
+    numbers, scores = np.array([verdict[0] for verdict in verdicts]), np.array([verdict[1] for verdict in verdicts])
     suspects = {number: (score, ", ".join(flags)) for number, score, flags in verdicts if flags}
     facts = {
         "Sections": f"{len(verdicts)} of {total} aligned, usually {usual_gap(job, stain) * 1000:g} µm apart",

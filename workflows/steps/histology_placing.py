@@ -180,7 +180,7 @@ def _write_table(job: HistologyJob, stain: str, record: Record, found: Mapping[i
         "score": {"Description": "The share of local variation that the section has in common with its target."},
         "flags": {"Description": "Reasons to look at the section."},
     }
-    about = job.about("How each section was placed.", [], Parameters=("histology",), **columns)
+    about = job.about("How each section was placed.", [], None, Parameters=("histology",), **columns)
     header = ("section", "stain", *COLUMNS, *columns)
     record.write_table(job.names.micr("BFsections.tsv", desc=stain), header, rows, about)
 

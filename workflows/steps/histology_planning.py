@@ -35,7 +35,7 @@ _LONGEST_MM = 250
 def _annotations(planning: Planning, sample: Sample) -> tuple[list[Path], Annotations]:
     """The sample's tables of corrections, and its masks and sectors."""
     folder = Names(planning.run.bids_dir / "derivatives" / "annotations", sample.entities).folder("micr")
-    sheets, files, unused = [], dict[str, Path](), []
+    sheets, files, unused = list[Path](), dict[str, Path](), list[Path]()
     for path in list_folder(folder) if folder.is_dir() else ():
         its, suffix, extension = parse_name(path.name)
         if extension == ".json" or any(its.get(key, value) != value for key, value in sample.entities.items()):
@@ -160,6 +160,8 @@ def _plan_sample(planning: Planning, sample: Sample) -> HistologyJob:
         f"The annotation {path.name} is NOT used: nothing here matches its name."
         for path in (*annotations.unused, *idle)
     ]
+    if tracer and job.hemisphere != "both":
+        notes.append("The hemisphere is not used: sections are matched to whole planes of the two-photon volume.")
     if "retrograde" in series and not job.detects_cells:
         notes.append("The pixels of the retrograde sections are too coarse to show single cells, so none are detected.")
     return job

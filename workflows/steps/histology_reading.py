@@ -12,6 +12,7 @@ from bmcr_app.core.volume import Volume
 from bmcr_app.histology.masks import find_tissue, outline_of
 from bmcr_app.histology.placement import stage_axes
 from bmcr_app.histology.planes import Mounted, Picture, for_comparing, tracer_for_comparing, turn
+from bmcr_app.histology.volumes import with_margin
 from bmcr_app.io import nifti
 from bmcr_app.io.histology import STAINS, SectionImage
 from bmcr_app.io.series import number_ranges
@@ -34,6 +35,7 @@ def small_pixel_mm(section: SectionImage) -> Array:
 
 def read_sections(job: HistologyJob, stain: str, numbers: Sequence[int]) -> None:
     fluorescent = stain == "retrograde"
+    channels = len(job.roles(stain)) if fluorescent else 1
     for number in numbers:
         section, record = job.sections[stain][number], job.record(f"read-{stain}", number)
         if record.is_current(stamps([section.path]), section.pixel_mm):
@@ -41,8 +43,8 @@ def read_sections(job: HistologyJob, stain: str, numbers: Sequence[int]) -> None
         try:
             image, damage = read_reduced(section.path, small_shape(section)), None
         except UnreadableError as error:
-            image, damage = np.zeros((1, *small_shape(section))), str(error)
-        if fluorescent and not damage and len(image) != len(job.roles(stain)):
+            image, damage = np.zeros((channels, *small_shape(section))), str(error)
+        if fluorescent and len(image) != channels:
             raise DataError(
                 f"{section.path} has {len(image)} channel(s), but the series has {', '.join(job.roles(stain))}. "
                 "Export it like the others, or correct ChannelRoles."
@@ -94,7 +96,8 @@ def settle_masks(job: HistologyJob, stain: str) -> None:
     edited, arrays, lengths = edited_masks(job, stain), {}, {}
     images, masks = np.zeros(grid.shape, np.float32), np.zeros(grid.shape, bool)
     for slot, (number, section) in enumerate(sections.items()):
-        box = (slot, *(slice(n) for n in small_shape(section)))
+        rows, columns = small_shape(section)
+        box = np.s_[slot, :rows, :columns]
         images[box] = _anatomy(job, stain, reads[number].array("signal"))
         arrays[f"mask{number}"] = masks[box] = reads[number].array("mask") if edited is None else edited[box]
         outline = outline_of(masks[box])
@@ -119,7 +122,7 @@ def settle_masks(job: HistologyJob, stain: str) -> None:
 
 
 def signal_and_mask(job: HistologyJob, stain: str, number: int) -> tuple[Array, Array]:
-    return job.record(f"read-{stain}", number).array("signal"), job.record(f"masks-{stain}").array(f"mask{number}")
+    return job.record(f"read-{stain}", number).array("signal"), job.tissue_mask(stain, number)
 
 
 def load_mounted(job: HistologyJob, stain: str, numbers: Sequence[int]) -> list[Mounted]:
@@ -161,17 +164,20 @@ def detect_cells(job: HistologyJob, numbers: Sequence[int]) -> None:
 
 def gather_cells(job: HistologyJob) -> None:
     """All sections' cells, without the specks on the glass beside them."""
-    from bmcr_app.histology.volumes import with_margin
-
     record, sections = job.record("cells"), job.sections["retrograde"]
     if record.is_current({n: job.record("cells", n).digest for n in sections}, job.digests("masks-retrograde")):
         return
     kept, on_glass = [np.zeros((0, 4))], 0
     for number, section in sections.items():
-        cells, mask = job.record("cells", number).array("cells"), job.record("masks-retrograde").array(f"mask{number}")
+        cells, mask = job.record("cells", number).array("cells"), job.tissue_mask("retrograde", number)
         pixels = np.clip(((cells[:, :2] + 0.5) * mask.shape / section.shape).astype(int), 0, np.array(mask.shape) - 1)
         inside = with_margin(mask, float(small_pixel_mm(section).mean()))[tuple(pixels.T)] > 0
         kept.append(np.insert(cells[inside], 0, number, axis=1))
         on_glass += int((~inside).sum())
     record.write_arrays(cells=np.concatenate(kept))
-    record.save(Count=sum(map(len, kept)), OnGlass=on_glass)
+    count = sum(map(len, kept))
+    text = (
+        f"{on_glass:,} of {count + on_glass:,} detections lie beside the tissue of the retrograde sections, and are "
+        "not counted. If they are cells, the masks miss tissue: edit them."
+    )
+    record.save(Count=count, OnGlass=on_glass, Warnings=[text] * (on_glass > 0.05 * (count + on_glass)))
