@@ -13,17 +13,19 @@ from bmcr_app.nets.examples import Example, split_examples
 from bmcr_app.nets.model import Model, checksum, save_model
 from bmcr_app.nets.page import write_page
 from bmcr_app.nets.settings import TrainingSettings
-from bmcr_app.nets.training import Trainer
+from bmcr_app.nets.training import CHANCE, Trainer
+from bmcr_app.nets.validation import validate
 
 VALIDATION_SHARE = 0.2
 MAX_VALIDATION_WINDOWS = 48
+ENOUGH_CELLS, ENOUGH_TRACER_PIXELS = 300, 5000
 _MARMONET_PIXEL_MM = 0.00135  # a centre is weighed against the background pixels, and coarser ones are fewer
 _SAME_PIXEL = 1.06  # pixels this near to those of training are not worth resampling
 
 
 @dataclass(frozen=True)
 class Adaptation:
-    """Validation F1 of the starting and the saved weights, each at its own best threshold."""
+    """Validation F1 of the starting weights at their best threshold, and of the saved model."""
 
     before: float
     after: float
@@ -45,11 +47,17 @@ def _thinned(examples: list[Example]) -> list[Example]:
     return sorted(examples, key=lambda one: -len(one.positives))[::step]
 
 
+def _too_few(validation: Sequence[Example]) -> bool:
+    """Whether a threshold chosen on these alone would follow the quirks of a handful of images."""
+    enough = ENOUGH_CELLS if validation[0].of_cells else ENOUGH_TRACER_PIXELS
+    return sum(len(one.positives) for one in validation) < enough
+
+
 def _warnings(trainer: Trainer, unit: str) -> list[str]:
     warnings = []
     if unit != "image":
         warnings.append(f"Only one image has anything to find, so validation uses a {unit} of it and is optimistic.")
-    if trainer.history[0].f1 > max(one.f1 for one in trainer.history[1:]):
+    if trainer.history[0].f1 - CHANCE > max(one.f1 for one in trainer.history[1:]):
         warnings.append("Training did not beat the starting weights, which are kept with a new threshold.")
     if max(one.f1 for one in trainer.history) < 0.5:
         warnings.append("The validation F1 is below 0.5. Check the pixel size, the channel and the labels.")
@@ -90,14 +98,19 @@ def adapt(
         trainer.save(checkpoint, fingerprint)
         tell(f"Step {done.step}, {done.seconds:.0f} s: loss {done.loss:.4f}, validation F1 {done.f1:.3f}")
 
-    before, after = trainer.history[0].f1, max(one.f1 for one in trainer.history)
+    basis = "validation"
+    if _too_few(validation):
+        pooled = validate(trainer.best, validation + _thinned(training), settings.match_radius_mm, device)
+        trainer.best, basis = replace(trainer.best, threshold=pooled.threshold), "validation and training"
+    scores = validate(trainer.best, validation, settings.match_radius_mm, device)
+    before, after = trainer.history[0].f1, float(scores.curves[2][scores.index(trainer.best.threshold)])
     held_out = sorted({one.name for one in validation})
     provenance = {"StartedFrom": origin, "Settings": asdict(settings), "ValidationImages": held_out, "F1": after}
     save_model(path, replace(trainer.best, provenance=provenance))
     facts |= {
         "Network": f"{model.architecture}, for {model.task}, at {pixel_mm * 1000:.3g} µm a pixel",
         "Run": f"{trainer.history[-1].step} steps in {trainer.history[-1].seconds:.0f} s, seed {settings.seed}",
-        "Threshold": f"{trainer.best.threshold:.3f}",
+        "Threshold": f"{trainer.best.threshold:.3f}, chosen on the {basis} images",
     }
     result = Adaptation(before, after, path.with_suffix(".html"), _warnings(trainer, unit))
     write_page(result.page, trainer, facts, result.warnings)

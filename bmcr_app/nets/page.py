@@ -84,7 +84,8 @@ def _picture(model: Model, example: Example, radius_mm: float) -> str:
 def write_page(path: Path, trainer: Trainer, facts: Mapping[str, str], warnings: Sequence[str]) -> None:
     model, radius_mm = trainer.best, trainer.settings.match_radius_mm
     scores = validate(model, trainer.validation, radius_mm, trainer.device)
-    counts = scores.counts[:, :, scores.chosen]
+    chosen = scores.index(model.threshold)
+    counts = scores.counts[:, :, chosen]
     worst = [
         {
             "example": trainer.validation[index],
@@ -98,7 +99,7 @@ def write_page(path: Path, trainer: Trainer, facts: Mapping[str, str], warnings:
         title=path.stem,
         facts=facts,
         warnings=warnings,
-        scores=dict(zip(("Precision", "Recall", "F1"), (one[scores.chosen] for one in scores.curves), strict=True)),
+        scores=dict(zip(("Precision", "Recall", "F1"), (one[chosen] for one in scores.curves), strict=True)),
         curves=_curves(trainer, scores),
         worst=worst,
         colours=COLOURS,

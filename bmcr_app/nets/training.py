@@ -19,6 +19,9 @@ from bmcr_app.nets.patches import Batches
 from bmcr_app.nets.settings import TrainingSettings
 from bmcr_app.nets.validation import validate
 
+CHANCE = 0.02
+"""Validation F1 moves this much by luck, so later weights are preferred unless they are worse by more."""
+
 
 @dataclass(frozen=True)
 class Round:
@@ -32,7 +35,7 @@ class Round:
 
 
 class Trainer:
-    """Call `run_round` until `finished`; `best` is then the model that did best on the validation examples."""
+    """Call `run_round` until `finished`; `best` is then the last model that validated about as well as any."""
 
     def __init__(
         self, model: Model, validation: Sequence[Example], settings: TrainingSettings, device: str = "cpu"
@@ -83,7 +86,7 @@ class Trainer:
     def _validate(self, step: int, seconds: float, loss: float | None) -> Round:
         model = replace(self.best, network=copy.deepcopy(self.network).cpu().eval())
         scores = validate(model, self.validation, self.settings.match_radius_mm, self.device)
-        if all(scores.f1 >= earlier.f1 for earlier in self.history):
+        if all(scores.f1 >= earlier.f1 - CHANCE for earlier in self.history):
             self.best = replace(model, threshold=scores.threshold)
         self.history.append(Round(step, seconds, loss, scores.f1, scores.threshold))
         return self.history[-1]

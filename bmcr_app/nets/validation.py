@@ -38,6 +38,10 @@ class Validation:
         good = np.flatnonzero(f1 >= f1.max() - 0.01)
         return int(good[len(good) // 2])
 
+    @staticmethod
+    def index(threshold: float) -> int:
+        return int(np.abs(LOGITS - logit(threshold)).argmin())
+
     @property
     def threshold(self) -> float:
         return float(expit(LOGITS[self.chosen]))
