@@ -23,7 +23,7 @@ _SIZE_RATIO = (1 / 30, 5)
 
 @dataclass(frozen=True)
 class Planning:
-    """What a branch plans from. `jobs` are those of the branches before it.
+    """What a branch plans from. `jobs` are those of the branches before it; `notes` takes warnings of no one job.
 
     Planning writes nothing. A branch leaves what must be written before the graph runs in `preparations`.
     """
@@ -33,6 +33,7 @@ class Planning:
     library: Library
     templates: Sequence[Template]
     jobs: list[Job] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
     preparations: list[Callable[[], None]] = field(default_factory=list)
 
     def spaces_for(self, contrast: str, grid: Grid, where: object) -> list[Space]:

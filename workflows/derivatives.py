@@ -19,7 +19,8 @@ BIDSIGNORE = (
     *(f"*_{suffix}.*" for suffix in ("density", "intensity", "tiles", "cells", "connectivity", "flatmap", "profiles")),
     *("**/micr/*.nii.gz", "**/micr/*_mask.json", "**/micr/*_probseg.json"),
     *(f"*_desc-{role}_2PE.json" for role in ("background", "tracer", "injection")),
-    "*_MTR.*",
+    *(f"*_{suffix}.*" for suffix in ("MTR", "injections", "BFsections", "sectors")),
+    *(f"*_desc-{stain}_BF.json" for stain in ("nissl", "backlit")),
 )
 """Outputs for which BIDS has no name yet."""
 

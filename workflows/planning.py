@@ -81,7 +81,7 @@ def plan_subject(
             f"sub-{label} in {run.bids_dir} has no images that bmcr-app can use, such as micr/*_2PE.ome.tif or "
             f"sourcedata/sub-{label}/tissuecyte. Add them with `bmcr import`."
         )
-    notes = [*planning.subject.notes, *_earlier_spaces(run, label, planning.jobs)]
+    notes = [*planning.subject.notes, *planning.notes, *_earlier_spaces(run, label, planning.jobs)]
     if not templates and output_spaces is None:
         notes.append(f"No template was found, so only native outputs are written. {HOW_TO_GET_ONE}")
     return SubjectPlan(run, label, templates, planning.jobs, notes), planning.preparations

@@ -105,19 +105,31 @@ def _rows(
     return rows
 
 
+def _labelled_anywhere(codes: list[Volume]) -> Volume | None:
+    """Where any atlas has a region, if they share a grid."""
+    if not all(one.grid.matches(codes[0].grid) for one in codes):
+        return None
+    return codes[0].with_data(np.logical_or.reduce([one.data > 0 for one in codes]))
+
+
 def region_tables(
     maps: TracerMaps, atlases: Mapping[str, Atlas], to_template: TransformPair, midline: float
 ) -> dict[str, list[list[Any]]]:
     """For each atlas of one template, rows with the `COLUMNS`. What was not imaged is NaN."""
     regions = {name: _Regions(atlas, midline) for name, atlas in atlases.items()}
     sums = {name: np.zeros((5, own.count)) for name, own in regions.items()}
+    anywhere = _labelled_anywhere([own.codes for own in regions.values()])
     for rows, slab in maps.coverage.grid.slabs():
         weights = maps.weights(rows)
         used = (weights[_IMAGED] > 0) | (weights[_INJECTION] > 0)
         points, weights = to_template.carry_points(slab.points()[used]), weights[:, used]
+        # Most of the imaged block is agar, which need not be looked up in every atlas.
+        near = sample_nearest(anywhere, points) if anywhere else np.ones(len(points), bool)
+        elsewhere, points, weights = weights[:, ~near].sum(axis=1), points[near], weights[:, near]
         for name, own in regions.items():
             found = own.at(points)
             sums[name] += [np.bincount(found, layer, own.count) for layer in weights]
+            sums[name][:, 0] += elsewhere
     cells = to_template.carry_points(np.zeros((0, 3)) if maps.cells is None else maps.cells)
     coverage = resample(maps.coverage, next(iter(atlases.values())).labels.grid, to_template.moving_to_fixed)
     return {

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from functools import partial
-from typing import cast
 
 from bmcr_app.core.errors import UsageError
 from bmcr_app.io import injections, plotted
@@ -59,7 +58,7 @@ def _idle_files(planning: Planning, jobs: list[CellsJob]) -> Iterator[str]:
 def _plan(planning: Planning) -> Iterator[CellsJob]:
     jobs = [_job(planning, job) for job in planning.jobs if isinstance(job, HistologyJob)]
     plotted.refuse_sharing([job.files for job in jobs])
-    cast("list[str]", planning.subject.notes).extend(_idle_files(planning, jobs))
+    planning.notes.extend(_idle_files(planning, jobs))
     for job in jobs:
         if job.tracers:
             yield job
