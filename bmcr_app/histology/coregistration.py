@@ -23,7 +23,7 @@ from bmcr_app.histology.stacking import Guide, Stack
 from bmcr_app.spaces.transforms import Displacement, Linear, Transform, TransformPair
 
 _NODES = 28
-_BENDING, _STRETCHING = 2e-3, 0.15
+_BENDING, _STRETCHING = 1e-3, 0.05
 _SECTOR_POINTS, _SECTOR_WEIGHT = 400, 100.0
 _LEAST_VOLUME = 0.25
 _PAIRS = [(i, j) for i in range(3) for j in range(i + 1)]

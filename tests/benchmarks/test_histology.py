@@ -66,7 +66,7 @@ def test_histology_mouse(record, tmp_path):
     after = neighbour_correlation(voxels(micr(out, "space-BF_desc-nissl_BF.nii.gz")), 1)
     record(dice=dice, likeness_before=before, likeness_after=after, core_hours=cpu / 3600, cpu_s=cpu, wall_s=wall)
     assert dice >= 0.93
-    assert after > 0.7
+    assert after > 5 * before
 
 
 def test_histology_cost_by_sections(record):

@@ -58,8 +58,8 @@ def rerun(bids, template=True, config=mounted.QUICK):
     return run_histology(bids, bids.parent / "out", templates, config + 'hemisphere = "L"')
 
 
-def test_imported_sections_are_valid_bids(drawer):
-    assert validator_errors(drawer.root / "bids") == []
+def test_imported_sections_and_the_outputs_are_valid_bids(drawer):
+    assert validator_errors(drawer.root / "bids") == validator_errors(drawer.out) == []
 
 
 def test_cells_return_to_their_place_and_area_in_the_template(drawer):
@@ -150,7 +150,7 @@ def test_sectors_pull_the_reconstruction_where_they_are_drawn(drawer, bids):
     shutil.copytree(drawer.out, bids.parent / "out")
     native = job.transforms(job.spaces[0]).inverse().carry_points(centre)
     for space, at in (("BF", native), ("Brain", centre + moved)):
-        ending = f"stain-nissl_space-{space}_desc-sectors_dseg.nii.gz"
+        ending = f"stain-nissl_space-{space}_sectors.nii.gz"
         blank = nifti.read_labels(micr(bids.parent / "out", ending))
         blob = np.linalg.norm(blank.grid.points() - at, axis=-1) < 0.4
         nifti.write_volume(annotate(bids, ending, ""), blank.with_data(7 * blob.astype("u1")))

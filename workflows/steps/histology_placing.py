@@ -5,6 +5,8 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import lru_cache
+from pathlib import Path
 
 import numpy as np
 
@@ -25,16 +27,25 @@ from bmcr_app.spaces.resample import resample_labels
 from bmcr_app.spaces.templates import Template
 from bmcr_app.stpt.sums import NATIVE_MM, native_grid
 from bmcr_app.workflows.histology_jobs import HistologyJob
-from bmcr_app.workflows.records import Record
+from bmcr_app.workflows.records import Record, stamps
 from bmcr_app.workflows.steps.histology_reading import load_mounted
 
 _MOST_VOXELS = 2**30
 
 
+@lru_cache(maxsize=1)
+def _whole_brain(image_path: Path, mask_path: Path | None, _stamps: str) -> tuple[Volume, Volume]:
+    image = bright_on_dark(nifti.read_volume(image_path))
+    if mask_path is None:
+        return brain_of(image), image
+    drawn = nifti.read_mask(mask_path)
+    return drawn if drawn.grid.matches(image.grid) else resample_labels(drawn, image.grid), image
+
+
 def template_volumes(template: Template, hemisphere: str) -> tuple[Volume, Volume]:
     """The mask of what the sections show of a template, and its image, bright on dark."""
-    image = bright_on_dark(nifti.read_volume(template.closest_image("BF")))
-    mask = resample_labels(drawn, image.grid) if (drawn := template.mask()) else brain_of(image)
+    paths = template.closest_image("BF"), template.mask_path()
+    mask, image = _whole_brain(*paths, stamps(filter(None, paths)))
     whole = hemisphere == "both" or is_halved_by(mask, template.midline)
     return mask if whole else side_of(mask, template.midline, hemisphere), image
 

@@ -43,8 +43,12 @@ def _annotations(planning: Planning, sample: Sample) -> tuple[list[Path], Annota
         stain = stain_of(its, "FLUO" if its.get("stain") == "cre" else "BF") if its.keys() & {"stain", "acq"} else None
         if suffix.casefold() == "bfsections":
             (sheets if extension in tables.EXTENSIONS else unused).append(path)
-        elif stain and suffix in ("mask", "dseg") and nifti.is_nifti(path):
-            kind = {"unaligned": f"mask-{stain}", "sectors": f"sectors-{its.get('space')}"}.get(its.get("desc", ""))
+        elif stain and suffix in ("mask", "sectors") and nifti.is_nifti(path):
+            kind = (
+                {"unaligned": f"mask-{stain}"}.get(its.get("desc", ""))
+                if suffix == "mask"
+                else f"sectors-{its.get('space')}"
+            )
             if kind is None or stain not in sample.series:
                 unused.append(path)
             elif (other := files.setdefault(kind, path)) != path:

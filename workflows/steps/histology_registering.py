@@ -44,7 +44,7 @@ def drawn_sectors(job: HistologyJob, template: Template) -> tuple[Volume | None,
         if drawn and len(np.unique(drawn.data)) > _MOST_SECTORS:
             raise DataError(f"{path} holds more than {_MOST_SECTORS} labels. Draw only a few landmark sectors.")
     if own and own.data.any() and not (theirs and np.isin(theirs.data[theirs.data > 0], own.data).any()):
-        name = job.editable("dseg.nii.gz", job.lead, space=template.name, desc="sectors").name
+        name = job.editable("sectors.nii.gz", job.lead, space=template.name).name
         raise DataError(f"{paths[0]} has no sector that {template.name} has too. Draw the same numbers in {name}.")
     return own, theirs
 
@@ -83,14 +83,14 @@ def _export_sectors(job: HistologyJob, template: Template, record: Record, drawn
             [],
             job.path("image", job.lead) if space == job.own else template.reference,
         )
-        record.write_volume(job.editable("dseg.nii.gz", job.lead, space=space, desc="sectors"), labels, about)
+        record.write_volume(job.editable("sectors.nii.gz", job.lead, space=space), labels, about)
     if job.own in drawn:
         colours = (np.arange(1, len(SECTORS) + 1)[:, None] * [97, 57, 151] % 200 + 55).tolist()
         lines = [
             f'{i} {r} {g} {b} 1 1 1 "{name}"'
             for i, (name, (r, g, b)) in enumerate(zip(SECTORS, colours, strict=True), 1)
         ]
-        path = job.editable("labels.txt", job.lead, desc="sectors")
+        path = job.editable("sectors.txt", job.lead)
         write_text(path, "\n".join(['0 0 0 0 0 0 0 "Clear Label"', *lines]) + "\n")
         record.keep(path)
 
