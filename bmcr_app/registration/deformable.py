@@ -46,7 +46,7 @@ class _Sizes:
 _SECTIONS = _Sizes(3, 8, 5.0, 1 / 40)
 _SAME_CONTRAST = _Sizes(6, 4, 2.0, 1 / 100)
 # Unlike contrasts are proportional only within small windows, and their misfit must not be bent away.
-_OTHER_CONTRAST = _Sizes(6, 2, 3.0, 1 / 70)
+_OTHER_CONTRAST = _Sizes(6, 2, 4.5, 1 / 45)
 
 
 def _sizes(dimensions: int, guides: Guides) -> _Sizes:
