@@ -15,7 +15,8 @@ from bmcr_app.histology.stacking import Stack, is_mirrored, relative_to_neighbou
 
 POOR, SMALL, FACE_DOWN, MISPLACED = "fits poorly", "lacks tissue", "may be flipped", "may be out of order"
 FLIPPED, TURNED = "was flipped", "was turned"
-_MIRROR_DOUBT = 1.06
+_MIRROR_DOUBT, _ORDER_DOUBT = 1.06, 1.1
+_FURTHEST = 6  # sections from its place that one is sought
 ADVICE = {
     FACE_DOWN: "Its left and right are in doubt: set `flip` in the table of sections.",
     MISPLACED: "Check its number, or set its `position` in the table of sections.",
@@ -56,7 +57,7 @@ def judge(
 
 
 def _doubts(stack: Stack, index: int) -> list[str]:
-    """Whether a section would fit clearly better face down, or a little further along. Only rigid fits are compared."""
+    """Whether a section would fit clearly better face down, or a little further along."""
     section, plane = stack.sections[index], stack.plane
     if len(stack) < 5:
         return []
@@ -72,16 +73,20 @@ def _doubts(stack: Stack, index: int) -> list[str]:
         return fit.score(fit.moved(here.where, 4))
 
     if 0 < index < len(stack) - 1:
-        places = [i for i in (*range(index - 6, index - 1), *range(index + 1, index + 6)) if 0 <= i < len(stack) - 1]
-        if max((between(i, i + 1) for i in places), default=0) > (1.1 + speck_margin(section, plane)) * between(
-            index - 1, index + 1
-        ):
+        near = range(max(index - _FURTHEST, 0), min(index + _FURTHEST, len(stack) - 1))
+        elsewhere = max((between(i, i + 1) for i in near if index not in (i, i + 1)), default=0)
+        if elsewhere > (_ORDER_DOUBT + speck_margin(section, plane)) * between(index - 1, index + 1):
             doubts.append(MISPLACED)
     return doubts
 
 
 def judge_stack(stack: Stack) -> list[Verdict]:
-    """Verdicts on a series that was aligned to itself. The costly tests are for sections that stand out."""
+    """Verdicts on a series that was aligned to itself.
+
+    The costly tests are for sections that stand out, and for those with which a misplaced one may have been swapped.
+    """
     scores = stack.scores()
-    odd = relative_to_neighbours(scores) < 0.95
-    return judge(stack.sections, stack.maps, scores, [_doubts(stack, i) if odd[i] else [] for i in range(len(stack))])
+    doubts = {i: _doubts(stack, i) for i in np.flatnonzero(relative_to_neighbours(scores) < 0.95).tolist()}
+    near = {j for i, own in doubts.items() if MISPLACED in own for j in range(i - _FURTHEST, i + _FURTHEST + 1)}
+    doubts |= {i: _doubts(stack, i) for i in near - doubts.keys() if 0 <= i < len(stack)}
+    return judge(stack.sections, stack.maps, scores, [doubts.get(i, []) for i in range(len(stack))])
