@@ -102,7 +102,9 @@ def _pose_among(stack: Stack, index: int, others: Sequence[int], *, mirror: bool
     pose = search_pose(section, targets, plane, growth=growth)
     if mirror and section.may_mirror:
         other = search_pose(section, targets, plane, mirror=True, growth=growth)
-        pose = other if other.score > (MIRROR_MARGIN + speck_margin(section, plane)) * pose.score else pose
+        # Once a section was mishandled at all, a flip is no less likely than a large turn.
+        margin = MIRROR_MARGIN + speck_margin(section, plane) if is_as_mounted(section, pose.where) else 1
+        pose = other if other.score > margin * pose.score else pose
     return pose.where
 
 

@@ -171,4 +171,4 @@ def histology_methods(job: HistologyJob) -> str:
         sentences.append(
             f"Retrograde cells were detected with a U-Net ({model.name if model else 'the shipped weights'})."
         )
-    return " ".join(sentences)
+    return " ".join(sentences).replace("nissl", "Nissl")
