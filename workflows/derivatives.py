@@ -21,6 +21,7 @@ BIDSIGNORE = (
     *(f"*_desc-{role}_2PE.json" for role in ("background", "tracer", "injection")),
     *(f"*_{suffix}.*" for suffix in ("MTR", "injections", "BFsections", "sectors")),
     *(f"*_desc-{stain}_BF.json" for stain in ("nissl", "backlit")),
+    "*_desc-retrograde_FLUO.json",
 )
 """Outputs for which BIDS has no name yet."""
 

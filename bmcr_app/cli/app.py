@@ -3,11 +3,8 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import replace
+from collections.abc import Sequence
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 from bmcr_app import __version__
@@ -59,28 +56,12 @@ def build_parser() -> Parser:
     return parser
 
 
-@contextmanager
-def _config_with_hemisphere(path: Path | None, hemisphere: Any) -> Iterator[Path | None]:
-    """The flag is short for a key of the config file."""
-    if hemisphere is None:
-        yield path
-        return
-    from bmcr_app.workflows.config import load_config, to_toml
-
-    config = load_config(path)
-    with TemporaryDirectory() as folder:
-        text = to_toml(replace(config, histology=replace(config.histology, hemisphere=hemisphere)))
-        Path(folder, "config.toml").write_text(text, encoding="utf-8")
-        yield Path(folder, "config.toml")
-
-
 def _run(arguments: argparse.Namespace) -> int:
     if arguments.level not in LEVELS:
         raise UnknownLevelError(f"{arguments.level!r} is not an analysis level. Choose participant or group.")
     from bmcr_app.cli.levels import run_level
 
-    with _config_with_hemisphere(arguments.config, arguments.hemisphere) as arguments.config:
-        return run_level(LEVELS[arguments.level], arguments)
+    return run_level(LEVELS[arguments.level], arguments)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -40,6 +40,8 @@ def _options(arguments: argparse.Namespace) -> Run:
     config, output_dir = load_config(arguments.config), arguments.output_dir.resolve()
     if arguments.engine:
         config = replace(config, registration=replace(config.registration, engine=arguments.engine))
+    if arguments.hemisphere:
+        config = replace(config, histology=replace(config.histology, hemisphere=arguments.hemisphere))
     return Run(
         bids_dir=arguments.bids_dir.resolve(),
         output_dir=output_dir,

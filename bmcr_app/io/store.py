@@ -17,7 +17,12 @@ from bmcr_app.io.files import FORMAT_VERSION, atomic, remove
 CHUNK = 512
 SHARD = 4096
 LABELS = "labels/tracer"
-_COLOURS = {"background": "FF0000", "tracer": "00FF00", "injection": "0000FF"}
+_COLOURS = {
+    **dict.fromkeys(("background", "red"), "FF0000"),
+    **dict.fromkeys(("tracer", "green"), "00FF00"),
+    **dict.fromkeys(("injection", "blue"), "0000FF"),
+    "retrograde": "FF00FF",
+}
 
 
 def level_shapes(rows: int, columns: int) -> list[tuple[int, int]]:

@@ -47,10 +47,16 @@ _SECTIONS = _Sizes(3, 8, 5.0, 1 / 40)
 _SAME_CONTRAST = _Sizes(6, 4, 2.0, 1 / 100)
 # Unlike contrasts are proportional only within small windows, and their misfit must not be bent away.
 _OTHER_CONTRAST = _Sizes(6, 2, 4.5, 1 / 45)
+# Landmarks and masks ask for local bends, and can be trusted with them.
+_OTHER_CONTRAST_GUIDED = _Sizes(6, 2, 3.0, 1 / 70)
 
 
 def _sizes(dimensions: int, guides: Guides) -> _Sizes:
-    return _SECTIONS if dimensions == 2 else _SAME_CONTRAST if guides.same_contrast else _OTHER_CONTRAST
+    if dimensions == 2:
+        return _SECTIONS
+    if guides.same_contrast:
+        return _SAME_CONTRAST
+    return _OTHER_CONTRAST_GUIDED if guides.springs or guides.channel_weights else _OTHER_CONTRAST
 
 
 def _landmark_terms(springs: Springs, matrix: Array, field: Tensor, extent: Array, sigma_mm: float) -> Tensor:

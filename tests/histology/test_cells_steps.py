@@ -52,12 +52,12 @@ def process(root, templates, cells=None, sites=None, header="section tracer laye
         save(root, INJECTIONS, "tracer hemisphere section column row area", sites)
     run = Run(root / "bids", root / "out", root / "work", Config(), "test")
     sections = known_histology(run, templates, **histology)
-    planning = Planning(run, SimpleNamespace(label="01", notes=[]), None, templates, [sections])
+    planning = Planning(run, SimpleNamespace(label="01"), None, templates, [sections])
     graph, jobs = AtOnce(root), list(BRANCH.plan(planning))
     graph.milestones[sections.label, "placed"] = graph.milestones["2PE", "traced"] = []
     for prepare in planning.preparations:
         prepare()
-    warnings = [*planning.subject.notes]
+    warnings = [*planning.notes]
     for job in jobs:
         BRANCH.wire(graph, job)
         warnings += [

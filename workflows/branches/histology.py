@@ -1,4 +1,4 @@
-"""The branch for mounted sections: its checks and its graph. Costs were measured on one core of a 2 GHz Xeon."""
+"""The branch for mounted sections: its checks and its graph. Costs are those of one core at about 2 GHz."""
 
 from __future__ import annotations
 

@@ -17,7 +17,7 @@ from bmcr_app.simulate.patches.tissue import draw_tissue, other_channel
 class TracerScene:
     """`image` holds the tracer channel and perhaps the background, in which plain tissue is `tissue_level` bright.
 
-    `labels` are 1 background, 2 tracer, 3 bright artefact, and 0 where even a careful annotator could not say.
+    `labels` are 1 background, 2 tracer, 3 bright artefact, and 0 where the image cannot tell.
     """
 
     image: Array
