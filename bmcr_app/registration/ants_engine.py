@@ -19,7 +19,7 @@ from bmcr_app.registration.pyramid import Image
 from bmcr_app.registration.settings import RegistrationSettings
 
 _THINNEST = 4
-_MOST_VOXELS = 1_500_000
+_MOST_VOXELS = 3_000_000
 """At the default effort. ANTs takes many minutes over more."""
 
 
