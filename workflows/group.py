@@ -72,7 +72,7 @@ def plan_group(run: Run, library: Library, labels: Sequence[str], spaces: Sequen
     ordered = {contrast: brains[contrast] for contrast in CONTRASTS if contrast in brains}
     notes += [f"The {c} template is of one brain and its mirror image." for c, own in ordered.items() if len(own) == 1]
     linked = choose_templates(run, library, labels[0], spaces, but=name)[1]
-    simulated = all((run.bids_dir / "derivatives" / "truth" / f"sub-{label}").is_dir() for label in labels)
+    simulated = all(map(run.is_simulated, labels))
     reached = [one for one in stained if one.route(list(ordered), linked)]
     notes += [
         f"{one.image.name} is not averaged: it is registered to no space that {name} is linked to."

@@ -54,6 +54,10 @@ class Run:
         """Records lie with the outputs, so the work folder can be thrown away."""
         return self.output_dir / f"sub-{subject}" / ".records"
 
+    def is_simulated(self, subject: str) -> bool:
+        """The simulator leaves the truth about each of its subjects in the dataset."""
+        return (self.bids_dir / "derivatives" / "truth" / f"sub-{subject}").is_dir()
+
     def uri(self, path: Path) -> str:
         """A file's name as a BIDS URI, which stays true when folders move."""
         for dataset, root in (("", self.output_dir), ("raw", self.bids_dir)):

@@ -39,7 +39,7 @@ def choose_templates(
         library = Library(tuple(dict.fromkeys([*library.roots, *map(Path, memory["Folders"])])))
     if wanted is not None:
         return library, list(dict.fromkeys(library.get(name) for name in wanted if name not in (*RESERVED, but)))
-    simulated = (run.bids_dir / "derivatives" / "truth" / f"sub-{subject}").is_dir()
+    simulated = run.is_simulated(subject)
     asked_before = _memory_files(run, subject)[0].is_file()
     found = [library.get(name) for name in (memory["OutputSpaces"] if memory else library.templates()) if name != but]
     templates = [template for template in found if simulated or asked_before or not template.is_phantom]
