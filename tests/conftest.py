@@ -4,9 +4,18 @@ from hypothesis import settings
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
 
-LONGEST_FIRST = ("app/test_simulated.py", "app/test_manual.py", "explorer", "histology", "app", "nets", "diffusion")
+LONGEST_FIRST = (
+    "app/test_simulated.py",
+    "app/test_manual.py",
+    "released",
+    "explorer",
+    "histology",
+    "app",
+    "nets",
+    "diffusion",
+)
 SHORTEST_LAST = ("spaces", "stpt", "io", "core")
-SHARE_A_FIXTURE = ("cortex", "explorer", "group", "parcellation")
+SHARE_A_FIXTURE = ("cortex", "explorer", "group", "parcellation", "released")
 
 
 def pytest_collection_modifyitems(config, items):

@@ -1,0 +1,3 @@
+from support.released import released_study, released_tree, stored
+
+__all__ = ["released_study", "released_tree", "stored"]
