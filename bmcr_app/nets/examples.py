@@ -11,8 +11,8 @@ import numpy as np
 
 from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Array
+from bmcr_app.nets.levels import Levels
 from bmcr_app.nets.model import Model
-from bmcr_app.nets.normalise import Levels, estimate_levels
 from bmcr_app.nets.tiling import Axis, axes_of, read_window
 
 BACKGROUND, TRACER, ARTEFACT = 1, 2, 3
@@ -81,7 +81,8 @@ def make_examples(
     """From one plane with its tracer labels or cell centres. Windows without any tracer label are dropped."""
     working = model.working_pixel_mm(pixel_mm)
     axes = axes_of(channels[0].shape, pixel_mm, working, (0, 0))
-    levels = None if model.finds_cells else levels or estimate_levels(*channels)
+    levels = None if model.finds_cells else model.levels_for(levels, *channels)
+    darks = levels.darks if levels else itertools.repeat(0.0)
     examples = []
     for window in _windows(axes):
         if model.finds_cells:
@@ -95,8 +96,8 @@ def make_examples(
             own = np.where(np.isin(own, (BACKGROUND, TRACER, ARTEFACT)), own, 0).astype(np.uint8)
             if not own.any():
                 continue
-        image = np.stack([read_window(channel, axes, window) for channel in channels])
-        examples.append(Example(name, image, own, working, levels, plane))
+        image = np.stack([read_window(one, axes, window, dark) for one, dark in zip(channels, darks, strict=False)])
+        examples.append(Example(name, image, own, working, levels.above_dark() if levels else None, plane))
     return examples
 
 

@@ -7,7 +7,7 @@ That needs the block's `origin`, the (row, column) of its first pixel in the sec
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import cv2
@@ -19,8 +19,9 @@ from bmcr_app.core.geometry import Array
 from bmcr_app.core.volume import bounding_box
 from bmcr_app.nets import normalise
 from bmcr_app.nets.architectures import STRIDE
+from bmcr_app.nets.levels import Levels
 from bmcr_app.nets.model import Model
-from bmcr_app.nets.normalise import Levels, estimate_levels, shrink
+from bmcr_app.nets.normalise import shrink
 from bmcr_app.nets.runner import Runner
 from bmcr_app.nets.settings import MARMONET_PIXEL_MM
 from bmcr_app.nets.tiling import Axis, axes_of, read_window, within
@@ -70,6 +71,7 @@ class _Tiled:
         axes: tuple[Axis, Axis],
         alive_in: Callable[[Array], Array],
         planes_of: Callable[[Array], Array],
+        darks: Iterable[float] = itertools.repeat(0.0),
     ) -> Iterator[_Tile]:
         def widen(box: tuple[range, range], margin: int) -> tuple[range, range]:
             return axes[0].widen(box[0], margin), axes[1].widen(box[1], margin)
@@ -77,7 +79,7 @@ class _Tiled:
         for part in itertools.product(axes[0].parts(self.tile_px), axes[1].parts(self.tile_px)):
             window = widen((axes[0].covering(part[0]), axes[1].covering(part[1])), _AFTERWARDS)
             outer = widen(window, self.model.network.reach + normalise.REACH)
-            image = np.stack([read_window(channel, axes, outer) for channel in channels])
+            image = np.stack([read_window(one, axes, outer, dark) for one, dark in zip(channels, darks, strict=False)])
             alive = cv2.resize(alive_in(image), image.shape[:0:-1], interpolation=cv2.INTER_NEAREST_EXACT)
             alive = alive[within(window, outer)]
             if not alive.any():
@@ -172,15 +174,17 @@ class NetSegmenter(_Tiled):
         """Boxes of the image with the network's logits. Empty regions are left out."""
         if background is not None and background.shape != tracer.shape:
             raise DataError(f"The tracer has the shape {tracer.shape}, but the background {background.shape}.")
-        levels = self.levels or estimate_levels(tracer, background)
+        levels = self.model.levels_for(self.levels, tracer, background)
         if background is not None and levels.background is None:
             raise ValueError("levels that were estimated without a background channel cannot serve one")
         axes = self._axes(tracer.shape, pixel_mm, origin)
+        tissue = levels.above_dark()
         tiles = self._tiles(
             [tracer] if background is None else [tracer, background],
             axes,
-            lambda image: _may_hold_tracer(image[0], levels.tracer),
-            lambda image: normalise.tracer_planes(image, levels),
+            lambda image: _may_hold_tracer(image[0], tissue.tracer),
+            lambda image: normalise.tracer_planes(image, tissue),
+            levels.darks,
         )
         for tile, logits in self._logits(tiles, thorough=min(pixel_mm) >= _FOUR_VIEWS_FROM_MM):
             for index, axis in enumerate(axes):

@@ -95,7 +95,7 @@ def read_examples(
         )
     examples: list[Example] = []
     for stem, source in sources.items():
-        labelled, levels = _read(files[stem], source), source.levels()
+        labelled, levels = _read(files[stem], source), source.levels(model)
         for (index, truth), channels in zip(labelled.items(), source.sections(list(labelled)), strict=True):
             examples += make_examples(model, stem, channels, truth, pixel_mm, plane=index, levels=levels)
             if sum(one.image.size for one in examples) > MAX_TRAINING_VALUES:

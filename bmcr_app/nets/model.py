@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,9 +15,13 @@ from bmcr_app.nets.settings import ARCHITECTURES, TASKS, Architecture, Task
 if TYPE_CHECKING:
     from torch import Tensor
 
+    from bmcr_app.core.geometry import Array
     from bmcr_app.nets.architectures import UNet
+    from bmcr_app.nets.levels import Levels
 
 MAX_MODEL_BYTES = 256 * 2**20
+FROM_ZERO, FROM_DARK = "local-contrast-1", "local-contrast-2"
+"""How brightness is counted, which is stored with the weights. Any other change to the planes needs a new name too."""
 _KEY = "bmcr-app"
 _FIX = "Give a file that bmcr train wrote, or leave the model out to use the shipped one."
 
@@ -27,7 +31,8 @@ class Model:
     """Pixels within `pixel_range_mm` reach the network as they are; others are resampled to its nearer end.
 
     `threshold` is the probability from which a pixel is tracer, or a peak a cell. A `thorough` detector takes the
-    mean of four views of an image, each turned by a quarter.
+    mean of four views of an image, each turned by a quarter. A `safeguarded` tracer model is joined with the rule of
+    `obvious.py`.
     """
 
     task: Task
@@ -37,10 +42,24 @@ class Model:
     threshold: float = 0.5
     provenance: Mapping[str, Any] = field(default_factory=dict)
     thorough: bool = False
+    normalisation: str = FROM_ZERO
+    safeguarded: bool = False
 
     @property
     def finds_cells(self) -> bool:
         return self.task != "tracer"
+
+    @property
+    def subtracts_dark(self) -> bool:
+        return self.normalisation == FROM_DARK
+
+    def levels_for(self, given: Levels | None, tracer: Array, background: Array | None = None) -> Levels:
+        """The levels as this model takes them: the given ones, or else those of this image."""
+        from bmcr_app.nets.levels import estimate_levels, levels_from_zero
+
+        if self.subtracts_dark:
+            return given or estimate_levels(tracer, background)
+        return replace(given, tracer_dark=0, background_dark=0) if given else levels_from_zero(tracer, background)
 
     def working_pixel_mm(self, pixel_mm: tuple[float, float]) -> tuple[float, float]:
         low, high = self.pixel_range_mm
@@ -57,7 +76,9 @@ def new_model(task: Task, architecture: Architecture = "compact", *, seed: int =
     with torch.random.fork_rng([]):
         torch.manual_seed(seed)
         network = build_network(architecture, finds_cells=task != "tracer")
-    return Model(task, architecture, network, (0.0012, 0.008) if task == "tracer" else (0.002, 0.0032))
+    if task == "tracer":
+        return Model(task, architecture, network, (0.0013, 0.008), normalisation=FROM_DARK, safeguarded=True)
+    return Model(task, architecture, network, (0.002, 0.0032))
 
 
 def shipped_model(task: Task) -> Path:
@@ -103,16 +124,15 @@ def checksum(tensors: Mapping[str, Tensor]) -> int:
 
 
 def save_model(path: Path, model: Model) -> None:
-    from bmcr_app.nets.normalise import NORMALISATION
-
     tensors = model.network.state_dict()
     description = {
         "Task": model.task,
         "Architecture": model.architecture,
         "PixelRangeMm": model.pixel_range_mm,
-        "Normalisation": NORMALISATION,
+        "Normalisation": model.normalisation,
         "Threshold": model.threshold,
         "Thorough": model.thorough,
+        "Safeguarded": model.safeguarded,
         "Provenance": model.provenance,
         "Checksum": checksum(tensors),
     }
@@ -121,8 +141,6 @@ def save_model(path: Path, model: Model) -> None:
 
 def load_model(path: Path, task: Task) -> Model:
     """The model in a file, if it suits the task. A detector of either kind of cell serves for the other."""
-    from bmcr_app.nets.normalise import NORMALISATION
-
     tensors, stored = read_tensors(path)
     try:
         low, high = map(float, stored["PixelRangeMm"])
@@ -130,7 +148,7 @@ def load_model(path: Path, task: Task) -> Model:
         checks = {
             "Task": stored["Task"] in TASKS,
             "Architecture": stored["Architecture"] in ARCHITECTURES,
-            "Normalisation": stored["Normalisation"] == NORMALISATION,
+            "Normalisation": stored["Normalisation"] in (FROM_ZERO, FROM_DARK),
             "PixelRangeMm": 0.0005 <= low <= high <= 0.01,
             "Threshold": 0 < threshold < 1,
         }
@@ -148,5 +166,14 @@ def load_model(path: Path, task: Task) -> Model:
         provenance = dict(stored["Provenance"])
     except (KeyError, TypeError, ValueError, RuntimeError):
         raise UnreadableError(f"{path} is damaged: its weights do not match their description. {_FIX}") from None
-    thorough = bool(stored.get("Thorough"))
-    return Model(stored["Task"], stored["Architecture"], network.eval(), (low, high), threshold, provenance, thorough)
+    return Model(
+        stored["Task"],
+        stored["Architecture"],
+        network.eval(),
+        (low, high),
+        threshold,
+        provenance,
+        thorough=bool(stored.get("Thorough")),
+        normalisation=stored["Normalisation"],
+        safeguarded=bool(stored.get("Safeguarded")),
+    )

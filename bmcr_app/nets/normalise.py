@@ -1,4 +1,4 @@
-"""What a network sees: four planes that stay the same whatever the gain and bit depth.
+"""What a network sees: four planes that stay the same whatever the gain, offset and bit depth.
 
 For the signal, and again for a second channel (zeros without one), they are the contrast against the surroundings in
 units of the local noise, and the logarithm of the brightness. Cells are measured against their surroundings alone.
@@ -7,45 +7,16 @@ Tracer is measured against the tissue's `Levels`, because inside an injection co
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import cv2
 import numpy as np
 
 from bmcr_app.core.geometry import Array
-from bmcr_app.core.tissue import tissue_threshold
-
-NORMALISATION = "local-contrast-1"
-"""Stored with the weights. Any change to the planes needs a new name, and new weights."""
+from bmcr_app.nets.levels import Levels
+from bmcr_app.nets.levels import estimate_levels as estimate_levels  # users import it from here
 
 BLOCK = 8
 REACH = 5 * BLOCK
 _TINY = 1e-20
-
-
-@dataclass(frozen=True)
-class Levels:
-    """How bright unlabelled tissue is in each channel, in the image's own units."""
-
-    tracer: float
-    background: float | None = None
-
-
-def estimate_levels(tracer: Array, background: Array | None = None) -> Levels:
-    """From the same pixels of both channels, in arrays of any shape: a section, or a sample of a whole brain.
-
-    A brain's 50 µm averages serve well. Agar and unimaged zeros may be among the pixels.
-    """
-    step = max(1, tracer.size // 500_000) | 1
-    samples = [
-        np.nan_to_num(c.flat[::step].astype(np.float32), posinf=0) for c in (tracer, background) if c is not None
-    ]
-    imaged = samples[-1][samples[-1] > 0]
-    tissue = samples[-1] > tissue_threshold(imaged)
-    if tissue.sum() < 0.1 * imaged.size and background is None:
-        tissue = samples[-1] > 0  # so small a bright class is more likely the tracer than the tissue
-    values = [sample[tissue & (sample > 0)] for sample in samples]
-    return Levels(*(float(np.percentile(v, 40)) if v.size else 1.0 for v in values))
 
 
 def shrink(image: Array, factor: int) -> Array:
@@ -87,7 +58,7 @@ def _merge(planes: list[Array]) -> Array:
 
 
 def tracer_planes(image: Array, levels: Levels) -> Array:
-    """(rows, columns, 4) from float32 (1 or 2, rows, columns), not negative, with sides divisible by `BLOCK`."""
+    """(rows, columns, 4) from float32 (1 or 2, rows, columns), above the dark level; sides divisible by `BLOCK`."""
     planes = []
     for channel, level in zip(image, (levels.tracer, levels.background), strict=False):
         relative = channel * np.float32(1 / (level or 1))

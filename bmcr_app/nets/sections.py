@@ -14,7 +14,8 @@ from bmcr_app.core.errors import DataError, MissingInputError, UsageError
 from bmcr_app.core.geometry import Array
 from bmcr_app.io.files import split_extension
 from bmcr_app.io.images import EXTENSIONS, TIFF, ImageHeader, TiffPlanes, list_images, read_header, read_image, reading
-from bmcr_app.nets.normalise import Levels, estimate_levels
+from bmcr_app.nets.levels import Levels, levels_from_zero, levels_of_samples, thinned
+from bmcr_app.nets.model import Model
 
 MAX_SECTION_PIXELS = 2**30
 _LEVEL_SECTIONS = 8
@@ -148,12 +149,15 @@ class Source:
                 channels.append(section[(self.background_channel or 1) - 1])
             yield channels
 
-    def levels(self) -> Levels | None:
+    def levels(self, model: Model) -> Levels | None:
         """One estimate for a whole stack, so that a section of bare agar is not taken for tissue."""
         count = self.image.shape[0]
         if count == 1 or self.finds_cells:
             return None
-        step = self.image.shape[2] * self.image.shape[3] // 100_000 | 1
         which = np.unique(np.linspace(0, count - 1, _LEVEL_SECTIONS).astype(int)).tolist()
+        if model.subtracts_dark:
+            planes = [np.stack([thinned(one, len(which)) for one in channels]) for channels in self.sections(which)]
+            return levels_of_samples(*np.stack(planes, axis=1))
+        step = self.image.shape[2] * self.image.shape[3] // 100_000 | 1
         samples = [[one.flat[::step] for one in channels] for channels in self.sections(which)]
-        return estimate_levels(*np.concatenate(samples, axis=1))
+        return levels_from_zero(*np.concatenate(samples, axis=1))

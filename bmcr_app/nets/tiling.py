@@ -98,12 +98,15 @@ def axes_of(
     return rows, columns
 
 
-def read_window(image: Array, axes: tuple[Axis, Axis], window: tuple[range, range]) -> Array:
-    """One channel on a window, as float32. What is negative or not a number counts as unimaged."""
+def read_window(image: Array, axes: tuple[Axis, Axis], window: tuple[range, range], dark: float = 0) -> Array:
+    """One channel on a window, less its dark level, as float32. What is darker or not a number counts as unimaged."""
     (rows, down), (columns, across) = axes[0].source(window[0]), axes[1].source(window[1])
     cut = image[rows, columns]
-    if cut.dtype.kind != "u":
-        cut = np.maximum(np.nan_to_num(cut.astype(np.float32), posinf=0), 0)
+    if dark or cut.dtype.kind != "u":
+        cut = (cut - np.float32(dark)).astype(np.float32, copy=False)
+        if image.dtype.kind == "f":
+            np.nan_to_num(cut, copy=False, posinf=0)
+        np.maximum(cut, 0, out=cut)
     return np.ascontiguousarray(across.read(down.read(cut, 0, window[0]), 1, window[1]), np.float32)
 
 

@@ -36,7 +36,7 @@ def masks_of(source: Source, model: Model | None, pixel_mm: tuple[float, float],
     else:
         from bmcr_app.nets.inference import NetSegmenter
 
-        segment = NetSegmenter(model, device=device, levels=source.levels())
+        segment = NetSegmenter(model, device=device, levels=source.levels(model))
     for tracer, *background in source.sections():
         yield segment(tracer, background[0] if background else None, pixel_mm)
 
