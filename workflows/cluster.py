@@ -8,7 +8,7 @@ import shlex
 import subprocess
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -21,7 +21,19 @@ from bmcr_app.workflows.sources import source_digest
 
 _TRIES = 3
 _KILLED = 128  # a shell adds this to the number of the signal
+_MEMORY = ("--mem", "--mem-per-cpu", "--mem-per-gpu")  # sbatch refuses any two of them
+_ON_CLUSTER = re.compile(r"(?: on cluster |;)(\S+)")  # follows the job's number; the second form is --parsable's
 _ALL_STEPS = ("bmcr_app.workflows.branches", "bmcr_app.workflows.steps.averaging")
+
+
+def _options(words: Sequence[str]) -> set[str]:
+    return {word.partition("=")[0] for word in words}
+
+
+def _without_memory(words: Sequence[str]) -> list[str]:
+    """A value follows its option after `=`, or as the next word."""
+    pairs = zip(["", *words], words, strict=False)
+    return [word for before, word in pairs if before not in _MEMORY and word.partition("=")[0] not in _MEMORY]
 
 
 @dataclass(frozen=True)
@@ -48,9 +60,18 @@ class Cluster:
         """
         mem_gb = min((1.25 * cost.mem_gb + 0.5) * 2**tries, self.max_mem_gb or math.inf)
         minutes = (10 + 4 * cost.seconds / 60) * 2**tries
-        memory = [] if "--mem" in self.sbatch_args else [f"--mem={math.ceil(mem_gb * 1024)}M"]
-        own = ["--nodes=1", "--ntasks=1", f"--cpus-per-task={cost.threads}", *memory, f"--time={math.ceil(minutes)}"]
-        return [*own, *shlex.split(self.sbatch_args), *(shlex.split(self.gpu_args) if self.gpus and cost.gpu else ())]
+        given = self._own_arguments(gpu=self.gpus and cost.gpu)
+        directives = " ".join(re.findall(r"^#SBATCH ([^#\n]*)", self.template, re.MULTILINE)).split()
+        # The command line overrules the same option in the template, but is refused beside a rival one.
+        taken = _options(given) | (_options(directives) - {"--mem"})
+        cores = [] if "--cpus-per-gpu" in taken else [f"--cpus-per-task={cost.threads}"]
+        memory = [] if taken.intersection(_MEMORY) else [f"--mem={math.ceil(mem_gb * 1024)}M"]
+        return ["--nodes=1", "--ntasks=1", *cores, *memory, f"--time={math.ceil(minutes)}", *given]
+
+    def _own_arguments(self, *, gpu: bool) -> list[str]:
+        """Memory that `gpu_args` asks for replaces that of `sbatch_args`."""
+        general, for_gpu = shlex.split(self.sbatch_args), shlex.split(self.gpu_args) if gpu else []
+        return [*(_without_memory(general) if _options(for_gpu).intersection(_MEMORY) else general), *for_gpu]
 
     def remote(self, call: partial[None], cost: Cost) -> partial[None]:
         """A step as a job must call it."""
@@ -69,11 +90,12 @@ def _call_in_job(call: partial[None], gpu: bool, source: str) -> None:
 
 @dataclass(eq=False)
 class Ticket:
-    """One step in the queue. `number` is SLURM's, and changes when the step is submitted again."""
+    """One step in the queue. `number` and `cluster` are SLURM's, and change when the step is submitted again."""
 
     script: Path
     cost: Cost
     number: str = ""
+    cluster: str = ""
     tries: int = 0
     polls_missed: int = 0
 
@@ -121,6 +143,8 @@ class Queue:
             answer = _slurm(*words)
             if not answer.returncode and (found := re.search(self.cluster.jobid_re, answer.stdout)):
                 ticket.number, ticket.tries, ticket.polls_missed = found[1], ticket.tries + 1, 0
+                elsewhere = _ON_CLUSTER.match(answer.stdout, found.end(1))
+                ticket.cluster = elsewhere[1] if elsewhere else ""
                 self._open.add(ticket)
                 return
         raise UsageError(
@@ -128,15 +152,21 @@ class Queue:
             f"and --mem-gb. The command was: {shlex.join(words)}"
         )
 
+    def _by_cluster(self) -> Iterator[tuple[list[str], list[Ticket]]]:
+        """The words that name each cluster, and its open tickets. A job's number means nothing elsewhere."""
+        for name in sorted({ticket.cluster for ticket in self._open}):
+            yield ["-M", name] if name else [], [ticket for ticket in self._open if ticket.cluster == name]
+
     def _poll(self) -> None:
         if time.monotonic() - self._polled < self.cluster.poll_seconds:
             return
-        answer = _slurm("squeue", "-h", "-o", "%i", "-j", ",".join(ticket.number for ticket in self._open))
+        for where, tickets in self._by_cluster():
+            answer = _slurm("squeue", *where, "-h", "-o", "%i", "-j", ",".join(ticket.number for ticket in tickets))
+            if not answer.returncode or "Invalid job id" in answer.stderr:  # a busy controller tells nothing
+                queued = set(answer.stdout.split())
+                for ticket in tickets:
+                    ticket.polls_missed = 0 if ticket.number in queued else ticket.polls_missed + 1
         self._polled = time.monotonic()
-        if not answer.returncode or "Invalid job id" in answer.stderr:  # a busy controller tells nothing
-            queued = set(answer.stdout.split())
-            for ticket in self._open:
-                ticket.polls_missed = 0 if ticket.number in queued else ticket.polls_missed + 1
 
     def is_pending(self, ticket: Ticket) -> bool:
         """A job that was killed, for its memory or time or with its node, is submitted again."""
@@ -164,7 +194,7 @@ class Queue:
 
     def cancel(self) -> None:
         """End the jobs that are still waiting or running."""
-        if self._open:
+        for where, tickets in self._by_cluster():
             with suppress(OSError):
-                _slurm("scancel", *(ticket.number for ticket in self._open))
-            self._open.clear()
+                _slurm("scancel", *where, *(ticket.number for ticket in tickets))
+        self._open.clear()

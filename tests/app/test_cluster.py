@@ -158,6 +158,45 @@ def test_a_stopped_run_cancels_its_jobs(slurm, tmp_path):
     assert not (slurm.folder / "1.job").exists()
 
 
+@pytest.mark.parametrize(
+    "where", [{"sbatch_args": "--clusters=east,west"}, {"template": "#!/bin/bash\n#SBATCH --clusters=east,west"}]
+)
+def test_jobs_on_other_clusters_are_followed_and_cancelled_there(slurm, tmp_path, where):
+    queue = Queue(Cluster(poll_seconds=1e-6, **where), tmp_path)
+    tickets = [queue.submit(name, ["-Sc", "import time; time.sleep(20)"], Cost()) for name in ("one", "two")]
+    try:
+        assert {path.name for path in slurm.folder.glob("*.job")} == {"west1.job", "east2.job"}
+        assert all(queue.is_pending(ticket) for _ in range(4) for ticket in tickets)
+        assert len(slurm.submitted()) == 2
+    finally:
+        queue.cancel()
+    assert list(slurm.folder.glob("*.job")) == []
+
+
+@pytest.mark.parametrize(
+    ("given", "with_gpu", "without"),
+    [
+        ({"gpu_args": "--gpus=1 --mem-per-gpu=9G"}, ["--mem-per-gpu=9G"], ["--mem=3072M"]),
+        ({"gpu_args": "--mem-per-gpu=9G", "sbatch_args": "--mem 4G"}, ["--mem-per-gpu=9G"], ["--mem", "4G"]),
+        ({"template": "#!/bin/bash\n#SBATCH --mem-per-gpu=9G"}, [], []),
+        ({"template": "#!/bin/bash\n##SBATCH --mem-per-cpu=9G"}, ["--mem=3072M"], ["--mem=3072M"]),
+        ({"sbatch_args": "--mem-bind=local"}, ["--mem=3072M", "--mem-bind=local"], ["--mem=3072M", "--mem-bind=local"]),
+    ],
+)
+def test_a_job_asks_for_memory_in_one_way(slurm, tmp_path, given, with_gpu, without):
+    cluster = Cluster(python="true", gpus=True, max_tries=0, **given)
+    for gpu, expected in ((True, with_gpu), (False, without)):
+        cost = Cost(mem_gb=2, gpu=gpu)
+        assert [word for word in cluster.request(cost) if word.startswith("--mem") or word == "4G"] == expected
+        queue = Queue(cluster, tmp_path)
+        finish(queue, queue.submit("step", [], cost))
+
+
+def test_cores_for_each_gpu_replace_those_for_the_task():
+    request = Cluster(gpu_args="--gpus=1 --cpus-per-gpu=8", gpus=True).request(Cost(gpu=True))
+    assert [word for word in request if "cpus" in word] == ["--cpus-per-gpu=8"]
+
+
 def test_slurms_refusal_is_told_once_and_plainly(slurm, bids):
     (slurm.folder / "refuse").touch()
     (plugin := bids.with_name("slurm.yml")).write_text("plugin: slurm\nplugin_args: {retry_timeout: 0}")
