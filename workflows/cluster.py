@@ -11,19 +11,27 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
+import bmcr_app
 from bmcr_app.core.device import resolve_device
 from bmcr_app.core.errors import BusyError, UsageError
+from bmcr_app.workflows.engine.fingerprints import checksums, digest
 from bmcr_app.workflows.graph import Cost
-from bmcr_app.workflows.sources import source_digest
 
 _TRIES = 3
 _KILLED = 128  # a shell adds this to the number of the signal
 _MEMORY = ("--mem", "--mem-per-cpu", "--mem-per-gpu")  # sbatch refuses any two of them
 _ON_CLUSTER = re.compile(r"(?: on cluster |;)(\S+)")  # follows the job's number; the second form is --parsable's
-_ALL_STEPS = ("bmcr_app.workflows.branches", "bmcr_app.workflows.steps.averaging")
+
+
+@cache
+def source_digest() -> str:
+    """Of the whole program, by which a job knows that it runs the same one as the command that submitted it."""
+    top = Path(bmcr_app.__file__).parent
+    files = sorted({*top.rglob("*.py"), *(top / "workflows").rglob("*.py")})  # in a checkout, that is a link
+    return digest(checksums(files))
 
 
 def _options(words: Sequence[str]) -> set[str]:
@@ -75,11 +83,11 @@ class Cluster:
 
     def remote(self, call: partial[None], cost: Cost) -> partial[None]:
         """A step as a job must call it."""
-        return partial(_call_in_job, call, self.gpus and cost.gpu, source_digest(*_ALL_STEPS))
+        return partial(_call_in_job, call, self.gpus and cost.gpu, source_digest())
 
 
 def _call_in_job(call: partial[None], gpu: bool, source: str) -> None:
-    if source != source_digest(*_ALL_STEPS):
+    if source != source_digest():
         raise UsageError(
             f"The jobs run another version of bmcr-app, with {sys.executable}. Build the image from the same source "
             "as the program that submits them."

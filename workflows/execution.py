@@ -70,7 +70,7 @@ def _waves(nodes: Nodes) -> Iterator[Nodes]:
 def _run_wave(
     nodes: Nodes, run: Run, plugin: Plugin, claims: Mapping[str, Claim], folder: Path, watcher: _Watcher
 ) -> dict[str, list[Failure]]:
-    from bmcr_app.workflows.engine import run_workflow
+    from bmcr_app.workflows.engine.runners import run_workflow
 
     attempts = {}
     for node in nodes:

@@ -1,102 +1,33 @@
-"""Completion records. A step is redone only when what it reads or its code has changed, or what it wrote is gone.
-
-nipype's own cache misses changes inside folders and deleted outputs, so every step asks its record instead.
-"""
+"""Records for steps that are plain functions, which ask `is_current` themselves."""
 
 from __future__ import annotations
 
-import dataclasses
-import hashlib
-import io
 import json
-import os
-import sys
-import traceback
-import zipfile
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextvars import ContextVar
-from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import bmcr_app
-from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Array
-from bmcr_app.core.volume import Volume
-from bmcr_app.io import nifti, tables
-from bmcr_app.io.files import (
-    FORMAT_VERSION,
-    atomic,
-    file_digest,
-    is_stray,
-    read_json,
-    remove,
-    sidecar_of,
-    write_json,
-    write_sidecar,
-)
-from bmcr_app.workflows.sources import source_digest
+from bmcr_app.io.files import to_json
+from bmcr_app.workflows.engine import records
+from bmcr_app.workflows.engine.fingerprints import Fingerprint, ManyFiles
+from bmcr_app.workflows.engine.released import fingerprint
 
-_LARGE_BYTES = 2**20
+__all__ = ["Record", "code_version", "fingerprint", "is_done", "records_behind", "stamps"]
 _only_asking: ContextVar[bool] = ContextVar("only_asking", default=False)
 _listed: ContextVar[set[Path] | None] = ContextVar("listed", default=None)
 
 
-@cache
-def _remembered_digest(path: Path, *_identity: int) -> str:
-    return file_digest(path)
-
-
-def _content(path: Path) -> object:
-    """A file's digest, or the names, sizes and times of all that is in a folder."""
-    if path.is_dir():
-        files = (Path(top, name) for top, _, names in os.walk(path, followlinks=True) for name in names)
-        return sorted((str(file.relative_to(path)), _stamp(file)) for file in files if not is_stray(file.name))
-    status = path.stat()
-    if status.st_size < _LARGE_BYTES:
-        return file_digest(path)
-    return _remembered_digest(path, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
-
-
-def _canonical(value: Any) -> Any:
-    if dataclasses.is_dataclass(value):
-        return {item.name: getattr(value, item.name) for item in dataclasses.fields(value)}
-    if isinstance(value, Path):
-        return _content(value)  # so that a folder can move, or be mounted elsewhere
-    if isinstance(value, np.ndarray) and value.size > 16:
-        return [value.shape, hashlib.sha1(value.tobytes()).hexdigest()]
-    return value.tolist() if hasattr(value, "tolist") else list(value)
-
-
-def fingerprint(*ingredients: Any) -> str:
-    """A digest of settings, arrays and plain values. A `Path` stands for its content."""
-    return hashlib.sha1(json.dumps(ingredients, default=_canonical, sort_keys=True).encode()).hexdigest()
-
-
-def _stamp(file: str | Path) -> list[int] | None:
-    try:
-        status = os.stat(file)  # noqa: PTH116  (a million tiles)
-    except OSError:
-        return None
-    return [status.st_size, status.st_mtime_ns]
-
-
-def stamps(files: Iterable[str | Path]) -> str:
-    """A digest of names, sizes and times, for files too many or too large to read."""
-    return fingerprint([(os.fspath(file).rpartition(os.sep)[2], _stamp(file)) for file in files])
+def stamps(files: Iterable[str | Path]) -> ManyFiles:
+    return ManyFiles(list(files))
 
 
 def code_version() -> str:
-    """The release series, such as 0.1. A new one may bring new libraries, and so redoes everything."""
     return ".".join(bmcr_app.__version__.split(".")[:2])
-
-
-def _asking_source() -> str:
-    """A digest of the code behind the function that called `is_current`, and behind the steps that called that."""
-    asker, *others = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe(2)))
-    return source_digest(*sorted({asker, *(name for name in others if name.startswith("bmcr_app.workflows.steps."))}))
 
 
 class _Outdated(BaseException):
@@ -126,109 +57,63 @@ def records_behind(steps: Iterable[Callable[[], None]]) -> set[Path]:
     return listed
 
 
-class Record:
-    """What one step made, from what. Ask `is_current`; if it is not, write the outputs and `save`."""
+class _Facts(dict[str, Any]):
+    """Finds the typed result `volume_mm3` under `VolumeMm3` too."""
 
-    def __init__(self, path: Path, code: str) -> None:
-        self.path, self._code = path, code
-        self._fingerprint = ""
-        self._outputs: list[Path] = []
+    def __missing__(self, key: str) -> Any:
+        return {name.replace("_", "").lower(): value for name, value in self.items()}[key.lower()]
+
+    def get(self, key: str, default: Any = None) -> Any:
         try:
-            self._stored = read_json(path) if path.is_file() else {}
-        except DataError:
-            self._stored = {}
+            return self[key]
+        except KeyError:
+            return default
+
+
+class Record(records.Record):
+    """Ask `is_current`; if it is not, write the outputs and `save`."""
+
+    def __init__(self, path: Path, code: str = "") -> None:
+        super().__init__(path)
+        self._asked: tuple[int, dict[str, Fingerprint]] = (1, {})
 
     @property
     def facts(self) -> dict[str, Any]:
         """What the step found. `Warnings` go to the report."""
-        return self._stored.get("Facts", {})
+        return _Facts(self._stored.get("Facts", self.results))
 
     @property
     def digest(self) -> str | None:
         """Changes when the step's results do, but not when it is merely run again."""
-        return self._stored.get("Digest")
+        if "Digest" in self._stored or not self._stored:
+            return self._stored.get("Digest")
+        return fingerprint(self.results, [stamp and stamp[2:] for stamp in self.outputs.values()])
 
-    @property
-    def outputs(self) -> dict[Path, list[int] | None]:
-        """Each with the size and time that it had when the step was done."""
-        named = self._stored.get("Outputs", {})
-        return {Path(os.path.normpath(self.path.parent / name)): stamp for name, stamp in named.items()}
-
-    def is_current(self, *ingredients: Any, keep: bool = False) -> bool:
-        """If it is not, outdated outputs are removed so that they cannot pass for results, unless told to `keep`."""
+    def is_current(self, *ingredients: Any, version: int = 1) -> bool:
+        """Raise `version` by hand when the step's results change."""
         if (listed := _listed.get()) is not None:
             listed.add(self.path)
             return True
-        self._fingerprint = fingerprint(self._code, _asking_source(), *ingredients)
-        same = self._stored.get("Fingerprint") == self._fingerprint
-        if same and all(_stamp(path) == stamp for path, stamp in self.outputs.items()):
-            return True
-        if _only_asking.get():
+        self._asked = version, {"inputs": Fingerprint(ingredients)}
+        if old := self.released:
+            current = version == 1 and old.made_from(*ingredients) and old.is_intact()
+        else:
+            current = self.why_outdated(*self._asked) is None
+        if _only_asking.get() and not current:
             raise _Outdated
-        if not keep:
-            self.discard()
-        return False
+        if current and (old or self.has_old_times):
+            self.keep(*self.outputs)
+            records.Record.save(self, *self._asked, self.facts, Digest=self.digest)
+        return current
 
-    def discard(self) -> None:
-        """Remove the record and its outputs."""
-        for path, stamp in self.outputs.items():
-            # A file that has changed since is another step's now, as when sections move up a slot. And other steps
-            # are still to write into a store.
-            if _stamp(path) == stamp and path.name != "zarr.json":
-                path.unlink(missing_ok=True)
-        remove(self.path)
-        self._stored = {}
-
-    def keep(self, *paths: Path) -> None:
-        """Count files among the outputs."""
-        self._outputs.extend(paths)
-
-    def save(self, *, bulk: Sequence[Path] = (), **facts: Any) -> None:
-        """Mark the step as done. `bulk` are outputs too large to digest, for which the fingerprint stands in."""
-        self.path.parent.mkdir(parents=True, exist_ok=True)
-        # With their names: swapping the roles of two channels gives the same files, under each other's.
-        results = [(path.name, path) for path in self._outputs if path.suffix != ".json"]
-        stored = {
-            "FormatVersion": FORMAT_VERSION,
-            "Fingerprint": self._fingerprint,
-            "Digest": fingerprint(facts, results, self._fingerprint if bulk else None),
-            "Outputs": {os.path.relpath(path, self.path.parent): _stamp(path) for path in (*self._outputs, *bulk)},
-            "Facts": facts,
-        }
-        write_json(self.path, stored)
-        self._stored = read_json(self.path)
-
-    def own_file(self, extension: str) -> Path:
-        """A file beside the record, for results that only later steps read."""
-        return self.path.with_suffix(extension)
-
-    def write_arrays(self, **arrays: Any) -> None:
-        """Noisy floats hardly shrink, and deflating them would take longer than stitching a small section."""
-        with atomic(self.own_file(".npz")) as temporary, zipfile.ZipFile(temporary, "w") as archive:
-            for name, values in arrays.items():
-                array, stream = np.asarray(values), io.BytesIO()
-                np.save(stream, array, allow_pickle=False)
-                noisy = array.dtype.kind == "f" and np.count_nonzero(array) > array.size / 2
-                method = zipfile.ZIP_STORED if noisy else zipfile.ZIP_DEFLATED
-                archive.writestr(zipfile.ZipInfo(f"{name}.npy"), stream.getvalue(), method, compresslevel=1)
-        self.keep(self.own_file(".npz"))
+    def save(self, *, bulk: Sequence[Path] = (), **facts: Any) -> None:  # type: ignore[override]
+        """Mark the step as done. `bulk` are outputs too large to digest, for which the inputs stand in."""
+        results = [(path.name, path) for path in self._written if path.suffix != ".json"]
+        version, inputs = self._asked
+        digest = fingerprint(facts, results, [version, inputs["inputs"].content] if bulk else None)
+        self.keep(*bulk)
+        super().save(version, inputs, json.loads(to_json(facts)), Digest=digest)
 
     def array(self, name: str) -> Array:
         with np.load(self.own_file(".npz")) as arrays:
             return arrays[name]
-
-    def describe(self, path: Path, about: Mapping[str, Any]) -> None:
-        """Write an output's sidecar."""
-        write_sidecar(path, {**about, "GeneratedBy": [{"Name": "bmcr-app", "Version": bmcr_app.__version__}]})
-        self.keep(sidecar_of(path))
-
-    def write_volume(self, path: Path, volume: Volume, about: Mapping[str, Any] | None = None) -> None:
-        nifti.write_volume(path, volume)
-        self.keep(path)
-        if about is not None:
-            self.describe(path, about)
-
-    def write_table(self, path: Path, header: Sequence[str], rows: Iterable[Any], about: Mapping[str, Any]) -> None:
-        tables.write_table(path, header, rows)
-        self.keep(path)
-        self.describe(path, about)

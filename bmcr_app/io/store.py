@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import filecmp
 import itertools
+import tempfile
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +15,7 @@ import numpy as np
 import zarr
 
 from bmcr_app.core.geometry import Array, Grid
-from bmcr_app.io.files import FORMAT_VERSION, atomic, remove
+from bmcr_app.io.files import FORMAT_VERSION, copy_file, remove
 
 CHUNK = 512
 SHARD = 4096
@@ -70,18 +72,45 @@ class _Strip:
 
 
 class SectionWriter:
-    """Takes a section in bands from top to bottom. All but the last must be `CHUNK` rows high, or a multiple."""
+    """Takes a section in bands from top to bottom. All but the last must be `CHUNK` rows high, or a multiple.
+
+    The section is written aside, and takes the place of what was in its slot only once the last band has come.
+    """
 
     def __init__(self, pyramid: Pyramid, slot: int) -> None:
-        pyramid.erase(slot)
-        self._labels = pyramid.labels
-        self._strips = [_Strip(pyramid.level(level, "r+"), slot) for level in range(pyramid.levels)]
+        self._pyramid, self._slot, self._rows_left = pyramid, slot, pyramid.grid.shape[1]
+        self._aside = replace(pyramid, path=pyramid.path / f".{slot:08x}.section")
+        self.abandon()
+        self._strips = [_Strip(self._array_aside(level), slot) for level in range(pyramid.levels)]
+
+    def _array_aside(self, level: int) -> Any:
+        place = zarr.storage.StorePath(zarr.storage.LocalStore(self._aside.path / str(level)))
+        return zarr.Array(zarr.AsyncArray(self._pyramid.level(level).metadata, place))
 
     def push(self, band: Array) -> None:
         """`band` is indexed (channel, row, column)."""
+        self._rows_left -= band.shape[1]
         for level, strip in enumerate(self._strips):
-            band = _halve(band, labels=self._labels) if level else band
+            band = _halve(band, labels=self._pyramid.labels) if level else band
             strip.push(band)
+        if not self._rows_left:
+            self._move_in()
+
+    def _move_in(self) -> None:
+        outdated = set(self._pyramid.shards(self._slot))
+        for new in self._aside.shards(self._slot):
+            shard = self._pyramid.path / new.relative_to(self._aside.path)
+            if shard not in outdated or not filecmp.cmp(new, shard, shallow=False):  # spares a backup the same bytes
+                shard.parent.mkdir(parents=True, exist_ok=True)
+                new.replace(shard)
+            outdated.discard(shard)
+        for shard in outdated:
+            shard.unlink()
+        self.abandon()
+
+    def abandon(self) -> None:
+        """Drop the bands so far, and leave the slot as it was."""
+        remove(self._aside.path)
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,14 +137,14 @@ class Pyramid:
         return [(len(self.channels), self.grid.shape[0], *shape) for shape in level_shapes(*self.grid.shape[1:])]
 
     def prepare(self) -> None:
-        """Create the empty arrays, unless arrays of these shapes are there."""
+        """Create the arrays, or give them these shapes. Sections stay until they are written again, or sealed out."""
         try:
             if [self.level(level).shape for level in range(self.levels)] == self._shapes():
                 return
         except (OSError, ValueError):
             pass
-        with atomic(self.path) as staging:
-            group = zarr.create_group(str(staging), zarr_format=3)
+        with tempfile.TemporaryDirectory() as staging:
+            group = zarr.create_group(staging, zarr_format=3)
             for level, shape in enumerate(self._shapes()):
                 group.create_array(
                     str(level),
@@ -127,6 +156,8 @@ class Pyramid:
                     dimension_names=tuple("czyx"),
                     fill_value=0,
                 )
+            for folder in ("", *map(str, range(self.levels))):
+                copy_file(Path(staging, folder, "zarr.json"), self.path / folder / "zarr.json")
 
     def _folders(self, slot: int) -> list[Path]:
         channels = range(len(self.channels))
@@ -139,6 +170,14 @@ class Pyramid:
     def erase(self, slot: int) -> None:
         for folder in self._folders(slot):
             remove(folder)
+
+    def _trim(self) -> None:
+        """Remove the levels, channels and sections that are left from when the arrays were larger."""
+        counts = {"*": self.levels, "*/c/*": len(self.channels), "*/c/*/*": self.grid.shape[0]}
+        for pattern, count in counts.items():
+            for folder in list(self.path.glob(pattern)):
+                if folder.name.isdecimal() and int(folder.name) >= count:
+                    remove(folder)
 
     def _multiscale(self) -> dict[str, Any]:
         micrometres = (self.grid.spacing * 1000).round(6)
@@ -155,6 +194,7 @@ class Pyramid:
 
     def seal(self, windows: Sequence[float] = ()) -> None:
         """Write the metadata by which viewers know the image. `windows` is each channel's brightest shown value."""
+        self._trim()
         ome: dict[str, Any] = {"version": "0.5", "multiscales": [self._multiscale()]}
         if self.labels:
             ome["image-label"] = {"colors": [{"label-value": 1, "rgba": [255, 255, 0, 255]}]}

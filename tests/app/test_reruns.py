@@ -49,6 +49,16 @@ def test_nothing_is_redone_if_nothing_changed_even_without_the_work_folder(done)
     assert rewritten(*done) == set()
 
 
+def test_a_copy_with_new_times_stays_current_but_a_change_of_the_same_size_is_noticed(original, tmp_path):
+    bids, out = (shutil.copytree(original / n, tmp_path / n, copy_function=shutil.copyfile) for n in ("bids", "out"))
+    assert rewritten(bids, out) == set()
+    for path in (micr(bids, "chunk-2_2PE.ome.tif"), micr(out, STORE) / "0/c/1/7/0/0"):
+        content = bytearray(path.read_bytes())
+        content[len(content) // 2] ^= 1
+        path.write_bytes(content)
+    assert stitched_slots(rewritten(bids, out)) == {1, 7}
+
+
 def test_a_new_threshold_segments_again_but_never_stitches(done):
     (config := done[0].parent / "config.toml").write_text("[tracer]\nlow_threshold = 2000\nhigh_threshold = 3000")
     assert stitched_slots(rewritten(*done, config)) == set()
@@ -104,9 +114,10 @@ def test_a_stopped_run_looks_unfinished_and_resumes_to_the_same_result(done, mon
     bids, out, pushes, push = done[0], done[1].with_name("stopped"), [], store.SectionWriter.push
 
     def until_the_disk_is_full(self, band):
-        pushes.append(push(self, band))
+        pushes.append(band)
         if len(pushes) == 8:
             raise OSError(28, "No space left on device")
+        push(self, band)
 
     monkeypatch.setattr(store.SectionWriter, "push", until_the_disk_is_full)
     with pytest.raises(OSError, match="No space"):

@@ -15,7 +15,7 @@ from bmcr_app.cortex import store
 from bmcr_app.histology.cells import Anatomy, Layout, Located
 from bmcr_app.spaces import stereotaxic
 from bmcr_app.spaces.templates import Template
-from bmcr_app.workflows.records import Record, stamps
+from bmcr_app.workflows.records import Record
 from bmcr_app.workflows.reports.spaces import main_atlas
 
 DENSITY = "Counted cells per mm³. The sum times the voxel's volume is the number of cells."
@@ -97,7 +97,7 @@ def anatomy_ingredients(template: Template) -> list[Any]:
     """What `load_anatomy` and the tables depend on, for a fingerprint."""
     masks = [template.mask_path(kind) for kind in ("cortex", "WM")]
     frame = template.midline, template.grid, stereotaxic.stereotaxic_matrix(template)
-    return [template.atlases, masks, *frame, stamps(store.flatmap_files(template))]
+    return [template.atlases, masks, *frame, store.flatmap_files(template)]
 
 
 def load_anatomy(template: Template, reach_mm: float, *, flat: bool = True) -> Anatomy:

@@ -96,8 +96,9 @@ def write_native(job: HistologyJob, stain: str) -> None:
     for slot, (number, own) in enumerate(zip(shown, planes, strict=True)):
         if not own.is_current(job.digests(f"place-{stain}"), files[slot], store.grid, store.channels):
             reopen(store)
-            store.erase(slot)
-            if number is not None:
+            if number is None:
+                store.erase(slot)
+            else:
                 _write_section(job, stain, number, store, slot)
             own.save(bulk=store.shards(slot))
     if not record.is_current([own.digest for own in planes]):

@@ -59,6 +59,7 @@ def _stitch_section(job: TracerJob, section: Section, store: Pyramid, record: Re
             SectionSums(canvas, layers),
             samples[:1],
         )
+        writer.abandon()
         store.erase(slot)
     record.write_arrays(
         coverage=sums.sums[0], sample=np.hstack(samples), **dict(zip(job.stack.roles, sums.sums[1:], strict=True))

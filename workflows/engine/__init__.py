@@ -1,0 +1,1 @@
+"""The resumable interface, its records, plugins, progress and estimates."""
