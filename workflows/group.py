@@ -202,7 +202,7 @@ def _build_anatomy(plan: GroupPlan, say: Callable[[str], None]) -> None:
     linked = [(s.name, s.images, s.atlases, [s.mask_path(kind) for kind in MASKS]) for s in plan.spaces]
     stained = [(one.image, one.mask, [one.xfm(space) for space in plan.spaces]) for one in plan.stained]
     settings = (run.config.template, run.config.registration, run.seed)
-    if record.is_current(plan.brains, stained, linked, settings, keep=True):
+    if record.is_current(plan.brains, stained, linked, settings):
         return
     scratch = run.work_dir / f"tpl-{name}"
     averages = {contrast: _average(plan, contrast, scratch, say) for contrast in plan.brains}
