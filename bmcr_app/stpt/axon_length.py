@@ -1,0 +1,113 @@
+"""The length and direction of axons within a section, from the centre lines of its tracer mask."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from bmcr_app.core.geometry import Array
+from bmcr_app.stpt.centre_lines import SMOOTHING_ROUNDS, trace_centre_lines
+from bmcr_app.stpt.detectors import Pixel
+from bmcr_app.stpt.thinning import thin
+
+COARSEST_PIXEL_MM = 0.008
+"""Past this, neighbouring axons share pixels and bends vanish within them."""
+
+CROWDED = 0.25
+"""Where tracer fills more of its surroundings than this, axons merge, and about 15% of their length is lost."""
+
+# Each size is in mm, and at least so many pixels: the blur of a coarse image is wider than any axon.
+_WIDEST_AXON = (0.010, 9)
+_WIDEST_CELL = (0.030, 15)
+_SURROUNDINGS = (0.050, 51)
+_LONGEST_SPUR = (0.003, 3)
+
+
+@dataclass(frozen=True, eq=False)
+class Axons:
+    """Short segments of centre line, each with its (row, column) in `pixels` and its extent along both in `steps_mm`.
+
+    `unresolved` marks the tracer that is too dense, or too coarsely imaged, for its length to be known.
+    """
+
+    pixels: Array
+    steps_mm: Array
+    unresolved: Array
+
+    @property
+    def lengths_mm(self) -> Array:
+        return np.hypot(*self.steps_mm.T)
+
+
+def too_coarse_for_length(pixel_mm: Pixel) -> bool:
+    return max(pixel_mm) > 1.01 * COARSEST_PIXEL_MM
+
+
+def _window(size: tuple[float, int], pixel_mm: Pixel) -> tuple[int, int]:
+    """An odd width and height in pixels, in OpenCV's order."""
+    span_mm = max(size[0], size[1] * max(pixel_mm))
+    return round(span_mm / pixel_mm[1]) | 1, round(span_mm / pixel_mm[0]) | 1
+
+
+def _opening(mask: Array, window: tuple[int, int], grown: int = 0) -> Array:
+    """The part of a mask that discs of this size cover, widened by `grown` pixels."""
+    inscribed = np.ones([int(0.6 * side) | 1 for side in window[::-1]], np.uint8)
+    if not cv2.erode(mask.view(np.uint8), inscribed).any():  # far faster than the disc, and usually the answer
+        return np.zeros_like(mask)
+    centres = cv2.erode(mask.view(np.uint8), cv2.getStructuringElement(cv2.MORPH_ELLIPSE, window))
+    disc = cv2.getStructuringElement(cv2.MORPH_ELLIPSE, [side + 2 * grown for side in window])
+    return cv2.dilate(centres, disc).view(bool)
+
+
+def _cell_bodies(wide: Array, window: tuple[int, int]) -> Array:
+    """The wide patches that fit into the window. Longer ones are bundles."""
+    _, patches, boxes, _ = cv2.connectedComponentsWithStats(wide.view(np.uint8))
+    return wide & (boxes[:, 2:4] <= window).all(axis=1)[patches]
+
+
+def halo_px(pixel_mm: Pixel) -> int:
+    """How much of its surroundings a block needs to give what the whole section would."""
+    cell, spur = (max(_window(size, pixel_mm)) for size in (_WIDEST_CELL, _LONGEST_SPUR))
+    return max(2 * cell + spur + SMOOTHING_ROUNDS + 4, max(_window(_SURROUNDINGS, pixel_mm)) // 2 + 1)
+
+
+def measure_axons(mask: Array, pixel_mm: Pixel) -> Axons:
+    """Measure the axons of a tracer mask along their centre lines.
+
+    The mask is thinned, and the lines are smoothed, so that length depends neither on the axons' direction and
+    width nor on the pixels' shape. Cell bodies and solid fields, such as a saturated core, add no length. A bundle
+    counts as one axon. Fields, bundles and crowded places are marked as unresolved: there, length is a lower bound.
+
+    Parameters
+    ----------
+    mask : (rows, columns) bool array
+        True at tracer.
+    pixel_mm : (float, float)
+        A pixel's height and width.
+
+    Returns
+    -------
+    Axons
+
+    Examples
+    --------
+    >>> mask = np.zeros((20, 101), bool)
+    >>> mask[10] = True
+    >>> round(float(measure_axons(mask, (0.001, 0.001)).lengths_mm.sum()), 3)
+    0.1
+    """
+    cell, spur = _window(_WIDEST_CELL, pixel_mm), max(_window(_LONGEST_SPUR, pixel_mm))
+    wide = _opening(mask, _window(_WIDEST_AXON, pixel_mm))
+    cells = fields = wide
+    if wide.any():
+        cells, fields = _cell_bodies(wide, cell), _opening(mask, cell, grown=2)
+    skeleton = thin(mask & ~fields, iterations=max(cell) // 2 + 1)
+    segments = trace_centre_lines(skeleton, spur)
+    in_axon = ~cells[tuple(segments.pixels.T)]
+
+    fibres = mask & ~cells
+    filled = cv2.blur(fibres.view(np.uint8) * np.uint8(255), _window(_SURROUNDINGS, pixel_mm))
+    unresolved = mask if too_coarse_for_length(pixel_mm) else fibres & (wide | (filled > round(255 * CROWDED)))
+    return Axons(segments.pixels[in_axon], segments.steps[in_axon] * pixel_mm, unresolved)

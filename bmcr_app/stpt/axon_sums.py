@@ -1,0 +1,96 @@
+"""Axon length and direction in the 50 µm bins of one section."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from bmcr_app.core.binning import area_weights
+from bmcr_app.core.geometry import Array, Grid
+from bmcr_app.stpt.axon_length import Axons, halo_px, measure_axons
+from bmcr_app.stpt.detectors import Pixel
+from bmcr_app.stpt.scan import Box
+from bmcr_app.stpt.sums import native_grid
+
+LAYERS = ("length", "cosine", "sine", "unresolved")
+"""The sums of `sum_axons`: length; length times the cosine and sine of twice the angle from the column axis
+towards the row axis; and the area of tracer in which axons cannot be told apart."""
+
+_TILE = 1024
+_BLOCK = 4096  # what is read at once
+
+
+def _parts(shape: tuple[int, ...], within: Box, side: int, halo: int) -> list[tuple[Box, Box]]:
+    """Squares that tile a box: each with its halo, cut to `shape`, and its own place in that."""
+    spans = []
+    for span, size in zip(within, shape, strict=True):
+        starts = range(span.start, span.stop, side)
+        outer = [slice(max(start - halo, 0), min(start + side + halo, size)) for start in starts]
+        inner = [slice(a - o.start, min(a + side, span.stop) - o.start) for a, o in zip(starts, outer, strict=True)]
+        spans.append(list(zip(outer, inner, strict=True)))
+    return [((rows[0], columns[0]), (rows[1], columns[1])) for rows, columns in itertools.product(*spans)]
+
+
+class _PointSums:
+    """`SectionSums` for values at a few pixels. A pixel lies in one or two bins along each axis."""
+
+    def __init__(self, canvas: Grid) -> None:
+        native = native_grid(canvas)
+        self.sums = np.zeros((len(LAYERS), *native.shape[1:]), np.float32)
+        self._axes = []
+        for axis in (1, 2):
+            weights = area_weights(canvas, native, axis).tocsc()
+            first, last = weights.indptr[:-1], weights.indptr[1:] - 1
+            shares = weights.data[first], weights.data[last] * (last > first)
+            self._axes.append(list(zip((weights.indices[first], weights.indices[last]), shares, strict=True)))
+
+    def add(self, pixels: Array, **layers: Array | float) -> None:
+        rows, columns = pixels.T
+        for (row_bins, row_shares), (column_bins, column_shares) in itertools.product(*self._axes):
+            bins = row_bins[rows] * self.sums.shape[2] + column_bins[columns]
+            shares = row_shares[rows] * column_shares[columns]
+            for name, values in layers.items():
+                np.add.at(self.sums[LAYERS.index(name)].ravel(), bins, (shares * values).astype(np.float32))
+
+
+def _add_tile(sums: _PointSums, axons: Axons, inner: Box, corner: Array, pixel_mm: Pixel) -> None:
+    """Add what lies in `inner`, the tile without its halo. `corner` is the halo's first pixel in the section."""
+    starts, stops = [part.start for part in inner], [part.stop for part in inner]
+    own = ((axons.pixels >= starts) & (axons.pixels < stops)).all(axis=1)
+    length = axons.lengths_mm[own] / math.prod(pixel_mm)
+    doubled = 2 * np.arctan2(*axons.steps_mm[own].T)
+    sums.add(axons.pixels[own] + corner, length=length, cosine=length * np.cos(doubled), sine=length * np.sin(doubled))
+    unresolved = axons.unresolved[inner]
+    pixels = np.column_stack(np.divmod(np.flatnonzero(unresolved), unresolved.shape[1]))
+    sums.add(pixels + starts + corner, unresolved=1)
+
+
+def sum_axons(read: Callable[[Box], Array], canvas: Grid, tile: int = _TILE) -> Array:
+    """Gather a section's axons into the bins of the native grid, in tiles that leave no seams.
+
+    Parameters
+    ----------
+    read : callable
+        Gives the tracer mask in some rows and columns of the section.
+    canvas : Grid
+        Of the stitched sections, indexed (section, row, column).
+    tile : int
+        Side of the squares that are measured at once. Those without tracer cost nothing.
+
+    Returns
+    -------
+    (layers, rows, columns) float32 array
+        Each of the `LAYERS` over the area of a whole bin: lengths in mm per mm², areas as shares.
+    """
+    pixel_mm, shape = (float(canvas.spacing[1]), float(canvas.spacing[2])), canvas.shape[1:]
+    sums, halo = _PointSums(canvas), halo_px(pixel_mm)
+    for block, core in _parts(shape, (slice(0, shape[0]), slice(0, shape[1])), _BLOCK, halo):
+        mask = read(block) > 0
+        for outer, inner in _parts(mask.shape, core, tile, halo):
+            if mask[outer][inner].any():
+                corner = np.array([block[axis].start + outer[axis].start for axis in (0, 1)])
+                _add_tile(sums, measure_axons(np.ascontiguousarray(mask[outer]), pixel_mm), inner, corner, pixel_mm)
+    return sums.sums
