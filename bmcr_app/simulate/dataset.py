@@ -33,11 +33,12 @@ class Recipe:
     bold: bool = True
 
 
-def _add_density(density: Volume, mask: Array, section: int, block: microscope.Block, warp: Warp) -> None:
-    """Each positive pixel stands for a needle through the section, which is shared among the template's voxels."""
-    rows, columns = np.nonzero(mask)
+def _add_density(density: Volume, values: Array, section: int, block: microscope.Block, warp: Warp) -> None:
+    """Each pixel stands for a needle through the section, which is shared among the template's voxels."""
+    rows, columns = np.nonzero(values)
     grid = density.grid
     needles = warp.expansion(block.world(section, rows, columns)) * block.pixel_mm**2 * block.spacing_mm
+    needles *= values[rows, columns]
     for depth in (np.arange(_SUBSECTIONS) + 0.5) / _SUBSECTIONS - 0.5:
         indices = np.rint(grid.to_index(warp.to_template(block.world(section + depth, rows, columns)))).astype(int)
         indices = np.clip(indices, 0, np.array(grid.shape) - 1)
@@ -103,11 +104,13 @@ def simulate_subject(root: Path, number: int, anatomy: Anatomy, recipe: Recipe) 
     grid = anatomy.brain.grid
     inside = grid.to_world(np.argwhere(anatomy.brain.data))
     block = microscope.Block.around(warp.to_subject(inside[::7]), recipe.pixel_mm, recipe.spacing_mm)
-    fields, density = microscope.vignetting(rng), Volume(np.zeros(grid.shape), grid.affine)
+    fields = microscope.vignetting(rng)
+    density, length = (Volume(np.zeros(grid.shape), grid.affine) for _ in range(2))
     write = layouts.write_chunks if odd else layouts.write_tissuecyte
-    for section, (channels, mask) in enumerate(microscope.image_sections(rng, anatomy, warp, block, projection)):
+    for section, (channels, tracer) in enumerate(microscope.image_sections(rng, anatomy, warp, block, projection)):
         write(names, block, section, microscope.cut_tiles(rng, channels, block, fields, drift=odd))
-        _add_density(density, mask, section, block, warp)
+        _add_density(density, tracer.positive, section, block, warp)
+        _add_density(length, tracer.axon_mm / block.pixel_mm**2, section, block, warp)
     if not odd:
         scanned = Names(root, {"sub": names.entities["sub"]})
         _write_mri(rng, scanned, anatomy, warp)
@@ -119,6 +122,7 @@ def simulate_subject(root: Path, number: int, anatomy: Anatomy, recipe: Recipe) 
 
     truth = Names(root / "derivatives" / "truth", names.entities)
     nifti.write_volume(truth.micr("density.nii.gz", space=anatomy.name, desc="tracer"), density)
+    nifti.write_volume(truth.micr("density.nii.gz", space=anatomy.name, desc="axonLength"), length)
     places = inside[rng.choice(len(inside), _LANDMARKS, replace=False)]
     # The stage's zero is the world's, and the first section lies one spacing behind it.
     on_stage = warp.to_subject(places) - block.corner - (0, block.spacing_mm, 0)

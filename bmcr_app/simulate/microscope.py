@@ -76,20 +76,38 @@ def _along(fibre: Array, step_mm: float) -> Array:
     return np.column_stack([np.interp(stops, travelled, coordinate) for coordinate in fibre.T])
 
 
-def _dots(block: Block, indices: Array, brightness: Array, section: int) -> Array:
+def _dots(block: Block, indices: Array, values: Array, section: int, combine: np.ufunc = np.maximum) -> Array:
     image, here = np.zeros(block.shape, np.float32), indices[:, 0] == section
     rows, columns = np.clip(indices[here, 1:], 0, np.array(block.shape) - 1).T
-    np.maximum.at(image, (rows, columns), brightness[here])
+    combine.at(image, (rows, columns), values[here])
     return image
+
+
+def _in_plane_lengths(fibre: Array) -> Array:
+    """The length within a coronal section that each point of a fibre stands for."""
+    steps = np.linalg.norm(np.diff(fibre[:, [0, 2]], axis=0), axis=1)
+    return (np.r_[0, steps] + np.r_[steps, 0]) / 2
+
+
+@dataclass(frozen=True, eq=False)
+class SectionTruth:
+    """`positive` is where tracer adds more than a fixed light, so it holds the axons' blur and the site's glow.
+
+    `axon_mm` is the length of axon in each pixel, within the plane. It depends on no threshold and no blur.
+    """
+
+    positive: Array
+    axon_mm: Array
 
 
 def image_sections(
     rng: np.random.Generator, anatomy: Anatomy, warp: Warp, block: Block, projection: Projection | None
-) -> Iterator[tuple[Array, Array]]:
-    """For each section its three channels, before shading and noise, and the true mask of tracer."""
+) -> Iterator[tuple[Array, SectionTruth]]:
+    """For each section its three channels, before shading and noise, and the truth about its tracer."""
     fibres = [_along(warp.to_subject(fibre), 0.7 * block.pixel_mm) for fibre in projection.fibres] if projection else []
     axons = np.rint(block.index(np.concatenate([np.zeros((0, 3)), *fibres]))).astype(int)
     axon_light = np.repeat(rng.uniform(0.5, 1.2, len(fibres)), [len(fibre) for fibre in fibres]) * _AXON
+    lengths = np.concatenate([np.zeros(0), *map(_in_plane_lengths, fibres)])
     cells = np.rint(block.index(warp.to_subject(projection.cells if projection else np.zeros((0, 3))))).astype(int)
     width = max(_CELL_RADIUS_MM / block.pixel_mm, 0.6)
     cell_light = rng.uniform(0.6, 1.2, len(cells)) * _CELL * 2 * np.pi * width**2
@@ -115,7 +133,7 @@ def image_sections(
         extras = (0.02 * tracer, tracer, site + 0.02 * tracer)  # tracer bleeds a little into the other channels
         yield (
             np.stack([level * tissue + extra for level, extra in zip(_TISSUE, extras, strict=True)]),
-            tracer > _POSITIVE,
+            SectionTruth(tracer > _POSITIVE, _dots(block, axons, lengths, section, np.add) * solid),
         )
 
 
