@@ -11,6 +11,7 @@ class Kind:
 
     `role` is a channel of the store: `labels` for its tracer mask, and None for all of them. `base` layers are anatomy,
     on which the others are drawn. `window` fixes the value of full brightness, so that brains can be compared.
+    A `signless` image holds directions, whose components are shown by their size.
     A kind that a brain lacks is listed only if it has a reason, `lacking`.
     """
 
@@ -24,6 +25,7 @@ class Kind:
     flat: tuple[str, ...] = ()
     base: bool = False
     coloured: bool = False
+    signless: bool = False
     window: float | None = None
 
 
@@ -47,6 +49,7 @@ _TWO_PHOTON = "stitched_2PE.ome.zarr"
 _NO_TRACER = "No anterograde tracer was segmented."
 _DENSITY, _FLAT_DENSITY = ("tracer_density.nii.gz",), ("tracerDensity_flatmap.nii.gz",)
 _DENSE = 0.25
+_DENSE_MM_PER_MM2 = 100
 
 KINDS = (
     _channel("background", base=True),
@@ -54,6 +57,21 @@ KINDS = (
     _channel("injection"),
     Kind("mask", "Tracer mask", _NO_TRACER, _TWO_PHOTON, "labels", _DENSITY, flat=_FLAT_DENSITY, window=_DENSE),
     Kind("density", "Tracer density", _NO_TRACER, images=_DENSITY, flat=_FLAT_DENSITY, window=_DENSE),
+    Kind(
+        "length",
+        "Axon length",
+        images=("axonLength_density.nii.gz",),
+        flat=("axonLength_flatmap.nii.gz",),
+        window=_DENSE_MM_PER_MM2,
+    ),
+    Kind("direction", "Axon direction", images=("axon_orientation.nii.gz",), coloured=True, signless=True, window=1),
+    Kind(
+        "unresolved",
+        "Axons unresolved",
+        images=("axonUnresolved_mask.nii.gz",),
+        flat=("axonUnresolved_flatmap.nii.gz",),
+        window=1,
+    ),
     Kind("site", "Injection site", images=("injection_mask.nii.gz",), flat=("injection_flatmap.nii.gz",), window=1),
     Kind("infected", "Infected cells", cells="injection_cells.tsv", flat=("injectionCells_flatmap.nii.gz",)),
     _cells("retrograde", "Retrograde cells", "No cells were plotted or detected.", "retrograde", "total"),

@@ -36,9 +36,9 @@ class Stage:
     template: str | None
     shelf: Shelf
 
-    def image(self, path: Path) -> Entry:
+    def image(self, path: Path, *, signless: bool = False) -> Entry:
         """A NIfTI image as sections and as a volume."""
-        stack = self.shelf.nifti(path, self.axis)
+        stack = self.shelf.nifti(path, self.axis, signless=signless)
         volume = self.shelf.add(("volume", path), lambda: Overview(stack, self.overview))
         return {"stack": self.shelf.add((path, self.axis), lambda: stack), "volume": volume}
 
@@ -94,7 +94,7 @@ class BrainLayers:
                 raise DataError("There are no full-resolution sections in this space. Show the tracer density.")
             return {**(self._stage.image(image) if image else {}), **sources, "binary": True} if sources else {}
         if image and not sources:
-            return {**self._stage.image(image), "channels": [0, 1, 2] if kind.coloured else [0]}
+            return {**self._stage.image(image, signless=kind.signless), "channels": [0, 1, 2] if kind.coloured else [0]}
         return sources
 
     def _flat(self, kind: Kind, stain: str | None) -> Entry:

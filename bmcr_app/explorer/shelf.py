@@ -23,9 +23,13 @@ class Shelf:
             self.resources[name] = make()
         return name
 
-    def nifti(self, path: Path, axis: int, *, labels: bool = False, exact: bool = False) -> NiftiStack:
+    def nifti(
+        self, path: Path, axis: int, *, labels: bool = False, exact: bool = False, signless: bool = False
+    ) -> NiftiStack:
         if (path, axis) not in self._stacks:
-            self._stacks[path, axis] = NiftiStack(path, axis, self.scratch, labels=labels, exact=exact)
+            self._stacks[path, axis] = NiftiStack(
+                path, axis, self.scratch, labels=labels, exact=exact, signless=signless
+            )
         return self._stacks[path, axis]
 
     @staticmethod

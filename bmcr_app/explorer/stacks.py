@@ -141,9 +141,18 @@ class NiftiStack(Stack):
     A compressed file can only be read from its start, so the first request copies it into `scratch`, in pieces.
     """
 
-    def __init__(self, path: Path, axis: int, scratch: Scratch, *, labels: bool = False, exact: bool = False) -> None:
+    def __init__(
+        self,
+        path: Path,
+        axis: int,
+        scratch: Scratch,
+        *,
+        labels: bool = False,
+        exact: bool = False,
+        signless: bool = False,
+    ) -> None:
         self.path, self._axis, self._scratch = path, axis, scratch
-        self._labels, self._exact = labels, exact or labels
+        self._labels, self._exact, self._signless = labels, exact or labels, signless
         self._dtype = np.int32 if labels else np.float32
 
     @cached_property
@@ -181,7 +190,7 @@ class NiftiStack(Stack):
             if not values.any():  # most of a tracer's map
                 blocks.append((channel, box, np.zeros((len(values), 2), int)))
                 continue
-            values = np.array(values, order="C")
+            values = np.array(np.abs(values) if self._signless else values, order="C")
             if not self._exact:
                 values.view(np.uint32)[:] &= _KEPT_BITS
                 top = max(top, float(values.max()))
