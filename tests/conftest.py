@@ -1,9 +1,12 @@
+from pathlib import Path
+
 import pytest
 from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
 
+TESTS = Path(__file__).parent
 LONGEST_FIRST = (
     "app/test_simulated.py",
     "app/test_manual.py",
@@ -22,7 +25,8 @@ def pytest_collection_modifyitems(config, items):
     """So that parallel workers end together, and each simulated brain is made by one of them only."""
     order, ranks = (*LONGEST_FIRST, "others", *SHORTEST_LAST), {}
     for item in items:
-        file, folder = f"{item.path.parent.name}/{item.path.name}", item.path.parent.name
+        file = item.path.relative_to(TESTS).as_posix()
+        folder = file.partition("/")[0]
         item.add_marker(pytest.mark.xdist_group(folder if folder in SHARE_A_FIXTURE else file))
         ranks[item] = order.index(next(name for name in (file, folder, "others") if name in order))
     if hasattr(config, "workerinput"):

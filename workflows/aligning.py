@@ -11,12 +11,12 @@ import numpy as np
 from bmcr_app.core.errors import UsageError
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.volume import Volume
-from bmcr_app.io import nifti
+from bmcr_app.io.images import nifti
 from bmcr_app.registration.quality import assess
 from bmcr_app.registration.register import register
 from bmcr_app.registration.settings import RegistrationSettings
 from bmcr_app.spaces.directions import KINDS, move_rigidly
-from bmcr_app.spaces.install import Contents
+from bmcr_app.spaces.install import TemplateContents
 from bmcr_app.spaces.templates import Template
 
 
@@ -31,7 +31,7 @@ def fit_matrix(
     return matrix, assess(fixed, moving, pair, fixed_mask=mask).to_json()["Warnings"]
 
 
-def align_contents(template: Template, contents: Contents) -> tuple[Contents, list[str]]:
+def align_contents(template: Template, contents: TemplateContents) -> tuple[TemplateContents, list[str]]:
     """Each image moved rigidly onto the template's, or onto the first. Diffusion maps move as their FA does."""
     images, notes = dict(contents.images), list[str]()
     if template.exists:

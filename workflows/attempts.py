@@ -9,8 +9,8 @@ from pathlib import Path
 
 from bmcr_app.core.errors import BmcrError, BusyError, DiskError
 from bmcr_app.core.resources import limit_threads
-from bmcr_app.io.claims import Claim
 from bmcr_app.io.files import read_json, write_json
+from bmcr_app.io.locks import SubjectLock
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Attempt:
 
     call: Callable[[], None]
     threads: int
-    claim: Claim
+    claim: SubjectLock
     note: Path
 
     def __call__(self) -> None:

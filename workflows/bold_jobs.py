@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar
 
-from bmcr_app.connectivity.fmri.design import Contrast
-from bmcr_app.connectivity.fmri.seeds import Seed
-from bmcr_app.connectivity.fmri.settings import FmriSettings
 from bmcr_app.core.geometry import Array
-from bmcr_app.io.bold import Timing
+from bmcr_app.fmri.design import Contrast
+from bmcr_app.fmri.seeds import Seed
+from bmcr_app.fmri.settings import FmriSettings
+from bmcr_app.io.bids.bold import Timing
 from bmcr_app.spaces.routes import follow
 from bmcr_app.spaces.transforms import TransformPair
 from bmcr_app.workflows.jobs import Job, MriJob, Space

@@ -8,11 +8,11 @@ from typing import Generic, TypeVar
 
 from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Grid
-from bmcr_app.io import nifti
-from bmcr_app.io.annotations import Annotations
-from bmcr_app.io.dataset import Subject
+from bmcr_app.io.bids.annotations import Annotations
+from bmcr_app.io.bids.dataset import Subject
+from bmcr_app.io.images import nifti
 from bmcr_app.report.page import Part
-from bmcr_app.spaces.templates import Library, Template
+from bmcr_app.spaces.templates import Template, TemplateLibrary
 from bmcr_app.workflows.graph import Cost, Graph, Nodes
 from bmcr_app.workflows.jobs import Job, Run, Space
 from bmcr_app.workflows.spaces import plan_routes
@@ -30,7 +30,7 @@ class Planning:
 
     run: Run
     subject: Subject
-    library: Library
+    library: TemplateLibrary
     templates: Sequence[Template]
     jobs: list[Job] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)

@@ -14,14 +14,14 @@ from typing import Any
 from pydantic import TypeAdapter, ValidationError
 
 from bmcr_app.connectivity.connectome_settings import ConnectomeSettings
-from bmcr_app.connectivity.fmri.settings import FmriSettings
-from bmcr_app.connectivity.group_settings import GroupSettings
 from bmcr_app.core.errors import UsageError
 from bmcr_app.diffusion.settings import DiffusionSettings, PreprocessingSettings, TractographySettings
+from bmcr_app.fmri.settings import FmriSettings
 from bmcr_app.histology.cells_settings import RetrogradeSettings
 from bmcr_app.histology.settings import HistologySettings
 from bmcr_app.io.files import FORMAT_VERSION, read_text
 from bmcr_app.registration.settings import RegistrationSettings
+from bmcr_app.statistics.settings import GroupSettings
 from bmcr_app.stpt.settings import CellSettings, InjectionSettings, ShadingSettings, StitchSettings, TracerSettings
 
 _VERSION_KEY = "format_version"

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from bmcr_app.connectivity.connectome import agreement, edges_of, mean_of, within_hemispheres
-from bmcr_app.connectivity.parcels import Node, homologues
 from bmcr_app.core.geometry import Array
+from bmcr_app.io.bids.names import file_name, parse_name
 from bmcr_app.io.files import read_json, sidecar_of
-from bmcr_app.io.matrices import column_keys, matrix_table, read_matrix
-from bmcr_app.io.names import file_name, parse_name
-from bmcr_app.io.tables import as_written, read_table
+from bmcr_app.io.tables.matrices import column_keys, matrix_table, read_matrix
+from bmcr_app.io.tables.tabular import as_written, read_table
 from bmcr_app.report import networks
 from bmcr_app.report.page import Cell, Part, Picture
+from bmcr_app.spaces.parcels import Parcel, homologues
 from bmcr_app.workflows.jobs import Run
 from bmcr_app.workflows.records import Record
 
@@ -32,10 +32,10 @@ _COLUMNS = {
 _HEADINGS = ("Subject", "With the others, r", "By rank", "Left with right, r", "By rank")
 
 
-def _nodes_of(matrix: Path) -> tuple[Node, ...]:
+def _nodes_of(matrix: Path) -> tuple[Parcel, ...]:
     table = read_table(matrix.with_name(matrix.name.replace(_MATRIX, "nodes.tsv")), ("index", "name", "hemisphere"))
     names = map(as_written, table.columns["name"])
-    return tuple(map(Node, table.integers("index").tolist(), names, table.columns["hemisphere"]))
+    return tuple(map(Parcel, table.integers("index").tolist(), names, table.columns["hemisphere"]))
 
 
 def _has_wrong_gradients(matrix: Path) -> bool:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import ClassVar
 
-from bmcr_app.io.names import Names
+from bmcr_app.io.bids.names import Names
 from bmcr_app.workflows.diffusion_jobs import DwiJob
 from bmcr_app.workflows.jobs import Job, Space
 

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 
 from bmcr_app import __version__
-from bmcr_app.io.claims import Claim, claim
+from bmcr_app.io.bids.raw import BIDS_VERSION
 from bmcr_app.io.files import FORMAT_VERSION, sweep, sweep_beside, write_json, write_text
-from bmcr_app.io.raw import BIDS_VERSION
+from bmcr_app.io.locks import SubjectLock, lock_subject
 from bmcr_app.workflows.config import to_toml
 from bmcr_app.workflows.jobs import Run
 
@@ -43,12 +43,12 @@ def describe_dataset(run: Run) -> None:
 
 
 @contextmanager
-def claimed(run: Run, label: str) -> Iterator[Claim]:
+def claimed(run: Run, label: str) -> Iterator[SubjectLock]:
     """Keep other processes off a subject, or off the group, and clear away what a killed one left."""
     # Another study, with the same labels, may have been given the same work folder.
     apart = not run.work_dir.is_relative_to(run.output_dir)
-    scratch = claim(run.work_dir, label, f"the work folder {run.work_dir}") if apart else nullcontext()
-    with claim(run.output_dir / "logs", label, run.output_dir) as own, scratch:
+    scratch = lock_subject(run.work_dir, label, f"the work folder {run.work_dir}") if apart else nullcontext()
+    with lock_subject(run.output_dir / "logs", label, run.output_dir) as own, scratch:
         sweep(run.output_dir / label)
         sweep_beside(run.output_dir / f"{label}.html")
         if label == "group":

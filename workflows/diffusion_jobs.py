@@ -8,26 +8,26 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import ClassVar
 
-from bmcr_app.diffusion.voxelwise import Bench
-from bmcr_app.io.dataset import DEFAULT_SAMPLE
-from bmcr_app.io.dwi import DwiSeries
+from bmcr_app.diffusion.voxelwise import MrtrixWorkdir
+from bmcr_app.io.bids.dataset import DEFAULT_SAMPLE
+from bmcr_app.io.bids.dwi import DwiSeries
+from bmcr_app.io.bids.names import Names
 from bmcr_app.io.files import remove, split_extension
-from bmcr_app.io.gradients import Gradients, read_gradients
-from bmcr_app.io.names import Names
-from bmcr_app.io.volume_series import series_shape
+from bmcr_app.io.images.volume_series import series_shape
+from bmcr_app.io.tables.gradients import Gradients, read_gradients
 from bmcr_app.spaces.routes import follow
 from bmcr_app.spaces.transforms import TransformPair
 from bmcr_app.workflows.jobs import Job, Run, Space, TracerJob
 
 
 @contextmanager
-def bench_for(run: Run, label: str, step: str) -> Iterator[Bench]:
+def workdir_for(run: Run, label: str, step: str) -> Iterator[MrtrixWorkdir]:
     """An empty folder in the work folder, which is gone again after the block."""
     folder = run.work_dir / label / step
     remove(folder)
     folder.mkdir(parents=True)
     try:
-        yield Bench(folder, run.nprocs, run.seed)
+        yield MrtrixWorkdir(folder, run.nprocs, run.seed)
     finally:
         remove(folder)
 

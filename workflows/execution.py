@@ -10,8 +10,8 @@ from pathlib import Path
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn, TimeRemainingColumn
 
-from bmcr_app.io.claims import Claim
 from bmcr_app.io.files import remove
+from bmcr_app.io.locks import SubjectLock
 from bmcr_app.workflows.attempts import Attempt, Failure
 from bmcr_app.workflows.graph import Node, Nodes
 from bmcr_app.workflows.jobs import Run
@@ -68,7 +68,7 @@ def _waves(nodes: Nodes) -> Iterator[Nodes]:
 
 
 def _run_wave(
-    nodes: Nodes, run: Run, plugin: Plugin, claims: Mapping[str, Claim], folder: Path, watcher: _Watcher
+    nodes: Nodes, run: Run, plugin: Plugin, claims: Mapping[str, SubjectLock], folder: Path, watcher: _Watcher
 ) -> dict[str, list[Failure]]:
     from bmcr_app.workflows.engine.runners import run_workflow
 
@@ -88,7 +88,7 @@ def _run_wave(
     return {subject: list(own) for subject, own in failures.items()}
 
 
-def execute(nodes: Nodes, run: Run, plugin: Plugin, claims: Mapping[str, Claim]) -> dict[str, list[Failure]]:
+def execute(nodes: Nodes, run: Run, plugin: Plugin, claims: Mapping[str, SubjectLock]) -> dict[str, list[Failure]]:
     """Run every node that can run. Returns the failures of those subjects that have any, each cause once.
 
     nipype's files and the jobs' logs are kept after a failure, until the same subjects are run again.

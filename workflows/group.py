@@ -12,12 +12,12 @@ import numpy as np
 
 from bmcr_app.core.errors import MissingInputError, UsageError
 from bmcr_app.core.volume import Volume
-from bmcr_app.io import nifti
 from bmcr_app.io.files import atomic, list_folder, remove
-from bmcr_app.spaces.install import Contents, install
+from bmcr_app.io.images import nifti
+from bmcr_app.spaces.install import TemplateContents, install
 from bmcr_app.spaces.resample import resample, resample_labels
 from bmcr_app.spaces.routes import follow, route_files
-from bmcr_app.spaces.templates import CONTRASTS, MASKS, Atlas, Library, Template, check_space_name
+from bmcr_app.spaces.templates import CONTRASTS, MASKS, Atlas, Template, TemplateLibrary, check_space_name
 from bmcr_app.stpt.sums import is_volume
 from bmcr_app.workflows.diffusion_jobs import DwiFiles
 from bmcr_app.workflows.hardi import HardiPlan, build_hardi, find_diffusion, forget_hardi, plan_hardi
@@ -55,10 +55,10 @@ def _record_of(run: Run, name: str) -> Record:
     return Record(run.output_dir / "logs" / f".template-{name}.json", run.code)
 
 
-def _earlier_links(run: Run, library: Library, name: str) -> list[Template]:
+def _earlier_links(run: Run, library: TemplateLibrary, name: str) -> list[Template]:
     """Subjects that have moved into the template name no other space, yet it must keep the atlases it inherited."""
     folders = {key: Path(folder) for key, folder in _record_of(run, name).facts.get("Linked", {}).items()}
-    library = Library(tuple(dict.fromkeys([*library.roots, *folders.values()])))
+    library = TemplateLibrary(tuple(dict.fromkeys([*library.roots, *folders.values()])))
     return [library.get(key) for key in folders]
 
 
@@ -70,7 +70,7 @@ def _is_in_use(run: Run, name: str) -> bool:
 
 def _keeping(
     run: Run,
-    library: Library,
+    library: TemplateLibrary,
     template: Template,
     labels: Sequence[str],
     brains: Iterable[Brain],
@@ -87,7 +87,9 @@ def _keeping(
     return GroupPlan(run, template, {}, linked, all(map(run.is_simulated, labels)), notes, (), hardi, in_use=True)
 
 
-def plan_group(run: Run, library: Library, labels: Sequence[str], spaces: Sequence[str] | None, name: str) -> GroupPlan:
+def plan_group(
+    run: Run, library: TemplateLibrary, labels: Sequence[str], spaces: Sequence[str] | None, name: str
+) -> GroupPlan:
     template = Template(check_space_name(name), run.output_dir / "templateflow" / f"tpl-{name}")
     if (taken := library.templates().get(name)) and (taken != template or "BuiltFrom" not in taken.description):
         raise UsageError(f"The name {name!r} is taken by {taken.folder}. Choose another with --template-name.")
@@ -151,7 +153,7 @@ def _average(plan: GroupPlan, contrast: str, scratch: Path, say: Callable[[str],
     return nifti.read_volume(loop.template(last)), [loop.record(number).facts for number in range(1, last + 1)]
 
 
-def _inherited(built: Template, spaces: Sequence[Template]) -> Contents:
+def _inherited(built: Template, spaces: Sequence[Template]) -> TemplateContents:
     """Masks and atlases of the linked spaces; of two with one name, the first."""
     masks, atlases = dict[str, Volume](), dict[str, Atlas]()
     for space in spaces:
@@ -163,7 +165,7 @@ def _inherited(built: Template, spaces: Sequence[Template]) -> Contents:
         for name in space.atlases.keys() - atlases.keys():
             atlas = space.atlas(name)
             atlases[name] = replace(atlas, labels=resample_labels(atlas.labels, built.grid, transform))
-    return Contents(masks=masks, atlases=dict(sorted(atlases.items())))
+    return TemplateContents(masks=masks, atlases=dict(sorted(atlases.items())))
 
 
 def _assemble(plan: GroupPlan, images: dict[str, Volume], root: Path, say: Callable[[str], None]) -> dict[str, Any]:
@@ -186,7 +188,7 @@ def _assemble(plan: GroupPlan, images: dict[str, Volume], root: Path, say: Calla
         "Simulated": plan.simulated,
     }
     brain = images[first].with_data(ndimage.binary_fill_holes(images[first].data > _TISSUE))
-    built = install(root, plan.template.name, Contents(images, {"brain": brain}, description=description))[0]
+    built = install(root, plan.template.name, TemplateContents(images, {"brain": brain}, description=description))[0]
     for space in plan.spaces:
         say(f"Linking {built.name} to {space.name}")
         quality = link_templates(built, space, settings, seed=run.seed, device=run.device, only=built)

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
-from bmcr_app.cortex.store import missing_masks, stored_flatmaps
-from bmcr_app.io.nifti import read_grid
-from bmcr_app.io.volume_series import series_shape
+from bmcr_app.cortex.files.store import missing_masks, stored_flatmaps
+from bmcr_app.io.images.nifti import read_grid
+from bmcr_app.io.images.volume_series import series_shape
 from bmcr_app.workflows.comparison.plan import ComparisonPlan
 from bmcr_app.workflows.graph import Cost, Node, Nodes
 from bmcr_app.workflows.group import GroupPlan, loops_of

@@ -15,15 +15,15 @@ from bmcr_app.diffusion import hardi, models, tracking
 from bmcr_app.diffusion.mrtrix import require_mrtrix
 from bmcr_app.diffusion.preprocessing import is_crop
 from bmcr_app.diffusion.shells import Shell, hardi_shells, volumes_of
-from bmcr_app.io import nifti
+from bmcr_app.io.bids.names import Names, parse_name
 from bmcr_app.io.files import is_stray, read_json, sidecar_of
-from bmcr_app.io.gradients import write_gradients
-from bmcr_app.io.names import Names, parse_name
-from bmcr_app.io.volume_series import read_rows, write_series
-from bmcr_app.spaces.reorient import Carrier
+from bmcr_app.io.images import nifti
+from bmcr_app.io.images.volume_series import read_rows, write_series
+from bmcr_app.io.tables.gradients import write_gradients
+from bmcr_app.spaces.reorient import MaskedResampler
 from bmcr_app.spaces.templates import Template
 from bmcr_app.spaces.transforms import Transform
-from bmcr_app.workflows.diffusion_jobs import DwiFiles, bench_for, gradient_files, stored_gradients
+from bmcr_app.workflows.diffusion_jobs import DwiFiles, gradient_files, stored_gradients, workdir_for
 from bmcr_app.workflows.hardi_files import HardiFiles
 from bmcr_app.workflows.jobs import Run
 from bmcr_app.workflows.records import Record, stamps
@@ -103,7 +103,7 @@ def plan_hardi(run: Run, template: Template, scans: Sequence[DwiFiles], notes: l
     return HardiPlan(run, template, members, bvals)
 
 
-def _warp_member(plan: HardiPlan, member: DwiFiles, layout: hardi.Layout, output: Path) -> dict[str, Any]:
+def _warp_member(plan: HardiPlan, member: DwiFiles, layout: hardi.HardiSampling, output: Path) -> dict[str, Any]:
     """Write a member's samples as plain float16. Returns the quality of its registration."""
     fixed, baseline = nifti.read_volume(plan.template.closest_image("T2w")), nifti.read_volume(member.baseline)
     pair, quality = fit(plan.run, fixed, baseline, plan.run.config.registration, fixed_mask=plan.template.mask())
@@ -119,7 +119,7 @@ def _warp_member(plan: HardiPlan, member: DwiFiles, layout: hardi.Layout, output
     return quality
 
 
-def average_parts(parts: Sequence[Path], layout: hardi.Layout) -> tuple[Array, Array]:
+def average_parts(parts: Sequence[Path], layout: hardi.HardiSampling) -> tuple[Array, Array]:
     """The mean of each left voxel, and each member's mean weight. More members mean fewer voxels at once."""
     count, width = len(layout.left), 1 + len(layout.gradients)
     rows, weights = np.empty((count, width - 1), np.float32, order="F"), np.zeros(len(parts))
@@ -143,9 +143,9 @@ def _build_series(plan: HardiPlan, say: Callable[[str], None]) -> None:
         raise DataError(f"{template.folder} has no brain mask. Delete the folder, and run the group level again.")
     own = float(np.median([np.cbrt(nifti.read_grid(member.mask).voxel_volume) for member in plan.members]))
     spacing = max(config.tractography.template_spacing_um / 1000, round(own, 3))
-    layout, qualities = hardi.Layout.around(brain, template.midline, spacing, plan.bvals), {}
-    with bench_for(plan.run, plan.label, "series") as bench:
-        parts = [bench.folder / member.names.label for member in plan.members]
+    layout, qualities = hardi.HardiSampling.around(brain, template.midline, spacing, plan.bvals), {}
+    with workdir_for(plan.run, plan.label, "series") as workdir:
+        parts = [workdir.folder / member.names.label for member in plan.members]
         for member, part in zip(plan.members, parts, strict=True):
             say(f"Warping the diffusion signal of {member.names.label}")
             qualities[member.names.label] = _warp_member(plan, member, layout, part)
@@ -169,7 +169,7 @@ def _fit_models(plan: HardiPlan, say: Callable[[str], None]) -> None:
     say("Fitting diffusion models to the HARDI template")
     mask = nifti.read_mask(files.mask)
     fits = diffusion.fit_series(plan.run, plan.label, files.series, stored_gradients(files.series), mask)
-    carrier = Carrier(mask, plan.template.grid, Transform())
+    carrier = MaskedResampler(mask, plan.template.grid, Transform())
     for model, maps in fits.maps.items():
         for name, rows in maps.items():
             (text, unit), volume = models.PARAMETERS[name], models.fill(mask, rows)
@@ -188,11 +188,11 @@ def _track(plan: HardiPlan, say: Callable[[str], None]) -> None:
         return
     say("Tracking fibres in the HARDI template")
     fod, path = files.map("fod") if responses else None, files.tractogram(settings.method)
-    source = tracking.Trackable(
+    source = tracking.TrackingInputs(
         files.series, stored_gradients(files.series), nifti.read_mask(files.mask), fod, responses
     )
-    with bench_for(plan.run, plan.label, "tractogram") as bench:
-        batches = tracking.with_mirror_images(tracking.track(bench, source, settings), plan.template.midline)
+    with workdir_for(plan.run, plan.label, "tractogram") as workdir:
+        batches = tracking.with_mirror_images(tracking.track(workdir, source, settings), plan.template.midline)
         facts = {
             **diffusion.write_tractogram(path, batches, files.series),
             "Algorithm": tracking.algorithm(source, settings),

@@ -15,10 +15,10 @@ from numpy.typing import ArrayLike
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.volume import Volume
 from bmcr_app.histology.placement import Placement
-from bmcr_app.io import nifti
-from bmcr_app.io.histology import STAINS, SectionImage, StainSeries, default_roles
-from bmcr_app.io.images import read_header
-from bmcr_app.io.section_edits import Edit
+from bmcr_app.io.bids.histology import STAINS, SectionImage, StainSeries, default_roles
+from bmcr_app.io.bids.section_edits import Edit
+from bmcr_app.io.images import nifti
+from bmcr_app.io.images.raster import read_header
 from bmcr_app.spaces.transforms import TransformPair
 from bmcr_app.workflows.jobs import Job, Space, TracerJob
 

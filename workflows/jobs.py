@@ -10,12 +10,12 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from bmcr_app.core.geometry import Grid
-from bmcr_app.io.annotations import Annotations
-from bmcr_app.io.names import Names
-from bmcr_app.io.scans import Scan
-from bmcr_app.io.series import Section
-from bmcr_app.io.stack import Stack
-from bmcr_app.io.store import Pyramid
+from bmcr_app.io.bids.annotations import Annotations
+from bmcr_app.io.bids.names import Names
+from bmcr_app.io.bids.scans import Scan
+from bmcr_app.io.images.store import Pyramid
+from bmcr_app.io.tiles.series import Section
+from bmcr_app.io.tiles.stack import SectionStack
 from bmcr_app.spaces.routes import follow
 from bmcr_app.spaces.templates import Template
 from bmcr_app.spaces.transforms import TransformPair
@@ -167,7 +167,7 @@ class TracerJob(Job):
     """A two-photon series. `slots` gives each section's place in the stack, by its number."""
 
     source: Path
-    stack: Stack
+    stack: SectionStack
     slots: Mapping[int, int]
     tiles: int
     nominal: Grid

@@ -7,7 +7,7 @@ from typing import Any
 
 from bmcr_app.core.errors import UsageError
 from bmcr_app.core.volume import Volume
-from bmcr_app.io import nifti
+from bmcr_app.io.images import nifti
 from bmcr_app.registration.inputs import Channel
 from bmcr_app.registration.quality import assess
 from bmcr_app.registration.register import register

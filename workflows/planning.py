@@ -7,10 +7,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from bmcr_app.core.errors import MissingInputError, OutputError, UsageError
-from bmcr_app.io.annotations import list_annotations
-from bmcr_app.io.dataset import index_subject
+from bmcr_app.io.bids.annotations import list_annotations
+from bmcr_app.io.bids.dataset import index_subject
 from bmcr_app.io.files import read_json
-from bmcr_app.spaces.templates import HOW_TO_GET_ONE, Library, Template
+from bmcr_app.spaces.templates import HOW_TO_GET_ONE, Template, TemplateLibrary
 from bmcr_app.workflows.branch import Planning
 from bmcr_app.workflows.branches import all_branches
 from bmcr_app.workflows.jobs import Job, Run
@@ -72,7 +72,7 @@ def _unclaimed_annotations(planning: Planning) -> list[str]:
 
 
 def plan_subject(
-    run: Run, library: Library, label: str, output_spaces: Sequence[str] | None
+    run: Run, library: TemplateLibrary, label: str, output_spaces: Sequence[str] | None
 ) -> tuple[SubjectPlan, list[Callable[[], None]]]:
     """The subject's jobs, and what must be called before they run."""
     library, templates = choose_templates(run, library, label, output_spaces)

@@ -13,17 +13,17 @@ import numpy as np
 from bmcr_app.core.errors import UsageError
 from bmcr_app.core.geometry import Array, Grid, apply_affine
 from bmcr_app.core.volume import Volume
-from bmcr_app.io import nifti
+from bmcr_app.io.bids.names import parse_name
 from bmcr_app.io.files import copy_file, list_folder, read_json, sidecar_of, write_sidecar
-from bmcr_app.io.names import parse_name
+from bmcr_app.io.images import nifti
+from bmcr_app.io.images.volume_series import read_series, series_shape, write_series
 from bmcr_app.io.streamlines import read_streamlines, write_streamlines
-from bmcr_app.io.volume_series import read_series, series_shape, write_series
 from bmcr_app.spaces import acpc, directions
-from bmcr_app.spaces.install import Contents, install
+from bmcr_app.spaces.install import TemplateContents, install
+from bmcr_app.spaces.outside_brain import brain_of, outside_notice
 from bmcr_app.spaces.resample import resample, resample_labels
 from bmcr_app.spaces.routes import write_link
 from bmcr_app.spaces.stereotaxic import stereotaxic_matrix
-from bmcr_app.spaces.strays import brain_of, outside_notice
 from bmcr_app.spaces.templates import MASKS, Template, check_space_name
 from bmcr_app.spaces.transforms import Linear, Transform, TransformPair
 
@@ -41,14 +41,14 @@ class _Pose:
     def image(self, volume: Volume, *, labels: bool = False) -> Volume:
         return (resample_labels if labels else resample)(directions.move_rigidly(volume, self.matrix), self.grid)
 
-    def contents(self, facts: dict[str, Any]) -> Contents:
+    def contents(self, facts: dict[str, Any]) -> TemplateContents:
         old = self.old
         description = {key: value for key, value in old.description.items() if key not in _OF_THE_OLD_POSE}
         if (stereotaxic := stereotaxic_matrix(old)) is not None:
             matrix = stereotaxic @ np.linalg.inv(self.matrix)
             description["Stereotaxic"] = {**old.description["Stereotaxic"], "Matrix": matrix}
         atlases = {name: old.atlas(name) for name in old.atlases}
-        return Contents(
+        return TemplateContents(
             {contrast: self.image(nifti.read_volume(path)) for contrast, path in old.images.items()},
             {kind: self.image(mask, labels=True) for kind in MASKS if (mask := old.mask(kind))},
             {name: replace(atlas, labels=self.image(atlas.labels, labels=True)) for name, atlas in atlases.items()},

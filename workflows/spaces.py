@@ -8,7 +8,7 @@ from pathlib import Path
 from bmcr_app.core.errors import UsageError
 from bmcr_app.io.files import FORMAT_VERSION, read_json, write_json
 from bmcr_app.spaces.routes import reachable, route_files
-from bmcr_app.spaces.templates import RESERVED, Library, Template
+from bmcr_app.spaces.templates import RESERVED, Template, TemplateLibrary
 from bmcr_app.workflows.jobs import Run, Space
 
 
@@ -28,15 +28,15 @@ def remember_spaces(run: Run, subject: str, chosen: Sequence[Template]) -> None:
 
 
 def choose_templates(
-    run: Run, library: Library, subject: str, wanted: Sequence[str] | None, but: str = ""
-) -> tuple[Library, list[Template]]:
+    run: Run, library: TemplateLibrary, subject: str, wanted: Sequence[str] | None, but: str = ""
+) -> tuple[TemplateLibrary, list[Template]]:
     """The spaces asked for; else those recorded; else the only one there is. Never the one named `but`.
 
     The library is returned with the recorded spaces' folders added, so that a rerun needs no `--templates-dir`.
     """
     memory = next((read_json(path) for path in _memory_files(run, subject) if path.is_file()), None)
     if memory:
-        library = Library(tuple(dict.fromkeys([*library.roots, *map(Path, memory["Folders"])])))
+        library = TemplateLibrary(tuple(dict.fromkeys([*library.roots, *map(Path, memory["Folders"])])))
     if wanted is not None:
         return library, list(dict.fromkeys(library.get(name) for name in wanted if name not in (*RESERVED, but)))
     simulated = run.is_simulated(subject)
@@ -50,14 +50,14 @@ def choose_templates(
     return library, templates
 
 
-def nearest_imaged(library: Library, template: Template) -> Template:
+def nearest_imaged(library: TemplateLibrary, template: Template) -> Template:
     """The template itself; or, if it has labels only, the nearest linked one that can be registered to."""
     found = next((stops[-1] for stops in reachable(library, template).values() if stops[-1].images), template)
     found.require_image()
     return found
 
 
-def plan_routes(library: Library, templates: Sequence[Template], contrast: str) -> list[Space]:
+def plan_routes(library: TemplateLibrary, templates: Sequence[Template], contrast: str) -> list[Space]:
     """Linked spaces share one registration, to the first that has an image of the subject's contrast."""
     spaces: dict[str, Space] = {}
     names = [template.name for template in templates]

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from bmcr_app.core.errors import DataError
-from bmcr_app.cortex import store
-from bmcr_app.cortex.build import build_flatmaps
+from bmcr_app.cortex.files import store
+from bmcr_app.cortex.files.build import build_flatmaps
 from bmcr_app.cortex.settings import FlatmapSettings
-from bmcr_app.io.nifti import read_grid
+from bmcr_app.io.images.nifti import read_grid
 from bmcr_app.workflows.group import GroupPlan
 from bmcr_app.workflows.records import Record
 

@@ -16,7 +16,7 @@ from typing import Any
 
 from bmcr_app.core.errors import BmcrError
 from bmcr_app.core.resources import limit_threads
-from bmcr_app.io.nifti import read_grid
+from bmcr_app.io.images.nifti import read_grid
 from bmcr_app.workflows.cluster import Cluster, Queue
 from bmcr_app.workflows.estimates import memory_for_steps_gb
 from bmcr_app.workflows.graph import Cost

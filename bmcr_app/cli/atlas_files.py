@@ -10,8 +10,8 @@ import numpy as np
 from bmcr_app.cli.common import warn
 from bmcr_app.core.errors import DataError
 from bmcr_app.core.volume import Volume
-from bmcr_app.io import nifti
-from bmcr_app.io.label_tables import LabelTable, read_label_table
+from bmcr_app.io.images import nifti
+from bmcr_app.io.tables.label_tables import LabelTable, read_label_table
 from bmcr_app.spaces.install import check_brain_size
 
 

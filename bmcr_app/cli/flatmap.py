@@ -12,9 +12,9 @@ from bmcr_app.core.errors import UsageError
 from bmcr_app.cortex.settings import FlatmapSettings
 
 if TYPE_CHECKING:
-    from bmcr_app.cortex.build import Published
-    from bmcr_app.cortex.carry import Passage
-    from bmcr_app.spaces.templates import Library, Template
+    from bmcr_app.api.transform_flatmap import FlatmapRoute
+    from bmcr_app.cortex.files.build import PublishedFlatmap
+    from bmcr_app.spaces.templates import Template, TemplateLibrary
 
 
 def add_flatmap_options(parser: argparse.ArgumentParser) -> None:
@@ -71,12 +71,12 @@ def _settings(arguments: argparse.Namespace) -> FlatmapSettings:
         raise UsageError(f"{error}.".replace("max_cuts", "--max-cuts").replace("size", "--size")) from None
 
 
-def _published(arguments: argparse.Namespace, library: Library, template: Template) -> Published | None:
+def _published(arguments: argparse.Namespace, library: TemplateLibrary, template: Template) -> PublishedFlatmap | None:
     import numpy as np
 
-    from bmcr_app.cortex import store
-    from bmcr_app.cortex.build import Published
-    from bmcr_app.cortex.surface_files import read_flat_surface
+    from bmcr_app.cortex.files import store
+    from bmcr_app.cortex.files.build import PublishedFlatmap
+    from bmcr_app.cortex.files.surfaces import read_flat_surface
     from bmcr_app.spaces.routes import route
 
     shift = np.array(arguments.shift or (0.0, 0.0, 0.0))
@@ -84,8 +84,8 @@ def _published(arguments: argparse.Namespace, library: Library, template: Templa
         sides = store.hemispheres(library.get(arguments.source), arguments.from_flatmap)
         pair = route(library, arguments.source, template.name)
         read = {hemi: read_flat_surface(*files.surfaces)[0] for hemi, files in sides.items()}
-        carried = {hemi: one.moved(pair.carry_points(one.mesh.vertices) + shift) for hemi, one in read.items()}
-        return Published(carried, f"the surface carried from {arguments.source}", shift)
+        carried = {hemi: one.moved(pair.transform_points(one.mesh.vertices) + shift) for hemi, one in read.items()}
+        return PublishedFlatmap(carried, f"the surface carried from {arguments.source}", shift)
     if not arguments.surface:
         return None
     surface, stated = read_flat_surface(arguments.surface, arguments.flat)
@@ -96,19 +96,19 @@ def _published(arguments: argparse.Namespace, library: Library, template: Templa
     if not (hemi := arguments.hemi or stated):
         raise UsageError(f"{arguments.surface} does not say which hemisphere it is. Give --hemi L or --hemi R.")
     moved = surface.moved(surface.mesh.vertices + shift)
-    return Published({hemi: moved}, arguments.surface.name, shift, mirror=not arguments.no_mirror)
+    return PublishedFlatmap({hemi: moved}, arguments.surface.name, shift, mirror=not arguments.no_mirror)
 
 
 def _build(arguments: argparse.Namespace) -> None:
     settings = _settings(arguments)
 
-    from bmcr_app.cortex.build import build_flatmaps
-    from bmcr_app.io.names import check_label
+    from bmcr_app.cortex.files.build import build_flatmaps
+    from bmcr_app.io.bids.names import check_label
     from bmcr_app.spaces.routes import reachable
-    from bmcr_app.spaces.templates import Library
+    from bmcr_app.spaces.templates import TemplateLibrary
 
     name = None if arguments.flatmap is None else check_label(arguments.flatmap, "flat map's name")
-    library = Library.of(arguments.templates_dir)
+    library = TemplateLibrary.of(arguments.templates_dir)
     template = library.get(arguments.name)
     outcome = build_flatmaps(
         template, settings, given=_published(arguments, library, template), name=name, progress=print
@@ -129,19 +129,19 @@ def _build(arguments: argparse.Namespace) -> None:
             print(f"To carry it to {other}: bmcr template flatmap {other} --from {template.name}{which}")
 
 
-def _passage(arguments: argparse.Namespace, space: str, hemi: str | None) -> Passage:
+def _passage(arguments: argparse.Namespace, space: str, hemi: str | None) -> FlatmapRoute:
     """Use the space's own flat map, or else that of the nearest linked template."""
-    from bmcr_app.cortex import store
-    from bmcr_app.cortex.carry import Passage
-    from bmcr_app.io import nifti
+    from bmcr_app.api.transform_flatmap import FlatmapRoute
+    from bmcr_app.cortex.files import store
+    from bmcr_app.io.images import nifti
     from bmcr_app.spaces.routes import reachable, route
-    from bmcr_app.spaces.templates import Library
+    from bmcr_app.spaces.templates import TemplateLibrary
 
     def has_it(template: Template) -> bool:
         stored = store.stored_flatmaps(template)
         return arguments.flatmap in stored if arguments.flatmap else bool(stored)
 
-    library = Library.of(arguments.templates_dir)
+    library = TemplateLibrary.of(arguments.templates_dir)
     start = library.get(space)
     holder = next((stops[-1] for stops in reachable(library, start).values() if has_it(stops[-1])), start)
     if holder != start:
@@ -149,14 +149,14 @@ def _passage(arguments: argparse.Namespace, space: str, hemi: str | None) -> Pas
     name = arguments.flatmap
     sides = {hemi: store.find_flatmap(holder, hemi, name)} if hemi else store.hemispheres(holder, name)
     grid = nifti.read_grid(arguments.reference) if arguments.reference else start.grid
-    return Passage(sides, grid, route(library, start.name, holder.name))
+    return FlatmapRoute(sides, grid, route(library, start.name, holder.name))
 
 
 def transform_flatmap(arguments: argparse.Namespace) -> None:
     """`bmcr transform` where --from or --to is `flatmap`."""
-    from bmcr_app.cortex import carry
-    from bmcr_app.io.names import parse_name
-    from bmcr_app.spaces.carry import kind_of
+    from bmcr_app.api import transform_flatmap as carry
+    from bmcr_app.io.bids.names import parse_name
+    from bmcr_app.spaces.apply_transform import kind_of
 
     source, output, hemi, inward = arguments.input, arguments.output, arguments.hemi, arguments.target == "flatmap"
     if arguments.source == arguments.target:

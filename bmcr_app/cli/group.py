@@ -9,7 +9,7 @@ from functools import partial
 from bmcr_app.cli.common import warn
 from bmcr_app.core.errors import MissingInputError
 from bmcr_app.core.resources import limit_threads
-from bmcr_app.spaces.templates import Library
+from bmcr_app.spaces.templates import TemplateLibrary
 from bmcr_app.workflows.comparison.compare import compare
 from bmcr_app.workflows.comparison.plan import ComparisonPlan, plan_comparison
 from bmcr_app.workflows.derivatives import claimed
@@ -24,7 +24,7 @@ from bmcr_app.workflows.template_flatmaps import flatten_template
 
 
 def _plan_template(
-    comparison: ComparisonPlan, library: Library, labels: Sequence[str], spaces: Sequence[str] | None, name: str
+    comparison: ComparisonPlan, library: TemplateLibrary, labels: Sequence[str], spaces: Sequence[str] | None, name: str
 ) -> tuple[GroupPlan | None, list[str]]:
     """If there is anything to compare, a template that cannot be built is no more than a warning."""
     run = comparison.run
@@ -71,7 +71,7 @@ def _show_plan(plan: GroupPlan | None, comparison: ComparisonPlan, notes: Sequen
 
 
 def run_group(
-    run: Run, library: Library, labels: Sequence[str], spaces: Sequence[str] | None, name: str, *, dry: bool
+    run: Run, library: TemplateLibrary, labels: Sequence[str], spaces: Sequence[str] | None, name: str, *, dry: bool
 ) -> int:
     comparison, say = plan_comparison(run, library, labels, spaces), partial(print, flush=True)
     plan, notes = _plan_template(comparison, library, labels, spaces, name)

@@ -13,10 +13,10 @@ from bmcr_app.cli.common import warn
 from bmcr_app.core.device import resolve_device
 from bmcr_app.core.errors import BmcrError, BusyError
 from bmcr_app.core.resources import available_cores
-from bmcr_app.io.claims import Claim
-from bmcr_app.io.dataset import check_dataset, select_subjects
-from bmcr_app.io.names import report_path
-from bmcr_app.spaces.templates import RESERVED, Library
+from bmcr_app.io.bids.dataset import check_dataset, select_subjects
+from bmcr_app.io.bids.names import report_path
+from bmcr_app.io.locks import SubjectLock
+from bmcr_app.spaces.templates import RESERVED, TemplateLibrary
 from bmcr_app.workflows.attempts import Failure
 from bmcr_app.workflows.branches import branch_of
 from bmcr_app.workflows.config import load_config
@@ -92,7 +92,7 @@ def _tell_outcome(plan: SubjectPlan, failures: Sequence[Failure]) -> None:
 
 
 def _run_plans(
-    plans: Sequence[SubjectPlan], graph: Graph, run: Run, plugin: Plugin, claims: Mapping[str, Claim]
+    plans: Sequence[SubjectPlan], graph: Graph, run: Run, plugin: Plugin, claims: Mapping[str, SubjectLock]
 ) -> dict[str, list[Failure]]:
     describe_dataset(run)
     for plan in plans:
@@ -111,9 +111,15 @@ def _run_plans(
 
 
 def _participant(
-    run: Run, library: Library, labels: Sequence[str], spaces: Sequence[str] | None, plugin: Plugin, *, dry: bool
+    run: Run,
+    library: TemplateLibrary,
+    labels: Sequence[str],
+    spaces: Sequence[str] | None,
+    plugin: Plugin,
+    *,
+    dry: bool,
 ) -> int:
-    plans, claims, failed = [], dict[str, Claim](), dict[str, list[Failure]]()
+    plans, claims, failed = [], dict[str, SubjectLock](), dict[str, list[Failure]]()
     graph = Graph(run.nprocs, run.cluster.job_minutes * 60 if run.cluster else None)
     with ExitStack() as held:
         for label in labels:
@@ -145,7 +151,7 @@ def run_level(level: str, arguments: argparse.Namespace) -> int:
     check_folders(run := _options(arguments, plugin))
     if run.cluster and not arguments.dry_run:
         check_slurm()
-    library, spaces = Library.of(arguments.templates_dir, run.bids_dir, run.output_dir), arguments.output_spaces
+    library, spaces = TemplateLibrary.of(arguments.templates_dir, run.bids_dir, run.output_dir), arguments.output_spaces
     if level == "participant" and arguments.template_name:
         spaces = [arguments.template_name, *(spaces or ())]
     for name in set(spaces or ()) - set(RESERVED):

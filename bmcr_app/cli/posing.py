@@ -44,10 +44,10 @@ def add_posing_parsers(actions: Commands) -> None:
 def _acpc(arguments: argparse.Namespace) -> None:
     import numpy as np
 
-    from bmcr_app.spaces.templates import Library
+    from bmcr_app.spaces.templates import TemplateLibrary
     from bmcr_app.workflows.posing import pose_template
 
-    library = Library.of(arguments.templates_dir)
+    library = TemplateLibrary.of(arguments.templates_dir)
     old, above = library.get(arguments.name), arguments.above and np.array(arguments.above)
     ac, pc = np.array([arguments.ac, arguments.pc])
     new, notes = pose_template(old, library.roots[0], arguments.new, ac, pc, above)
@@ -61,7 +61,7 @@ def _acpc(arguments: argparse.Namespace) -> None:
 
 def _fit(arguments: argparse.Namespace, template: Template) -> tuple[Array, str]:
     """The matrix, and where it comes from."""
-    from bmcr_app.io import nifti
+    from bmcr_app.io.images import nifti
     from bmcr_app.spaces import stereotaxic
     from bmcr_app.spaces.install import check_brain_size
 
@@ -89,12 +89,12 @@ def _stereotaxic(arguments: argparse.Namespace) -> None:
     import numpy as np
 
     from bmcr_app.io.files import FORMAT_VERSION, write_json
-    from bmcr_app.spaces.strays import as_text
-    from bmcr_app.spaces.templates import DESCRIPTION, Library
+    from bmcr_app.spaces.outside_brain import as_text
+    from bmcr_app.spaces.templates import DESCRIPTION, TemplateLibrary
 
     if arguments.pitch and not arguments.origin:
         raise UsageError("--pitch goes with --origin. Leave it out.")
-    template = Library.of(arguments.templates_dir).get(arguments.name)
+    template = TemplateLibrary.of(arguments.templates_dir).get(arguments.name)
     matrix, source = _fit(arguments, template)
     keys = {"Stereotaxic": {"Matrix": matrix, "Source": source}, "FormatVersion": FORMAT_VERSION}
     write_json(template.folder / DESCRIPTION, template.description | keys)

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from bmcr_app.connectivity.ratios import ratio
 from bmcr_app.core.geometry import Array
+from bmcr_app.core.ratios import ratio
 
 COLUMNS = {
     "level": "voxel, or the atlas whose regions are compared.",
@@ -42,7 +42,7 @@ _CURVE_POINTS = 200
 
 
 @dataclass(frozen=True, eq=False)
-class Comparison:
+class TracerAgreement:
     """One value for each voxel or region. `has_tracer` and `has_streamlines` say which count as reached."""
 
     level: str

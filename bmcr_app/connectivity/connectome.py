@@ -6,8 +6,8 @@ import numpy as np
 from scipy import stats
 from scipy.spatial import KDTree
 
-from bmcr_app.connectivity.parcels import Parcels
 from bmcr_app.core.geometry import Array
+from bmcr_app.spaces.parcels import Parcels
 from bmcr_app.spaces.resample import sample_nearest
 
 _FEWEST_PAIRS = 3

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from bmcr_app.connectivity.ratios import ratio
 from bmcr_app.core.geometry import Array
+from bmcr_app.core.ratios import ratio
 from bmcr_app.core.volume import Volume
 from bmcr_app.spaces.resample import resample, sample_nearest
 from bmcr_app.spaces.templates import Atlas
@@ -119,7 +119,7 @@ def region_tables(
     for rows, slab in maps.coverage.grid.slabs():
         weights = maps.weights(rows)
         used = (weights[_IMAGED] > 0) | (weights[_INJECTION] > 0)
-        points, weights = to_template.carry_points(slab.points()[used]), weights[:, used]
+        points, weights = to_template.transform_points(slab.points()[used]), weights[:, used]
         # Most of the imaged block is agar, which need not be looked up in every atlas.
         near = sample_nearest(anywhere, points) if anywhere else np.ones(len(points), bool)
         elsewhere, points, weights = weights[:, ~near].sum(axis=1), points[near], weights[:, near]
@@ -127,7 +127,7 @@ def region_tables(
             found = own.at(points)
             sums[name] += [np.bincount(found, layer, own.count) for layer in weights]
             sums[name][:, 0] += elsewhere
-    cells = to_template.carry_points(np.zeros((0, 3)) if maps.cells is None else maps.cells)
+    cells = to_template.transform_points(np.zeros((0, 3)) if maps.cells is None else maps.cells)
     coverage = resample(maps.coverage, next(iter(atlases.values())).labels.grid, to_template.moving_to_fixed)
     return {
         name: _rows(atlases[name], own, sums[name], own.coverage(coverage), maps, cells)

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from bmcr_app.connectivity import regions
-from bmcr_app.connectivity.ratios import ratio
 from bmcr_app.core.geometry import Array
+from bmcr_app.core.ratios import ratio
 from bmcr_app.core.volume import Volume
 from bmcr_app.spaces.templates import Atlas
 from bmcr_app.spaces.transforms import TransformPair
@@ -41,7 +41,7 @@ Examined = Mapping[Region, tuple[float, float]]
 
 
 @dataclass(frozen=True, eq=False)
-class Labelled:
+class LabelledCells:
     """One tracer's cells in one atlas: each one's region id (0 for none), hemisphere and layer.
 
     `injected` is None if the injection is unknown. Its id is 0 if it lies in no region of this atlas.
@@ -67,7 +67,9 @@ def examined_regions(
     return {name: {(row[0], row[2]): (row[volume], row[share]) for row in rows} for name, rows in tables.items()}
 
 
-def connectivity_rows(cells: Labelled, atlas: Atlas, cortical: Collection[int], examined: Examined) -> list[list[Any]]:
+def connectivity_rows(
+    cells: LabelledCells, atlas: Atlas, cortical: Collection[int], examined: Examined
+) -> list[list[Any]]:
     """Rows with the `COLUMNS`. What was not examined, or does not apply, is NaN.
 
     FLNe is that of Markov et al. and of the Marmoset Brain Connectivity Atlas, for one hemisphere's cortex.

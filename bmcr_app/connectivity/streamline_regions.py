@@ -47,7 +47,7 @@ def streamline_tables(
     """
     passing, ending = ({name: Counter[int]() for name in atlases} for _ in range(2))
     for own in batches:
-        batch = own.with_points(to_template.carry_points(own.points))
+        batch = own.with_points(to_template.transform_points(own.points))
         for name, atlas in atlases.items():
             visits = np.unique(np.column_stack([_codes(atlas, batch.points, midline), batch.owners]), axis=0)
             passing[name].update(visits[:, 0].tolist())

@@ -15,7 +15,7 @@ from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.core.volume import bounding_box
 from bmcr_app.cortex.lattice import extend, face_steps, lengths, slope_at, touching, unit
 from bmcr_app.cortex.masks import Tissues, open_air
-from bmcr_app.cortex.sides import find_rind, pial_score
+from bmcr_app.cortex.sides import find_outer_voxels, pial_score
 
 SIDES = {"L": -1, "R": 1}
 LEVEL_SLOPE = 0.45
@@ -59,7 +59,7 @@ def _joined_to(mask: Array, anchor: Array) -> Array:
 
 def _sort_neighbours(cortex: Array, white: Array, outside: Array, to_midline: Array) -> tuple[Array, Array]:
     """Near the cortex: what it rests on, and the white matter that lies beyond its pia."""
-    rind = find_rind(cortex, to_midline)
+    rind = find_outer_voxels(cortex, to_midline)
     score = pial_score(rind, white, outside, to_midline)
     votes = np.nan_to_num(_mean_beside(rind.mask, score)) * ~cortex
     around = ndimage.gaussian_filter(votes, 1.0)

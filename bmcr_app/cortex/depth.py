@@ -10,7 +10,7 @@ import numpy as np
 from bmcr_app.core.volume import Volume
 from bmcr_app.cortex.borders import LEVEL_SLOPE, on_side
 from bmcr_app.cortex.lattice import extend, transposed
-from bmcr_app.cortex.paths import CHUNK, Flow, trace
+from bmcr_app.cortex.paths import CHUNK, LaplaceField, trace
 from bmcr_app.spaces.resample import sample_linear
 
 _STEP = 2.0**-12
@@ -26,7 +26,7 @@ class DepthMaps:
     thickness: Volume
 
 
-def measure_depth(flow: Flow) -> DepthMaps:
+def measure_depth(flow: LaplaceField) -> DepthMaps:
     """Maps on the flow's own grid. They run on past 0 and 1 beside the cortex, so that they can be interpolated."""
     borders = flow.borders
     starts, potential = np.argwhere(borders.cortex), flow.potential[borders.cortex]

@@ -14,7 +14,7 @@ from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.core.volume import Volume
 from bmcr_app.cortex.lattice import lengths
 from bmcr_app.cortex.mesh import FlatSurface
-from bmcr_app.cortex.paths import CHUNK, Flow, columns
+from bmcr_app.cortex.paths import CHUNK, LaplaceField, columns
 from bmcr_app.cortex.settings import FlatmapSettings
 
 _BORDER_PIXELS = 2
@@ -147,7 +147,7 @@ def rasterise(surface: FlatSurface, grid: Grid) -> Raster:
 
 
 def make_flatmap(
-    flow: Flow, surface: FlatSurface, hemi: str, midline_mm: float, settings: FlatmapSettings
+    flow: LaplaceField, surface: FlatSurface, hemi: str, midline_mm: float, settings: FlatmapSettings
 ) -> tuple[Flatmap, Raster]:
     """Give every pixel of the flat map the path through its point of the surface."""
     grid = stack_grid(surface, settings.size)

@@ -10,7 +10,7 @@ from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Array
 from bmcr_app.cortex.depth import DepthMaps
 from bmcr_app.cortex.mesh import Mesh, graph, largest_piece, rim_steps, rims
-from bmcr_app.cortex.paths import Flow, in_cortex
+from bmcr_app.cortex.paths import LaplaceField, in_cortex
 from bmcr_app.spaces.resample import sample_linear, sample_nearest, sample_onto
 
 _LEAST_TRIANGLES = 50
@@ -53,7 +53,7 @@ def _relax(mesh: Mesh) -> Array:
     return vertices
 
 
-def mid_surface(flow: Flow, maps: DepthMaps) -> tuple[Mesh, Array]:
+def mid_surface(flow: LaplaceField, maps: DepthMaps) -> tuple[Mesh, Array]:
     """The largest sheet at depth 0.5, and where holes in it were closed (n, 3).
 
     Seen from the pia, its triangles run anticlockwise.

@@ -19,7 +19,7 @@ _STRENGTH, _ABOVE_FLOOR, _BELOW_PIA = 3, 4, 5
 
 
 @dataclass(frozen=True, eq=False)
-class Flow:
+class LaplaceField:
     """The solved cortex of one hemisphere.
 
     `field` holds at each voxel the direction to the pia (3), the gradient's strength, and the two levels of `borders`.
@@ -43,7 +43,7 @@ class Paths:
     arrived: Array
 
 
-def solve_flow(borders: Borders) -> Flow:
+def solve_flow(borders: Borders) -> LaplaceField:
     def reach(voxels: Array, neighbours: Array) -> Array:
         here, there = (
             np.where(borders.floor.take(neighbours), borders.above_floor.take(at), borders.below_pia.take(at))
@@ -59,17 +59,17 @@ def solve_flow(borders: Borders) -> Flow:
     # In a thin sulcus the directions of the two banks cancel, and a path stops rather than crosses.
     extend(field, borders.cortex, 3)
     field[..., _ABOVE_FLOOR], field[..., _BELOW_PIA] = borders.above_floor, borders.below_pia
-    return Flow(borders, potential, field)
+    return LaplaceField(borders, potential, field)
 
 
-def in_cortex(flow: Flow, indices: Array) -> Array:
+def in_cortex(flow: LaplaceField, indices: Array) -> Array:
     """Whether points lie between the floor and the pia."""
     here = interpolate(flow.field, indices)
     near = interpolate(flow.borders.cortex[..., None].astype(np.float32), indices)[:, 0] > 0.1
     return near & (here[:, _ABOVE_FLOOR] > 0) & (here[:, _BELOW_PIA] > 0)
 
 
-def trace(flow: Flow, starts: Array, *, upward: bool) -> Paths:
+def trace(flow: LaplaceField, starts: Array, *, upward: bool) -> Paths:
     """Follow the flow from voxel indices (n, 3) to the pia, or against it to the floor, by the midpoint rule."""
     level, stride = (_BELOW_PIA, _STEP) if upward else (_ABOVE_FLOOR, -_STEP)
     most = int(_LONGEST * flow.borders.typical_thickness_mm / flow.borders.grid.spacing[0] / _STEP) + 4
@@ -99,7 +99,7 @@ def trace(flow: Flow, starts: Array, *, upward: bool) -> Paths:
     return Paths(steps[..., :3], steps[..., 3], steps[..., 4], arrived)
 
 
-def columns(flow: Flow, points: Array, depths: Array, *, equivolume: bool = False) -> Array:
+def columns(flow: LaplaceField, points: Array, depths: Array, *, equivolume: bool = False) -> Array:
     """World positions (n, depths, 3) along the path through each world point; NaN where it has none."""
     grid = flow.borders.grid
     result = np.full((len(points), len(depths), 3), np.nan, np.float32)

@@ -23,7 +23,7 @@ _WHITE_REACH = 2.5
 
 
 @dataclass(frozen=True, eq=False)
-class Rind:
+class OuterVoxels:
     """The outermost voxels of the cortex, with their outward normals (n, 3), in the order of `np.argwhere`.
 
     `across` is the number of the voxel on the far side of the sheet, or -1. `width` is the usual distance in voxels.
@@ -41,7 +41,7 @@ def _numbered(mask: Array) -> Array:
     return number
 
 
-def find_rind(cortex: Array, to_midline: Array) -> Rind:
+def find_outer_voxels(cortex: Array, to_midline: Array) -> OuterVoxels:
     """A face of the array is no border: the sheet is taken to run on."""
     interior = np.pad(cortex[1:-1, 1:-1, 1:-1], 1)
     mask = interior & touching(~cortex)
@@ -59,10 +59,10 @@ def find_rind(cortex: Array, to_midline: Array) -> Rind:
     ends = to_midline[mask], to_midline[mask][across]
     across[(ends[0] * ends[1] < 0) & (np.abs(ends[0] - ends[1]) > length / 2)] = -1  # two hemispheres, not one sheet
     width = float(np.median(length[across >= 0] if (across >= 0).any() else length)) + 1
-    return Rind(mask, normals, np.where(length < 1.5 * width, across, -1), width)
+    return OuterVoxels(mask, normals, np.where(length < 1.5 * width, across, -1), width)
 
 
-def _sure_sides(rind: Rind, on_white: Array, outside: Array, to_midline: Array) -> Array:
+def _sure_sides(rind: OuterVoxels, on_white: Array, outside: Array, to_midline: Array) -> Array:
     """1 where the rind is surely pial, -1 where it is surely deep, and else 0."""
     paired, distance = rind.across >= 0, to_midline[rind.mask]
     lateral = np.einsum("ij,ij->i", rind.normals, slope_at(to_midline, rind.mask)) * np.sign(distance)
@@ -78,7 +78,7 @@ def _sure_sides(rind: Rind, on_white: Array, outside: Array, to_midline: Array) 
     return 1.0 * (in_air | callosal) - under_midline
 
 
-def pial_score(rind: Rind, white: Array, outside: Array, to_midline: Array) -> Array:
+def pial_score(rind: OuterVoxels, white: Array, outside: Array, to_midline: Array) -> Array:
     """For each voxel of the rind, from -1 on the deep side of the sheet to 1 on its pial side."""
     number, places = _numbered(rind.mask), np.argwhere(rind.mask)
     paired = np.flatnonzero(rind.across >= 0)

@@ -9,48 +9,50 @@ import numpy as np
 from bmcr_app.core.geometry import Array
 from bmcr_app.diffusion.shells import Shell, on_shells, volumes_of
 from bmcr_app.diffusion.sphere import ORDER
-from bmcr_app.diffusion.voxelwise import Bench
-from bmcr_app.io.gradients import Gradients
+from bmcr_app.diffusion.voxelwise import MrtrixWorkdir
+from bmcr_app.io.tables.gradients import Gradients
 
 _LEAST_PEAK = 0.02
 
 
-def estimate_responses(bench: Bench, signal: Array, gradients: Gradients, shells: Sequence[Shell]) -> dict[str, Array]:
+def estimate_responses(
+    workdir: MrtrixWorkdir, signal: Array, gradients: Gradients, shells: Sequence[Shell]
+) -> dict[str, Array]:
     """The signals of a single fibre (wm), of grey matter (gm) and of water (csf), by Dhollander's method.
 
     Each has a row for the baseline and for each shell. One shell can part only two tissues, so it gets no gm.
     """
-    bench.put_rows(signal[:, volumes_of(gradients, shells)])
-    options = ("-mask", "mask.nii", "-erode", 0, *bench.put_gradients(on_shells(gradients, shells)))
-    bench.run("dwi2response", "dhollander", "rows.nii", "wm.txt", "gm.txt", "csf.txt", *options)
+    workdir.put_rows(signal[:, volumes_of(gradients, shells)])
+    options = ("-mask", "mask.nii", "-erode", 0, *workdir.put_gradients(on_shells(gradients, shells)))
+    workdir.run("dwi2response", "dhollander", "rows.nii", "wm.txt", "gm.txt", "csf.txt", *options)
     tissues = ("wm", "gm", "csf") if len(shells) > 1 else ("wm", "csf")
-    return {tissue: np.loadtxt(bench.folder / f"{tissue}.txt", ndmin=2) for tissue in tissues}
+    return {tissue: np.loadtxt(workdir.folder / f"{tissue}.txt", ndmin=2) for tissue in tissues}
 
 
-def put_responses(bench: Bench, responses: Mapping[str, Array]) -> list[str]:
+def put_responses(workdir: MrtrixWorkdir, responses: Mapping[str, Array]) -> list[str]:
     """Returns the files' names, the fibre's first."""
     for tissue, response in responses.items():
-        np.savetxt(bench.folder / f"{tissue}.txt", response)
+        np.savetxt(workdir.folder / f"{tissue}.txt", response)
     return [f"{tissue}.txt" for tissue in responses]
 
 
-def deconvolve(bench: Bench, signal: Array, gradients: Gradients, shell: Shell, response: Array) -> Array:
+def deconvolve(workdir: MrtrixWorkdir, signal: Array, gradients: Gradients, shell: Shell, response: Array) -> Array:
     """45 coefficients in MRtrix3's basis for each voxel, from one shell and a fibre's row for that shell."""
-    (name,) = put_responses(bench, {"wm": response[None]})
-    words = ("dwi2fod", "csd", "rows.nii", name, "wm.nii", *bench.put_gradients(on_shells(gradients, [shell])))
-    return bench.each_row((*words, "-lmax", ORDER), ["wm.nii"], signal, volumes_of(gradients, [shell]))[0]
+    (name,) = put_responses(workdir, {"wm": response[None]})
+    words = ("dwi2fod", "csd", "rows.nii", name, "wm.nii", *workdir.put_gradients(on_shells(gradients, [shell])))
+    return workdir.each_row((*words, "-lmax", ORDER), ["wm.nii"], signal, volumes_of(gradients, [shell]))[0]
 
 
 def deconvolve_tissues(
-    bench: Bench, signal: Array, gradients: Gradients, shells: Sequence[Shell], responses: Mapping[str, Array]
+    workdir: MrtrixWorkdir, signal: Array, gradients: Gradients, shells: Sequence[Shell], responses: Mapping[str, Array]
 ) -> Array:
     """As `deconvolve`, but from all shells, and without the signal of grey matter and water."""
-    pairs = [word for name in put_responses(bench, responses) for word in (name, name.replace(".txt", ".nii"))]
-    words = ("dwi2fod", "msmt_csd", "rows.nii", *pairs, *bench.put_gradients(on_shells(gradients, shells)))
-    return bench.each_row(words, ["wm.nii"], signal, volumes_of(gradients, shells))[0]
+    pairs = [word for name in put_responses(workdir, responses) for word in (name, name.replace(".txt", ".nii"))]
+    words = ("dwi2fod", "msmt_csd", "rows.nii", *pairs, *workdir.put_gradients(on_shells(gradients, shells)))
+    return workdir.each_row(words, ["wm.nii"], signal, volumes_of(gradients, shells))[0]
 
 
-def find_peaks(bench: Bench, fod: Array) -> Array:
+def find_peaks(workdir: MrtrixWorkdir, fod: Array) -> Array:
     """The three largest in each voxel, as RAS vectors as long as their amplitude."""
     words = ("sh2peaks", "rows.nii", "peaks.nii", "-num", 3, "-threshold", _LEAST_PEAK, "-fast")
-    return bench.each_row(words, ["peaks.nii"], fod)[0]
+    return workdir.each_row(words, ["peaks.nii"], fod)[0]

@@ -15,7 +15,7 @@ from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.core.volume import Volume
 from bmcr_app.diffusion.shells import Shell
 from bmcr_app.diffusion.sphere import MIRROR, monomials, symmetric_directions, to_monomials
-from bmcr_app.io.gradients import Gradients
+from bmcr_app.io.tables.gradients import Gradients
 from bmcr_app.spaces.reorient import jacobians
 from bmcr_app.spaces.resample import resample
 from bmcr_app.spaces.transforms import Transform
@@ -28,14 +28,14 @@ _OUTLIER = 2.5
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class HardiSampling:
     """The template's mask, whose first axis runs from left to right and is symmetric, and its shells' b-values."""
 
     mask: Volume
     bvals: Sequence[float]
 
     @classmethod
-    def around(cls, brain: Volume, midline: float, spacing_mm: float, bvals: Sequence[float]) -> Layout:
+    def around(cls, brain: Volume, midline: float, spacing_mm: float, bvals: Sequence[float]) -> HardiSampling:
         points = brain.grid.to_world(np.argwhere(brain.data))
         low, high = points.min(axis=0) - 2 * spacing_mm, points.max(axis=0) + 2 * spacing_mm
         half = int(np.ceil(max(midline - low[0], high[0] - midline) / spacing_mm))
@@ -92,7 +92,12 @@ def _polynomials(signal: Array, gradients: Gradients, shells: Sequence[Shell]) -
 
 
 def warp_signal(
-    signal: Array, mask: Volume, gradients: Gradients, shells: Sequence[Shell], layout: Layout, transform: Transform
+    signal: Array,
+    mask: Volume,
+    gradients: Gradients,
+    shells: Sequence[Shell],
+    layout: HardiSampling,
+    transform: Transform,
 ) -> Iterator[Array]:
     """A brain's two samples, for runs of `layout.left`: shape (voxels, 2, 1 + volumes), the coverage coming first.
 

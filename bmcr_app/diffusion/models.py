@@ -14,8 +14,8 @@ from bmcr_app.diffusion import deconvolution, shells
 from bmcr_app.diffusion.noddi import noddi_maps
 from bmcr_app.diffusion.settings import DiffusionSettings
 from bmcr_app.diffusion.tensor import fit_tensor, kurtosis_maps, tensor_maps
-from bmcr_app.diffusion.voxelwise import Bench
-from bmcr_app.io.gradients import Gradients
+from bmcr_app.diffusion.voxelwise import MrtrixWorkdir
+from bmcr_app.io.tables.gradients import Gradients
 
 PARAMETERS = {
     "fa": ("Fractional anisotropy.", "fraction"),
@@ -47,10 +47,10 @@ _NEEDS = {
 
 
 @dataclass
-class Fits:
+class ModelFits:
     """`maps` has a row for each voxel of the mask, by model and parameter. `about` says how each model was fitted."""
 
-    tissue: shells.Tissue
+    tissue: shells.TissueDiffusivity
     maps: dict[str, dict[str, Array]] = field(default_factory=dict)
     about: dict[str, dict[str, Any]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
@@ -75,10 +75,12 @@ def _sample(rows: Array) -> Array:
     return rows[:: -(-len(rows) // _SAMPLE)]
 
 
-def _choose_tissue(bench: Bench, signal: Array, gradients: Gradients, settings: DiffusionSettings) -> shells.Tissue:
+def _choose_tissue(
+    workdir: MrtrixWorkdir, signal: Array, gradients: Gradients, settings: DiffusionSettings
+) -> shells.TissueDiffusivity:
     name = str(settings.tissue)
     if name == "auto":
-        sample = fit_tensor(bench, _sample(signal), gradients, shells.tensor_shells(gradients))
+        sample = fit_tensor(workdir, _sample(signal), gradients, shells.tensor_shells(gradients))
         name = shells.detect_tissue(tensor_maps(sample)["md"])
     tissue = shells.TISSUES[name]
     neurite, free = settings.neurite_diffusivity * 1e-3, settings.free_diffusivity * 1e-3
@@ -91,30 +93,32 @@ def _interior(mask: Volume) -> Array:
     return inner if inner.mean() > 0.3 else np.ones(len(inner), bool)
 
 
-def fit_models(bench: Bench, signal: Array, mask: Volume, gradients: Gradients, settings: DiffusionSettings) -> Fits:
+def fit_models(
+    workdir: MrtrixWorkdir, signal: Array, mask: Volume, gradients: Gradients, settings: DiffusionSettings
+) -> ModelFits:
     """`signal` has a row for each voxel of the mask, and a column for each volume."""
-    tissue = _choose_tissue(bench, signal, gradients, settings)
-    fits, used = Fits(tissue), shells.tensor_shells(gradients, tissue.tensor_b)
-    tensors = fit_tensor(bench, signal, gradients, used)
+    tissue = _choose_tissue(workdir, signal, gradients, settings)
+    fits, used = ModelFits(tissue), shells.tensor_shells(gradients, tissue.tensor_b)
+    tensors = fit_tensor(workdir, signal, gradients, used)
     maps = tensor_maps(tensors)
     fits.add("tensor", {**maps, "colour": colour(maps["fa"], maps["v1"]), "tensor": tensors}, used)
     if "kurtosis" in settings.models and (used := shells.multiple_shells(gradients, tissue.kurtosis_b)):
-        fits.add("kurtosis", kurtosis_maps(bench, signal, gradients, used), used)
+        fits.add("kurtosis", kurtosis_maps(workdir, signal, gradients, used), used)
     if "noddi" in settings.models and (used := shells.multiple_shells(gradients)):
         fixed = tissue.name == shells.TISSUES["exvivo"].name
         found = noddi_maps(signal, gradients, maps["v1"], neurite=tissue.neurite, free=tissue.free, immobile=fixed)
         fits.add("noddi", found, used, NeuriteDiffusivity=tissue.neurite, FreeDiffusivity=tissue.free)
     if "csd" in settings.models and (used := shells.hardi_shells(gradients)):
         responses = deconvolution.estimate_responses(
-            bench, signal[_sample(np.flatnonzero(_interior(mask)))], gradients, used
+            workdir, signal[_sample(np.flatnonzero(_interior(mask)))], gradients, used
         )
         if settings.multi_tissue:
-            fod = deconvolution.deconvolve_tissues(bench, signal, gradients, used, responses)
+            fod = deconvolution.deconvolve_tissues(workdir, signal, gradients, used, responses)
         else:
             outer = max(number for number, shell in enumerate(used) if shell.is_dense)
-            fod = deconvolution.deconvolve(bench, signal, gradients, used[outer], responses["wm"][1 + outer])
+            fod = deconvolution.deconvolve(workdir, signal, gradients, used[outer], responses["wm"][1 + outer])
             used = [used[outer]]
-        found = {"fod": fod, "peaks": deconvolution.find_peaks(bench, fod)}
+        found = {"fod": fod, "peaks": deconvolution.find_peaks(workdir, fod)}
         fits.add("csd", found, used, MultiTissue=settings.multi_tissue, Responses=responses)
     left_out = [model for model in settings.models if model not in fits.maps]
     fits.notes += [f"The {model} model is not fitted: it needs {_NEEDS[model]}." for model in left_out]

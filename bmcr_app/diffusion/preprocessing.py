@@ -12,17 +12,17 @@ from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.core.tissue import tissue_threshold
 from bmcr_app.core.volume import Volume
-from bmcr_app.diffusion import cleaning
-from bmcr_app.diffusion.coherence import Mistake, find_gradient_mistake
+from bmcr_app.diffusion import denoising
+from bmcr_app.diffusion.gradient_check import GradientFlip, find_gradient_flip
 from bmcr_app.diffusion.models import fill
 from bmcr_app.diffusion.motion import Motion, estimate_motion, undo_motion
 from bmcr_app.diffusion.settings import PreprocessingSettings
 from bmcr_app.diffusion.shells import tensor_shells, volumes_of
 from bmcr_app.diffusion.tensor import fit_tensor, tensor_maps
-from bmcr_app.diffusion.voxelwise import Bench
-from bmcr_app.io.dwi import DwiSeries
-from bmcr_app.io.gradients import Gradients
-from bmcr_app.io.volume_series import ScratchSeries, read_series
+from bmcr_app.diffusion.voxelwise import MrtrixWorkdir
+from bmcr_app.io.bids.dwi import DwiSeries
+from bmcr_app.io.images.volume_series import ScratchSeries, read_series
+from bmcr_app.io.tables.gradients import Gradients
 
 _LEAST_SIDE = 16
 _MARGIN_VOXELS = 3
@@ -30,7 +30,7 @@ _RIM = 0.25
 
 
 @dataclass
-class Cleaned:
+class PreprocessedDwi:
     """`done` names the corrections that were made. `snr` is the baseline's, where the data were denoised."""
 
     series: ScratchSeries
@@ -39,7 +39,7 @@ class Cleaned:
     done: list[str] = field(default_factory=list)
     motion: Motion | None = None
     snr: float | None = None
-    mistake: Mistake | None = None
+    mistake: GradientFlip | None = None
 
     def volumes(self) -> Iterator[Array]:
         return map(self.series.read, range(self.series.count))
@@ -73,7 +73,7 @@ def _find_brain(series: ScratchSeries, source: DwiSeries) -> Volume:
 
     That outline cuts into the outer cortex, which is mixed with water, so it grows where the baseline has signal.
     """
-    from bmcr_app.registration.mri import correct_bias, mask_brain
+    from bmcr_app.anatomy.structural import correct_bias, mask_brain
 
     weighted = Volume(series.mean(tensor_shells(source.gradients)[0].volumes), source.grid.affine)
     baseline = series.mean(np.flatnonzero(source.gradients.baselines))
@@ -87,64 +87,66 @@ def _find_brain(series: ScratchSeries, source: DwiSeries) -> Volume:
     return weighted.with_data(ndimage.binary_dilation(core, iterations=2, mask=rim))
 
 
-def _check_gradients(bench: Bench, cleaned: Cleaned) -> Mistake | None:
+def _check_gradients(workdir: MrtrixWorkdir, cleaned: PreprocessedDwi) -> GradientFlip | None:
     used = volumes_of(cleaned.gradients, tensor_shells(cleaned.gradients))
     gradients, inside = cleaned.gradients[used], np.nonzero(cleaned.mask.data)
     signal = np.array([cleaned.series.read(volume)[inside] for volume in used]).T
-    maps = tensor_maps(fit_tensor(bench, signal, gradients, tensor_shells(gradients)))
-    return find_gradient_mistake(fill(cleaned.mask, maps["v1"] * maps["fa"][:, None]))
+    maps = tensor_maps(fit_tensor(workdir, signal, gradients, tensor_shells(gradients)))
+    return find_gradient_flip(fill(cleaned.mask, maps["v1"] * maps["fa"][:, None]))
 
 
 def _widened(mask: Volume) -> Volume:
     return mask.with_data(ndimage.binary_dilation(mask.data, iterations=_MARGIN_VOXELS))
 
 
-def _denoise(bench: Bench, cleaned: Cleaned) -> None:
+def _denoise(workdir: MrtrixWorkdir, cleaned: PreprocessedDwi) -> None:
     raw, inside = cleaned.series, cleaned.mask.data
-    cleaned.series = ScratchSeries(bench.folder / "denoised", raw.shape, raw.count)
-    noise = cleaning.denoise(bench, raw, cleaned.series, ndimage.binary_dilation(inside))
+    cleaned.series = ScratchSeries(workdir.folder / "denoised", raw.shape, raw.count)
+    noise = denoising.denoise(workdir, raw, cleaned.series, ndimage.binary_dilation(inside))
     raw.path.unlink()
     if (level := np.median(noise[inside])) > 0:
         cleaned.snr = float(np.median(cleaned.baseline().data[inside]) / level)
 
 
-def _align(bench: Bench, cleaned: Cleaned, source: DwiSeries) -> None:
+def _align(workdir: MrtrixWorkdir, cleaned: PreprocessedDwi, source: DwiSeries) -> None:
     cleaned.motion = estimate_motion(
-        cleaned.volumes(), cleaned.gradients, cleaned.mask, phase_axis=source.phase_axis, seed=bench.seed
+        cleaned.volumes(), cleaned.gradients, cleaned.mask, phase_axis=source.phase_axis, seed=workdir.seed
     )
     region = _widened(cleaned.mask)
     for number, matrix in enumerate(cleaned.motion.matrices):
         cleaned.series.write(number, undo_motion(cleaned.series.read(number), matrix, region))
 
 
-def _correct_bias(cleaned: Cleaned) -> None:
-    from bmcr_app.registration.mri import bias_field
+def _correct_bias(cleaned: PreprocessedDwi) -> None:
+    from bmcr_app.anatomy.structural import bias_field
 
     gain = np.asfortranarray(bias_field(cleaned.baseline(), cleaned.mask))
     for number, data in enumerate(cleaned.volumes()):
         cleaned.series.write(number, data / gain)
 
 
-def preprocess(bench: Bench, source: DwiSeries, settings: PreprocessingSettings, mask: Volume | None = None) -> Cleaned:
-    """The result lies in the bench's folder, on the source's grid. `mask` is the brain, if it is known."""
-    raw = ScratchSeries(bench.folder / "raw", source.grid.shape, len(source.gradients))
+def preprocess(
+    workdir: MrtrixWorkdir, source: DwiSeries, settings: PreprocessingSettings, mask: Volume | None = None
+) -> PreprocessedDwi:
+    """The result lies in the workdir's folder, on the source's grid. `mask` is the brain, if it is known."""
+    raw = ScratchSeries(workdir.folder / "raw", source.grid.shape, len(source.gradients))
     _gather(source, raw)
-    cleaned, whole = Cleaned(raw, source.gradients, mask or _find_brain(raw, source)), not is_crop(source.grid)
+    cleaned, whole = PreprocessedDwi(raw, source.gradients, mask or _find_brain(raw, source)), not is_crop(source.grid)
     if settings.does("denoise"):
-        _denoise(bench, cleaned)
+        _denoise(workdir, cleaned)
         cleaned.done.append("denoise")
     if settings.does("unring") and whole:
         thickest = 2 - int(np.argmax(source.grid.spacing.round(3)[::-1]))
         axis = thickest if source.slice_axis is None else source.slice_axis
-        cleaning.unring(bench, cleaned.series, cleaned.mask.data, axis)
+        denoising.remove_gibbs_ringing(workdir, cleaned.series, cleaned.mask.data, axis)
         cleaned.done.append("unring")
     if settings.does("align") and whole:
-        _align(bench, cleaned, source)
+        _align(workdir, cleaned, source)
         cleaned.done.append("align")
     if settings.does("bias") and whole:
         _correct_bias(cleaned)
         cleaned.done.append("bias")
-    cleaned.mistake = _check_gradients(bench, cleaned)
+    cleaned.mistake = _check_gradients(workdir, cleaned)
     if cleaned.mistake and settings.fix_gradients:
         cleaned.gradients = Gradients(source.gradients.bvals, source.gradients.directions @ cleaned.mistake.remedy.T)
     if cleaned.motion:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bmcr_app.core.geometry import Array
-from bmcr_app.io.gradients import Gradients
+from bmcr_app.io.tables.gradients import Gradients
 
 _GAP = 80
 """b-values closer than this, or than 5%, belong to one shell."""
@@ -35,7 +35,7 @@ class Shell:
 
 
 @dataclass(frozen=True)
-class Tissue:
+class TissueDiffusivity:
     """Diffusivities in mm²/s, and the b-values up to which the tensor and the kurtosis describe the signal."""
 
     name: str
@@ -45,7 +45,10 @@ class Tissue:
     kurtosis_b: float
 
 
-TISSUES = {"invivo": Tissue("in vivo", 1.7e-3, 3e-3, 1500, 3100), "exvivo": Tissue("ex vivo", 0.6e-3, 2e-3, 4000, 8000)}
+TISSUES = {
+    "invivo": TissueDiffusivity("in vivo", 1.7e-3, 3e-3, 1500, 3100),
+    "exvivo": TissueDiffusivity("ex vivo", 0.6e-3, 2e-3, 4000, 8000),
+}
 
 
 def detect_tissue(mean_diffusivity: Array) -> str:

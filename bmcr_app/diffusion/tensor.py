@@ -12,8 +12,8 @@ import numpy as np
 from bmcr_app.core.geometry import Array
 from bmcr_app.diffusion.shells import Shell, volumes_of
 from bmcr_app.diffusion.sphere import spiral
-from bmcr_app.diffusion.voxelwise import Bench
-from bmcr_app.io.gradients import Gradients
+from bmcr_app.diffusion.voxelwise import MrtrixWorkdir
+from bmcr_app.io.tables.gradients import Gradients
 
 _MATRIX = [[0, 3, 4], [3, 1, 5], [4, 5, 2]]
 """Where each element lies among the six that are stored: xx, yy, zz, xy, xz, yz."""
@@ -28,11 +28,11 @@ _KURTOSIS_RANGE = (-3 / 7, 10)
 _ROWS = 20_000
 
 
-def fit_tensor(bench: Bench, signal: Array, gradients: Gradients, shells: Sequence[Shell]) -> Array:
+def fit_tensor(workdir: MrtrixWorkdir, signal: Array, gradients: Gradients, shells: Sequence[Shell]) -> Array:
     """Six elements for each voxel."""
     used = volumes_of(gradients, shells)
-    words = ("dwi2tensor", "rows.nii", "tensor.nii", *bench.put_gradients(gradients[used]))
-    return bench.each_row(words, ["tensor.nii"], signal, used)[0]
+    words = ("dwi2tensor", "rows.nii", "tensor.nii", *workdir.put_gradients(gradients[used]))
+    return workdir.each_row(words, ["tensor.nii"], signal, used)[0]
 
 
 def decompose(tensors: Array) -> tuple[Array, Array]:
@@ -64,11 +64,13 @@ def _apparent_kurtosis(tensors: Array, kurtoses: Array, directions: Array) -> Ar
     return (fourth * (mean / np.maximum(along, 1e-7)) ** 2).clip(*_KURTOSIS_RANGE).mean(axis=1)
 
 
-def kurtosis_maps(bench: Bench, signal: Array, gradients: Gradients, shells: Sequence[Shell]) -> dict[str, Array]:
+def kurtosis_maps(
+    workdir: MrtrixWorkdir, signal: Array, gradients: Gradients, shells: Sequence[Shell]
+) -> dict[str, Array]:
     """Mean, axial and radial kurtosis: mk, ak and rk."""
     used = volumes_of(gradients, shells)
-    words = ("dwi2tensor", "rows.nii", "tensor.nii", "-dkt", "kurtosis.nii", *bench.put_gradients(gradients[used]))
-    tensors, kurtoses = bench.each_row(words, ["tensor.nii", "kurtosis.nii"], signal, used)
+    words = ("dwi2tensor", "rows.nii", "tensor.nii", "-dkt", "kurtosis.nii", *workdir.put_gradients(gradients[used]))
+    tensors, kurtoses = workdir.each_row(words, ["tensor.nii", "kurtosis.nii"], signal, used)
     angles = np.pi * np.arange(12) / 12
     circle = np.column_stack([np.cos(angles), np.sin(angles)])
     maps = {name: np.empty(len(signal), np.float32) for name in ("mk", "ak", "rk")}

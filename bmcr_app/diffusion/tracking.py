@@ -19,11 +19,11 @@ from bmcr_app.diffusion import shells
 from bmcr_app.diffusion.deconvolution import put_responses
 from bmcr_app.diffusion.settings import TractographySettings
 from bmcr_app.diffusion.sphere import MIRROR
-from bmcr_app.diffusion.voxelwise import Bench
-from bmcr_app.io import nifti
-from bmcr_app.io.gradients import Gradients
+from bmcr_app.diffusion.voxelwise import MrtrixWorkdir
+from bmcr_app.io.images import nifti
+from bmcr_app.io.images.volume_series import read_series, write_series
 from bmcr_app.io.streamlines import Streamlines, read_streamlines
-from bmcr_app.io.volume_series import read_series, write_series
+from bmcr_app.io.tables.gradients import Gradients
 
 _PARTS = 8
 """MRtrix3's threads draw in no fixed order. Parts with one thread and one seed each give the same result anywhere."""
@@ -36,7 +36,7 @@ crossings. The weight grows with the length.
 
 
 @dataclass(frozen=True, eq=False)
-class Trackable:
+class TrackingInputs:
     """A diffusion series as NIfTI, with its mask. `fod` and `responses` are there if it was deconvolved."""
 
     dwi: Path
@@ -54,25 +54,27 @@ def length_limits(mask: Volume, settings: TractographySettings) -> tuple[float, 
     return round(min(least, 0.9 * most), 3), round(most, 3)
 
 
-def _put_series(bench: Bench, path: Path, volumes: Array, mask: Volume, scale: float = 1) -> None:
+def _put_series(workdir: MrtrixWorkdir, path: Path, volumes: Array, mask: Volume, scale: float = 1) -> None:
     """Write `input.mif` and `mask.nii`, cropped, and in the order in which MRtrix3 can map them without a copy."""
     box = bounding_box(mask.data, 2)
     part = Volume(mask.data[box], np.diag([scale, scale, scale, 1]) @ mask.crop(box).affine)
-    nifti.write_volume(bench.folder / "mask.nii", part)
-    write_series(bench.folder / "input.nii", part.grid, len(volumes), (v[box] for v in read_series(path, volumes)))
-    bench.run("mrconvert", "input.nii", "input.mif", "-strides", "2,3,4,1")
-    (bench.folder / "input.nii").unlink()
+    nifti.write_volume(workdir.folder / "mask.nii", part)
+    write_series(workdir.folder / "input.nii", part.grid, len(volumes), (v[box] for v in read_series(path, volumes)))
+    workdir.run("mrconvert", "input.nii", "input.mif", "-strides", "2,3,4,1")
+    (workdir.folder / "input.nii").unlink()
 
 
-def _probabilistic(bench: Bench, source: Trackable, settings: TractographySettings) -> Iterator[Streamlines]:
+def _probabilistic(
+    workdir: MrtrixWorkdir, source: TrackingInputs, settings: TractographySettings
+) -> Iterator[Streamlines]:
     if source.fod:
-        _put_series(bench, source.fod, np.arange(45), source.mask)
+        _put_series(workdir, source.fod, np.arange(45), source.mask)
         method = ["-algorithm", "iFOD2"]
     else:
         used = shells.volumes_of(source.gradients, shells.tensor_shells(source.gradients))
-        _put_series(bench, source.dwi, used, source.mask)
+        _put_series(workdir, source.dwi, used, source.mask)
         step = 0.5 * source.mask.grid.spacing.min()
-        method = ["-algorithm", "Tensor_Prob", "-step", f"{step:g}", *bench.put_gradients(source.gradients[used])]
+        method = ["-algorithm", "Tensor_Prob", "-step", f"{step:g}", *workdir.put_gradients(source.gradients[used])]
     count = settings.streamlines or int(np.clip(source.mask.data.sum(), 20_000, 2_000_000))
     least, most = length_limits(source.mask, settings)
     options = ["-seed_image", "mask.nii", "-mask", "mask.nii", "-minlength", least, "-maxlength", most]
@@ -80,38 +82,38 @@ def _probabilistic(bench: Bench, source: Trackable, settings: TractographySettin
     def draw(part: int) -> Path:
         share = len(range(part, count, _PARTS))
         amounts = ("-select", share, "-seeds", share * _SEEDS_A_STREAMLINE, "-cutoff", settings.cutoff)
-        alone = replace(bench, threads=1, seed=(1000 * (bench.seed * _PARTS + part)) % 2**31)
+        alone = replace(workdir, threads=1, seed=(1000 * (workdir.seed * _PARTS + part)) % 2**31)
         alone.run("tckgen", "input.mif", f"part{part}.tck", *method, *options, *amounts)
-        return bench.folder / f"part{part}.tck"
+        return workdir.folder / f"part{part}.tck"
 
-    with ThreadPoolExecutor(bench.threads) as pool:
+    with ThreadPoolExecutor(workdir.threads) as pool:
         for path in pool.map(draw, range(min(_PARTS, count))):
             yield from read_streamlines(path)
 
 
-def _global(bench: Bench, source: Trackable, settings: TractographySettings) -> Iterator[Streamlines]:
+def _global(workdir: MrtrixWorkdir, source: TrackingInputs, settings: TractographySettings) -> Iterator[Streamlines]:
     """tckglobal's particle length, weight and potentials are tuned to human voxels, so the brain is enlarged."""
     used, scale = shells.hardi_shells(source.gradients), _HUMAN_VOXEL_MM / np.cbrt(source.mask.grid.voxel_volume)
-    _put_series(bench, source.dwi, shells.volumes_of(source.gradients, used), source.mask, scale)
-    fibre, *isotropic = put_responses(bench, source.responses or {})
+    _put_series(workdir, source.dwi, shells.volumes_of(source.gradients, used), source.mask, scale)
+    fibre, *isotropic = put_responses(workdir, source.responses or {})
     options = [*_PARTICLES, *(word for name in isotropic for word in ("-riso", name))]
-    options += [*bench.put_gradients(shells.on_shells(source.gradients, used)), "-mask", "mask.nii"]
+    options += [*workdir.put_gradients(shells.on_shells(source.gradients, used)), "-mask", "mask.nii"]
     iterations = settings.global_iterations * int(source.mask.data.sum())
-    replace(bench, threads=1).run("tckglobal", "input.mif", fibre, "global.tck", *options, "-niter", iterations)
+    replace(workdir, threads=1).run("tckglobal", "input.mif", fibre, "global.tck", *options, "-niter", iterations)
     least, most = length_limits(source.mask, settings)
-    bench.run("tckedit", "global.tck", "long.tck", "-minlength", least * scale, "-maxlength", most * scale)
+    workdir.run("tckedit", "global.tck", "long.tck", "-minlength", least * scale, "-maxlength", most * scale)
     # A streamline is known to touch a place only at its points, and a particle is three voxels long.
-    bench.run("tckresample", "long.tck", "fine.tck", "-upsample", 6)
-    for batch in read_streamlines(bench.folder / "fine.tck"):
+    workdir.run("tckresample", "long.tck", "fine.tck", "-upsample", 6)
+    for batch in read_streamlines(workdir.folder / "fine.tck"):
         yield batch.with_points(batch.points / scale)
 
 
-def track(bench: Bench, source: Trackable, settings: TractographySettings) -> Iterator[Streamlines]:
+def track(workdir: MrtrixWorkdir, source: TrackingInputs, settings: TractographySettings) -> Iterator[Streamlines]:
     """Without a fibre distribution, probabilistic tracking follows bootstrapped tensors. Global tracking needs one."""
-    return (_global if settings.method == "global" else _probabilistic)(bench, source, settings)
+    return (_global if settings.method == "global" else _probabilistic)(workdir, source, settings)
 
 
-def algorithm(source: Trackable, settings: TractographySettings) -> str:
+def algorithm(source: TrackingInputs, settings: TractographySettings) -> str:
     return "tckglobal" if settings.method == "global" else f"tckgen ({'iFOD2' if source.fod else 'Tensor_Prob'})"
 
 
@@ -121,17 +123,17 @@ def with_mirror_images(batches: Iterable[Streamlines], midline: float) -> Iterat
         yield batch.with_points(batch.points * MIRROR + (2 * midline, 0, 0))
 
 
-def touching(bench: Bench, tractogram: Path, place: Volume) -> Iterator[Streamlines]:
+def touching(workdir: MrtrixWorkdir, tractogram: Path, place: Volume) -> Iterator[Streamlines]:
     """The streamlines that pass through a mask."""
-    nifti.write_volume(bench.folder / "place.nii", place)
-    bench.run("tckedit", tractogram, "touching.tck", "-include", "place.nii")
-    return read_streamlines(bench.folder / "touching.tck")
+    nifti.write_volume(workdir.folder / "place.nii", place)
+    workdir.run("tckedit", tractogram, "touching.tck", "-include", "place.nii")
+    return read_streamlines(workdir.folder / "touching.tck")
 
 
-def length_density(bench: Bench, tractogram: Path, grid: Grid, *, by_direction: bool = False) -> Volume:
+def length_density(workdir: MrtrixWorkdir, tractogram: Path, grid: Grid, *, by_direction: bool = False) -> Volume:
     """Millimetres of streamline in each mm³; `by_direction` parts them into three volumes, along R, A and S."""
-    nifti.write_volume(bench.folder / "grid.nii", Volume(np.zeros(grid.shape, np.uint8), grid.affine).canonical())
+    nifti.write_volume(workdir.folder / "grid.nii", Volume(np.zeros(grid.shape, np.uint8), grid.affine).canonical())
     options = ["-template", "grid.nii", "-precise", *["-dec"] * by_direction]
-    replace(bench, threads=1).run("tckmap", tractogram, "density.nii", *options)
-    found = nifti.read_volume(bench.folder / "density.nii", components=True)
+    replace(workdir, threads=1).run("tckmap", tractogram, "density.nii", *options)
+    found = nifti.read_volume(workdir.folder / "density.nii", components=True)
     return found.with_data(found.data / np.float32(grid.voxel_volume)).like(grid)

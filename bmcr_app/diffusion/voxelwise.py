@@ -14,15 +14,15 @@ import numpy as np
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.volume import Volume
 from bmcr_app.diffusion.mrtrix import mrtrix
-from bmcr_app.io import nifti
-from bmcr_app.io.gradients import Gradients, write_mrtrix_gradients
+from bmcr_app.io.images import nifti
+from bmcr_app.io.tables.gradients import Gradients, write_mrtrix_gradients
 
 _BATCH_VALUES = 50_000_000
 _SIDE = 16
 
 
 @dataclass(frozen=True)
-class Bench:
+class MrtrixWorkdir:
     """An empty folder for MRtrix3's files, and what its commands may use."""
 
     folder: Path

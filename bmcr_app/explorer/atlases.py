@@ -13,8 +13,8 @@ from scipy import ndimage
 
 from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.core.volume import Volume
-from bmcr_app.explorer.stacks import Resource, Stack, pack_json, plane_points, read_slabs
-from bmcr_app.io import nifti
+from bmcr_app.explorer.stacks import PlaneStack, Resource, pack_json, plane_points, read_slabs
+from bmcr_app.io.images import nifti
 from bmcr_app.spaces.itk import read_transform
 from bmcr_app.spaces.resample import sample_nearest
 from bmcr_app.spaces.templates import Template
@@ -45,7 +45,7 @@ def _chain(files: tuple[Path, ...]) -> Transform:
 
 
 @dataclass(frozen=True)
-class Way:
+class AtlasRoute:
     """From the space that is shown to a template. Each leg is the image transform along it, and the one back."""
 
     legs: Sequence[tuple[Path, Path]] = ()
@@ -62,10 +62,10 @@ def _with_sides(ids: Array, x: Array, midline_mm: float) -> Array:
     return np.stack([ids, (x >= midline_mm) & (ids != 0)]).astype(np.int32)
 
 
-class OwnAtlas(Stack):
+class OwnAtlas(PlaneStack):
     """An atlas in its own template, voxel for voxel."""
 
-    def __init__(self, labels: Stack, template: Template) -> None:
+    def __init__(self, labels: PlaneStack, template: Template) -> None:
         self._labels, self._template = labels, template
 
     @property
@@ -77,7 +77,7 @@ class OwnAtlas(Stack):
         return _with_sides(self._labels.plane(section)[0], x, self._template.midline)
 
 
-class CarriedAtlas(Stack):
+class ResampledAtlas(PlaneStack):
     """An atlas on another grid. `locate` says where a section's pixels lie in its template, or NaN."""
 
     def __init__(self, path: Path, template: Template, grid: Grid, locate: Callable[[int], Array]) -> None:
@@ -105,7 +105,7 @@ def _heart(mask: Array) -> Array:
 class Regions(Resource):
     """An atlas's names and abbreviations by id, and a point of the shown space inside each region on each side."""
 
-    def __init__(self, template: Template, atlas: str, way: Way) -> None:
+    def __init__(self, template: Template, atlas: str, way: AtlasRoute) -> None:
         self._template, self._atlas, self._way = template, atlas, way
 
     def names(self) -> Iterator[str]:

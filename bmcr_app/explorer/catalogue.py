@@ -9,19 +9,19 @@ from pathlib import Path
 from bmcr_app import __version__
 from bmcr_app.core.errors import BmcrError, MissingInputError, UsageError
 from bmcr_app.core.geometry import Grid
-from bmcr_app.cortex import store as flatmaps
-from bmcr_app.explorer.atlases import CarriedAtlas, OwnAtlas, Regions, Way
+from bmcr_app.cortex.files import store as flatmaps
+from bmcr_app.explorer.atlases import AtlasRoute, OwnAtlas, Regions, ResampledAtlas
 from bmcr_app.explorer.fields import LATTICE_MM, FlatSites, PointStack, flatmap_stack, warp_stack
 from bmcr_app.explorer.layers import FLAT_AXIS, BrainLayers, Entry, Stage
-from bmcr_app.explorer.outputs import Brain, latest_spaces
+from bmcr_app.explorer.outputs import BrainOutputs, latest_spaces
 from bmcr_app.explorer.overview import overview_grid
-from bmcr_app.explorer.shelf import Shelf
+from bmcr_app.explorer.shelf import ResourceIndex
 from bmcr_app.explorer.stacks import plane_points, sectioned_grid, world_axes
 from bmcr_app.explorer.stores import open_store
-from bmcr_app.io import nifti
 from bmcr_app.io.files import FORMAT_VERSION, read_json
+from bmcr_app.io.images import nifti
 from bmcr_app.spaces.routes import reachable, route_files
-from bmcr_app.spaces.templates import RESERVED, Library, Template
+from bmcr_app.spaces.templates import RESERVED, Template, TemplateLibrary
 
 NATIVE = "native"
 _CORONAL = 1
@@ -34,7 +34,7 @@ _AVERAGES = (
 )
 
 
-def _extent(brains: Sequence[Brain], space: str) -> tuple[Grid, int] | None:
+def _extent(brains: Sequence[BrainOutputs], space: str) -> tuple[Grid, int] | None:
     """The grid of the first readable image in a space, and the axis across which it was cut. Stores come first."""
     own = (one for brain in brains for one in brain.outputs if one.entities.get("space") == space)
     for output in sorted(own, key=lambda one: (one.extension != ".ome.zarr", one.suffix != "2PE")):
@@ -52,7 +52,7 @@ def _extent(brains: Sequence[Brain], space: str) -> tuple[Grid, int] | None:
 class _Anatomy:
     """What a template gives to every space that is tied to it."""
 
-    def __init__(self, template: Template, library: Library, shelf: Shelf) -> None:
+    def __init__(self, template: Template, library: TemplateLibrary, shelf: ResourceIndex) -> None:
         self.template, self._shelf = template, shelf
         self._routes = reachable(library, template)
         self._files = next(iter(flatmaps.stored_flatmaps(template).values()), {})
@@ -81,28 +81,28 @@ class _Anatomy:
     def _flat_atlas(self, owner: Template, name: str, hemi: str) -> str:
         """The stack that the template keeps, whose borders are smoothed; or else the atlas at each column's points."""
         files, image, forward = self._files[hemi], owner.atlases[name][0], self.forward[hemi]
-        way, stored = Way(route_files(self._routes[owner.name])), files.atlas(name)
+        way, stored = AtlasRoute(route_files(self._routes[owner.name])), files.atlas(name)
 
-        def make() -> CarriedAtlas | OwnAtlas:
+        def make() -> ResampledAtlas | OwnAtlas:
             if (
                 owner == self.template
                 and stored.is_file()
                 and files.record["Atlases"].get(name) == flatmaps.digest(image)
             ):
                 return OwnAtlas(self._shelf.nifti(stored, FLAT_AXIS, labels=True), owner)
-            return CarriedAtlas(image, owner, forward.grid, lambda layer: way.there(forward.locate(layer)))
+            return ResampledAtlas(image, owner, forward.grid, lambda layer: way.there(forward.locate(layer)))
 
         return self._shelf.add((files.forward, image), make)
 
-    def _atlas(self, owner: Template, name: str, stage: Stage, first: Way) -> Entry:
+    def _atlas(self, owner: Template, name: str, stage: Stage, first: AtlasRoute) -> Entry:
         image, shelf = owner.atlases[name][0], self._shelf
-        way = Way((*first.legs, *route_files(self._routes[owner.name])))
+        way = AtlasRoute((*first.legs, *route_files(self._routes[owner.name])))
 
-        def make() -> CarriedAtlas | OwnAtlas:
+        def make() -> ResampledAtlas | OwnAtlas:
             if not way.legs:
                 return OwnAtlas(shelf.nifti(image, stage.axis, labels=True), owner)
             grid = sectioned_grid(stage.overview, float(stage.overview.spacing[0]), stage.axis)
-            return CarriedAtlas(image, owner, grid, lambda section: way.there(plane_points(grid, section)))
+            return ResampledAtlas(image, owner, grid, lambda section: way.there(plane_points(grid, section)))
 
         return {
             "id": f"{owner.name}/{name}",
@@ -112,7 +112,7 @@ class _Anatomy:
             "flat": {hemi: self._flat_atlas(owner, name, hemi) for hemi in self._files},
         }
 
-    def atlases(self, stage: Stage, first: Way) -> list[Entry]:
+    def atlases(self, stage: Stage, first: AtlasRoute) -> list[Entry]:
         owners = (stops[-1] for stops in self._routes.values())
         return [self._atlas(owner, name, stage, first) for owner in owners for name in owner.atlases]
 
@@ -138,7 +138,7 @@ class _Anatomy:
 
 
 class Catalogue:
-    def __init__(self, shelf: Shelf, brains: Sequence[Brain], library: Library) -> None:
+    def __init__(self, shelf: ResourceIndex, brains: Sequence[BrainOutputs], library: TemplateLibrary) -> None:
         self._shelf, self._brains, self._library = shelf, brains, library
         self._templates = library.templates()
         self._anatomies: dict[str, _Anatomy] = {}
@@ -148,7 +148,7 @@ class Catalogue:
             self._anatomies[name] = _Anatomy(self._templates[name], self._library, self._shelf)
         return self._anatomies.get(name or "")
 
-    def _space(self, stage: Stage, brains: Sequence[Brain], way: Way, unlinked: str) -> Entry:
+    def _space(self, stage: Stage, brains: Sequence[BrainOutputs], way: AtlasRoute, unlinked: str) -> Entry:
         listed, anatomy = [BrainLayers(brain, stage) for brain in brains], self._anatomy(stage.template)
         return {
             "axis": stage.axis,
@@ -176,7 +176,9 @@ class Catalogue:
                 return None
         grid = anatomy.template.grid if anatomy else extent[0]  # type: ignore[index]
         stage = Stage(name, _CORONAL, overview_grid(grid), name, self._shelf)
-        space = self._space(stage, brains, Way(), f"Template {name} was not found. Give its folder as --templates-dir.")
+        space = self._space(
+            stage, brains, AtlasRoute(), f"Template {name} was not found. Give its folder as --templates-dir."
+        )
         if anatomy:
             space["brains"].insert(0, {"name": f"Template {name}", "layers": anatomy.layers(stage)})
         if anatomy and anatomy.forward:
@@ -184,14 +186,14 @@ class Catalogue:
             space["flat"]["sites"] = self._shelf.add(("sites", name), lambda: sites)
         return {"id": name, "name": name, NATIVE: False, **space}
 
-    def _native_space(self, brain: Brain, own: str) -> Entry | None:
+    def _native_space(self, brain: BrainOutputs, own: str) -> Entry | None:
         if (extent := _extent([brain], own)) is None:
             return None
         legs = brain.transforms(own)
         anatomy = self._anatomy(next((name for name in legs if name in self._templates), None))
         template = anatomy.template.name if anatomy else None
         stage = Stage(own, extent[1], overview_grid(extent[0]), template, self._shelf)
-        way = Way([legs[template]] if template else [])
+        way = AtlasRoute([legs[template]] if template else [])
         space = self._space(stage, [brain], way, "These images are not registered to a template that was found.")
         if anatomy:
             for key, grid, carry in (

@@ -1,4 +1,4 @@
-"""A `Site` as plain files, for any web server."""
+"""A `ExplorerSite` as plain files, for any web server."""
 
 from __future__ import annotations
 
@@ -7,14 +7,14 @@ from collections.abc import Callable
 from pathlib import Path
 
 from bmcr_app.core.errors import OutputError, UsageError
-from bmcr_app.explorer.site import CATALOGUE, Site
+from bmcr_app.explorer.site import CATALOGUE, ExplorerSite
 from bmcr_app.explorer.stacks import pack_json
 from bmcr_app.io.files import atomic, is_stray
 
 _OWN = ("data", "js", "vendor")
 
 
-def _check_folder(folder: Path, site: Site) -> None:
+def _check_folder(folder: Path, site: ExplorerSite) -> None:
     """An earlier export may be replaced, as long as nothing else would go with it."""
     if site.root.is_relative_to(folder) or (folder.exists() and not folder.is_dir()):
         raise UsageError(f"{folder} is a file, or holds the results themselves. Export to a new folder.")
@@ -27,11 +27,11 @@ def _check_folder(folder: Path, site: Site) -> None:
             raise UsageError(f"{folder} holds {entry.name}, which is no part of an export. Export to a new folder.")
 
 
-def _store_files(site: Site) -> list[Path]:
+def _store_files(site: ExplorerSite) -> list[Path]:
     return [path for store in site.stores for path in store.files() if site.holds(path)]
 
 
-def export(site: Site, folder: Path, report: Callable[[str], None]) -> None:
+def export(site: ExplorerSite, folder: Path, report: Callable[[str], None]) -> None:
     """The folder appears only when it is whole."""
     folder = folder.resolve()
     _check_folder(folder, site)

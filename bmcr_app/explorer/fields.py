@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 import numpy as np
 
 from bmcr_app.core.geometry import Array, Grid
-from bmcr_app.cortex.fields import NOWHERE_MM
-from bmcr_app.explorer.stacks import Resource, Stack, pack_json, plane_points
+from bmcr_app.cortex.files.fields import NOWHERE_MM
+from bmcr_app.explorer.stacks import PlaneStack, Resource, pack_json, plane_points
 from bmcr_app.spaces.itk import LPS
 
 LATTICE_MM = 0.3
@@ -19,7 +19,7 @@ _NEAR_CORTEX_MM = 0.6
 _DEPTHS_TRIED = 5
 
 
-class PointStack(Stack):
+class PointStack(PlaneStack):
     """For each voxel, the point that it stands for in another space; NaN where there is none."""
 
     def __init__(self, grid: Grid, locate: Callable[[int], Array]) -> None:
@@ -38,7 +38,7 @@ def warp_stack(grid: Grid, carry: Callable[[Array], Array]) -> PointStack:
     return PointStack(grid, lambda section: carry(plane_points(grid, section)))
 
 
-def flatmap_stack(field: Stack) -> PointStack:
+def flatmap_stack(field: PlaneStack) -> PointStack:
     """One of a flatmap's two displacement fields."""
 
     def locate(section: int) -> Array:

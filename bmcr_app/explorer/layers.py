@@ -9,15 +9,15 @@ from typing import Any
 
 from bmcr_app.core.errors import BmcrError, DataError
 from bmcr_app.core.geometry import Grid
-from bmcr_app.explorer.kinds import BY_TRACER, KINDS, Kind
-from bmcr_app.explorer.outputs import Brain
+from bmcr_app.explorer.kinds import BY_TRACER, KINDS, LayerKind
+from bmcr_app.explorer.outputs import BrainOutputs
 from bmcr_app.explorer.overview import Overview
-from bmcr_app.explorer.points import LAYERS, Cells, read_points
-from bmcr_app.explorer.shelf import Shelf
+from bmcr_app.explorer.points import LAYERS, CellPoints, read_points
+from bmcr_app.explorer.shelf import ResourceIndex
 from bmcr_app.explorer.stacks import world_axes
 from bmcr_app.explorer.stores import CoarseStore, Store, open_store
 from bmcr_app.io.files import read_json, sidecar_of
-from bmcr_app.io.plotted import tracer_label
+from bmcr_app.io.plots.plotted import tracer_label
 
 Entry = dict[str, Any]
 FLAT_AXIS = 2
@@ -34,7 +34,7 @@ class Stage:
     axis: int
     overview: Grid
     template: str | None
-    shelf: Shelf
+    shelf: ResourceIndex
 
     def image(self, path: Path, *, signless: bool = False) -> Entry:
         """A NIfTI image as sections and as a volume."""
@@ -53,14 +53,14 @@ def _centres(table: Path, _changed: int) -> list[tuple[list[float], dict[str, st
 
 
 class BrainLayers:
-    def __init__(self, brain: Brain, stage: Stage) -> None:
+    def __init__(self, brain: BrainOutputs, stage: Stage) -> None:
         self._brain, self._stage, self._shelf = brain, stage, stage.shelf
 
     def _find(self, *whats: str | None, **entities: str | None) -> Path | None:
         found = (self._brain.find(what, self._stage.space, **entities) for what in whats if what)
         return next(filter(None, found), None)
 
-    def _from_store(self, kind: Kind, path: Path) -> Entry:
+    def _from_store(self, kind: LayerKind, path: Path) -> Entry:
         store, root = Store(open_store(path), self._shelf.root), self._shelf.root
         if world_axes(store.pyramid.grid)[0] != self._stage.axis:
             raise DataError(f"{path.name} was cut in another plane than the other sections. View it in a template.")
@@ -78,14 +78,14 @@ class BrainLayers:
             "channels": channels,
         }
 
-    def _sources(self, kind: Kind, stain: str | None) -> Entry:
+    def _sources(self, kind: LayerKind, stain: str | None) -> Entry:
         store, image = self._find(kind.store), self._find(*kind.images, stain=stain)
         if kind.cells:
             own = self._find(kind.cells, stain=stain)
             table = own or self._find(kind.cells, stain=None)
             if table is None or (kind.key in LAYERS and image is None):
                 return {}
-            cells = self._shelf.add((table, stain), lambda: Cells(table, None if own else stain))
+            cells = self._shelf.add((table, stain), lambda: CellPoints(table, None if own else stain))
             volume = {"volume": self._stage.image(image)["volume"]} if image else {}
             return {"cells": cells, "layer": LAYERS.get(kind.key), **volume}
         sources = self._from_store(kind, store) if store else {}
@@ -97,7 +97,7 @@ class BrainLayers:
             return {**self._stage.image(image, signless=kind.signless), "channels": [0, 1, 2] if kind.coloured else [0]}
         return sources
 
-    def _flat(self, kind: Kind, stain: str | None) -> Entry:
+    def _flat(self, kind: LayerKind, stain: str | None) -> Entry:
         template, stacks = self._stage.template, {}
         for hemi in "LR" if template else "":
             found = (self._brain.find(what, template or "", hemi=hemi, stain=stain) for what in kind.flat)
@@ -105,13 +105,13 @@ class BrainLayers:
                 stacks[hemi] = self._stage.stack(path, FLAT_AXIS)
         return stacks
 
-    def _why_not(self, kind: Kind) -> str:
+    def _why_not(self, kind: LayerKind) -> str:
         files = kind.images if kind.role else (kind.store, kind.cells, *kind.images)
         others = [space for space in self._brain.spaces if any(self._brain.find(f, space) for f in files if f)]
         others = [space for space in others if space != self._stage.space]
         return f"Not in this space; it is in {', '.join(others)}." if others else kind.lacking
 
-    def _layer(self, kind: Kind, stain: str | None) -> Entry | None:
+    def _layer(self, kind: LayerKind, stain: str | None) -> Entry | None:
         key, name = (f"{kind.key}-{stain}", f"{kind.name}, {stain}") if stain else (kind.key, kind.name)
         named = {"id": f"{self._brain.name}/{key}", "kind": kind.key, "name": name}
         try:

@@ -11,16 +11,16 @@ from urllib.parse import urlparse
 from urllib.request import url2pathname
 
 from bmcr_app.core.errors import MissingInputError, NoMatchError
+from bmcr_app.io.bids.names import join_entities, parse_name
 from bmcr_app.io.files import list_folder, natural_key, read_json
-from bmcr_app.io.names import join_entities, parse_name
-from bmcr_app.spaces.templates import Library, templateflow_home
+from bmcr_app.spaces.templates import TemplateLibrary, templateflow_home
 
 _BRAIN = ("sub", "ses", "sample", "acq", "run")
 _KINDS = (".nii.gz", ".nii", ".ome.zarr", ".tsv", ".h5")
 
 
 @dataclass(frozen=True)
-class Output:
+class OutputFile:
     path: Path
     entities: dict[str, str]
     suffix: str
@@ -34,13 +34,13 @@ class Output:
 
 
 @dataclass
-class Brain:
+class BrainOutputs:
     """The outputs of one brain. `dataset` is the output folder, or the Connectivity Atlas's folder within it."""
 
     name: str
     subject: str
     dataset: Path
-    outputs: list[Output] = field(default_factory=list)
+    outputs: list[OutputFile] = field(default_factory=list)
 
     @property
     def spaces(self) -> list[str]:
@@ -70,18 +70,18 @@ def _datasets(root: Path) -> list[Path]:
     return [root, *(folder for folder in list_folder(root) if any(folder.glob("space-*_injections.tsv")))]
 
 
-def _outputs(dataset: Path) -> Iterator[Output]:
+def _outputs(dataset: Path) -> Iterator[OutputFile]:
     folders = (folder for levels in ("sub-*/*", "sub-*/ses-*/*") for folder in sorted(dataset.glob(levels)))
     for folder in (one for one in folders if one.name in ("micr", "anat", "dwi", "xfm") and one.is_dir()):
         for path in list_folder(folder):
             entities, suffix, extension = parse_name(path.name)
             if extension in _KINDS and entities.get("sub"):
-                yield Output(path, entities, suffix, extension)
+                yield OutputFile(path, entities, suffix, extension)
 
 
-def find_brains(root: Path, subjects: Sequence[str] | None = None) -> list[Brain]:
+def find_brains(root: Path, subjects: Sequence[str] | None = None) -> list[BrainOutputs]:
     """Files that link to a place outside the folder are left out."""
-    found: dict[tuple[Path, str, str], list[Output]] = defaultdict(list)
+    found: dict[tuple[Path, str, str], list[OutputFile]] = defaultdict(list)
     for dataset in _datasets(root):
         outputs = [one for one in _outputs(dataset) if one.path.resolve().is_relative_to(root)]
         series = {(one.entities["sub"], one.entities.get("stain")) for one in outputs if one.suffix == "2PE"}
@@ -92,7 +92,7 @@ def find_brains(root: Path, subjects: Sequence[str] | None = None) -> list[Brain
             name = join_entities({**own, "sample": None if own["sample"] == "brain" else own["sample"]})
             name = name if dataset == root else f"{dataset.name}/{name}"
             found[dataset, name, output.entities["sub"]].append(output)
-    brains = [Brain(name, subject, dataset, outputs) for (dataset, name, subject), outputs in found.items()]
+    brains = [BrainOutputs(name, subject, dataset, outputs) for (dataset, name, subject), outputs in found.items()]
     if not brains:
         raise MissingInputError(f"{root} holds no results of bmcr-app. Give the folder that was its OUT.")
     labels, known = [label.removeprefix("sub-") for label in subjects or ()], {brain.subject for brain in brains}
@@ -111,16 +111,16 @@ def latest_spaces(root: Path) -> list[str]:
     return list(_json_or_nothing(root / "logs" / "spaces.json").get("OutputSpaces", ()))
 
 
-def find_library(root: Path, templates_dir: Path | None) -> Library:
+def find_library(root: Path, templates_dir: Path | None) -> TemplateLibrary:
     """The folders that the run took its templates from, and then the usual ones."""
     description, memory = (_json_or_nothing(root / name) for name in ("dataset_description.json", "logs/spaces.json"))
     link = urlparse(description.get("DatasetLinks", {}).get("raw", ""))
     raws = [root / "sourcedata" / "raw", *([Path(url2pathname(link.path))] if link.scheme == "file" else [])]
     roots = (
-        *Library.of(templates_dir).roots[: templates_dir is not None],
+        *TemplateLibrary.of(templates_dir).roots[: templates_dir is not None],
         *map(Path, memory.get("Folders", ())),
         *(raw / "derivatives" / "templateflow" for raw in raws),
         root / "templateflow",
         templateflow_home(),
     )
-    return Library(tuple(dict.fromkeys(roots)))
+    return TemplateLibrary(tuple(dict.fromkeys(roots)))

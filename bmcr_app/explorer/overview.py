@@ -9,7 +9,7 @@ import numpy as np
 from bmcr_app.core.binning import average_onto
 from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.core.volume import Volume
-from bmcr_app.explorer.stacks import Resource, Stack, pack, pack_json, world_axes
+from bmcr_app.explorer.stacks import PlaneStack, Resource, pack, pack_json, world_axes
 from bmcr_app.spaces.midline import upright_grid
 
 FINEST_MM = 0.1
@@ -23,7 +23,7 @@ def overview_grid(extent: Grid) -> Grid:
     return upright_grid(extent, max(FINEST_MM, float(extent.spacing.min()), roomy))
 
 
-def _averaged_planes(stack: Stack, grid: Grid) -> Iterator[tuple[tuple[slice, ...], list[Array]]]:
+def _averaged_planes(stack: PlaneStack, grid: Grid) -> Iterator[tuple[tuple[slice, ...], list[Array]]]:
     """Each plane of `grid` that the stack reaches, and every channel's area averages there."""
     axis = world_axes(stack.grid)[0]
     for plane in range(grid.shape[axis]):
@@ -41,7 +41,7 @@ def _averaged_planes(stack: Stack, grid: Grid) -> Iterator[tuple[tuple[slice, ..
 class Overview(Resource):
     """Whole numbers, indexed (channel, z, y, x). Their square times `scale` is the value, which keeps faint ones."""
 
-    def __init__(self, stack: Stack, grid: Grid) -> None:
+    def __init__(self, stack: PlaneStack, grid: Grid) -> None:
         self._stack, self._grid = stack, grid
 
     def names(self) -> Iterator[str]:

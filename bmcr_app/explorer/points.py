@@ -11,7 +11,7 @@ import numpy as np
 
 from bmcr_app.core.errors import DataError
 from bmcr_app.explorer.stacks import Resource, pack
-from bmcr_app.io.plotted import tracer_label
+from bmcr_app.io.plots.plotted import tracer_label
 
 LAYERS = {"supragranular": 1, "infragranular": 2}
 
@@ -32,7 +32,7 @@ def read_points(path: Path) -> Iterator[tuple[list[float], dict[str, str]]]:
             ) from None
 
 
-class Cells(Resource):
+class CellPoints(Resource):
     """Four numbers for each cell: x, y, z, and its layer as in `LAYERS` or 0. `stain` picks one tracer's."""
 
     def __init__(self, path: Path, stain: str | None) -> None:

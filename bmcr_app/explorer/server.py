@@ -1,4 +1,4 @@
-"""A read-only web server for a `Site`."""
+"""A read-only web server for a `ExplorerSite`."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from typing import Any
 from urllib.parse import unquote
 
 from bmcr_app.core.errors import BmcrError, BusyError, UsageError
-from bmcr_app.explorer.site import Site
+from bmcr_app.explorer.site import ExplorerSite
 
 _TYPES = {
     ".html": "text/html; charset=utf-8",
@@ -132,7 +132,7 @@ class Server(ThreadingHTTPServer):
     request_queue_size = 64
 
     def __init__(
-        self, site: Site, host: str, port: int, names: Sequence[str] = (), origins: Sequence[str] = ()
+        self, site: ExplorerSite, host: str, port: int, names: Sequence[str] = (), origins: Sequence[str] = ()
     ) -> None:
         self.site, self.origins = site, {origin.rstrip("/") for origin in origins}
         self._names = {name.casefold() for name in ("localhost", host, *names)}

@@ -10,7 +10,7 @@ from pathlib import Path
 from bmcr_app.explorer.stacks import NiftiStack, Resource, Scratch
 
 
-class Shelf:
+class ResourceIndex:
     def __init__(self, root: Path) -> None:
         self.root, self.scratch = root, Scratch()
         self.resources: dict[str, Resource] = {}

@@ -11,7 +11,7 @@ import bmcr_app
 from bmcr_app.core.errors import MissingInputError
 from bmcr_app.explorer.catalogue import Catalogue
 from bmcr_app.explorer.outputs import find_brains, find_library
-from bmcr_app.explorer.shelf import Shelf
+from bmcr_app.explorer.shelf import ResourceIndex
 from bmcr_app.explorer.stacks import Resource, pack_json
 from bmcr_app.explorer.stores import Store
 
@@ -20,7 +20,7 @@ _ASSETS = Path(bmcr_app.__file__).parent / "resources" / "explorer"
 _IN_A_STORE = re.compile(r"(.+\.ome\.zarr)/(labels/(tracer/)?)?((\d+/)?zarr\.json|\d+/c(/\d+){4})")
 
 
-class Site:
+class ExplorerSite:
     def __init__(
         self,
         root: Path,
@@ -33,7 +33,7 @@ class Site:
         if not root.is_dir():
             raise MissingInputError(f"{root} is not a folder. Give the one that was bmcr-app's OUT.")
         self.root = root.resolve()
-        self.shelf = Shelf(self.root)
+        self.shelf = ResourceIndex(self.root)
         catalogue = Catalogue(self.shelf, find_brains(self.root, subjects), find_library(self.root, templates_dir))
         self.catalogue = catalogue.describe(spaces, title)
         files = (path for path in _ASSETS.rglob("*") if path.is_file() and path.suffix != ".sh")

@@ -22,7 +22,7 @@ from numcodecs import Blosc
 from bmcr_app.core.errors import UnreadableError
 from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.core.volume import Volume
-from bmcr_app.io import nifti
+from bmcr_app.io.images import nifti
 from bmcr_app.spaces.midline import upright_grid
 from bmcr_app.spaces.resample import sample_nearest
 
@@ -73,7 +73,7 @@ class Resource(ABC):
     def read(self, name: str) -> bytes: ...
 
 
-class Stack(Resource):
+class PlaneStack(Resource):
     """Planes on an upright `grid`, which is indexed (section, row, column). Its first axis is the space's."""
 
     @property
@@ -135,7 +135,7 @@ def read_slabs(path: Path, *, labels: bool) -> Iterator[tuple[int, slice, Array]
         raise UnreadableError(f"{path} is damaged or cut short ({error}). Run bmcr-app again.") from None
 
 
-class NiftiStack(Stack):
+class NiftiStack(PlaneStack):
     """A NIfTI file, cut across the world's `axis`.
 
     A compressed file can only be read from its start, so the first request copies it into `scratch`, in pieces.

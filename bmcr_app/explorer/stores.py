@@ -11,9 +11,9 @@ import numpy as np
 
 from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Array, Grid
-from bmcr_app.explorer.stacks import Resource, Stack, is_upright, pack_json
+from bmcr_app.explorer.stacks import PlaneStack, Resource, is_upright, pack_json
 from bmcr_app.io.files import read_json, sidecar_of
-from bmcr_app.io.store import CHUNK, LABELS, SHARD, Pyramid
+from bmcr_app.io.images.store import CHUNK, LABELS, SHARD, Pyramid
 
 _HEADROOM = 8
 """How far above its usual window a channel's contrast can be set."""
@@ -90,7 +90,7 @@ class Store(Resource):
         return (self.pyramid.path / LABELS / "0" / "zarr.json").is_file()
 
 
-class CoarseStore(Stack):
+class CoarseStore(PlaneStack):
     """The coarsest level of some channels of a store, from which the 3D view is made."""
 
     def __init__(self, store: Store, channels: list[int]) -> None:

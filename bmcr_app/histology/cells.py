@@ -89,7 +89,7 @@ def find_area(atlas: Atlas, name: str) -> int | None:
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class CorticalGeometry:
     """A template's cortical depth, its thickness in mm, and its flat map of each hemisphere."""
 
     depth: Volume
@@ -98,7 +98,7 @@ class Layout:
 
 
 @dataclass(frozen=True, eq=False)
-class Located:
+class CellLocations:
     """One row for each point. `areas` holds region ids by atlas, with 0 for none."""
 
     hemisphere: Array
@@ -106,21 +106,21 @@ class Located:
     areas: Mapping[str, Array]
     cortical: CorticalPlaces
 
-    def take(self, rows: Array) -> Located:
+    def take(self, rows: Array) -> CellLocations:
         places = CorticalPlaces(*(values[rows] for values in vars(self.cortical).values()))
         areas = {name: ids[rows] for name, ids in self.areas.items()}
-        return Located(self.hemisphere[rows], self.distance_mm[rows], areas, places)
+        return CellLocations(self.hemisphere[rows], self.distance_mm[rows], areas, places)
 
 
 @dataclass(eq=False)
-class Anatomy:
+class CellLocator:
     """What a template knows of any point. Without a `cortex`, every region of every atlas counts as cortical."""
 
     midline: float
     atlases: Mapping[str, Atlas] = field(default_factory=dict)
     cortex: Volume | None = None
     white: Volume | None = None
-    layout: Layout | None = None
+    layout: CorticalGeometry | None = None
     reach_mm: float = 0.6
 
     def __post_init__(self) -> None:
@@ -162,7 +162,7 @@ class Anatomy:
             np.where(outside, np.rint(share), share),
         )
 
-    def locate(self, points: Array, side: str | Array = "") -> Located:
+    def locate(self, points: Array, side: str | Array = "") -> CellLocations:
         """Template points (n, 3). Those within reach of the midline keep to `side`, where that is L or R."""
         points = np.asarray(points, float).reshape(-1, 3)
         held = np.isin(side, ("L", "R")) & (np.abs(points[:, 0] - self.midline) <= self.reach_mm)
@@ -173,4 +173,4 @@ class Anatomy:
         areas = {name: self._areas(name, points, hemisphere, distance) for name in self.atlases}
         if not self._cortex and self.atlases:
             distance = next(iter(self._nearest.values())).find(points, hemisphere)[1]
-        return Located(hemisphere, distance, areas, self._depths(moved, distance))
+        return CellLocations(hemisphere, distance, areas, self._depths(moved, distance))

@@ -17,9 +17,9 @@ from bmcr_app.core.geometry import Array, Grid, apply_affine
 from bmcr_app.histology.extent import spread_over
 from bmcr_app.histology.placement import stage_axes
 from bmcr_app.histology.planes import Plane
-from bmcr_app.histology.reference import Reference
-from bmcr_app.histology.similarity import Likeness, Target, slopes, soften
-from bmcr_app.histology.stacking import Guide, Stack
+from bmcr_app.histology.reference import ReferenceVolume
+from bmcr_app.histology.similarity import LocalCorrelation, Target, slopes, soften
+from bmcr_app.histology.stacking import AlignedStack, Guide
 from bmcr_app.spaces.transforms import Displacement, Linear, Transform, TransformPair
 
 _NODES = 28
@@ -38,7 +38,7 @@ class Sector:
 
 
 @dataclass(frozen=True, eq=False)
-class Warp:
+class StackWarp:
     """A stage point moves by `moves`, (3, *lattice.shape) in mm, and then goes through `to_world`."""
 
     to_world: Array
@@ -46,7 +46,7 @@ class Warp:
     moves: Array
 
     @classmethod
-    def around(cls, stack: Stack, to_world: Array) -> Warp:
+    def around(cls, stack: AlignedStack, to_world: Array) -> StackWarp:
         extent = np.array(
             [np.ptp(stack.depths) + 2 * stack.gap_mm, *(np.array(stack.plane.shape) * stack.plane.step_mm)]
         )
@@ -70,7 +70,7 @@ class Warp:
         flat = np.concatenate([np.full((1, *plane.shape), depth_mm, np.float32), plane.points])
         return flat + self.moves_on(np.array([depth_mm]), *plane.axes)[:, 0]
 
-    def guide(self, stack: Stack, reference: Reference, plane: Plane, weight: float) -> Guide:
+    def guide(self, stack: AlignedStack, reference: ReferenceVolume, plane: Plane, weight: float) -> Guide:
         """The template's warped cuts, as targets for the sections."""
         return lambda i: [Target(reference.sample(self.to_world, self.surface(stack.depths[i], plane), plane), weight)]
 
@@ -95,7 +95,7 @@ class Warp:
         return TransformPair(back, Transform((there, Linear(matrix))))
 
 
-def _image_forces(stack: Stack, reference: Reference, warp: Warp, plane: Plane) -> Array:
+def _image_forces(stack: AlignedStack, reference: ReferenceVolume, warp: StackWarp, plane: Plane) -> Array:
     """At each node, the gradient of the likeness and then the six entries of its curvature."""
     total = np.zeros((9, *warp.lattice.shape), np.float32)
     down, across = (warp.weights(axis, positions) for axis, positions in enumerate(plane.axes, start=1))
@@ -105,14 +105,14 @@ def _image_forces(stack: Stack, reference: Reference, warp: Warp, plane: Plane) 
         surface, half = warp.surface(stack.depths[index], plane), np.reshape([0.4 * plane.step_mm, 0, 0], (3, 1, 1))
         before, after = (soften(reference.sample(warp.to_world, surface + side * half, plane)) for side in (-1, 1))
         cut, image = (before + after) / 2, stack.sections[index].picture.seen(stack.maps[index], plane, slice(1, 2))[0]
-        gain, fading = Likeness(Target(image, float(stack.trust[index])), plane).pull(cut)
+        gain, fading = LocalCorrelation(Target(image, float(stack.trust[index])), plane).pull(cut)
         slope = [(after - before) / (0.8 * plane.step_mm), *slopes(cut, plane.step_mm)]
         terms = np.array([*(gain * one for one in slope), *(fading * slope[i] * slope[j] for i, j in _PAIRS)])
         total += shares[:, None, None] * (down.T @ terms @ across)[:, None]
     return total * (plane.step_mm**2 * thickness / warp.lattice.spacing[0])
 
 
-def _sector_forces(warp: Warp, sectors: Sequence[Sector]) -> Array:
+def _sector_forces(warp: StackWarp, sectors: Sequence[Sector]) -> Array:
     """Springs from each point of a sector to the nearest of its partner, in both directions."""
     total, back = np.zeros((9, *warp.lattice.shape), np.float32), np.linalg.inv(warp.to_world)
     field = Displacement(warp.lattice, np.moveaxis(warp.moves, 0, -1))
@@ -128,7 +128,7 @@ def _sector_forces(warp: Warp, sectors: Sequence[Sector]) -> Array:
     return total
 
 
-def _solve(forces: Array, warp: Warp, stiffness: float) -> Array:
+def _solve(forces: Array, warp: StackWarp, stiffness: float) -> Array:
     """The Gauss-Newton step of an elastic block. Cosines are the modes of its resistance, which makes that cheap."""
     shape = warp.lattice.shape
     waves = np.sum(np.meshgrid(*(2 - 2 * np.cos(np.pi * np.arange(n) / n) for n in shape), indexing="ij"), axis=0)
@@ -159,15 +159,15 @@ def least_volume(moves: Array, spacing_mm: Array) -> float:
     return float(np.linalg.det(np.moveaxis(np.array(edges), (0, 1), (-1, -2)) + np.eye(3)).min())
 
 
-def refine(
-    stack: Stack,
-    reference: Reference,
-    warp: Warp,
+def refine_warp(
+    stack: AlignedStack,
+    reference: ReferenceVolume,
+    warp: StackWarp,
     plane: Plane,
     steps: int,
     stiffness: float,
     sectors: Sequence[Sector] = (),
-) -> Warp:
+) -> StackWarp:
     """The warp after some steps on one plane."""
     for _ in range(steps):
         step = _solve(_image_forces(stack, reference, warp, plane) + _sector_forces(warp, sectors), warp, stiffness)

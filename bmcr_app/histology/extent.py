@@ -9,9 +9,9 @@ import numpy as np
 
 from bmcr_app.core.geometry import Array
 from bmcr_app.histology.placement import SectionMap
-from bmcr_app.histology.planes import Mounted, Picture, Plane, shift, turn
-from bmcr_app.histology.reference import Reference
-from bmcr_app.histology.similarity import Likeness, Target, slopes, soften
+from bmcr_app.histology.planes import MountedSection, Plane, SectionLayers, shift, turn
+from bmcr_app.histology.reference import ReferenceVolume
+from bmcr_app.histology.similarity import LocalCorrelation, Target, slopes, soften
 
 _UNIT = Plane((40, 40), 0.05)  # for pictures that are scaled to an area of 1
 _PROBES, _CUTS = 24, 96
@@ -24,12 +24,12 @@ def spread_over(count: int, most: int) -> list[int]:
     return np.unique(np.linspace(0, count - 1, most).round().astype(int)).tolist()
 
 
-def _unit_image(picture: Picture, matrix: Array) -> Array:
+def _unit_image(picture: SectionLayers, matrix: Array) -> Array:
     """A picture centred and scaled to an area of 1, so that only its shape and its pattern count."""
     size = np.sqrt(picture.area_mm2)
     small, centred = picture.reduced(float(size) * _UNIT.step_mm), shift(picture.centroid_mm / size)
     centred[:2, :2] = matrix[:2, :2]
-    return Picture(small.layers, small.pixel_mm / size).seen(_UNIT.unbent(0, centred), _UNIT, slice(1, 2))[0]
+    return SectionLayers(small.layers, small.pixel_mm / size).seen(_UNIT.unbent(0, centred), _UNIT, slice(1, 2))[0]
 
 
 def _edges(image: Array) -> Array:
@@ -47,10 +47,10 @@ class Extent:
     growth: float
 
 
-class Profile:
+class ReferenceCuts:
     """Small cuts all along a reference. `axes` are the stage's, in RAS."""
 
-    def __init__(self, reference: Reference, axes: Array) -> None:
+    def __init__(self, reference: ReferenceVolume, axes: Array) -> None:
         self.axes, (self.middle, extent) = axes, reference.box(axes)
         plane, to_world = Plane.covering(extent[1:], extent[1:].max() / 64, self.middle[1:]), np.eye(4)
         to_world[:3, :3] = axes
@@ -58,13 +58,13 @@ class Profile:
         self.sizes, self._cuts = np.zeros(_CUTS), dict[int, Array]()
         for index, depth in enumerate(self.depths):
             layers = np.array([reference.cut(to_world, depth, plane, layer) for layer in (0, 1)])
-            cut = Picture(layers, np.full(2, plane.step_mm))
+            cut = SectionLayers(layers, np.full(2, plane.step_mm))
             self.sizes[index] = np.sqrt(cut.area_mm2)
             if self.sizes[index] > 3 * plane.step_mm:
                 self._cuts[index] = _unit_image(cut, np.eye(2))
-        self._likenesses = {index: Likeness(Target(cut), _UNIT) for index, cut in self._cuts.items()}
+        self._likenesses = {index: LocalCorrelation(Target(cut), _UNIT) for index, cut in self._cuts.items()}
 
-    def _compare(self, picture: Picture, poses: Sequence[Array]) -> Array:
+    def _compare(self, picture: SectionLayers, poses: Sequence[Array]) -> Array:
         """A picture's likeness to each cut. Of many poses, only the two whose edges agree best are scored."""
         images, row = [soften(_unit_image(picture, pose)) for pose in poses], np.zeros(_CUTS)
         edges = np.array([_edges(image) for image in images])
@@ -73,7 +73,7 @@ class Profile:
             row[index] = max(likeness.score(images[i]) for i in best)
         return row
 
-    def _best(self, sections: Sequence[Mounted], rows: Sequence[Array], scales: Array) -> Extent:
+    def _best(self, sections: Sequence[MountedSection], rows: Sequence[Array], scales: Array) -> Extent:
         own = np.sqrt([section.picture.area_mm2 for section in sections])
         depths, found = np.array([section.depth_mm for section in sections]), []
         centres = np.linspace(self.depths[0], self.depths[-1], 3 * _CUTS)
@@ -89,14 +89,17 @@ class Profile:
         return max(found)
 
     def locate_stack(
-        self, sections: Sequence[Mounted], maps: Sequence[SectionMap], rivals: Mapping[str, Reference] | None = None
+        self,
+        sections: Sequence[MountedSection],
+        maps: Sequence[SectionMap],
+        rivals: Mapping[str, ReferenceVolume] | None = None,
     ) -> tuple[Array, str | None]:
         """A first matrix from an aligned stack's stage to the reference, and how it would fit clearly better.
 
         That may be upside down, in reverse order, or on one of the `rivals`, which are named for the user.
         """
         probes, ways, found = spread_over(len(sections), _PROBES), {"": (self, 0), "upside down": (self, 180)}, {}
-        ways |= {name: (Profile(rival, self.axes), 0) for name, rival in (rivals or {}).items()}
+        ways |= {name: (ReferenceCuts(rival, self.axes), 0) for name, rival in (rivals or {}).items()}
         for way, (profile, degrees) in ways.items():
             rows = [profile._compare(sections[i].picture, [maps[i].matrix @ turn(degrees)]) for i in probes]
             for order, sign in (("", 1), ("in reverse order", -1)):
@@ -107,7 +110,7 @@ class Profile:
         to_world[:3, 3] = self.axes @ [told.offset_mm, *self.middle[1:]]
         return to_world, best if found[best].merit > told.merit + _CLEARLY_BETTER else None
 
-    def locate_loose(self, sections: Sequence[Mounted]) -> tuple[Extent, str | None]:
+    def locate_loose(self, sections: Sequence[MountedSection]) -> tuple[Extent, str | None]:
         """The same for sections of this very brain, which may lie any way round but are as far apart as is stated."""
         probes = [sections[i] for i in spread_over(len(sections), _PROBES // 2)]
         poses = [turn(degrees, mirror=mirror) for degrees in range(0, 360, 10) for mirror in (False, True)]

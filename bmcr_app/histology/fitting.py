@@ -11,8 +11,17 @@ from scipy import linalg, sparse
 
 from bmcr_app.core.geometry import Array
 from bmcr_app.histology.placement import SectionMap
-from bmcr_app.histology.planes import Mounted, Picture, Plane, angle_of, centroid_on, node_weights, shift, turn
-from bmcr_app.histology.similarity import Likeness, Target, slopes, soften
+from bmcr_app.histology.planes import (
+    MountedSection,
+    Plane,
+    SectionLayers,
+    angle_of,
+    centroid_on,
+    node_weights,
+    shift,
+    turn,
+)
+from bmcr_app.histology.similarity import LocalCorrelation, Target, slopes, soften
 
 UPRIGHT_DEGREES = 50
 """A section that is turned further than this was not mounted as the orientation says."""
@@ -22,12 +31,12 @@ _TRIAL_STIFFNESS = 4.0
 _LEAST_AREA = 0.3  # no cell of a section is squeezed to less
 
 
-class Fit:
+class SectionFit:
     """One section and its targets on one plane."""
 
-    def __init__(self, picture: Picture, targets: Sequence[Target], plane: Plane) -> None:
+    def __init__(self, picture: SectionLayers, targets: Sequence[Target], plane: Plane) -> None:
         self.picture, self.plane = picture, plane
-        self._likenesses = [Likeness(target, plane) for target in targets]
+        self._likenesses = [LocalCorrelation(target, plane) for target in targets]
         self._layers = slice(1, 1 + max(target.layer for target in targets))
 
     def _images(self, where: SectionMap) -> list[Array]:
@@ -126,15 +135,17 @@ def _plate(shape: tuple[int, ...]) -> tuple[sparse.csr_array, Array]:
     return plate, bands
 
 
-def move(picture: Picture, targets: Sequence[Target], planes: Sequence[Plane], where: SectionMap) -> SectionMap:
+def register_rigid(
+    picture: SectionLayers, targets: Sequence[Target], planes: Sequence[Plane], where: SectionMap
+) -> SectionMap:
     """Fit rigidly on some planes, of which the finest is the first."""
     for plane in reversed(planes):
-        where = Fit(picture, targets, plane).moved(where, 8)
+        where = SectionFit(picture, targets, plane).moved(where, 8)
     return where
 
 
-def bend(
-    picture: Picture,
+def register_deformable(
+    picture: SectionLayers,
     targets: Sequence[Target],
     planes: Sequence[Plane],
     where: SectionMap,
@@ -142,37 +153,37 @@ def bend(
     steps: int = 4,
 ) -> SectionMap:
     for plane in reversed(planes):
-        where = Fit(picture, targets, plane).bent(where, steps, stiffness)
+        where = SectionFit(picture, targets, plane).bent(where, steps, stiffness)
     return where
 
 
 @dataclass(frozen=True)
-class Pose:
+class SectionPose:
     where: SectionMap
     score: float
 
 
-def _searching(picture: Picture, targets: Sequence[Target], plane: Plane) -> list[Fit]:
+def _searching(picture: SectionLayers, targets: Sequence[Target], plane: Plane) -> list[SectionFit]:
     """Fits on the two coarsest planes that still show the section."""
     usable = [one for one in plane.levels if picture.area_mm2 > 60 * one.step_mm**2] or [plane]
-    return [Fit(picture, targets, usable[max(len(usable) - i, 0)]) for i in (1, 2)]
+    return [SectionFit(picture, targets, usable[max(len(usable) - i, 0)]) for i in (1, 2)]
 
 
-def score_pose(picture: Picture, targets: Sequence[Target], plane: Plane, where: SectionMap) -> float:
+def score_pose(picture: SectionLayers, targets: Sequence[Target], plane: Plane, where: SectionMap) -> float:
     """What `search_pose` would score a pose at."""
     coarse, finer = _searching(picture, targets, plane)
     return finer.score(finer.bent(finer.moved(coarse.moved(where, 8), 4), 2, _TRIAL_STIFFNESS))
 
 
 def search_pose(
-    section: Mounted,
+    section: MountedSection,
     targets: Sequence[Target],
     plane: Plane,
     *,
     mirror: bool = False,
     growth: float = 1.0,
     turn_margin: float = 1.15,
-) -> Pose:
+) -> SectionPose:
     """The best rigid fit at any turn. One that is far from upright must be `turn_margin` times better to be believed.
 
     Towards the poles each section is smaller than the last, and would fit best askew, edge to edge. So it is also
@@ -199,13 +210,13 @@ def search_pose(
             finalists.append((merit(where, finer.score(where)), where, matrix))
     finalists.sort(key=lambda finalist: -finalist[0])
     poses = [
-        Pose(replace(where, matrix=matrix), finer.score(finer.bent(where, 2, _TRIAL_STIFFNESS)))
+        SectionPose(replace(where, matrix=matrix), finer.score(finer.bent(where, 2, _TRIAL_STIFFNESS)))
         for rough, where, matrix in finalists[:4]
         if rough >= 0.8 * finalists[0][0]
     ]
     return max(poses, key=lambda pose: merit(pose.where, pose.score))
 
 
-def speck_margin(section: Mounted, plane: Plane) -> float:
+def speck_margin(section: MountedSection, plane: Plane) -> float:
     """The specks at either end of a brain fit any way round, so more is asked of them."""
     return 100 * plane.step_mm**2 / section.picture.area_mm2

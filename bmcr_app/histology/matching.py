@@ -9,13 +9,13 @@ from functools import lru_cache
 import numpy as np
 
 from bmcr_app.core.geometry import Array
-from bmcr_app.histology.extent import Profile
-from bmcr_app.histology.fitting import Fit, Pose, bend, search_pose
+from bmcr_app.histology.extent import ReferenceCuts
+from bmcr_app.histology.fitting import SectionFit, SectionPose, register_deformable, search_pose
 from bmcr_app.histology.placement import SectionMap, stage_axes
-from bmcr_app.histology.planes import Mounted, Picture, Plane
+from bmcr_app.histology.planes import MountedSection, Plane, SectionLayers
+from bmcr_app.histology.quality import FACE_DOWN, MISPLACED, score_sections
 from bmcr_app.histology.reconstruction import Reconstruction
-from bmcr_app.histology.reference import Reference
-from bmcr_app.histology.review import FACE_DOWN, MISPLACED, judge
+from bmcr_app.histology.reference import ReferenceVolume
 from bmcr_app.histology.settings import HistologySettings
 from bmcr_app.histology.similarity import Target
 from bmcr_app.histology.volumes import usual_gap
@@ -29,12 +29,14 @@ _SUPPLENESS = 0.5  # the same tissue is seen twice, so the images deserve more t
 class Partner:
     """An earlier picture of the same section, which has been placed: its backlit image, for a Nissl one."""
 
-    picture: Picture
+    picture: SectionLayers
     where: SectionMap
 
 
 class _Matcher:
-    def __init__(self, reference: Reference, orientation: str, depths: Array, settings: HistologySettings) -> None:
+    def __init__(
+        self, reference: ReferenceVolume, orientation: str, depths: Array, settings: HistologySettings
+    ) -> None:
         self.reference, self.depths, self.settings = reference, depths, settings
         self.stiffness, self._to_world = _SUPPLENESS * settings.stiffness, np.eye(4)
         self._to_world[:3, :3] = stage_axes(orientation)
@@ -49,16 +51,18 @@ class _Matcher:
     def slot_at(self, depth_mm: float) -> int:
         return int(np.abs(self.depths - depth_mm).argmin())
 
-    def targets(self, section: Mounted, slot: int) -> list[Target]:
+    def targets(self, section: MountedSection, slot: int) -> list[Target]:
         layers = range(1, min(len(section.picture.layers), len(self.reference.layers)))
         return [Target(self._cut(slot, layer), layer=layer, same_contrast=layer == 2) for layer in layers]
 
-    def _tried(self, section: Mounted, where: SectionMap, slot: int, level: int, *, bending: bool) -> Pose:
-        fit = Fit(section.picture, self.targets(section, slot), self.plane.level(level))
+    def _tried(
+        self, section: MountedSection, where: SectionMap, slot: int, level: int, *, bending: bool
+    ) -> SectionPose:
+        fit = SectionFit(section.picture, self.targets(section, slot), self.plane.level(level))
         where = fit.bent(where, 2, self.stiffness) if bending else fit.moved(where, 2)
-        return Pose(replace(where, depth_mm=float(self.depths[slot])), fit.score(where))
+        return SectionPose(replace(where, depth_mm=float(self.depths[slot])), fit.score(where))
 
-    def search(self, section: Mounted, expected_mm: float, *, mirror: bool) -> Pose:
+    def search(self, section: MountedSection, expected_mm: float, *, mirror: bool) -> SectionPose:
         """The best plane and bend for one side up. A rigid fit picks out some planes, and bending decides."""
         start = self.slot_at(expected_mm)
         window = np.flatnonzero(np.abs(self.depths - self.depths[start]) <= self.settings.plane_search_mm + 1e-6)
@@ -69,40 +73,44 @@ class _Matcher:
         scanned = [self._tried(section, where, slot, 2, bending=False) for slot in window[:: len(window) // 9 + 1]]
         where = max(scanned, key=lambda pose: pose.score).where
         targets, levels = self.targets(section, self.slot_at(where.depth_mm)), [self.plane.level(i) for i in (1, 2)]
-        where = bend(section.picture, targets, levels, where, self.stiffness, 3)
+        where = register_deformable(section.picture, targets, levels, where, self.stiffness, 3)
         return self.climb(section, where, window, 1)
 
-    def climb(self, section: Mounted, where: SectionMap, window: Array, level: int) -> Pose:
+    def climb(self, section: MountedSection, where: SectionMap, window: Array, level: int) -> SectionPose:
         """Step from plane to plane while that helps. Each is tried from the same bend, to give none a head start."""
-        slot, tried = self.slot_at(where.depth_mm), dict[int, Pose]()
+        slot, tried = self.slot_at(where.depth_mm), dict[int, SectionPose]()
         while fresh := [one for one in (slot - 1, slot, slot + 1) if one in window and one not in tried]:
             tried |= {one: self._tried(section, where, one, level, bending=True) for one in fresh}
             slot = max(tried, key=lambda one: tried[one].score)
         return tried[slot]
 
-    def with_partner(self, section: Mounted, where: SectionMap, partner: Partner, levels: Sequence[int]) -> Pose:
+    def with_partner(
+        self, section: MountedSection, where: SectionMap, partner: Partner, levels: Sequence[int]
+    ) -> SectionPose:
         seen = partner.picture.seen(partner.where, self.plane, slice(1, 2))[0]
         targets = [Target(seen), *self.targets(section, self.slot_at(partner.where.depth_mm))]
-        where = bend(section.picture, targets, [self.plane.level(i) for i in levels], where, self.stiffness, 3)
-        score = Fit(section.picture, targets, self.plane.level(levels[0])).score(where)
-        return Pose(replace(where, depth_mm=partner.where.depth_mm), score)
+        where = register_deformable(
+            section.picture, targets, [self.plane.level(i) for i in levels], where, self.stiffness, 3
+        )
+        score = SectionFit(section.picture, targets, self.plane.level(levels[0])).score(where)
+        return SectionPose(replace(where, depth_mm=partner.where.depth_mm), score)
 
-    def finish(self, section: Mounted, where: SectionMap, partner: Partner | None) -> SectionMap:
+    def finish(self, section: MountedSection, where: SectionMap, partner: Partner | None) -> SectionMap:
         if partner:
             return self.with_partner(section, where, partner, [0]).where
         slot = self.slot_at(where.depth_mm)
         if self.settings.plane_search_mm:
             where = self.climb(section, where, np.arange(max(slot - 2, 0), min(slot + 3, len(self.depths))), 0).where
         targets = self.targets(section, self.slot_at(where.depth_mm))
-        return bend(section.picture, targets, [self.plane], where, self.stiffness, 3)
+        return register_deformable(section.picture, targets, [self.plane], where, self.stiffness, 3)
 
 
-def _both_sides(matcher: _Matcher, sections: Sequence[Mounted], offset_mm: float) -> list[list[Pose]]:
+def _both_sides(matcher: _Matcher, sections: Sequence[MountedSection], offset_mm: float) -> list[list[SectionPose]]:
     """Each section's best fit face up and, if that is in doubt, face down.
 
     From the middle outward, each is sought where those before it suggest. So a slip in the numbering is followed.
     """
-    found: dict[int, list[Pose]] = {}
+    found: dict[int, list[SectionPose]] = {}
     middle = len(sections) // 2
     for run in (range(middle, len(sections)), range(middle - 1, -1, -1)):
         offsets = [offset_mm] * 2
@@ -114,9 +122,9 @@ def _both_sides(matcher: _Matcher, sections: Sequence[Mounted], offset_mm: float
     return [found[index] for index in range(len(sections))]
 
 
-def match(
-    sections: Sequence[Mounted],
-    reference: Reference,
+def match_sections(
+    sections: Sequence[MountedSection],
+    reference: ReferenceVolume,
     orientation: str,
     depths: Array,
     settings: HistologySettings,
@@ -127,7 +135,7 @@ def match(
     A section is taken to lie like most of the others, unless it fits clearly better on its other side.
     """
     matcher = _Matcher(reference, orientation, depths, settings)
-    extent, doubt = Profile(reference, stage_axes(orientation)).locate_loose(sections)
+    extent, doubt = ReferenceCuts(reference, stage_axes(orientation)).locate_loose(sections)
     sized = [replace(one, upright=one.upright @ np.diag([1 / extent.growth] * 2 + [1])) for one in sections]
     sides = _both_sides(matcher, sized, extent.offset_mm)
     gap, twins = usual_gap(np.array([one.depth_mm for one in sections]), 1.0), list[Partner | None]()
@@ -144,9 +152,9 @@ def match(
     for section, poses, gain, twin in zip(sized, sides, gains ** (1 - 2 * usual), twins, strict=True):
         maps.append(matcher.finish(section, poses[(usual ^ int(gain > _MIRROR_MARGIN)) % len(poses)].where, twin))
         targets = matcher.targets(section, matcher.slot_at(maps[-1].depth_mm))
-        scores.append(Fit(section.picture, targets, matcher.plane.level(1)).score(maps[-1]))
+        scores.append(SectionFit(section.picture, targets, matcher.plane.level(1)).score(maps[-1]))
         doubts.append([FACE_DOWN] * bool(_MIRROR_DOUBT < gain <= _MIRROR_MARGIN))
     for index in np.flatnonzero(np.diff([where.depth_mm for where in maps]) <= 0):
         for own in doubts[index : index + 2]:
             own += [MISPLACED] * (MISPLACED not in own)
-    return Reconstruction(maps, judge(sections, maps, np.array(scores), doubts), doubt=doubt)
+    return Reconstruction(maps, score_sections(sections, maps, np.array(scores), doubts), doubt=doubt)

@@ -120,14 +120,14 @@ def tracer_for_comparing(signal: Array, mask: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Picture:
+class SectionLayers:
     """Layers of one section, (layer, row, column), in coordinates of mm from the middle of its image."""
 
     layers: Array
     pixel_mm: Array
-    _reduced: dict[float, Picture] = field(default_factory=dict)
+    _reduced: dict[float, SectionLayers] = field(default_factory=dict)
 
-    def reduced(self, step_mm: float) -> Picture:
+    def reduced(self, step_mm: float) -> SectionLayers:
         """Area averages at about that pixel size."""
         if step_mm < 1.2 * self.pixel_mm.min():
             return self
@@ -135,7 +135,7 @@ class Picture:
             shape = np.array(self.layers.shape[1:])
             rows, columns = np.clip(np.rint(shape * self.pixel_mm / step_mm), 1, shape).astype(int).tolist()
             layers = [cv2.resize(layer, (columns, rows), interpolation=cv2.INTER_AREA) for layer in self.layers]
-            self._reduced[step_mm] = Picture(np.array(layers), self.pixel_mm * shape / (rows, columns))
+            self._reduced[step_mm] = SectionLayers(np.array(layers), self.pixel_mm * shape / (rows, columns))
         return self._reduced[step_mm]
 
     def seen(self, where: SectionMap, plane: Plane, layers: slice = slice(None)) -> Array:
@@ -169,7 +169,7 @@ def centroid_on(plane: Plane, weights: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Mounted:
+class MountedSection:
     """A section to be aligned. Its picture's layers are the mask, the anatomy, and perhaps a tracer.
 
     `upright` is the matrix that shows it the right way up, as far as is known. If `may_mirror`, that is in doubt.
@@ -177,6 +177,6 @@ class Mounted:
 
     number: int
     depth_mm: float
-    picture: Picture
+    picture: SectionLayers
     upright: Array
     may_mirror: bool = True

@@ -9,13 +9,13 @@ import numpy as np
 
 from bmcr_app.core.geometry import Array, apply_affine
 from bmcr_app.histology import stacking, template_fit
-from bmcr_app.histology.coregistration import Sector, Warp, refine
-from bmcr_app.histology.extent import Profile
-from bmcr_app.histology.fitting import move, search_pose
+from bmcr_app.histology.coregistration import Sector, StackWarp, refine_warp
+from bmcr_app.histology.extent import ReferenceCuts
+from bmcr_app.histology.fitting import register_rigid, search_pose
 from bmcr_app.histology.placement import SectionMap, stage_axes
-from bmcr_app.histology.planes import Mounted, Plane, shift
-from bmcr_app.histology.reference import Reference
-from bmcr_app.histology.review import Verdict, judge_stack
+from bmcr_app.histology.planes import MountedSection, Plane, shift
+from bmcr_app.histology.quality import SectionQuality, score_stack
+from bmcr_app.histology.reference import ReferenceVolume
 from bmcr_app.histology.settings import HistologySettings
 from bmcr_app.histology.similarity import Target
 from bmcr_app.spaces.transforms import TransformPair
@@ -28,13 +28,13 @@ class Reconstruction:
     """A map and a verdict for each section. `to_world` is the affine fit, from the stage to the template's RAS."""
 
     maps: Sequence[SectionMap]
-    verdicts: Sequence[Verdict]
+    verdicts: Sequence[SectionQuality]
     to_world: Array | None = None
     doubt: str | None = None
     """How the series would fit the template clearly better, if it would."""
 
 
-def _plane_for(sections: Sequence[Mounted], pixels_across: int) -> Plane:
+def _plane_for(sections: Sequence[MountedSection], pixels_across: int) -> Plane:
     """Room for the largest sections, which may lie turned, and for the brain's curves."""
     length = np.percentile([np.ptp(section.picture.tissue_mm, axis=0).max() for section in sections], 95)
     step = max(length / pixels_across, min(section.picture.pixel_mm.min() for section in sections))
@@ -42,38 +42,40 @@ def _plane_for(sections: Sequence[Mounted], pixels_across: int) -> Plane:
 
 
 def reconstruct(
-    sections: Sequence[Mounted],
+    sections: Sequence[MountedSection],
     orientation: str,
     settings: HistologySettings,
-    template: Reference | None = None,
+    template: ReferenceVolume | None = None,
     *,
     one_hemisphere: bool = False,
-    rivals: Mapping[str, Reference] | None = None,
+    rivals: Mapping[str, ReferenceVolume] | None = None,
 ) -> Reconstruction:
     """Align sections, given by rising depth. A template gives the stack its course; it must show the same hemispheres.
 
     Only a section of one hemisphere shows for certain that it lies face down, so only those are turned over.
     `rivals` are other parts of the template, which a mistaken user's sections might show.
     """
-    stack = stacking.chain(sections, _plane_for(sections, settings.pixels_across), mirror=one_hemisphere)
+    stack = stacking.align_sequentially(sections, _plane_for(sections, settings.pixels_across), mirror=one_hemisphere)
     stack.review()
-    stacking.settle(stack, [stack.plane.level(1)])
+    stacking.align_to_neighbours(stack, [stack.plane.level(1)])
     if template is None:
         stacking.keep_curves(stack)
         stack = stacking.tightened(sections, stack.maps, stack.plane.step_mm)
         for level in _schedule(settings.smoothing_rounds, len(stack)):
-            stacking.smooth(stack, stack.plane.level(level), settings.stiffness)
-        return Reconstruction(stack.maps, judge_stack(stack))
-    profile = Profile(template, stage_axes(orientation))
+            stacking.deform_to_neighbours(stack, stack.plane.level(level), settings.stiffness)
+        return Reconstruction(stack.maps, score_stack(stack))
+    profile = ReferenceCuts(template, stage_axes(orientation))
     first, doubt = profile.locate_stack(sections, stack.maps, rivals)
     maps, to_world = template_fit.fit_affine(stack, template, first)
     stack = stacking.tightened(sections, maps, stack.plane.step_mm)
-    warp = Warp.around(stack, to_world)
+    warp = StackWarp.around(stack, to_world)
     for level in _schedule(settings.smoothing_rounds, len(stack)):
         plane = stack.plane.level(level)
-        warp = refine(stack, template, warp, stack.plane.level(max(level, 1)), 2, settings.stiffness)
-        stacking.smooth(stack, plane, settings.stiffness, warp.guide(stack, template, plane, _TEMPLATE_WEIGHT))
-    return Reconstruction(stack.maps, judge_stack(stack), to_world, doubt)
+        warp = refine_warp(stack, template, warp, stack.plane.level(max(level, 1)), 2, settings.stiffness)
+        stacking.deform_to_neighbours(
+            stack, plane, settings.stiffness, warp.guide(stack, template, plane, _TEMPLATE_WEIGHT)
+        )
+    return Reconstruction(stack.maps, score_stack(stack), to_world, doubt)
 
 
 def _schedule(rounds: int, sections: int) -> list[int]:
@@ -82,11 +84,11 @@ def _schedule(rounds: int, sections: int) -> list[int]:
 
 
 def coregister(
-    sections: Sequence[Mounted],
+    sections: Sequence[MountedSection],
     maps: Sequence[SectionMap],
     orientation: str,
     settings: HistologySettings,
-    template: Reference,
+    template: ReferenceVolume,
     to_world: Array | None = None,
     sectors: Sequence[Sector] = (),
 ) -> TransformPair:
@@ -95,16 +97,16 @@ def coregister(
     stack = stacking.tightened(sections, maps, roomy.step_mm)
     if to_world is None:
         to_world = _affine_of(stack, roomy, template, stage_axes(orientation))
-    warp = Warp.around(stack, to_world)
+    warp = StackWarp.around(stack, to_world)
     for level, steps in ((3, 6 * bool(sectors)), (2, 5), (1, 5), (0, 3)):
-        warp = refine(stack, template, warp, stack.plane.level(level), steps, settings.stiffness, sectors)
+        warp = refine_warp(stack, template, warp, stack.plane.level(level), steps, settings.stiffness, sectors)
     return warp.transforms(orientation)
 
 
-def _affine_of(stack: stacking.Stack, roomy: Plane, template: Reference, axes: Array) -> Array:
+def _affine_of(stack: stacking.AlignedStack, roomy: Plane, template: ReferenceVolume, axes: Array) -> Array:
     """The affine fit of sections that must stay where they are: that of a copy, whose sections may move."""
-    copy = stacking.Stack(stack.sections, roomy, [replace(where, bend=0 * where.bend) for where in stack.maps])
-    first = Profile(template, axes).locate_stack(copy.sections, copy.maps)[0]
+    copy = stacking.AlignedStack(stack.sections, roomy, [replace(where, bend=0 * where.bend) for where in stack.maps])
+    first = ReferenceCuts(template, axes).locate_stack(copy.sections, copy.maps)[0]
     moved, to_world = template_fit.fit_affine(copy, template, first)
     ends = []
     for maps in (stack.maps, moved):
@@ -114,10 +116,10 @@ def _affine_of(stack: stacking.Stack, roomy: Plane, template: Reference, axes: A
     return np.vstack([fitted.T, [0, 0, 0, 1]])
 
 
-def beside(section: Mounted, other: Mounted, where: SectionMap) -> SectionMap:
+def beside(section: MountedSection, other: MountedSection, where: SectionMap) -> SectionMap:
     """The map that lays a section rigidly on another, which `where` has placed."""
     plane = _plane_for([other], 128)
     start = plane.unbent(0, shift(other.picture.centroid_mm) @ other.upright)
     targets = [Target(other.picture.seen(start, plane)[1], same_contrast=True)]
-    found = move(section.picture, targets, [plane], search_pose(section, targets, plane).where)
+    found = register_rigid(section.picture, targets, [plane], search_pose(section, targets, plane).where)
     return replace(where, matrix=found.matrix @ np.linalg.solve(start.matrix, where.matrix))

@@ -63,7 +63,7 @@ def is_halved_by(mask: Volume, midline_mm: float) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class Reference:
+class ReferenceVolume:
     """Layers like those of a section's picture: the mask, the anatomy and perhaps a tracer.
 
     If it is `sectioned`, its first axis runs through real planes, which are never averaged together.
@@ -74,7 +74,9 @@ class Reference:
     _reduced: dict[tuple[int, float], Volume] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, mask: Volume, image: Volume, tracer: Volume | None = None, *, sectioned: bool = False) -> Reference:
+    def of(
+        cls, mask: Volume, image: Volume, tracer: Volume | None = None, *, sectioned: bool = False
+    ) -> ReferenceVolume:
         """From volumes on one grid."""
         box = bounding_box(mask.data, 3)
         inside = mask.crop(box).with_data(mask.data[box].astype(np.float32))

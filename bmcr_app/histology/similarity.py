@@ -44,7 +44,7 @@ class Target:
     same_contrast: bool = False
 
 
-class Likeness:
+class LocalCorrelation:
     """Compares images with a target on one plane."""
 
     def __init__(self, target: Target, plane: Plane) -> None:

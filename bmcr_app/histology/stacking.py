@@ -8,9 +8,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bmcr_app.core.geometry import Array
-from bmcr_app.histology.fitting import UPRIGHT_DEGREES, Fit, bend, least_area, move, search_pose, speck_margin
+from bmcr_app.histology.fitting import (
+    UPRIGHT_DEGREES,
+    SectionFit,
+    least_area,
+    register_deformable,
+    register_rigid,
+    search_pose,
+    speck_margin,
+)
 from bmcr_app.histology.placement import SectionMap
-from bmcr_app.histology.planes import Mounted, Plane, angle_of, shift, turn
+from bmcr_app.histology.planes import MountedSection, Plane, angle_of, shift, turn
 from bmcr_app.histology.similarity import Target
 from bmcr_app.histology.volumes import extent_on_plane
 
@@ -25,10 +33,10 @@ _SHARED_BY = 4  # sections: the standard deviation of the run over which a bend 
 
 
 @dataclass(eq=False)
-class Stack:
+class AlignedStack:
     """Sections by rising depth, with their maps and how they then look on the plane."""
 
-    sections: Sequence[Mounted]
+    sections: Sequence[MountedSection]
     plane: Plane
     maps: list[SectionMap]
 
@@ -68,7 +76,7 @@ class Stack:
         plane, targets = self.plane.level(1), map(guide or self.neighbours, range(len(self)))
         return np.array(
             [
-                Fit(section.picture, own, plane).score(where) if own else np.nan
+                SectionFit(section.picture, own, plane).score(where) if own else np.nan
                 for section, where, own in zip(self.sections, self.maps, targets, strict=True)
             ]
         )
@@ -85,16 +93,16 @@ def relative_to_neighbours(values: Array, reach: int = 4) -> Array:
     return values / np.maximum(usual, 1e-9)
 
 
-def is_mirrored(section: Mounted, where: SectionMap) -> bool:
+def is_mirrored(section: MountedSection, where: SectionMap) -> bool:
     return bool(np.linalg.det(section.upright) * np.linalg.det(where.matrix) < 0)
 
 
-def is_as_mounted(section: Mounted, where: SectionMap) -> bool:
+def is_as_mounted(section: MountedSection, where: SectionMap) -> bool:
     degrees = angle_of(np.linalg.solve(section.upright, where.matrix))
     return not is_mirrored(section, where) and abs(degrees) <= UPRIGHT_DEGREES
 
 
-def _pose_among(stack: Stack, index: int, others: Sequence[int], *, mirror: bool) -> SectionMap:
+def _pose_among(stack: AlignedStack, index: int, others: Sequence[int], *, mirror: bool) -> SectionMap:
     """The rigid fit of a section to others, of which the first is the nearest."""
     section, targets, plane = stack.sections[index], stack.blend(index, others), stack.plane
     area = np.average([stack.sections[i].picture.area_mm2 for i in others[:2]], weights=(3, 1)[: len(others)])
@@ -108,19 +116,19 @@ def _pose_among(stack: Stack, index: int, others: Sequence[int], *, mirror: bool
     return pose.where
 
 
-def _lies_like_its_neighbours(stack: Stack, index: int, *, mirror: bool) -> bool:
+def _lies_like_its_neighbours(stack: AlignedStack, index: int, *, mirror: bool) -> bool:
     """A chain must not begin with a section that lies turned or face down: all others would then seem to."""
     others = [i for i in (index - 2, index - 1, index + 1, index + 2) if 0 <= i < len(stack)]
     alike = [is_as_mounted(stack.sections[i], _pose_among(stack, i, [index], mirror=mirror)) for i in others]
     return 2 * sum(alike) > len(alike)
 
 
-def chain(sections: Sequence[Mounted], plane: Plane, *, mirror: bool) -> Stack:
+def align_sequentially(sections: Sequence[MountedSection], plane: Plane, *, mirror: bool) -> AlignedStack:
     """Align each section rigidly to those before it, from a large one outward.
 
     With `mirror`, sections that lie face down are turned over. Most are taken to be mounted as they should be.
     """
-    stack = Stack(
+    stack = AlignedStack(
         sections, plane, [plane.unbent(s.depth_mm, shift(s.picture.centroid_mm) @ s.upright) for s in sections]
     )
     areas = np.array([section.picture.area_mm2 for section in sections])
@@ -139,7 +147,7 @@ def chain(sections: Sequence[Mounted], plane: Plane, *, mirror: bool) -> Stack:
     return stack
 
 
-def _turns(stack: Stack) -> Array:
+def _turns(stack: AlignedStack) -> Array:
     """The degrees by which each section was turned from how it was mounted."""
     matrices = [np.linalg.solve(s.upright, m.matrix) for s, m in zip(stack.sections, stack.maps, strict=True)]
     return np.array([angle_of(matrix) for matrix in matrices])
@@ -149,7 +157,7 @@ def _wrapped(degrees: Array) -> Array:
     return (degrees + 180) % 360 - 180
 
 
-def _follow_majority(stack: Stack) -> None:
+def _follow_majority(stack: AlignedStack) -> None:
     """The section that the chain began with may itself lie turned or face down."""
     mirrored = np.array([is_mirrored(s, m) for s, m in zip(stack.sections, stack.maps, strict=True)])
     if mirrored.mean() > 0.5:
@@ -182,7 +190,7 @@ def _robust_trend(values: Array, depths: Array, width_mm: float) -> Array:
     return slow
 
 
-def keep_curves(stack: Stack) -> None:
+def keep_curves(stack: AlignedStack) -> None:
     """Undo the slow part of the alignment, which would straighten a curved brain as it does a sliced banana.
 
     Mounting errors are independent from one section to the next. So what many sections share is their real course.
@@ -196,14 +204,14 @@ def keep_curves(stack: Stack) -> None:
         stack.put(index, replace(where, matrix=matrix @ shift(slow[index])))
 
 
-def settle(stack: Stack, planes: Sequence[Plane], guide: Guide | None = None) -> None:
+def align_to_neighbours(stack: AlignedStack, planes: Sequence[Plane], guide: Guide | None = None) -> None:
     """Move each section rigidly between its neighbours."""
     for index, section in enumerate(stack.sections):
         if targets := stack.neighbours(index) + (guide(index) if guide else []):
-            stack.put(index, move(section.picture, targets, planes, stack.maps[index]))
+            stack.put(index, register_rigid(section.picture, targets, planes, stack.maps[index]))
 
 
-def smooth(stack: Stack, plane: Plane, stiffness: float, guide: Guide | None = None) -> None:
+def deform_to_neighbours(stack: AlignedStack, plane: Plane, stiffness: float, guide: Guide | None = None) -> None:
     """Bend each section towards its neighbours, once.
 
     Sections are distorted each on its own. A bend that a run of them shares is anatomy, and is taken back: left in,
@@ -211,18 +219,20 @@ def smooth(stack: Stack, plane: Plane, stiffness: float, guide: Guide | None = N
     """
     for index in [*range(0, len(stack), 2), *range(1, len(stack), 2)]:
         targets = stack.neighbours(index) + (guide(index) if guide else [])
-        stack.put(index, bend(stack.sections[index].picture, targets, [plane], stack.maps[index], stiffness, 2))
+        stack.put(
+            index, register_deformable(stack.sections[index].picture, targets, [plane], stack.maps[index], stiffness, 2)
+        )
     bends = np.array([where.bend for where in stack.maps])
     for index, own in enumerate(bends - trend(bends, stack.depths, _SHARED_BY * stack.gap_mm, stack.trust)):
         if least_area(own, stack.maps[index].step_mm) > 0.2:
             stack.put(index, replace(stack.maps[index], bend=own.astype(np.float32)))
 
 
-def tightened(sections: Sequence[Mounted], maps: Sequence[SectionMap], step_mm: float) -> Stack:
+def tightened(sections: Sequence[MountedSection], maps: Sequence[SectionMap], step_mm: float) -> AlignedStack:
     """Placed sections on a plane that is no larger than they need. Maps without bends get a lattice that spans it."""
     corners = np.concatenate([extent_on_plane(m, s.picture.tissue_mm) for s, m in zip(sections, maps, strict=True)])
     low, high = corners.min(axis=0), corners.max(axis=0)
     plane = Plane.covering(high - low + 0.1 * (high - low).max() + 8 * step_mm, step_mm, (low + high) / 2)
-    stack = Stack(sections, plane, [m if m.bend.any() else plane.unbent(m.depth_mm, m.matrix) for m in maps])
+    stack = AlignedStack(sections, plane, [m if m.bend.any() else plane.unbent(m.depth_mm, m.matrix) for m in maps])
     stack.review()
     return stack

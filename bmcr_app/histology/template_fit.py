@@ -9,17 +9,17 @@ import numpy as np
 
 from bmcr_app.core.geometry import Array
 from bmcr_app.histology.extent import spread_over
-from bmcr_app.histology.fitting import Fit, score_pose, search_pose
+from bmcr_app.histology.fitting import SectionFit, score_pose, search_pose
 from bmcr_app.histology.placement import SectionMap
 from bmcr_app.histology.planes import Plane, angle_of, centroid_on, shift, turn
-from bmcr_app.histology.reference import Reference
-from bmcr_app.histology.similarity import Likeness, Target, slopes, soften
-from bmcr_app.histology.stacking import Guide, Stack, is_as_mounted, settle, trend
+from bmcr_app.histology.reference import ReferenceVolume
+from bmcr_app.histology.similarity import LocalCorrelation, Target, slopes, soften
+from bmcr_app.histology.stacking import AlignedStack, Guide, align_to_neighbours, is_as_mounted, trend
 
 _WITNESSES = 40
 
 
-def _follow_cuts(stack: Stack, reference: Reference, to_world: Array) -> None:
+def _follow_cuts(stack: AlignedStack, reference: ReferenceVolume, to_world: Array) -> None:
     """Give the stack the reference's course, by the slow part of the distances between their centroids."""
     plane = stack.plane.levels[-1]
     cuts = [reference.cut(to_world, depth, plane, 0) for depth in stack.depths]
@@ -33,11 +33,13 @@ def _follow_cuts(stack: Stack, reference: Reference, to_world: Array) -> None:
         stack.put(index, replace(stack.maps[index], matrix=stack.maps[index].matrix @ shift(slow)))
 
 
-def _slow_mm(stack: Stack) -> float:
+def _slow_mm(stack: AlignedStack) -> float:
     return max(float(np.ptp(stack.depths)) / 25, stack.gap_mm)
 
 
-def _affine_step(stack: Stack, reference: Reference, to_world: Array, plane: Plane, witnesses: Sequence[int]) -> Array:
+def _affine_step(
+    stack: AlignedStack, reference: ReferenceVolume, to_world: Array, plane: Plane, witnesses: Sequence[int]
+) -> Array:
     """One Gauss-Newton step for the cuts' depth, spacing, two tilts, two scales and shear.
 
     Each section's own shift and turn are solved for alongside, or the two halves of the alternation would crawl.
@@ -49,7 +51,7 @@ def _affine_step(stack: Stack, reference: Reference, to_world: Array, plane: Pla
         before, after = (soften(reference.cut(to_world, depth + h * plane.step_mm, plane)) for h in (-0.4, 0.4))
         cut, deeper = (before + after) / 2, (after - before) / (0.8 * plane.step_mm)
         image = section.picture.seen(stack.maps[index], plane, slice(1, 2))[0]
-        gain, fading = Likeness(Target(image, float(stack.trust[index])), plane).pull(cut)
+        gain, fading = LocalCorrelation(Target(image, float(stack.trust[index])), plane).pull(cut)
         down, across = slopes(cut, plane.step_mm)
         u, v = y / length, x / length
         shared = [
@@ -79,15 +81,15 @@ def _affine_step(stack: Stack, reference: Reference, to_world: Array, plane: Pla
     return to_world @ change
 
 
-def cuts_of(stack: Stack, reference: Reference, to_world: Array, plane: Plane) -> Guide:
+def cuts_of(stack: AlignedStack, reference: ReferenceVolume, to_world: Array, plane: Plane) -> Guide:
     return lambda index: [Target(reference.cut(to_world, stack.depths[index], plane))]
 
 
-def _move_to_cuts(stack: Stack, guide: Guide, plane: Plane, indices: Sequence[int]) -> list[SectionMap]:
-    return [Fit(stack.sections[i].picture, guide(i), plane).moved(stack.maps[i], 4) for i in indices]
+def _move_to_cuts(stack: AlignedStack, guide: Guide, plane: Plane, indices: Sequence[int]) -> list[SectionMap]:
+    return [SectionFit(stack.sections[i].picture, guide(i), plane).moved(stack.maps[i], 4) for i in indices]
 
 
-def _move_together(stack: Stack, moved: Sequence[SectionMap], indices: Sequence[int]) -> None:
+def _move_together(stack: AlignedStack, moved: Sequence[SectionMap], indices: Sequence[int]) -> None:
     """Move all sections by the slow part of how some of them moved, so that neighbours stay aligned."""
     changes = [np.linalg.solve(stack.maps[i].matrix, where.matrix) for i, where in zip(indices, moved, strict=True)]
     values = np.array([[*change[:2, 2], angle_of(change)] for change in changes])
@@ -98,7 +100,7 @@ def _move_together(stack: Stack, moved: Sequence[SectionMap], indices: Sequence[
         stack.put(index, replace(where, matrix=where.matrix @ shift(np.array(by)) @ turn(degrees)))
 
 
-def _reconsider(stack: Stack, guide: Guide) -> None:
+def _reconsider(stack: AlignedStack, guide: Guide) -> None:
     """Put back the sections that were turned or flipped only to follow a neighbour, if the reference disagrees."""
     for index, section in enumerate(stack.sections):
         if not is_as_mounted(section, stack.maps[index]) and (targets := guide(index))[0].image.any():
@@ -107,7 +109,7 @@ def _reconsider(stack: Stack, guide: Guide) -> None:
                 stack.put(index, upright.where)
 
 
-def alternate(stack: Stack, reference: Reference, to_world: Array) -> Array:
+def alternate(stack: AlignedStack, reference: ReferenceVolume, to_world: Array) -> Array:
     """Fit the reference in 3D and the sections in 2D by turns, from coarse to fine. Returns the better matrix."""
     _follow_cuts(stack, reference, to_world)
     witnesses, levels = spread_over(len(stack), _WITNESSES), stack.plane.levels
@@ -118,7 +120,7 @@ def alternate(stack: Stack, reference: Reference, to_world: Array) -> Array:
             for _ in range(2):
                 to_world = _affine_step(stack, reference, to_world, plane, witnesses)
         _reconsider(stack, cuts_of(stack, reference, to_world, stack.plane))
-        settle(stack, [plane], cuts_of(stack, reference, to_world, plane))
+        align_to_neighbours(stack, [plane], cuts_of(stack, reference, to_world, plane))
     return to_world
 
 
@@ -137,7 +139,7 @@ def square_up(maps: Sequence[SectionMap], to_world: Array) -> tuple[list[Section
     return slid, to_world @ change
 
 
-def fit_affine(stack: Stack, reference: Reference, first: Array) -> tuple[list[SectionMap], Array]:
+def fit_affine(stack: AlignedStack, reference: ReferenceVolume, first: Array) -> tuple[list[SectionMap], Array]:
     """The sections' rigid maps, and the matrix from the stage to the reference, from a `first` guess at that."""
     to_world = alternate(stack, reference, first)
     return square_up(stack.maps, to_world)

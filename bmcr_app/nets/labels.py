@@ -13,8 +13,9 @@ from skimage.measure import label
 
 from bmcr_app.core.errors import DataError, MissingInputError
 from bmcr_app.core.geometry import Array
-from bmcr_app.io import images, tables
 from bmcr_app.io.files import list_folder
+from bmcr_app.io.images import raster
+from bmcr_app.io.tables import tabular
 from bmcr_app.nets.examples import ARTEFACT, BACKGROUND, TRACER, Example, make_examples
 from bmcr_app.nets.model import Model
 from bmcr_app.nets.sections import ImageFile, Source, by_stem
@@ -30,17 +31,17 @@ def find_labels(labels: Path, stems: Sequence[str]) -> dict[str, Path]:
     if labels.is_file() and len(stems) == 1:
         return {stems[0]: labels}
     return by_stem(
-        [path for path in list_folder(labels) if path.suffix.lower() in images.EXTENSIONS + tables.EXTENSIONS]
+        [path for path in list_folder(labels) if path.suffix.lower() in raster.EXTENSIONS + tabular.EXTENSIONS]
     )
 
 
 def _maps(path: Path, image: ImageFile) -> Iterator[Array]:
-    if path.suffix.lower() not in (*images.TIFF, ".png"):
+    if path.suffix.lower() not in (*raster.TIFF, ".png"):
         raise DataError(f"{path} cannot hold a map of labels. Save it as TIFF or PNG, which keep every value.")
     file = ImageFile.open(path)
     file.require_size_of(image)
     if path.suffix.lower() == ".png":
-        with images.reading(path), Image.open(path) as picture:
+        with raster.reading(path), Image.open(path) as picture:
             if picture.mode == "P":  # the classes are the indices, not the colours that show them
                 yield np.asarray(picture)
                 return
@@ -59,7 +60,7 @@ def _centres_of_mask(mask: Array, path: Path) -> Array:
 
 def _centres_of_table(path: Path, image: ImageFile) -> list[Array]:
     names = ("section", "row", "column")
-    table = tables.read_table(path, names if image.shape[0] > 1 else names[1:])
+    table = tabular.read_table(path, names if image.shape[0] > 1 else names[1:])
     sections = table.integers("section") if image.shape[0] > 1 else np.zeros(len(table), int)
     places = np.column_stack([sections, table.numbers("row"), table.numbers("column")])
     for row, axis in np.argwhere((places < -0.5) | (places > np.array(image.size) - (1, 0, 0)))[:1]:
@@ -76,7 +77,7 @@ def _read(path: Path, source: Source) -> dict[int, Array]:
         if not found:
             raise DataError(f"{path} has no pixel with the value 1, 2 or 3. {_CLASSES}")
         return found
-    if path.suffix.lower() in tables.EXTENSIONS:
+    if path.suffix.lower() in tabular.EXTENSIONS:
         centres = _centres_of_table(path, source.image)
     else:
         centres = [_centres_of_mask(mask, path) for mask in _maps(path, source.image)]

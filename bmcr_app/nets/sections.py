@@ -13,7 +13,16 @@ import tifffile
 from bmcr_app.core.errors import DataError, MissingInputError, UsageError
 from bmcr_app.core.geometry import Array
 from bmcr_app.io.files import split_extension
-from bmcr_app.io.images import EXTENSIONS, TIFF, ImageHeader, TiffPlanes, list_images, read_header, read_image, reading
+from bmcr_app.io.images.raster import (
+    EXTENSIONS,
+    TIFF,
+    ImageHeader,
+    TiffPlanes,
+    list_images,
+    read_header,
+    read_image,
+    reading,
+)
 from bmcr_app.nets.levels import Levels, levels_from_zero, levels_of_samples, thinned
 from bmcr_app.nets.model import Model
 

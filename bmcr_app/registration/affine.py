@@ -15,7 +15,7 @@ from scipy import linalg
 from torch import Tensor
 
 from bmcr_app.core.geometry import Array
-from bmcr_app.registration.inputs import Springs
+from bmcr_app.registration.inputs import LandmarkPenalty
 from bmcr_app.registration.lattice import box_sum, centres, gradient, sample_mm
 from bmcr_app.registration.pyramid import Image
 
@@ -75,14 +75,14 @@ def _patch_terms(patches: Patches, target: Image, table: Tensor, matrices: Array
     return score.double().cpu().numpy(), pull, (trust * gain**2)[..., None, None] * curvature
 
 
-def _spring_terms(springs: Springs, matrices: Array, slack_mm: float) -> tuple[Array, Array, Array]:
+def _landmark_terms(penalty: LandmarkPenalty, matrices: Array, slack_mm: float) -> tuple[Array, Array, Array]:
     """Cost, force and Hessian of the landmarks. Far from its partner one pulls steadily, so a slip does not rule."""
-    ends = np.c_[springs.source, np.ones(len(springs.source))]
-    misses = springs.target.T - matrices[:, :-1] @ ends.T
+    ends = np.c_[penalty.source, np.ones(len(penalty.source))]
+    misses = penalty.target.T - matrices[:, :-1] @ ends.T
     lengths = np.sqrt(1 + (misses**2).sum(axis=1) / slack_mm**2)
-    rates = 0.1 * springs.weight / (len(ends) * lengths * slack_mm**2)
+    rates = 0.1 * penalty.weight / (len(ends) * lengths * slack_mm**2)
     hessian = np.einsum("ij,kn,na,nb->kijab", np.eye(misses.shape[1]), rates, ends, ends)
-    return 0.2 * springs.weight * (lengths - 1).mean(axis=1), (misses * rates[:, None]) @ ends, hessian
+    return 0.2 * penalty.weight * (lengths - 1).mean(axis=1), (misses * rates[:, None]) @ ends, hessian
 
 
 def _generators(dimensions: int, freedom: str) -> Array:
@@ -108,7 +108,7 @@ def refine(
     freedom: str,
     iterations: int,
     scale: float = 1.0,
-    springs: Springs | None = None,
+    penalty: LandmarkPenalty | None = None,
 ) -> tuple[Array, Array]:
     """The best matrix that each start reaches, and its score: at most 1. `scale` is the expected ratio of sizes."""
     level = target.at(patches.spacing * scale)
@@ -125,9 +125,9 @@ def refine(
         hessian = (stiffness.flatten(2).double().cpu().numpy().mT @ outer).reshape(
             len(matrices), *stiffness.shape[2:], *generators.shape[1:]
         )
-        if springs is not None:
-            cost, spring_force, spring_hessian = _spring_terms(springs, matrices, slack_mm)
-            scores, force, hessian = scores - cost, force + spring_force, hessian + spring_hessian
+        if penalty is not None:
+            cost, landmark_force, landmark_hessian = _landmark_terms(penalty, matrices, slack_mm)
+            scores, force, hessian = scores - cost, force + landmark_force, hessian + landmark_hessian
         strain = _strain(matrices, scale)
         scores -= _STRAIN_PRIOR * (strain**2).sum(axis=(1, 2))
         better = scores > best_scores

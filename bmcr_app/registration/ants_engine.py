@@ -66,17 +66,17 @@ def run_ants(
     seed: int,
 ) -> tuple[Array, Tensor | None]:
     """The matrix and the field from source to target, beginning at the matrix `start`."""
-    dimensions, channel_weights, springs = len(source.shape), guides.channel_weights, guides.springs
+    dimensions, channel_weights, penalty = len(source.shape), guides.channel_weights, guides.penalty
     if min(*source.shape, *target.shape) < _THINNEST:
         raise DataError(f"The ants engine needs at least {_THINNEST} sections in a volume. Use the fast engine.")
     scale = np.linalg.det(start) ** (1 / dimensions)
     if np.prod(source.shape) > settings.effort * _MOST_VOXELS:
         spacing = (np.prod(source.extent) / (settings.effort * _MOST_VOXELS)) ** (1 / dimensions)
         source, target = source.at(spacing), target.at(spacing * scale)
-    if springs is not None:
+    if penalty is not None:
         width = 0.04 * float(source.extent.max())
-        source, target = _with_spots(source, springs.source, width), _with_spots(target, springs.target, scale * width)
-        channel_weights = [*channel_weights, springs.weight]
+        source, target = _with_spots(source, penalty.source, width), _with_spots(target, penalty.target, scale * width)
+        channel_weights = [*channel_weights, penalty.weight]
     with tempfile.TemporaryDirectory(prefix="bmcr-ants-") as name:
         folder, sides = Path(name), list(enumerate((source, target)))
         pairs = [

@@ -19,8 +19,8 @@ from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.core.volume import Volume
 from bmcr_app.registration.fields import invert
+from bmcr_app.registration.preparation import TissueEstimate, covering, estimate_tissue, on_grid, shrink
 from bmcr_app.registration.register import register
-from bmcr_app.registration.scene import Survey, covering, on_grid, shrink, survey
 from bmcr_app.registration.settings import RegistrationSettings
 from bmcr_app.registration.symmetry import midplane_frame, mirror
 from bmcr_app.spaces.resample import average_for, sample_linear
@@ -110,13 +110,13 @@ def _weighted_mean(images: Iterable[tuple[Array, Array]], shape: Sequence[int]) 
     return np.divide(_symmetric(sums), _symmetric(weights).clip(1e-3, out=weights), out=sums)
 
 
-def _tissue_points(seen: Survey) -> Array:
+def _tissue_points(seen: TissueEstimate) -> Array:
     return seen.tissue.grid.to_world(np.argwhere(seen.tissue.data))
 
 
 def starting_template(members: Iterable[Member], spacing_mm: float, *, seed: int = 0, device: str = "cpu") -> Volume:
     """The most complete brain, set straight and averaged with its mirror. The updates remove its own shape."""
-    surveys = ((member, survey(member.image, "subject's", valid=member.valid())) for member in members)
+    surveys = ((member, estimate_tissue(member.image, "subject's", valid=member.valid())) for member in members)
     best = max(surveys, key=lambda pair: pair[1].tissue.data.sum() * pair[1].tissue.grid.voxel_volume, default=None)
     if best is None:
         raise DataError("A template needs at least one subject, and none was given.")
@@ -141,7 +141,7 @@ def _shape_grid(template: Volume) -> Grid:
 
 
 def _tissue_on(template: Volume, grid: Grid) -> Array:
-    return on_grid(survey(template, "template").tissue, grid).data
+    return on_grid(estimate_tissue(template, "template").tissue, grid).data
 
 
 def register_member(
@@ -165,7 +165,7 @@ def register_member(
     to_member = register(template, member.image, settings, moving_valid=valid, seed=seed, device=device).moving_to_fixed
     grid = template.grid.with_spacing(spacing_mm) if spacing_mm else template.grid
     values, weights = _carry(member.image, member.weight, grid, to_member)
-    values -= survey(member.image, "subject's", valid=valid).background
+    values -= estimate_tissue(member.image, "subject's", valid=valid).background
     image, weight, coarse = Volume(values, grid.affine), Volume(weights, grid.affine), _shape_grid(template)
     shares = shrink(weight, coarse)
     used = _tissue_on(template, coarse) & (shares > 0.5 * shares.max())

@@ -13,12 +13,12 @@ from torch import Tensor
 
 from bmcr_app.core.geometry import Array
 from bmcr_app.registration.lattice import blur, centres, move, sample_mm
-from bmcr_app.registration.metrics import LocalCorrelation
+from bmcr_app.registration.metrics import CrossCorrelation
+from bmcr_app.registration.preparation import PreparedImage
 from bmcr_app.registration.pyramid import Image, fill_in
-from bmcr_app.registration.scene import Side
 
 
-def _outline(side: Side) -> Tensor:
+def _outline(side: PreparedImage) -> Tensor:
     """The brain at the image's own resolution, with a channel axis."""
     if side.region is not None:
         return side.region.channels
@@ -29,7 +29,7 @@ def _outline(side: Side) -> Tensor:
     return values.new_tensor(ndimage.binary_fill_holes(bright))[None]
 
 
-def turned_over(side: Side) -> Image:
+def invert_contrast(side: PreparedImage) -> Image:
     """The bare brain with dark and bright exchanged, on a background that stays dark."""
     brain = _outline(side)
     # Voxels on the outline are part background, and would become a bright rim.
@@ -38,7 +38,7 @@ def turned_over(side: Side) -> Image:
     return side.image.with_intensity((brain * (float(low + high) - inner).clamp(min=0))[0], side.image.weight)
 
 
-def agreement(source: Side, target: Side, matrix: Array) -> float:
+def agreement(source: PreparedImage, target: PreparedImage, matrix: Array) -> float:
     """The mean local correlation within both brains, from −1 for opposite contrast to 1 for the same."""
     spacing = source.length / 40
     level = source.image.at(spacing)
@@ -46,5 +46,5 @@ def agreement(source: Side, target: Side, matrix: Array) -> float:
     points = move(matrix, centres(level.shape, level.extent, level.channels.device))
     both = blur(source.tissue.channels, shape=level.shape) * sample_mm(target.tissue.channels, other.extent, points)
     weight = (blur(both, 1.0)[0] > 0.85) * level.full_weight() * other.weight_at(points)
-    metric = LocalCorrelation(level.channels[0], weight, [3] * len(level.shape))
+    metric = CrossCorrelation(level.channels[0], weight, [3] * len(level.shape))
     return metric.correlation(sample_mm(other.channels[:1], other.extent, points)[0])

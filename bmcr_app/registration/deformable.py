@@ -14,10 +14,10 @@ import torch
 from torch import Tensor
 
 from bmcr_app.core.geometry import Array
-from bmcr_app.registration.fields import compose, unfold
-from bmcr_app.registration.inputs import Guides, Springs
+from bmcr_app.registration.fields import compose, remove_folds
+from bmcr_app.registration.inputs import Guides, LandmarkPenalty
 from bmcr_app.registration.lattice import blur, centres, column, gradient, move, sample, sample_mm
-from bmcr_app.registration.metrics import LocalCorrelation, Metric, MutualInformation
+from bmcr_app.registration.metrics import CrossCorrelation, Metric, MutualInformation
 from bmcr_app.registration.pyramid import Image
 from bmcr_app.registration.settings import RegistrationSettings
 
@@ -58,13 +58,13 @@ def _sizes(dimensions: int, guides: Guides) -> _Sizes:
         return _SECTIONS
     if guides.same_contrast:
         return _SAME_CONTRAST
-    return _OTHER_CONTRAST_GUIDED if guides.springs or guides.channel_weights else _OTHER_CONTRAST
+    return _OTHER_CONTRAST_GUIDED if guides.penalty or guides.channel_weights else _OTHER_CONTRAST
 
 
-def _landmark_terms(springs: Springs, matrix: Array, field: Tensor, extent: Array, sigma_mm: float) -> Tensor:
+def _landmark_terms(penalty: LandmarkPenalty, matrix: Array, field: Tensor, extent: Array, sigma_mm: float) -> Tensor:
     """The pull of each landmark towards its partner and, in the last channel, its stiffness, as Gaussian bumps."""
-    points = field.new_tensor(springs.source.T)
-    goals = move(np.linalg.inv(matrix), field.new_tensor(springs.target.T))
+    points = field.new_tensor(penalty.source.T)
+    goals = move(np.linalg.inv(matrix), field.new_tensor(penalty.target.T))
     misses = goals - points - sample_mm(field, extent, points)
     terms = torch.cat([misses, torch.ones_like(misses[:1])])
     bumps = [
@@ -122,19 +122,19 @@ def _fit_level(
         if iteration % _REWEIGH_EVERY == 0:
             seen = target.weight_at(points * column(target.extent / 2, points))
             weight, own = source.full_weight() * seen, source.channels[0]
-            metric = LocalCorrelation(own, weight, radii) if settings.metric == "cc" else MutualInformation(own, weight)
+            metric = CrossCorrelation(own, weight, radii) if settings.metric == "cc" else MutualInformation(own, weight)
         terms = _image_terms(source, sample(target.channels, points), metric, seen, guides.channel_weights)
         terms = blur(terms, sigma_mm / source.spacing, shape)
         # Damping by the stiffness of a typical edge keeps the steps short where the images say little.
         typical = (terms[-1].square().sum() / terms[-1].sum().clamp(min=1e-12)).clamp(min=1e-6)
-        if (springs := guides.springs) is not None:
-            pulls = _landmark_terms(springs, matrix, field, source.extent, 2 * sigma_mm)
-            terms += _LANDMARK_WEIGHT * springs.weight * typical * pulls
+        if (penalty := guides.penalty) is not None:
+            pulls = _landmark_terms(penalty, matrix, field, source.extent, 2 * sigma_mm)
+            terms += _LANDMARK_WEIGHT * penalty.weight * typical * pulls
         velocity = _MOMENTUM * velocity + len(shape) * terms[:-1] / (terms[-1] + typical)
         # A step that is short beside its own smoothness is invertible, and so is a chain of them.
         velocity /= (velocity.square().sum(dim=0) / spacing_mm**2 + 1).sqrt()
         field = _relax(compose(field, velocity, nodes, source.extent), sigma_mm / (source.extent / shape))
-    return unfold(field, source.extent)
+    return remove_folds(field, source.extent)
 
 
 def deform(

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.registration.fields import fade_out, invert
-from bmcr_app.registration.scene import Side
+from bmcr_app.registration.preparation import PreparedImage
 from bmcr_app.spaces.transforms import Displacement, Linear, Transform, TransformPair
 
 
@@ -21,7 +21,7 @@ def _displacement(field: Tensor, extent: Array, frame: Array) -> Displacement:
     return Displacement(Grid(vectors.shape[:3], frame @ local), vectors)
 
 
-def to_world(source: Side, target: Side, matrix: Array, field: Tensor | None) -> TransformPair:
+def to_world(source: PreparedImage, target: PreparedImage, matrix: Array, field: Tensor | None) -> TransformPair:
     """The pair in which the source is the fixed image."""
     local, used = np.eye(4), [*range(len(matrix) - 1), 3]
     local[np.ix_(used, used)] = matrix

@@ -41,7 +41,7 @@ def smallest_jacobian(field: Tensor, extent: Array) -> Tensor:
     return least
 
 
-def unfold(field: Tensor, extent: Array, *, zero_faces: bool = False) -> Tensor:
+def remove_folds(field: Tensor, extent: Array, *, zero_faces: bool = False) -> Tensor:
     """Smooth the field wherever it comes near folding, ever more widely, until it does so nowhere."""
     for attempt in range(200):
         tight = smallest_jacobian(field, extent) < _SMALLEST_JACOBIAN
@@ -65,7 +65,7 @@ def fade_out(field: Tensor, extent: Array) -> tuple[Tensor, Array]:
         ramp = torch.arange(field.shape[axis], device=field.device) / pad
         field.movedim(axis, -1).mul_(torch.minimum(ramp, ramp.flip(0)).clamp(max=1))
     extent = spacing * field.shape[1:]
-    return unfold(field, extent, zero_faces=True), extent
+    return remove_folds(field, extent, zero_faces=True), extent
 
 
 def invert(field: Tensor, extent: Array) -> Tensor:

@@ -6,18 +6,18 @@ import numpy as np
 
 from bmcr_app.core.geometry import Array
 from bmcr_app.registration.lattice import blur, centres, move, sample_mm
+from bmcr_app.registration.preparation import PreparedImage
 from bmcr_app.registration.pyramid import Image
-from bmcr_app.registration.scene import Side
 
 
-def stripped(side: Side) -> Image:
+def skull_stripped(side: PreparedImage) -> Image:
     """The image with nothing but its brain, whose outline then matches that of a bare brain."""
     if side.region is None:
         return side.image
     return side.image.with_intensity(side.image.channels[0] * side.region.channels[0], side.image.weight)
 
 
-def _is_surrounded(fixed: Side, image: Image, matrix: Array) -> bool:
+def _is_surrounded(fixed: PreparedImage, image: Image, matrix: Array) -> bool:
     """Whether `image` shows tissue a little way outside the fixed brain."""
     brain = fixed.tissue
     near = blur(brain.channels, 0.03 * fixed.length / brain.spacing)[0]
@@ -27,7 +27,7 @@ def _is_surrounded(fixed: Side, image: Image, matrix: Array) -> bool:
     return bool(len(shell) and len(core) and (shell > 0.3 * core.median()).float().mean() > 0.35)
 
 
-def for_moving_head(fixed: Side, moving: Side, matrix: Array, *, opposite: bool) -> Image | None:
+def for_moving_head(fixed: PreparedImage, moving: PreparedImage, matrix: Array, *, opposite: bool) -> Image | None:
     """The fixed image to use if the moving one has a head, or None. `matrix` takes fixed points to moving ones."""
     if fixed.region is None or not _is_surrounded(fixed, moving.image, matrix):
         return None

@@ -34,7 +34,7 @@ class Landmarks:
 
 
 @dataclass(frozen=True, eq=False)
-class Springs:
+class LandmarkPenalty:
     """Landmarks in the coordinates of the source and of the target, each of shape (n, dimensions)."""
 
     source: Array
@@ -47,7 +47,7 @@ class Guides:
     """What the engines know besides the images, inside which the channels' voxels travel."""
 
     channel_weights: Sequence[float]
-    springs: Springs | None
+    penalty: LandmarkPenalty | None
     same_contrast: bool
 
 

@@ -12,7 +12,7 @@ import torch
 
 from bmcr_app.core.geometry import Array
 from bmcr_app.registration.affine import cut_patches, refine
-from bmcr_app.registration.inputs import Springs
+from bmcr_app.registration.inputs import LandmarkPenalty
 from bmcr_app.registration.pose import all_turns, from_landmarks, search, turn_degrees
 from bmcr_app.registration.pyramid import Image
 from bmcr_app.registration.settings import RegistrationSettings
@@ -23,7 +23,7 @@ _CLEARLY_BETTER = 1.1
 
 
 @dataclass(frozen=True, eq=False)
-class Guess:
+class PosePrior:
     """What the headers say of the turn from source to target, the source's length, and target over source in size."""
 
     turn: Array
@@ -63,7 +63,12 @@ def _distinct(matrices: Array, scores: Array, length_mm: float, count: int) -> A
 
 @_one_thread()
 def find_pose(
-    source: Image, target: Image, guess: Guess, settings: RegistrationSettings, springs: Springs | None, seed: int
+    source: Image,
+    target: Image,
+    guess: PosePrior,
+    settings: RegistrationSettings,
+    penalty: LandmarkPenalty | None,
+    seed: int,
 ) -> Pose:
     """The best of all starts."""
     rng, rigid, flat = np.random.default_rng(seed), settings.transform == "rigid", len(source.shape) == 2
@@ -72,14 +77,14 @@ def find_pose(
     near = turns[[turn_degrees(guess.turn.T @ turn) < 40 for turn in turns]]
     finalists = []
     for scale in [1.0] if rigid or 0.8 < guess.size_ratio < 1.25 else [1.0, guess.size_ratio]:
-        fit = partial(refine, target=target, scale=scale, springs=springs)
+        fit = partial(refine, target=target, scale=scale, penalty=penalty)
         sizes = [scale] if rigid else [scale / 1.15, scale, scale * 1.15]
         groups = [[search(source, target, turns[:1], scale=size, size=64 if flat else 40) for size in sizes]]
         groups[0].append(search(source, target, near, scale=scale, size=64 if flat else 24)[:4])
         if settings.search_poses:
             groups.append([search(source, target, turns, scale=scale, size=64 if flat else 20)[:20]])
-        if springs is not None:
-            groups.append([from_landmarks(springs, guess.turn, scale)[None]])
+        if penalty is not None:
+            groups.append([from_landmarks(penalty, guess.turn, scale)[None]])
         for starts in groups:
             found = fit(
                 coarse, matrices=np.concatenate(starts), freedom="rigid" if rigid else "similarity", iterations=12
@@ -93,13 +98,13 @@ def find_pose(
 
 
 @_one_thread()
-def polish(
+def refine_pose(
     source: Image,
     target: Image,
     pose: Pose,
     length_mm: float,
     settings: RegistrationSettings,
-    springs: Springs | None,
+    penalty: LandmarkPenalty | None,
     seed: int,
 ) -> Array:
     """Refine a pose on ever finer images."""
@@ -107,7 +112,7 @@ def polish(
     matrix, scale = pose.matrix, pose.scale
     for spacing in sorted({max(length_mm / n, float(source.spacing.min())) for n in (48, 96)}, reverse=True):
         patches = cut_patches(source, spacing, 4000, rng)
-        matrix = refine(patches, target, matrix[None], freedom=freedom, iterations=20, scale=scale, springs=springs)[0][
+        matrix = refine(patches, target, matrix[None], freedom=freedom, iterations=20, scale=scale, penalty=penalty)[0][
             0
         ]
     return matrix

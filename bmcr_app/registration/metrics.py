@@ -45,7 +45,7 @@ class Windows:
         return values[tuple(slice(n) for n in self._shape)]
 
 
-class LocalCorrelation:
+class CrossCorrelation:
     """From the squared correlation r² in small windows, which takes contrast of either sign.
 
     What is maximised is −log(1 − r²), the information that a window shares if its noise is Gaussian. So windows that

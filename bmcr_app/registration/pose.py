@@ -15,7 +15,7 @@ from scipy.spatial.transform import Rotation
 from torch import Tensor
 
 from bmcr_app.core.geometry import Array
-from bmcr_app.registration.inputs import Springs
+from bmcr_app.registration.inputs import LandmarkPenalty
 from bmcr_app.registration.lattice import centres, gradient, sample_mm
 from bmcr_app.registration.pyramid import Image
 
@@ -73,13 +73,13 @@ def search(source: Image, target: Image, turns: Array, *, scale: float, size: in
     return matrices[np.argsort(-heights, kind="stable")]
 
 
-def from_landmarks(springs: Springs, turn: Array, scale: float) -> Array:
+def from_landmarks(penalty: LandmarkPenalty, turn: Array, scale: float) -> Array:
     """The pose that brings landmarks closest without mirroring. `turn` decides what too few of them leave open."""
-    source, target = (points - points.mean(axis=0) for points in (springs.source, springs.target))
+    source, target = (points - points.mean(axis=0) for points in (penalty.source, penalty.target))
     moments = target.T @ source
     left, _, right = np.linalg.svd(moments + (1e-3 * np.abs(moments).max() + 1e-12) * turn)
     left[:, -1] *= np.sign(np.linalg.det(left @ right))
     matrix = np.eye(len(turn) + 1)
     matrix[:-1, :-1] = scale * left @ right
-    matrix[:-1, -1] = springs.target.mean(axis=0) - matrix[:-1, :-1] @ springs.source.mean(axis=0)
+    matrix[:-1, -1] = penalty.target.mean(axis=0) - matrix[:-1, :-1] @ penalty.source.mean(axis=0)
     return matrix

@@ -12,10 +12,10 @@ from torch import Tensor
 from bmcr_app.core.geometry import Array, apply_affine
 from bmcr_app.core.volume import Volume
 from bmcr_app.registration.lattice import blur, centres, sample_mm
-from bmcr_app.registration.metrics import LocalCorrelation
+from bmcr_app.registration.metrics import CrossCorrelation
 from bmcr_app.registration.pose import turn_degrees
+from bmcr_app.registration.preparation import PreparedImage, header_turn, is_part_of, prepare
 from bmcr_app.registration.pyramid import Image
-from bmcr_app.registration.scene import Side, header_turn, is_part_of, prepare
 from bmcr_app.registration.settings import RegistrationSettings
 from bmcr_app.spaces.transforms import Transform, TransformPair
 
@@ -56,13 +56,13 @@ class Quality:
         }
 
 
-def _local_map(source: Side, target: Side, transform: Transform, points: Array) -> Array:
+def _local_map(source: PreparedImage, target: PreparedImage, transform: Transform, points: Array) -> Array:
     """Points of shape (n, dimensions) from one side's coordinates to the other's."""
     lifted = np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
     return target.to_local(transform.map_points(apply_affine(source.frame, lifted)))
 
 
-def _tissue_at(side: Side, points: Tensor) -> Tensor:
+def _tissue_at(side: PreparedImage, points: Tensor) -> Tensor:
     return sample_mm(side.tissue.channels, side.tissue.extent, points, padding="zeros")[0]
 
 
@@ -70,7 +70,7 @@ def _similarity(level: Image, warped: Tensor, shared: Tensor) -> float:
     # Any two outlines can be bent onto each other, so only what lies within them is evidence.
     inner = shared * (blur(shared[None], 1.5)[0] > 0.9)
     weight = inner if inner.sum() > 0.2 * shared.sum() else shared
-    return LocalCorrelation(level.channels[0], weight, [3 if warped.ndim == 3 else 6] * warped.ndim).similarity(warped)
+    return CrossCorrelation(level.channels[0], weight, [3 if warped.ndim == 3 else 6] * warped.ndim).similarity(warped)
 
 
 def _warnings(quality: Quality, dimensions: int) -> tuple[str, ...]:

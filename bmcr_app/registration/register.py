@@ -8,22 +8,22 @@ import numpy as np
 import torch
 
 from bmcr_app.core.volume import Volume
-from bmcr_app.registration.contrast import agreement, turned_over
+from bmcr_app.registration.contrast import agreement, invert_contrast
 from bmcr_app.registration.deformable import deform
 from bmcr_app.registration.export import to_world
-from bmcr_app.registration.heads import for_moving_head, stripped
+from bmcr_app.registration.heads import for_moving_head, skull_stripped
 from bmcr_app.registration.inputs import (
     Channel,
     Guides,
+    LandmarkPenalty,
     Landmarks,
-    Springs,
     check_channels,
     check_images,
     check_landmarks,
 )
-from bmcr_app.registration.linear import Guess, Pose, find_pose, polish
+from bmcr_app.registration.linear import Pose, PosePrior, find_pose, refine_pose
+from bmcr_app.registration.preparation import PreparedImage, header_turn, is_part_of, prepare
 from bmcr_app.registration.pyramid import Image
-from bmcr_app.registration.scene import Side, header_turn, is_part_of, prepare
 from bmcr_app.registration.settings import RegistrationSettings
 from bmcr_app.registration.slabs import is_slab, place_slab
 from bmcr_app.spaces.transforms import TransformPair
@@ -35,28 +35,34 @@ _SAME_CONTRAST = 0.25
 
 
 def _place(
-    fixed: Side, moving: Side, order: int, settings: RegistrationSettings, springs: Springs | None, seed: int
+    fixed: PreparedImage,
+    moving: PreparedImage,
+    order: int,
+    settings: RegistrationSettings,
+    penalty: LandmarkPenalty | None,
+    seed: int,
 ) -> tuple[list[Image], Pose, bool]:
     """Source and target made alike, their pose, and whether their contrast was the same.
 
     `order` is −1 if the moving image is the source.
     """
     source, target = (fixed, moving)[::order]
-    guess = Guess(header_turn(source, target), source.length, target.length / source.length)
-    images, opposite = [stripped(fixed), moving.image][::order], False
-    pose = find_pose(images[0], images[1], guess, settings, springs, seed)
+    guess = PosePrior(header_turn(source, target), source.length, target.length / source.length)
+    images, opposite = [skull_stripped(fixed), moving.image][::order], False
+    pose = find_pose(images[0], images[1], guess, settings, penalty, seed)
     same = agreement(source, target, pose.matrix) >= _SAME_CONTRAST
     if not same:
         bare = fixed if fixed.region is not None else source
         others = [
-            turned_over(bare) if side is bare else image for side, image in zip((source, target), images, strict=True)
+            invert_contrast(bare) if side is bare else image
+            for side, image in zip((source, target), images, strict=True)
         ]
-        other = find_pose(others[0], others[1], guess, settings, springs, seed)
+        other = find_pose(others[0], others[1], guess, settings, penalty, seed)
         if other.score > pose.score and agreement(source, target, other.matrix) < 0:
             images, pose, opposite = others, other, True
     if order == -1 and is_slab(source, target):
         views = [images[1], *([fixed.image] if fixed.region is not None else [])]
-        pose = place_slab(source, target, views, pose, rigid=settings.transform == "rigid", springs=springs, seed=seed)
+        pose = place_slab(source, target, views, pose, rigid=settings.transform == "rigid", penalty=penalty, seed=seed)
         same = agreement(source, target, pose.matrix) >= _SAME_CONTRAST
     beside_head = for_moving_head(fixed, moving, np.linalg.matrix_power(pose.matrix, order), opposite=opposite)
     return images if beside_head is None else [beside_head, moving.image][::order], pose, same
@@ -94,19 +100,19 @@ def register(
     # The images are compared on the source's voxels. Those must be the part's, if one is only a part of the other.
     order = -1 if is_part_of(mobile, still) else 1
     source, target = (still, mobile)[::order]
-    springs = None
+    penalty = None
     if landmarks is not None:
         ends = (still.to_local(landmarks.fixed_points), mobile.to_local(landmarks.moving_points))[::order]
-        springs = Springs(ends[0], ends[1], settings.landmark_weight)
+        penalty = LandmarkPenalty(ends[0], ends[1], settings.landmark_weight)
 
-    images, pose, same_contrast = _place(still, mobile, order, settings, springs, seed)
-    guides, field = Guides([channel.weight for channel in channels], springs, same_contrast), None
+    images, pose, same_contrast = _place(still, mobile, order, settings, penalty, seed)
+    guides, field = Guides([channel.weight for channel in channels], penalty, same_contrast), None
     if settings.engine == "ants":
         from bmcr_app.registration.ants_engine import run_ants
 
         matrix, field = run_ants(images[0], images[1], pose.matrix, settings, guides, seed)
     else:
-        matrix = polish(images[0], images[1], pose, source.length, settings, springs, seed)
+        matrix = refine_pose(images[0], images[1], pose, source.length, settings, penalty, seed)
         if settings.transform == "deformable":
             field = deform(images[0], images[1], matrix, source.length, settings, guides)
     pair = to_world(source, target, matrix, field)

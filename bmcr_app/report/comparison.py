@@ -11,12 +11,12 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox
 
-from bmcr_app.connectivity.matrices import SIDES
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.volume import Volume
 from bmcr_app.report.flatmaps import flat_panels
 from bmcr_app.report.panels import shortened
 from bmcr_app.report.paper import Style, colour_bar, coloured
+from bmcr_app.statistics.matrices import SIDES
 
 _MARKERS: dict[str, tuple[Any, str, int]] = {"anterograde": ("o", "#d6336c", 75), "retrograde": ("^", "#1c7ed6", 32)}
 _MOST_NAMED_SITES = 30

@@ -10,8 +10,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from bmcr_app.core.geometry import Array
-from bmcr_app.io.measurements import measured
-from bmcr_app.io.tables import as_written, read_table
+from bmcr_app.io.tables.measurements import measured
+from bmcr_app.io.tables.tabular import as_written, read_table
 from bmcr_app.report.panels import shortened
 from bmcr_app.report.paper import Style
 
@@ -20,14 +20,14 @@ _PANEL_INCHES = 1.6
 
 
 @dataclass(frozen=True, eq=False)
-class Profile:
+class RegionProfile:
     region: str
     line: str
     depths: Array
     values: Array
 
 
-def read_profiles(path: Path, measure: str, title: str = "") -> Iterator[Profile]:
+def read_profiles(path: Path, measure: str, title: str = "") -> Iterator[RegionProfile]:
     """From a table of profiles. Each line is named by the title and its hemisphere."""
     table, lines = read_table(path, ("name", "hemisphere", DEPTH, measure)), dict[tuple[str, ...], list[int]]()
     keys = (table.columns[name] for name in ("name", "hemisphere", "index") if name in table.columns)
@@ -35,10 +35,10 @@ def read_profiles(path: Path, measure: str, title: str = "") -> Iterator[Profile
         lines.setdefault(key, []).append(row)
     depths, values = table.numbers(DEPTH), measured(table, measure)
     for (name, side, *_), rows in lines.items():
-        yield Profile(as_written(name), f"{title} {side}".strip(), depths[rows], values[rows])
+        yield RegionProfile(as_written(name), f"{title} {side}".strip(), depths[rows], values[rows])
 
 
-def by_strength(profiles: Sequence[Profile]) -> dict[str, float]:
+def by_strength(profiles: Sequence[RegionProfile]) -> dict[str, float]:
     """Each region's summed signal, the strongest first."""
     strength: dict[str, float] = {}
     for one in profiles:
@@ -46,11 +46,11 @@ def by_strength(profiles: Sequence[Profile]) -> dict[str, float]:
     return dict(sorted(strength.items(), key=lambda item: -item[1]))
 
 
-def of_regions(profiles: Sequence[Profile], names: Sequence[str]) -> list[Profile]:
+def of_regions(profiles: Sequence[RegionProfile], names: Sequence[str]) -> list[RegionProfile]:
     return [one for name in names for one in profiles if one.region == name]
 
 
-def profile_panels(profiles: Sequence[Profile], style: Style) -> Figure:
+def profile_panels(profiles: Sequence[RegionProfile], style: Style) -> Figure:
     """The pia is at the top. Each region has its own scale, unless the style sets limits."""
     regions, lines = list(dict.fromkeys(one.region for one in profiles)), list(dict.fromkeys(o.line for o in profiles))
     columns = min(len(regions), max(1, int(style.width_inches / _PANEL_INCHES)))

@@ -8,9 +8,9 @@ import numpy as np
 
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.volume import Volume
-from bmcr_app.io.tables import write_table
+from bmcr_app.io.tables.tabular import write_table
 from bmcr_app.simulate.histology import Cutting, Microtome
-from bmcr_app.simulate.phantom import Anatomy
+from bmcr_app.simulate.phantom import Phantom
 from bmcr_app.simulate.projection import Projection
 
 SLIDES, CELLS, INJECTIONS = "nissl", "cells.tsv", "injections.tsv"
@@ -18,13 +18,13 @@ _TRACER = "DY"
 _CELLS_A_SECTION = 60
 
 
-def cutting_for(anatomy: Anatomy) -> Cutting:
+def cutting_for(anatomy: Phantom) -> Cutting:
     """About 35 sections, for a brain of any size."""
     size = float(anatomy.brain.grid.extent.max())
     return Cutting(round(size / 150, 3), round(size / 40, 2), shrinkage=0.92, shift_mm=size / 40, bend_mm=size / 250)
 
 
-def _labelled(anatomy: Anatomy, projection: Projection) -> Volume:
+def _labelled(anatomy: Phantom, projection: Projection) -> Volume:
     """Cortex projects back from where the axons of `projection` end."""
     points, cortex = anatomy.cortex.grid.to_world(np.argwhere(anatomy.cortex.data)), anatomy.cortex.data.copy()
     distances = [np.linalg.norm(points - place, axis=1) for place in (projection.centre, *projection.targets)]
@@ -42,7 +42,7 @@ def _nearest_pixel(microtome: Microtome, place: Array) -> tuple[int, ...]:
     return min(found)[1:]
 
 
-def write_archival(folder: Path, anatomy: Anatomy, projection: Projection, seed: int) -> Array:
+def write_archival(folder: Path, anatomy: Phantom, projection: Projection, seed: int) -> Array:
     """The tracer is injected where `projection` starts. Returns the cells' true places in the template."""
     microtome, light = Microtome(anatomy.brain, cutting_for(anatomy), seed), anatomy.autofluorescence
     microtome.write(folder / SLIDES, microtome.numbers, light.with_data(np.clip((light.data - 0.5) / 0.7, 0, 1)))

@@ -11,13 +11,13 @@ from scipy.spatial.transform import Rotation
 
 from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.core.volume import Volume
+from bmcr_app.io.bids.names import Names
 from bmcr_app.io.files import FORMAT_VERSION, write_json
-from bmcr_app.io.names import Names
-from bmcr_app.io.tables import write_table
-from bmcr_app.io.volume_series import write_series
+from bmcr_app.io.images.volume_series import write_series
+from bmcr_app.io.tables.tabular import write_table
 from bmcr_app.simulate.microscope import look_up
-from bmcr_app.simulate.phantom import Anatomy
-from bmcr_app.simulate.warp import Warp
+from bmcr_app.simulate.phantom import Phantom
+from bmcr_app.simulate.warp import KnownWarp
 
 _STEP_S = 0.05
 _BRIGHTNESS = 1000
@@ -40,7 +40,7 @@ class Scanner:
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class BoldSource:
     """A mask in the template, and its change of signal in each volume as a share of the brightness."""
 
     place: Volume
@@ -81,7 +81,7 @@ def fluctuation(rng: np.random.Generator, scanner: Scanner) -> Array:
     return (course - course.mean()) / course.std()
 
 
-def areas_of(anatomy: Anatomy, ids: Sequence[int], hemisphere: str = "LR") -> Volume:
+def areas_of(anatomy: Phantom, ids: Sequence[int], hemisphere: str = "LR") -> Volume:
     right = anatomy.areas.grid.points()[..., 0] >= anatomy.midline
     return anatomy.areas.with_data(
         np.isin(anatomy.areas.data, ids) & np.where(right, "R" in hemisphere, "L" in hemisphere)
@@ -125,7 +125,7 @@ def _noise(rng: np.random.Generator, shape: tuple[int, ...], scanner: Scanner) -
 
 
 def record(
-    rng: np.random.Generator, anatomy: Anatomy, warp: Warp, sources: Sequence[Source], scanner: Scanner
+    rng: np.random.Generator, anatomy: Phantom, warp: KnownWarp, sources: Sequence[BoldSource], scanner: Scanner
 ) -> Recording:
     """The head lies a little otherwise than in the structural scan. A slab passes through the first source."""
     brain = warp.to_subject(anatomy.brain.grid.to_world(np.argwhere(anatomy.brain.data)[::23]))
@@ -162,7 +162,7 @@ def write_run(names: Names, task: str, series: Volume, scanner: Scanner, onsets:
         write_table(names.path("func", "events.tsv", task=task), ("onset", "duration", "trial_type"), rows)
 
 
-def simulate_bold(rng: np.random.Generator, names: Names, anatomy: Anatomy, warp: Warp) -> None:
+def simulate_bold(rng: np.random.Generator, names: Names, anatomy: Phantom, warp: KnownWarp) -> None:
     """A resting run and a task run for the subject that `names` has, and their truth in `derivatives/truth`."""
     scanner = Scanner()
     ids, sizes = np.unique(anatomy.areas.data[anatomy.cortex.data & (anatomy.areas.data > 0)], return_counts=True)
@@ -170,10 +170,12 @@ def simulate_bold(rng: np.random.Generator, names: Names, anatomy: Anatomy, warp
     touched = (index for index in ranked if anatomy.names.get(index) in ("Somatosensory", "S1", "A3b"))
     networks, active = [ranked[0:6:2], ranked[1:6:2]], next(touched, ranked[len(ranked) // 4])
     courses = [fluctuation(rng, scanner) for _ in networks]
-    sources = [Source(areas_of(anatomy, ids), 0.015 * course) for ids, course in zip(networks, courses, strict=True)]
+    sources = [
+        BoldSource(areas_of(anatomy, ids), 0.015 * course) for ids, course in zip(networks, courses, strict=True)
+    ]
     write_run(names, "rest", record(rng, anatomy, warp, sources, scanner).series, scanner)
     onsets, course = blocks(scanner)
-    sources = [Source(areas_of(anatomy, [active], "L"), 0.03 * course)]
+    sources = [BoldSource(areas_of(anatomy, [active], "L"), 0.03 * course)]
     write_run(names, "touch", record(rng, anatomy, warp, sources, scanner).series, scanner, onsets.tolist())
     truth = {"Template": anatomy.name, "Networks": networks, "ActiveArea": active, "ActiveHemisphere": "L"}
     path = Names(names.root / "derivatives" / "truth", names.entities).path("func", "truth.json")

@@ -9,15 +9,15 @@ import numpy as np
 
 from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.core.volume import Volume
-from bmcr_app.io import nifti
+from bmcr_app.io.bids.names import Names
+from bmcr_app.io.bids.raw import BIDS_VERSION, register_subject
 from bmcr_app.io.files import FORMAT_VERSION, write_json
-from bmcr_app.io.names import Names
-from bmcr_app.io.raw import BIDS_VERSION, register_subject
-from bmcr_app.io.tables import write_table
+from bmcr_app.io.images import nifti
+from bmcr_app.io.tables.tabular import write_table
 from bmcr_app.simulate import archival, bold, diffusion, layouts, microscope
-from bmcr_app.simulate.phantom import Anatomy
+from bmcr_app.simulate.phantom import Phantom
 from bmcr_app.simulate.projection import Projection, random_projection
-from bmcr_app.simulate.warp import Warp
+from bmcr_app.simulate.warp import KnownWarp
 
 _SUBSECTIONS = 4
 _LANDMARKS = 300
@@ -33,7 +33,9 @@ class Recipe:
     bold: bool = True
 
 
-def _add_density(density: Volume, values: Array, section: int, block: microscope.Block, warp: Warp) -> None:
+def _add_density(
+    density: Volume, values: Array, section: int, block: microscope.EmbeddedBrain, warp: KnownWarp
+) -> None:
     """Each pixel stands for a needle through the section, which is shared among the template's voxels."""
     rows, columns = np.nonzero(values)
     grid = density.grid
@@ -45,7 +47,7 @@ def _add_density(density: Volume, values: Array, section: int, block: microscope
         np.add.at(density.data, tuple(indices.T), needles / _SUBSECTIONS / grid.voxel_volume)
 
 
-def _write_mri(rng: np.random.Generator, names: Names, anatomy: Anatomy, warp: Warp) -> None:
+def _write_mri(rng: np.random.Generator, names: Names, anatomy: Phantom, warp: KnownWarp) -> None:
     """The same brain in a scanner, whose axes are LPS and whose coil is brighter on one side."""
     template = anatomy.mri.grid
     spacing = 1.3 * float(template.spacing.min())
@@ -58,7 +60,7 @@ def _write_mri(rng: np.random.Generator, names: Names, anatomy: Anatomy, warp: W
     nifti.write_volume(names.path("anat", "T2w.nii.gz"), Volume(np.abs(image + rng.normal(0, 25, image.shape)), affine))
 
 
-def _write_truth(truth: Names, anatomy: Anatomy, projection: Projection | None, landmarks: Array) -> None:
+def _write_truth(truth: Names, anatomy: Phantom, projection: Projection | None, landmarks: Array) -> None:
     facts: dict[str, object] = {"Template": anatomy.name, "FormatVersion": FORMAT_VERSION}
     if projection:
         facts |= {
@@ -75,25 +77,27 @@ def _write_truth(truth: Names, anatomy: Anatomy, projection: Projection | None, 
     write_table(truth.micr("landmarks.tsv", to=anatomy.name), columns, landmarks)
 
 
-def _draw(number: int, anatomy: Anatomy, recipe: Recipe) -> tuple[np.random.Generator, Warp, Projection]:
+def _draw(number: int, anatomy: Phantom, recipe: Recipe) -> tuple[np.random.Generator, KnownWarp, Projection]:
     """A subject's shape and its injection, and the generator for the rest of it."""
     rng = np.random.default_rng([recipe.seed, number])
     inside = anatomy.brain.grid.to_world(np.argwhere(anatomy.brain.data))
-    warp = Warp.random(rng, inside.mean(axis=0), float(np.ptp(inside, axis=0).max()))
+    warp = KnownWarp.random(rng, inside.mean(axis=0), float(np.ptp(inside, axis=0).max()))
     return rng, warp, random_projection(rng, anatomy, "RL"[number % 2])
 
 
-def write_diffusion(names: Names, number: int, anatomy: Anatomy, recipe: Recipe) -> None:
+def write_diffusion(names: Names, number: int, anatomy: Phantom, recipe: Recipe) -> None:
     """An even subject holds the bundles of its own injection and of the subject before it, on both sides."""
     drawn = [_draw(one, anatomy, recipe) for one in (number, number - 1)]
     trunks = [trunk for *_, projection in drawn for trunk in projection.trunks]
     trunks += [trunk * (-1, 1, 1) + (2 * anatomy.midline, 0, 0) for trunk in trunks]
     rng, warp, _ = drawn[0]
     grid = diffusion.scanner_grid(anatomy, 2 * float(anatomy.brain.grid.spacing.min()))
-    diffusion.write_dwi(rng, names, diffusion.Tissue(rng, anatomy, warp, trunks, grid), grid, diffusion.protocol())
+    diffusion.write_dwi(
+        rng, names, diffusion.DiffusionPhantom(rng, anatomy, warp, trunks, grid), grid, diffusion.protocol()
+    )
 
 
-def simulate_subject(root: Path, number: int, anatomy: Anatomy, recipe: Recipe) -> None:
+def simulate_subject(root: Path, number: int, anatomy: Phantom, recipe: Recipe) -> None:
     """Odd subjects are BIDS chunks from a drifting stage, injected on the left.
 
     Even ones are TissueCyte folders, injected on the right, and also have structural, diffusion and functional MRI.
@@ -103,7 +107,7 @@ def simulate_subject(root: Path, number: int, anatomy: Anatomy, recipe: Recipe) 
     names = Names(root, {"sub": f"{number:02}", "sample": "brain"})
     grid = anatomy.brain.grid
     inside = grid.to_world(np.argwhere(anatomy.brain.data))
-    block = microscope.Block.around(warp.to_subject(inside[::7]), recipe.pixel_mm, recipe.spacing_mm)
+    block = microscope.EmbeddedBrain.around(warp.to_subject(inside[::7]), recipe.pixel_mm, recipe.spacing_mm)
     fields = microscope.vignetting(rng)
     density, length = (Volume(np.zeros(grid.shape), grid.affine) for _ in range(2))
     write = layouts.write_chunks if odd else layouts.write_tissuecyte
@@ -131,7 +135,7 @@ def simulate_subject(root: Path, number: int, anatomy: Anatomy, recipe: Recipe) 
     write_json(truth.root / "dataset_description.json", {**description, "GeneratedBy": [{"Name": "bmcr simulate"}]})
 
 
-def simulate_archival(root: Path, folder: Path, number: int, anatomy: Anatomy, recipe: Recipe) -> None:
+def simulate_archival(root: Path, folder: Path, number: int, anatomy: Phantom, recipe: Recipe) -> None:
     """Write slides and plots into `folder`. The injection lies where the first subject's does."""
     projection = _draw(1, anatomy, recipe)[2]
     cells = archival.write_archival(folder, anatomy, projection, recipe.seed)

@@ -9,13 +9,13 @@ from scipy import ndimage, sparse
 from scipy.spatial.transform import Rotation
 
 from bmcr_app.core.geometry import Array, Grid
+from bmcr_app.io.bids.names import Names
 from bmcr_app.io.files import write_json
-from bmcr_app.io.gradients import Gradients, write_gradients
-from bmcr_app.io.names import Names
-from bmcr_app.io.volume_series import write_series
+from bmcr_app.io.images.volume_series import write_series
+from bmcr_app.io.tables.gradients import Gradients, write_gradients
 from bmcr_app.simulate.microscope import look_up
-from bmcr_app.simulate.phantom import Anatomy
-from bmcr_app.simulate.warp import Warp
+from bmcr_app.simulate.phantom import Phantom
+from bmcr_app.simulate.warp import KnownWarp
 
 _ALONG, _ACROSS, _GREY, _WATER = 0.65e-3, 0.1e-3, 0.36e-3, 1.9e-3
 """Diffusivities in mm²/s."""
@@ -40,10 +40,12 @@ def _fibre_signal(b: float, gradient: Array, axes: Array) -> Array:
     return np.exp(-b * (_ACROSS + (_ALONG - _ACROSS) * (axes @ gradient) ** 2))
 
 
-class Tissue:
+class DiffusionPhantom:
     """A subject's brain on a scanner's grid. `trunks` are polylines in the template's space."""
 
-    def __init__(self, rng: np.random.Generator, anatomy: Anatomy, warp: Warp, trunks: Sequence[Array], grid: Grid):
+    def __init__(
+        self, rng: np.random.Generator, anatomy: Phantom, warp: KnownWarp, trunks: Sequence[Array], grid: Grid
+    ):
         lines, voxel = warp.to_subject(np.array(trunks)), float(grid.spacing.min())
         steps = np.diff(lines, axis=1).reshape(-1, 3)
         lengths = np.linalg.norm(steps, axis=1)
@@ -74,7 +76,7 @@ class Tissue:
         return self.baseline * ((1 - self._water) * tissue + self._water * np.exp(-b * _WATER))
 
 
-def scanner_grid(anatomy: Anatomy, spacing_mm: float) -> Grid:
+def scanner_grid(anatomy: Phantom, spacing_mm: float) -> Grid:
     """With axes to the left, the back and the top, and tilted as a slab is."""
     template, axes = anatomy.mri.grid, Rotation.from_euler("x", 8, degrees=True).as_matrix() * (-1, -1, 1)
     shape = np.ceil(1.15 * np.ptp(template.corners, axis=0) / spacing_mm).astype(int)
@@ -84,14 +86,16 @@ def scanner_grid(anatomy: Anatomy, spacing_mm: float) -> Grid:
     return Grid(tuple(shape.tolist()), affine)
 
 
-def shaken(tissue: Tissue, grid: Grid, b: float, gradient: Array, pose: Array) -> Array:
+def shaken(tissue: DiffusionPhantom, grid: Grid, b: float, gradient: Array, pose: Array) -> Array:
     """The volume of a brain whose points the matrix `pose` has moved, and whose fibres have turned with them."""
     felt = np.linalg.solve(pose[:3, :3], gradient)
     image = tissue.signal(b, felt / max(float(np.linalg.norm(felt)), 1e-9))
     return ndimage.affine_transform(image, np.linalg.inv(pose @ grid.affine) @ grid.affine, order=3, mode="nearest")
 
 
-def write_dwi(rng: np.random.Generator, names: Names, tissue: Tissue, grid: Grid, gradients: Gradients) -> None:
+def write_dwi(
+    rng: np.random.Generator, names: Names, tissue: DiffusionPhantom, grid: Grid, gradients: Gradients
+) -> None:
     """With a slow drift, eddy currents that shear along the second axis, a coil's bias and Rician noise."""
     arms, phase = grid.points() - grid.centre, grid.affine[:3, 1] / grid.spacing[1]
     bias = 1 + 0.5 * arms @ np.array([0.5, -0.3, 0.8]) / grid.extent.max()

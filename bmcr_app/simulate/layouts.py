@@ -8,15 +8,15 @@ import numpy as np
 import tifffile
 
 from bmcr_app.core.geometry import Array
+from bmcr_app.io.bids.names import Names
 from bmcr_app.io.files import write_json, write_text
-from bmcr_app.io.names import Names
-from bmcr_app.simulate.microscope import STEP, TILE, Block
+from bmcr_app.simulate.microscope import STEP, TILE, EmbeddedBrain
 
 Tiles = Iterable[tuple[tuple[int, int], Array]]
 _KEYS = {"AnatomicalOrientation": "RIP", "ChannelRoles": ["background", "tracer", "injection"]}
 
 
-def write_chunks(names: Names, block: Block, section: int, tiles: Tiles) -> None:
+def write_chunks(names: Names, block: EmbeddedBrain, section: int, tiles: Tiles) -> None:
     pixel, spacing = round(block.pixel_mm * 1000, 6), round(block.spacing_mm * 1000, 6)
     sizes = {"PhysicalSizeX": pixel, "PhysicalSizeY": pixel, "PhysicalSizeZ": spacing}
     names.folder("micr").mkdir(parents=True, exist_ok=True)
@@ -30,7 +30,7 @@ def write_chunks(names: Names, block: Block, section: int, tiles: Tiles) -> None
         write_json(names.micr("2PE.json", chunk=chunk), sidecar)
 
 
-def write_tissuecyte(names: Names, block: Block, section: int, tiles: Tiles) -> None:
+def write_tissuecyte(names: Names, block: EmbeddedBrain, section: int, tiles: Tiles) -> None:
     top, pixel = names.root / "sourcedata" / names.subject / "tissuecyte", block.pixel_mm * 1000
     keys = {
         **{"Sample ID": "sim", "rows": TILE, "columns": TILE, "mrows": block.tiles[0], "mcolumns": block.tiles[1]},

@@ -11,9 +11,9 @@ from scipy import ndimage
 
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.volume import Volume
-from bmcr_app.simulate.phantom import Anatomy
+from bmcr_app.simulate.phantom import Phantom
 from bmcr_app.simulate.projection import Projection
-from bmcr_app.simulate.warp import Warp
+from bmcr_app.simulate.warp import KnownWarp
 
 TILE, STEP = 320, 264
 """A tile's side and the stage's step, in pixels."""
@@ -32,7 +32,7 @@ def look_up(volume: Volume, points: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class EmbeddedBrain:
     """The embedded brain. `corner` is the subject's world position of the first pixel of the first section."""
 
     corner: Array
@@ -42,7 +42,7 @@ class Block:
     tiles: tuple[int, int]
 
     @classmethod
-    def around(cls, points: Array, pixel_mm: float, spacing_mm: float) -> Block:
+    def around(cls, points: Array, pixel_mm: float, spacing_mm: float) -> EmbeddedBrain:
         size, middle = np.ptp(points, axis=0) + 0.4, (points.min(axis=0) + points.max(axis=0)) / 2
         rows, columns = (max(2, int(np.ceil((size[axis] / pixel_mm - TILE) / STEP)) + 1) for axis in (2, 0))
         sections = int(np.ceil(size[1] / spacing_mm))
@@ -76,7 +76,7 @@ def _along(fibre: Array, step_mm: float) -> Array:
     return np.column_stack([np.interp(stops, travelled, coordinate) for coordinate in fibre.T])
 
 
-def _dots(block: Block, indices: Array, values: Array, section: int, combine: np.ufunc = np.maximum) -> Array:
+def _dots(block: EmbeddedBrain, indices: Array, values: Array, section: int, combine: np.ufunc = np.maximum) -> Array:
     image, here = np.zeros(block.shape, np.float32), indices[:, 0] == section
     rows, columns = np.clip(indices[here, 1:], 0, np.array(block.shape) - 1).T
     combine.at(image, (rows, columns), values[here])
@@ -101,7 +101,7 @@ class SectionTruth:
 
 
 def image_sections(
-    rng: np.random.Generator, anatomy: Anatomy, warp: Warp, block: Block, projection: Projection | None
+    rng: np.random.Generator, anatomy: Phantom, warp: KnownWarp, block: EmbeddedBrain, projection: Projection | None
 ) -> Iterator[tuple[Array, SectionTruth]]:
     """For each section its three channels, before shading and noise, and the truth about its tracer."""
     fibres = [_along(warp.to_subject(fibre), 0.7 * block.pixel_mm) for fibre in projection.fibres] if projection else []
@@ -145,7 +145,7 @@ def vignetting(rng: np.random.Generator) -> Array:
 
 
 def cut_tiles(
-    rng: np.random.Generator, section: Array, block: Block, fields: Array, *, drift: bool
+    rng: np.random.Generator, section: Array, block: EmbeddedBrain, fields: Array, *, drift: bool
 ) -> Iterator[tuple[tuple[int, int], Array]]:
     """Tiles in serpentine order down the columns, each with the (row, column) at which the stage believes it is."""
     padded = np.pad(section, ((0, 0), (_MOST_DRIFT,) * 2, (_MOST_DRIFT,) * 2))

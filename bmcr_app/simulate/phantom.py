@@ -36,7 +36,7 @@ _DEEP = {
 
 
 @dataclass(frozen=True, eq=False)
-class Anatomy:
+class Phantom:
     """The brain that subjects are made of. `autofluorescence` and `mri` are about 1 in cortex and 0 outside."""
 
     name: str
@@ -64,7 +64,7 @@ def _cerebrum(points: Array) -> Array:
     return solid & ~sulcus & ~fissure
 
 
-def make_phantom() -> Anatomy:
+def make_phantom() -> Phantom:
     shape = (76, 96, 60)
     affine = np.diag([_SPACING_MM] * 3 + [1.0])
     affine[:3, 3] = -_SPACING_MM * (np.array(shape) - 1) / 2 + (0, -0.3, 0)
@@ -99,4 +99,4 @@ def make_phantom() -> Anatomy:
     texture = 1 + 0.05 * (texture + texture[::-1]) / texture.std()
     images = [ndimage.gaussian_filter(image * texture, 0.6).astype(np.float32) for image in (light, mri)]
     volumes = [Volume(data, affine) for data in (*images, brain, cortex, brain & (areas == 0), areas)]
-    return Anatomy(NAME, volumes[0], volumes[1], volumes[2], volumes[3], volumes[4], volumes[5], names)
+    return Phantom(NAME, volumes[0], volumes[1], volumes[2], volumes[3], volumes[4], volumes[5], names)

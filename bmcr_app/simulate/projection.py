@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from bmcr_app.core.geometry import Array
-from bmcr_app.simulate.phantom import Anatomy
+from bmcr_app.simulate.phantom import Phantom
 
 _CELLS_A_MM3 = 1500
 _AXONS_A_TARGET = (36, 24, 20, 14, 10)
@@ -32,12 +32,12 @@ class Projection:
         return self.fibres[:: 1 + _BRANCHES]
 
 
-def _inside(anatomy: Anatomy, points: Array) -> Array:
+def _inside(anatomy: Phantom, points: Array) -> Array:
     indices = np.rint(anatomy.brain.grid.to_index(points)).T
     return ndimage.map_coordinates(anatomy.brain.data.view(np.uint8), indices, order=0) > 0
 
 
-def _mid_cortex(anatomy: Anatomy) -> Array:
+def _mid_cortex(anatomy: Phantom) -> Array:
     """Indices of left-hemisphere voxels that lie deep inside the cortex, and inside one area."""
     areas, grid = anatomy.areas.data, anatomy.areas.grid
     depth = ndimage.distance_transform_edt(anatomy.cortex.data, grid.spacing)
@@ -58,7 +58,7 @@ def _branch(rng: np.random.Generator, start: Array, length: float) -> Array:
     return start + np.cumsum(steps / np.linalg.norm(steps, axis=1, keepdims=True), axis=0) * length / len(steps)
 
 
-def random_projection(rng: np.random.Generator, anatomy: Anatomy, hemisphere: str) -> Projection:
+def random_projection(rng: np.random.Generator, anatomy: Phantom, hemisphere: str) -> Projection:
     """Axons go to four places in the injected hemisphere and to the mirror image of the injection."""
     grid, candidates = anatomy.areas.grid, _mid_cortex(anatomy)
     chosen = candidates[rng.choice(len(candidates), len(_AXONS_A_TARGET), replace=False)]

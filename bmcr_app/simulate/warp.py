@@ -13,7 +13,7 @@ _WAVES = 6
 
 
 @dataclass(frozen=True, eq=False)
-class Warp:
+class KnownWarp:
     matrix: Array
     centre: Array
     shift: Array
@@ -22,7 +22,7 @@ class Warp:
     amplitudes: Array
 
     @classmethod
-    def random(cls, rng: np.random.Generator, centre: Array, size_mm: float) -> Warp:
+    def random(cls, rng: np.random.Generator, centre: Array, size_mm: float) -> KnownWarp:
         """Up to 5° and 6% about each axis, and waves of about 1.5% of the brain's size."""
         turn = Rotation.from_euler("xyz", rng.uniform(-5, 5, 3), degrees=True).as_matrix()
         directions = rng.standard_normal((_WAVES, 3))

@@ -12,12 +12,12 @@ import numpy as np
 
 from bmcr_app.core.errors import BusyError, UsageError
 from bmcr_app.core.volume import Volume
-from bmcr_app.io import nifti
 from bmcr_app.io.files import read_json, remove
-from bmcr_app.io.label_tables import read_region_names
+from bmcr_app.io.images import nifti
+from bmcr_app.io.tables.label_tables import read_region_names
 from bmcr_app.spaces.client import open_client
 from bmcr_app.spaces.download import download, verify
-from bmcr_app.spaces.install import Contents, editing, install
+from bmcr_app.spaces.install import TemplateContents, editing, install
 from bmcr_app.spaces.levels import nest
 from bmcr_app.spaces.templates import CONTRASTS, Atlas, Template
 
@@ -36,7 +36,7 @@ def _tract_atlas(folder: Path) -> Atlas:
     return Atlas(Volume(labels, tracts.affine), {int(number) + 1: name.strip() for number, name in rows})
 
 
-def _mbm_contents(folder: Path, description: dict[str, object]) -> Contents:
+def _mbm_contents(folder: Path, description: dict[str, object]) -> TemplateContents:
     atlases = {
         stem.replace("_", ""): Atlas(
             nifti.read_labels(folder / f"{stem}.nii.gz"), read_region_names(folder / f"{stem}.txt")
@@ -46,7 +46,7 @@ def _mbm_contents(folder: Path, description: dict[str, object]) -> Contents:
     for fine, coarse in (("MBMvH", "MBMvM"), ("MBMvM", "MBMvL")):
         atlases[fine] = nest(atlases[fine], coarse, atlases[coarse])
     tissue = atlases["TissueSeg6"].labels
-    return Contents(
+    return TemplateContents(
         images={name: nifti.read_volume(folder / f"Pitt_marmoset.{name.upper()}.nii.gz") for name in ("T2w", "T1w")},
         masks={
             "brain": nifti.read_mask(folder / "Pitt_marmoset.mask.nii.gz"),

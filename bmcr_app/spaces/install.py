@@ -15,9 +15,9 @@ import numpy as np
 from bmcr_app.core.errors import DataError, UsageError
 from bmcr_app.core.geometry import Grid
 from bmcr_app.core.volume import Volume
-from bmcr_app.io import nifti
 from bmcr_app.io.files import FORMAT_VERSION, atomic, write_json, write_sidecar
-from bmcr_app.io.label_tables import write_label_table
+from bmcr_app.io.images import nifti
+from bmcr_app.io.tables.label_tables import write_label_table
 from bmcr_app.spaces.levels import overlaps
 from bmcr_app.spaces.resample import resample, resample_labels
 from bmcr_app.spaces.templates import DESCRIPTION, MASKS, Atlas, Template, check_space_name
@@ -27,7 +27,7 @@ _SYMMETRIC = 0.75
 
 
 @dataclass(frozen=True)
-class Contents:
+class TemplateContents:
     """What to install: images by contrast, masks by kind, atlases by name, keys of the description, and
     diffusion maps by kind.
     """
@@ -129,7 +129,7 @@ def _digest(volume: Volume) -> str:
     return hashlib.sha256(volume.affine.round(4).tobytes() + volume.data.astype(np.float32).tobytes()).hexdigest()[:16]
 
 
-def _describe(staged: Template, contents: Contents, grid: Grid) -> list[str]:
+def _describe(staged: Template, contents: TemplateContents, grid: Grid) -> list[str]:
     notes = []
     description = {
         "Name": staged.name,
@@ -182,7 +182,7 @@ def _drop_flatmaps(staged: Template, masks: Mapping[str, Volume]) -> list[str]:
     return [f"The cortex changed, so its flatmaps are gone. Run `bmcr template flatmap {staged.name}`."] * bool(stale)
 
 
-def install(root: Path, name: str, contents: Contents, *, aligned: bool = False) -> tuple[Template, list[str]]:
+def install(root: Path, name: str, contents: TemplateContents, *, aligned: bool = False) -> tuple[Template, list[str]]:
     """Create a template, or add to one. The first image, or else atlas, sets the grid. Returns it with any warnings.
 
     An image on another grid replaces one only if it was `aligned` to the template.

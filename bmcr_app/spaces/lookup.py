@@ -13,15 +13,15 @@ import numpy as np
 
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.volume import Volume
-from bmcr_app.io.label_tables import LabelTable, read_label_table
+from bmcr_app.io.tables.label_tables import LabelTable, read_label_table
 from bmcr_app.spaces.itk import map_through
 from bmcr_app.spaces.resample import sample_nearest
 from bmcr_app.spaces.routes import reachable, route_files
 from bmcr_app.spaces.stereotaxic import stereotaxic_columns
-from bmcr_app.spaces.templates import Atlas, Library, Template, read_label_image
+from bmcr_app.spaces.templates import Atlas, Template, TemplateLibrary, read_label_image
 
 
-class Match(NamedTuple):
+class RegionMatch(NamedTuple):
     """`distance` is 0 inside the region, and else the mm to the centre of its nearest voxel."""
 
     region: int
@@ -34,7 +34,7 @@ def values_at(volume: Volume, points: Array) -> Array:
     return sample_nearest(volume, points + 1e-4 * volume.grid.spacing.min())
 
 
-def _around(labels: Volume, point: Array, midline: float, radius_mm: float) -> list[Match]:
+def _around(labels: Volume, point: Array, midline: float, radius_mm: float) -> list[RegionMatch]:
     inverse = np.linalg.inv(labels.affine)
     centre, reach = inverse[:3] @ [*point, 1], radius_mm * np.linalg.norm(inverse[:3, :3], axis=1)
     low, high = (np.clip(edge, 0, labels.data.shape).astype(int) for edge in (centre - reach, centre + reach + 2))
@@ -44,29 +44,29 @@ def _around(labels: Volume, point: Array, midline: float, radius_mm: float) -> l
     order = np.argsort(distances)[: np.count_nonzero(distances <= radius_mm)]
     codes, first = np.unique((2 * box[box != 0].astype(np.int64) + (places[:, 0] >= midline))[order], return_index=True)
     found = zip(distances[order][first].tolist(), codes.tolist(), strict=True)
-    return [Match(code // 2, "LR"[code % 2], distance) for distance, code in sorted(found)]
+    return [RegionMatch(code // 2, "LR"[code % 2], distance) for distance, code in sorted(found)]
 
 
-def regions_at(labels: Volume, points: Array, midline: float, radius_mm: float = 0) -> list[list[Match]]:
+def regions_at(labels: Volume, points: Array, midline: float, radius_mm: float = 0) -> list[list[RegionMatch]]:
     """For each of the points (n, 3), the region that holds it, if any, and then those within reach, nearest first."""
     found = []
     for point, index in zip(points, values_at(labels, points).tolist(), strict=True):
-        own = [Match(index, "LR"[int(point[0] >= midline)], 0.0)] if index else []
+        own = [RegionMatch(index, "LR"[int(point[0] >= midline)], 0.0)] if index else []
         near = _around(labels, point, midline, radius_mm) if radius_mm else []
         found.append(own + [one for one in near if one.distance and not (own and one[:2] == own[0][:2])])
     return found
 
 
-def shares_of(labels: Volume, points: Array, midline: float) -> list[tuple[Match, float]]:
+def shares_of(labels: Volume, points: Array, midline: float) -> list[tuple[RegionMatch, float]]:
     """The regions that hold some of the points (n, 3), each with its share of them all, largest first."""
     codes = 2 * values_at(labels, points).astype(np.int64) + (points[:, 0] >= midline)
     found = zip(*(column.tolist() for column in np.unique(codes, return_counts=True)), strict=True)
-    shares = [(Match(code // 2, "LR"[code % 2], 0.0), count / len(points)) for code, count in found if code // 2]
+    shares = [(RegionMatch(code // 2, "LR"[code % 2], 0.0), count / len(points)) for code, count in found if code // 2]
     return sorted(shares, key=lambda item: -item[1])
 
 
 @dataclass(frozen=True, eq=False)
-class Visit:
+class PointsInSpace:
     """Where the points that were asked about lie in one space."""
 
     template: Template
@@ -87,7 +87,7 @@ class Visit:
             if name in wanted or not wanted:
                 yield name, Atlas.of(read_label_image(files[name][0], self.points, reach_mm), tables[name])
 
-    def row(self, number: int, name: str, atlas: Atlas, match: Match) -> dict[str, Any]:
+    def row(self, number: int, name: str, atlas: Atlas, match: RegionMatch) -> dict[str, Any]:
         return {
             "space": self.template.name,
             **dict(zip("xyz", (self.points[number].round(4) + 0.0).tolist(), strict=True)),
@@ -100,21 +100,23 @@ class Visit:
         }
 
 
-def visit_spaces(library: Library, template: Template, points: Array) -> list[Visit]:
+def points_in_spaces(library: TemplateLibrary, template: Template, points: Array) -> list[PointsInSpace]:
     """The points (n, 3) in their own space, and then in each that is linked to it, nearest first."""
-    visits = {template.name: Visit(template, points)}
+    visits = {template.name: PointsInSpace(template, points)}
     for name, stops in list(reachable(library, template).items())[1:]:
         [(_, back)] = route_files(stops[-2:])
-        visits[name] = Visit(stops[-1], map_through(back, visits[stops[-2].name].points))
+        visits[name] = PointsInSpace(stops[-1], map_through(back, visits[stops[-2].name].points))
     return list(visits.values())
 
 
-def stereotaxic_places(visits: Sequence[Visit]) -> dict[str, Array]:
+def stereotaxic_places(visits: Sequence[PointsInSpace]) -> dict[str, Array]:
     """By the first of the spaces that has stereotaxic coordinates."""
     return next(filter(None, (stereotaxic_columns(visit.template, visit.points) for visit in visits)), {})
 
 
-def name_points(visits: Sequence[Visit], radius_mm: float, wanted: Sequence[str] = ()) -> list[list[dict[str, Any]]]:
+def name_points(
+    visits: Sequence[PointsInSpace], radius_mm: float, wanted: Sequence[str] = ()
+) -> list[list[dict[str, Any]]]:
     """For each point, a row for each region at or near it. `wanted` restricts the atlases."""
     rows: list[list[dict[str, Any]]] = [[] for _ in visits[0].points]
     for visit in visits:
@@ -125,7 +127,7 @@ def name_points(visits: Sequence[Visit], radius_mm: float, wanted: Sequence[str]
 
 
 def name_clusters(
-    visits: Sequence[Visit], starts: Array, radius_mm: float, wanted: Sequence[str] = ()
+    visits: Sequence[PointsInSpace], starts: Array, radius_mm: float, wanted: Sequence[str] = ()
 ) -> list[list[dict[str, Any]]]:
     """For each cluster, a row for each region that holds a share of it; or for the nearest, if an atlas has none.
 

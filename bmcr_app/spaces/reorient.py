@@ -27,7 +27,7 @@ def _turn(vectors: Array, transform: Transform, points: Array, step_mm: float) -
     return turned * before / np.maximum(after, 1e-12)
 
 
-class Carrier:
+class MaskedResampler:
     """Carries maps that are known inside a mask. The grid's points pass through the transform once, for all of them."""
 
     def __init__(self, mask: Volume, grid: Grid, transform: Transform) -> None:

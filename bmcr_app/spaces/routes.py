@@ -11,7 +11,7 @@ from typing import Any
 from bmcr_app.core.errors import DataError, UsageError
 from bmcr_app.io.files import read_json, sidecar_of, write_sidecar
 from bmcr_app.spaces.itk import read_transform, write_transform
-from bmcr_app.spaces.templates import Library, Template
+from bmcr_app.spaces.templates import Template, TemplateLibrary
 from bmcr_app.spaces.transforms import IDENTITY, TransformPair
 
 
@@ -56,7 +56,7 @@ def are_linked(one: Template, other: Template) -> bool:
     return _is_current(link_file(one, other), one, other) and _is_current(link_file(other, one), one, other)
 
 
-def reachable(library: Library, start: Template) -> dict[str, list[Template]]:
+def reachable(library: TemplateLibrary, start: Template) -> dict[str, list[Template]]:
     """The shortest route from `start` to each template that has one, nearest first. Each begins with `start`."""
     templates = library.templates()
     routes, queue = {start.name: [start]}, deque([start])
@@ -88,7 +88,7 @@ def follow(legs: Sequence[tuple[Path, Path]]) -> TransformPair:
     return pair
 
 
-def route(library: Library, source: str, target: str) -> TransformPair:
+def route(library: TemplateLibrary, source: str, target: str) -> TransformPair:
     """The transforms between two named templates. `source` is the moving space."""
     start, end = library.get(source), library.get(target)
     stops = reachable(library, start).get(end.name)

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Array, apply_affine
 from bmcr_app.io.files import read_text
-from bmcr_app.io.tables import read_table
+from bmcr_app.io.tables.tabular import read_table
 from bmcr_app.spaces.templates import DESCRIPTION, Template
 
 AXES = ("ML", "AP", "DV")

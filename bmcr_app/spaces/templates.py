@@ -13,10 +13,10 @@ from typing import Any
 from bmcr_app.core.errors import DataError, MissingInputError, UsageError
 from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.core.volume import Volume
+from bmcr_app.io.bids.names import check_label, file_name, parse_name
 from bmcr_app.io.files import natural_key, read_json
-from bmcr_app.io.label_tables import LabelTable, read_label_table
-from bmcr_app.io.names import check_label, file_name, parse_name
-from bmcr_app.io.plain_labels import read_plain_labels
+from bmcr_app.io.images.plain_labels import read_plain_labels
+from bmcr_app.io.tables.label_tables import LabelTable, read_label_table
 
 RESERVED = ("2PE", "BF", "T2w", "dwi", "bold", "flatmap")
 CONTRASTS = ("2PE", "T2w", "T1w", "MTR", "PD", "T2star", "BF", "FLUO", "SPIM")
@@ -36,7 +36,7 @@ _CLOSEST = {"T1w": ("MTR", "2PE"), "MTR": ("T1w", "2PE"), "T2w": ("T2star", "PD"
 
 def _nifti() -> ModuleType:
     """nibabel is slow to import, and most look-ups can do without it."""
-    from bmcr_app.io import nifti
+    from bmcr_app.io.images import nifti
 
     return nifti
 
@@ -201,13 +201,15 @@ def templateflow_home() -> Path:
 
 
 @dataclass(frozen=True)
-class Library:
+class TemplateLibrary:
     """The folders in which templates are looked up, first to last."""
 
     roots: tuple[Path, ...]
 
     @classmethod
-    def of(cls, templates_dir: Path | None, bids_dir: Path | None = None, output_dir: Path | None = None) -> Library:
+    def of(
+        cls, templates_dir: Path | None, bids_dir: Path | None = None, output_dir: Path | None = None
+    ) -> TemplateLibrary:
         if templates_dir is not None and not templates_dir.is_dir():
             raise MissingInputError(f"--templates-dir {templates_dir} is not a folder. Give the one that holds tpl-*.")
         roots = (

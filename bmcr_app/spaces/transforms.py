@@ -83,7 +83,7 @@ class TransformPair:
     moving_to_fixed: Transform
     fixed_to_moving: Transform
 
-    def carry_points(self, moving_points: ArrayLike) -> Array:
+    def transform_points(self, moving_points: ArrayLike) -> Array:
         """Where points of the moving space lie in the fixed one."""
         return self.fixed_to_moving.map_points(moving_points)
 

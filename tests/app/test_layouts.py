@@ -9,8 +9,8 @@ import pytest
 import tensorstore
 from scipy import ndimage
 
-from bmcr_app.io import images
-from bmcr_app.io.dataset import index_subject
+from bmcr_app.io.bids.dataset import index_subject
+from bmcr_app.io.images import raster
 from bmcr_app.workflows.steps.reporting import warnings_of
 from support import brains
 from support.app import centre_of, micr, points_of, voxels
@@ -155,7 +155,7 @@ def test_a_missing_first_tile_leaves_a_named_gap_and_shifts_nothing(tmp_path, un
 @pytest.mark.parametrize("layout", ["tiles", "tissuecyte"])
 def test_indexing_opens_no_tile(tmp_path, monkeypatch, layout):
     bids = LAYOUTS[layout](tmp_path / "bids", BRAIN)
-    monkeypatch.setattr(images.tifffile, "TiffFile", lambda path: pytest.fail(f"{path} was opened"))
+    monkeypatch.setattr(raster.tifffile, "TiffFile", lambda path: pytest.fail(f"{path} was opened"))
     assert [len(section.names) for section in index_subject(bids, "01").series[0].sections] == [6] * 12
 
 

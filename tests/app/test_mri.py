@@ -8,12 +8,14 @@ import pytest
 from bmcr_app.core.binning import coarsen
 from bmcr_app.simulate.microscope import look_up
 from bmcr_app.simulate.phantom import make_phantom
-from bmcr_app.simulate.warp import Warp
+from bmcr_app.simulate.warp import KnownWarp
 from support.app import bmcr, bmcr_app, points_of, save_nifti, validator_errors, voxels
 
 PHANTOM = make_phantom()
 GRID = coarsen(PHANTOM.mri, 0.16).grid
-WARPS = {name: Warp.random(np.random.default_rng(seed), GRID.centre, 8) for seed, name in enumerate(("B", "subject"))}
+WARPS = {
+    name: KnownWarp.random(np.random.default_rng(seed), GRID.centre, 8) for seed, name in enumerate(("B", "subject"))
+}
 
 
 def seen(path, volume, warp=None):

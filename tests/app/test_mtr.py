@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from bmcr_app.core.binning import coarsen
 from bmcr_app.core.errors import DataError
-from bmcr_app.io.scans import sort_scans
+from bmcr_app.io.bids.scans import sort_scans
 from bmcr_app.simulate.microscope import look_up
 from bmcr_app.simulate.phantom import make_phantom
 from support.app import save_nifti, voxels

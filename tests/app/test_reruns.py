@@ -8,7 +8,7 @@ import pytest
 import zarr
 
 from bmcr_app.core.errors import DataError
-from bmcr_app.io import store
+from bmcr_app.io.images import store
 from bmcr_app.workflows.steps.reporting import warnings_of
 from support import brains
 from support.app import bmcr_app, centre_of, micr, points_of, rows_of, save_nifti, stamps_of, voxels

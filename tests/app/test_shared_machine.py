@@ -11,7 +11,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from bmcr_app.io.store import SectionWriter
+from bmcr_app.io.images.store import SectionWriter
 from bmcr_app.workflows import estimates
 from support import brains
 from support.app import bmcr_app, stamps_of

@@ -11,7 +11,7 @@ import pytest
 import zarr
 from bids import BIDSLayout
 
-from bmcr_app.spaces.templates import Library
+from bmcr_app.spaces.templates import TemplateLibrary
 from support.app import BIN, bmcr, bmcr_app, centre_of, micr, points_of, rows_of, stamps_of, validator_errors, voxels
 from support.dwi import degrees
 from support.truth import score
@@ -104,7 +104,7 @@ def test_cells_sections_and_flatmaps_agree_with_the_maps(study):
 
 def test_the_mri_is_masked_and_registered_to_template_and_microscopy(study):
     bids, out, _ = study
-    template = Library.of(None, bids).get("Phantom")
+    template = TemplateLibrary.of(None, bids).get("Phantom")
     brain = template.mask().data
     moved = voxels(out / "sub-02/anat/sub-02_space-Phantom_desc-preproc_T2w.nii.gz")
     assert np.corrcoef(moved[brain], voxels(template.images["T2w"])[brain])[0, 1] > 0.85
@@ -167,7 +167,7 @@ def test_real_data_is_not_registered_to_the_phantom_unasked(study, tmp_path):
 def test_the_group_template_is_symmetric_inherits_the_atlas_and_serves_the_next_run(study):
     bids, out, config = study
     bmcr_app(bids, out, *config, "--participant-label", "01", "02", "--nprocs", 2, level="group")
-    template = Library.of(None, bids, out).get("Study")
+    template = TemplateLibrary.of(None, bids, out).get("Study")
     image = voxels(template.images["2PE"])
     assert np.allclose(image, image[::-1], atol=1e-4)
     assert set(template.images) == {"2PE", "T2w"}

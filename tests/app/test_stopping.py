@@ -17,10 +17,10 @@ import pytest
 from cortex.shapes import install_brain
 
 from bmcr_app.core.errors import BusyError
-from bmcr_app.cortex import fields
+from bmcr_app.cortex.files import fields
+from bmcr_app.cortex.files.store import hemispheres
 from bmcr_app.cortex.settings import FlatmapSettings
-from bmcr_app.cortex.store import hemispheres
-from bmcr_app.io import claims
+from bmcr_app.io import locks
 from bmcr_app.workflows import template_flatmaps
 from bmcr_app.workflows.config import Config
 from bmcr_app.workflows.group import GroupPlan
@@ -131,12 +131,12 @@ def test_a_killed_worker_fails_its_own_step_alone():
 
 
 def test_a_step_of_a_stopped_run_holds_off_the_next_run_and_no_more_of_them_begin(tmp_path, monkeypatch):
-    monkeypatch.setattr(claims, "_PATIENCE_S", 0)
-    with claims.claim(tmp_path, "sub-01", tmp_path) as earlier:
+    monkeypatch.setattr(locks, "_PATIENCE_S", 0)
+    with locks.lock_subject(tmp_path, "sub-01", tmp_path) as earlier:
         pass
     with earlier.shown(), pytest.raises(BusyError, match="Jobs of a stopped run"):
-        claims.claim(tmp_path, "sub-01", tmp_path).__enter__()
-    with claims.claim(tmp_path, "sub-01", tmp_path) as later, later.shown(), pytest.raises(BusyError):
+        locks.lock_subject(tmp_path, "sub-01", tmp_path).__enter__()
+    with locks.lock_subject(tmp_path, "sub-01", tmp_path) as later, later.shown(), pytest.raises(BusyError):
         earlier.shown().__enter__()
 
 
@@ -146,8 +146,8 @@ def test_without_locks_the_later_run_stops_the_earlier(tmp_path, monkeypatch):
 
     monkeypatch.setattr(fcntl, "flock", unsupported)
     with (
-        claims.claim(tmp_path, "sub-01", tmp_path) as earlier,
-        claims.claim(tmp_path, "sub-01", tmp_path),
+        locks.lock_subject(tmp_path, "sub-01", tmp_path) as earlier,
+        locks.lock_subject(tmp_path, "sub-01", tmp_path),
         pytest.raises(BusyError, match="taken its place"),
     ):
         earlier.shown().__enter__()

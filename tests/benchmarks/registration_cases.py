@@ -10,11 +10,11 @@ import tifffile
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
+from bmcr_app.api.register_inputs import read_image_file
 from bmcr_app.core.binning import coarsen
 from bmcr_app.core.geometry import Grid
 from bmcr_app.core.volume import Volume
-from bmcr_app.io.nifti import read_labels, read_mask, read_volume
-from bmcr_app.registration.files import read_image_file
+from bmcr_app.io.images.nifti import read_labels, read_mask, read_volume
 from bmcr_app.spaces.resample import resample, resample_labels
 from support import public_data
 

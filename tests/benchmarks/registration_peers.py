@@ -7,7 +7,7 @@ import nibabel as nib
 import numpy as np
 
 from bmcr_app.core.resources import available_cores
-from bmcr_app.io.nifti import write_volume
+from bmcr_app.io.images.nifti import write_volume
 from bmcr_app.spaces.itk import LPS, read_transform
 from bmcr_app.spaces.transforms import Displacement, Linear, Transform
 

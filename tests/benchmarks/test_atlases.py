@@ -11,7 +11,7 @@ import pytest
 
 from bmcr_app.spaces.resample import resample_labels
 from bmcr_app.spaces.routes import route
-from bmcr_app.spaces.templates import Library
+from bmcr_app.spaces.templates import TemplateLibrary
 from support import public_data
 from support.app import BIN, bmcr, voxels
 
@@ -56,7 +56,9 @@ def test_whereami_agrees_with_the_published_images(root, tmp_path, record):
         found = {row["point"] - 1: row["index"] for row in rows if row["atlas"] == name}
         truth = voxels(folder / file)[tuple(indices.T)]
         figures[name] = np.mean([found.get(number, 0) == index for number, index in enumerate(truth)])
-    counts = [len(np.unique(Library.of(root).get("NIH").atlas(name).labels.data)) - 1 for name in ("vL", "vM", "vH")]
+    counts = [
+        len(np.unique(TemplateLibrary.of(root).get("NIH").atlas(name).labels.data)) - 1 for name in ("vL", "vM", "vH")
+    ]
     record(regions=counts, agreement=figures)
     assert counts == [13, 54, 106] and set(figures.values()) == {1}
 
@@ -70,7 +72,7 @@ def test_whereami_answers_within_a_second_also_across_a_link(root, record):
     }
     bmcr("template", "link", "NIH", "MBMv3", "--device", "cpu", "--templates-dir", root)
     figures["linked_s"] = whereami_seconds(root, "NIH", (-6, 3, 6))
-    library = Library.of(root)
+    library = TemplateLibrary.of(root)
     ours, theirs = library.get("NIH").atlas("vM").labels, library.get("MBMv3").atlas("MBMvM").labels
     carried = resample_labels(ours, theirs.grid, route(library, "NIH", "MBMv3").moving_to_fixed).data
     record(**figures, same_of_54_areas=np.mean((carried == theirs.data)[(carried > 0) & (theirs.data > 0)]))

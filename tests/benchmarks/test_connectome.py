@@ -6,12 +6,12 @@ import time
 import numpy as np
 
 from bmcr_app.connectivity.connectome import Connectome, agreement, within_hemispheres
-from bmcr_app.connectivity.connectome_graph import measure_graph, strongest
-from bmcr_app.connectivity.parcels import homologues, node_labels, pull_back
+from bmcr_app.connectivity.graph_measures import measure_graph, threshold_proportional
 from bmcr_app.diffusion.mrtrix import mrtrix
-from bmcr_app.io import nifti
+from bmcr_app.io.images import nifti
 from bmcr_app.io.streamlines import read_streamlines
 from bmcr_app.report.networks import connectogram
+from bmcr_app.spaces.parcels import homologues, node_labels, pull_back
 from bmcr_app.spaces.templates import Atlas
 from bmcr_app.spaces.transforms import IDENTITY
 from support.fibres import real_areas, real_peaks, real_tractogram
@@ -27,7 +27,7 @@ def test_paxinos_areas_of_real_fibres(record, tmp_path):
     start, found = time.process_time(), Connectome(parcels, 0.6)
     for batch in read_streamlines(tractogram):
         found.add(batch.ends, batch.lengths)
-    counted, kept = time.process_time(), strongest(found.probabilities, 0.2)
+    counted, kept = time.process_time(), threshold_proportional(found.probabilities, 0.2)
     nodes, whole = measure_graph(kept)
     seconds = {"counting_cpu_s": counted - start, "graph_cpu_s": time.process_time() - counted}
 

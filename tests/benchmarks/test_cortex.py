@@ -13,18 +13,19 @@ from cortex.shapes import box, folded_depth, masks, shell_depth
 from scipy import ndimage
 
 from bmcr_app.core.volume import Volume
-from bmcr_app.cortex import store, validation
+from bmcr_app.cortex import validation
 from bmcr_app.cortex.borders import find_borders
 from bmcr_app.cortex.depth import measure_depth
+from bmcr_app.cortex.files import store
+from bmcr_app.cortex.files.surfaces import read_flat_surface
 from bmcr_app.cortex.inverse import to_flat
 from bmcr_app.cortex.masks import prepare_tissues
 from bmcr_app.cortex.paths import solve_flow
 from bmcr_app.cortex.profiles import area_map
 from bmcr_app.cortex.stacks import label_stack
-from bmcr_app.cortex.surface_files import read_flat_surface
-from bmcr_app.io import nifti
-from bmcr_app.io.label_tables import read_region_names
-from bmcr_app.spaces.install import Contents, install
+from bmcr_app.io.images import nifti
+from bmcr_app.io.tables.label_tables import read_region_names
+from bmcr_app.spaces.install import TemplateContents, install
 from bmcr_app.spaces.resample import sample_linear
 from bmcr_app.spaces.templates import Atlas
 from support import public_data
@@ -55,7 +56,7 @@ def follow_published(template):
 def mbm3():
     folder = public_data("marmoset-mbm3")
     tissue = nifti.read_labels(folder / "TissueSeg6.nii.gz")
-    return Contents(
+    return TemplateContents(
         {"T2w": nifti.read_volume(folder / "Pitt_marmoset.T2W.nii.gz")},
         {"cortex": tissue.with_data(tissue.data == 1), "WM": tissue.with_data(tissue.data == 3)},
         {"Paxinos": Atlas(nifti.read_labels(folder / "Paxinos.nii.gz"), read_region_names(folder / "Paxinos.txt"))},
@@ -67,7 +68,9 @@ def riken():
     folder = public_data("marmoset-riken") / "RIKEN25"
     parts = nifti.read_labels(folder / "Avgwmparc.nii.gz")
     masks = {kind: parts.with_data(np.isin(parts.data, ids)) for kind, ids in (("cortex", (3, 42)), ("WM", (2, 41)))}
-    return Contents({"T2w": nifti.read_volume(folder / "MarmosetRIKEN25_T2w_restore_0.2mm_brain.nii.gz")}, masks)
+    return TemplateContents(
+        {"T2w": nifti.read_volume(folder / "MarmosetRIKEN25_T2w_restore_0.2mm_brain.nii.gz")}, masks
+    )
 
 
 def round_trip(template, flatmap):
@@ -151,7 +154,7 @@ def test_memory_at_50_um(record, tmp_path):
 
     cortex, white = (coarse.masks[kind].data for kind in ("cortex", "WM"))
     solid, white = (ndimage.uniform_filter(finer(mask * np.uint8(200)), 5) > 100 for mask in (cortex | white, white))
-    contents = Contents(
+    contents = TemplateContents(
         {"T2w": Volume(solid.view(np.uint8), affine)},
         {"cortex": Volume(solid & ~white, affine), "WM": Volume(white, affine)},
         {

@@ -20,15 +20,15 @@ from sklearn.metrics import roc_auc_score
 from bmcr_app.core.geometry import Grid
 from bmcr_app.core.volume import Volume
 from bmcr_app.diffusion import hardi, models, preprocessing, voxelwise
-from bmcr_app.io.gradients import write_gradients
-from bmcr_app.io.names import Names
+from bmcr_app.io.bids.names import Names
+from bmcr_app.io.images.volume_series import write_series
 from bmcr_app.io.streamlines import read_streamlines
-from bmcr_app.io.volume_series import write_series
+from bmcr_app.io.tables.gradients import write_gradients
 from bmcr_app.simulate import diffusion
 from bmcr_app.simulate.phantom import make_phantom
 from bmcr_app.simulate.projection import random_projection
-from bmcr_app.simulate.warp import Warp
-from bmcr_app.spaces.install import Contents, install
+from bmcr_app.simulate.warp import KnownWarp
+from bmcr_app.spaces.install import TemplateContents, install
 from bmcr_app.spaces.resample import sample_nearest
 from bmcr_app.workflows.hardi import average_parts
 from support import public_data
@@ -129,10 +129,10 @@ def cpu_seconds(tmp_path, spacing_mm):
         diffusion.scanner_grid(phantom, spacing_mm),
         [t for s in "LRLR" for t in random_projection(rng, phantom, s).trunks],
     )
-    tissue = diffusion.Tissue(rng, phantom, Warp.random(rng, np.zeros(3), 8), trunks, grid)
+    tissue = diffusion.DiffusionPhantom(rng, phantom, KnownWarp.random(rng, np.zeros(3), 8), trunks, grid)
     describe(tmp_path / "bids")
     diffusion.write_dwi(rng, Names(tmp_path / "bids", {"sub": "01"}), tissue, grid, BMCR)
-    install(tmp_path / "spaces", "T", Contents({"T2w": phantom.mri}, {"brain": phantom.brain}))
+    install(tmp_path / "spaces", "T", TemplateContents({"T2w": phantom.mri}, {"brain": phantom.brain}))
     seconds, real = Counter(), voxelwise.mrtrix
 
     def timed(command, *words, **options):
@@ -197,7 +197,7 @@ def run_sparingly(top):
     """
     real, each_row, undo, noddi = (
         voxelwise.mrtrix,
-        voxelwise.Bench.each_row,
+        voxelwise.MrtrixWorkdir.each_row,
         preprocessing.undo_motion,
         models.noddi_maps,
     )
@@ -206,8 +206,8 @@ def run_sparingly(top):
     def mrtrix(command, *words, cwd, **options):
         calls[command] += 1
         if command == "dwidenoise":
-            mask = (bench := voxelwise.Bench(cwd)).get("mask.nii")
-            bench.put("mask.nii", mask * (np.arange(mask.size).reshape(mask.shape) % 997 == 0))
+            mask = (workdir := voxelwise.MrtrixWorkdir(cwd)).get("mask.nii")
+            workdir.put("mask.nii", mask * (np.arange(mask.size).reshape(mask.shape) % 997 == 0))
         if command != "mrdegibbs" or calls[command] == 1:
             real(command, *words, cwd=cwd, **options)
         if command in ("dwidenoise", "mrdegibbs"):
@@ -216,9 +216,9 @@ def run_sparingly(top):
     def spread(rows, count):
         return rows[np.arange(count) % len(rows)]
 
-    def some_rows(bench, words, outputs, rows, columns=slice(None)):
-        bench.put_rows(rows[: voxelwise._BATCH_VALUES // rows.shape[1]][:, columns])
-        found = each_row(bench, words, outputs, rows[:: 1 + len(rows) // 1000], columns)
+    def some_rows(workdir, words, outputs, rows, columns=slice(None)):
+        workdir.put_rows(rows[: voxelwise._BATCH_VALUES // rows.shape[1]][:, columns])
+        found = each_row(workdir, words, outputs, rows[:: 1 + len(rows) // 1000], columns)
         return [spread(one, len(rows)) for one in found]
 
     def undo_once(data, matrix, region):
@@ -231,7 +231,7 @@ def run_sparingly(top):
             for name, own in noddi(signal[:1000], gradients, axes[:1000], **options).items()
         }
 
-    voxelwise.mrtrix, voxelwise.Bench.each_row = mrtrix, some_rows
+    voxelwise.mrtrix, voxelwise.MrtrixWorkdir.each_row = mrtrix, some_rows
     preprocessing.undo_motion, models.noddi_maps, models._SAMPLE = undo_once, some_noddi, 5000
     bmcr_app(top / "bids", top / "out", *config(top, tractography={"streamlines": 16, "min_length_mm": 0.5}))
 
@@ -246,7 +246,7 @@ def test_memory_of_a_marmoset_scan(tmp_path, record):
 
 
 def test_template_memory_does_not_grow_with_the_subjects(tmp_path, record):
-    layout = hardi.Layout(Volume(np.ones((40, 40, 40), bool), np.eye(4)), [1000, 3000, 5000])
+    layout = hardi.HardiSampling(Volume(np.ones((40, 40, 40), bool), np.eye(4)), [1000, 3000, 5000])
     parts = [tmp_path / f"{number}" for number in range(30)]
     for seed, part in enumerate(parts):
         np.random.default_rng(seed).random((32_000, 2, 194), np.float32).astype(np.float16).tofile(part)

@@ -11,21 +11,21 @@ from nilearn.glm import compute_contrast
 from nilearn.glm.first_level import run_glm
 from scipy import ndimage
 
-from bmcr_app.connectivity.fmri.clusters import threshold_of
-from bmcr_app.connectivity.fmri.motion import realign
-from bmcr_app.connectivity.fmri.rest import Correlator, clean, z_of_t
-from bmcr_app.connectivity.fmri.settings import FmriSettings
-from bmcr_app.connectivity.fmri.signals import nuisance_of
 from bmcr_app.core.geometry import apply_affine
 from bmcr_app.core.volume import Volume
-from bmcr_app.io import nifti
-from bmcr_app.io.names import Names
+from bmcr_app.fmri.clusters import threshold_of
+from bmcr_app.fmri.motion import realign
+from bmcr_app.fmri.rest import Correlator, regress_out, z_of_t
+from bmcr_app.fmri.settings import FmriSettings
+from bmcr_app.fmri.signals import nuisance_of
+from bmcr_app.io.bids.names import Names
+from bmcr_app.io.images import nifti
 from bmcr_app.registration.register import register
 from bmcr_app.registration.settings import RegistrationSettings
 from bmcr_app.simulate import bold
 from bmcr_app.simulate.microscope import look_up
-from bmcr_app.simulate.phantom import Anatomy, make_phantom
-from bmcr_app.simulate.warp import Warp
+from bmcr_app.simulate.phantom import Phantom, make_phantom
+from bmcr_app.simulate.warp import KnownWarp
 from bmcr_app.spaces.itk import LPS
 from support import public_data
 from support.bold import block_design, coloured, fit_cube, motion_errors
@@ -42,7 +42,7 @@ def head():
     t1w, t2w = (nifti.read_volume(folder / f"Pitt_marmoset.{name}.nii.gz") for name in ("T1W", "T2W"))
     mask = nifti.read_mask(folder / "Pitt_marmoset.mask.nii.gz")
     t2w = t2w.with_data((t2w.data / np.median(t2w.data[mask.data])).clip(0).astype("f4"))
-    return Anatomy("MBM", t1w, t2w, mask, mask, mask, nifti.read_labels(folder / "Paxinos.nii.gz"), {})
+    return Phantom("MBM", t1w, t2w, mask, mask, mask, nifti.read_labels(folder / "Paxinos.nii.gz"), {})
 
 
 def nilearns_z(signals, design):
@@ -71,7 +71,7 @@ def test_false_positives_of_the_model_in_simulated_noise(record):
 def test_false_positives_of_the_whole_workflow(record, tmp_path, motion):
     """Runs of the phantom with drift, events and so many voxels of motion, but no response."""
     rng, phantom, scanner = np.random.default_rng(1), make_phantom(), bold.Scanner(80, motion=motion)
-    names, warp = Names(tmp_path / "bids", {"sub": "01"}), Warp.random(rng, np.zeros(3), 8)
+    names, warp = Names(tmp_path / "bids", {"sub": "01"}), KnownWarp.random(rng, np.zeros(3), 8)
     for number in range(36):
         series = bold.record(rng, phantom, warp, [], scanner).series
         bold.write_run(names, f"null{number}", series, scanner, bold.blocks(scanner)[0])
@@ -99,7 +99,9 @@ def test_false_positives_in_real_marmoset_rest(record):
     pairs = [
         (one, np.roll(other, shift, axis=0)) for one, other in combinations(runs, 2) for shift in range(0, 512, 32)
     ]
-    r, z = np.moveaxis([test.correlate(clean(one, nuisance), clean(other, nuisance)) for one, other in pairs], 1, 0)
+    r, z = np.moveaxis(
+        [test.correlate(regress_out(one, nuisance), regress_out(other, nuisance)) for one, other in pairs], 1, 0
+    )
     scores = {"model": ours, "model_nilearn_ar1": theirs, "correlation": z}
     scores["correlation_by_volumes"] = z_of_t(r * np.sqrt(510 / (1 - r**2)), 510)
     rates = {name: (np.abs(found) > 1.96).mean() for name, found in scores.items()}
@@ -113,18 +115,18 @@ def test_slabs_of_eight_slices_in_a_marmoset_head(record, head, route):
     errors = []
     for seed, (tilt, area) in enumerate(SLABS):
         rng, away = np.random.default_rng(100 + seed), np.eye(4)
-        warp = Warp.random(rng, head.brain.grid.centre, 35)
+        warp = KnownWarp.random(rng, head.brain.grid.centre, 35)
         if route == "anatomy":
             warp = replace(warp, matrix=np.eye(3), shift=np.zeros(3), amplitudes=0 * warp.amplitudes)
         else:
             away[:3, 3] = 7, -9, 11
         scanner = bold.Scanner(8, voxel_mm=0.5, slab=8, tilt_degrees=tilt, motion=0, noise=0.03)
-        found = bold.record(rng, head, warp, [bold.Source(bold.areas_of(head, [area]), np.zeros(8))], scanner)
+        found = bold.record(rng, head, warp, [bold.BoldSource(bold.areas_of(head, [area]), np.zeros(8))], scanner)
         mean = Volume(found.series.data.mean(axis=3), away @ found.series.affine)
         truth = warp.to_template(apply_affine(found.pose, found.series.grid.points()))
         fixed, transform = (head.autofluorescence, "rigid") if route == "anatomy" else (head.mri, "deformable")
         pair = register(fixed, mean, RegistrationSettings(transform=transform), fixed_mask=head.brain)
-        misses = np.linalg.norm(pair.carry_points(mean.grid.points()) - truth, axis=-1)
+        misses = np.linalg.norm(pair.transform_points(mean.grid.points()) - truth, axis=-1)
         errors.append(np.median(misses[look_up(head.brain, truth) > 0.5]))
     record(median_mm=np.median(errors), worst_mm=max(errors), each_mm=errors)
     assert max(errors) < 0.5
@@ -136,7 +138,7 @@ def test_motion_against_ants(record, head, tmp_path, monkeypatch):
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     rng = np.random.default_rng(0)
     scanner = bold.Scanner(16, voxel_mm=0.5, motion=1, noise=0.03)
-    found = bold.record(rng, head, Warp.random(rng, head.brain.grid.centre, 35), [], scanner)
+    found = bold.record(rng, head, KnownWarp.random(rng, head.brain.grid.centre, 35), [], scanner)
     start = time.process_time()
     ours = realign(found.series).motions
     middle, affine = time.process_time(), LPS @ found.series.affine

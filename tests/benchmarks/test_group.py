@@ -9,10 +9,10 @@ import pytest
 from scipy import stats
 from scipy.spatial.distance import cdist
 
-from bmcr_app.connectivity import permutation, spatial_tests
-from bmcr_app.connectivity.matrices import between_areas, mirrored_matrix, reciprocal_share
-from bmcr_app.connectivity.similarity import similarities
-from bmcr_app.io.mbca import read_injections
+from bmcr_app.io.plots.mbca import read_injections
+from bmcr_app.statistics import permutation, spatial_tests
+from bmcr_app.statistics.matrices import between_areas, mirrored_matrix, reciprocal_share
+from bmcr_app.statistics.similarity import similarities
 from support import public_data
 from support.null_patterns import WORLDS, pattern_tests, studies
 
@@ -65,7 +65,7 @@ def test_rejection_rates_on_real_patterns(atlas, record, count):
     """Real patterns against made-up ones that only fade from the same sites; and against their real neighbours'."""
     patterns, sites, found = np.nan_to_num(atlas[0].side("ipsi").values), atlas[3], {"null": [], "neighbours": []}
     for seed in range(600):
-        rng, shuffler = np.random.default_rng([count, seed]), permutation.Shuffler(199, seed)
+        rng, shuffler = np.random.default_rng([count, seed]), permutation.Permuter(199, seed)
         own, beside = neighbours(rng, sites, count)
         targets = sites[rng.choice(len(sites), patterns.shape[1], replace=False)]
         faded = np.exp(-cdist(sites[own], targets) / 2) * rng.gamma(2, size=patterns[own].shape)
@@ -77,7 +77,7 @@ def test_rejection_rates_on_real_patterns(atlas, record, count):
 
 
 def test_real_retrograde_injections(atlas, record):
-    folder, shuffler, (matrix, ids, injected, sites) = public_data("marmoset-retrograde"), permutation.Shuffler(), atlas
+    folder, shuffler, (matrix, ids, injected, sites) = public_data("marmoset-retrograde"), permutation.Permuter(), atlas
     areas, weights = between_areas(matrix, injected)
 
     def published(name):
@@ -107,7 +107,7 @@ def test_real_retrograde_injections(atlas, record):
 def test_speed_against_scipy(record):
     x, y = np.random.default_rng(0).lognormal(size=(2, 52))
     started = time.process_time()
-    ours = permutation.correlation_test(x, y, permutation.Shuffler())
+    ours = permutation.correlation_test(x, y, permutation.Permuter())
     middle = time.process_time()
     theirs = stats.pearsonr(x, y, method=stats.PermutationMethod(n_resamples=10_000, rng=0))
     record(

@@ -6,7 +6,7 @@ import shutil
 import numpy as np
 import pandas as pd
 
-from bmcr_app.io.names import Names
+from bmcr_app.io.bids.names import Names
 from bmcr_app.simulate.dataset import Recipe, write_diffusion
 from bmcr_app.simulate.phantom import make_phantom
 from support.app import bmcr, bmcr_app, micr, voxels

@@ -11,16 +11,16 @@ from scipy import ndimage
 from bmcr_app.core.geometry import Grid
 from bmcr_app.core.volume import Volume
 from bmcr_app.histology.masks import find_tissue
-from bmcr_app.histology.matching import match
+from bmcr_app.histology.matching import match_sections
 from bmcr_app.histology.placement import stage_axes
-from bmcr_app.histology.planes import Mounted, Picture, for_comparing
+from bmcr_app.histology.planes import MountedSection, SectionLayers, for_comparing
 from bmcr_app.histology.reconstruction import coregister, reconstruct
-from bmcr_app.histology.reference import Reference, brain_of
+from bmcr_app.histology.reference import ReferenceVolume, brain_of
 from bmcr_app.histology.settings import HistologySettings
-from bmcr_app.io import nifti
-from bmcr_app.io.images import read_image
+from bmcr_app.io.images import nifti
+from bmcr_app.io.images.raster import read_image
 from bmcr_app.simulate.histology import Cutting, Microtome
-from bmcr_app.spaces.install import Contents, install
+from bmcr_app.spaces.install import TemplateContents, install
 from bmcr_app.spaces.resample import resample, resample_labels, sample_nearest
 from support import mounted, public_data
 from support.app import bmcr, bmcr_app, micr, voxels
@@ -75,9 +75,9 @@ def test_histology_cost_by_sections(record):
     sections, seconds, settings = [], {}, HistologySettings()
     for index, path in enumerate(files):
         signal, mask = find_tissue(read_image(path)[0])
-        picture = Picture(np.array([mask, for_comparing(signal[0], mask)], "f4"), np.full(2, 0.05888))
-        sections.append(Mounted(index, 0.08 * index, picture, np.eye(3)))
-    template = Reference.of(brain_of(allen), allen)
+        picture = SectionLayers(np.array([mask, for_comparing(signal[0], mask)], "f4"), np.full(2, 0.05888))
+        sections.append(MountedSection(index, 0.08 * index, picture, np.eye(3)))
+    template = ReferenceVolume.of(brain_of(allen), allen)
     for some in (sections[::4], sections[::2], sections):
         start = time.process_time()
         result = reconstruct(some, "RSP", settings, template)
@@ -107,7 +107,11 @@ def test_histology_marmoset(record, tmp_path, marmoset, case):
         box = brain.grid.crop(ndimage.find_objects(ndimage.binary_dilation(brain.data, iterations=4).view("u1"))[0])
         grid = box.with_spacing((0.04, 0.5, 0.04))
         image, mask = resample(image.with_data(image.data * brain.data), grid), resample_labels(brain, grid)
-    install(tmp_path / "templates", "MBM", Contents({"T2w": image}, {"brain": mask}, description={"Midline": midline}))
+    install(
+        tmp_path / "templates",
+        "MBM",
+        TemplateContents({"T2w": image}, {"brain": mask}, description={"Midline": midline}),
+    )
     shape = {"tilt_degrees": (4, -3), "shrinkage": 0.88, "individuality_mm": 0.25, "flipped": (12, 47) * half}
     microtome = Microtome(brain, Cutting(0.1, 0.4, **shape, **MISHAPS), seed=len(case))
     numbers = [n for n in microtome.numbers if n not in (25, 60) and (case != "frontal" or n < 32)]
@@ -143,8 +147,12 @@ def test_histology_two_photon(record):
     cutting = Cutting(0.04, 0.5, "RIA", shrinkage=0.92, shift_mm=0.4, bend_mm=0.08)
     microtome = Microtome(brain, replace(cutting, turned={6: 170, 15: -75}, flipped=(9, 18), torn=(12, 20)))
     sections, start = mounted.as_mounted(microtome, affinity), time.process_time()
-    result = match(
-        sections, Reference.of(brain, light, sectioned=True), "RIA", np.arange(len(data)) * 0.05, HistologySettings()
+    result = match_sections(
+        sections,
+        ReferenceVolume.of(brain, light, sectioned=True),
+        "RIA",
+        np.arange(len(data)) * 0.05,
+        HistologySettings(),
     )
     seconds, errors, depths = time.process_time() - start, {}, []
     for section, where in zip(sections, result.maps, strict=True):

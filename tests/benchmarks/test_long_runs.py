@@ -11,9 +11,9 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from bmcr_app.io.dataset import index_subject
-from bmcr_app.io.series import Section
-from bmcr_app.io.tile_table import write_tile_table
+from bmcr_app.io.bids.dataset import index_subject
+from bmcr_app.io.tiles.series import Section
+from bmcr_app.io.tiles.tile_table import write_tile_table
 from support import brains
 from support.app import BIN, bmcr_app
 

@@ -12,11 +12,11 @@ from pathlib import Path
 
 import pytest
 
-from bmcr_app.io import nifti
 from bmcr_app.io.files import write_sidecar
+from bmcr_app.io.images import nifti
 from bmcr_app.spaces.itk import write_transform
 from bmcr_app.spaces.routes import write_link
-from bmcr_app.spaces.templates import Library
+from bmcr_app.spaces.templates import TemplateLibrary
 from bmcr_app.spaces.transforms import IDENTITY, Transform
 from support import manual_files
 from support.app import bmcr, bmcr_app
@@ -47,7 +47,7 @@ def prepare_study():
         bmcr_app("BIDS", "OUT", "--output-spaces", "MBMv3", "--config", "quick.toml", level=level)
     manual_files.write_files()
     manual_files.install_template(Path("templates"), "Study")
-    library = Library.of(Path("templates"))
+    library = TemplateLibrary.of(Path("templates"))
     write_link(library.get("Study"), library.get("MBMv3"), IDENTITY, {})
     shutil.copytree("BIDS/derivatives/truth", "references")
     shutil.copytree("OUT/sub-01/xfm", ".", dirs_exist_ok=True)

@@ -9,7 +9,7 @@ import pytest
 import tifffile
 
 from bmcr_app.cli.tools import main
-from bmcr_app.io.tables import read_table, write_table
+from bmcr_app.io.tables.tabular import read_table, write_table
 from bmcr_app.nets.examples import make_examples, split_examples
 from bmcr_app.nets.inference import NetDetector
 from bmcr_app.nets.model import new_model

@@ -12,7 +12,7 @@ from parcellation.planted import Brain, displaced, jagged, poles_for
 from scipy import ndimage
 from sklearn.metrics import adjusted_rand_score
 
-from bmcr_app.io import nifti
+from bmcr_app.io.images import nifti
 from bmcr_app.io.streamlines import write_streamlines
 from bmcr_app.parcellation.columns import laplace_columns, tracked_columns
 from bmcr_app.parcellation.overlap import Overlap, disagreement, renumber, sizes_of

@@ -6,7 +6,7 @@ import ants
 import numpy as np
 import pytest
 
-from bmcr_app.spaces.templates import Library
+from bmcr_app.spaces.templates import TemplateLibrary
 from support import public_data
 from support.app import bmcr, bmcr_app, micr, voxels
 from support.truth import score
@@ -64,7 +64,9 @@ def test_subjects_simulated_from_mbm(tmp_path, record):
     (bids / "sub-02/anat/sub-02_T2w.nii.gz").unlink()
     (config := tmp_path / "config.toml").write_text(MAPS_ONLY)
     bmcr_app(bids, out, *templates, "--config", config, "--nprocs", 2)
-    assert len(list(out.glob("sub-01/micr/*connectivity.tsv"))) == len(Library.of(templates[1]).get("MBMv3").atlases)
+    assert len(list(out.glob("sub-01/micr/*connectivity.tsv"))) == len(
+        TemplateLibrary.of(templates[1]).get("MBMv3").atlases
+    )
     found = {subject: score(bids, out, subject, "MBMv3", "Paxinos") for subject in ("01", "02")}
     record(**found)
     for own in found.values():

@@ -21,7 +21,7 @@ def soundness(case, pair):
     points, there = case.brain.grid.points()[case.brain.data], pair.moving_to_fixed
     ends, step = there.map_points(points), 0.1 * case.fixed.grid.spacing.min()
     slopes = np.stack([there.map_points(points + edge) - ends for edge in step * np.eye(3)], axis=2) / step
-    misses = np.linalg.norm(pair.carry_points(ends) - points, axis=1) / case.fixed.grid.spacing.min()
+    misses = np.linalg.norm(pair.transform_points(ends) - points, axis=1) / case.fixed.grid.spacing.min()
     return {"least_jacobian": np.linalg.det(slopes).min(), "round_trip_voxels": np.median(misses)}
 
 

@@ -18,7 +18,7 @@ from scipy.spatial.transform import Rotation
 
 from bmcr_app.core.geometry import Grid
 from bmcr_app.core.resources import limit_threads
-from bmcr_app.io.store import Pyramid
+from bmcr_app.io.images.store import Pyramid
 from bmcr_app.spaces.sections import coronal_grid
 from bmcr_app.spaces.transforms import Linear, Transform
 from bmcr_app.workflows.branches import tracer

@@ -10,7 +10,9 @@ from bmcr_app.spaces.transforms import IDENTITY
 
 def test_scores_are_those_worked_out_by_hand():
     tracer, streamlines = np.array([3.0, 2, 1, 0, 0]), np.array([4.0, 0, 3, 2, 1])
-    one = agreement.Comparison("voxel", tracer, streamlines, tracer > 0, streamlines > 1, np.array([1.0, 3, 5, 7, 10]))
+    one = agreement.TracerAgreement(
+        "voxel", tracer, streamlines, tracer > 0, streamlines > 1, np.array([1.0, 3, 5, 7, 10])
+    )
     overall, *bands = (dict(zip(agreement.COLUMNS, row, strict=True)) for row in one.rows())
     assert [agreement.OUTCOMES.get(code) for code in one.outcomes] == [
         "both",

@@ -6,16 +6,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bmcr_app.connectivity.connectome import Connectome, agreement, within_hemispheres
-from bmcr_app.connectivity.connectome_graph import measure_graph, strongest
-from bmcr_app.connectivity.parcels import NODE_COLUMNS, Node, homologues, node_labels, pull_back
+from bmcr_app.connectivity.graph_measures import measure_graph, threshold_proportional
 from bmcr_app.core.geometry import ORIENTATIONS, Grid, orientation_matrix
 from bmcr_app.core.volume import Volume
 from bmcr_app.diffusion.mrtrix import mrtrix
-from bmcr_app.io import nifti
-from bmcr_app.io.matrices import matrix_table, read_matrix
+from bmcr_app.io.images import nifti
 from bmcr_app.io.streamlines import Streamlines, write_streamlines
-from bmcr_app.io.tables import write_table
+from bmcr_app.io.tables.matrices import matrix_table, read_matrix
+from bmcr_app.io.tables.tabular import write_table
 from bmcr_app.report.networks import connectogram
+from bmcr_app.spaces.parcels import NODE_COLUMNS, Parcel, homologues, node_labels, pull_back
 from bmcr_app.spaces.templates import Atlas
 from bmcr_app.spaces.transforms import IDENTITY, Linear, Transform, TransformPair
 from bmcr_app.workflows.config import Config
@@ -87,7 +87,7 @@ def test_an_atlas_with_an_id_for_each_side_has_no_slivers_and_finds_its_homologu
     nodes = pull_back(Atlas(labels, names), 1.0, IDENTITY, labels.with_data(labels.data > 0)).nodes
     assert [node.hemisphere for node in nodes] == list("LLLRRR")
     assert homologues(nodes).tolist() == [[0, 3], [1, 4], [2, 5]]
-    assert node_labels([Node(1, "a", "L"), Node(2, "a", "L"), Node(1, "a", "R")]) == ["a_1_L", "a_2_L", "a_R"]
+    assert node_labels([Parcel(1, "a", "L"), Parcel(2, "a", "L"), Parcel(1, "a", "R")]) == ["a_1_L", "a_2_L", "a_R"]
 
 
 def test_measures_of_two_triangles_joined_by_a_bridge():
@@ -96,7 +96,7 @@ def test_measures_of_two_triangles_joined_by_a_bridge():
         matrix[one, other] = matrix[other, one] = 0.1 if (one, other) == (2, 3) else 0.4
     np.fill_diagonal(matrix, 0)
     matrix[6] = matrix[:, 6] = np.nan
-    nodes, whole = measure_graph(strongest(matrix, 7 / 15))
+    nodes, whole = measure_graph(threshold_proportional(matrix, 7 / 15))
     assert nodes["degree"][:6].tolist() == [2, 2, 3, 3, 2, 2] and np.isnan([own[6] for own in nodes.values()]).all()
     assert [nodes[name][2] for name in ("strength", "betweenness", "clustering")] == pytest.approx([0.9, 0.6, 1 / 3])
     assert nodes["module"][:6].tolist() == [1, 1, 1, 2, 2, 2]
@@ -112,21 +112,21 @@ def symmetric(rng, size):
 
 def test_hemispheres_are_compared_region_for_region():
     half, order = symmetric(np.random.default_rng(0), 5), [3, 0, 4, 1, 2]
-    nodes = [*(Node(i, str(i), "L") for i in range(5)), *(Node(i, str(i), "R") for i in order)]
+    nodes = [*(Parcel(i, str(i), "L") for i in range(5)), *(Parcel(i, str(i), "R") for i in order)]
     matrix = np.block([[half, np.ones((5, 5))], [np.ones((5, 5)), half[np.ix_(order, order)] ** 2]])
     found = agreement(*within_hemispheres(matrix, homologues(nodes)))
     assert found["spearman"] == pytest.approx(1) and 0.8 < found["pearson"] < 0.999 and found["edges"] == 10
 
 
 def test_the_group_finds_the_subject_that_disagrees(tmp_path):
-    rng, nodes = np.random.default_rng(1), [Node(i, f"=area {i}", side) for side in "LR" for i in range(8)]
+    rng, nodes = np.random.default_rng(1), [Parcel(i, f"=area {i}", side) for side in "LR" for i in range(8)]
     common = np.kron(np.eye(2), symmetric(rng, 8))
     matrices = {name: common + 0.1 * symmetric(rng, 16) for name in ("01", "02", "03", "05")} | {
         "04": symmetric(rng, 16)
     }
     matrices["03"][2] = matrices["03"][:, 2] = np.nan
     for subject, matrix in matrices.items():
-        own = [*nodes[:-1], Node(99, "new", "R")] if subject == "05" else nodes
+        own = [*nodes[:-1], Parcel(99, "new", "R")] if subject == "05" else nodes
         stem = tmp_path / f"sub-{subject}/dwi/sub-{subject}_space-T_atlas-A"
         write_table(stem.with_name(f"{stem.name}_stat-probability_relmat.tsv"), *matrix_table(node_labels(own), matrix))
         write_table(stem.with_name(f"{stem.name}_nodes.tsv"), list(NODE_COLUMNS)[1:4], [vars(n).values() for n in own])

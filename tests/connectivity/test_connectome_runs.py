@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from bmcr_app.core.volume import Volume
-from bmcr_app.io import nifti
-from bmcr_app.io.matrices import read_matrix
+from bmcr_app.io.images import nifti
 from bmcr_app.io.streamlines import Streamlines, write_streamlines
+from bmcr_app.io.tables.matrices import read_matrix
 from bmcr_app.simulate import bold
 from bmcr_app.simulate.diffusion import protocol
 from bmcr_app.simulate.phantom import make_phantom

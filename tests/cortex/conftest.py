@@ -1,8 +1,8 @@
 import pytest
 from cortex.shapes import install_brain
 
-from bmcr_app.cortex import store
-from bmcr_app.cortex.build import build_flatmaps
+from bmcr_app.cortex.files import store
+from bmcr_app.cortex.files.build import build_flatmaps
 from bmcr_app.cortex.settings import FlatmapSettings
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from bmcr_app.core.geometry import Grid
 from bmcr_app.core.volume import Volume
-from bmcr_app.spaces.install import Contents, install
+from bmcr_app.spaces.install import TemplateContents, install
 from bmcr_app.spaces.templates import Atlas
 
 INNER, OUTER = 1.6, 2.8
@@ -50,7 +50,7 @@ def install_brain(root, name="Ball", spacing=0.15, offset=(0, 0, 0), tissues=Tru
     cortex, white = masks(depth, grid)
     _, y, z = np.moveaxis(points - CENTRES["L"], -1, 0)
     labels = np.where(z > np.abs(y), 70000, np.where(y > 0, 1, 2)) * cortex.data
-    contents = Contents(
+    contents = TemplateContents(
         {"T2w": cortex.with_data((cortex.data + 0.5 * white.data).astype(np.float32))},
         {"cortex": cortex, "WM": white} if tissues else {},
         {"Cones": Atlas(cortex.with_data(labels.astype(np.int32)), AREAS)},

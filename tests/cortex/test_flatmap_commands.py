@@ -8,16 +8,16 @@ from cortex.shapes import CENTRES, INNER, OUTER, brain_depth, dome, install_brai
 
 from bmcr_app.cli.tools import main
 from bmcr_app.core.volume import Volume
-from bmcr_app.cortex import store
 from bmcr_app.cortex.cells import place_cells
+from bmcr_app.cortex.files import store
+from bmcr_app.cortex.files.surfaces import read_flat_surface
 from bmcr_app.cortex.inverse import to_flat
-from bmcr_app.cortex.surface_files import read_flat_surface
-from bmcr_app.io import nifti
 from bmcr_app.io.files import remove
+from bmcr_app.io.images import nifti
 from bmcr_app.io.surfaces import Surface, write_surface
-from bmcr_app.io.tables import read_table
+from bmcr_app.io.tables.tabular import read_table
 from bmcr_app.spaces.client import open_client
-from bmcr_app.spaces.install import Contents, install
+from bmcr_app.spaces.install import TemplateContents, install
 from bmcr_app.spaces.routes import write_link
 from bmcr_app.spaces.templates import Atlas, Template
 from bmcr_app.spaces.transforms import Linear, Transform, TransformPair
@@ -212,9 +212,9 @@ def test_a_template_without_masks_says_what_to_supply(bmcr, tmp_path):
 def test_changes_to_a_template_are_noticed(ball, tmp_path):
     shutil.copytree(ball.folder, tmp_path / "tpl-Ball")
     labels = ball.mask("cortex").with_data(ball.mask("cortex").data * np.uint8(7))
-    template = install(tmp_path, "Ball", Contents(atlases={"Cones": Atlas(labels, {})}))[0]
+    template = install(tmp_path, "Ball", TemplateContents(atlases={"Cones": Atlas(labels, {})}))[0]
     assert store.load_atlas_stack(template, "Cones", "L").data.max() == 7
     remove(store.find_flatmap(template, "R").inverse)
     assert list(store.hemispheres(template)) == ["L"]
-    install(tmp_path, "Ball", Contents(description={"Midline": 0.5}))
+    install(tmp_path, "Ball", TemplateContents(description={"Midline": 0.5}))
     assert "older than its masks or midline" in store.why_no_flatmaps(Template("Ball", template.folder))

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from bmcr_app.core.volume import Volume
-from bmcr_app.cortex import store
+from bmcr_app.cortex.files import store
 from bmcr_app.cortex.profiles import depth_profiles
-from bmcr_app.io.tables import write_table
+from bmcr_app.io.tables.tabular import write_table
 from bmcr_app.report.flatmaps import depth_figure, flatmap_figure
 from bmcr_app.report.paper import Style
 from bmcr_app.report.profiles import profile_panels, read_profiles

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from bmcr_app.core.errors import DataError
+from bmcr_app.cortex.files.surfaces import read_flat_surface
 from bmcr_app.cortex.masks import prepare_tissues
 from bmcr_app.cortex.published import check_surface, fit
-from bmcr_app.cortex.surface_files import read_flat_surface
-from bmcr_app.io import nifti
+from bmcr_app.io.images import nifti
 from support import public_data
 
 

@@ -4,8 +4,9 @@ from cortex.shapes import AREAS, CENTRES, INNER, OUTER, box, brain_depth
 from scipy.spatial.transform import Rotation
 
 from bmcr_app.core.volume import Volume
-from bmcr_app.cortex import store, validation
+from bmcr_app.cortex import validation
 from bmcr_app.cortex.cells import cell_density_stack, place_cells
+from bmcr_app.cortex.files import store
 from bmcr_app.cortex.inverse import to_flat
 from bmcr_app.cortex.profiles import depth_profiles
 from bmcr_app.cortex.stacks import make_stacks
@@ -27,7 +28,7 @@ def subject():
     matrix[:3, :3], matrix[:3, 3] = 1.1 * Rotation.from_euler("z", 90, degrees=True).as_matrix(), (10, -4, 2)
     pair = TransformPair(Transform((Linear(np.linalg.inv(matrix)),)), Transform((Linear(matrix),)))
     grid = box((2.8, 5.6, 2.8), 0.07, pair.moving_to_fixed.map_points([0, 0.4, -0.3]))
-    return grid, pair, pair.carry_points(grid.points())
+    return grid, pair, pair.transform_points(grid.points())
 
 
 def test_a_column_of_tracer_is_a_vertical_line_in_its_own_hemisphere(ball_flatmaps, subject):

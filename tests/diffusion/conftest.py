@@ -1,13 +1,13 @@
 import pytest
 
-from bmcr_app.diffusion.voxelwise import Bench
+from bmcr_app.diffusion.voxelwise import MrtrixWorkdir
 from bmcr_app.simulate.phantom import make_phantom
 
 
 @pytest.fixture
-def bench(tmp_path):
-    (tmp_path / "bench").mkdir()
-    return Bench(tmp_path / "bench")
+def workdir(tmp_path):
+    (tmp_path / "workdir").mkdir()
+    return MrtrixWorkdir(tmp_path / "workdir")
 
 
 @pytest.fixture(scope="session")

@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 
 from bmcr_app.core.geometry import Grid, orientation_matrix
 from bmcr_app.simulate.diffusion import protocol
-from bmcr_app.spaces.install import Contents, install
+from bmcr_app.spaces.install import TemplateContents, install
 from bmcr_app.spaces.templates import Atlas
 from support.app import bmcr, bmcr_app, voxels
 from support.dwi import config, degrees, dwimap, sample, stick_signal, swirl, unit, write_scan
@@ -26,7 +26,7 @@ STORED = {
 def study(tmp_path_factory, phantom):
     top, gradients = tmp_path_factory.mktemp("directions"), protocol((3000,), 12, 1)
     atlases = {"Areas": Atlas(phantom.areas, phantom.names)}
-    install(top / "spaces", "T", Contents({"T2w": phantom.mri}, {"brain": phantom.brain}, atlases))
+    install(top / "spaces", "T", TemplateContents({"T2w": phantom.mri}, {"brain": phantom.brain}, atlases))
     for name, (axes, pose) in STORED.items():
         affine = np.eye(4)
         affine[:3, :3], affine[:3, 3] = 0.25 * axes, 0.25 * axes @ np.full(3, -21.5) + (20, -5, 3)

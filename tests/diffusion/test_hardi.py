@@ -20,7 +20,7 @@ def layout():
     affine[:3, 3] = MIDLINE - 2.3, -2, -2
     grid = Grid((22, 21, 21), affine)
     ball = np.linalg.norm(grid.points() - (MIDLINE, 0, 0), axis=3) < 1.7
-    return hardi.Layout.around(Volume(ball, affine), MIDLINE, 0.4, [2000, 5000])
+    return hardi.HardiSampling.around(Volume(ball, affine), MIDLINE, 0.4, [2000, 5000])
 
 
 def member(layout, seed, *, gain=1, spoil=None):

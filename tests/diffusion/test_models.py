@@ -10,7 +10,7 @@ from bmcr_app.diffusion.models import fit_models
 from bmcr_app.diffusion.noddi import noddi_maps
 from bmcr_app.diffusion.settings import DiffusionSettings
 from bmcr_app.diffusion.tensor import kurtosis_maps
-from bmcr_app.io.gradients import Gradients
+from bmcr_app.io.tables.gradients import Gradients
 from bmcr_app.simulate.diffusion import protocol
 from support.dwi import degrees, stick_signal, unit
 
@@ -19,16 +19,16 @@ def random_axes(count, seed=0):
     return unit(np.random.default_rng(seed).standard_normal((count, 3)))
 
 
-def fit(bench, signal, gradients, **settings):
+def fit(workdir, signal, gradients, **settings):
     mask = Volume(np.ones((len(signal), 1, 1), bool), np.eye(4))
-    return fit_models(bench, signal.astype("f4"), mask, gradients, DiffusionSettings(**settings))
+    return fit_models(workdir, signal.astype("f4"), mask, gradients, DiffusionSettings(**settings))
 
 
 @pytest.mark.parametrize(("scale", "tissue", "used"), [(1, "ex vivo", [1000, 3000]), (2.8, "in vivo", [1000])])
-def test_the_tensor_is_recovered_from_the_shells_that_suit_the_tissue(bench, scale, tissue, used):
+def test_the_tensor_is_recovered_from_the_shells_that_suit_the_tissue(workdir, scale, tissue, used):
     gradients, axes = protocol((1000, 3000, 5000), 12), random_axes(30)
     signal = 900 * stick_signal(axes, scale * gradients.bvals, gradients.directions)
-    fits = fit(bench, signal, gradients, models=("tensor",))
+    fits = fit(workdir, signal, gradients, models=("tensor",))
     maps = fits.maps["tensor"]
     assert fits.about["tensor"] == {"Shells": used, "Tissue": tissue}
     for name, truth in {"fa": 0.5**0.5, "md": 3e-4 * scale, "ad": 6e-4 * scale, "rd": 1.5e-4 * scale}.items():
@@ -37,7 +37,7 @@ def test_the_tensor_is_recovered_from_the_shells_that_suit_the_tissue(bench, sca
     np.testing.assert_allclose(maps["colour"], np.abs(axes) * 0.5**0.5, atol=1e-3)
 
 
-def test_kurtosis_is_that_of_a_mixture_of_two_tensors(bench):
+def test_kurtosis_is_that_of_a_mixture_of_two_tensors(workdir):
     gradients, axes = protocol((1000, 2000), 30), random_axes(10)
 
     def moments(cosines):
@@ -46,7 +46,7 @@ def test_kurtosis_is_that_of_a_mixture_of_two_tensors(bench):
 
     mean, spread = moments(axes @ gradients.directions.T)
     signal = 900 * np.exp(-gradients.bvals * mean + gradients.bvals**2 * spread / 6)
-    maps = kurtosis_maps(bench, signal, gradients, shells.multiple_shells(gradients))
+    maps = kurtosis_maps(workdir, signal, gradients, shells.multiple_shells(gradients))
     for name, cosines in {"mk": np.linspace(0, 1, 2001), "ak": np.ones(1), "rk": np.zeros(1)}.items():
         mean, spread = moments(cosines)
         np.testing.assert_allclose(maps[name], (spread / mean**2).mean(), rtol=0.02)
@@ -81,7 +81,7 @@ def test_noddi_recovers_its_parameters(bvals, along, free, immobile):
 
 
 @pytest.mark.parametrize("multi_tissue", [False, True])
-def test_deconvolution_parts_two_oblique_fibres(bench, multi_tissue):
+def test_deconvolution_parts_two_oblique_fibres(workdir, multi_tissue):
     rng, gradients = np.random.default_rng(2), protocol((3000, 7000), 45)
     turns = Rotation.random(20, random_state=3)
     pair = turns.apply([1, 0, 0]), turns.apply([np.cos(1.2), np.sin(1.2), 0])
@@ -89,14 +89,14 @@ def test_deconvolution_parts_two_oblique_fibres(bench, multi_tissue):
     round_ones = np.exp(-np.outer(np.r_[rng.uniform(3e-4, 4e-4, 100), rng.uniform(1e-3, 2e-3, 30)], gradients.bvals))
     signal = np.vstack([(one + other) / 2, single, round_ones])
     signal = 900 * np.abs(signal + rng.normal(0, 0.005, signal.shape))
-    peaks = fit(bench, signal, gradients, models=("csd",), multi_tissue=multi_tissue).maps["csd"]["peaks"]
+    peaks = fit(workdir, signal, gradients, models=("csd",), multi_tissue=multi_tissue).maps["csd"]["peaks"]
     for axes in pair:
         assert degrees(peaks[:20, :6].reshape(20, 2, 3), axes[:, None]).min(axis=1).max() < 6
 
 
-def test_each_model_asks_for_the_shells_that_it_needs(bench):
+def test_each_model_asks_for_the_shells_that_it_needs(workdir):
     gradients = protocol((1000,), 12)
-    fits = fit(bench, 900 * stick_signal(random_axes(5), gradients.bvals, gradients.directions), gradients)
+    fits = fit(workdir, 900 * stick_signal(random_axes(5), gradients.bvals, gradients.directions), gradients)
     assert list(fits.maps) == ["tensor"]
     assert [note.split()[1] for note in fits.notes] == ["kurtosis", "noddi", "csd"]
     flat = Gradients(gradients.bvals, unit(gradients.directions * (1, 1, 0)))

@@ -10,8 +10,8 @@ from dipy.data import default_sphere
 from dipy.reconst import csdeconv, dki, dti, shm
 
 from bmcr_app.core.volume import Volume
-from bmcr_app.diffusion.coherence import find_gradient_mistake
-from bmcr_app.io.gradients import bvec_axes
+from bmcr_app.diffusion.gradient_check import find_gradient_flip
+from bmcr_app.io.tables.gradients import bvec_axes
 from support import public_data
 from support.app import bmcr_app, rows_of, voxels
 from support.dwi import config, degrees, dwimap, real_scan, unit
@@ -79,7 +79,7 @@ def test_mistakes_are_told_from_real_marmoset_fibres(mistake):
     peaks = real_peaks()
     axes = bvec_axes(peaks.affine)
     wrong = axes @ mistake @ axes.T
-    found = find_gradient_mistake(Volume(peaks.data[..., :3] @ wrong.T, peaks.affine))
+    found = find_gradient_flip(Volume(peaks.data[..., :3] @ wrong.T, peaks.affine))
     assert (found is None) == np.array_equal(mistake, np.eye(3))
     if found:
         assert abs(np.trace(found.remedy @ wrong)) == pytest.approx(3)

@@ -14,7 +14,7 @@ from scipy.spatial.transform import Rotation
 from bmcr_app.core.geometry import ORIENTATIONS, Grid
 from bmcr_app.explorer import atlases, stacks
 from bmcr_app.explorer.overview import Overview, overview_grid
-from bmcr_app.explorer.site import Site
+from bmcr_app.explorer.site import ExplorerSite
 from support import brains, study
 from support.app import bmcr_app, micr, save_nifti, voxels
 
@@ -87,7 +87,7 @@ def test_the_outputs_of_a_real_run_are_found(tmp_path):
     brains.write_sections(tmp_path / "bids", brains.tiny_brain()[:, 4:8], PixelSize=[5, 5, 50])
     (tmp_path / "config.toml").write_text("[tracer]\nmethod = 'classical'\n[cells]\nmethod = 'classical'")
     bmcr_app(tmp_path / "bids", tmp_path / "out", "--config", tmp_path / "config.toml")
-    with closing(Site(tmp_path / "out")) as site:
+    with closing(ExplorerSite(tmp_path / "out")) as site:
         layers = {layer["kind"]: layer for layer in site.catalogue["spaces"][0]["brains"][0]["layers"]}
         density = volume_of(site.shelf.resources[layers["density"]["stack"]])[0]
     assert {"background", "tracer", "mask", "density"} <= {kind for kind, one in layers.items() if "missing" not in one}
@@ -99,6 +99,6 @@ def test_a_stain_in_a_name_is_a_retrograde_tracer_only_on_its_cells(own_out):
     for path in list((own_out / "sub-02/micr").iterdir()):
         path.rename(path.with_name(path.name.replace("sample-brain", "sample-brain_stain-GFP")))
     save_nifti(micr(own_out, "stain-nissl_space-Box_sectors.nii.gz"), np.ones((2, 2, 2), np.uint8), np.eye(4))
-    with closing(Site(own_out)) as site:
+    with closing(ExplorerSite(own_out)) as site:
         found = {one["name"]: bool(one["signal"]) for one in site.catalogue["spaces"][0]["injections"]}
     assert found == dict.fromkeys(["sub-01", "sub-01 DY", "sub-01 FB", "sub-02_stain-GFP"], True)

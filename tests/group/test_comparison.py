@@ -8,8 +8,8 @@ from scipy import stats
 
 from bmcr_app.core.volume import Volume
 from bmcr_app.report.page import render_page
-from bmcr_app.spaces.install import Contents, install
-from bmcr_app.spaces.templates import Library
+from bmcr_app.spaces.install import TemplateContents, install
+from bmcr_app.spaces.templates import TemplateLibrary
 from support import slab_study as slab
 from support.app import bmcr_app, micr, rows_of, stamps_of, voxels
 from support.browser import chromium
@@ -204,7 +204,9 @@ def test_whoever_cannot_be_compared_is_named_and_old_results_go(tmp_path):
     for said in ("last run failed: sub-01", "side is unknown: sub-02", "not in it: sub-03"):
         assert said in text
     assert not similarity.exists()
-    install(bids / "derivatives" / "templateflow", "Slab", Contents({"2PE": Volume(2.0 * slab.BRAIN, slab.AFFINE)}))
+    install(
+        bids / "derivatives" / "templateflow", "Slab", TemplateContents({"2PE": Volume(2.0 * slab.BRAIN, slab.AFFINE)})
+    )
     assert "earlier form of it: sub-02, sub-04" in group(tmp_path, bids, out).text
     assert not list((out / "group").glob("*matrix*"))
 
@@ -212,7 +214,7 @@ def test_whoever_cannot_be_compared_is_named_and_old_results_go(tmp_path):
 def test_spaces_that_no_brain_is_in_change_nothing_and_a_lost_one_is_named(tmp_path):
     bids, out = slab.make_study(tmp_path, [slab.Case("01", 2, "R")], flat=False)
     templates = bids / "derivatives" / "templateflow"
-    install(templates, "Other", Contents({"T2w": Volume(1.0 * slab.BRAIN, slab.AFFINE)}))
+    install(templates, "Other", TemplateContents({"T2w": Volume(1.0 * slab.BRAIN, slab.AFFINE)}))
     for words in ((), ("--output-spaces", "Other")):
         assert "Compared in Slab" in group(tmp_path, bids, out, "--dry-run", *words).text
     shutil.rmtree(templates / "tpl-Slab")
@@ -262,7 +264,7 @@ def test_a_template_stays_as_it_is_once_the_subjects_have_moved_into_it(tmp_path
     assert list((out / "templateflow").glob("*/*atlas-Areas_dseg.nii.gz"))
     for path in list(out.glob("sub-01/xfm/*.h5")):
         shutil.copy(path, path.with_name(path.name.replace("Slab", "Study")))
-    slab.write_anterograde(out, Library.of(None, bids).get("Slab"), slab.Case("02", 3, "L"))
+    slab.write_anterograde(out, TemplateLibrary.of(None, bids).get("Slab"), slab.Case("02", 3, "L"))
     (bids / "sub-02").mkdir()
     assert "its average lacks sub-02" in bmcr_app(bids, out, "--config", config, level="group").text
     assert stamps_of(out / "templateflow") == before and "Link to Slab" in (out / "group.html").read_text()

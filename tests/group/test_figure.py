@@ -6,7 +6,7 @@ import pytest
 
 from bmcr_app.core.geometry import Grid
 from bmcr_app.io.files import write_sidecar
-from bmcr_app.io.store import Pyramid, SectionWriter
+from bmcr_app.io.images.store import Pyramid, SectionWriter
 from support import slab_study as slab
 from support.app import bmcr, micr
 

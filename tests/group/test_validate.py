@@ -5,8 +5,8 @@ import tifffile
 
 from bmcr_app.core.geometry import Grid
 from bmcr_app.io.files import write_sidecar
-from bmcr_app.io.store import Pyramid, SectionWriter
-from bmcr_app.io.tables import write_table
+from bmcr_app.io.images.store import Pyramid, SectionWriter
+from bmcr_app.io.tables.tabular import write_table
 from support import slab_study as slab
 from support.app import bmcr, micr, save_nifti
 

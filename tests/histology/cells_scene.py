@@ -6,12 +6,12 @@ import numpy as np
 from cortex.shapes import CENTRES, OUTER, box, brain_depth, install_brain
 
 from bmcr_app.core.volume import Volume
-from bmcr_app.cortex.build import build_flatmaps
+from bmcr_app.cortex.files.build import build_flatmaps
 from bmcr_app.cortex.settings import FlatmapSettings
 from bmcr_app.histology.placement import Placement, SectionMap
-from bmcr_app.io.annotations import Annotations
-from bmcr_app.io.histology import SectionImage, StainSeries
-from bmcr_app.io.names import Names
+from bmcr_app.io.bids.annotations import Annotations
+from bmcr_app.io.bids.histology import SectionImage, StainSeries
+from bmcr_app.io.bids.names import Names
 from bmcr_app.spaces.templates import Template
 from bmcr_app.spaces.transforms import Linear, Transform, TransformPair
 from bmcr_app.workflows.histology_jobs import HistologyJob

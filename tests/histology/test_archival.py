@@ -10,7 +10,7 @@ import pytest
 import tifffile
 import zarr
 
-from bmcr_app.io import nifti
+from bmcr_app.io.images import nifti
 from bmcr_app.simulate.histology import Cutting, Microtome
 from bmcr_app.spaces.resample import sample_nearest
 from support import mounted
@@ -136,7 +136,7 @@ def test_the_table_of_sections_flips_turns_reorders_excludes_and_replaces(drawer
     job, microtome = rerun(bids), drawer.microtome
     for number, filed in ((FACE_DOWN, FACE_DOWN), (UPSIDE_DOWN, UPSIDE_DOWN), (6, 22), (22, 6), (17, 17), (TORN, TORN)):
         pixels = microtome.cells(number, phantom().cortex, 30)
-        found = job.transforms(job.spaces[0]).carry_points(job.place("nissl", filed, pixels))
+        found = job.transforms(job.spaces[0]).transform_points(job.place("nissl", filed, pixels))
         assert np.median(misses(found, microtome.locate(number, pixels))) < (0.3 if number == TORN else 0.15), number
     assert np.isnan(job.place("nissl", 24, [[40, 30]])).all()
     assert "was flipped" not in warnings_of(job)
@@ -148,7 +148,7 @@ def test_sectors_pull_the_reconstruction_where_they_are_drawn(drawer, bids):
     """The same blob is drawn 0.4 mm further back in the template than where the images would put it."""
     job, centre, moved = drawer.job, np.array([-1.6, 1.0, 1.6]), np.array([0, -0.4, 0])
     shutil.copytree(drawer.out, bids.parent / "out")
-    native = job.transforms(job.spaces[0]).inverse().carry_points(centre)
+    native = job.transforms(job.spaces[0]).inverse().transform_points(centre)
     for space, at in (("BF", native), ("Brain", centre + moved)):
         ending = f"stain-nissl_space-{space}_sectors.nii.gz"
         blank = nifti.read_labels(micr(bids.parent / "out", ending))
@@ -156,7 +156,7 @@ def test_sectors_pull_the_reconstruction_where_they_are_drawn(drawer, bids):
         nifti.write_volume(annotate(bids, ending, ""), blank.with_data(7 * blob.astype("u1")))
     job = rerun(bids, config="[full_resolution]\nenabled = false\n[histology]\n")
     assert job.digests("place-nissl") == drawer.job.digests("place-nissl")
-    assert job.transforms(job.spaces[0]).carry_points(native)[1] - centre[1] < -0.2
+    assert job.transforms(job.spaces[0]).transform_points(native)[1] - centre[1] < -0.2
     assert job.record("register-Brain").facts["Sectors"] == [7]
 
 

@@ -9,10 +9,10 @@ from cortex.shapes import box
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bmcr_app.connectivity.retrograde import COLUMNS, Labelled, connectivity_rows
+from bmcr_app.connectivity.retrograde import COLUMNS, LabelledCells, connectivity_rows
 from bmcr_app.core.geometry import Grid
 from bmcr_app.core.volume import Volume
-from bmcr_app.histology.cells import Anatomy, NearestVoxel, find_area
+from bmcr_app.histology.cells import CellLocator, NearestVoxel, find_area
 from bmcr_app.histology.cells_density import density_map, only_sections
 from bmcr_app.spaces.templates import Atlas
 from support import public_data
@@ -39,7 +39,7 @@ def slab():
     white = (z < 0) & ~nucleus
     labels = np.select([cortex & (y < 0), cortex & (y < 1), nucleus, white], [1, 2, 7, 9])
     atlas = Atlas(Volume(labels, grid.affine), {})
-    return Anatomy(0.0, {"A": atlas}, Volume(cortex, grid.affine), Volume(white, grid.affine))
+    return CellLocator(0.0, {"A": atlas}, Volume(cortex, grid.affine), Volume(white, grid.affine))
 
 
 @pytest.mark.parametrize(
@@ -95,7 +95,7 @@ def test_flne_reproduces_that_of_the_connectivity_atlas():
         counts = {(ids[row["source"]], "L"): int(float(row["cell_count"])) for row in rows}
         counts |= {(ids[target], "L"): 900, (ids[target], "R"): 70, (500, "L"): 40, (0, "L"): 10}
         areas, sides = (np.repeat(values, list(counts.values())) for values in zip(*counts, strict=True))
-        cells = Labelled(tracer, areas, sides, np.full(len(areas), ""), (ids[target], "L"))
+        cells = LabelledCells(tracer, areas, sides, np.full(len(areas), ""), (ids[target], "L"))
         table = [
             dict(zip(COLUMNS, row, strict=True)) for row in connectivity_rows(cells, atlas, ids.values(), examined)
         ]

@@ -19,7 +19,7 @@ from histology.cells_scene import (
 )
 
 from bmcr_app.core.errors import BmcrError
-from bmcr_app.io.section_edits import Edit
+from bmcr_app.io.bids.section_edits import Edit
 from bmcr_app.report.page import render_page
 from bmcr_app.spaces.templates import Template
 from bmcr_app.workflows.branch import Planning

@@ -15,8 +15,10 @@ from histology.cells_scene import on_cortex, spheres
 from bmcr_app.core.volume import Volume
 from bmcr_app.histology.cells import NearestVoxel, find_area
 from bmcr_app.histology.mbca import looks_reversed
-from bmcr_app.io import mbca, mbca_client, nifti
-from bmcr_app.io.label_tables import read_region_names
+from bmcr_app.importers import mbca_client
+from bmcr_app.io.images import nifti
+from bmcr_app.io.plots import mbca
+from bmcr_app.io.tables.label_tables import read_region_names
 from bmcr_app.spaces.routes import write_link
 from bmcr_app.spaces.templates import Atlas, Template
 from bmcr_app.spaces.transforms import Linear, Transform, TransformPair

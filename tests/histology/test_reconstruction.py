@@ -11,15 +11,15 @@ from scipy import ndimage
 from bmcr_app.core.geometry import ORIENTATIONS, Grid
 from bmcr_app.core.volume import Volume
 from bmcr_app.histology import volumes
-from bmcr_app.histology.extent import Profile
+from bmcr_app.histology.extent import ReferenceCuts
 from bmcr_app.histology.fitting import least_area
 from bmcr_app.histology.masks import find_tissue
 from bmcr_app.histology.placement import Placement, stage_axes
 from bmcr_app.histology.planes import Plane, mapped_grid, shift, turn
 from bmcr_app.histology.reconstruction import coregister, reconstruct
-from bmcr_app.histology.reference import Reference, brain_of, bright_on_dark, is_halved_by
+from bmcr_app.histology.reference import ReferenceVolume, brain_of, bright_on_dark, is_halved_by
 from bmcr_app.histology.settings import HistologySettings
-from bmcr_app.io.images import read_image
+from bmcr_app.io.images.raster import read_image
 from bmcr_app.simulate.histology import Cutting, Microtome
 from support import mounted, public_data
 from support.mounted import phantom
@@ -120,12 +120,12 @@ def test_any_cutting_plane_and_any_part_of_a_brain_reach_the_template(orientatio
     brain = phantom()
     microtome = Microtome(brain.brain, Cutting(0.1, 0.3, orientation, (2, 3), 0.9, 0.05, 0.2, bend_mm=0.04))
     sections = mounted.as_mounted(microtome, mounted.nissl_affinity(), microtome.numbers[part])
-    template = Reference.of(brain.brain, brain.mri)
+    template = ReferenceVolume.of(brain.brain, brain.mri)
     maps = reconstruct(sections, orientation, QUICK, template).maps
     pair = coregister(sections, maps, orientation, QUICK, template)
     found, truth = stage_points(microtome, sections, maps, brain.cortex)
-    assert np.median(mounted.misses(pair.carry_points(found), truth)) < 0.1
-    assert mounted.misses(pair.inverse().carry_points(pair.carry_points(found)), found).max() < 0.02
+    assert np.median(mounted.misses(pair.transform_points(found), truth)) < 0.1
+    assert mounted.misses(pair.inverse().transform_points(pair.transform_points(found)), found).max() < 0.02
 
 
 @pytest.mark.parametrize(("way", "doubt"), [(0, None), (0, "in reverse order"), (180, "upside down")])
@@ -134,7 +134,7 @@ def test_a_series_that_is_the_wrong_way_round_is_told_from_a_right_one(way, doub
     sections = mounted.as_mounted(microtome, mounted.nissl_affinity())
     if doubt == "in reverse order":
         sections = [replace(one, depth_mm=-one.depth_mm) for one in reversed(sections)]
-    profile = Profile(Reference.of(phantom().brain, phantom().mri), stage_axes("RIP"))
+    profile = ReferenceCuts(ReferenceVolume.of(phantom().brain, phantom().mri), stage_axes("RIP"))
     assert profile.locate_stack(sections, [PLANE.unbent(0, turn(way))] * len(sections))[1] == doubt
 
 

@@ -8,9 +8,9 @@ import tifffile
 from PIL import Image
 
 from bmcr_app.core.errors import DataError
-from bmcr_app.io.histology import index_histology
-from bmcr_app.io.section_edits import Edit
-from bmcr_app.io.slides import read_reduced
+from bmcr_app.io.bids.histology import index_histology
+from bmcr_app.io.bids.section_edits import Edit
+from bmcr_app.io.images.slides import read_reduced
 from bmcr_app.simulate.histology import Cutting
 from support import mounted
 from support.app import micr
@@ -124,7 +124,7 @@ def test_a_scanners_pyramid_is_reduced_and_its_pixel_size_is_checked(tmp_path):
 def test_a_large_section_is_averaged_in_bands_to_the_same_result(tmp_path, monkeypatch):
     image = np.random.default_rng(0).integers(0, 255, (1200, 600, 3), dtype="u1")
     tifffile.imwrite(tmp_path / "large.tif", image, tile=(512, 512))
-    monkeypatch.setattr("bmcr_app.io.slides._BAND_PIXELS", 1000)
+    monkeypatch.setattr("bmcr_app.io.images.slides._BAND_PIXELS", 1000)
     exact = np.moveaxis(image.reshape(120, 10, 60, 10, 3).mean(axis=(1, 3)), 2, 0)
     np.testing.assert_allclose(read_reduced(tmp_path / "large.tif", (120, 60)), exact, atol=1)
 

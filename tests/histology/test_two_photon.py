@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from bmcr_app.core.geometry import Grid
 from bmcr_app.core.volume import Volume
-from bmcr_app.io import nifti
+from bmcr_app.io.images import nifti
 from bmcr_app.simulate.histology import Cutting, Microtome
 from bmcr_app.simulate.histology_fluorescence import fluoresce
 from bmcr_app.spaces.resample import resample, sample_nearest

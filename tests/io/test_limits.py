@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 from bmcr_app.core.errors import DataError
-from bmcr_app.io import images, nifti
 from bmcr_app.io.files import read_json
-from bmcr_app.io.tables import read_table
-from bmcr_app.io.tile_table import read_tile_table
+from bmcr_app.io.images import nifti, raster
+from bmcr_app.io.tables.tabular import read_table
+from bmcr_app.io.tiles.tile_table import read_tile_table
 from bmcr_app.workflows.config import load_config
 
 
@@ -38,7 +38,7 @@ def test_a_picture_whose_header_is_past_the_limit(tmp_path):
     header = part(b"IHDR", struct.pack(">IIBBBBB", 70_000, 70_000, 8, 0, 0, 0, 0))
     (path := tmp_path / "large.png").write_bytes(b"\x89PNG\r\n\x1a\n" + header + part(b"IDAT", b""))
     with pytest.raises(DataError, match="70000 × 70000 pixels, past the limit"):
-        images.read_image(path)
+        raster.read_image(path)
 
 
 def test_a_volume_whose_header_is_past_the_limit(tmp_path):

@@ -6,7 +6,7 @@ import tifffile
 import torch
 from PIL import Image
 
-from bmcr_app.io.tables import read_table
+from bmcr_app.io.tables.tabular import read_table
 from bmcr_app.nets.model import shipped_model
 from support.drawn_sections import axon_labels, axons, cells
 from support.labelled_sets import axon_scores, cell_scores

@@ -6,7 +6,7 @@ import tifffile
 import torch
 from PIL import Image
 
-from bmcr_app.io.tables import write_table
+from bmcr_app.io.tables.tabular import write_table
 from bmcr_app.nets.adaptation import adapt
 from bmcr_app.nets.examples import make_examples, split_examples
 from bmcr_app.nets.inference import NetDetector, NetSegmenter

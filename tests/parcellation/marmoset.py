@@ -4,7 +4,7 @@ import shutil
 
 import numpy as np
 
-from bmcr_app.io import nifti
+from bmcr_app.io.images import nifti
 from bmcr_app.registration.register import register
 from bmcr_app.spaces.midline import upright_grid
 from bmcr_app.spaces.resample import resample_labels

@@ -83,4 +83,6 @@ class Subject:
 
     def error_mm(self, pair, percentile=50):
         points = self.brain_points()
-        return np.percentile(np.linalg.norm(pair.carry_points(points) - self.in_template(points), axis=1), percentile)
+        return np.percentile(
+            np.linalg.norm(pair.transform_points(points) - self.in_template(points), axis=1), percentile
+        )

@@ -3,7 +3,7 @@ import pytest
 from registration.phantoms import Subject, box, brain_mask, template
 
 from bmcr_app.core.errors import DataError
-from bmcr_app.io.nifti import read_volume, write_volume
+from bmcr_app.io.images.nifti import read_volume, write_volume
 from bmcr_app.registration.average import (
     Contribution,
     Member,

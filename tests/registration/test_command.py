@@ -8,11 +8,11 @@ import pytest
 from PIL import Image
 from registration.phantoms import Subject, anatomy, box, template
 
+from bmcr_app.api.register_inputs import read_landmarks
 from bmcr_app.cli.tools import main
 from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Grid
-from bmcr_app.io.nifti import read_volume, write_volume
-from bmcr_app.registration.files import read_landmarks
+from bmcr_app.io.images.nifti import read_volume, write_volume
 from bmcr_app.spaces.itk import read_transform
 from bmcr_app.spaces.transforms import TransformPair
 
@@ -80,7 +80,7 @@ def test_ants_applies_the_transforms_of_pictures(tmp_path, engine):
 
     pixels = np.random.default_rng(0).uniform((40, 45), (80, 95), (50, 2))
     points = np.c_[-0.25 * pixels, np.zeros(50)]
-    landed = read_pair(out).carry_points(points)[:, :2] / -0.25
+    landed = read_pair(out).transform_points(points)[:, :2] / -0.25
     assert np.median(np.linalg.norm(seen(*landed.T, 0) - seen(*pixels.T, 1), axis=1)) < 0.15
     images = [ants.from_numpy(data.astype(np.float32), spacing=(0.25, 0.25)) for data in (fixed, moving)]
     theirs = ants.apply_transforms(*images, [str(out / "moving_to_fixed.h5")])
@@ -102,7 +102,7 @@ def test_an_untidy_header_gives_the_clean_files_result(volumes, tmp_path, unit, 
     found = []
     for moving in (volumes[1], tmp_path / "untidy.nii"):
         assert run(volumes[0], moving, tmp_path / "out", "--transform", "affine") == 0
-        found.append(read_pair(tmp_path / "out").carry_points(SUBJECT.brain_points()))
+        found.append(read_pair(tmp_path / "out").transform_points(SUBJECT.brain_points()))
     assert np.abs(found[0] - found[1]).max() < 0.02
 
 

@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 
 from bmcr_app.registration.fields import fade_out, invert, smallest_jacobian
 from bmcr_app.registration.lattice import centres, sample_mm
-from bmcr_app.registration.metrics import NOISE_VARIANCE, LocalCorrelation, Windows
+from bmcr_app.registration.metrics import NOISE_VARIANCE, CrossCorrelation, Windows
 from bmcr_app.registration.pose import all_turns, turn_degrees
 
 seeds, shapes = st.integers(0, 1000), st.lists(st.integers(2, 12), min_size=2, max_size=3)
@@ -49,7 +49,7 @@ def test_the_pull_of_local_correlation_is_its_derivative():
 
     spread = (covariance(source, source) + NOISE_VARIANCE) * (covariance(variable, variable) + NOISE_VARIANCE)
     (-total * torch.log(1 - 0.9 * covariance(source, variable) ** 2 / spread)).sum().backward()
-    pull = LocalCorrelation(source, weight, [4, 2, 1])(warped)[0]
+    pull = CrossCorrelation(source, weight, [4, 2, 1])(warped)[0]
     assert torch.allclose(pull / pull.norm(), variable.grad / variable.grad.norm())
 
 

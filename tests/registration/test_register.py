@@ -25,7 +25,7 @@ def fit():
 
 def gap_mm(one, other):
     points = SUBJECT.brain_points()
-    return np.linalg.norm(one.carry_points(points) - other.carry_points(points), axis=1).max()
+    return np.linalg.norm(one.transform_points(points) - other.transform_points(points), axis=1).max()
 
 
 def test_a_known_warp_is_recovered_to_a_fraction_of_a_voxel(fit):
@@ -69,7 +69,7 @@ def test_a_shape_that_fits_as_well_turned_keeps_its_headers_pose():
     twofold = FIXED.with_data(FIXED.data + FIXED.data[::-1, ::-1])
     moving = twofold.with_data(twofold.data + np.random.default_rng(0).normal(0, 0.05, FIXED.data.shape))
     pair = register(twofold, moving, RegistrationSettings(transform="affine"))
-    assert np.allclose(pair.carry_points([5, 8, 2]), [5, 8, 2], atol=0.3)
+    assert np.allclose(pair.transform_points([5, 8, 2]), [5, 8, 2], atol=0.3)
 
 
 def test_a_mirror_image_is_never_mirrored_back():
@@ -163,8 +163,8 @@ def test_a_mask_channel_moves_what_the_images_do_not_show(engine):
 def test_landmarks_move_what_the_images_do_not_show(engine):
     plain, here, there = blank_inside(FIXED), np.array([[0.0, 2, 0]]), np.array([[1.2, 3, 0]])
     pair = register(plain, plain, replace(QUICK, engine=engine), landmarks=Landmarks(here, there))
-    assert np.linalg.norm(pair.carry_points(there) - here) < 0.5
-    assert np.linalg.norm(pair.carry_points([0, -11.5, 0]) - [0, -11.5, 0]) < 0.5
+    assert np.linalg.norm(pair.transform_points(there) - here) < 0.5
+    assert np.linalg.norm(pair.transform_points([0, -11.5, 0]) - [0, -11.5, 0]) < 0.5
 
 
 def test_the_working_size_bounds_the_field():

@@ -9,12 +9,12 @@ import pytest
 from bmcr_app.connectivity import regions, retrograde
 from bmcr_app.core.errors import UsageError
 from bmcr_app.core.volume import Volume
-from bmcr_app.io.tables import write_table
+from bmcr_app.io.tables.tabular import write_table
 from bmcr_app.spaces.client import client_files
-from bmcr_app.spaces.install import Contents, install
+from bmcr_app.spaces.install import TemplateContents, install
 from bmcr_app.spaces.levels import coarser_levels
 from bmcr_app.spaces.routes import write_link
-from bmcr_app.spaces.templates import Atlas, Library
+from bmcr_app.spaces.templates import Atlas, TemplateLibrary
 from bmcr_app.spaces.transforms import IDENTITY
 from bmcr_app.workflows.spaces import plan_routes
 from support import public_data
@@ -35,7 +35,7 @@ def test_the_nih_atlas_has_its_three_levels_from_the_finest_image(tmp_path):
     atlas = f"vH={tmp_path}/labels.nii.gz,{folder}/NIH_labels_cortex_and_subcortical.xlsx"
     printed = bmcr("template", "import", "NIH", "--atlas", atlas, "--templates-dir", tmp_path).text
     assert "vL (13) > vM (54) > vH (106)" in printed and "Warning" not in printed
-    template = Library.of(tmp_path).get("NIH")
+    template = TemplateLibrary.of(tmp_path).get("NIH")
     for level, count in (("vL", 13), ("vM", 54), ("vH", 106)):
         ours, theirs = template.atlas(level).labels.data, published[level].get_fdata()
         assert len(np.unique(ours)) == count + 1
@@ -51,7 +51,7 @@ def test_a_merged_level_follows_its_atlas_but_a_given_one_is_kept(tmp_path):
     def add(name, data, table=f",{tmp_path}/t.csv"):
         words = ("--atlas", f"{name}={save_nifti(tmp_path / 'a.nii', data, GRID.affine)}{table}", "--midline", 1)
         printed = bmcr("template", "import", "T", *words, "--templates-dir", tmp_path).text
-        return printed, Library.of(tmp_path).get("T").atlas("AParent").labels.data
+        return printed, TemplateLibrary.of(tmp_path).get("T").atlas("AParent").labels.data
 
     data, lobes = FINE.labels.data, np.uint8([0, 1, 1, 2, 2, 2])
     assert np.array_equal(add("A", data)[1], lobes[data])
@@ -63,10 +63,10 @@ def test_a_merged_level_follows_its_atlas_but_a_given_one_is_kept(tmp_path):
 
 def test_a_space_of_labels_alone_is_reached_only_through_one_with_an_image(box):
     with pytest.raises(UsageError, match="labels only"):
-        plan_routes(Library.of(box.folder.parent), [box], "2PE")
-    other = install(box.folder.parent, "Scan", Contents({"T2w": FINE.labels}, description={"Midline": 1}))[0]
+        plan_routes(TemplateLibrary.of(box.folder.parent), [box], "2PE")
+    other = install(box.folder.parent, "Scan", TemplateContents({"T2w": FINE.labels}, description={"Midline": 1}))[0]
     write_link(box, other, IDENTITY, {})
-    spaces = plan_routes(Library.of(box.folder.parent), [box], "2PE")
+    spaces = plan_routes(TemplateLibrary.of(box.folder.parent), [box], "2PE")
     assert [(one.name, one.anchor.name, one.tables_only) for one in spaces] == [
         ("Box", "Scan", False),
         ("Scan", "Scan", True),
@@ -112,7 +112,9 @@ def test_flne_leaves_out_all_of_the_coarser_injected_area(box, measured):
     for tracer, injected in (("DY", 1), ("FB", 4)):
         areas, sides, layers = (rng.choice(v, 300) for v in ([1, 3, 4], ["L", "R"], ["supragranular", "infragranular"]))
         for name, atlas, own in (("Fine", FINE, lambda index: index), ("Lobes", LOBES, FINE.parents.get)):
-            cells = retrograde.Labelled(tracer, np.array([own(i) for i in areas]), sides, layers, (own(injected), "L"))
+            cells = retrograde.LabelledCells(
+                tracer, np.array([own(i) for i in areas]), sides, layers, (own(injected), "L")
+            )
             examined = {(row[0], row[2]): (row[4], row[5]) for row in measured[name]}
             tables[name] += retrograde.connectivity_rows(cells, atlas, atlas.names, examined)
     expected = sorted(tables["Lobes"], key=lambda row: row[0])
@@ -135,7 +137,7 @@ def test_passing_streamlines_are_not_added_and_own_columns_need_a_rule(box):
 def test_any_atlas_that_holds_whole_regions_is_a_level(box):
     halves, across = np.uint8([0, 1, 1, 1, 2, 2])[FINE.labels.data], 1 + (GRID.points()[..., 0] > 1).astype(np.uint8)
     atlases = {name: Atlas(FINE.labels.with_data(data), {}) for name, data in (("Halves", halves), ("Across", across))}
-    install(box.folder.parent, "Box", Contents(atlases=atlases))
+    install(box.folder.parent, "Box", TemplateContents(atlases=atlases))
     table = ("index", "cells"), [(index, index) for index in FINE.names]
     assert [row["cells"] for row in rolled(box, *table, "--to", "Halves")] == ["6", "9"]
     assert "no coarser level: 50% of V1" in rolled(box, *table, "--to", "Across", check=False)
@@ -144,7 +146,7 @@ def test_any_atlas_that_holds_whole_regions_is_a_level(box):
 def test_exports_name_the_same_voxels_with_ids_that_fit(box, tmp_path):
     ids = np.int32([0, 7, 614454277, 8, 0, 0])[FINE.labels.data]
     atlas = Atlas(FINE.labels.with_data(ids), {7: "a b", 8: "a b", 614454277: '<"V2">'}, colours={7: "#010203"})
-    install(box.folder.parent, "Box", Contents(atlases={"Big": atlas}))
+    install(box.folder.parent, "Box", TemplateContents(atlases={"Big": atlas}))
     assert "renumbered" in bmcr("atlas", "export", "Box", tmp_path / "x", "--templates-dir", box.folder.parent).text
     assert np.array_equal(voxels(tmp_path / "x/Box_Lobes.nii.gz"), LOBES.labels.data)
     original = json.loads((tmp_path / "x/Box_Big.json").read_text())["OriginalIds"]

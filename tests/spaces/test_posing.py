@@ -12,16 +12,16 @@ from scipy.spatial.transform import Rotation
 from bmcr_app.core.binning import coarsen
 from bmcr_app.core.geometry import apply_affine
 from bmcr_app.core.volume import Volume
-from bmcr_app.io import nifti
-from bmcr_app.io.gradients import Gradients, read_gradients, write_gradients
+from bmcr_app.io.images import nifti
 from bmcr_app.io.streamlines import Streamlines, write_streamlines
-from bmcr_app.io.tables import write_table
+from bmcr_app.io.tables.gradients import Gradients, read_gradients, write_gradients
+from bmcr_app.io.tables.tabular import write_table
 from bmcr_app.simulate.microscope import look_up
 from bmcr_app.simulate.phantom import make_phantom
 from bmcr_app.spaces.directions import turn_directions
-from bmcr_app.spaces.install import Contents, install
+from bmcr_app.spaces.install import TemplateContents, install
 from bmcr_app.spaces.stereotaxic import stereotaxic_columns, stereotaxic_matrix
-from bmcr_app.spaces.templates import Atlas, Library
+from bmcr_app.spaces.templates import Atlas, TemplateLibrary
 from support.app import bmcr, points_of, save_nifti, stamps_of, voxels
 from support.slabs import install_slabs
 
@@ -56,7 +56,9 @@ def posed(tmp_path_factory):
     maps = {"fa": image, "v1": everywhere(fibre), "peaks": everywhere([*fibre, *2 * fibre])}
     atlases = {"Areas": Atlas(tilted(PHANTOM.areas), PHANTOM.names, colours={1: "#010203"})}
     about = {"Midline": 0, "License": "CC0", "Stereotaxic": {"Matrix": rigid((5, 0, 0), (1, 2, 3))}}
-    old = install(root, "Old", Contents({"T2w": image}, {"brain": tilted(PHANTOM.brain)}, atlases, about, maps))[0]
+    old = install(
+        root, "Old", TemplateContents({"T2w": image}, {"brain": tilted(PHANTOM.brain)}, atlases, about, maps)
+    )[0]
     nifti.write_volume(old.path("dwimap.nii.gz", desc="colour"), everywhere(np.abs(fibre) / 2))
     nifti.write_volume(old.path("dwimap.nii.gz", desc="tensor"), everywhere(np.ones(6)))
     nifti.write_volume(old.path("dwi.nii.gz", desc="hardi"), hardi := everywhere([1, 0.5]))
@@ -66,7 +68,7 @@ def posed(tmp_path_factory):
     before, (ac, pc) = stamps_of(old.folder), apply_affine(TILT, [AC, AC - (0, 2.5, 0)]).round(6)
     printed = bmcr("template", "acpc", "Old", "New", "--ac", *ac, "--pc", *pc, "--templates-dir", root).text
     assert stamps_of(old.folder) == before
-    return old, Library.of(root).get("New"), printed
+    return old, TemplateLibrary.of(root).get("New"), printed
 
 
 def test_two_points_and_symmetry_set_a_tilted_brain_upright(posed):
@@ -139,7 +141,7 @@ MARKS = np.array([[-1, 0, 1], [3, 0, 1], [1, 8, 1], [1, 4, 3.4], [0, 6, 2]])
 
 def stereotaxic(root, *words, name="Box", check=True):
     outcome = bmcr("template", "stereotaxic", name, *words, "--templates-dir", root, check=check)
-    return stereotaxic_matrix(Library.of(root).get(name)), outcome.text
+    return stereotaxic_matrix(TemplateLibrary.of(root).get(name)), outcome.text
 
 
 def landmarks(root, places):
@@ -178,7 +180,7 @@ def test_further_scans_are_aligned_and_a_scan_in_the_frame_gives_coordinates(tmp
     words = ("template", "import", "T", "--image", *images, "--align", "--templates-dir", tmp_path)
     assert "--directions" in bmcr(*words, check=False).text
     assert "diffusion v1, fa" in bmcr(*words, "--directions", "fsl").text
-    template = Library.of(tmp_path).get("T")
+    template = TemplateLibrary.of(tmp_path).get("T")
     for path in (template.images["MTR"], template.find("dwimap", desc="fa")):
         assert np.corrcoef(voxels(path).ravel(), other.ravel())[0, 1] > 0.99
     assert np.allclose(voxels(template.find("dwimap", desc="v1")), FIBRE, atol=0.02)

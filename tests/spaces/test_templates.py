@@ -11,7 +11,7 @@ import pytest
 
 from bmcr_app.core.geometry import Grid
 from bmcr_app.spaces.routes import write_link
-from bmcr_app.spaces.templates import Library
+from bmcr_app.spaces.templates import TemplateLibrary
 from bmcr_app.spaces.transforms import Linear, Transform, TransformPair
 from support import public_data
 from support.app import bmcr, points_of, rows_of, save_nifti, voxels
@@ -62,7 +62,7 @@ def test_the_templateflow_client_reads_an_imported_template(files):
 def test_an_atlas_without_a_table_is_added_later_and_named_by_number(files):
     install(files, "A")
     bmcr("template", "import", "A", "--atlas", f"Bare={files}/labels.nii.gz", "--templates-dir", files / "tf")
-    assert Library.of(files / "tf").get("A").atlas("Bare").names == {7: "7", 614454277: "614454277"}
+    assert TemplateLibrary.of(files / "tf").get("A").atlas("Bare").names == {7: "7", 614454277: "614454277"}
 
 
 @pytest.mark.parametrize("mistake", ["reserved", "empty mask", "elsewhere", "micrometres", "fractions"])
@@ -86,7 +86,7 @@ def test_a_refused_import_leaves_nothing_behind(files, mistake):
 def test_routes_chain_links_in_order_and_notice_a_replaced_image(files):
     for name in "ABCD":
         install(files, name)
-    library = Library.of(files / "tf")
+    library = TemplateLibrary.of(files / "tf")
     moves = {"AB": np.array([[2.0, 0, 0, 0], [0, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]]), "CB": np.eye(4)}
     moves["CB"][0, 3] = 1
     for (moving, fixed), matrix in moves.items():
@@ -139,7 +139,7 @@ def test_fetch_resumes_shows_the_licence_and_installs_every_atlas(tmp_path, mirr
     assert ("/Pitt_marmoset.T2W.nii.gz", 100_000) in asked
     assert "CC BY-NC-SA 4.0" in outcome.text
     assert [path.name for path in tmp_path.iterdir()] == ["tpl-MBMv3"]
-    template, source = Library.of(tmp_path).get("MBMv3"), public_data("marmoset-mbm3")
+    template, source = TemplateLibrary.of(tmp_path).get("MBMv3"), public_data("marmoset-mbm3")
     assert len(template.atlases) == len(list(source.glob("*.txt"))) - 1
     assert template.midline == pytest.approx(0, abs=0.01)
     assert np.array_equal(template.atlas("Paxinos").labels.data, voxels(source / "Paxinos.nii.gz"))

@@ -7,8 +7,8 @@ from scipy.spatial.transform import Rotation
 
 from bmcr_app.core.geometry import Grid
 from bmcr_app.core.volume import Volume
-from bmcr_app.io import nifti
-from bmcr_app.io.volume_series import header_seconds, write_series
+from bmcr_app.io.images import nifti
+from bmcr_app.io.images.volume_series import header_seconds, write_series
 from bmcr_app.spaces.itk import write_transform
 from bmcr_app.spaces.resample import Resampler, resample
 from bmcr_app.spaces.sections import Layer, coronal_grid, resample_sections

@@ -11,8 +11,8 @@ from scipy.spatial.transform import Rotation
 
 from bmcr_app.core.geometry import ORIENTATIONS, Grid
 from bmcr_app.core.volume import Volume
-from bmcr_app.io import nifti
-from bmcr_app.io.plain_labels import read_plain_labels
+from bmcr_app.io.images import nifti
+from bmcr_app.io.images.plain_labels import read_plain_labels
 from bmcr_app.spaces.itk import map_through, read_transform, write_transform
 from bmcr_app.spaces.lookup import regions_at
 from bmcr_app.spaces.routes import write_link

@@ -3,20 +3,20 @@
 import numpy as np
 from scipy import ndimage, signal
 
-from bmcr_app.connectivity.fmri.design import task_regressors
-from bmcr_app.connectivity.fmri.glm import fit_glm
-from bmcr_app.connectivity.fmri.settings import FmriSettings
-from bmcr_app.connectivity.fmri.signals import nuisance_of, smooth_within
 from bmcr_app.core.geometry import apply_affine
 from bmcr_app.core.volume import Volume
-from bmcr_app.spaces.install import Contents, install
+from bmcr_app.fmri.design import task_regressors
+from bmcr_app.fmri.glm import fit_glm
+from bmcr_app.fmri.settings import FmriSettings
+from bmcr_app.fmri.signals import nuisance_of, smooth_within
+from bmcr_app.spaces.install import TemplateContents, install
 from bmcr_app.spaces.templates import Atlas
 
 
 def install_phantom(root, phantom):
     masks = {"brain": phantom.brain, "cortex": phantom.cortex, "WM": phantom.white}
     atlases = {"Areas": Atlas(phantom.areas, phantom.names)}
-    install(root, "P", Contents({"T2w": phantom.mri}, masks, atlases, description={"Midline": 0.0}))
+    install(root, "P", TemplateContents({"T2w": phantom.mri}, masks, atlases, description={"Midline": 0.0}))
     return root
 
 

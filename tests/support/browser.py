@@ -12,7 +12,7 @@ from PIL import Image
 from playwright.sync_api import sync_playwright
 
 from bmcr_app.explorer.server import Server
-from bmcr_app.explorer.site import Site
+from bmcr_app.explorer.site import ExplorerSite
 
 LAPTOP = {"width": 1366, "height": 768}
 _WATCH_TEXT = """
@@ -56,7 +56,7 @@ def running(server):
 
 @contextmanager
 def serving(out, **options):
-    with closing(Site(out)) as site, running(Server(site, "127.0.0.1", 0, **options)) as url:
+    with closing(ExplorerSite(out)) as site, running(Server(site, "127.0.0.1", 0, **options)) as url:
         yield url
 
 

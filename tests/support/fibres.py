@@ -7,8 +7,8 @@ from scipy.io import loadmat
 
 from bmcr_app.core.volume import Volume
 from bmcr_app.diffusion.mrtrix import mrtrix
-from bmcr_app.io import nifti
-from bmcr_app.io.label_tables import read_region_names
+from bmcr_app.io.images import nifti
+from bmcr_app.io.tables.label_tables import read_region_names
 from support import public_data
 
 

@@ -12,9 +12,9 @@ from PIL import Image
 
 from bmcr_app.core.binning import coarsen
 from bmcr_app.core.volume import Volume
-from bmcr_app.io.nifti import write_volume
+from bmcr_app.io.images.nifti import write_volume
 from bmcr_app.simulate.phantom import make_phantom
-from bmcr_app.spaces.install import Contents, install
+from bmcr_app.spaces.install import TemplateContents, install
 from bmcr_app.spaces.templates import Atlas
 from support import brains, drawn_sections, public_data
 from support.app import save_nifti
@@ -38,7 +38,7 @@ def install_template(root, name="MBMv3"):
     images = {"2PE": part("autofluorescence"), "T2w": part("mri")}
     masks = {"brain": part("brain"), "cortex": part("cortex"), "WM": part("white")}
     atlases = dict.fromkeys(("Paxinos", "MBMvM", "RikenBMA"), Atlas(part("areas"), names()))
-    install(root, name, Contents(images, masks, atlases, {"Midline": 0.0}))
+    install(root, name, TemplateContents(images, masks, atlases, {"Midline": 0.0}))
 
 
 def _write(text, *files):

@@ -5,11 +5,11 @@ from functools import cache
 import numpy as np
 
 from bmcr_app.histology.masks import find_tissue
-from bmcr_app.histology.planes import Mounted, Picture, for_comparing
+from bmcr_app.histology.planes import MountedSection, SectionLayers, for_comparing
 from bmcr_app.io.files import write_text
 from bmcr_app.simulate.phantom import make_phantom
-from bmcr_app.spaces.install import Contents, install
-from bmcr_app.spaces.templates import Atlas, Library
+from bmcr_app.spaces.install import TemplateContents, install
+from bmcr_app.spaces.templates import Atlas, TemplateLibrary
 from bmcr_app.workflows.branches import branch_of
 from bmcr_app.workflows.config import load_config
 from bmcr_app.workflows.histology_jobs import HistologyJob
@@ -37,7 +37,7 @@ def install_phantom(root, name="Brain", mask=None):
     brain = phantom()
     mask = mask or brain.brain
     image, atlases = brain.mri.with_data(brain.mri.data * mask.data), {"Areas": Atlas(brain.areas, brain.names)}
-    return install(root, name, Contents({"T2w": image}, {"brain": mask}, atlases, {"Midline": 0.0}))[0]
+    return install(root, name, TemplateContents({"T2w": image}, {"brain": mask}, atlases, {"Midline": 0.0}))[0]
 
 
 def as_mounted(microtome, affinity, numbers=None, dye="nissl"):
@@ -45,9 +45,9 @@ def as_mounted(microtome, affinity, numbers=None, dye="nissl"):
     cutting, sections = microtome.cutting, []
     for number in numbers or microtome.numbers:
         signal, mask = find_tissue(np.moveaxis(microtome.stain(number, affinity, dye), 2, 0))
-        picture = Picture(np.array([mask, for_comparing(signal[0], mask)], "f4"), np.full(2, cutting.pixel_mm))
+        picture = SectionLayers(np.array([mask, for_comparing(signal[0], mask)], "f4"), np.full(2, cutting.pixel_mm))
         if mask.any():
-            sections.append(Mounted(number, number * cutting.spacing_mm, picture, np.eye(3)))
+            sections.append(MountedSection(number, number * cutting.spacing_mm, picture, np.eye(3)))
     return sections
 
 
@@ -66,7 +66,7 @@ def annotate(bids, ending, text):
 def plan_histology(bids, out, templates=None, config=QUICK):
     write_text(out.parent / "config.toml", config)
     run = Run(bids, out, out / ".work", load_config(out.parent / "config.toml"), code_version())
-    plan, preparations = plan_subject(run, Library.of(templates), "01", None)
+    plan, preparations = plan_subject(run, TemplateLibrary.of(templates), "01", None)
     for prepare in preparations:
         prepare()
     return plan, next(job for job in plan.jobs if isinstance(job, HistologyJob))
@@ -89,7 +89,7 @@ def returned_cells(job, microtome, region, numbers, stain="nissl", mounting=0, e
     pixels = {number: microtome.cells(number, region, each, mounting) for number in numbers}
     found = np.concatenate([job.place(stain, number, own) for number, own in pixels.items()])
     truth = np.concatenate([microtome.locate(number, own, mounting) for number, own in pixels.items()])
-    return job.transforms(job.spaces[0]).carry_points(found) if job.spaces else found, truth
+    return job.transforms(job.spaces[0]).transform_points(found) if job.spaces else found, truth
 
 
 def misses(found, truth):

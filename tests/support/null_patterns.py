@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from bmcr_app.connectivity import permutation, spatial_tests
+from bmcr_app.statistics import permutation, spatial_tests
 
 WORLDS = {
     "unrelated": "noise alone",
@@ -94,7 +94,7 @@ def p_values(seed, count, world, planted=0.0, permutations=199, only=""):
 
     What is `planted` is shared by both tracers, and by both directions of a connection.
     """
-    rng, shuffler = np.random.default_rng([count, seed, 1]), permutation.Shuffler(permutations, seed)
+    rng, shuffler = np.random.default_rng([count, seed, 1]), permutation.Permuter(permutations, seed)
     flat = _sites(rng, count, seed % 2)
     beside = flat + (world == "dome") * rng.uniform(-1.4, 1.4, flat.shape)
     shared = planted * rng.gamma(0.2, size=(3, len(_TARGETS)))[rng.integers(0, 3, count)]

@@ -11,13 +11,13 @@ import numpy as np
 from bmcr_app.connectivity import regions, retrograde
 from bmcr_app.core.geometry import Grid
 from bmcr_app.core.volume import Volume
-from bmcr_app.cortex import fields, store
+from bmcr_app.cortex.files import fields, store
 from bmcr_app.cortex.flatmap import Flatmap
-from bmcr_app.io import nifti
+from bmcr_app.io.bids.names import Names
 from bmcr_app.io.files import write_json, write_sidecar
-from bmcr_app.io.names import Names
-from bmcr_app.io.tables import write_table
-from bmcr_app.spaces.install import Contents, install
+from bmcr_app.io.images import nifti
+from bmcr_app.io.tables.tabular import write_table
+from bmcr_app.spaces.install import TemplateContents, install
 from bmcr_app.spaces.itk import write_transform
 from bmcr_app.spaces.templates import Atlas
 from bmcr_app.spaces.transforms import Linear, Transform
@@ -49,7 +49,7 @@ def region(area, hemisphere):
 
 def make_template(root, *, flat=True):
     masks = {"brain": BRAIN, "cortex": AREAS > 0, "WM": BRAIN & (AREAS == 0)}
-    contents = Contents(
+    contents = TemplateContents(
         {"2PE": Volume(BRAIN * (1 + AREAS / 10), AFFINE)},
         {kind: Volume(mask, AFFINE) for kind, mask in masks.items()},
         {"Areas": Atlas(Volume(AREAS, AFFINE), NAMES)},

@@ -4,7 +4,7 @@ import numpy as np
 
 from bmcr_app.core.geometry import Grid
 from bmcr_app.core.volume import Volume
-from bmcr_app.spaces.install import Contents, install
+from bmcr_app.spaces.install import TemplateContents, install
 from bmcr_app.spaces.templates import Atlas
 
 GRID = Grid((24, 44, 16), np.array([[0.2, 0, 0, -1.3], [0, 0.2, 0, -0.3], [0, 0, 0.2, 0.7], [0, 0, 0, 1]]))
@@ -23,4 +23,4 @@ LOBES = Atlas(
 
 def install_slabs(root, name="Box", **description):
     masks, atlases = {"brain": Volume(BRAIN, GRID.affine)}, {"Fine": FINE, "Lobes": LOBES}
-    return install(root, name, Contents({}, masks, atlases, {"Midline": 1, **description}))[0]
+    return install(root, name, TemplateContents({}, masks, atlases, {"Midline": 1, **description}))[0]

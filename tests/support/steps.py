@@ -1,6 +1,6 @@
 """Run a subject's steps in order, without nipype and the report, for tests that need many runs."""
 
-from bmcr_app.spaces.templates import Library
+from bmcr_app.spaces.templates import TemplateLibrary
 from bmcr_app.workflows.branches import branch_of
 from bmcr_app.workflows.config import load_config
 from bmcr_app.workflows.graph import Graph
@@ -22,7 +22,7 @@ class AtOnce(Graph):
 
 def plan_jobs(bids, out, config=None, templates=None):
     run = Run(bids, out, out / ".work", load_config(config), code_version())
-    plan, preparations = plan_subject(run, Library.of(templates), "01", None)
+    plan, preparations = plan_subject(run, TemplateLibrary.of(templates), "01", None)
     for prepare in preparations:
         prepare()
     return plan

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from bmcr_app.core.geometry import Grid
-from bmcr_app.cortex.store import made_from
-from bmcr_app.io.store import Pyramid, SectionWriter
+from bmcr_app.cortex.files.store import made_from
+from bmcr_app.io.images.store import Pyramid, SectionWriter
 from bmcr_app.spaces.itk import write_transform
 from bmcr_app.spaces.templates import Template
 from bmcr_app.spaces.transforms import Linear, Transform

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterator
 
-from bmcr_app.io import nifti
-from bmcr_app.io.annotations import find_annotations
-from bmcr_app.io.names import Names
-from bmcr_app.io.scans import MRI_CONTRASTS
+from bmcr_app.io.bids.annotations import find_annotations
+from bmcr_app.io.bids.names import Names
+from bmcr_app.io.bids.scans import MRI_CONTRASTS
+from bmcr_app.io.images import nifti
 from bmcr_app.spaces.install import check_brain_size
 from bmcr_app.workflows.branch import Branch, Planning, registration_cost, unused_annotations
 from bmcr_app.workflows.graph import Cost, Graph, Nodes
@@ -24,7 +24,7 @@ def _plan(planning: Planning) -> Iterator[MriJob]:
     for scan in sorted(planning.subject.scans, key=lambda scan: MRI_CONTRASTS.index(scan.contrast)):
         check_brain_size(nifti.read_grid(scan.path), scan.path)
         if scan.saturated:
-            from bmcr_app.registration.mtr import check_pair
+            from bmcr_app.anatomy.mtr import check_pair
 
             check_brain_size(nifti.read_grid(scan.saturated), scan.saturated)
             check_pair(anatomy.read_mean(scan.path), anatomy.read_mean(scan.saturated), *scan.sources)

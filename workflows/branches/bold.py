@@ -9,16 +9,16 @@ from pathlib import Path
 
 import numpy as np
 
-from bmcr_app.connectivity.fmri.design import contrasts_of, covered_share
-from bmcr_app.connectivity.fmri.seeds import Seed, choose_seeds, labelled
-from bmcr_app.connectivity.fmri.settings import FmriSettings
 from bmcr_app.core.errors import DataError, InvalidDatasetError
-from bmcr_app.io import nifti
-from bmcr_app.io.annotations import find_annotations
-from bmcr_app.io.bold import Timing, read_events, read_timing
-from bmcr_app.io.inheritance import applying_files, inherited_keys
-from bmcr_app.io.names import Names
-from bmcr_app.io.scans import Scan
+from bmcr_app.fmri.design import contrasts_of, covered_share
+from bmcr_app.fmri.seeds import Seed, choose_seeds, labelled
+from bmcr_app.fmri.settings import FmriSettings
+from bmcr_app.io.bids.annotations import find_annotations
+from bmcr_app.io.bids.bold import Timing, read_events, read_timing
+from bmcr_app.io.bids.inheritance import applying_files, inherited_keys
+from bmcr_app.io.bids.names import Names
+from bmcr_app.io.bids.scans import Scan
+from bmcr_app.io.images import nifti
 from bmcr_app.spaces.install import check_brain_size
 from bmcr_app.spaces.resample import resample_labels
 from bmcr_app.workflows.bold_jobs import BoldJob, Task
@@ -100,7 +100,7 @@ def _plan_run(planning: Planning, scan: Scan) -> BoldJob:
     names = Names(run.output_dir, scan.entities)
     job = BoldJob(run, names, annotations, mri.spaces if mri else spaces, notes, scan.path, timing, task, (), mri)
     if task:
-        from bmcr_app.connectivity.fmri.signals import nuisance_of
+        from bmcr_app.fmri.signals import nuisance_of
 
         drift = nuisance_of({}, (), np.ones(timing.volumes, bool), timing.repetition_s, (job.settings.high_pass_hz, 0))
         bold_results.check_design(job, task, drift.matrix)

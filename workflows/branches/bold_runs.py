@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterator
 
-from bmcr_app.io.annotations import Annotations
-from bmcr_app.io.names import Names, join_entities
+from bmcr_app.io.bids.annotations import Annotations
+from bmcr_app.io.bids.names import Names, join_entities
 from bmcr_app.workflows.bold_jobs import BoldJob, CombinedJob
 from bmcr_app.workflows.branch import Branch, Planning
 from bmcr_app.workflows.graph import Cost, Graph, Nodes

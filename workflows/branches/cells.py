@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from functools import partial
 
 from bmcr_app.core.errors import UsageError
-from bmcr_app.io import injections, plotted
-from bmcr_app.io.annotations import Annotations
-from bmcr_app.io.names import Names
+from bmcr_app.io.bids.annotations import Annotations
+from bmcr_app.io.bids.names import Names
+from bmcr_app.io.plots import injections, plotted
 from bmcr_app.workflows.branch import Branch, Planning
 from bmcr_app.workflows.graph import Cost, Graph, Nodes
 from bmcr_app.workflows.histology_jobs import HistologyJob

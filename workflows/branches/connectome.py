@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator
 from functools import partial
 
-from bmcr_app.io.annotations import Annotations
+from bmcr_app.io.bids.annotations import Annotations
 from bmcr_app.workflows.branch import Branch, Planning
 from bmcr_app.workflows.connectome_jobs import ConnectomeJob
 from bmcr_app.workflows.diffusion_jobs import DwiJob

@@ -11,10 +11,10 @@ from bmcr_app.core.errors import DataError
 from bmcr_app.diffusion import shells
 from bmcr_app.diffusion.mrtrix import require_mrtrix
 from bmcr_app.diffusion.preprocessing import is_crop
-from bmcr_app.io import nifti
-from bmcr_app.io.annotations import Annotations, find_annotations
-from bmcr_app.io.dwi import DwiSeries, find_dwi
-from bmcr_app.io.names import Names, parse_name
+from bmcr_app.io.bids.annotations import Annotations, find_annotations
+from bmcr_app.io.bids.dwi import DwiSeries, find_dwi
+from bmcr_app.io.bids.names import Names, parse_name
+from bmcr_app.io.images import nifti
 from bmcr_app.spaces.install import check_brain_size
 from bmcr_app.spaces.resample import resample_labels
 from bmcr_app.stpt.sums import is_volume

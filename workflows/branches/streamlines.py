@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from bmcr_app.diffusion.mrtrix import require_mrtrix
-from bmcr_app.io.annotations import Annotations
+from bmcr_app.io.bids.annotations import Annotations
 from bmcr_app.workflows.branch import Branch, Planning
 from bmcr_app.workflows.diffusion_jobs import DwiJob, StreamlineJob
 from bmcr_app.workflows.graph import Cost, Graph, Nodes

@@ -11,12 +11,12 @@ import numpy as np
 
 from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Grid
-from bmcr_app.cortex.store import why_no_flatmaps
-from bmcr_app.io.annotations import find_annotations
-from bmcr_app.io.names import Names
-from bmcr_app.io.series import Section, Series
-from bmcr_app.io.stack import Stack, inspect_series
-from bmcr_app.io.store import SHARD
+from bmcr_app.cortex.files.store import why_no_flatmaps
+from bmcr_app.io.bids.annotations import find_annotations
+from bmcr_app.io.bids.names import Names
+from bmcr_app.io.images.store import SHARD
+from bmcr_app.io.tiles.series import Section, Series
+from bmcr_app.io.tiles.stack import SectionStack, inspect_series
 from bmcr_app.stpt.sums import is_volume, native_grid
 from bmcr_app.workflows.branch import Branch, Planning, registration_cost, unused_annotations
 from bmcr_app.workflows.detectors import Task, check_detectors, model_for
@@ -44,7 +44,7 @@ _DROPPED = {
 }
 
 
-def _nominal_canvas(stack: Stack, sections: Sequence[Section]) -> Grid:
+def _nominal_canvas(stack: SectionStack, sections: Sequence[Section]) -> Grid:
     """The canvas by the stage positions alone, which is near enough to plan by."""
     size = np.ptp(np.concatenate([section.positions_mm for section in sections]), axis=0) / stack.pixel_mm
     shape = (stack.slots, *np.rint(size + stack.tile_shape))

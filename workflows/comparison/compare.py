@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
-from bmcr_app.cortex.store import stored_flatmaps
+from bmcr_app.cortex.files.store import stored_flatmaps
 from bmcr_app.io.files import write_text
 from bmcr_app.report.page import Part, render_page
 from bmcr_app.workflows.comparison import pools

@@ -9,14 +9,14 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from bmcr_app.connectivity import permutation, spatial_tests
-from bmcr_app.connectivity.matrices import SIDES, between_areas, reciprocal_share
-from bmcr_app.connectivity.permutation import FEWEST, Outcome
-from bmcr_app.connectivity.similarity import Bins, nearest_partners, similarities, without_sharing
-from bmcr_app.connectivity.spatial_tests import FEWEST_WITH_DISTANCE, Similarities
 from bmcr_app.core.errors import UsageError
 from bmcr_app.core.geometry import Array
-from bmcr_app.cortex.store import why_no_flatmaps
+from bmcr_app.cortex.files.store import why_no_flatmaps
+from bmcr_app.statistics import permutation, spatial_tests
+from bmcr_app.statistics.matrices import SIDES, between_areas, reciprocal_share
+from bmcr_app.statistics.permutation import FEWEST, PermutationResult
+from bmcr_app.statistics.similarity import Bins, nearest_partners, similarities, without_sharing
+from bmcr_app.statistics.spatial_tests import FEWEST_WITH_DISTANCE, Similarities
 from bmcr_app.workflows.comparison.inventory import ANTEROGRADE, KINDS, RETROGRADE, STREAMLINE, Injection, Kind
 from bmcr_app.workflows.comparison.outputs import Outputs, Row
 from bmcr_app.workflows.comparison.patterns import MirroredCortex
@@ -137,7 +137,9 @@ class _Analyst:
                 link = self.outputs.matrix(path, header, ids, own, text, self.sources, Label=measure.title())
                 self.found.files.append(link)
 
-    def note(self, question: str, data: str, measure: str, test: str, outcome: Outcome, caveat: str = "") -> None:
+    def note(
+        self, question: str, data: str, measure: str, test: str, outcome: PermutationResult, caveat: str = ""
+    ) -> None:
         if np.isfinite(outcome.p):
             row = {"question": question, "data": data, "measure": measure, "test": test, "caveat": caveat}
             self.found.tests.append(row | vars(outcome))

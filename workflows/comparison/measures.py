@@ -9,15 +9,15 @@ from pathlib import Path
 
 import numpy as np
 
-from bmcr_app.connectivity.morphometry import RegionVolumes, local_volumes, warp_lattice
-from bmcr_app.connectivity.outliers import FEWEST, robust_scores
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.tissue import tissue_threshold
-from bmcr_app.io import nifti
 from bmcr_app.io.files import read_json, sidecar_of
-from bmcr_app.io.tables import read_table
+from bmcr_app.io.images import nifti
+from bmcr_app.io.tables.tabular import read_table
 from bmcr_app.spaces.resample import sample_nearest
 from bmcr_app.spaces.templates import Template
+from bmcr_app.statistics.morphometry import RegionVolumes, local_volumes, warp_lattice
+from bmcr_app.statistics.outliers import FEWEST, robust_scores
 from bmcr_app.workflows.comparison.inventory import Brain
 from bmcr_app.workflows.comparison.outputs import Outputs, Row
 from bmcr_app.workflows.comparison.plan import ComparisonPlan, Scene, listed

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.volume import Volume
-from bmcr_app.io.names import join_entities
+from bmcr_app.io.bids.names import join_entities
 from bmcr_app.report.paper import save_figure
 from bmcr_app.workflows.comparison.plan import ComparisonPlan
 from bmcr_app.workflows.records import Record

@@ -7,12 +7,12 @@ from functools import cached_property
 
 import numpy as np
 
-from bmcr_app.connectivity.similarity import Bins, mirror_columns
 from bmcr_app.core.geometry import Array
-from bmcr_app.cortex import store
+from bmcr_app.cortex.files import store
 from bmcr_app.cortex.flatmap import Flatmap
-from bmcr_app.io import nifti
+from bmcr_app.io.images import nifti
 from bmcr_app.spaces.templates import Template
+from bmcr_app.statistics.similarity import Bins, mirror_columns
 from bmcr_app.workflows.comparison.inventory import Injection
 
 OTHER_SIDE = {"L": "R", "R": "L"}

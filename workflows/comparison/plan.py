@@ -6,15 +6,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from bmcr_app.connectivity.group_settings import GroupSettings
-from bmcr_app.connectivity.permutation import Shuffler
 from bmcr_app.core.errors import DataError, MissingInputError, UsageError
 from bmcr_app.histology.cells import find_area
-from bmcr_app.io.names import report_path
-from bmcr_app.io.participants import read_covariates
+from bmcr_app.io.bids.names import report_path
+from bmcr_app.io.bids.participants import read_covariates
 from bmcr_app.report.page import warnings_on
 from bmcr_app.spaces.routes import reachable
-from bmcr_app.spaces.templates import Library, Template
+from bmcr_app.spaces.templates import Template, TemplateLibrary
+from bmcr_app.statistics.permutation import Permuter
+from bmcr_app.statistics.settings import GroupSettings
 from bmcr_app.workflows.comparison.inventory import (
     STREAMLINE,
     Brain,
@@ -65,8 +65,8 @@ class ComparisonPlan:
         return self.run.config.group
 
     @property
-    def shuffler(self) -> Shuffler:
-        return Shuffler(self.settings.permutations, self.run.seed)
+    def shuffler(self) -> Permuter:
+        return Permuter(self.settings.permutations, self.run.seed)
 
     @property
     def folder(self) -> Path:
@@ -141,8 +141,8 @@ def _check_pools(settings: GroupSettings, templates: Sequence[Template], injecti
 
 
 def _spaces(
-    run: Run, library: Library, brains: Sequence[Brain], wanted: Sequence[str], notes: list[str]
-) -> tuple[Library, dict[str, Template]]:
+    run: Run, library: TemplateLibrary, brains: Sequence[Brain], wanted: Sequence[str], notes: list[str]
+) -> tuple[TemplateLibrary, dict[str, Template]]:
     """Those asked for, or else those that the subjects were last written in; and only those that some brain is in."""
     recorded = dict[str, None]()
     for subject in dict.fromkeys(brain.subject for brain in brains):
@@ -158,7 +158,9 @@ def _spaces(
     return library, {name: known[name] for name in names or recorded if name in reached}
 
 
-def plan_comparison(run: Run, library: Library, labels: Sequence[str], spaces: Sequence[str] | None) -> ComparisonPlan:
+def plan_comparison(
+    run: Run, library: TemplateLibrary, labels: Sequence[str], spaces: Sequence[str] | None
+) -> ComparisonPlan:
     notes: list[str] = []
     warnings = _finished(run, labels, notes)
     brains = [brain for label in warnings for brain in find_acquisitions(run.output_dir, label)]

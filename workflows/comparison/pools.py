@@ -8,15 +8,15 @@ from pathlib import Path
 
 import numpy as np
 
-from bmcr_app.connectivity.matrices import POOLINGS, SIDES, Matrix, pool
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.volume import Volume
 from bmcr_app.histology.cells import find_area
-from bmcr_app.io import nifti
 from bmcr_app.io.files import read_json, sidecar_of
+from bmcr_app.io.images import nifti
 from bmcr_app.spaces.resample import sample_onto
 from bmcr_app.spaces.templates import Template
 from bmcr_app.spaces.transforms import Linear, Transform
+from bmcr_app.statistics.matrices import POOLINGS, SIDES, Matrix, pool
 from bmcr_app.workflows.comparison.inventory import ANTEROGRADE, KINDS, RETROGRADE, Injection, Kind
 from bmcr_app.workflows.comparison.outputs import Outputs
 from bmcr_app.workflows.comparison.patterns import MirroredCortex, where_examined

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from bmcr_app.connectivity import retrograde
-from bmcr_app.connectivity.matrices import Matrix, barely_examined, mirrored_matrix
 from bmcr_app.connectivity.retrograde import Region
-from bmcr_app.histology.cells import Anatomy, find_area
+from bmcr_app.histology.cells import CellLocator, find_area
 from bmcr_app.histology.cells_settings import RetrogradeSettings
 from bmcr_app.io.files import natural_key
-from bmcr_app.io.measurements import measured
-from bmcr_app.io.tables import as_written, read_table
+from bmcr_app.io.tables.measurements import measured
+from bmcr_app.io.tables.tabular import as_written, read_table
+from bmcr_app.statistics.matrices import Matrix, barely_examined, mirrored_matrix
 from bmcr_app.workflows.comparison.inventory import ANTEROGRADE, KINDS, RETROGRADE, STREAMLINE, Injection, Kind
 from bmcr_app.workflows.comparison.outputs import Outputs
 from bmcr_app.workflows.comparison.plan import Scene, listed
@@ -87,7 +87,7 @@ def _own_table(injection: Injection, path: Path, least_coverage: float) -> _Tabl
     return _Table(values, regions[injected.argmax()][0] if injected.any() else 0)
 
 
-def _imported_tables(injection: Injection, space: str, anatomy: Anatomy) -> dict[str, _Table]:
+def _imported_tables(injection: Injection, space: str, anatomy: CellLocator) -> dict[str, _Table]:
     """By atlas. The Connectivity Atlas examined the cortex of the injected hemisphere, and tells no volumes."""
     cells = read_table(injection.table(space, ""), ("layer", *"xyz"))
     located, site = anatomy.locate(cells.points(), "L"), anatomy.locate(injection.centre(space), "L")
@@ -96,7 +96,7 @@ def _imported_tables(injection: Injection, space: str, anatomy: Anatomy) -> dict
         cortical = anatomy.cortical_areas[name].tolist()
         area = find_area(atlas, injection.stated_area) or int(site.areas[name][0])
         ids = located.areas[name] * (np.isin(located.areas[name], cortical) & (located.hemisphere == "L"))
-        labelled = retrograde.Labelled("", ids, located.hemisphere, np.array(cells.columns["layer"]), (area, "L"))
+        labelled = retrograde.LabelledCells("", ids, located.hemisphere, np.array(cells.columns["layer"]), (area, "L"))
         counted = retrograde.connectivity_rows(labelled, atlas, cortical, {(i, "L"): (1.0, 1.0) for i in cortical})
         rows = [dict(zip(retrograde.COLUMNS, row, strict=True)) | _UNTOLD for row in counted]
         values = {measure: {(row["index"], "L"): row[measure] for row in rows} for measure in RETROGRADE.measures}

@@ -20,8 +20,8 @@ from typing import Any
 
 import numpy as np
 
+from bmcr_app.io.bids.names import Names
 from bmcr_app.io.files import file_digest, is_stray
-from bmcr_app.io.names import Names
 
 _BLOCK_BYTES = 2**18
 _READERS = 4

@@ -18,8 +18,9 @@ import numpy as np
 import bmcr_app
 from bmcr_app.core.errors import DataError
 from bmcr_app.core.volume import Volume
-from bmcr_app.io import nifti, tables
 from bmcr_app.io.files import FORMAT_VERSION, atomic, read_json, remove, sidecar_of, write_json, write_sidecar
+from bmcr_app.io.images import nifti
+from bmcr_app.io.tables import tabular
 from bmcr_app.workflows.engine.fingerprints import Fingerprint, checksum, checksums, digest, size_and_time
 from bmcr_app.workflows.engine.released import ReleasedRecord
 
@@ -189,7 +190,7 @@ class Record:
         return path
 
     def write_table(self, path: Path, header: Sequence[str], rows: Iterable[Any], about: Mapping[str, Any]) -> Path:
-        tables.write_table(path, header, rows)
+        tabular.write_table(path, header, rows)
         self.keep(path)
         self.describe(path, about)
         return path

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bmcr_app.io import nifti
+from bmcr_app.io.images import nifti
 from bmcr_app.report import volumes
 from bmcr_app.report.page import Part, Picture
 from bmcr_app.workflows.jobs import MriJob, TracerJob

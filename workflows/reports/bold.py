@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from bmcr_app.core.volume import Volume, bounding_box
-from bmcr_app.io import nifti
-from bmcr_app.io.matrices import read_matrix
-from bmcr_app.io.tables import MISSING, as_written, read_table
+from bmcr_app.io.images import nifti
+from bmcr_app.io.tables.matrices import read_matrix
+from bmcr_app.io.tables.tabular import MISSING, as_written, read_table
 from bmcr_app.report import networks, time_courses, volumes
 from bmcr_app.report.page import Part, Picture
 from bmcr_app.spaces.midline import upright_grid

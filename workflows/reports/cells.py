@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from bmcr_app.core.geometry import Array
-from bmcr_app.cortex import store
+from bmcr_app.cortex.files import store
 from bmcr_app.histology.plots import PlotFit
-from bmcr_app.io import nifti
-from bmcr_app.io.plotted import read_marks
-from bmcr_app.io.tables import as_written, read_table
+from bmcr_app.io.images import nifti
+from bmcr_app.io.plots.plotted import read_marks
+from bmcr_app.io.tables.tabular import as_written, read_table
 from bmcr_app.report import retrograde
 from bmcr_app.report.page import Part, Picture
 from bmcr_app.report.retrograde import AlignedPlot, Labelling

@@ -9,14 +9,14 @@ import numpy as np
 from scipy.spatial.distance import pdist
 
 from bmcr_app import __version__
-from bmcr_app.connectivity.matrices import pool, reciprocal_share
 from bmcr_app.core.geometry import Array
+from bmcr_app.cortex.files.store import load_atlas_stack
 from bmcr_app.cortex.flatmap import Flatmap
-from bmcr_app.cortex.store import load_atlas_stack
 from bmcr_app.report.comparison import Backdrop, Scatter, maps_figure, matrix_figure, scatter_figure, sites_figure
 from bmcr_app.report.page import Cell, Part, Picture
 from bmcr_app.report.paper import Style
 from bmcr_app.spaces.templates import Template
+from bmcr_app.statistics.matrices import pool, reciprocal_share
 from bmcr_app.workflows.comparison import covariates, likeness, measures
 from bmcr_app.workflows.comparison.inventory import KINDS, Injection
 from bmcr_app.workflows.comparison.outputs import Outputs, Row

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from bmcr_app.io.matrices import read_matrix
-from bmcr_app.io.tables import MISSING, read_table
+from bmcr_app.io.tables.matrices import read_matrix
+from bmcr_app.io.tables.tabular import MISSING, read_table
 from bmcr_app.report import networks
 from bmcr_app.report.page import Cell, Part, Picture
 from bmcr_app.workflows.connectome_jobs import ConnectomeJob

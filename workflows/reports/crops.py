@@ -7,7 +7,7 @@ import numpy as np
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.tissue import tissue_threshold
 from bmcr_app.core.volume import Volume
-from bmcr_app.io.store import Pyramid, level_shapes
+from bmcr_app.io.images.store import Pyramid, level_shapes
 from bmcr_app.report.sections import Crop
 from bmcr_app.workflows.jobs import TracerJob
 

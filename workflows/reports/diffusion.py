@@ -7,9 +7,9 @@ from typing import Any
 
 from bmcr_app.diffusion.models import SCALARS
 from bmcr_app.diffusion.shells import describe_shells
-from bmcr_app.io import nifti
+from bmcr_app.io.images import nifti
 from bmcr_app.io.streamlines import read_streamlines
-from bmcr_app.io.tables import read_table
+from bmcr_app.io.tables.tabular import read_table
 from bmcr_app.report import diffusion as figures
 from bmcr_app.report import volumes
 from bmcr_app.report.page import Part, Picture

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from bmcr_app.cortex import store
-from bmcr_app.io import nifti
+from bmcr_app.cortex.files import store
+from bmcr_app.io.images import nifti
 from bmcr_app.report.flatmaps import depth_figure, flatmap_figure
 from bmcr_app.report.page import Part, Picture
 from bmcr_app.report.paper import Style

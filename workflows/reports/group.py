@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from bmcr_app.io import nifti
+from bmcr_app.io.images import nifti
 from bmcr_app.report import charts, volumes
 from bmcr_app.report.page import Part, Picture
 from bmcr_app.spaces.resample import resample

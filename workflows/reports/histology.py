@@ -12,8 +12,8 @@ from bmcr_app.core.volume import Volume
 from bmcr_app.histology.extent import spread_over
 from bmcr_app.histology.placement import stage_axes
 from bmcr_app.histology.volumes import stage_positions
-from bmcr_app.io import nifti
-from bmcr_app.io.histology import STAINS
+from bmcr_app.io.bids.histology import STAINS
+from bmcr_app.io.images import nifti
 from bmcr_app.report import histology, volumes
 from bmcr_app.report.page import Part, Picture
 from bmcr_app.spaces.resample import sample_nearest
@@ -62,7 +62,7 @@ def _strip(job: HistologyJob, stain: str, titles: dict[int, str], regions: Volum
         points = np.stack(np.broadcast_arrays(where.depth_mm, rows[:, None], columns), axis=-1) @ axes.T
         planes = (
             section.picture.sampled(where, rows, columns, step, slice(1, 2))[0],
-            sample_nearest(regions, pair.carry_points(points) if pair else points),
+            sample_nearest(regions, pair.transform_points(points) if pair else points),
         )
         shown = ((one.T if swap else one)[:: -int(axes[up].sum()), :: int(axes[across].sum())] for one in planes)
         tiles.append(histology.Tile(titles[section.number], *shown))

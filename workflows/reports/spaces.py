@@ -10,7 +10,7 @@ import numpy as np
 
 from bmcr_app.core.tissue import tissue_threshold
 from bmcr_app.core.volume import Volume
-from bmcr_app.io import nifti
+from bmcr_app.io.images import nifti
 from bmcr_app.report import volumes
 from bmcr_app.report.page import Part, Picture
 from bmcr_app.spaces.resample import resample_labels

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from bmcr_app.core.geometry import Array
-from bmcr_app.io import nifti
-from bmcr_app.io.tables import MISSING, read_table
+from bmcr_app.io.images import nifti
+from bmcr_app.io.tables.tabular import MISSING, read_table
 from bmcr_app.report import agreement as figures
 from bmcr_app.report.page import Part, Picture
 from bmcr_app.workflows.diffusion_jobs import DwiJob, StreamlineJob

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from bmcr_app.core.volume import Volume
-from bmcr_app.io import nifti
-from bmcr_app.io.series import number_ranges
+from bmcr_app.io.images import nifti
+from bmcr_app.io.tiles.series import number_ranges
 from bmcr_app.report import charts, sections, volumes
 from bmcr_app.report.page import Part, Picture
 from bmcr_app.spaces.stereotaxic import in_words

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from bmcr_app.connectivity.agreement import COLUMNS, CURVE_COLUMNS, OUTCOMES, Comparison
+from bmcr_app.connectivity.agreement import COLUMNS, CURVE_COLUMNS, OUTCOMES, TracerAgreement
 from bmcr_app.core.binning import average_onto
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.volume import Volume
-from bmcr_app.io import nifti
-from bmcr_app.io.tables import MISSING, read_table
+from bmcr_app.io.images import nifti
+from bmcr_app.io.tables.tabular import MISSING, read_table
 from bmcr_app.spaces.resample import resample, resample_labels
 from bmcr_app.workflows.diffusion_jobs import StreamlineJob
 from bmcr_app.workflows.jobs import Space
@@ -27,7 +27,7 @@ def smoothing_mm(job: StreamlineJob) -> float:
     return round(job.record("select").facts["SpacingMm"] / 2, 6) if given is None else given / 1000
 
 
-def _by_voxel(job: StreamlineJob, space: Space, centre: Array) -> tuple[Comparison, Volume]:
+def _by_voxel(job: StreamlineJob, space: Space, centre: Array) -> tuple[TracerAgreement, Volume]:
     """The comparison, and the voxels that it holds. They are as large as the tractography's own."""
     settings, tracer = job.run.config.tractography, job.tracer
     grid = space.template.grid.no_finer_than(job.record("select").facts["SpacingMm"])
@@ -39,7 +39,7 @@ def _by_voxel(job: StreamlineJob, space: Space, centre: Array) -> tuple[Comparis
     passing = streamlines[used] * grid.voxel_volume ** (2 / 3)
     distances = np.linalg.norm(grid.to_world(np.argwhere(used)) - centre, axis=1)
     reached = density[used] >= settings.tracer_threshold, passing >= settings.least_share
-    return Comparison("voxel", density[used], streamlines[used], *reached, distances), Volume(used, grid.affine)
+    return TracerAgreement("voxel", density[used], streamlines[used], *reached, distances), Volume(used, grid.affine)
 
 
 def _shares(path: Path) -> dict[tuple[int, str], float]:
@@ -59,7 +59,7 @@ def _distances(labels: Volume, midline: float, centre: Array) -> dict[tuple[int,
     return dict(zip(keys, np.linalg.norm(centres - centre, axis=1), strict=True))
 
 
-def _by_region(job: StreamlineJob, space: Space, voxels: Volume, centre: Array) -> Iterator[Comparison]:
+def _by_region(job: StreamlineJob, space: Space, voxels: Volume, centre: Array) -> Iterator[TracerAgreement]:
     least = job.run.config.tractography.least_share
     for atlas in space.template.atlases:
         labels = resample_labels(space.template.atlas(atlas).labels, voxels.grid)
@@ -67,7 +67,7 @@ def _by_region(job: StreamlineJob, space: Space, voxels: Volume, centre: Array) 
         distances = _distances(labels, space.template.midline, centre)
         regions = [region for region in distances if all(region in table for table in tables)]
         tracer, streamlines, far = (np.array([own[region] for region in regions]) for own in (*tables, distances))
-        yield Comparison(atlas, tracer, streamlines, tracer >= least, streamlines >= least, far)
+        yield TracerAgreement(atlas, tracer, streamlines, tracer >= least, streamlines >= least, far)
 
 
 def compare(job: StreamlineJob, space: Space) -> None:

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from bmcr_app.core.volume import Volume
-from bmcr_app.io import nifti
-from bmcr_app.io.scans import Scan
+from bmcr_app.io.bids.scans import Scan
+from bmcr_app.io.images import nifti
 from bmcr_app.registration.settings import RegistrationSettings
 from bmcr_app.spaces.resample import resample, resample_labels
 from bmcr_app.spaces.templates import Template
@@ -31,8 +31,8 @@ def preprocess(job: MriJob) -> None:
     record, rigid = job.record("preprocess"), replace(job.run.config.registration, transform="rigid")
     if record.is_current([(job.image(scan).name, scan.sources) for scan in job.scans], rigid, job.run.seed):
         return
-    from bmcr_app.registration.mri import correct_bias
-    from bmcr_app.registration.mtr import transfer_ratio
+    from bmcr_app.anatomy.mtr import magnetisation_transfer_ratio
+    from bmcr_app.anatomy.structural import correct_bias
 
     first, warnings = None, list[str]()
 
@@ -40,7 +40,7 @@ def preprocess(job: MriJob) -> None:
         pair, quality = fit(job.run, fixed, image, settings)
         warnings.extend(f"Aligning {path.name}: {text}" for text in quality["Warnings"])
         corners = fixed.grid.centre + (fixed.grid.corners - fixed.grid.centre) / 2
-        moves = np.linalg.norm(pair.carry_points(corners) - corners, axis=1)
+        moves = np.linalg.norm(pair.transform_points(corners) - corners, axis=1)
         if image.grid.matches(fixed.grid) and moves.max() < _STILL_VOXELS * fixed.grid.spacing.min():
             return image
         return resample(image, fixed.grid, pair.moving_to_fixed)
@@ -50,7 +50,10 @@ def preprocess(job: MriJob) -> None:
         if scan.saturated:
             off = read_mean(scan.path)
             on = aligned(read_mean(scan.saturated), off, scan.saturated, replace(rigid, search_poses=False))
-            image, text = transfer_ratio(off, on), "The magnetisation transfer ratio, 100 (off − on) / off."
+            image, text = (
+                magnetisation_transfer_ratio(off, on),
+                "The magnetisation transfer ratio, 100 (off − on) / off.",
+            )
         elif scan.contrast == "MTR":
             image, text = nifti.read_volume(scan.path), "The MTR image."
         else:
@@ -79,7 +82,7 @@ def mask_scan(job: MriJob) -> None:
     if space and (drawn := space.template.mask()):
         mask = resample_labels(drawn, nifti.read_grid(image), job.transforms(space).fixed_to_moving)
     else:
-        from bmcr_app.registration.mri import mask_brain
+        from bmcr_app.anatomy.structural import mask_brain
 
         mask = mask_brain(nifti.read_volume(image))
     text = f"The brain, from {f'the mask of {space.name}' if space else 'the image alone'}."

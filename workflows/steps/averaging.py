@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from bmcr_app.io import nifti
+from bmcr_app.io.bids.names import Names, parse_name
+from bmcr_app.io.bids.scans import MRI_CONTRASTS
 from bmcr_app.io.files import is_stray, read_json, sidecar_of
-from bmcr_app.io.names import Names, parse_name
-from bmcr_app.io.scans import MRI_CONTRASTS
+from bmcr_app.io.images import nifti
 from bmcr_app.workflows.jobs import Run
 from bmcr_app.workflows.records import Record
 from bmcr_app.workflows.steps.histology_averages import find_stained

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bmcr_app.connectivity.fmri.pooling import pool_correlations, pool_effects
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.volume import Volume
-from bmcr_app.io import nifti
-from bmcr_app.io.matrices import matrix_table, read_matrix
+from bmcr_app.fmri.pooling import pool_correlations, pool_effects
+from bmcr_app.io.images import nifti
+from bmcr_app.io.tables.matrices import matrix_table, read_matrix
 from bmcr_app.spaces.routes import follow
 from bmcr_app.workflows.bold_jobs import BoldJob, CombinedJob
 

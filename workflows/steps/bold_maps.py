@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from bmcr_app.connectivity.fmri.clusters import Cluster, regions_of, significant_clusters, threshold_of
-from bmcr_app.connectivity.parcels import Parcels, pull_back
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.volume import Volume
-from bmcr_app.io.matrices import column_keys
+from bmcr_app.fmri.clusters import ActivationCluster, regions_of, significant_clusters, threshold_of
+from bmcr_app.io.tables.matrices import column_keys
+from bmcr_app.spaces.parcels import Parcels, pull_back
 from bmcr_app.spaces.transforms import TransformPair
 from bmcr_app.workflows.bold_jobs import BoldJob
 from bmcr_app.workflows.records import Record
@@ -80,7 +80,7 @@ class Maps:
         self.record.write_volume(self.job.statmap(self.home, **entities), values, self.about(text, **keys))
         self.facts["Maps"].append(entities)
 
-    def write_scores(self, z: Array, effect: Array, title: str, entities: Mapping[str, str]) -> list[Cluster]:
+    def write_scores(self, z: Array, effect: Array, title: str, entities: Mapping[str, str]) -> list[ActivationCluster]:
         """A z map, the same within its clusters, and their tables. `entities` names the contrast or the seed."""
         settings, scores, effects = self.job.settings, self.volume(z), self.volume(effect).data
         threshold = threshold_of(np.nan_to_num(z), settings)
@@ -99,10 +99,10 @@ class Maps:
         self.facts["Results"].append(result)
         return clusters
 
-    def _rows(self, clusters: Sequence[Cluster], effects: Array, space: str) -> Iterator[list[Any]]:
+    def _rows(self, clusters: Sequence[ActivationCluster], effects: Array, space: str) -> Iterator[list[Any]]:
         for number, cluster in enumerate(clusters, start=1):
             peak = self.mask.grid.to_world(cluster.voxels[0])
-            peak = self.pairs[space].carry_points(peak) if space in self.pairs else peak
+            peak = self.pairs[space].transform_points(peak) if space in self.pairs else peak
             row = [number, *peak, cluster.peak_z, effects[tuple(cluster.voxels.T)].mean(), cluster.volume_mm3]
             if not (atlases := self.parcels.get(space, {})):
                 yield row

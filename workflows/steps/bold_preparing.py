@@ -7,9 +7,9 @@ import numpy as np
 from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.volume import Volume
-from bmcr_app.io import nifti
-from bmcr_app.io.matrices import column_keys
-from bmcr_app.io.volume_series import read_rows, write_series
+from bmcr_app.io.images import nifti
+from bmcr_app.io.images.volume_series import read_rows, write_series
+from bmcr_app.io.tables.matrices import column_keys
 from bmcr_app.spaces.resample import resample
 from bmcr_app.workflows.bold_jobs import BoldJob
 from bmcr_app.workflows.jobs import Space
@@ -46,8 +46,8 @@ def realign_run(job: BoldJob) -> None:
     record, timing, limit = job.record("realign"), job.timing, job.settings.max_displacement_mm
     if record.is_current(job.source, timing, limit):
         return
-    from bmcr_app.connectivity.fmri.motion import always_imaged, realign
-    from bmcr_app.connectivity.fmri.signals import shift_slices, unsteady_volumes, volumes_to_keep
+    from bmcr_app.fmri.motion import always_imaged, realign
+    from bmcr_app.fmri.signals import shift_slices, unsteady_volumes, volumes_to_keep
 
     raw = _read_series(job)
     unsteady, aligned = unsteady_volumes(raw.data.mean(axis=(0, 1, 2), dtype=float)), realign(raw)
@@ -85,7 +85,7 @@ def _pulled_back(job: BoldJob, kind: str, mean: Volume) -> Volume | None:
 
 def _brain(job: BoldJob, mean: Volume) -> tuple[Array, str]:
     """The brain as far as it stayed in view, and where its outline comes from."""
-    from bmcr_app.connectivity.fmri.signals import bright_tissue, with_signal
+    from bmcr_app.fmri.signals import bright_tissue, with_signal
 
     if job.mri:
         share, basis = (
@@ -111,8 +111,8 @@ def measure_confounds(job: BoldJob) -> None:
     masks = [(job.journey(space), space.template.mask_path(kind)) for kind, space in spaces.items()]
     if record.is_current(job.digests("realign", "register-T2w"), job.mri and job.mri.digests("mask"), masks):
         return
-    from bmcr_app.connectivity.fmri.motion import PARAMETERS
-    from bmcr_app.connectivity.fmri.signals import FEWEST_WHITE_VOXELS, deep_white_matter
+    from bmcr_app.fmri.motion import PARAMETERS
+    from bmcr_app.fmri.signals import FEWEST_WHITE_VOXELS, deep_white_matter
 
     mean = nifti.read_volume(job.reference())
     (brain, basis), kept = _brain(job, mean), realigned.array("kept")

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from bmcr_app.io import nifti
 from bmcr_app.io.files import read_json, sidecar_of
+from bmcr_app.io.images import nifti
 from bmcr_app.spaces.resample import average_for, resample, sample_linear, sample_nearest, sample_onto
 from bmcr_app.spaces.templates import Template
 from bmcr_app.workflows.bold_jobs import BoldJob

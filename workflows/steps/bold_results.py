@@ -6,22 +6,22 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bmcr_app.connectivity.fmri.design import distinct_shares, task_regressors
-from bmcr_app.connectivity.fmri.seeds import Seed
-from bmcr_app.connectivity.parcels import NODE_COLUMNS, Parcels, node_labels, too_many
 from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Array
-from bmcr_app.io import nifti
-from bmcr_app.io.matrices import column_keys, matrix_table
-from bmcr_app.io.volume_series import read_rows, write_series
+from bmcr_app.fmri.design import distinct_shares, task_regressors
+from bmcr_app.fmri.seeds import Seed
+from bmcr_app.io.images import nifti
+from bmcr_app.io.images.volume_series import read_rows, write_series
+from bmcr_app.io.tables.matrices import column_keys, matrix_table
+from bmcr_app.spaces.parcels import NODE_COLUMNS, Parcels, node_labels, too_many
 from bmcr_app.workflows.bold_jobs import BoldJob, Task
 from bmcr_app.workflows.records import Record
 from bmcr_app.workflows.steps.bold_preparing import confounds_of
 from bmcr_app.workflows.steps.own_atlases import own_atlases
 
 if TYPE_CHECKING:
-    from bmcr_app.connectivity.fmri.rest import Correlator
-    from bmcr_app.connectivity.fmri.signals import Nuisance
+    from bmcr_app.fmri.rest import Correlator
+    from bmcr_app.fmri.signals import Nuisance
     from bmcr_app.workflows.steps.bold_maps import Maps
 
 _WEAK_SHARE = 0.25
@@ -43,7 +43,7 @@ def _start_maps(job: BoldJob, record: Record) -> Maps:
 
 def _nuisance(maps: Maps, kept: Array) -> Nuisance:
     """As much as the run can afford of what the settings ask for. The facts say how much that was."""
-    from bmcr_app.connectivity.fmri.signals import CONFOUNDS, nuisance_of
+    from bmcr_app.fmri.signals import CONFOUNDS, nuisance_of
 
     job, settings, still = maps.job, maps.job.settings, tuple(maps.job.record("realign").facts["Still"])
     columns = {name: np.nan_to_num(own) for name, own in confounds_of(job).items() if not name.startswith(still)}
@@ -63,7 +63,7 @@ def _nuisance(maps: Maps, kept: Array) -> Nuisance:
 
 
 def _write_regions(maps: Maps, space: str, atlas: str, parcels: Parcels, signals: Array, test: Correlator) -> None:
-    from bmcr_app.connectivity.fmri.rest import region_means
+    from bmcr_app.fmri.rest import region_means
 
     job, record, labels, columns = maps.job, maps.record, node_labels(parcels.nodes), parcels.columns()
     about = maps.about(f"The regions of {atlas} in this run.", **column_keys(NODE_COLUMNS))
@@ -88,7 +88,7 @@ def _seed_voxels(maps: Maps, seed: Seed) -> Array:
     if seed.point:
         centre = np.array(seed.point)
         if job.output_spaces:
-            centre = maps.pairs[job.output_spaces[0].name].inverse().carry_points(centre)
+            centre = maps.pairs[job.output_spaces[0].name].inverse().transform_points(centre)
         voxels = np.argwhere(maps.mask.data)
         at_centre = (voxels == np.rint(grid.to_index(centre))).all(axis=1)
         return at_centre | (np.linalg.norm(grid.to_world(voxels) - centre, axis=1) <= job.settings.seed_radius_mm)
@@ -101,12 +101,12 @@ def analyse_rest(job: BoldJob) -> None:
     record = job.record("rest")
     if record.is_current(_ingredients(job), job.seeds):
         return
-    from bmcr_app.connectivity.fmri.rest import Correlator, clean
-    from bmcr_app.connectivity.fmri.signals import percent_change, smooth_within
+    from bmcr_app.fmri.rest import Correlator, regress_out
+    from bmcr_app.fmri.signals import percent_change, smooth_within
 
     maps, kept = _start_maps(job, record), job.record("realign").array("kept")
     nuisance, raw = _nuisance(maps, kept).matrix, read_rows(job.series, maps.mask.data).T
-    test, signals = Correlator(nuisance), clean(percent_change(raw, kept), nuisance)
+    test, signals = Correlator(nuisance), regress_out(percent_change(raw, kept), nuisance)
     _check_freedom(job, test.freedom)
     path, text = job.func("bold.nii.gz", desc="denoised"), "The cleaned run, not smoothed. Volumes left out are 0."
     write_series(
@@ -123,7 +123,7 @@ def analyse_rest(job: BoldJob) -> None:
                 _write_regions(maps, space, atlas, parcels, signals, test)
                 matrices.append((space, atlas))
     if job.seeds:
-        smooth = clean(percent_change(smooth_within(raw, maps.mask, job.settings.smoothing_mm), kept), nuisance)
+        smooth = regress_out(percent_change(smooth_within(raw, maps.mask, job.settings.smoothing_mm), kept), nuisance)
     for seed in job.seeds:
         if not (voxels := _seed_voxels(maps, seed)).any():
             maps.warn(f"The seed {seed.text} gets no map: it lies outside the brain that this run shows.")
@@ -165,8 +165,8 @@ def analyse_task(job: BoldJob, task: Task) -> None:
     record, settings = job.record("task"), job.settings
     if record.is_current(_ingredients(job), task):
         return
-    from bmcr_app.connectivity.fmri.glm import fit_glm
-    from bmcr_app.connectivity.fmri.signals import percent_change, smooth_within
+    from bmcr_app.fmri.glm import fit_glm
+    from bmcr_app.fmri.signals import percent_change, smooth_within
 
     maps, kept = _start_maps(job, record), job.record("realign").array("kept")
     nuisance, regressors = _nuisance(maps, kept), task_regressors(task.events, job.timing.times, settings)

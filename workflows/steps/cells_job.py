@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from bmcr_app.histology.cells_settings import RetrogradeSettings
-from bmcr_app.io.names import Names
-from bmcr_app.io.plotted import PlotFiles, tracer_label
+from bmcr_app.io.bids.names import Names
+from bmcr_app.io.plots.plotted import PlotFiles, tracer_label
 from bmcr_app.spaces.transforms import TransformPair
 from bmcr_app.workflows.histology_jobs import HistologyJob
 from bmcr_app.workflows.jobs import Job, Space

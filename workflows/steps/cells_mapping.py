@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from bmcr_app.connectivity.retrograde import Examined, Labelled, Region, connectivity_rows, examined_regions
+from bmcr_app.connectivity.retrograde import Examined, LabelledCells, Region, connectivity_rows, examined_regions
 from bmcr_app.core.binning import coarsen
 from bmcr_app.core.geometry import Array
 from bmcr_app.cortex.cells import cell_density_stack
 from bmcr_app.cortex.stacks import make_stacks
-from bmcr_app.histology.cells import Anatomy, Located, find_area
+from bmcr_app.histology.cells import CellLocations, CellLocator, find_area
 from bmcr_app.histology.cells_density import density_map
-from bmcr_app.io import nifti
+from bmcr_app.io.images import nifti
 from bmcr_app.spaces.resample import resample
 from bmcr_app.spaces.stereotaxic import stereotaxic_columns, stereotaxic_keys
 from bmcr_app.workflows.jobs import Space
@@ -36,7 +36,7 @@ class _Site:
 
     stated: Mapping[str, Any]
     centre: Array
-    located: Located | None
+    located: CellLocations | None
     hemisphere: str
     areas: Mapping[str, int]
 
@@ -47,12 +47,12 @@ class _Site:
 class _Mapper:
     def __init__(self, job: CellsJob, space: Space, record: Record) -> None:
         self.job, self.space, self.record, self.template = job, space, record, space.template
-        self.anatomy: Anatomy = tables.load_anatomy(
+        self.anatomy: CellLocator = tables.load_anatomy(
             self.template, job.settings.reach_um / 1000, flat=not space.tables_only
         )
         self.main = next(iter(self.anatomy.atlases), None)
         self.pair, self.native = job.transforms(space), read_placed(job)
-        self.cells = tables.Cells(self.pair.carry_points(self.native.points), self.native.columns)
+        self.cells = tables.Cells(self.pair.transform_points(self.native.points), self.native.columns)
         self.located = self.anatomy.locate(self.cells.points, job.histology.hemisphere)
         self.sites = {name: self._site(stated) for name, stated in job.record("place").facts["Injections"].items()}
         self.first_of = {origin: tracer for tracer, origin in job.tracers.items()}
@@ -66,7 +66,7 @@ class _Mapper:
         areas = {name: index for name, index in experts.items() if stated["Area"] and index is not None}
         if stated["Centre"] is None:
             return _Site(stated, np.full(3, np.nan), None, stated["Hemisphere"], areas)
-        centre = self.pair.carry_points(stated["Centre"])
+        centre = self.pair.transform_points(stated["Centre"])
         located = self.anatomy.locate(centre, stated["Hemisphere"] or self.job.histology.hemisphere)
         mapped = {name: int(ids[0]) for name, ids in located.areas.items()}
         return _Site(stated, centre, located, str(located.hemisphere[0]), mapped | areas)
@@ -123,7 +123,7 @@ class _Mapper:
                 own = self.cells.columns["tracer"] == tracer
                 injected = self.sites[tracer].region(name) if tracer in self.sites else None
                 where = self.located.areas[name][own], self.located.hemisphere[own]
-                cells = Labelled(tracer, *where, self.cells.columns["layer"][own], injected)
+                cells = LabelledCells(tracer, *where, self.cells.columns["layer"][own], injected)
                 rows += connectivity_rows(
                     cells, atlas, self.anatomy.cortical_areas[name].tolist(), examined[origin][name]
                 )

@@ -15,18 +15,18 @@ from bmcr_app.core.errors import DataError, UsageError
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.volume import Volume
 from bmcr_app.cortex.cells import cell_density_stack
-from bmcr_app.histology.cells import Anatomy, Located
+from bmcr_app.histology.cells import CellLocations, CellLocator
 from bmcr_app.histology.cells_density import density_map
 from bmcr_app.histology.cells_settings import RetrogradeSettings
 from bmcr_app.histology.mbca import looks_reversed, share_near
-from bmcr_app.io import mbca
+from bmcr_app.io.bids.names import Names, file_name
+from bmcr_app.io.bids.raw import BIDS_VERSION
 from bmcr_app.io.files import FORMAT_VERSION, is_stray, read_json, write_json
-from bmcr_app.io.names import Names, file_name
-from bmcr_app.io.plotted import tracer_label
-from bmcr_app.io.raw import BIDS_VERSION
+from bmcr_app.io.plots import mbca
+from bmcr_app.io.plots.plotted import tracer_label
 from bmcr_app.spaces.routes import reachable, route, route_files
 from bmcr_app.spaces.stereotaxic import stereotaxic_columns
-from bmcr_app.spaces.templates import Library, Template
+from bmcr_app.spaces.templates import Template, TemplateLibrary
 from bmcr_app.workflows.records import Record, code_version, fingerprint
 from bmcr_app.workflows.steps import cells_tables as tables
 
@@ -87,7 +87,7 @@ class Origin:
 class Destination:
     """One output space. Its anatomy is loaded only if something has to be written."""
 
-    def __init__(self, root: Path, library: Library, origin: Origin, template: Template) -> None:
+    def __init__(self, root: Path, library: TemplateLibrary, origin: Origin, template: Template) -> None:
         self.root, self.template, self.origin = root, template, origin.template
         self.pair = route(library, self.origin.name, template.name)
         legs = route_files(reachable(library, self.origin)[template.name])
@@ -97,7 +97,7 @@ class Destination:
             raise DataError(f"Template {template.name} at 100 µm is past the limit of {MAX_VOXELS:,} voxels. Crop it.")
 
     @cached_property
-    def anatomy(self) -> Anatomy:
+    def anatomy(self) -> CellLocator:
         return tables.load_anatomy(self.template, RetrogradeSettings.reach_um / 1000)
 
     def _record(self, name: str) -> Record:
@@ -107,7 +107,7 @@ class Destination:
         reference = f"{self.template.folder.name}/{self.template.reference.name}"
         return {"Description": text, "Sources": [_NAME], "SpatialReference": reference, **_CREDIT, **more}
 
-    def _write_table(self, record: Record, path: Path, cells: tables.Cells, text: str) -> Located:
+    def _write_table(self, record: Record, path: Path, cells: tables.Cells, text: str) -> CellLocations:
         located = self.anatomy.locate(cells.points, _SIDE)
         about = self._about(f"{text} The Atlas gives every case as a left hemisphere.")
         about["Atlas"] = next(iter(self.anatomy.atlases), None)
@@ -122,7 +122,7 @@ class Destination:
         columns = {
             name: np.array([getattr(one, key) for one in injections]) for name, key in (keys | {"memo": "memo"}).items()
         }
-        points = self.pair.carry_points([one.centre for one in injections])
+        points = self.pair.transform_points([one.centre for one in injections])
         centres = tables.Cells(points, columns | stereotaxic_columns(self.template, points))
         path = self.root / file_name({"space": self.template.name}, "injections.tsv")
         self._write_table(record, path, centres, "The centre of each injection.")
@@ -140,7 +140,7 @@ class Destination:
         names, warnings = Names(self.root, {**entities, "space": self.template.name}), []
         tracers = np.full(len(found.points), injection.tracer)
         columns = {"tracer": tracers, "layer": found.layers, "mbca_area": found.areas}
-        cells = tables.Cells(self.pair.carry_points(found.points), columns)
+        cells = tables.Cells(self.pair.transform_points(found.points), columns)
         located = self._write_table(record, names.micr("cells.tsv", desc="retrograde"), cells, "Labelled cells.")
         flatmaps = self.anatomy.layout.flatmaps if self.anatomy.layout else ()
         for what, rows in cells.layer_rows("total").items():

@@ -12,9 +12,9 @@ from bmcr_app.core.geometry import Array
 from bmcr_app.core.volume import Volume
 from bmcr_app.histology.cells_density import density_map, only_sections
 from bmcr_app.histology.placement import stage_axes
-from bmcr_app.io.injections import read_injections
-from bmcr_app.io.plotted import Marks, read_marks
-from bmcr_app.io.series import number_ranges
+from bmcr_app.io.plots.injections import read_injections
+from bmcr_app.io.plots.plotted import Marks, read_marks
+from bmcr_app.io.tiles.series import number_ranges
 from bmcr_app.spaces.resample import sample_nearest
 from bmcr_app.workflows.records import Record
 from bmcr_app.workflows.steps.cells_job import CellsJob

@@ -10,9 +10,9 @@ import numpy as np
 from bmcr_app.core.geometry import Array
 from bmcr_app.histology.placement import stage_axes
 from bmcr_app.histology.plots import PlotFit, fit_fiducials, fit_outline, odd_ones, outline_centre
-from bmcr_app.io.injections import Injection, in_plot_frame, plot_of
-from bmcr_app.io.plotted import Marks, frames
-from bmcr_app.io.series import number_ranges
+from bmcr_app.io.plots.injections import PlottedInjection, in_plot_frame, plot_of
+from bmcr_app.io.plots.plotted import Marks, frames
+from bmcr_app.io.tiles.series import number_ranges
 from bmcr_app.workflows.steps.cells_job import CellsJob
 
 REASONS = {
@@ -119,7 +119,7 @@ class Plotter:
             points[rows], reasons[rows] = self._place(cells.take(rows), plot, number)
         return points, reasons
 
-    def place_injection(self, injection: Injection) -> tuple[Array | None, list[str]]:
+    def place_injection(self, injection: PlottedInjection) -> tuple[Array | None, list[str]]:
         """Its centre of mass, in which each section's outline weighs by its area, and warnings."""
         centres, areas, placed, warnings = list[Array](), list[float](), list[Array](), list[str]()
         for number in dict.fromkeys(injection.marks.section.tolist()):

@@ -11,8 +11,8 @@ import numpy as np
 
 from bmcr_app.connectivity import retrograde
 from bmcr_app.core.geometry import Array
-from bmcr_app.cortex import store
-from bmcr_app.histology.cells import Anatomy, Layout, Located
+from bmcr_app.cortex.files import store
+from bmcr_app.histology.cells import CellLocations, CellLocator, CorticalGeometry
 from bmcr_app.spaces import stereotaxic
 from bmcr_app.spaces.templates import Template
 from bmcr_app.workflows.records import Record
@@ -100,15 +100,17 @@ def anatomy_ingredients(template: Template) -> list[Any]:
     return [template.atlases, masks, *frame, store.flatmap_files(template)]
 
 
-def load_anatomy(template: Template, reach_mm: float, *, flat: bool = True) -> Anatomy:
+def load_anatomy(template: Template, reach_mm: float, *, flat: bool = True) -> CellLocator:
     """The main atlas comes first. Depth and flat maps are loaded if `flat`, and if the template has them."""
     names = dict.fromkeys(filter(None, [main_atlas(template), *template.atlases]))
     stored, layout = bool(store.stored_flatmaps(template)), None
     if stored and flat:
-        layout = Layout(*store.load_depth(template), [files.load() for files in store.hemispheres(template).values()])
+        layout = CorticalGeometry(
+            *store.load_depth(template), [files.load() for files in store.hemispheres(template).values()]
+        )
     cortex = store.load_cortex(template) if stored else template.mask("cortex")
     atlases = {name: template.atlas(name) for name in names}
-    return Anatomy(template.midline, atlases, cortex, template.mask("WM"), layout, reach_mm)
+    return CellLocator(template.midline, atlases, cortex, template.mask("WM"), layout, reach_mm)
 
 
 def what_is_lacking(template: Template) -> list[str]:
@@ -120,7 +122,7 @@ def what_is_lacking(template: Template) -> list[str]:
     return notes
 
 
-def located_columns(located: Located, anatomy: Anatomy) -> dict[str, Array]:
+def located_columns(located: CellLocations, anatomy: CellLocator) -> dict[str, Array]:
     count = len(located.hemisphere)
     columns = {"hemisphere": located.hemisphere, "area": np.full(count, ""), "area_index": np.full(count, np.nan)}
     others = {}

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from bmcr_app.connectivity.parcels import NODE_COLUMNS, homologues, node_labels, pull_back, too_many
-from bmcr_app.io import nifti
 from bmcr_app.io.files import atomic
-from bmcr_app.io.matrices import column_keys, matrix_table
+from bmcr_app.io.images import nifti
 from bmcr_app.io.streamlines import read_streamlines
+from bmcr_app.io.tables.matrices import column_keys, matrix_table
+from bmcr_app.spaces.parcels import NODE_COLUMNS, homologues, node_labels, pull_back, too_many
 from bmcr_app.workflows.connectome_jobs import ConnectomeJob
 from bmcr_app.workflows.jobs import Space
 from bmcr_app.workflows.records import Record
@@ -29,7 +29,7 @@ _SUMMARY = {
 
 def _write(job: ConnectomeJob, record: Record, space: Space, atlas: str, found: Connectome) -> dict[str, Any]:
     """Returns the row of `graph.tsv`."""
-    from bmcr_app.connectivity import connectome_graph as graph
+    from bmcr_app.connectivity import graph_measures as graph
     from bmcr_app.connectivity.connectome import agreement, within_hemispheres
     from bmcr_app.report.networks import connectogram
 
@@ -50,7 +50,7 @@ def _write(job: ConnectomeJob, record: Record, space: Space, atlas: str, found: 
         keys = about(f"{text} What was not imaged is n/a.", Units=units)
         record.write_table(job.file(space, atlas, "relmat.tsv", stat), *matrix_table(labels, matrix), keys)
 
-    kept = graph.strongest(probabilities, job.run.config.connectome.sparsity)
+    kept = graph.threshold_proportional(probabilities, job.run.config.connectome.sparsity)
     nodes, whole = graph.measure_graph(kept, job.run.seed)
     columns: dict[str, Any] = {**parcels.columns(), **nodes}
     keys = about(f"The regions of {atlas} as nodes.", **column_keys(NODE_COLUMNS | graph.NODE_MEASURES))

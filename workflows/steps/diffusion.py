@@ -14,12 +14,12 @@ from bmcr_app.core.volume import Volume
 from bmcr_app.diffusion import models, tracking
 from bmcr_app.diffusion import preprocessing as prep
 from bmcr_app.diffusion.settings import TractographySettings
-from bmcr_app.io import nifti
-from bmcr_app.io.gradients import Gradients, write_gradients
+from bmcr_app.io.images import nifti
+from bmcr_app.io.images.volume_series import read_rows, write_series
 from bmcr_app.io.streamlines import Streamlines, write_streamlines
-from bmcr_app.io.volume_series import read_rows, write_series
+from bmcr_app.io.tables.gradients import Gradients, write_gradients
 from bmcr_app.spaces.resample import resample_labels
-from bmcr_app.workflows.diffusion_jobs import DwiJob, bench_for, gradient_files, stored_gradients
+from bmcr_app.workflows.diffusion_jobs import DwiJob, gradient_files, stored_gradients, workdir_for
 from bmcr_app.workflows.jobs import Run
 from bmcr_app.workflows.records import Record, stamps
 
@@ -32,7 +32,7 @@ _MOTION = {
 _LARGE_SHIFT_VOXELS = 2
 
 
-def _write_motion(job: DwiJob, cleaned: prep.Cleaned, record: Record) -> list[str]:
+def _write_motion(job: DwiJob, cleaned: prep.PreprocessedDwi, record: Record) -> list[str]:
     if cleaned.motion is None:
         return []
     voxels = np.argwhere(cleaned.mask.data)
@@ -46,7 +46,7 @@ def _write_motion(job: DwiJob, cleaned: prep.Cleaned, record: Record) -> list[st
     return [f"{far} diffusion volume(s) were moved by up to {shifts.max():.2f} mm. Check their alignment."] * bool(far)
 
 
-def _gradient_warning(job: DwiJob, cleaned: prep.Cleaned) -> list[str]:
+def _gradient_warning(job: DwiJob, cleaned: prep.PreprocessedDwi) -> list[str]:
     if cleaned.mistake is None:
         return []
     outcome = (
@@ -66,8 +66,8 @@ def preprocess(job: DwiJob) -> None:
     if record.is_current(stamps(source.files), replace(source, files=()), job.given_mask, settings, job.run.seed):
         return
     files, given = job.files, job.given_mask and resample_labels(nifti.read_mask(job.given_mask), source.grid)
-    with bench_for(job.run, job.label, "preprocess") as bench:
-        cleaned = prep.preprocess(bench, source, settings, given or None)
+    with workdir_for(job.run, job.label, "preprocess") as workdir:
+        cleaned = prep.preprocess(workdir, source, settings, given or None)
         write_series(files.series, source.grid, len(source.gradients), cleaned.volumes())
         baseline = cleaned.baseline()
     write_gradients(*gradient_files(files.series), cleaned.gradients, source.grid.affine)
@@ -86,9 +86,9 @@ def preprocess(job: DwiJob) -> None:
     record.save(bulk=[files.series], Snr=cleaned.snr, VolumeMm3=volume, Warnings=warnings, **keys)
 
 
-def fit_series(run: Run, label: str, series: Path, gradients: Gradients, mask: Volume) -> models.Fits:
-    with bench_for(run, label, "models") as bench:
-        return models.fit_models(bench, read_rows(series, mask.data), mask, gradients, run.config.diffusion)
+def fit_series(run: Run, label: str, series: Path, gradients: Gradients, mask: Volume) -> models.ModelFits:
+    with workdir_for(run, label, "models") as workdir:
+        return models.fit_models(workdir, read_rows(series, mask.data), mask, gradients, run.config.diffusion)
 
 
 def fit_models(job: DwiJob) -> None:
@@ -142,9 +142,9 @@ def track(job: DwiJob) -> None:
         return
     responses, mask = responses_of(job.record("models").facts["Models"]), nifti.read_mask(files.mask)
     fod = job.map("csd", "fod") if responses else None
-    source = tracking.Trackable(files.series, stored_gradients(files.series), mask, fod, responses)
-    with bench_for(job.run, job.label, "tractogram") as bench:
-        facts = write_tractogram(job.tractogram, tracking.track(bench, source, settings), job.source.files[0])
+    source = tracking.TrackingInputs(files.series, stored_gradients(files.series), mask, fod, responses)
+    with workdir_for(job.run, job.label, "tractogram") as workdir:
+        facts = write_tractogram(job.tractogram, tracking.track(workdir, source, settings), job.source.files[0])
     facts |= {
         "Algorithm": tracking.algorithm(source, settings),
         "LengthLimitsMm": tracking.length_limits(mask, settings),

@@ -8,9 +8,9 @@ import numpy as np
 
 from bmcr_app.core.geometry import Grid
 from bmcr_app.diffusion.models import SCALARS
-from bmcr_app.io import nifti
 from bmcr_app.io.files import read_json, sidecar_of
-from bmcr_app.spaces.reorient import Carrier
+from bmcr_app.io.images import nifti
+from bmcr_app.spaces.reorient import MaskedResampler
 from bmcr_app.spaces.resample import resample
 from bmcr_app.spaces.templates import Template
 from bmcr_app.spaces.transforms import Transform
@@ -49,7 +49,7 @@ def _carry(
         keys = read_json(sidecar_of(native))
         return {**keys, **job.about(keys["Description"], [native, xfm], reference)}
 
-    carrier = Carrier(nifti.read_mask(job.files.mask), grid, transform)
+    carrier = MaskedResampler(nifti.read_mask(job.files.mask), grid, transform)
     baseline = job.names.path("dwi", "dwiref.nii.gz", desc="brain", **entities)
     record.write_volume(baseline, carrier.scalar(nifti.read_volume(job.files.baseline)), about(job.files.baseline))
     for model, names in job.record("models").facts["Maps"].items():

@@ -7,12 +7,12 @@ from pathlib import Path
 
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.volume import Volume
-from bmcr_app.cortex import store
 from bmcr_app.cortex.cells import CorticalPlaces, cell_density_stack, place_cells
+from bmcr_app.cortex.files import store
 from bmcr_app.cortex.flatmap import Flatmap
 from bmcr_app.cortex.profiles import DepthProfiles, depth_profiles
 from bmcr_app.cortex.stacks import make_stacks
-from bmcr_app.io import nifti
+from bmcr_app.io.images import nifti
 from bmcr_app.spaces.templates import Template
 from bmcr_app.workflows.jobs import Space, TracerJob
 from bmcr_app.workflows.records import Record
@@ -73,7 +73,7 @@ def unfold(job: TracerJob, space: Space) -> None:
         maps["injection"] = site
     pair, coverage, flatmaps = job.transforms(space), nifti.read_volume(job.path("coverage")), flatmaps_of(template)
     cells = read_cells(job)
-    places = None if cells is None else cortical_places(template, pair.carry_points(cells), flatmaps)
+    places = None if cells is None else cortical_places(template, pair.transform_points(cells), flatmaps)
     sources = [*tracer.values(), *[job.path("site")] * bool(site), job.names.xfm(job.own, space.name)]
     profiles: dict[str, list[DepthProfiles]] = {atlas: [] for atlas in template.atlases if tracer}
     for flatmap in flatmaps:

@@ -6,7 +6,7 @@ from functools import cache
 from typing import Any
 
 from bmcr_app.core.geometry import Array, Grid
-from bmcr_app.io.store import CHUNK, Pyramid, SectionWriter
+from bmcr_app.io.images.store import CHUNK, Pyramid, SectionWriter
 from bmcr_app.spaces.sections import Layer, coronal_grid, pyramid_level, resample_sections
 from bmcr_app.spaces.transforms import Transform
 from bmcr_app.workflows.jobs import Space, TracerJob

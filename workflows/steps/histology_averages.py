@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from bmcr_app.core.volume import Volume
-from bmcr_app.io import nifti
+from bmcr_app.io.bids.names import Names, parse_name
 from bmcr_app.io.files import is_stray, read_json, sidecar_of, write_sidecar
-from bmcr_app.io.names import Names, parse_name
+from bmcr_app.io.images import nifti
 from bmcr_app.spaces.resample import average_for, resample, sample_onto
 from bmcr_app.spaces.routes import follow, route_files
 from bmcr_app.spaces.templates import Template

@@ -14,15 +14,15 @@ from bmcr_app.core.binning import average_onto, coarsen
 from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Grid
 from bmcr_app.core.volume import Volume
-from bmcr_app.histology import review, volumes
-from bmcr_app.histology.matching import Partner, match
+from bmcr_app.histology import quality, volumes
+from bmcr_app.histology.matching import Partner, match_sections
 from bmcr_app.histology.placement import Placement, SectionMap
-from bmcr_app.histology.planes import Mounted, to_pixels
+from bmcr_app.histology.planes import MountedSection, to_pixels
 from bmcr_app.histology.reconstruction import Reconstruction, beside, reconstruct
-from bmcr_app.histology.reference import Reference, brain_of, bright_on_dark, is_halved_by, side_of
-from bmcr_app.io import nifti
-from bmcr_app.io.section_edits import COLUMNS
-from bmcr_app.io.series import number_ranges
+from bmcr_app.histology.reference import ReferenceVolume, brain_of, bright_on_dark, is_halved_by, side_of
+from bmcr_app.io.bids.section_edits import COLUMNS
+from bmcr_app.io.images import nifti
+from bmcr_app.io.tiles.series import number_ranges
 from bmcr_app.spaces.resample import resample_labels
 from bmcr_app.spaces.templates import Template
 from bmcr_app.stpt.sums import NATIVE_MM, native_grid
@@ -50,7 +50,7 @@ def template_volumes(template: Template, hemisphere: str) -> tuple[Volume, Volum
     return mask if whole else side_of(mask, template.midline, hemisphere), image
 
 
-def _rivals(template: Template, hemisphere: str) -> dict[str, Reference]:
+def _rivals(template: Template, hemisphere: str) -> dict[str, ReferenceVolume]:
     """The hemispheres that the sections are said not to show."""
     mask, image = template_volumes(template, "both")
     shares, image = (coarsen(one, float(image.grid.extent.max()) / 100) for one in (mask, image))
@@ -58,7 +58,8 @@ def _rivals(template: Template, hemisphere: str) -> dict[str, Reference]:
     sides = {side: side_of(mask, template.midline, side) for side in names if side != hemisphere}
     large = {side: own for side, own in sides.items() if own.data.sum() > 0.15 * mask.data.sum()}
     return {
-        f"as {names[side]} hemisphere{'s' * (side == 'both')}": Reference.of(own, image) for side, own in large.items()
+        f"as {names[side]} hemisphere{'s' * (side == 'both')}": ReferenceVolume.of(own, image)
+        for side, own in large.items()
     }
 
 
@@ -85,7 +86,7 @@ def stage_grid(job: HistologyJob) -> Grid:
     return Grid.from_json(job.record(f"place-{job.lead}").facts["Grid"])
 
 
-def _known_brain(job: HistologyJob, stain: str) -> Reference:
+def _known_brain(job: HistologyJob, stain: str) -> ReferenceVolume:
     """The two-photon volume, or else the reconstruction of the leading stain."""
     grid = stage_grid(job)
     pixel = grid.extent[1:].max() / job.run.config.histology.pixels_across / 1.5
@@ -98,21 +99,21 @@ def _known_brain(job: HistologyJob, stain: str) -> Reference:
     if not job.tracer:
         shares = on_stage(nifti.read_mask(job.path("mask", job.lead)))
         image = on_stage(nifti.read_volume(job.path("image", job.lead)))
-        return Reference.of(shares.with_data(shares.data > 0.5), image, sectioned=True)
+        return ReferenceVolume.of(shares.with_data(shares.data > 0.5), image, sectioned=True)
     image = on_stage(nifti.read_volume(job.tracer.path("background")))
     shared = stain == "retrograde" and job.tracer.has("tracer") and "tracer" in job.roles(stain)
     tracer = on_stage(nifti.read_volume(job.tracer.path("tracer"))) if shared else None
-    return Reference.of(brain_of(image), image, tracer, sectioned=True)
+    return ReferenceVolume.of(brain_of(image), image, tracer, sectioned=True)
 
 
 def follows_backlit(job: HistologyJob, stain: str) -> bool:
     return stain == "nissl" and "backlit" in job.series and job.tracer is not None
 
 
-def _align(job: HistologyJob, stain: str, sections: Sequence[Mounted]) -> Reconstruction:
+def _align(job: HistologyJob, stain: str, sections: Sequence[MountedSection]) -> Reconstruction:
     settings = job.run.config.histology
     if not job.tracer and stain == job.lead:
-        template = Reference.of(*template_volumes(job.anchors[0], job.hemisphere)) if job.anchors else None
+        template = ReferenceVolume.of(*template_volumes(job.anchors[0], job.hemisphere)) if job.anchors else None
         rivals, half = _rivals(job.anchors[0], job.hemisphere) if job.anchors else {}, job.hemisphere != "both"
         return reconstruct(sections, job.orientation, settings, template, one_hemisphere=half, rivals=rivals)
     earlier = load_mounted(job, "backlit", aligned_numbers(job, "backlit")) if follows_backlit(job, stain) else []
@@ -121,11 +122,11 @@ def _align(job: HistologyJob, stain: str, sections: Sequence[Mounted]) -> Recons
     if not job.tracer:  # other series were cut between the planes of the leading one
         grid = grid.with_spacing(grid.spacing / [max(1, round(grid.spacing[0] / 0.1)), 1, 1])
     depths = volumes.stage_positions(grid, job.orientation)[0]
-    return match(sections, _known_brain(job, stain), job.orientation, depths, settings, partners)
+    return match_sections(sections, _known_brain(job, stain), job.orientation, depths, settings, partners)
 
 
 def _with_stand_ins(
-    job: HistologyJob, stain: str, sections: Sequence[Mounted], maps: Sequence[SectionMap]
+    job: HistologyJob, stain: str, sections: Sequence[MountedSection], maps: Sequence[SectionMap]
 ) -> tuple[dict[int, SectionMap], dict[int, int]]:
     """Every section's map, and whose picture it shows. A damaged one is only laid on its substitute, for its cells."""
     aligned = {one.number: (one, where) for one, where in zip(sections, maps, strict=True)}
@@ -146,7 +147,7 @@ def _with_stand_ins(
 
 
 def _own_grid(
-    job: HistologyJob, sections: Sequence[Mounted], maps: Sequence[SectionMap], depths: Sequence[float]
+    job: HistologyJob, sections: Sequence[MountedSection], maps: Sequence[SectionMap], depths: Sequence[float]
 ) -> Grid:
     series = job.series[job.lead]
     corners = [volumes.extent_on_plane(where, one.picture.tissue_mm) for one, where in zip(sections, maps, strict=True)]
@@ -166,10 +167,10 @@ def _warnings(job: HistologyJob, stain: str, result: Reconstruction, flags: Mapp
             f"The {stain} sections would fit clearly better {result.doubt}, so their places are probably WRONG. Check "
             f"the orientation ({job.series[stain].orientation}), the spacing and the hemisphere ({job.hemisphere})."
         )
-    for flag, advice in review.ADVICE.items():
+    for flag, advice in quality.ADVICE.items():
         if numbers := sorted(number for number, own in flags.items() if flag in own):
             warnings.append(f"{stain.title()} section {number_ranges(numbers)}: {flag}. {advice}")
-    if sum(review.FLIPPED in own for own in flags.values()) > len(flags) / 2:
+    if sum(quality.FLIPPED in own for own in flags.values()) > len(flags) / 2:
         warnings.append(
             f"Most {stain} sections were flipped: their orientation, or the volume's, swaps left and right."
         )

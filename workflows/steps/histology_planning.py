@@ -12,12 +12,13 @@ from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Grid
 from bmcr_app.histology.placement import stage_axes
 from bmcr_app.histology.reference import is_halved_by, side_of
-from bmcr_app.io import nifti, tables
-from bmcr_app.io.annotations import Annotations
+from bmcr_app.io.bids.annotations import Annotations
+from bmcr_app.io.bids.histology import STAINS, Sample, StainSeries, index_histology, stain_of
+from bmcr_app.io.bids.names import Names, parse_name
+from bmcr_app.io.bids.section_edits import Edit, apply_edits, read_edits
 from bmcr_app.io.files import list_folder
-from bmcr_app.io.histology import STAINS, Sample, StainSeries, index_histology, stain_of
-from bmcr_app.io.names import Names, parse_name
-from bmcr_app.io.section_edits import Edit, apply_edits, read_edits
+from bmcr_app.io.images import nifti
+from bmcr_app.io.tables import tabular
 from bmcr_app.nets.model import load_model
 from bmcr_app.spaces.templates import Template
 from bmcr_app.stpt.sums import is_volume
@@ -42,7 +43,7 @@ def _annotations(planning: Planning, sample: Sample) -> tuple[list[Path], Annota
             continue
         stain = stain_of(its, "FLUO" if its.get("stain") == "cre" else "BF") if its.keys() & {"stain", "acq"} else None
         if suffix.casefold() == "bfsections":
-            (sheets if extension in tables.EXTENSIONS else unused).append(path)
+            (sheets if extension in tabular.EXTENSIONS else unused).append(path)
         elif stain and suffix in ("mask", "sectors") and nifti.is_nifti(path):
             kind = (
                 {"unaligned": f"mask-{stain}"}.get(its.get("desc", ""))

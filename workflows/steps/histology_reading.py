@@ -11,12 +11,12 @@ from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.core.volume import Volume
 from bmcr_app.histology.masks import find_tissue, outline_of
 from bmcr_app.histology.placement import stage_axes
-from bmcr_app.histology.planes import Mounted, Picture, for_comparing, tracer_for_comparing, turn
+from bmcr_app.histology.planes import MountedSection, SectionLayers, for_comparing, tracer_for_comparing, turn
 from bmcr_app.histology.volumes import with_margin
-from bmcr_app.io import nifti
-from bmcr_app.io.histology import STAINS, SectionImage
-from bmcr_app.io.series import number_ranges
-from bmcr_app.io.slides import read_reduced
+from bmcr_app.io.bids.histology import STAINS, SectionImage
+from bmcr_app.io.images import nifti
+from bmcr_app.io.images.slides import read_reduced
+from bmcr_app.io.tiles.series import number_ranges
 from bmcr_app.nets.model import load_model, shipped_model
 from bmcr_app.spaces.resample import resample_labels
 from bmcr_app.stpt.sums import NATIVE_MM
@@ -125,7 +125,7 @@ def signal_and_mask(job: HistologyJob, stain: str, number: int) -> tuple[Array, 
     return job.record(f"read-{stain}", number).array("signal"), job.tissue_mask(stain, number)
 
 
-def load_mounted(job: HistologyJob, stain: str, numbers: Sequence[int]) -> list[Mounted]:
+def load_mounted(job: HistologyJob, stain: str, numbers: Sequence[int]) -> list[MountedSection]:
     """Sections by rising depth on the job's stage, no finer than alignment needs them."""
     to_own = stage_axes(job.series[stain].orientation).T @ stage_axes(job.orientation)
     upright, found = np.eye(3), []
@@ -138,9 +138,9 @@ def load_mounted(job: HistologyJob, stain: str, numbers: Sequence[int]) -> list[
         layers = [mask, for_comparing(_anatomy(job, stain, signal), mask)]
         if "tracer" in roles and job.tracer and job.tracer.has("tracer"):
             layers.append(tracer_for_comparing(signal[roles.index("tracer")], mask))
-        picture = Picture(np.array(layers, np.float32), small_pixel_mm(section)).reduced(step)
+        picture = SectionLayers(np.array(layers, np.float32), small_pixel_mm(section)).reduced(step)
         matrix = turn(edit.rotate, mirror=bool(edit.flip)) @ upright
-        found.append(Mounted(number, to_own[0, 0] * section.depth_mm, picture, matrix, edit.flip is None))
+        found.append(MountedSection(number, to_own[0, 0] * section.depth_mm, picture, matrix, edit.flip is None))
     return sorted(found, key=lambda section: section.depth_mm)
 
 

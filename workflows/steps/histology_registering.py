@@ -13,9 +13,9 @@ from bmcr_app.core.volume import Volume
 from bmcr_app.histology.coregistration import Sector
 from bmcr_app.histology.placement import stage_axes
 from bmcr_app.histology.reconstruction import coregister
-from bmcr_app.histology.reference import Reference
-from bmcr_app.io import nifti
+from bmcr_app.histology.reference import ReferenceVolume
 from bmcr_app.io.files import write_text
+from bmcr_app.io.images import nifti
 from bmcr_app.spaces.resample import resample_labels
 from bmcr_app.spaces.templates import Template
 from bmcr_app.spaces.transforms import TransformPair
@@ -58,7 +58,7 @@ def _paired(own: Volume, theirs: Volume, orientation: str) -> dict[int, Sector]:
 
 
 def _own_engine(
-    job: HistologyJob, template: Template, reference: Reference, sectors: Sequence[Sector]
+    job: HistologyJob, template: Template, reference: ReferenceVolume, sectors: Sequence[Sector]
 ) -> TransformPair:
     sections = load_mounted(job, job.lead, placing.aligned_numbers(job, job.lead))
     maps = [placing.picture_map(job, job.lead, section.number) for section in sections]
@@ -119,7 +119,7 @@ def register_stack(job: HistologyJob, template: Template) -> None:
         pairs = [[one.with_data(one.data == label) for one in (own, theirs) if one] for label in sectors]
         pair = _ants(job, fixed, moving, mask, pairs)
     else:
-        pair = _own_engine(job, template, Reference.of(mask, image), list(sectors.values()))
+        pair = _own_engine(job, template, ReferenceVolume.of(mask, image), list(sectors.values()))
     tissue = nifti.read_mask(job.path("mask", job.lead))
     # Pale white matter would otherwise pass for a hole, and lower the overlap.
     lifted = moving.with_data(moving.data + tissue.data * np.median(moving.data[tissue.data]))

@@ -12,9 +12,9 @@ from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.histology.placement import SectionMap
 from bmcr_app.histology.planes import mapped_grid, to_pixels
 from bmcr_app.histology.volumes import stage_positions
-from bmcr_app.io.images import read_header
-from bmcr_app.io.slides import read_reduced
-from bmcr_app.io.store import CHUNK, Pyramid, SectionWriter
+from bmcr_app.io.images.raster import read_header
+from bmcr_app.io.images.slides import read_reduced
+from bmcr_app.io.images.store import CHUNK, Pyramid, SectionWriter
 from bmcr_app.spaces.sections import coronal_grid
 from bmcr_app.workflows.histology_jobs import HistologyJob
 from bmcr_app.workflows.jobs import Space

@@ -10,9 +10,9 @@ import numpy as np
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.volume import Volume
 from bmcr_app.histology import volumes
-from bmcr_app.histology.planes import Picture
-from bmcr_app.io import nifti
+from bmcr_app.histology.planes import SectionLayers
 from bmcr_app.io.files import read_json, sidecar_of
+from bmcr_app.io.images import nifti
 from bmcr_app.spaces.resample import average_for, sample_onto
 from bmcr_app.workflows.histology_jobs import HistologyJob
 from bmcr_app.workflows.jobs import Space
@@ -39,14 +39,14 @@ def usual_gap(job: HistologyJob, stain: str) -> float:
     return volumes.usual_gap(np.unique([one.depth_mm for one in series.sections.values()]), series.spacing_mm)
 
 
-def _pictures(job: HistologyJob, stain: str, numbers: list[int]) -> Callable[[int], Picture]:
+def _pictures(job: HistologyJob, stain: str, numbers: list[int]) -> Callable[[int], SectionLayers]:
     """The mask and the signal of each of those sections, read when it is asked for."""
     channel = job.roles(stain).index("retrograde") if stain == "retrograde" else 0
 
-    def picture(index: int, gain: float = 1.0) -> Picture:
+    def picture(index: int, gain: float = 1.0) -> SectionLayers:
         signal, mask = signal_and_mask(job, stain, numbers[index])
         layers = np.array([mask, gain * signal[channel] * mask], np.float32)
-        return Picture(layers, small_pixel_mm(job.sections[stain][numbers[index]]))
+        return SectionLayers(layers, small_pixel_mm(job.sections[stain][numbers[index]]))
 
     if stain == "retrograde":  # here brightness is the result
         return picture

@@ -8,9 +8,9 @@ import numpy as np
 
 from bmcr_app.core.errors import DataError
 from bmcr_app.core.volume import Volume
-from bmcr_app.io import nifti
 from bmcr_app.io.files import remove
-from bmcr_app.io.store import LABELS
+from bmcr_app.io.images import nifti
+from bmcr_app.io.images.store import LABELS
 from bmcr_app.stpt import corrections, injection
 from bmcr_app.stpt.classical import cell_threshold
 from bmcr_app.stpt.levels import fit_autofluorescence, tracer_levels

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from bmcr_app.connectivity.regions import COLUMNS, TracerMaps, region_tables
-from bmcr_app.cortex.store import flatmap_files
-from bmcr_app.io import nifti
+from bmcr_app.cortex.files.store import flatmap_files
 from bmcr_app.io.files import read_json, sidecar_of
-from bmcr_app.io.tables import read_table
+from bmcr_app.io.images import nifti
+from bmcr_app.io.tables.tabular import read_table
 from bmcr_app.spaces.resample import Resampler
 from bmcr_app.spaces.stereotaxic import stereotaxic_keys, stereotaxic_matrix
 from bmcr_app.spaces.transforms import TransformPair
@@ -33,7 +33,7 @@ def _about(job: TracerJob, space: Space, native: Path) -> dict[str, Any]:
 
 def _carry_cells(job: TracerJob, space: Space, pair: TransformPair, record: Record) -> None:
     table = read_table(job.path("cells"), "xyz")
-    points = pair.carry_points(table.points())
+    points = pair.transform_points(table.points())
     columns: dict[str, Any] = {**table.columns, **dict(zip("xyz", points.T, strict=True))}
     if has_flatmaps(job, space):
         columns |= cortical_places(space.template, points, flatmaps_of(space.template)).columns()
@@ -62,7 +62,7 @@ def carry_maps(job: TracerJob, space: Space) -> None:
     if site := read_site(job):
         about = _about(job, space, job.path("site"))
         if (centre := job.record("site").facts["Centre"]) is not None:
-            facts["Centre"] = pair.carry_points(centre)
+            facts["Centre"] = pair.transform_points(centre)
             facts["Hemisphere"] = "LR"[int(facts["Centre"][0] >= space.template.midline)]
             facts |= stereotaxic_keys(space.template, facts["Centre"])
         record.write_volume(job.path("site", space.name), resampler.mask(site), {**about, **facts})

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from bmcr_app.core.volume import Volume
-from bmcr_app.io import nifti
-from bmcr_app.io.label_tables import write_label_table
+from bmcr_app.io.images import nifti
+from bmcr_app.io.tables.label_tables import write_label_table
 from bmcr_app.spaces.resample import sample_nearest
 from bmcr_app.workflows.jobs import Job, Space
 
@@ -31,7 +31,7 @@ def write_own_atlases(job: Job, datatype: str, reference: Path) -> None:
         pair = job.transforms(space)
         pulled = {name: np.empty(grid.shape, atlas.labels.data.dtype) for name, atlas in atlases.items()}
         for rows, slab in grid.slabs():
-            points = pair.carry_points(slab.points())
+            points = pair.transform_points(slab.points())
             for name, atlas in atlases.items():
                 pulled[name][rows] = sample_nearest(atlas.labels, points)
         for name, atlas in atlases.items():

@@ -8,8 +8,8 @@ from typing import Any
 
 from bmcr_app.core.geometry import Grid
 from bmcr_app.core.volume import Volume
-from bmcr_app.io import nifti
-from bmcr_app.io.names import Names
+from bmcr_app.io.bids.names import Names
+from bmcr_app.io.images import nifti
 from bmcr_app.registration.settings import RegistrationSettings
 from bmcr_app.spaces.itk import write_transform
 from bmcr_app.spaces.templates import Template

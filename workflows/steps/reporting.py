@@ -6,8 +6,8 @@ import gc
 from collections.abc import Iterator, Sequence
 
 from bmcr_app import __version__
+from bmcr_app.io.bids.names import report_path
 from bmcr_app.io.files import write_text
-from bmcr_app.io.names import report_path
 from bmcr_app.report.page import Part, render_page
 from bmcr_app.workflows import leftovers
 from bmcr_app.workflows.attempts import Failure

@@ -10,9 +10,9 @@ import numpy as np
 
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.volume import Volume
-from bmcr_app.io import nifti
-from bmcr_app.io.store import SectionWriter
-from bmcr_app.io.tables import read_table
+from bmcr_app.io.images import nifti
+from bmcr_app.io.images.store import SectionWriter
+from bmcr_app.io.tables.tabular import read_table
 from bmcr_app.spaces.resample import sample_nearest
 from bmcr_app.stpt import corrections, injection, scan
 from bmcr_app.stpt.levels import Autofluorescence, TracerLevels

@@ -11,9 +11,9 @@ from bmcr_app.core.errors import DataError, UnreadableError
 from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.core.volume import Volume
 from bmcr_app.io.files import remove, sidecar_of
-from bmcr_app.io.pixels import read_bands
-from bmcr_app.io.series import Section
-from bmcr_app.io.store import CHUNK, Pyramid, SectionWriter
+from bmcr_app.io.images.store import CHUNK, Pyramid, SectionWriter
+from bmcr_app.io.tiles.pixels import read_bands
+from bmcr_app.io.tiles.series import Section
 from bmcr_app.stpt import alignment
 from bmcr_app.stpt.blending import blend_section, blend_weights
 from bmcr_app.stpt.sums import SectionSums, per_imaged_area, stack_sections

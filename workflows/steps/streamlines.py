@@ -13,15 +13,15 @@ from bmcr_app.connectivity import streamline_regions
 from bmcr_app.core.binning import average_onto
 from bmcr_app.core.geometry import Grid
 from bmcr_app.core.volume import Volume, bounding_box
-from bmcr_app.cortex import store
+from bmcr_app.cortex.files import store
 from bmcr_app.cortex.stacks import make_stacks
 from bmcr_app.diffusion import tracking
-from bmcr_app.io import nifti
+from bmcr_app.io.images import nifti
 from bmcr_app.io.streamlines import read_streamlines, write_streamlines
-from bmcr_app.spaces.carry import carry_streamlines
+from bmcr_app.spaces.apply_transform import transform_streamlines
 from bmcr_app.spaces.midline import upright_grid
 from bmcr_app.spaces.resample import Resampler, resample
-from bmcr_app.workflows.diffusion_jobs import DwiJob, StreamlineJob, bench_for
+from bmcr_app.workflows.diffusion_jobs import DwiJob, StreamlineJob, workdir_for
 from bmcr_app.workflows.jobs import Space
 from bmcr_app.workflows.records import stamps
 from bmcr_app.workflows.steps.flatmaps import STREAMLINE_DENSITY, flatmaps_of, write_stacks
@@ -36,7 +36,7 @@ def _site(job: StreamlineJob) -> Volume:
 def _site_at_source(job: StreamlineJob, site: Volume, spacing_mm: float) -> Volume:
     """The site in the tractogram's space, on a small grid of its own."""
     pair, site = job.to_source(), site.crop(bounding_box(site.data, 2))
-    landed = pair.carry_points(site.grid.corners)
+    landed = pair.transform_points(site.grid.corners)
     affine = np.diag([*(1.5 * np.ptp(landed, axis=0)), 1])
     affine[:3, 3] = landed.mean(axis=0)
     grid = upright_grid(Grid((1, 1, 1), affine), spacing_mm)
@@ -57,9 +57,9 @@ def select(job: StreamlineJob) -> None:
     spacing, found = float(tracked.grid.spacing.min()), site.data.any()
     grid = nifti.read_grid(tracer.path("background")).no_finer_than(spacing)
     record.write_volume(record.own_file(".nii.gz"), resample(tracked, grid, pair.fixed_to_moving))
-    with bench_for(job.run, job.label, "select") as bench:
-        batches = tracking.touching(bench, job.tractogram, _site_at_source(job, site, spacing / 2)) if found else ()
-        back = (batch.with_points(pair.inverse().carry_points(batch.points)) for batch in batches)
+    with workdir_for(job.run, job.label, "select") as workdir:
+        batches = tracking.touching(workdir, job.tractogram, _site_at_source(job, site, spacing / 2)) if found else ()
+        back = (batch.with_points(pair.inverse().transform_points(batch.points)) for batch in batches)
         count = write_streamlines(job.selected, back)
     record.keep(job.selected)
     sources = [job.tractogram, tracer.path("site")]
@@ -84,15 +84,15 @@ def map_streamlines(job: StreamlineJob, space: Space) -> None:
         return
     if count := job.record("select").facts["Count"]:
         carried = job.dwi_path("tractogram.tck", space=space.name, desc="injection")
-        carry_streamlines(job.selected, carried, job.tracer.transforms(space).fixed_to_moving)
+        transform_streamlines(job.selected, carried, job.tracer.transforms(space).fixed_to_moving)
         record.keep(carried)
         sources = [job.selected, job.names.xfm(job.own, space.name)]
         text = "The streamlines that touch the injection site."
         record.describe(carried, job.about(text, sources, template.reference, Count=count))
         text, unit = STREAMLINE_DENSITY
         for desc, more in (("streamlineDirection", " A vector this long along R, A and S."), ("streamline", "")):
-            with bench_for(job.run, job.label, space.name) as bench:
-                density = tracking.length_density(bench, carried, template.grid, by_direction=desc != "streamline")
+            with workdir_for(job.run, job.label, space.name) as workdir:
+                density = tracking.length_density(workdir, carried, template.grid, by_direction=desc != "streamline")
             np.divide(density.data, count, out=density.data)
             about = job.about(text + more, [carried], template.reference, Units=unit, Count=count)
             record.write_volume(job.density(space, desc), density, about)
@@ -108,8 +108,8 @@ def measure_regions(job: StreamlineJob, space: Space) -> None:
         return
     if count := job.record("select").facts["Count"]:
         tracked = tracked_share(job)
-        with bench_for(job.run, job.label, f"regions-{space.name}") as bench:
-            density = tracking.length_density(bench, job.selected, tracked.grid)
+        with workdir_for(job.run, job.label, f"regions-{space.name}") as workdir:
+            density = tracking.length_density(workdir, job.selected, tracked.grid)
         tables = streamline_regions.streamline_tables(
             read_streamlines(job.selected),
             density.with_data(density.data / count),

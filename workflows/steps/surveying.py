@@ -11,8 +11,8 @@ import numpy as np
 
 from bmcr_app.core.errors import UnreadableError
 from bmcr_app.core.geometry import Array, Grid
-from bmcr_app.io.pixels import read_tile
-from bmcr_app.io.series import Section
+from bmcr_app.io.tiles.pixels import read_tile
+from bmcr_app.io.tiles.series import Section
 from bmcr_app.stpt import alignment
 from bmcr_app.stpt.shading import Shading
 from bmcr_app.stpt.survey import choose_patches, survey_tiles

@@ -38,12 +38,12 @@ def add_parser(commands: Commands) -> None:
 
 
 def _rollup(arguments: argparse.Namespace) -> None:
-    from bmcr_app.connectivity.rollup import RULES, column_name, read_region_table, region_sizes, roll_up
+    from bmcr_app.api.rollup import RULES, column_name, read_region_table, region_sizes, roll_up
+    from bmcr_app.io.bids.names import parse_name
     from bmcr_app.io.files import read_json, sidecar_of, write_sidecar
-    from bmcr_app.io.names import parse_name
-    from bmcr_app.io.tables import write_table
+    from bmcr_app.io.tables.tabular import write_table
     from bmcr_app.spaces.levels import coarser_levels, nest
-    from bmcr_app.spaces.templates import Library
+    from bmcr_app.spaces.templates import TemplateLibrary
 
     source, output, entities = arguments.table, arguments.output, parse_name(arguments.table.name)[0]
     refuse_overwriting(output, source)
@@ -53,7 +53,7 @@ def _rollup(arguments: argparse.Namespace) -> None:
     space, name = arguments.space or entities.get("space"), arguments.atlas or entities.get("atlas")
     if not (space and name):
         raise UsageError(f"The name {source.name} does not tell its space and atlas. Give --space T and --atlas A.")
-    template, table = Library.of(arguments.templates_dir).get(space), read_region_table(source)
+    template, table = TemplateLibrary.of(arguments.templates_dir).get(space), read_region_table(source)
     own = {column_name(column): rule for rule in _RULES for column in getattr(arguments, rule)}
     if unknown := sorted(own.keys() - table.columns.keys()):
         raise UsageError(f"{source} has no column {unknown[0]!r}. Choose from: {', '.join(table.header)}.")
@@ -76,14 +76,14 @@ def _rollup(arguments: argparse.Namespace) -> None:
 def _export(arguments: argparse.Namespace) -> None:
     import numpy as np
 
-    from bmcr_app.io import nifti
     from bmcr_app.io.files import write_sidecar, write_text
-    from bmcr_app.io.label_exports import afni_text, itksnap_text
-    from bmcr_app.io.label_tables import LabelTable
+    from bmcr_app.io.images import nifti
+    from bmcr_app.io.tables.label_exports import afni_text, itksnap_text
+    from bmcr_app.io.tables.label_tables import LabelTable
     from bmcr_app.spaces.levels import merge_labels
-    from bmcr_app.spaces.templates import Library
+    from bmcr_app.spaces.templates import TemplateLibrary
 
-    template = Library.of(arguments.templates_dir).get(arguments.space)
+    template = TemplateLibrary.of(arguments.templates_dir).get(arguments.space)
     if not (names := arguments.atlas or list(template.atlases)):
         raise UsageError(f"{template.name} has no atlas. Add one with `bmcr template import {template.name} --atlas`.")
     for name in names:

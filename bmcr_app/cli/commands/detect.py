@@ -48,7 +48,7 @@ def cells_of(source: Source, model: Model | None, pixel_mm: tuple[float, float],
 
 def run(arguments: argparse.Namespace) -> None:
     from bmcr_app.core.device import resolve_device
-    from bmcr_app.io.tables import write_table
+    from bmcr_app.io.tables.tabular import write_table
 
     pixel_mm, device = networks.pixel_of(arguments), resolve_device(arguments.device)
     sources = networks.open_sources(arguments.input, arguments, finds_cells=True)

@@ -11,8 +11,8 @@ from bmcr_app.cli.common import Commands, add_templates_dir, positive_float, ref
 from bmcr_app.core.errors import UsageError
 
 if TYPE_CHECKING:
+    from bmcr_app.report.figures.drawing import Drawing
     from bmcr_app.report.paper import Style
-    from bmcr_app.workflows.figures.drawing import Drawing
 
 _WIDTHS_MM = (50, 600)
 
@@ -85,12 +85,12 @@ def _style(arguments: argparse.Namespace) -> Style:
 
 
 def _draw(given: argparse.Namespace, style: Style) -> Drawing:
-    from bmcr_app.workflows.figures import cortex, drawing, matrices, sections
+    from bmcr_app.report.figures import cortex, drawing, matrices, sections
 
     paths = given.inputs
     if given.kind == "matrix":
         return matrices.draw_matrix(paths[0], style, rows=given.row, columns=given.column, side=given.side)
-    anatomy = drawing.Anatomy(given.space, given.atlas, given.templates_dir)
+    anatomy = drawing.AtlasOptions(given.space, given.atlas, given.templates_dir)
     if given.kind == "flatmap":
         return cortex.draw_flatmaps(paths, anatomy, style, hemi=given.hemi, depths=given.depth, project=given.project)
     if given.kind == "profile":
@@ -104,7 +104,7 @@ def _draw(given: argparse.Namespace, style: Style) -> Drawing:
 
 
 def _run(arguments: argparse.Namespace) -> None:
-    from bmcr_app.workflows.figures.drawing import check_output, write_drawing
+    from bmcr_app.report.figures.drawing import check_output, write_drawing
 
     output, sources = arguments.output, [*arguments.inputs, *filter(None, [vars(arguments).get("overlay")])]
     check_output(output)

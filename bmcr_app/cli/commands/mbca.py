@@ -12,9 +12,9 @@ from bmcr_app.cli.common import Commands, add_templates_dir, warn
 from bmcr_app.core.errors import DataError, MissingInputError, UsageError
 
 if TYPE_CHECKING:
-    from bmcr_app.io.mbca import AtlasInjection
-    from bmcr_app.io.mbca_client import SavedReplies, Service
-    from bmcr_app.spaces.templates import Library, Template
+    from bmcr_app.importers.mbca_client import SavedReplies, Service
+    from bmcr_app.io.plots.mbca import AtlasInjection
+    from bmcr_app.spaces.templates import Template, TemplateLibrary
 
 API = "https://www.marmosetbrain.org/api/v1"
 
@@ -44,7 +44,7 @@ def add_parser(commands: Commands) -> None:
 
 
 def _source(arguments: argparse.Namespace) -> SavedReplies | Service:
-    from bmcr_app.io.mbca_client import SavedReplies, Service
+    from bmcr_app.importers.mbca_client import SavedReplies, Service
 
     if "://" in arguments.source:
         return Service(arguments.source, arguments.cache or arguments.output / "sourcedata", arguments.refresh)
@@ -55,7 +55,7 @@ def _source(arguments: argparse.Namespace) -> SavedReplies | Service:
     return SavedReplies(Path(arguments.source))
 
 
-def _origin(library: Library, name: str) -> Template:
+def _origin(library: TemplateLibrary, name: str) -> Template:
     if name == "MBCA" and name not in library.templates():
         raise UsageError(
             "There is no template MBCA. Import the Atlas's own with `bmcr template import MBCA --image BF=FILE`, and "
@@ -77,12 +77,12 @@ def _chosen(injections: Sequence[AtlasInjection], wanted: Sequence[str] | None) 
 def _run(arguments: argparse.Namespace) -> None:
     import numpy as np
 
-    from bmcr_app.io.mbca import read_injections
-    from bmcr_app.spaces.templates import Library
+    from bmcr_app.io.plots.mbca import read_injections
+    from bmcr_app.spaces.templates import TemplateLibrary
     from bmcr_app.workflows.steps import cells_mbca
     from bmcr_app.workflows.steps.cells_tables import what_is_lacking
 
-    root, source, library = arguments.output.absolute(), _source(arguments), Library.of(arguments.templates_dir)
+    root, source, library = arguments.output.absolute(), _source(arguments), TemplateLibrary.of(arguments.templates_dir)
     cells_mbca.check_folder(root)
     origin = cells_mbca.Origin(_origin(library, arguments.origin))
     templates = dict.fromkeys(library.get(name) for name in arguments.output_spaces or [origin.template.name])

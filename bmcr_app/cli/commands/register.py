@@ -67,9 +67,9 @@ def _write(
     pair: TransformPair,
     quality: Quality,
 ) -> None:
+    from bmcr_app.api.register_inputs import is_picture_plane
     from bmcr_app.io.files import write_sidecar
-    from bmcr_app.io.nifti import write_volume
-    from bmcr_app.registration.files import is_picture_plane
+    from bmcr_app.io.images.nifti import write_volume
     from bmcr_app.spaces.itk import write_transform
     from bmcr_app.spaces.resample import resample
 
@@ -100,7 +100,7 @@ def run(arguments: argparse.Namespace) -> None:
 
     if arguments.nprocs:
         limit_threads(arguments.nprocs)
-    from bmcr_app.registration.files import read_image_file, read_landmarks, read_mask_file
+    from bmcr_app.api.register_inputs import read_image_file, read_landmarks, read_mask_file
     from bmcr_app.registration.inputs import Channel
 
     try:

@@ -11,7 +11,7 @@ from bmcr_app.core.errors import UsageError
 
 if TYPE_CHECKING:
     from bmcr_app.simulate.dataset import Recipe
-    from bmcr_app.simulate.phantom import Anatomy
+    from bmcr_app.simulate.phantom import Phantom
     from bmcr_app.spaces.templates import Template
 
 _PIXELS_ACROSS = 1200
@@ -35,12 +35,12 @@ def add_parser(commands: Commands) -> None:
     parser.set_defaults(run=_run)
 
 
-def _anatomy_of(template: Template, atlas: str | None) -> Anatomy:
+def _anatomy_of(template: Template, atlas: str | None) -> Phantom:
     """T1w stands in for autofluorescence where it can, so that subjects differ in contrast from a T2w target."""
     import numpy as np
 
-    from bmcr_app.io import nifti
-    from bmcr_app.simulate.phantom import Anatomy
+    from bmcr_app.io.images import nifti
+    from bmcr_app.simulate.phantom import Phantom
 
     brain, cortex, white = (template.mask(kind) for kind in ("brain", "cortex", "WM"))
     atlas = atlas or next((name for name in ("Paxinos", *template.atlases) if name in template.atlases), "")
@@ -50,18 +50,18 @@ def _anatomy_of(template: Template, atlas: str | None) -> Anatomy:
     images = [nifti.read_volume(path) for path in (light, template.closest_image("T2w"))]
     scaled = [one.with_data((one.data * brain.data / np.median(one.data[cortex.data])).astype("f4")) for one in images]
     areas = template.atlas(atlas)
-    return Anatomy(
+    return Phantom(
         template.name, scaled[0], scaled[1], brain, cortex, white, areas.labels, areas.names, template.midline
     )
 
 
-def _install_phantom(bids: Path) -> Anatomy:
+def _install_phantom(bids: Path) -> Phantom:
     from bmcr_app.simulate.phantom import make_phantom
-    from bmcr_app.spaces.install import Contents, install
+    from bmcr_app.spaces.install import TemplateContents, install
     from bmcr_app.spaces.templates import Atlas
 
     phantom = make_phantom()
-    contents = Contents(
+    contents = TemplateContents(
         images={"2PE": phantom.autofluorescence, "T2w": phantom.mri},
         masks={"brain": phantom.brain, "cortex": phantom.cortex, "WM": phantom.white},
         atlases={"Areas": Atlas(phantom.areas, phantom.names)},
@@ -71,7 +71,7 @@ def _install_phantom(bids: Path) -> Anatomy:
     return phantom
 
 
-def _add_histology(bids: Path, number: int, anatomy: Anatomy, recipe: Recipe) -> int:
+def _add_histology(bids: Path, number: int, anatomy: Phantom, recipe: Recipe) -> int:
     """The slides and plots stay in `sourcedata`, as examples of what a lab imports."""
     from bmcr_app.cli import tools
     from bmcr_app.simulate import archival
@@ -93,15 +93,15 @@ def _add_histology(bids: Path, number: int, anatomy: Anatomy, recipe: Recipe) ->
 
 def _run(arguments: argparse.Namespace) -> int:
     from bmcr_app.io import units
+    from bmcr_app.io.bids.raw import describe_raw
     from bmcr_app.io.files import atomic
-    from bmcr_app.io.raw import describe_raw
     from bmcr_app.simulate.dataset import Recipe, simulate_subject
-    from bmcr_app.spaces.templates import Library
+    from bmcr_app.spaces.templates import TemplateLibrary
 
     bids = arguments.bids.resolve()
     if bids.exists() and any(bids.iterdir()):
         raise UsageError(f"{bids} is not empty. Give a new folder.")
-    template = Library.of(arguments.templates_dir).get(arguments.template) if arguments.template else None
+    template = TemplateLibrary.of(arguments.templates_dir).get(arguments.template) if arguments.template else None
     with atomic(bids) as staging:
         anatomy = _anatomy_of(template, arguments.atlas) if template else _install_phantom(staging)
         extent = anatomy.brain.grid.extent

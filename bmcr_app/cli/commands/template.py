@@ -89,8 +89,8 @@ def _show(template: Template, linked: list[str]) -> None:
     import numpy as np
 
     from bmcr_app.spaces.client import client_files
+    from bmcr_app.spaces.outside_brain import as_text
     from bmcr_app.spaces.stereotaxic import stereotaxic_matrix
-    from bmcr_app.spaces.strays import as_text
     from bmcr_app.spaces.templates import MASKS
 
     if template.reference.resolve() not in map(Path.resolve, client_files(template.folder.parent, template.name)):
@@ -113,9 +113,9 @@ def _show(template: Template, linked: list[str]) -> None:
 
 def _list(arguments: argparse.Namespace) -> None:
     from bmcr_app.spaces.routes import are_linked
-    from bmcr_app.spaces.templates import HOW_TO_GET_ONE, Library
+    from bmcr_app.spaces.templates import HOW_TO_GET_ONE, TemplateLibrary
 
-    library = Library.of(arguments.templates_dir)
+    library = TemplateLibrary.of(arguments.templates_dir)
     templates = library.templates()
     for template in templates.values():
         _show(template, [name for name, other in templates.items() if are_linked(template, other)])
@@ -140,8 +140,8 @@ def _fetch(arguments: argparse.Namespace) -> None:
 
 
 def _read_image(given: str, file: str, axes: str | None) -> tuple[str, Volume]:
-    from bmcr_app.io import nifti
-    from bmcr_app.io.gradients import bvec_axes
+    from bmcr_app.io.images import nifti
+    from bmcr_app.io.tables.gradients import bvec_axes
     from bmcr_app.spaces.directions import KINDS, check_directions, turn_directions
     from bmcr_app.spaces.install import check_brain_size
     from bmcr_app.spaces.templates import CONTRASTS, DIFFUSION_MAPS
@@ -162,8 +162,8 @@ def _read_image(given: str, file: str, axes: str | None) -> tuple[str, Volume]:
 
 def _import(arguments: argparse.Namespace) -> None:
     from bmcr_app.cli.atlas_files import atlas_files, read_atlas, read_mask
-    from bmcr_app.io.names import check_label
-    from bmcr_app.spaces.install import Contents, install
+    from bmcr_app.io.bids.names import check_label
+    from bmcr_app.spaces.install import TemplateContents, install
     from bmcr_app.spaces.levels import with_levels
     from bmcr_app.spaces.templates import CONTRASTS, Template, check_space_name
 
@@ -176,7 +176,7 @@ def _import(arguments: argparse.Namespace) -> None:
     masks = {"brain": arguments.mask, "cortex": arguments.cortex, "WM": arguments.white}
     stated = {"Midline": arguments.midline, "Species": arguments.species, "License": arguments.license}
     atlases = {check_label(name, "atlas name"): read_atlas(name, *atlas_files(text)) for name, text in arguments.atlas}
-    contents = Contents(
+    contents = TemplateContents(
         {kind: volume for kind, volume in volumes.items() if kind in CONTRASTS},
         {kind: read_mask(text, kind) for kind, text in masks.items() if text},
         with_levels(atlases, template),
@@ -197,10 +197,10 @@ def _import(arguments: argparse.Namespace) -> None:
 def _link(arguments: argparse.Namespace) -> None:
     from bmcr_app.core.device import resolve_device
     from bmcr_app.registration.settings import RegistrationSettings
-    from bmcr_app.spaces.templates import Library
+    from bmcr_app.spaces.templates import TemplateLibrary
     from bmcr_app.workflows.linking import link_templates
 
-    library = Library.of(arguments.templates_dir)
+    library = TemplateLibrary.of(arguments.templates_dir)
     moving, fixed = library.get(arguments.moving), library.get(arguments.fixed)
     if moving == fixed:
         raise UsageError(f"Both names mean {moving.folder}. Give two different templates.")

@@ -83,13 +83,14 @@ def _starting_model(arguments: argparse.Namespace) -> tuple[Model, str]:
 
 
 def _check(arguments: argparse.Namespace) -> None:
-    from bmcr_app.io import images, tables
+    from bmcr_app.io.images import raster
+    from bmcr_app.io.tables import tabular
 
     if too_coarse(networks.pixel_of(arguments)):
         raise UsageError(f"{networks.coarse_pixels(arguments)} Check --pixel-size.")
     if arguments.task != "tracer" and (arguments.background or arguments.background_channel):
         raise UsageError("A background is used only for tracer. Drop it to train on cells.")
-    if arguments.model.is_dir() or arguments.model.suffix.lower() in (".html", *images.EXTENSIONS, *tables.EXTENSIONS):
+    if arguments.model.is_dir() or arguments.model.suffix.lower() in (".html", *raster.EXTENSIONS, *tabular.EXTENSIONS):
         raise UsageError(f"{arguments.model} cannot be the model. Give a file name such as model.safetensors.")
     if arguments.labels.resolve() == arguments.images.resolve():
         raise UsageError(

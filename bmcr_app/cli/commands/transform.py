@@ -36,32 +36,32 @@ def _run(arguments: argparse.Namespace) -> None:
     if arguments.hemi or arguments.flatmap:
         raise UsageError("--hemi and --flatmap go with --from flatmap or --to flatmap. Leave them out.")
 
-    from bmcr_app.io import nifti
-    from bmcr_app.spaces import carry
+    from bmcr_app.io.images import nifti
+    from bmcr_app.spaces import apply_transform
     from bmcr_app.spaces.itk import read_transform
     from bmcr_app.spaces.routes import route
-    from bmcr_app.spaces.templates import Library
+    from bmcr_app.spaces.templates import TemplateLibrary
 
-    kind = carry.kind_of(arguments.input, arguments.output)
+    kind = apply_transform.kind_of(arguments.input, arguments.output)
     is_image = kind == "image"
     grid = nifti.read_grid(arguments.reference) if arguments.reference else None
     if arguments.xfm and is_image:
         transform = read_transform(arguments.xfm)
-        grid = grid or carry.stored_grid(arguments.xfm, transform)
+        grid = grid or apply_transform.stored_grid(arguments.xfm, transform)
     elif arguments.xfm:
-        transform = read_transform(carry.inverse_partner(arguments.xfm))
+        transform = read_transform(apply_transform.inverse_partner(arguments.xfm))
     else:
-        library = Library.of(arguments.templates_dir)
+        library = TemplateLibrary.of(arguments.templates_dir)
         pair = route(library, *named)
         transform = pair.moving_to_fixed if is_image else pair.fixed_to_moving
         grid = grid or library.get(arguments.target).grid
     if is_image and grid:
         holds = {"labels": arguments.labels, "directions": arguments.directions}
-        notes = carry.carry_image(arguments.input, arguments.output, grid, transform, **holds)
+        notes = apply_transform.transform_image(arguments.input, arguments.output, grid, transform, **holds)
     elif kind == "streamlines":
-        carry.carry_streamlines(arguments.input, arguments.output, transform)
+        apply_transform.transform_streamlines(arguments.input, arguments.output, transform)
         notes = []
     else:
-        notes = carry.carry_table(arguments.input, arguments.output, transform)
+        notes = apply_transform.transform_table(arguments.input, arguments.output, transform)
     for note in notes:
         warn(note)

@@ -25,8 +25,8 @@ def add_parser(commands: Commands) -> None:
 
 def _run(arguments: argparse.Namespace) -> None:
     from bmcr_app.explorer.outputs import find_library
-    from bmcr_app.workflows.validation.references import Results
-    from bmcr_app.workflows.validation.scoring import score_references, summarise, write_scores
+    from bmcr_app.validation.references import Results
+    from bmcr_app.validation.scoring import score_references, summarise, write_scores
 
     root, references = arguments.results.resolve(), arguments.references.resolve()
     folder = (arguments.output or root / "group" / "validation").resolve()

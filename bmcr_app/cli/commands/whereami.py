@@ -14,8 +14,8 @@ from bmcr_app.core.errors import DataError, UsageError
 
 if TYPE_CHECKING:
     from bmcr_app.core.geometry import Array
-    from bmcr_app.spaces.lookup import Visit
-    from bmcr_app.spaces.templates import Library, Template
+    from bmcr_app.spaces.lookup import PointsInSpace
+    from bmcr_app.spaces.templates import Template, TemplateLibrary
 
 MAX_PLACES = 20_000
 _RADIUS_UM = (10, 5000)
@@ -63,7 +63,7 @@ def _check(arguments: argparse.Namespace) -> None:
             raise UsageError(f"--output {arguments.output} must end in .tsv or .csv. For JSON, use --json.")
 
 
-def _space(library: Library, name: str | None) -> Template:
+def _space(library: TemplateLibrary, name: str | None) -> Template:
     from bmcr_app.spaces.templates import HOW_TO_GET_ONE
 
     if name:
@@ -73,11 +73,13 @@ def _space(library: Library, name: str | None) -> Template:
     return next(iter(found.values()))
 
 
-def _visit(arguments: argparse.Namespace, library: Library, template: Template, points: Array) -> list[Visit]:
-    from bmcr_app.spaces.lookup import visit_spaces
+def _visit(
+    arguments: argparse.Namespace, library: TemplateLibrary, template: Template, points: Array
+) -> list[PointsInSpace]:
+    from bmcr_app.spaces.lookup import points_in_spaces
     from bmcr_app.spaces.routes import link_file
 
-    visits = visit_spaces(library, template, points)
+    visits = points_in_spaces(library, template, points)
     known = list(dict.fromkeys(name for visit in visits for name in visit.template.atlases))
     if not known:
         raise UsageError(f"{template.name} has no atlas, nor a link to a space with one. See `bmcr template --help`.")
@@ -93,7 +95,7 @@ def _read_points(arguments: argparse.Namespace) -> tuple[Array, Rows]:
     """The points, and what identifies each in the output."""
     import numpy as np
 
-    from bmcr_app.io.tables import as_written, read_table
+    from bmcr_app.io.tables.tabular import as_written, read_table
 
     if arguments.point:
         return np.array([arguments.point]), [{}]
@@ -107,13 +109,15 @@ def _read_points(arguments: argparse.Namespace) -> tuple[Array, Rows]:
     return np.column_stack([table.numbers(axis) for axis in axes]), heads
 
 
-def _name_points(arguments: argparse.Namespace, library: Library, template: Template) -> tuple[Rows, list[Rows]]:
+def _name_points(
+    arguments: argparse.Namespace, library: TemplateLibrary, template: Template
+) -> tuple[Rows, list[Rows]]:
     import numpy as np
 
     from bmcr_app.core.geometry import apply_affine
     from bmcr_app.spaces import lookup
+    from bmcr_app.spaces.outside_brain import brain_of, outside_notice
     from bmcr_app.spaces.stereotaxic import stereotaxic_matrix
-    from bmcr_app.spaces.strays import brain_of, outside_notice
 
     if (matrix := stereotaxic_matrix(template) if arguments.stereotaxic else np.eye(4)) is None:
         raise UsageError(f"{template.name} has no stereotaxic coordinates. See `bmcr template stereotaxic --help`.")
@@ -131,13 +135,15 @@ def _name_points(arguments: argparse.Namespace, library: Library, template: Temp
     return _placed(heads, visits, np.arange(len(points))), found
 
 
-def _name_clusters(arguments: argparse.Namespace, library: Library, template: Template) -> tuple[Rows, list[Rows]]:
+def _name_clusters(
+    arguments: argparse.Namespace, library: TemplateLibrary, template: Template
+) -> tuple[Rows, list[Rows]]:
     import numpy as np
 
-    from bmcr_app.io import nifti
+    from bmcr_app.io.images import nifti
     from bmcr_app.spaces import lookup
     from bmcr_app.spaces.clusters import find_clusters
-    from bmcr_app.spaces.strays import brain_of
+    from bmcr_app.spaces.outside_brain import brain_of
 
     clusters = find_clusters(nifti.read_volume(arguments.mask), arguments.threshold, arguments.min_volume)
     if not 0 < (count := len(clusters.starts)) <= MAX_PLACES:
@@ -156,7 +162,7 @@ def _name_clusters(arguments: argparse.Namespace, library: Library, template: Te
     return _placed(heads, visits, clusters.starts), found
 
 
-def _placed(heads: Rows, visits: list[Visit], chosen: Array) -> Rows:
+def _placed(heads: Rows, visits: list[PointsInSpace], chosen: Array) -> Rows:
     """Each head with its point's place in the first space, and in stereotaxic coordinates."""
     from bmcr_app.spaces.lookup import stereotaxic_places
 
@@ -193,10 +199,10 @@ def _run(arguments: argparse.Namespace) -> None:
     _check(arguments)
 
     from bmcr_app.io.files import to_json, write_sidecar
-    from bmcr_app.io.tables import write_table
-    from bmcr_app.spaces.templates import Library
+    from bmcr_app.io.tables.tabular import write_table
+    from bmcr_app.spaces.templates import TemplateLibrary
 
-    library = Library.of(arguments.templates_dir)
+    library = TemplateLibrary.of(arguments.templates_dir)
     template = _space(library, arguments.space)
     heads, found = (_name_clusters if arguments.mask else _name_points)(arguments, library, template)
     first = [key for key in heads[0] if key not in _COLUMNS and not key.startswith("stereotaxic")]

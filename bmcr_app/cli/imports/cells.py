@@ -13,7 +13,7 @@ from bmcr_app.cli.imports.common import named
 from bmcr_app.core.errors import MissingInputError, OutputError, UsageError
 
 if TYPE_CHECKING:
-    from bmcr_app.io.names import Names
+    from bmcr_app.io.bids.names import Names
 
 
 def _run_of_sections(text: str) -> range:
@@ -59,8 +59,8 @@ def add_parser(kinds: Commands) -> None:
 
 def _unknown_sections(raw: Names, sections: list[int]) -> list[str]:
     """The run would say so too, but only after it has aligned the sections."""
-    from bmcr_app.io.histology import index_histology
-    from bmcr_app.io.series import number_ranges
+    from bmcr_app.io.bids.histology import index_histology
+    from bmcr_app.io.tiles.series import number_ranges
 
     samples = [
         one for one in index_histology(raw.root, raw.entities["sub"])[0] if raw.entities.items() <= one.entities.items()
@@ -79,7 +79,8 @@ def _unknown_sections(raw: Names, sections: list[int]) -> list[str]:
 
 
 def _run(arguments: argparse.Namespace) -> None:
-    from bmcr_app.io import injections, plot_import, plotted
+    from bmcr_app.importers import plots as plot_import
+    from bmcr_app.io.plots import injections, plotted
 
     if not (arguments.sources or arguments.injections):
         raise UsageError("Give the plots to import (tables, SVG files or folders), or --injections FILE, or both.")
@@ -93,11 +94,11 @@ def _run(arguments: argparse.Namespace) -> None:
     for wanted, path in ((arguments.sources, earlier.cells), (arguments.injections, earlier.injections)):
         if wanted and path and not arguments.overwrite:
             raise OutputError(f"{path} exists. Give --overwrite to replace it, with the files of every tracer.")
-    defaults = plotted.Defaults(arguments.tracer, arguments.units, arguments.mirrored)
+    defaults = plotted.PlotDefaults(arguments.tracer, arguments.units, arguments.mirrored)
     marks = None
     if arguments.sources:
         guides = {"outline": arguments.outlines, "fiducial": arguments.fiducials, "injection": arguments.injections}
-        marks = plot_import.gather(
+        marks = plot_import.read_plots(
             arguments.sources,
             guides,
             defaults,

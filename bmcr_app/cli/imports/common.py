@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from bmcr_app.cli.common import Commands, warn
 
 if TYPE_CHECKING:
-    from bmcr_app.io.names import Names
+    from bmcr_app.io.bids.names import Names
 
 
 def add_kind(kinds: Commands, name: str, text: str) -> argparse.ArgumentParser:
@@ -35,7 +35,7 @@ def add_geometry(parser: argparse.ArgumentParser, *, required: bool) -> None:
 
 
 def named(arguments: argparse.Namespace) -> Names:
-    from bmcr_app.io.names import Names, check_label
+    from bmcr_app.io.bids.names import Names, check_label
 
     given = {"sub": "subject", "ses": "session", "sample": "sample"}
     entities = {
@@ -48,7 +48,7 @@ def named(arguments: argparse.Namespace) -> Names:
 
 def names_of(arguments: argparse.Namespace, sources: Sequence[Path]) -> Names:
     """The target of an import, which is first checked against its sources."""
-    from bmcr_app.io.raw import check_target
+    from bmcr_app.io.bids.raw import check_target
 
     check_target(arguments.bids, sources)
     return named(arguments)
@@ -56,7 +56,8 @@ def names_of(arguments: argparse.Namespace, sources: Sequence[Path]) -> Names:
 
 def sidecar_of(arguments: argparse.Namespace) -> dict[str, Any]:
     """The flags as a sidecar's keys, checked here so that a message names the flag."""
-    from bmcr_app.io import series, units
+    from bmcr_app.io import units
+    from bmcr_app.io.tiles import series
 
     keys: dict[str, Any] = {"AnatomicalOrientation": series.parse_orientation(arguments.orientation, "--orientation")}
     for size in arguments.pixel_size or ():

@@ -61,8 +61,9 @@ def _mri_images(arguments: argparse.Namespace) -> dict[str, Path]:
 
 
 def _mri(arguments: argparse.Namespace) -> None:
-    from bmcr_app.io import mri_import, nifti
-    from bmcr_app.io.names import Names, check_label
+    from bmcr_app.importers import mri as mri_import
+    from bmcr_app.io.bids.names import Names, check_label
+    from bmcr_app.io.images import nifti
     from bmcr_app.spaces.install import check_brain_size
 
     images, names, notes = _mri_images(arguments), names_of(arguments, []), list[str]()

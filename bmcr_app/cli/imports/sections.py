@@ -12,8 +12,8 @@ from bmcr_app.cli.imports.common import add_geometry, add_kind, finish, names_of
 from bmcr_app.core.errors import UsageError
 
 if TYPE_CHECKING:
-    from bmcr_app.io.names import Names
-    from bmcr_app.io.series import Acquisition
+    from bmcr_app.io.bids.names import Names
+    from bmcr_app.io.tiles.series import Acquisition
 
 _ROLES = ("background", "tracer", "injection")
 _STAINS = {
@@ -53,8 +53,8 @@ def add_parser(kinds: Commands) -> None:
 
 
 def _sections(arguments: argparse.Namespace) -> None:
-    from bmcr_app.io.importing import import_sections
-    from bmcr_app.io.series import parse_acquisition
+    from bmcr_app.importers.sections import import_sections
+    from bmcr_app.io.tiles.series import parse_acquisition
 
     folders, mounted = ({k: path for k in kinds if (path := getattr(arguments, k))} for kinds in (_ROLES, _STAINS))
     if not arguments.background and (folders or not mounted):
@@ -89,8 +89,9 @@ def _prepare_mounted(
     from functools import partial
 
     from bmcr_app.histology.slides import find_sections
-    from bmcr_app.io import histology, units
-    from bmcr_app.io.histology_import import SeriesImport, Splitting
+    from bmcr_app.importers.histology import SeriesImport, Splitting
+    from bmcr_app.io import units
+    from bmcr_app.io.bids import histology
 
     hemisphere = arguments.hemisphere and histology.parse_hemisphere(arguments.hemisphere, "--hemisphere")
     if arguments.retrograde_roles:

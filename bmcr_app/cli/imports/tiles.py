@@ -22,10 +22,10 @@ def add_parser(kinds: Commands) -> None:
 def _tiles(arguments: argparse.Namespace) -> None:
     from dataclasses import replace
 
-    from bmcr_app.io.fiji import read_fiji
-    from bmcr_app.io.importing import import_tiles
-    from bmcr_app.io.series import Series, parse_acquisition
-    from bmcr_app.io.tissuecyte import mosaic_file, read_tissuecyte
+    from bmcr_app.importers.sections import import_tiles
+    from bmcr_app.io.tiles.fiji import read_fiji
+    from bmcr_app.io.tiles.series import Series, parse_acquisition
+    from bmcr_app.io.tiles.tissuecyte import mosaic_file, read_tissuecyte
 
     source, notes = arguments.source.absolute(), list[str]()
     if not source.exists():

@@ -8,11 +8,11 @@ import numpy as np
 
 from bmcr_app.cli.atlas_files import mask_file, read_mask
 from bmcr_app.cli.common import warn
-from bmcr_app.cli.parcellate.inputs import Given, Inputs, listed
+from bmcr_app.cli.parcellate.inputs import GivenAtlas, ParcellationInputs, listed
 from bmcr_app.core.errors import DataError, UsageError
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.volume import Volume
-from bmcr_app.io import nifti
+from bmcr_app.io.images import nifti
 from bmcr_app.io.streamlines import read_streamlines
 from bmcr_app.parcellation.columns import Columns, laplace_columns
 from bmcr_app.parcellation.profiles import Profiles, profiles_from_peaks, profiles_from_streamlines
@@ -21,10 +21,10 @@ from bmcr_app.parcellation.tracking import Peaks, better_axes
 from bmcr_app.spaces.resample import resample_labels
 
 
-class Anatomy:
+class ParcellationAnatomy:
     """The masks and fibres of a command. They are read and checked at once, and worked on when asked."""
 
-    def __init__(self, inputs: Inputs, given: Given) -> None:
+    def __init__(self, inputs: ParcellationInputs, given: GivenAtlas) -> None:
         arguments, labels = inputs.arguments, given.atlas.labels
         self.inputs, self.rng = inputs, np.random.default_rng(arguments.random_seed)
         white = self._mask(arguments.white, "WM")

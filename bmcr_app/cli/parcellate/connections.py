@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from bmcr_app.cli.common import warn
-from bmcr_app.cli.parcellate.anatomy import Anatomy
-from bmcr_app.cli.parcellate.inputs import Given, Inputs, listed
-from bmcr_app.cli.parcellate.outputs import CHANGES, Outputs, changes
+from bmcr_app.cli.parcellate.anatomy import ParcellationAnatomy
+from bmcr_app.cli.parcellate.inputs import GivenAtlas, ParcellationInputs, listed
+from bmcr_app.cli.parcellate.outputs import CHANGES, ParcellationOutputs, changes
 from bmcr_app.core.errors import DataError, UsageError
 from bmcr_app.core.volume import Volume
 from bmcr_app.parcellation import refine as refining
@@ -34,7 +34,7 @@ _WIDEST_KERNEL = 8
 
 
 def tidy(arguments: argparse.Namespace) -> None:
-    inputs = Inputs(arguments)
+    inputs = ParcellationInputs(arguments)
     given = inputs.atlas(arguments.atlases[0])
     labels, settings = given.atlas.labels, TidySettings(arguments.label_from, arguments.kernel / 1000)
     voxel_um = 1000 * float(labels.grid.spacing.min())
@@ -44,8 +44,8 @@ def tidy(arguments: argparse.Namespace) -> None:
         )
     if 0 < arguments.kernel < 0.999 * voxel_um:
         warn(f"The mode filter does nothing: --kernel is {arguments.kernel:g} µm, and a voxel {voxel_um:g} µm.")
-    anatomy = Anatomy(inputs, given)
-    outputs, columns, tracked = Outputs(inputs, given), anatomy.columns(), 0.0
+    anatomy = ParcellationAnatomy(inputs, given)
+    outputs, columns, tracked = ParcellationOutputs(inputs, given), anatomy.columns(), 0.0
     if anatomy.peaks:
         columns, tracked = tracked_columns(columns, anatomy.peaks, anatomy.rng)
         print(f"Local tractography placed {tracked:.0%} of the cortex, and Laplace paths the rest.")
@@ -70,7 +70,7 @@ def tidy(arguments: argparse.Namespace) -> None:
     outputs.finish(CHANGES, changes(labels, atlas), figures, change_figure(labels, atlas.labels, changed, _ROWS))
 
 
-def _in_common_ids(second: Given, given: Given) -> tuple[Volume, str]:
+def _in_common_ids(second: GivenAtlas, given: GivenAtlas) -> tuple[Volume, str]:
     ids, way = second.ids_in(given)
     own, other = given.atlas.labels.data, second.atlas.labels.data
     common, sizes = renumber(other, ids), sizes_of(other[own != 0])
@@ -90,13 +90,13 @@ def _in_common_ids(second: Given, given: Given) -> tuple[Volume, str]:
 
 
 def refine(arguments: argparse.Namespace) -> None:
-    inputs = Inputs(arguments)
+    inputs = ParcellationInputs(arguments)
     given = inputs.atlas(arguments.atlases[0])
     second = inputs.atlas(arguments.second).on_grid_of(given)
     second.check_overlap(given, 0.5)
     other, way = _in_common_ids(second, given)
-    anatomy, labels = Anatomy(inputs, given), given.atlas.labels
-    outputs, columns = Outputs(inputs, given), anatomy.columns()
+    anatomy, labels = ParcellationAnatomy(inputs, given), given.atlas.labels
+    outputs, columns = ParcellationOutputs(inputs, given), anatomy.columns()
     profiles, about = anatomy.profiles(columns, sample_nearest(labels, columns.feet) != 0)
     result = refining.refine(labels, other, columns, profiles, anatomy.rng)
     atlas, decoy = replace(given.atlas, labels=result.labels), result.decoys.mean(axis=0)
@@ -129,7 +129,7 @@ def refine(arguments: argparse.Namespace) -> None:
     outputs.finish(CHANGES, changes(labels, atlas), figures, picture)
 
 
-def _counts(given: Given, arguments: argparse.Namespace) -> dict[int, int | None]:
+def _counts(given: GivenAtlas, arguments: argparse.Namespace) -> dict[int, int | None]:
     """The regions to divide, each with the count that was asked for."""
     named = {index: count for word, count in arguments.k if word for index in given.find(word)}
     general = {count for word, count in arguments.k if not word}
@@ -140,7 +140,7 @@ def _counts(given: Given, arguments: argparse.Namespace) -> dict[int, int | None
     return {index: named.get(index, next(iter(general), None)) for index in regions}
 
 
-def _finer(given: Given, result: splitting.Split) -> Atlas:
+def _finer(given: GivenAtlas, result: splitting.Split) -> Atlas:
     """The new regions are named after their parents, and the old atlas is the level above."""
     old, parts = given.atlas, result.parts.items()
     names, abbreviations = (
@@ -151,7 +151,7 @@ def _finer(given: Given, result: splitting.Split) -> Atlas:
     return Atlas(result.labels, names, abbreviations, old.colours, re.sub(r"[^A-Za-z0-9]", "", given.name), parents)
 
 
-def _candidate_rows(given: Given, result: splitting.Split) -> Iterator[list[Any]]:
+def _candidate_rows(given: GivenAtlas, result: splitting.Split) -> Iterator[list[Any]]:
     for (region, side), division in result.divisions.items():
         start = [region, given.atlas.name_of(region), side]
         yield [*start, 1, division.count == 1, None, None, None, division.remark, None]
@@ -161,10 +161,10 @@ def _candidate_rows(given: Given, result: splitting.Split) -> Iterator[list[Any]
 
 
 def split(arguments: argparse.Namespace) -> None:
-    inputs = Inputs(arguments)
+    inputs = ParcellationInputs(arguments)
     given = inputs.atlas(arguments.atlases[0])
-    counts, labels, anatomy = _counts(given, arguments), given.atlas.labels, Anatomy(inputs, given)
-    outputs, columns = Outputs(inputs, given), anatomy.columns()
+    counts, labels, anatomy = _counts(given, arguments), given.atlas.labels, ParcellationAnatomy(inputs, given)
+    outputs, columns = ParcellationOutputs(inputs, given), anatomy.columns()
     if arguments.hemi and arguments.hemi not in columns.hemispheres:
         raise UsageError(f"No cortex is known to lie in hemisphere {arguments.hemi}. Check --hemi, and give --midline.")
     wanted = np.isin(sample_nearest(tidying.cortical_part(labels, columns), columns.feet), list(counts))

@@ -16,14 +16,14 @@ from bmcr_app.cli.atlas_files import atlas_files, read_atlas
 from bmcr_app.cli.common import warn
 from bmcr_app.core.errors import DataError, MissingInputError, UsageError
 from bmcr_app.core.geometry import Grid
+from bmcr_app.io.bids.names import parse_name
 from bmcr_app.io.files import split_extension
-from bmcr_app.io.names import parse_name
-from bmcr_app.io.nifti import is_nifti
-from bmcr_app.io.tables import EXTENSIONS
+from bmcr_app.io.images.nifti import is_nifti
+from bmcr_app.io.tables.tabular import EXTENSIONS
 from bmcr_app.parcellation.mirror import reflected
 from bmcr_app.parcellation.overlap import MAX_REGIONS, Overlap, sizes_of
 from bmcr_app.spaces.resample import resample_labels
-from bmcr_app.spaces.templates import Atlas, Library, Template
+from bmcr_app.spaces.templates import Atlas, Template, TemplateLibrary
 
 IMAGE = "dseg.nii.gz"
 MAX_VOXELS = 120_000_000
@@ -34,7 +34,7 @@ def listed(words: list[str], most: int = 8) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class Given:
+class GivenAtlas:
     """An atlas with every region named, and axes near R, A and S. `stored` is its file's grid."""
 
     text: str
@@ -60,14 +60,14 @@ class Given:
             raise UsageError(f"{self.text} has no region {word!r}. Give an id or a name, such as {', '.join(close)}.")
         return sorted(found)
 
-    def on_grid_of(self, other: Given) -> Given:
+    def on_grid_of(self, other: GivenAtlas) -> GivenAtlas:
         """Carried by world coordinates, so the files may differ in voxel size and axis order."""
         grid, labels = other.atlas.labels.grid, self.atlas.labels
         if labels.grid.matches(grid):
             return self
         return replace(self, atlas=replace(self.atlas, labels=resample_labels(labels, grid)))
 
-    def check_overlap(self, other: Given, least: float, midline_mm: float | None = None) -> None:
+    def check_overlap(self, other: GivenAtlas, least: float, midline_mm: float | None = None) -> None:
         """Both are on one grid. With a midline, the other's mirror image counts too."""
         own, its = self.atlas.labels.data != 0, other.atlas.labels.data != 0
         if midline_mm is not None:
@@ -79,10 +79,10 @@ class Given:
                 "space. Carry one to the other with `bmcr transform --labels`."
             )
 
-    def ids_in(self, other: Given) -> tuple[dict[int, int], str]:
+    def ids_in(self, other: GivenAtlas) -> tuple[dict[int, int], str]:
         """The other's id for each region that it has too, and whether by `name` or `id`: whichever fits better."""
 
-        def words(given: Given) -> list[tuple[str, int]]:
+        def words(given: GivenAtlas) -> list[tuple[str, int]]:
             pairs = [*given.atlas.names.items(), *given.atlas.abbreviations.items()]
             return [(re.sub(r"[\W_]+", " ", name).casefold(), index) for index, name in pairs]
 
@@ -104,7 +104,7 @@ def _table_beside(image: Path) -> Path | None:
 
 
 @dataclass
-class Inputs:
+class ParcellationInputs:
     """Reads what a command names, and remembers the files."""
 
     arguments: argparse.Namespace
@@ -113,7 +113,7 @@ class Inputs:
     @cached_property
     def template(self) -> Template | None:
         name = self.arguments.space
-        return Library.of(self.arguments.templates_dir).get(name) if name else None
+        return TemplateLibrary.of(self.arguments.templates_dir).get(name) if name else None
 
     @property
     def midline(self) -> float | None:
@@ -133,7 +133,7 @@ class Inputs:
         name = parse_name(image.name)[0].get("atlas") or split_extension(image.name)[0]
         return name, image, table or _table_beside(image), title
 
-    def atlas(self, text: str) -> Given:
+    def atlas(self, text: str) -> GivenAtlas:
         name, image, table_file, title = self._locate(text)
         labels, table = read_atlas(name, image, table_file, title)
         self.sources += filter(None, (image, table_file))
@@ -146,4 +146,4 @@ class Inputs:
             warn(f"{table_file} lacks {len(unnamed)} id(s) of the image, which are named by number: {listed(unnamed)}")
         upright = labels.canonical()
         atlas = Atlas.of(upright.with_data(np.ascontiguousarray(upright.data)), table.only(ids))
-        return Given(text, name, replace(atlas, names={index: atlas.name_of(index) for index in ids}), labels.grid)
+        return GivenAtlas(text, name, replace(atlas, names={index: atlas.name_of(index) for index in ids}), labels.grid)

@@ -11,11 +11,11 @@ import numpy as np
 from sklearn.metrics import adjusted_rand_score, normalized_mutual_info_score
 
 from bmcr_app.cli.common import refuse_overwriting, warn
-from bmcr_app.cli.parcellate.inputs import Given, Inputs, listed
-from bmcr_app.cli.parcellate.outputs import CHANGES, Outputs, changes
+from bmcr_app.cli.parcellate.inputs import GivenAtlas, ParcellationInputs, listed
+from bmcr_app.cli.parcellate.outputs import CHANGES, ParcellationOutputs, changes
 from bmcr_app.core.errors import DataError, OutputError, UsageError
 from bmcr_app.io.files import atomic, write_sidecar
-from bmcr_app.io.tables import NoHeaderError, as_written, read_table
+from bmcr_app.io.tables.tabular import NoHeaderError, as_written, read_table
 from bmcr_app.parcellation import combine as combining
 from bmcr_app.parcellation import mirror as mirroring
 from bmcr_app.parcellation.overlap import Overlap, disagreement, renumber, sizes_of
@@ -28,7 +28,7 @@ MAX_VOTES = 200_000_000
 """Atlases times labelled voxels."""
 
 
-def _required_midline(inputs: Inputs, given: Given) -> float:
+def _required_midline(inputs: ParcellationInputs, given: GivenAtlas) -> float:
     """It is never guessed, since one hemisphere has a plane of best symmetry too."""
     labels = given.atlas.labels
     if (midline := inputs.midline) is None:
@@ -44,7 +44,7 @@ def _required_midline(inputs: Inputs, given: Given) -> float:
     return midline
 
 
-def _write_probabilities(outputs: Outputs, result: combining.Combination, atlas: Atlas) -> None:
+def _write_probabilities(outputs: ParcellationOutputs, result: combining.Combination, atlas: Atlas) -> None:
     with atomic(outputs.folder / "probseg") as folder:
         for index in sizes_of(result.votes):
             path = folder / f"label-{index}_probseg.nii.gz"
@@ -55,7 +55,7 @@ def _write_probabilities(outputs: Outputs, result: combining.Combination, atlas:
 
 
 def combine(arguments: argparse.Namespace) -> None:
-    inputs, count = Inputs(arguments), len(arguments.atlases)
+    inputs, count = ParcellationInputs(arguments), len(arguments.atlases)
     if count < 2 and not arguments.hemispheres:
         raise UsageError("Give two or more atlases before DIR, or --hemispheres to combine the two sides of one.")
     given = [inputs.atlas(arguments.atlases[0])]
@@ -64,7 +64,7 @@ def combine(arguments: argparse.Namespace) -> None:
         raise DataError(f"{count} atlases hold {votes:,} labelled voxels, past the limit of {MAX_VOTES:,}. Give fewer.")
     midline = _required_midline(inputs, first) if fold else inputs.midline
     given += [inputs.atlas(text).on_grid_of(first) for text in arguments.atlases[1:]]
-    outputs, maps = Outputs(inputs, first), arguments.folder / "probseg"
+    outputs, maps = ParcellationOutputs(inputs, first), arguments.folder / "probseg"
     refuse_overwriting(maps, *(path.parent for path in inputs.sources))
     if maps.exists() and not (maps / "desc-maximum_probseg.json").exists():
         raise OutputError(f"{maps} is not from an earlier run, and would be replaced. Give another folder for DIR.")
@@ -95,7 +95,7 @@ def combine(arguments: argparse.Namespace) -> None:
     )
 
 
-def _table_groups(path: Path, given: Given) -> Iterator[tuple[int, str]]:
+def _table_groups(path: Path, given: GivenAtlas) -> Iterator[tuple[int, str]]:
     for column in ("region", "index", "name"):
         try:
             table = read_table(path, (column, "group"))
@@ -112,7 +112,7 @@ def _table_groups(path: Path, given: Given) -> Iterator[tuple[int, str]]:
             raise DataError(f"{path}, line {table.lines[row]}: {error}") from None
 
 
-def _grouped(given: Given, pairs: list[tuple[int, str]]) -> tuple[dict[int, int], Atlas]:
+def _grouped(given: GivenAtlas, pairs: list[tuple[int, str]]) -> tuple[dict[int, int], Atlas]:
     """Each region's new id, which is the lowest of its group, and the new regions' names."""
     if not pairs:
         raise UsageError("No regions are named to merge. Give each group's name, and the regions in it.")
@@ -129,7 +129,7 @@ def _grouped(given: Given, pairs: list[tuple[int, str]]) -> tuple[dict[int, int]
 
 
 def merge(arguments: argparse.Namespace) -> None:
-    inputs = Inputs(arguments)
+    inputs = ParcellationInputs(arguments)
     given = inputs.atlas(arguments.atlases[0])
     labels, shares = given.atlas.labels, {}
     if arguments.like:
@@ -150,7 +150,7 @@ def merge(arguments: argparse.Namespace) -> None:
             raise UsageError(f"--group {bare} names no regions. Write the new name and then its regions, with spaces.")
         pairs = [(index, name) for name, *words in arguments.group for word in words for index in given.find(word)]
         ids, model = _grouped(given, pairs)
-    outputs = Outputs(inputs, given)
+    outputs = ParcellationOutputs(inputs, given)
     atlas = replace(model, labels=labels.with_data(renumber(labels.data, ids)))
     members = list(ids.values())
     joined = np.isin(labels.data, [index for index, new in ids.items() if members.count(new) > 1])
@@ -163,7 +163,7 @@ def merge(arguments: argparse.Namespace) -> None:
 
 
 def mirror(arguments: argparse.Namespace) -> None:
-    inputs = Inputs(arguments)
+    inputs = ParcellationInputs(arguments)
     given = inputs.atlas(arguments.atlases[0])
     labels, hemi, offset, old = given.atlas.labels, arguments.hemi, arguments.offset, given.atlas
     midline, other = _required_midline(inputs, given), "L" if hemi == "R" else "R"
@@ -172,7 +172,7 @@ def mirror(arguments: argparse.Namespace) -> None:
         raise UsageError(f"{given.text} has hardly any labels in hemisphere {hemi}. Did you mean --from {other}?")
     if offset and (max(kept) + offset >= 2**31 or any(index + offset in kept for index in kept)):
         raise UsageError(f"--offset {offset} gives ids that are taken or too large. Try {10 ** len(str(max(kept)))}.")
-    outputs = Outputs(inputs, given)
+    outputs = ParcellationOutputs(inputs, given)
     atlas = replace(old, labels=mirroring.mirror(labels, midline, hemi, offset))
     if offset:
         sides = ((0, hemi), (offset, other))
@@ -187,11 +187,11 @@ def mirror(arguments: argparse.Namespace) -> None:
 
 
 def compare(arguments: argparse.Namespace) -> None:
-    inputs = Inputs(arguments)
+    inputs = ParcellationInputs(arguments)
     given = inputs.atlas(arguments.atlases[0])
     second = inputs.atlas(arguments.second).on_grid_of(given)
     second.check_overlap(given, 0)
-    outputs, labels = Outputs(inputs, given), given.atlas.labels
+    outputs, labels = ParcellationOutputs(inputs, given), given.atlas.labels
     own, other = labels.data, second.atlas.labels.data
     both, overlap = (own != 0) & (other != 0), Overlap.of(own, other)
     sizes, other_sizes = sizes_of(own), sizes_of(other)

@@ -11,13 +11,13 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from bmcr_app.cli.common import refuse_overwriting, warn
-from bmcr_app.cli.parcellate.inputs import IMAGE, Given, Inputs, listed
+from bmcr_app.cli.parcellate.inputs import IMAGE, GivenAtlas, ParcellationInputs, listed
 from bmcr_app.core.errors import OutputError
 from bmcr_app.core.volume import Volume
 from bmcr_app.io.files import atomic, write_sidecar
-from bmcr_app.io.label_tables import write_label_table
-from bmcr_app.io.nifti import as_labels, write_volume
-from bmcr_app.io.tables import write_table
+from bmcr_app.io.images.nifti import as_labels, write_volume
+from bmcr_app.io.tables.label_tables import write_label_table
+from bmcr_app.io.tables.tabular import write_table
 from bmcr_app.parcellation.overlap import sizes_of
 from bmcr_app.spaces.resample import resample_labels
 from bmcr_app.spaces.templates import Atlas
@@ -26,10 +26,10 @@ _NOT_PARAMETERS = ("run", "method", "atlases", "second", "folder")
 CHANGES = ("index", "name", "before_mm3", "after_mm3", "lost_mm3", "gained_mm3")
 
 
-class Outputs:
+class ParcellationOutputs:
     """Made once the inputs are known and before long work, so that a folder that will not do is refused early."""
 
-    def __init__(self, inputs: Inputs, first: Given) -> None:
+    def __init__(self, inputs: ParcellationInputs, first: GivenAtlas) -> None:
         self.inputs, self.grid, self.method = inputs, first.stored, inputs.arguments.method
         self.folder: Path = inputs.arguments.folder
         nearest = next(path for path in (self.folder, *self.folder.absolute().parents) if path.exists())

@@ -1,0 +1,1 @@
+"""Structural MRI: bias correction, brain extraction and the magnetisation transfer ratio."""

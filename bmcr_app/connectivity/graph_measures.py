@@ -1,0 +1,65 @@
+"""Graph measures of a connectome's strongest edges."""
+
+from __future__ import annotations
+
+import networkx as nx
+import numpy as np
+
+from bmcr_app.connectivity.connectome import edges_of
+from bmcr_app.core.geometry import Array
+
+NODE_MEASURES = {
+    "degree": "Number of edges that are kept.",
+    "strength": "Sum of their probabilities.",
+    "betweenness": "Share of other regions' shortest paths that pass through it; an edge is 1/probability long.",
+    "clustering": "Share of the pairs of its neighbours that are joined.",
+    "module": "Its community by the Louvain method, numbered from the largest.",
+}
+GRAPH_MEASURES = {
+    "density": "Share of all pairs of imaged regions that are kept as edges.",
+    "components": "Number of separate pieces.",
+    "mean_clustering": "Mean of the regions' clustering.",
+    "path_length": "Mean number of edges between two regions that are connected.",
+    "efficiency": "Mean inverse of that number, over all pairs.",
+    "modularity": "Weighted modularity of the communities.",
+}
+
+
+def threshold_proportional(matrix: Array, sparsity: float) -> Array:
+    """The matrix with all but that share of its measured pairs set to 0. Edges that tie at the limit all stay."""
+    edges = edges_of(matrix)
+    ranked = np.sort(edges[np.isfinite(edges)])[::-1]
+    limit = ranked[max(round(sparsity * len(ranked)), 1) - 1] if len(ranked) else np.inf
+    return np.where(matrix < limit, 0, matrix)
+
+
+def measure_graph(matrix: Array, seed: int = 0) -> tuple[dict[str, Array], dict[str, float]]:
+    """The `NODE_MEASURES` and `GRAPH_MEASURES`. A region whose diagonal is NaN was not imaged, and takes no part."""
+    imaged = np.flatnonzero(np.isfinite(matrix.diagonal()))
+    nodes = {name: np.full(len(matrix), np.nan) for name in NODE_MEASURES}
+    graph = nx.from_numpy_array(matrix[np.ix_(imaged, imaged)])
+    if not graph.number_of_edges():
+        nodes["degree"][imaged] = nodes["strength"][imaged] = 0
+        return nodes, dict.fromkeys(GRAPH_MEASURES, np.nan)
+    for *_, edge in graph.edges(data=True):
+        edge["length"] = 1 / edge["weight"]
+    modules = sorted(nx.community.louvain_communities(graph, seed=seed), key=lambda module: (-len(module), min(module)))
+    found = (
+        dict(graph.degree()),
+        dict(graph.degree(weight="weight")),
+        nx.betweenness_centrality(graph, weight="length"),
+        nx.clustering(graph),
+        {node: number for number, module in enumerate(modules, start=1) for node in module},
+    )
+    for name, values in zip(NODE_MEASURES, found, strict=True):
+        nodes[name][imaged] = [values[node] for node in graph]
+    steps = np.array([n for _, reached in nx.all_pairs_shortest_path_length(graph) for n in reached.values() if n])
+    whole = (
+        nx.density(graph),
+        nx.number_connected_components(graph),
+        nodes["clustering"][imaged].mean(),
+        steps.mean(),
+        (1 / steps).sum() / (len(graph) * (len(graph) - 1)),
+        nx.community.modularity(graph, modules),
+    )
+    return nodes, dict(zip(GRAPH_MEASURES, map(float, whole), strict=True))

@@ -1,0 +1,1 @@
+"""A lab's files into BIDS. The originals are only read."""

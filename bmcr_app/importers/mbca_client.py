@@ -1,0 +1,141 @@
+"""Where the Connectivity Atlas's replies come from: its API, through a cache, or a folder of saved ones."""
+
+from __future__ import annotations
+
+import http.client
+import time
+import urllib.error
+import urllib.parse
+import urllib.request
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from http import HTTPStatus
+from pathlib import Path
+
+from bmcr_app import __version__
+from bmcr_app.core.errors import BusyError, DataError, MissingInputError, UsageError
+from bmcr_app.io.files import atomic, is_stray, read_json, write_sidecar
+from bmcr_app.io.plots import mbca
+
+ATTEMPTS = 5
+_TIMEOUT_S = 120
+_LONGEST_WAIT_S = 60
+_PASSING = (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_MANY_REQUESTS)
+_FIRST_WAIT_S = 0.5
+
+
+@dataclass(frozen=True)
+class SavedReplies:
+    """A folder with `injections.json` and a file for each injection, named by its id; or that first file itself."""
+
+    source: Path
+
+    def injections(self) -> Path:
+        if self.source.is_file():
+            return self.source
+        found = [path for path in sorted(self.source.glob("injection*")) if path.suffix in ("", ".json", ".txt")]
+        if not found:
+            raise MissingInputError(f"{self.source} holds no injections.json. Save the API's reply under that name.")
+        return min(found, key=lambda path: path.name != "injections.json")
+
+    def cells(self, injection: mbca.AtlasInjection) -> Path:
+        folder = self.source.parent if self.source.is_file() else self.source
+        files = [path for path in (*folder.glob("*"), *folder.glob("cells/*")) if not is_stray(path.name)]
+        for name in (injection.id.casefold(), injection.display_name.casefold()):
+            # wget and browsers name a reply after its address.
+            endings = tuple(f"{mark}{name}" for mark in "=_-")
+            for path in sorted(filter(Path.is_file, files)):
+                stem = path.name.casefold().removesuffix(".json").removesuffix(".txt")
+                if stem == name or (stem.startswith("cells") and stem.endswith(endings)):
+                    return path
+        raise MissingInputError(f"{folder} holds no reply for {injection.id}. Save it as cells/{injection.id}.json.")
+
+
+def _receive(url: str) -> bytes:
+    request = urllib.request.Request(url, headers={"User-Agent": f"bmcr-app/{__version__}"})
+    try:
+        reply = urllib.request.urlopen(request, timeout=_TIMEOUT_S)
+    except urllib.error.HTTPError as error:
+        if error.code not in (HTTPStatus.METHOD_NOT_ALLOWED, HTTPStatus.NOT_IMPLEMENTED):
+            raise
+        # An empty POST is what BMCR sent. It is the second choice because a redirect would turn it into a GET.
+        reply = urllib.request.urlopen(request, data=b"", timeout=_TIMEOUT_S)
+    with reply:
+        body = b"" if (reply.length or 0) > mbca.MAX_REPLY_BYTES else reply.read(mbca.MAX_REPLY_BYTES + 1)
+        if max(len(body), reply.length or 0) > mbca.MAX_REPLY_BYTES:
+            raise DataError(f"{url} answers with more than {mbca.MAX_REPLY_BYTES >> 20} MB, the limit for a reply.")
+        if reply.length:
+            raise http.client.IncompleteRead(b"", reply.length)
+    if not body.rstrip().endswith((b"}", b"]")):
+        raise http.client.HTTPException(f"the reply is no whole JSON: it begins {body[:30].decode(errors='replace')!r}")
+    return body
+
+
+def fetch(url: str) -> bytes:
+    """Try again, with growing pauses, while the trouble may pass."""
+    for attempt in range(ATTEMPTS):
+        wait = _FIRST_WAIT_S * 2**attempt
+        try:
+            return _receive(url)
+        except urllib.error.HTTPError as error:
+            if error.code < HTTPStatus.INTERNAL_SERVER_ERROR and error.code not in _PASSING:
+                raise DataError(f"{url} answers {error.code} ({error.reason}).") from None
+            cause, asked = f"{error.code} {error.reason}", error.headers.get("Retry-After", "")
+            wait = min(int(asked), _LONGEST_WAIT_S) if asked.isdecimal() else wait
+        except (OSError, http.client.HTTPException) as error:
+            cause = str(getattr(error, "reason", error))
+        if attempt < ATTEMPTS - 1:
+            time.sleep(wait)
+    raise BusyError(
+        f"{url} gave no reply in {ATTEMPTS} tries ({cause}). Run the same command again to resume, or give a "
+        "folder of saved replies as --source."
+    )
+
+
+@dataclass(frozen=True)
+class Service:
+    """The API below `url`. Each reply that can be read is kept in `cache`, which thus becomes a `SavedReplies`."""
+
+    url: str
+    cache: Path
+    refresh: bool = False
+
+    def __post_init__(self) -> None:
+        try:
+            parts = urllib.parse.urlsplit(self.url)
+            usable = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0 and not parts.query
+        except ValueError:
+            usable = False
+        if not usable or not self.url.isascii() or " " in self.url:
+            raise UsageError(f"--source {self.url!r} is no address of the API. Give one such as http://HOST/api/v1.")
+
+    def _reply(self, call: str, path: Path, check: Callable[[Path], object]) -> Path:
+        if path.is_file() and not self.refresh:
+            try:
+                check(path)
+                return path
+            except DataError:
+                pass  # damaged since it was fetched
+        url = f"{self.url.rstrip('/')}/{call}"
+        body = fetch(url)
+        with atomic(path) as temporary:
+            temporary.write_bytes(body)
+            try:
+                check(temporary)
+            except DataError as error:
+                raise DataError(str(error).replace(str(temporary), url)) from None
+        return path
+
+    def injections(self) -> Path:
+        origin = self.cache / "origin.json"
+        if origin.is_file() and (earlier := read_json(origin).get("Address")) != self.url.rstrip("/"):
+            raise UsageError(f"{self.cache} holds replies from {earlier}. Give that --source, or another --cache.")
+        path = self._reply("injections", self.cache / "injections.json", mbca.read_injections)
+        write_sidecar(origin, {"Address": self.url.rstrip("/")})
+        return path
+
+    def cells(self, injection: mbca.AtlasInjection) -> Path:
+        call = f"cells?injection_id={urllib.parse.quote(injection.id)}"
+        path = self.cache / "cells" / f"{injection.id}.json"
+        return self._reply(call, path, partial(mbca.read_cells, injection=injection))

@@ -1,0 +1,1 @@
+"""BIDS datasets, raw and derived: their names, their metadata, and what they hold."""

@@ -1,0 +1,122 @@
+"""Corrections that a user keeps in `derivatives/annotations`. They are only ever read."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from bmcr_app.core.errors import DataError
+from bmcr_app.core.geometry import Array
+from bmcr_app.io.bids.names import Names, parse_name
+from bmcr_app.io.files import list_folder
+from bmcr_app.io.images import nifti
+from bmcr_app.io.tables import tabular
+
+_KINDS: dict[tuple[str | None, str], str] = {
+    ("injection", "mask"): "injection",
+    **{(word, "mask"): "exclude" for word in ("exclude", "artefact", "artifact")},
+    **{(word, "sections"): "sections" for word in (None, "exclude")},
+    ("injection", "cells"): "cells",
+    (None, "landmarks"): "landmarks",
+}
+_YES, _NO = ("1", "yes", "y", "true", "x"), ("0", "no", "n", "false", "", "n/a")
+_LANDMARK_COLUMNS = ("x", "y", "z", "template_x", "template_y", "template_z")
+
+
+@dataclass(frozen=True)
+class Annotations:
+    """Files by kind: injection, exclude, sections, cells, and landmarks-T for each template T."""
+
+    files: Mapping[str, Path] = field(default_factory=dict)
+    unused: tuple[Path, ...] = ()
+
+    def excluded_sections(self) -> list[int]:
+        """The sections listed, or those marked in a column `exclude` if there is one."""
+        if "sections" not in self.files:
+            return []
+        table = tabular.read_table(self.files["sections"], ("section",))
+        for name in () if "exclude" in table.columns else table.columns.keys() - {"section"}:
+            if {cell.casefold() for cell in table.columns[name]} <= {*_YES, *_NO} and any(table.columns[name]):
+                raise DataError(
+                    f"{table.path} has marks under {name!r}, but no column exclude, so every section in it would be "
+                    "left out. Rename that column to exclude, or remove it."
+                )
+        marks = [mark.casefold() for mark in table.columns.get("exclude", ["1"] * len(table))]
+        for row, mark in enumerate(marks):
+            if mark not in (*_YES, *_NO):
+                raise table.complain(row, "exclude", "yes or no")
+        return sorted({n for n, mark in zip(table.integers("section").tolist(), marks, strict=True) if mark in _YES})
+
+    def cell_edits(self) -> tuple[Array, Array]:
+        """Points to add, and points to delete."""
+        if "cells" not in self.files:
+            return np.zeros((0, 3)), np.zeros((0, 3))
+        table = tabular.read_table(self.files["cells"], ("x", "y", "z", "action"))
+        actions = [action.casefold() for action in table.columns["action"]]
+        for row, action in enumerate(actions):
+            if action not in ("add", "delete", "remove"):
+                raise table.complain(row, "action", "add or delete")
+        points, added = table.points(), np.array([action == "add" for action in actions], bool)
+        return points[added], points[~added]
+
+    def landmarks(self, template: str) -> tuple[Array, Array] | None:
+        """The same places in the template and in the subject."""
+        if (path := self.files.get(f"landmarks-{template}")) is None:
+            return None
+        table = tabular.read_table(path, _LANDMARK_COLUMNS)
+        if not len(table):
+            raise DataError(f"{path} lists no landmark. Add a row for each, or remove the file.")
+        return np.column_stack([table.numbers(f"template_{axis}") for axis in "xyz"]), table.points()
+
+    def check(self, sections: set[int]) -> None:
+        """Read everything once, so that a mistake shows before the long work."""
+        if unknown := [number for number in self.excluded_sections() if number not in sections]:
+            raise DataError(
+                f"{self.files['sections']} excludes section {unknown[0]}, but the sections run from {min(sections)} "
+                f"to {max(sections)}. Use the numbers that the report and the tile table show."
+            )
+        self.cell_edits()
+        for kind, path in self.files.items():
+            if kind.startswith("landmarks-"):
+                self.landmarks(kind.removeprefix("landmarks-"))
+            elif kind in ("injection", "exclude"):
+                nifti.read_mask(path, allow_empty=True)
+
+
+def _is_plot(path: Path) -> bool:
+    """Plotted cells and their injections have a reader of their own."""
+    return "_injections." in path.name or "_desc-retrograde" in path.name
+
+
+def list_annotations(bids_dir: Path, subject: str) -> list[Path]:
+    """Every table and mask that is named for a subject, wherever it lies among the annotations."""
+    found = (bids_dir / "derivatives" / "annotations").rglob(f"sub-{subject}_*")
+    readable = (*nifti.EXTENSIONS, *tabular.EXTENSIONS)
+    return sorted(path for path in found if parse_name(path.name)[2] in readable and not _is_plot(path))
+
+
+def find_annotations(
+    bids_dir: Path, entities: Mapping[str, str], datatype: str = "micr", own: str = "2PE"
+) -> Annotations:
+    """The annotations of one acquisition, whose own space is named `own`."""
+    folder = Names(bids_dir / "derivatives" / "annotations", entities).folder(datatype)
+    files: dict[str, Path] = {}
+    unused = []
+    for path in list_folder(folder) if folder.is_dir() else ():
+        its, suffix, extension = parse_name(path.name)
+        kind, space, target = _KINDS.get((its.pop("desc", None), suffix)), its.pop("space", own), its.pop("to", None)
+        kind = kind if datatype == "micr" or kind == "landmarks" else None
+        elsewhere = suffix == "BFsections" or _is_plot(path) or path.is_dir()
+        if extension == ".json" or elsewhere or (its.get("sub") == entities["sub"] and its.items() - entities.items()):
+            continue  # a sidecar, histology's, or another acquisition's
+        readable = extension in (nifti.EXTENSIONS if suffix == "mask" else tabular.EXTENSIONS)
+        if not kind or not readable or its.get("sub") != entities["sub"] or (kind == "landmarks") != bool(target):
+            unused.append(path)
+        elif space != own:
+            raise DataError(f"{path} is in space {space}. Draw on the subject's own images, those named space-{own}.")
+        elif (other := files.setdefault(f"{kind}-{target}" if target else kind, path)) != path:
+            raise DataError(f"{path} and {other.name} correct the same thing. Keep one.")
+    return Annotations(files, tuple(unused))

@@ -1,0 +1,176 @@
+"""Index a raw BIDS dataset. pybids lists the MRI, but is too slow for microscopy, with its million files."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from bmcr_app.core.errors import DataError, InvalidDatasetError, MissingInputError, NoMatchError
+from bmcr_app.io.bids.chunks import example_of, find_chunks, read_chunks
+from bmcr_app.io.bids.inheritance import inherited_keys
+from bmcr_app.io.bids.names import parse_name
+from bmcr_app.io.bids.scans import Scan, sort_scans
+from bmcr_app.io.files import is_stray, list_folder, natural_key, read_json, read_text, sidecar_of
+from bmcr_app.io.images import nifti, raster
+from bmcr_app.io.images.ome_zarr import ZarrPlanes
+from bmcr_app.io.tiles.series import Section, Series, parse_acquisition
+from bmcr_app.io.tiles.tile_table import read_tile_table
+from bmcr_app.io.tiles.tissuecyte import read_tissuecyte
+
+DEFAULT_SAMPLE = "brain"
+_SERIES_ENTITIES = {"sub", "ses", "sample", "acq", "stain", "run"}
+_CHUNK = re.compile(r"(.*)_chunk-([0-9]+)_(2PE)(\..+)")
+
+
+@dataclass(frozen=True)
+class Subject:
+    label: str
+    series: Sequence[Series]
+    scans: Sequence[Scan]
+    recordings: Sequence[Scan]
+    notes: Sequence[str]
+
+
+def check_dataset(root: Path, *, validate: bool) -> None:
+    if not root.is_dir():
+        raise MissingInputError(f"There is no dataset at {root}. Give a BIDS folder, or make one with `bmcr import`.")
+    path = root / "dataset_description.json"
+    if validate and not path.is_file():
+        raise InvalidDatasetError(
+            f"{root} is not a BIDS dataset: it has no dataset_description.json. Give the folder above sub-*, "
+            "or make a dataset with `bmcr import`."
+        )
+    for key in ("Name", "BIDSVersion") if validate else ():
+        if key not in read_json(path):
+            raise InvalidDatasetError(f"{path} lacks {key}. Add it, or pass --skip-bids-validation.")
+
+
+def _labels_in(word: str) -> list[str]:
+    """The word itself, or the labels in the file that it names."""
+    if word.removeprefix("sub-").isalnum() or not Path(word).is_file():
+        return [word]
+    if not (labels := re.findall(r"[^\s,;\"']+", read_text(Path(word), max_bytes=2**20))):
+        raise NoMatchError(f"{word} lists no subject. Write one label on each line.")
+    return labels
+
+
+def select_subjects(root: Path, wanted: Sequence[str] | None) -> list[str]:
+    """Labels without `sub-`: the wanted ones, or all."""
+    folders = [*root.glob("sub-*"), *root.glob("sourcedata/sub-*")]
+    labels = {
+        folder.name[4:] for folder in folders if folder.is_dir() and re.fullmatch("sub-[A-Za-z0-9]+", folder.name)
+    }
+    present = sorted(labels, key=natural_key)
+    if not present:
+        raise NoMatchError(f"{root} has no subject: no folder is named like sub-01. Add one with `bmcr import`.")
+    given = [label for word in wanted or present for label in _labels_in(word)]
+    chosen = list(dict.fromkeys(label.removeprefix("sub-") for label in given))
+    for label in chosen:
+        if label not in labels:
+            raise NoMatchError(f"{root} has no subject {label!r}. Choose from: {', '.join(present)}.")
+    return chosen
+
+
+def _entities(path: Path, label: str) -> dict[str, str]:
+    entities = parse_name(path.name)[0]
+    entities.pop("chunk", None)
+    plain = all(re.fullmatch("[A-Za-z0-9]+", value) for value in entities.values())
+    if entities.get("sub") != label or entities.keys() - _SERIES_ENTITIES or not plain:
+        raise InvalidDatasetError(
+            f"{path} is not a BIDS name. Name it like sub-{label}_sample-brain_chunk-1_2PE.ome.tif."
+        )
+    return entities
+
+
+def _chunked_series(root: Path, folder: Path, label: str) -> Iterator[Series]:
+    for chunks in find_chunks(folder, _CHUNK):
+        entities, notes = _entities(example_of(chunks), label), list[str]()
+        acquisition, sections = read_chunks(chunks, *inherited_keys(root, folder, entities, "2PE"), notes)
+        yield Series(entities, folder, acquisition, sections, notes)
+
+
+def _single_file_series(root: Path, path: Path, label: str) -> Series:
+    entities, notes = _entities(path, label), list[str]()
+    sidecar, where = inherited_keys(root, path.parent, entities, "2PE")
+    acquisition = parse_acquisition(sidecar, where, notes)
+    if path.suffix.lower() != ".zarr":
+        return Series(entities, path, acquisition, [Section.whole(1, acquisition.spacing_mm or 0, path)], notes)
+    planes = ZarrPlanes(path)
+    own = planes.spacing_mm.get("z") if planes.shape[0] > 1 else None
+    spacing = acquisition.spacing_mm or own
+    if spacing is None and planes.shape[0] > 1:
+        raise DataError(f"{where}: PixelSize has no third value. Add the distance between sections to it.")
+    if own and spacing and abs(own / spacing - 1) > 0.01:
+        raise DataError(
+            f"{where} puts sections {spacing * 1000:g} µm apart, but {path.name} says {own * 1000:g} µm. "
+            "Correct whichever is wrong."
+        )
+    sections = [
+        Section.whole(plane + 1, (plane + 1) * (spacing or 0), path, plane=plane, parts=parts)
+        for plane, parts in enumerate(planes.files_by_plane())
+    ]
+    return Series(entities, path, replace(acquisition, spacing_mm=spacing), sections, notes)
+
+
+def _source_series(root: Path, label: str) -> Iterator[Series]:
+    """A TissueCyte folder, or imported tiles. Their names may begin with entities, as in `sample-left_tiles`."""
+    top = root / "sourcedata" / f"sub-{label}"
+    for folder in [top, *sorted(top.glob("ses-*"))] if top.is_dir() else ():
+        for source in list_folder(folder):
+            own, kind, _ = parse_name(source.name)
+            if kind.lower() not in ("tissuecyte", "tiles") or source.is_file():
+                continue
+            if not source.is_dir():
+                raise MissingInputError(f"{source} leads to {source.readlink()}, which is not there. Mount or bind it.")
+            session = {"ses": folder.name[4:]} if folder != top else {}
+            entities, notes = {"sub": label, **session, "sample": DEFAULT_SAMPLE, **own}, list[str]()
+            where = sidecar_of(source)
+            sidecar = read_json(where) if where.is_file() else {}
+            if kind.lower() == "tissuecyte":
+                yield Series(entities, source, *read_tissuecyte(source, sidecar, where, notes), notes)
+            elif (source / "tiles.tsv").is_file():
+                acquisition = parse_acquisition(sidecar, where, notes)
+                acquisition = replace(acquisition, stage_known=sidecar.get("StageAxesKnown", True))
+                sections = read_tile_table(source / "tiles.tsv", acquisition.spacing_mm or 0)
+                yield Series(entities, source, acquisition, sections, notes)
+            elif "StageAxesKnown" in sidecar:  # an import's
+                raise MissingInputError(f"{source} has lost its tiles.tsv. Import the tiles again, with --overwrite.")
+
+
+def _unchunked_series(root: Path, folder: Path, label: str) -> Iterator[Series]:
+    for name in sorted(name for name in os.listdir(folder) if "_chunk-" not in name):  # noqa: PTH208
+        _, suffix, extension = parse_name(name)
+        if not is_stray(name) and suffix == "2PE" and extension.removeprefix(".ome") in (*raster.EXTENSIONS, ".zarr"):
+            yield _single_file_series(root, folder / name, label)
+
+
+def _volumes(root: Path, label: str) -> list[Path]:
+    """The subject's NIfTI files. pybids takes a second to load, so it is called only if there is more than micr."""
+    top = root / f"sub-{label}"
+    folders = {path.name for path in (*top.glob("*/"), *top.glob("ses-*/*/")) if not path.name.startswith("ses-")}
+    if folders <= {"micr"}:
+        return []
+    from bids.layout import BIDSLayout, BIDSLayoutIndexer
+
+    ignore = [re.compile(pattern) for pattern in (r"/micr(/|$)", r"/\.", rf"^/(?!sub-{label}(/|$))")]
+    indexer = BIDSLayoutIndexer(validate=False, ignore=ignore, index_metadata=False)
+    layout = BIDSLayout(root, validate=False, indexer=indexer, config="bids")
+    return sorted(filter(nifti.is_nifti, map(Path, layout.get(subject=label, return_type="filename"))))
+
+
+def index_subject(root: Path, label: str) -> Subject:
+    """Everything of one subject that the app can use. No tile is opened."""
+    folder, series = root / f"sub-{label}", list(_source_series(root, label))
+    volumes = _volumes(root, label)
+    for micr in filter(Path.is_dir, [folder / "micr", *sorted(folder.glob("ses-*/micr"))]):
+        series += [*_chunked_series(root, micr, label), *_unchunked_series(root, micr, label)]
+        volumes += sorted(path for path in micr.glob("*.nii*") if not is_stray(path.name))
+    for i, one in enumerate(series):
+        if twin := next((other for other in series[:i] if other.entities == one.entities), None):
+            raise DataError(f"{twin.source} and {one.source} both hold the same sample. Move one of them away.")
+    scans = sort_scans(volumes)
+    notes = [f"Not used by this version: {', '.join(scans.unused)}."] if scans.unused else []
+    return Subject(label, series, scans.structural, scans.recordings, notes)

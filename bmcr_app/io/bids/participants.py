@@ -1,0 +1,82 @@
+"""The columns of `participants.tsv`, as numbers that can be correlated."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from bmcr_app.core.errors import DataError, UsageError
+from bmcr_app.core.geometry import Array
+from bmcr_app.io.tables.measurements import is_missing, measured
+from bmcr_app.io.tables.tabular import Table, as_written, read_table
+
+_MOST_CATEGORIES = 6
+_SEXES = {"m": "male", "f": "female", "o": "other"}
+_AMOUNT = re.compile(r"[-+<>~]?\s*\d")
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """For each name, a value by subject. A category is 1, and what it is set against 0."""
+
+    values: dict[str, dict[str, float]]
+    notes: list[str]
+
+
+def subjects_of(table: Table) -> list[str]:
+    """The column `participant_id`, without `sub-`."""
+    return [re.sub("^sub-", "", cell, flags=re.IGNORECASE) for cell in table.columns["participant_id"]]
+
+
+def _own_rows(table: Table, subjects: Collection[str]) -> Table:
+    ids = subjects_of(table)
+    rows = [row for row, label in enumerate(ids) if label in subjects]
+    for row in (row for row in rows if ids.index(ids[row]) != row):
+        raise table.complain(row, "participant_id", "each subject in one row only")
+    columns = {name: [cells[row] for row in rows] for name, cells in table.columns.items()}
+    return replace(table, columns=columns, lines=[table.lines[row] for row in rows])
+
+
+def _coded(table: Table, column: str, title: str) -> Iterator[tuple[str, Array]]:
+    cells = [as_written(cell) for cell in table.columns[column]]
+    given = [cell for cell in cells if not is_missing(cell)]
+    if 2 * sum(bool(_AMOUNT.match(cell)) for cell in given) >= len(given):
+        yield title, measured(table, column)
+        return
+    cells = [_SEXES.get(cell.casefold(), cell) if column == "sex" else cell for cell in cells]
+    spelling = {cell.casefold(): cell for cell in reversed(cells) if not is_missing(cell)}
+    if len(spelling) > _MOST_CATEGORIES:
+        raise DataError(f"{table.path}: {title} holds {len(spelling)} different words. Use {_MOST_CATEGORIES} at most.")
+    levels = sorted(spelling)
+    for level in levels if len(levels) > 2 else levels[1:]:
+        rest = "the rest" if len(levels) > 2 else spelling[levels[0]]
+        values = [np.nan if is_missing(cell) else float(cell.casefold() == level) for cell in cells]
+        yield f"{title}: {spelling[level]} against {rest}", np.array(values)
+
+
+def read_covariates(path: Path, subjects: Collection[str], wanted: Sequence[str] | None) -> Covariates:
+    """The `wanted` columns, or all that can be used. Those that cannot are then named in the notes."""
+    if not (path.is_file() or wanted):
+        return Covariates({}, [])
+    table = _own_rows(read_table(path, ("participant_id",)), subjects)
+    titles = dict(zip(table.columns, table.header, strict=True))
+    del titles["participant_id"]
+    for name in (name for name in wanted or () if name.casefold() not in titles):
+        raise UsageError(f"[group] covariates has {name!r}, but {path} has only: {', '.join(table.header)}.")
+    found, labels = Covariates({}, []), subjects_of(table)
+    for column in titles if wanted is None else [name.casefold() for name in wanted]:
+        try:
+            for name, values in _coded(table, column, titles[column]):
+                if len(set(values[np.isfinite(values)])) > 1:
+                    found.values[name] = dict(zip(labels, values.tolist(), strict=True))
+        except DataError as error:
+            if wanted:
+                raise
+            found.notes.append(f"The column {titles[column]} is not tested. {error}")
+    if titles and (absent := [f"sub-{label}" for label in subjects if label not in labels]):
+        found.notes.append(f"{path} has no row for {', '.join(absent)}. A spreadsheet may have dropped leading zeros.")
+    return found

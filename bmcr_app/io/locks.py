@@ -1,0 +1,76 @@
+"""One run at a time on a subject, by locks that end with their process however it ends."""
+
+from __future__ import annotations
+
+import fcntl
+import os
+import time
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO
+
+from bmcr_app.core.errors import BusyError
+
+_PATIENCE_S = 3.0
+
+
+def _lock(stream: IO[str], kind: int, patience_s: float = 0.0) -> bool:
+    deadline = time.monotonic() + patience_s
+    while True:
+        try:
+            fcntl.flock(stream, kind | fcntl.LOCK_NB)
+        except BlockingIOError:
+            if time.monotonic() >= deadline:
+                return False
+            time.sleep(0.05)
+        except OSError:  # some network file systems have no locks; there the later run's token stops the earlier one
+            return True
+        else:
+            return True
+
+
+@contextmanager
+def lock_folder(folder: Path) -> Iterator[None]:
+    """Wait for other processes that make a brief change in this folder. It leaves no file there."""
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        with suppress(OSError):  # some network file systems cannot lock a folder
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
+    finally:
+        os.close(descriptor)
+
+
+@dataclass(frozen=True)
+class SubjectLock:
+    """A run's right to write. Its steps may outlive it, as jobs on a cluster do, so each shows the claim first."""
+
+    path: Path
+    token: str
+
+    @contextmanager
+    def shown(self) -> Iterator[None]:
+        with self.path.open() as stream:
+            if not _lock(stream, fcntl.LOCK_SH, _PATIENCE_S) or stream.read() != self.token:
+                raise BusyError("The run that this step belongs to has ended, or another has taken its place.")
+            yield
+
+
+@contextmanager
+def lock_subject(folder: Path, label: str, where: object) -> Iterator[SubjectLock]:
+    """The locks are kept in `folder`. `where` is the place to name in a refusal."""
+    folder.mkdir(parents=True, exist_ok=True)
+    own = SubjectLock(folder / f".{label}.steps", uuid.uuid4().hex)
+    with (folder / f".{label}.lock").open("a") as lock:
+        if not _lock(lock, fcntl.LOCK_EX):
+            raise BusyError(f"Another process is working on {label} in {where}. Wait for it to end.")
+        with own.path.open("w") as steps:  # emptied, so that no more steps of an earlier run can begin
+            if not _lock(steps, fcntl.LOCK_EX, _PATIENCE_S):
+                raise BusyError(
+                    f"Jobs of a stopped run are still working on {label} in {where}. Wait for them, or cancel them."
+                )
+            steps.write(own.token)
+        yield own

@@ -1,0 +1,162 @@
+"""Tables of places on sections, under the headings that people give them."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bmcr_app.core.errors import DataError
+from bmcr_app.core.geometry import Array
+from bmcr_app.io.files import read_text
+from bmcr_app.io.tables import tabular
+
+UNITS = ("px", "um", "mm", "image")
+"""`image` is a share of the image's width or height."""
+
+_UNIT_OF = {
+    **dict(zip(UNITS, UNITS, strict=True)),
+    **dict.fromkeys(("pixel", "pixels"), "px"),
+    **dict.fromkeys(("μm", "micron", "microns"), "um"),
+    "": "",
+}
+_HEADING = re.compile(r"(x|y)[\s_(\[]+(\w+)[)\]]?")
+_SYNONYMS = {
+    "col": "column",
+    "slice": "section",
+    "section_number": "section",
+    "hemi": "hemisphere",
+    "units": "unit",
+    "layers": "layer",
+    "lamina": "layer",
+    "contour": "part",
+}
+_HEADER_LINES = 20
+
+
+@dataclass(frozen=True)
+class PlotTable:
+    """A table under our names for its columns. `unit` is the one that the headings of x and y state."""
+
+    table: tabular.Table
+    unit: str
+
+    @property
+    def path(self) -> Path:
+        return self.table.path
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def has(self, column: str) -> bool:
+        return column in self.table.columns
+
+    def line(self, row: int) -> int:
+        return self.table.lines[row]
+
+    def take(self, chosen: Array) -> PlotTable:
+        columns = {name: list(itertools.compress(cells, chosen)) for name, cells in self.table.columns.items()}
+        lines = list(itertools.compress(self.table.lines, chosen))
+        return replace(self, table=replace(self.table, columns=columns, lines=lines))
+
+    def text(self, column: str, default: str = "") -> Array:
+        cells = self.table.columns.get(column, [""] * len(self))
+        plain = {
+            cell: tabular.as_written(cell) if cell.casefold() not in ("", "n/a") else default for cell in set(cells)
+        }
+        return np.array([plain[cell] for cell in cells], str)
+
+    def choices(self, column: str, meaning: Callable[[str], Any], expected: str) -> Array:
+        """What each cell means. `meaning` gives None for a word that it does not know."""
+        words, first, which = np.unique(self.text(column), return_index=True, return_inverse=True)
+        meanings = [meaning(word) for word in words.tolist()]
+        if unknown := [row for row, found in zip(first.tolist(), meanings, strict=True) if found is None]:
+            raise self.table.complain(min(unknown), column, expected)
+        return np.array(meanings)[which]
+
+    def sections(self) -> Array:
+        numbers = self.table.numbers("section")
+        for row in np.flatnonzero((numbers != np.rint(numbers)) | (np.abs(numbers) > 1e9))[:1]:
+            raise self.table.complain(int(row), "section", "the section's number")
+        return numbers.astype(np.int64)
+
+    def pairs(self, first: str, second: str) -> Array:
+        for name in (first, second):
+            if not self.has(name):
+                raise DataError(f"{self.path} has the column {first!r}, but no {name!r}. Add it.")
+            self._refuse_thousands(name)
+        return np.column_stack([self.table.numbers(first), self.table.numbers(second)])
+
+    def _refuse_thousands(self, column: str) -> None:
+        """Among whole numbers below 1000, `1,234` is far more likely grouped than a fraction."""
+        cells = self.table.columns[column]
+        grouped = [row for row, cell in enumerate(cells) if re.fullmatch(r"-?[1-9]\d?[.,]\d{3}", cell)]
+        small = sum(bool(re.fullmatch(r"-?\d{3}", cell)) for cell in cells)
+        if grouped and small and len(grouped) + sum(cell.lstrip("-").isdecimal() for cell in cells) == len(cells):
+            raise self.table.complain(grouped[0], column, "numbers without thousands separators")
+
+    def places(self, unit: str | None) -> tuple[Array, Array]:
+        """Each row's x and y, and their unit, which is empty if nothing states it."""
+        if self.has("x"):
+            stated = self.unit
+        elif self.has("column"):
+            stated = "px"
+        else:
+            raise DataError(
+                f"{self.path} has the columns {', '.join(self.table.header)}. Add x and y, or column and row."
+            )
+        units = self.choices("unit", lambda word: _UNIT_OF.get(word.casefold()), "px, um or mm")
+        if len(named := {*units.tolist(), stated, unit or ""} - {""}) > 1 and (stated or unit):
+            raise DataError(
+                f"{self.path}: its headings, its column unit and --units must agree, "
+                f"but say {' and '.join(sorted(named))}."
+            )
+        xy = self.pairs("x", "y") if self.has("x") else self.pairs("column", "row")
+        return xy, np.where(units == "", stated or unit or "", units)
+
+    def others(self, known: Sequence[str]) -> dict[str, Array]:
+        return {name: self.text(name) for name in self.table.columns if name not in known}
+
+
+def _our_name(heading: str) -> tuple[str, str]:
+    """The name that we know a column by, and the unit in its heading."""
+    if (match := _HEADING.fullmatch(heading)) and match[2] in _UNIT_OF:
+        return match[1], _UNIT_OF[match[2]]
+    return _SYNONYMS.get(heading.replace(" ", "_"), heading), ""
+
+
+def _spellings(path: Path, name: str) -> list[str]:
+    """How the top of the file may spell a heading."""
+    top = read_text(path, max_bytes=tabular.MAX_TABLE_BYTES).lstrip()[:20_000].casefold()
+    words = [word.strip(' "#') for word in re.split(r"[\t;,|\n]", "\n".join(top.split("\n")[: 2 * _HEADER_LINES]))]
+    return list(dict.fromkeys(word for word in [*words, *top.split()] if _our_name(word)[0] == name))
+
+
+def read_plot_table(path: Path, required: Sequence[str]) -> PlotTable:
+    """A table with the `required` columns, and with x and y or column and row."""
+    wanted = [[*_spellings(path, name), name] for name in required]
+    failure = None
+    for headings in itertools.product(*wanted, [*_spellings(path, "x"), *_spellings(path, "column"), "x"]):
+        try:
+            table = tabular.read_table(path, headings)
+            break
+        except tabular.NoHeaderError as error:
+            failure = failure or str(error).rpartition(", but begins")[2]
+    else:
+        needs = "".join(f"{name}, " for name in required)
+        raise DataError(
+            f"{path} needs a header with the columns {needs}x and y (or column and row), but begins{failure}"
+        )
+    names = {heading: _our_name(heading) for heading in table.columns}
+    columns = {names[heading][0]: cells for heading, cells in table.columns.items()}
+    units = {unit for _, unit in names.values() if unit}
+    if len(columns) < len(names) or len(units) > 1:
+        raise DataError(f"{path} says one thing in two ways, under the headings {', '.join(table.header)}. Keep one.")
+    if not len(table):
+        raise DataError(f"{path} has a header but no rows. Fill it in, or remove it.")
+    return PlotTable(replace(table, columns=columns), units.pop() if units else "")

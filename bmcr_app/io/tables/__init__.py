@@ -1,0 +1,1 @@
+"""Tables: TSV and spreadsheets, regions' labels, matrices and diffusion gradients."""

@@ -1,0 +1,1 @@
+"""Microscopy series: their sections and tiles, as each kind of microscope leaves them."""

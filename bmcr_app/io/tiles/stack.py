@@ -1,0 +1,195 @@
+"""Check a series against its files' headers, and give each section its place in an evenly spaced stack."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from bmcr_app.core.errors import DataError, UnreadableError
+from bmcr_app.io import units
+from bmcr_app.io.images.ome_zarr import ZarrPlanes
+from bmcr_app.io.images.raster import ImageHeader, read_header
+from bmcr_app.io.tiles.series import ROLES, UNUSED, Section, Series, number_ranges
+
+MAX_SLOTS = 20_000
+MAX_SECTION_MM = 300.0
+MAX_SECTION_PIXELS = 120_000
+HEADERS_CHECKED = 3000
+_LONE_SECTION_MM = 0.05
+
+
+@dataclass(frozen=True)
+class SectionStack:
+    """A checked series, without its tiles. `channels` gives the channel in the files for each of `roles`."""
+
+    pixel_mm: tuple[float, float]
+    spacing_mm: float
+    first_z_mm: float
+    slots: int
+    orientation: str
+    roles: tuple[str, ...]
+    channels: tuple[int, ...]
+    tile_shape: tuple[int, ...]
+    tiled: bool
+    stage_known: bool
+
+    def slot(self, section: Section) -> int:
+        return round((section.z_mm - self.first_z_mm) / self.spacing_mm)
+
+
+def _header(file: str) -> ImageHeader:
+    return ZarrPlanes(Path(file)).header if file.lower().endswith(".zarr") else read_header(Path(file))
+
+
+def common_header(files: Iterable[str], source: Path) -> ImageHeader:
+    """The header that the files share. Of many files a spread sample is opened; damaged ones are passed over."""
+    files = list(dict.fromkeys(files))
+    headers = {}
+    for file in files[:: max(1, len(files) // HEADERS_CHECKED) | 1]:
+        with suppress(UnreadableError):
+            headers[file] = _header(file)
+    if not headers:
+        raise DataError(f"No image of {source} can be read: {files[0]} and the rest are damaged. Copy them again.")
+    usual = Counter((header.shape, header.dtype) for header in headers.values()).most_common(1)[0][0]
+    for file, header in headers.items():
+        if (header.shape, header.dtype) != usual:
+            raise DataError(
+                f"{file} has {_in_words(header.shape)} of {header.dtype}, but the others have {_in_words(usual[0])} "
+                f"of {usual[1]}. Images of one series must be alike: export it again, or take it out."
+            )
+    return next(iter(headers.values()))
+
+
+def _spread_files(sections: Sequence[Section]) -> list[str]:
+    """The files of tiles from all through the series, about as many as are checked."""
+    step = max(1, sum(len(section.files) for section in sections) * len(sections[0].files[0]) // HEADERS_CHECKED) | 1
+    files, first = list[str](), 0
+    for section in sections:
+        files += [file for tile in range(first, len(section.files), step) for file in section.files[tile]]
+        first = (first - len(section.files)) % step
+    return files
+
+
+def _in_words(shape: tuple[int, ...]) -> str:
+    extras = [f"{n} {word}" for n, word in zip(shape, ("planes", "channels"), strict=False) if n > 1]
+    return " and ".join([*extras, f"{shape[3]} × {shape[2]} pixels"])
+
+
+def _roles(series: Series, channels: int, notes: list[str]) -> tuple[str, ...]:
+    roles = series.acquisition.roles
+    if roles is None:
+        roles = (*ROLES, *[UNUSED] * channels)[:channels]
+        if channels > len(ROLES):
+            notes.append(f"Of {channels} channels only the first three are used. Set ChannelRoles to choose.")
+    if len(roles) != channels:
+        raise DataError(
+            f"{series.source}: ChannelRoles lists {len(roles)} channels, {list(roles)}, but the images have "
+            f"{channels}. Give one role for each channel."
+        )
+    return roles
+
+
+def _split_planes(series: Series, planes: int) -> list[Section]:
+    """A file with several planes holds that many sections."""
+    step = series.acquisition.spacing_mm
+    if planes == 1 or series.source.suffix.lower() == ".zarr":
+        return list(series.sections)
+    if step is None:
+        raise DataError(f"{series.source}: images have {planes} planes, but PixelSize has no third value. Add it.")
+    split = [replace(one, z_mm=one.z_mm + k * step, plane=k) for one in series.sections for k in range(planes)]
+    return [replace(one, number=1 + round((one.z_mm - split[0].z_mm) / step)) for one in split]
+
+
+def lattice_step(z_mm: Sequence[float], stated_mm: float | None, source: object) -> float:
+    """The spacing on which all sections lie: the stated one, or a multiple if only every n-th section is there."""
+    z = np.sort(z_mm)
+    gaps = np.diff(z)
+    if not len(gaps):
+        return stated_mm or _LONE_SECTION_MM
+    if gaps.min() < 1e-5:
+        raise DataError(
+            f"{source}: two sections lie at z = {z[gaps.argmin()] * 1000:g} µm. If each file holds several planes, "
+            "place the files with ChunkTransformationMatrix; else remove one."
+        )
+    smallest = float(np.median(gaps[gaps < 1.5 * gaps.min()]))
+    for step in filter(None, (stated_mm, float(np.ptp(z) / np.rint(gaps / smallest).sum()))):
+        slots = (z - z[0]) / step
+        if np.abs(slots - np.rint(slots)).max() < 0.25 and np.diff(np.rint(slots)).min() > 0:
+            every = math.gcd(*np.rint(slots).astype(int).tolist())
+            return step * (1 if every == 2 and len(z) < 4 else every)  # of three sections, one may just be missing
+    raise DataError(
+        f"{source}: sections are unevenly spaced, from {gaps.min() * 1000:g} to {gaps.max() * 1000:g} µm apart. "
+        "Set the third value of PixelSize to a step of which every distance is a multiple."
+    )
+
+
+def _gap_notes(sections: Sequence[Section], stack: SectionStack) -> list[str]:
+    notes = []
+    if empty := sorted(set(range(stack.slots)) - {stack.slot(section) for section in sections}):
+        every = round((sections[-1].number - sections[0].number) / (stack.slots - 1))
+        numbers = number_ranges([sections[0].number + every * slot for slot in empty], every)
+        notes.append(f"Section {numbers} is missing and leaves a gap, which densities leave out.")
+    usual, how_many = Counter(len(section.names) for section in sections).most_common(1)[0]
+    if how_many > len(sections) / 2 and (short := [s.number for s in sections if len(s.names) < usual]):
+        notes.append(f"Section {number_ranges(short)} has fewer tiles than the usual {usual}: some may be missing.")
+    return notes
+
+
+def _check_extent(series: Series, stack: SectionStack) -> None:
+    if stack.slots > MAX_SLOTS:
+        raise DataError(f"{series.source} spans {stack.slots:,} sections, past the limit of {MAX_SLOTS:,}.")
+    positions = np.concatenate([section.positions_mm for section in series.sections])
+    tile_mm = np.multiply(stack.tile_shape, stack.pixel_mm)
+    size = np.ptp(positions, axis=0) + tile_mm
+    if size.max() > MAX_SECTION_MM or (size / stack.pixel_mm).max() > MAX_SECTION_PIXELS:
+        raise DataError(
+            f"{series.source}: sections would be {size[1]:g} × {size[0]:g} mm, past the limit of {MAX_SECTION_MM:g} mm "
+            f"or {MAX_SECTION_PIXELS:,} pixels a side. Check the unit of the pixel size and of the tile positions."
+        )
+    fullest = max(series.sections, key=lambda section: len(section.names))
+    covered = np.prod(np.ptp(fullest.positions_mm, axis=0) / tile_mm + 1)
+    if len(fullest.names) > 1 and covered < 1.05 + len(fullest.names) / 20:
+        raise DataError(
+            f"{series.source}: the {len(fullest.names)} tiles of section {fullest.number} lie on top of one another, "
+            f"within {np.ptp(fullest.positions_mm) * 1000:g} µm. Check the unit of the tile positions."
+        )
+
+
+def inspect_series(series: Series) -> tuple[SectionStack, list[Section], list[str]]:
+    """The stack, its sections in order, and warnings. Headers are opened, but no pixels are read."""
+    acquisition, notes = series.acquisition, list(series.notes)
+    header = common_header(_spread_files(series.sections), series.source)
+    if header.pixel_mm and not np.allclose(header.pixel_mm, acquisition.pixel_mm, rtol=0.01, atol=0):
+        raise DataError(
+            f"{series.source}: PixelSize says {acquisition.pixel_mm[1] * 1000:g} × {acquisition.pixel_mm[0] * 1000:g} "
+            f"µm, but the images' own headers say {header.pixel_mm[1] * 1000:g} × {header.pixel_mm[0] * 1000:g} µm. "
+            "Correct whichever is wrong."
+        )
+    roles = _roles(series, header.shape[1] * len(series.sections[0].files[0]), notes)
+    sections = sorted(_split_planes(series, header.shape[0]), key=lambda section: section.z_mm)
+    step = lattice_step([section.z_mm for section in sections], acquisition.spacing_mm, series.source)
+    units.spacing_mm(step * 1000, series.source)
+    if acquisition.spacing_mm and step > 1.5 * acquisition.spacing_mm:
+        notes.append(f"Sections lie {step * 1000:g} µm apart, so each stands for that thickness of tissue.")
+    if acquisition.spacing_mm is None and len(sections) == 1:
+        notes.append(f"No section spacing is stated, so volumes take the section as {step * 1000:g} µm thick.")
+    stack = SectionStack(
+        pixel_mm=acquisition.pixel_mm,
+        spacing_mm=step,
+        first_z_mm=sections[0].z_mm,
+        slots=round((sections[-1].z_mm - sections[0].z_mm) / step) + 1,
+        orientation=acquisition.orientation,
+        roles=tuple(role for role in roles if role != UNUSED),
+        channels=tuple(i for i, role in enumerate(roles) if role != UNUSED),
+        tile_shape=header.shape[2:],
+        tiled=any(len(section.names) > 1 for section in sections),
+        stage_known=acquisition.stage_known,
+    )
+    _check_extent(series, stack)
+    return stack, sections, notes + _gap_notes(sections, stack)

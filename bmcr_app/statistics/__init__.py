@@ -1,0 +1,1 @@
+"""Across animals: matrices of injections, their similarity, morphometry and permutation tests."""

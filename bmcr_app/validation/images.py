@@ -1,0 +1,112 @@
+"""Scores of images: masks, parcellations, tracer densities, and tracer drawn on sections."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from bmcr_app.core.errors import DataError
+from bmcr_app.io.files import read_json, sidecar_of
+from bmcr_app.io.images import nifti, raster
+from bmcr_app.io.images.store import LABELS
+from bmcr_app.spaces.resample import resample, resample_labels
+from bmcr_app.spaces.routes import route
+from bmcr_app.spaces.templates import MASKS
+from bmcr_app.statistics.permutation import pearson
+from bmcr_app.validation.metrics import label_dice, mask_scores
+from bmcr_app.validation.references import NothingToScoreError, ReferenceFile, Results, Score
+
+_BACKGROUND, _TRACER, _ARTEFACT = 1, 2, 3
+_MOST_CLASSES = 8
+"""An image with more values is a mask with soft edges, or with a number for each axon."""
+
+
+def _warn_if_apart(results: Results, reference: ReferenceFile, scores: dict[str, float]) -> None:
+    if not scores["dice"] > 0:
+        results.notes.append(f"{reference.path.name} does not touch the result. Check its header and its space.")
+
+
+def score_injection_mask(results: Results, reference: ReferenceFile) -> Iterator[Score]:
+    """On the subject's own grid."""
+    brain = results.brain(reference, ("2PE",))
+    path = results.existing(brain.names.micr("mask.nii.gz", space="2PE", desc="injection"))
+    if read_json(sidecar_of(path)).get("Basis") == "annotation":
+        results.notes.append(f"The injection site of {brain.label} was drawn, so its score says nothing of the method.")
+    ours, pair = nifti.read_mask(path, allow_empty=True), results.to_brain(reference, brain)
+    theirs = resample(nifti.read_mask(reference.path), ours.grid, pair.moving_to_fixed).data >= 0.5
+    _warn_if_apart(results, reference, scores := mask_scores(ours.data, theirs))
+    if ours.data.any() and theirs.any():
+        centres = [ours.grid.to_world(np.argwhere(mask).mean(axis=0)) for mask in (ours.data, theirs)]
+        scores["error_mm"] = float(np.linalg.norm(centres[0] - centres[1]))
+    yield from (Score("injection mask", brain.label, "2PE", reference.rater, *score) for score in scores.items())
+
+
+def score_anatomy(results: Results, reference: ReferenceFile) -> Iterator[Score]:
+    """A template's mask or atlas, carried onto the reference's grid. That may be a brain's or another template's."""
+    entities = reference.entities
+    if "tpl" in entities:
+        label, template = f"tpl-{entities['tpl']}", results.library.get(entities["to"])
+        pair = route(results.library, entities["tpl"], template.name)
+    else:
+        template = results.template(reference, brain := results.brain(reference))
+        label, pair = f"{brain.label} {brain.modality}", results.to_template(reference, brain)
+    if reference.suffix == "dseg":
+        theirs = nifti.read_labels(reference.path)
+        atlas = template.atlas(entities["atlas"])
+        for index, dice in label_dice(
+            resample_labels(atlas.labels, theirs.grid, pair.fixed_to_moving).data, theirs.data
+        ).items():
+            item = f"{atlas.name_of(index)} {reference.rater}".strip()
+            yield Score(f"regions of {entities['atlas']}", label, template.name, item, "dice", dice)
+        return
+    kind = str(mask_kind(reference))
+    if (mask := template.mask(kind)) is None:
+        raise NothingToScoreError(f"{template.name} has no {kind} mask")
+    theirs = nifti.read_mask(reference.path)
+    scores = mask_scores(resample(mask, theirs.grid, pair.fixed_to_moving).data >= 0.5, theirs.data)
+    _warn_if_apart(results, reference, scores)
+    yield from (Score(f"{kind} mask", label, template.name, reference.rater, *score) for score in scores.items())
+
+
+def mask_kind(reference: ReferenceFile) -> str | None:
+    """Brain, cortex or WM."""
+    word = reference.entities.get("label") or reference.entities.get("desc", "")
+    return next((kind for kind in MASKS if kind.casefold() == word.casefold()), None)
+
+
+def score_density(results: Results, reference: ReferenceFile) -> Iterator[Score]:
+    """Over what was imaged, on the reference's grid."""
+    brain, theirs = results.brain(reference, ("2PE",)), nifti.read_volume(reference.path)
+    space = reference.entities.get("space", "2PE")
+    paths = (
+        results.existing(brain.names.micr(ending, space=space, desc=desc))
+        for ending, desc in (("density.nii.gz", "tracer"), ("probseg.nii.gz", "coverage"))
+    )
+    density, coverage = (resample(nifti.read_volume(path), theirs.grid).data for path in paths)
+    found, true = density[coverage > 0].astype(float), theirs.data[coverage > 0].astype(float)
+    scores = {"correlation": float(pearson(found, true)), "volume_ratio": found.sum() / (true.sum() or np.nan)}
+    yield from (Score("tracer density", brain.label, space, reference.rater, *score) for score in scores.items())
+
+
+def score_tracer(results: Results, reference: ReferenceFile) -> Iterator[Score]:
+    """One plane of the stitched store, as a mask or with the classes of `bmcr train tracer`."""
+    import zarr
+
+    brain, plane = results.brain(reference, ("2PE",)), reference.entities["plane"]
+    store = results.existing(brain.names.micr("2PE.ome.zarr", space="2PE", desc="stitched") / LABELS)
+    ours, shape = zarr.open_array(str(store / "0"), mode="r"), raster.read_header(reference.path).shape
+    if not plane.isdecimal() or int(plane) >= ours.shape[1] or shape != (1, 1, *ours.shape[2:]):
+        raise DataError(
+            f"{reference.path} must be one grey image of {ours.shape[3]} × {ours.shape[2]} pixels, for one of the "
+            f"planes 0 to {ours.shape[1] - 1} of the stitched store."
+        )
+    drawn, found = raster.read_image(reference.path)[0, 0], ours[0, int(plane)] > 0
+    values = np.unique(drawn)
+    if np.isin(values, (_TRACER, _ARTEFACT)).any() and len(values) <= _MOST_CLASSES:
+        labelled = np.isin(drawn, (_BACKGROUND, _TRACER, _ARTEFACT))
+        scores = mask_scores(found[labelled], drawn[labelled] == _TRACER)
+    else:
+        scores = mask_scores(found, drawn > 0)
+    item = f"plane {plane} {reference.rater}".strip()
+    yield from (Score("tracer mask", brain.label, "2PE", item, *score) for score in scores.items())

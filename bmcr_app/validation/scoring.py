@@ -1,0 +1,174 @@
+"""Score every reference, and sum the scores up beside the papers' figures."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bmcr_app import __version__
+from bmcr_app.core.errors import MissingInputError
+from bmcr_app.io.files import write_sidecar, write_text
+from bmcr_app.io.images import nifti
+from bmcr_app.io.images import raster as image_files
+from bmcr_app.io.tables import tabular
+from bmcr_app.report.comparison import Scatter, scatter_figure
+from bmcr_app.report.page import Part, Picture, render_page
+from bmcr_app.statistics.permutation import pearson
+from bmcr_app.validation import images, places
+from bmcr_app.validation.references import NothingToScoreError, ReferenceFile, Results, Score, find_references
+from bmcr_app.workflows.comparison.outputs import Row
+from bmcr_app.workflows.comparison.plan import listed
+from bmcr_app.workflows.reports.comparison import table_of
+
+SUMMARY = ("check", "space", "measure", "n", "median", "mean", "least", "most", "papers")
+_PAPERS = {
+    ("landmarks", "error_mm"): "BMCR: no more than between raters",
+    ("injection centres", "error_mm"): "Majka: mean 0.6, most 1.36",
+    ("injection centres", "same_area"): "Majka: 17 of 17",
+    ("injection mask", "dice"): "BMCR's overlap: median 0.70, least 0.34",
+    ("cortex mask", "dice"): "BMCR, between templates: 0.941 to 0.961",
+    ("injection cells", "recall"): "BMCR: 0.91",
+    ("injection cells", "precision"): "BMCR: 0.85",
+    ("cells by area", "correlation"): "Majka: 0.83",
+}
+_MEASURES = {
+    "error_mm": "Distance from the reference; for a landmark, the median over raters, in the subject.",
+    "between_raters_mm": "The median distance between the raters' places for a landmark.",
+    "as_good_as_raters": "1 if error_mm is at most between_raters_mm.",
+    "same_area": "1 if the centre lies in the stated area.",
+    "same_hemisphere": "1 if it lies on the same side.",
+    "dice": "Twice what both marked, over the sum of what each did. For cells this is F1.",
+    "precision": "The share of what was found that the reference has too.",
+    "recall": "The share of the reference that was found.",
+    "correlation": "Pearson's, over voxels or over the percentages of cells in areas.",
+    "volume_ratio": "Tracer volume over the reference's.",
+    "automatic_percent": "An area's part of the cells in the listed areas, less the injected one.",
+    "expert_percent": "The same, by the reference.",
+}
+_MOST_ROWS = 2000
+_Scorer = Callable[[Results, ReferenceFile], Iterator[Score]]
+
+
+def _scorer(reference: ReferenceFile) -> _Scorer | None:
+    entities, suffix, desc = reference.entities, reference.suffix, reference.entities.get("desc")
+    if reference.extension in tabular.EXTENSIONS and suffix == "injections":
+        return places.score_centres
+    if "sub" not in entities and not {"tpl", "to"} <= entities.keys():
+        return None
+    if reference.extension in nifti.EXTENSIONS:
+        if (suffix == "mask" and images.mask_kind(reference)) or (suffix == "dseg" and "atlas" in entities):
+            return images.score_anatomy
+        known = {("injection", "mask"): images.score_injection_mask, ("tracer", "density"): images.score_density}
+        return known.get((str(desc), suffix))
+    if reference.extension in tabular.EXTENSIONS:
+        return {"cells": places.score_cells, "connectivity": places.score_counts}.get(suffix)
+    if reference.path.suffix.lower() in (*image_files.TIFF, ".png") and "plane" in entities:
+        return images.score_tracer
+    return places.score_simulated_centre if reference.path.name.endswith("_truth.json") else None
+
+
+def score_references(results: Results, folder: Path) -> list[Score]:
+    tasks, landmarks, unknown = dict[Path, Callable[[], Iterator[Score]]](), dict[Path, list[ReferenceFile]](), []
+    for reference in find_references(folder):
+        path = reference.path
+        if reference.suffix == "landmarks" and "to" in reference.entities and reference.extension in tabular.EXTENSIONS:
+            raters = landmarks.setdefault(path.with_name(re.sub("_rater-[^_]*", "", path.stem)), [])
+            raters.append(reference)
+            tasks[raters[0].path] = partial(places.score_landmarks, results, raters)
+        elif scorer := _scorer(reference):
+            tasks[path] = partial(scorer, results, reference)
+        elif reference.extension != ".json" and not path.name.startswith(("README", "participants.")):
+            unknown.append(path.name)
+    if unknown:
+        results.notes.append(f"Not scored, because their names are those of no reference: {listed(unknown)}.")
+    scores, passed = list[Score](), dict[str, list[str]]()
+    for path, task in tasks.items():
+        try:
+            scores += [score for score in task() if np.isfinite(score.value)]
+        except NothingToScoreError as error:
+            passed.setdefault(str(error), []).append(path.name)
+    results.notes += [f"Not scored, because {why}: {listed(names)}." for why, names in passed.items()]
+    if not scores:
+        example = "sub-01/micr/sub-01_sample-brain_to-MBMv3_landmarks.tsv"
+        raise MissingInputError(
+            " ".join([f"Nothing in {folder} can be scored.", *results.notes[:3], f"Name files like {example}."])
+        )
+    return scores
+
+
+def _values(scores: Sequence[Score], measure: str) -> list[float]:
+    return [score.value for score in scores if score.measure == measure]
+
+
+def _by(scores: Sequence[Score], *fields: str) -> dict[tuple[str, ...], list[Score]]:
+    groups: dict[tuple[str, ...], list[Score]] = {}
+    for score in scores:
+        groups.setdefault(tuple(getattr(score, name) for name in fields), []).append(score)
+    return groups
+
+
+def summarise(scores: Sequence[Score]) -> list[Row]:
+    """Percentages of cells are correlated over all injections together, as Majka et al. do."""
+    rows: list[tuple[Any, ...]] = []
+    for (check, space), own in _by(scores, "check", "space").items():
+        if expert := _values(own, "expert_percent"):
+            r = float(pearson(np.array(_values(own, "automatic_percent")), np.array(expert)))
+            rows.append((check, space, "correlation", len(expert), r, r, r, r))
+            continue
+        for measure in dict.fromkeys(score.measure for score in own):
+            values = _values(own, measure)
+            figures = (float(of(values)) for of in (np.median, np.mean, min, max))
+            rows.append((check, space, measure, len(values), *figures))
+    return [dict(zip(SUMMARY, (*row, _PAPERS.get((row[0], row[2]))), strict=True)) for row in rows]
+
+
+def _part(check: str, space: str, scores: Sequence[Score]) -> Part:
+    """Landmarks are shown by their medians for each brain."""
+    keys, measures = (
+        ("brain",) if check == "landmarks" else ("brain", "item"),
+        list(dict.fromkeys(s.measure for s in scores)),
+    )
+    rows = [
+        dict(zip(keys, key, strict=True)) | {m: float(np.median(_values(own, m) or [np.nan])) for m in measures}
+        for key, own in _by(scores, *keys).items()
+    ]
+    columns = [*(key for key in keys if any(row[key] for row in rows)), *measures]
+    part, plots = Part(f"{check[0].upper()}{check[1:]} in {space}", table=table_of(rows[:_MOST_ROWS], columns)), []
+    if check == "landmarks":
+        part.paragraphs = ["Medians over each brain's landmarks."]
+        for measure in (name for name in measures if name.endswith("_mm")):
+            values = np.sort(_values(scores, measure))
+            plots.append(Scatter(np.array([np.arange(len(values)) + 1, values]), "Landmarks, in order", measure))
+    elif "expert_percent" in measures:
+        points = np.array([_values(scores, name) for name in ("expert_percent", "automatic_percent")])
+        plots.append(Scatter(points, "Expert (% of cells)", "Automatic (% of cells)", log=True))
+    if plots:
+        part.pictures.append(Picture.of(scatter_figure(plots), "Every score is in scores.tsv.", photo=False))
+    return part
+
+
+def write_scores(results: Results, scores: Sequence[Score], summary: Sequence[Row], source: Path, folder: Path) -> Path:
+    """Returns the page."""
+    keys = {
+        "Sources": [source.name],
+        "Parameters": {"RadiusMm": results.radius_mm},
+        "measure": {"Description": "What the value is.", "Levels": _MEASURES},
+        "GeneratedBy": [{"Name": "bmcr-app", "Version": __version__}],
+    }
+    tabular.write_table(folder / "scores.tsv", Score._fields, scores)
+    write_sidecar(folder / "scores.tsv", {"Description": "Every score against a reference.", **keys})
+    tabular.write_table(folder / "summary.tsv", SUMMARY, (row.values() for row in summary))
+    write_sidecar(folder / "summary.tsv", {"Description": "The scores of all brains, and the papers' figures.", **keys})
+    parts = [Part("Summary", table=table_of(summary, SUMMARY), files=["summary.tsv", "scores.tsv"])]
+    parts += [_part(check, space, own) for (check, space), own in _by(scores, "check", "space").items()]
+    used = {score.measure for score in scores} | {row["measure"] for row in summary}
+    parts.append(Part("Measures", paragraphs=[f"{name}: {text}" for name, text in _MEASURES.items() if name in used]))
+    write_text(
+        folder / "validation.html", render_page("Validation", parts, warnings=list(dict.fromkeys(results.notes)))
+    )
+    return folder / "validation.html"
