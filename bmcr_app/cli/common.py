@@ -8,12 +8,13 @@ import math
 import signal
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NoReturn
 
 from bmcr_app.core.errors import BmcrError, BusyError, DiskError, UsageError
+from bmcr_app.core.feedback import Feedback
 from bmcr_app.core.resources import settle_in
 
 Commands = Any
@@ -75,6 +76,21 @@ def refuse_overwriting(output: Path, *inputs: Path | None) -> None:
 
 def warn(message: str) -> None:
     print(f"Warning: {message}", file=sys.stderr)
+
+
+def _say(line: str) -> None:
+    print(line, flush=True)
+
+
+def _track(items: Sequence[Any], title: str) -> Iterable[Any]:
+    from rich.console import Console
+    from rich.progress import track
+
+    console = Console(stderr=True)
+    return track(items, description=title, console=console, transient=True, disable=not console.is_terminal)
+
+
+TERMINAL = Feedback(_say, warn, _track)
 
 
 @contextmanager

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from bmcr_app.core.errors import DataError, UnreadableError, UsageError
+from bmcr_app.core.feedback import Feedback
 from bmcr_app.core.geometry import Array
-from bmcr_app.importers.sections import Track, staged, write_section
-from bmcr_app.io.bids.histology import MAX_SECTIONS, STAINS, default_roles
+from bmcr_app.importers.options import announce
+from bmcr_app.importers.staging import staged, write_section
+from bmcr_app.io import units
+from bmcr_app.io.bids.histology import MAX_SECTIONS, STAINS, default_roles, parse_fluorescent_roles, parse_hemisphere
 from bmcr_app.io.bids.names import Names
 from bmcr_app.io.bids.raw import register_subject
 from bmcr_app.io.files import list_folder, write_sidecar
@@ -24,11 +27,17 @@ _OVERVIEW_MM = 0.06
 
 
 @dataclass(frozen=True)
-class Splitting:
-    """`find` takes an overview and its pixel size, and gives the boxes of up to `per_slide` sections, in order."""
+class Mounting:
+    """What the user states about mounted sections. Slides that hold `per_slide` sections each are split.
 
-    per_slide: int
-    find: Callable[[Array, float], Array]
+    NDPI and SVS scans are reduced to `scan_pixel_um`. `retrograde_roles` names each channel of fluorescent images.
+    """
+
+    hemisphere: str | None = None
+    retrograde_roles: Sequence[str] | None = None
+    per_slide: int | None = None
+    by_columns: bool = False
+    scan_pixel_um: float = 3.0
 
 
 @dataclass(frozen=True)
@@ -38,6 +47,7 @@ class SeriesImport:
     names: Names
     stain: str
     acquisition: Acquisition
+    mounting: Mounting
     slides: dict[int, Slide]
     previous: list[Path]
     missing: dict[int, str]
@@ -50,14 +60,20 @@ class SeriesImport:
         stain: str,
         folder: Path,
         acquisition: Acquisition,
+        mounting: Mounting,
         *,
-        pattern: str | None = None,
-        scan_pixel_mm: float = 0.003,
-        overwrite: bool = False,
+        pattern: str | None,
+        overwrite: bool,
     ) -> SeriesImport:
-        """The roles of `acquisition` are those of fluorescent images' channels, if the user has named them."""
+        if mounting.hemisphere:
+            mounting = replace(mounting, hemisphere=parse_hemisphere(mounting.hemisphere, "--hemisphere"))
+        if mounting.retrograde_roles:
+            stated_roles = parse_fluorescent_roles(mounting.retrograde_roles, "--retrograde-roles")
+            acquisition = replace(acquisition, roles=stated_roles)
+        scan_pixel_mm = units.pixel_mm(mounting.scan_pixel_um, "--scan-pixel-size")
         entities, suffix = STAINS[stain]
-        own, notes = Names(names.root, {**names.entities, **entities}), list[str]()
+        own = Names(names.root, {**names.entities, **entities})
+        notes: list[str] = []
         previous = [p for part in ("", "chunk-*_") for p in own.folder("micr").glob(f"{own.label}_{part}{suffix}.*")]
         if previous and not overwrite:
             raise UsageError(f"{previous[0]} exists. Give another --subject or --sample, or --overwrite to replace it.")
@@ -88,36 +104,44 @@ class SeriesImport:
             )
         if roles and first.channels > 1 and not acquisition.roles:
             notes.append(f"The channels in {folder} are taken for {', '.join(roles)}. If not, give --retrograde-roles.")
-        return cls(
-            own, stain, replace(acquisition, pixel_mm=first.pixel_mm, roles=roles), slides, previous, missing, notes
-        )
+        acquisition = replace(acquisition, pixel_mm=first.pixel_mm, roles=roles)
+        return cls(own, stain, acquisition, mounting, slides, previous, missing, notes)
 
-    def _sections(self, number: int, splitting: Splitting | None) -> Iterator[tuple[int, Array]]:
+    def _sections(self, number: int) -> Iterator[tuple[int, Array]]:
         slide = self.slides[number]
         pixels = slide.read()
-        if splitting is None:
+        per_slide = self.mounting.per_slide
+        if not per_slide:
             yield number, pixels
             return
+
+        from bmcr_app.histology.slides import find_sections  # slow to import
+
         step = max(_OVERVIEW_MM, *slide.pixel_mm)
         shape = np.maximum(np.rint(np.multiply(slide.shape, slide.pixel_mm) / step), 1).astype(int)
-        boxes = np.rint(splitting.find(resized(pixels, *shape.tolist()), step) * slide.shape / shape).astype(int)
-        first = (number - min(1, *self.slides)) * splitting.per_slide + 1
-        if len(boxes) < splitting.per_slide:
+        overview = resized(pixels, *shape.tolist())
+        fluorescent = self.stain == "retrograde"
+        found = find_sections(
+            overview, step, most=per_slide, by_columns=self.mounting.by_columns, fluorescent=fluorescent
+        )
+        boxes = np.rint(found * slide.shape / shape).astype(int)
+        first = (number - min(1, *self.slides)) * per_slide + 1
+        if len(boxes) < per_slide:
             self.notes.append(
-                f"{slide.path} shows {len(boxes)} of {splitting.per_slide} sections, which are numbered from {first}. "
+                f"{slide.path} shows {len(boxes)} of {per_slide} sections, which are numbered from {first}. "
                 "If one before them was lost, correct their positions in the table of sections."
             )
         for offset, ((top, left), (bottom, right)) in enumerate(boxes):
             yield first + offset, pixels[:, top:bottom, left:right]
 
-    def run(self, hemisphere: str | None = None, splitting: Splitting | None = None, track: Track = iter) -> int:
-        """Write one OME-TIFF a section, and return how many. Warnings are added to `notes`."""
+    def run(self, feedback: Feedback) -> None:
+        """Write one OME-TIFF a section."""
         suffix = STAINS[self.stain][1]
         with staged(self.names, self.previous) as staging:
-            for number in track(list(self.slides)):
+            for number in feedback.track(list(self.slides), "Importing"):
                 rgb = self.slides[number].rgb
                 try:
-                    for section, pixels in self._sections(number, splitting):
+                    for section, pixels in self._sections(number):
                         write_section(staging, self.names, suffix, section, pixels, self.acquisition, rgb=rgb)
                 except UnreadableError as error:
                     self.missing[number] = str(error)
@@ -125,10 +149,14 @@ class SeriesImport:
                 raise DataError(
                     f"No {self.stain} section was found. {next(iter([*self.missing.values(), *self.notes[::-1]]))}"
                 )
-        keys = describe_acquisition(self.acquisition) | ({"Hemisphere": hemisphere} if hemisphere else {})
-        keys |= {"SampleStaining": "Nissl"} if self.stain == "nissl" else {}
-        keys |= {"MissingSections": self.missing} if self.missing and not splitting else {}
+        keys = describe_acquisition(self.acquisition)
+        if self.mounting.hemisphere:
+            keys["Hemisphere"] = self.mounting.hemisphere
+        if self.stain == "nissl":
+            keys["SampleStaining"] = "Nissl"
+        if self.missing and not self.mounting.per_slide:
+            keys["MissingSections"] = self.missing
         write_sidecar(self.names.micr(f"{suffix}.json"), keys)
         register_subject(self.names.root, self.names.entities)
         self.notes.extend(f"Image {number} leaves a gap: {why}" for number, why in self.missing.items())
-        return len(written)
+        announce(f"{len(written)} sections ({self.stain})", self.names, self.notes, feedback)

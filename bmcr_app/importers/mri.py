@@ -1,6 +1,6 @@
 """MRI files into raw BIDS, in millimetres and with unambiguous headers. The originals are only read.
 
-Each function checks its files, and returns what is to be written, so that one bad file leaves the dataset as it was.
+Each plan checks its files, and returns what is to be written, so that one bad file leaves the dataset as it was.
 """
 
 from __future__ import annotations
@@ -11,18 +11,22 @@ from pathlib import Path
 from typing import Any
 
 from bmcr_app.core.errors import DataError, MissingInputError, UsageError
+from bmcr_app.core.feedback import QUIET, Feedback
+from bmcr_app.importers.options import ImportTarget, announce
 from bmcr_app.io.bids.bold import check_repetition, read_events, read_timing
-from bmcr_app.io.bids.names import Names, parse_name
-from bmcr_app.io.bids.raw import register_subject
+from bmcr_app.io.bids.names import Names, check_label, parse_name
+from bmcr_app.io.bids.raw import check_target, register_subject
 from bmcr_app.io.files import read_json, remove, sidecar_of, split_extension, write_json
 from bmcr_app.io.images import nifti
 from bmcr_app.io.images.volume_series import header_seconds, header_slice_axis, read_series, series_shape, write_series
 from bmcr_app.io.tables.gradients import read_gradients, write_gradients
 from bmcr_app.io.tables.tabular import as_written, write_table
+from bmcr_app.spaces.install import check_brain_size
 
 Writes = dict[Path, Callable[[Path], None]]
 """For each file of the dataset, the call that writes it."""
 
+_CONTRASTS = ("T2w", "T1w", "MTR")
 _SCANNER_KEYS = (
     *("RepetitionTime", "SliceTiming", "SliceEncodingDirection", "DelayTime", "EchoTime", "FlipAngle"),
     *("PhaseEncodingDirection", "TotalReadoutTime", "EffectiveEchoSpacing", "MagneticFieldStrength", "Manufacturer"),
@@ -52,11 +56,11 @@ def _series(path: Path, source: Path, keys: Mapping[str, Any]) -> Writes:
     return {path: write, sidecar_of(path): partial(write_json, content=keys) if keys else remove}
 
 
-def plan_scan(names: Names, contrast: str, source: Path) -> Writes:
+def _plan_scan(names: Names, contrast: str, source: Path) -> Writes:
     return _image(names.path("anat", f"{'MTRmap' if contrast == 'MTR' else contrast}.nii.gz"), source, {})
 
 
-def plan_mt_pair(names: Names, on: Path, off: Path) -> Writes:
+def _plan_mt_pair(names: Names, on: Path, off: Path) -> Writes:
     """The images with and without the saturation pulse."""
     if nifti.read_volume(on).data.mean() >= nifti.read_volume(off).data.mean():
         raise DataError(
@@ -77,7 +81,7 @@ def _table_beside(image: Path, kind: str) -> Path:
     raise MissingInputError(f"There is no {stem}.{kind} beside {image}. Give --{kind} FILE.")
 
 
-def plan_dwi(names: Names, source: Path, bval: Path | None, bvec: Path | None) -> Writes:
+def _plan_dwi(names: Names, source: Path, bval: Path | None, bvec: Path | None) -> Writes:
     grid, volumes = series_shape(source)
     tables = (bval or _table_beside(source, "bval"), bvec or _table_beside(source, "bvec"))
     gradients = read_gradients(*tables, volumes, grid.affine)
@@ -102,7 +106,7 @@ def _repetition(source: Path, given: float | None, keys: Mapping[str, Any], note
     return check_repetition(float(f"{in_header:.6g}"), f"The repetition time in the header of {source}")
 
 
-def plan_bold(names: Names, source: Path, events: Path | None, repetition_s: float | None, notes: list[str]) -> Writes:
+def _plan_bold(names: Names, source: Path, events: Path | None, repetition_s: float | None, notes: list[str]) -> Writes:
     """`names` holds the task."""
     keys = {"TaskName": names.entities["task"], **_scanner_keys(source)}
     keys["RepetitionTime"] = _repetition(source, repetition_s, keys, notes)
@@ -132,7 +136,7 @@ def _check_runs(path: Path) -> None:
             )
 
 
-def write_all(names: Names, writes: Writes, sources: Sequence[Path], *, overwrite: bool) -> None:
+def _write_all(names: Names, writes: Writes, sources: Sequence[Path], *, overwrite: bool) -> None:
     for path in writes:
         if path.exists() and any(path.samefile(source) for source in sources):
             raise UsageError(f"{path} is already in the dataset, and would be overwritten by its own import.")
@@ -145,3 +149,51 @@ def write_all(names: Names, writes: Writes, sources: Sequence[Path], *, overwrit
     for path, write in writes.items():
         write(path)
     register_subject(names.root, names.entities)
+
+
+def import_mri(
+    target: ImportTarget,
+    images: Mapping[str, Path],
+    *,
+    bval: Path | None = None,
+    bvec: Path | None = None,
+    events: Path | None = None,
+    task: str | None = None,
+    repetition_s: float | None = None,
+    run: int | None = None,
+    feedback: Feedback = QUIET,
+) -> None:
+    """Write NIfTI files into a raw dataset.
+
+    Parameters
+    ----------
+    images
+        By kind: `T2w`, `T1w`, `MTR`, `mt-on` with `mt-off`, `dwi` or `bold`.
+    bval, bvec
+        The gradient table of `dwi`, as FSL writes it. By default, the files beside it.
+    events, task, repetition_s
+        Of `bold`. The task is `rest` by default, and the repetition time that of its JSON file or its header.
+    run
+        Numbers one of several BOLD or diffusion runs.
+    """
+    check_target(target.bids, [])
+    names = target.names()
+    for file in images.values():
+        check_brain_size(nifti.read_grid(file), file)
+    numbered = {**names.entities, "run": str(run)} if run else names.entities
+    notes: list[str] = []
+    writes: Writes = {}
+    if "bold" in images:
+        label = check_label((task or "rest").removeprefix("task-"), "task")
+        with_task = Names(names.root, {**numbered, "task": label})
+        writes |= _plan_bold(with_task, images["bold"], events, repetition_s, notes)
+    if "dwi" in images:
+        writes |= _plan_dwi(Names(names.root, numbered), images["dwi"], bval, bvec)
+    if "mt-on" in images:
+        writes |= _plan_mt_pair(names, images["mt-on"], images["mt-off"])
+    for contrast in _CONTRASTS:
+        if contrast in images:
+            writes |= _plan_scan(names, contrast, images[contrast])
+    sources = [*images.values(), *filter(None, (events, bval, bvec))]
+    _write_all(names, writes, sources, overwrite=target.overwrite)
+    announce(", ".join(images), names, notes, feedback)

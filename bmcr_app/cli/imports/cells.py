@@ -4,16 +4,11 @@ from __future__ import annotations
 
 import argparse
 import re
-from collections import Counter
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from bmcr_app.cli.common import Commands, warn
-from bmcr_app.cli.imports.common import named
-from bmcr_app.core.errors import MissingInputError, OutputError, UsageError
-
-if TYPE_CHECKING:
-    from bmcr_app.io.bids.names import Names
+from bmcr_app.cli.common import TERMINAL, Commands
+from bmcr_app.cli.imports.common import target_of
+from bmcr_app.core.errors import UsageError
 
 
 def _run_of_sections(text: str) -> range:
@@ -57,73 +52,24 @@ def add_parser(kinds: Commands) -> None:
     parser.set_defaults(run=_run)
 
 
-def _unknown_sections(raw: Names, sections: list[int]) -> list[str]:
-    """The run would say so too, but only after it has aligned the sections."""
-    from bmcr_app.io.bids.histology import index_histology
-    from bmcr_app.io.tiles.series import number_ranges
-
-    samples = [
-        one for one in index_histology(raw.root, raw.entities["sub"])[0] if raw.entities.items() <= one.entities.items()
-    ]
-    known = {number for sample in samples for series in sample.series.values() for number in series.sections}
-    if not known:
-        return [f"{raw.label} has no mounted sections yet. Import them with `bmcr import sections --nissl DIR`."]
-    if not (unknown := [number for number in sections if number not in known]):
-        return []
-    which = number_ranges(sorted(set(unknown)))[:200]
-    return [
-        f"{len(unknown):,} cell(s) lie on sections that {raw.label} lacks ({which}), "
-        f"and will NOT be counted. Its sections are {number_ranges(sorted(known))[:200]}. If those are not your "
-        "numbers, import the sections with --number-pattern."
-    ]
-
-
 def _run(arguments: argparse.Namespace) -> None:
-    from bmcr_app.importers import plots as plot_import
-    from bmcr_app.io.plots import injections, plotted
-
     if not (arguments.sources or arguments.injections):
         raise UsageError("Give the plots to import (tables, SVG files or folders), or --injections FILE, or both.")
     if not arguments.sources and (arguments.outlines or arguments.fiducials or arguments.examined):
         raise UsageError("--outlines, --fiducials and --examined describe plots. Give the plots as well.")
-    raw = named(arguments)
-    if not raw.folder("micr").is_dir():
-        raise MissingInputError(f"{raw.folder('micr')} does not exist. Run `bmcr import sections` for it first.")
-    names, notes = plotted.annotation_names(raw), list[str]()
-    earlier = plotted.find_plots(raw)
-    for wanted, path in ((arguments.sources, earlier.cells), (arguments.injections, earlier.injections)):
-        if wanted and path and not arguments.overwrite:
-            raise OutputError(f"{path} exists. Give --overwrite to replace it, with the files of every tracer.")
-    defaults = plotted.PlotDefaults(arguments.tracer, arguments.units, arguments.mirrored)
-    marks = None
-    if arguments.sources:
-        guides = {"outline": arguments.outlines, "fiducial": arguments.fiducials, "injection": arguments.injections}
-        marks = plot_import.read_plots(
-            arguments.sources,
-            guides,
-            defaults,
-            arguments.number_pattern,
-            notes,
-            ignore=arguments.ignore,
-            examined=[n for run in arguments.examined for n in run],
-        )
-    sites = injections.read_injections(arguments.injections, arguments.units) if arguments.injections else []
-    if sites:
-        plots = marks or (plotted.read_marks(earlier.cells) if earlier.cells else None)
-        tracers = sorted(set(plots.tracer.tolist()) - {""}) if plots else []
-        injections.check_against(sites, plots, tracers, arguments.injections, notes)
-    inputs = [*arguments.sources, arguments.injections, arguments.outlines, arguments.fiducials]
-    for path, wanted in ((earlier.cells, marks), (earlier.injections, sites)):
-        if path and wanted and any(source and source.resolve() == path.resolve() for source in inputs):
-            raise UsageError(f"{path} is already in place, and is read as it is. It needs no import.")
-    if marks:
-        notes += _unknown_sections(raw, marks.of_kind("cell").section.tolist())
-        plotted.write_marks(earlier.cells or names.micr("cells.tsv", desc="retrograde"), marks)
-        cells = marks.of_kind("cell")
-        counts = ", ".join(f"{count:,} {tracer}" for tracer, count in sorted(Counter(cells.tracer.tolist()).items()))
-        print(f"Imported {len(cells):,} cells ({counts}) on {len(set(cells.section))} section(s) as {raw.label}.")
-    if sites:
-        injections.write_injections(earlier.injections or names.micr("injections.tsv"), sites)
-        print(f"Imported the injection(s) of {', '.join(site.tracer for site in sites)} as {raw.label}.")
-    for note in notes:
-        warn(note)
+
+    from bmcr_app.importers.cells import import_cells
+    from bmcr_app.io.plots.plotted import PlotDefaults
+
+    import_cells(
+        target_of(arguments),
+        arguments.sources,
+        PlotDefaults(arguments.tracer, arguments.units, arguments.mirrored),
+        injections=arguments.injections,
+        outlines=arguments.outlines,
+        fiducials=arguments.fiducials,
+        ignore=arguments.ignore,
+        examined=[number for run in arguments.examined for number in run],
+        number_pattern=arguments.number_pattern,
+        feedback=TERMINAL,
+    )

@@ -1,16 +1,15 @@
-"""The flags and messages that the imports share."""
+"""The flags that the imports share."""
 
 from __future__ import annotations
 
 import argparse
-from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from bmcr_app.cli.common import Commands, warn
+from bmcr_app.cli.common import Commands
 
 if TYPE_CHECKING:
-    from bmcr_app.io.bids.names import Names
+    from bmcr_app.importers.options import ImportTarget, StatedGeometry
 
 
 def add_kind(kinds: Commands, name: str, text: str) -> argparse.ArgumentParser:
@@ -34,52 +33,15 @@ def add_geometry(parser: argparse.ArgumentParser, *, required: bool) -> None:
     parser.add_argument("--spacing", type=float, required=required, metavar="Z", help="between sections, in µm")
 
 
-def named(arguments: argparse.Namespace) -> Names:
-    from bmcr_app.io.bids.names import Names, check_label
+def target_of(arguments: argparse.Namespace) -> ImportTarget:
+    from bmcr_app.importers.options import ImportTarget
 
-    given = {"sub": "subject", "ses": "session", "sample": "sample"}
-    entities = {
-        key: check_label(value.removeprefix(f"{key}-"), word)
-        for key, word in given.items()
-        if (value := getattr(arguments, word, None)) is not None
-    }
-    return Names(arguments.bids.absolute(), entities)
+    sample = getattr(arguments, "sample", None)
+    return ImportTarget(arguments.bids, arguments.subject, arguments.session, sample, arguments.overwrite)
 
 
-def names_of(arguments: argparse.Namespace, sources: Sequence[Path]) -> Names:
-    """The target of an import, which is first checked against its sources."""
-    from bmcr_app.io.bids.raw import check_target
+def geometry_of(arguments: argparse.Namespace) -> StatedGeometry:
+    from bmcr_app.importers.options import StatedGeometry
 
-    check_target(arguments.bids, sources)
-    return named(arguments)
-
-
-def sidecar_of(arguments: argparse.Namespace) -> dict[str, Any]:
-    """The flags as a sidecar's keys, checked here so that a message names the flag."""
-    from bmcr_app.io import units
-    from bmcr_app.io.tiles import series
-
-    keys: dict[str, Any] = {"AnatomicalOrientation": series.parse_orientation(arguments.orientation, "--orientation")}
-    for size in arguments.pixel_size or ():
-        units.pixel_mm(size, "--pixel-size")
-    if arguments.spacing is not None:
-        units.spacing_mm(arguments.spacing, "--spacing")
-    if arguments.pixel_size:
-        keys |= {"PixelSize": [*arguments.pixel_size, *filter(None, [arguments.spacing])], "PixelSizeUnits": "um"}
-    if getattr(arguments, "channel_roles", None):
-        keys["ChannelRoles"] = series.parse_roles(arguments.channel_roles, "--channel-roles")
-    return keys
-
-
-def with_progress(items: Sequence[Any]) -> Iterable[Any]:
-    from rich.console import Console
-    from rich.progress import track
-
-    console = Console(stderr=True)
-    return track(items, description="Importing", console=console, transient=True, disable=not console.is_terminal)
-
-
-def finish(what: str, names: Names, notes: Sequence[str]) -> None:
-    for note in notes:
-        warn(note)
-    print(f"Imported {what} as {names.label} in {names.root}.")
+    roles = getattr(arguments, "channel_roles", None)
+    return StatedGeometry(arguments.orientation, arguments.pixel_size, arguments.spacing, roles)

@@ -5,8 +5,8 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
-from bmcr_app.cli.common import Commands, positive_int
-from bmcr_app.cli.imports.common import add_kind, finish, names_of
+from bmcr_app.cli.common import TERMINAL, Commands, positive_int
+from bmcr_app.cli.imports.common import add_kind, target_of
 from bmcr_app.core.errors import UsageError
 
 _CONTRASTS = ("T2w", "T1w", "MTR")
@@ -61,25 +61,18 @@ def _mri_images(arguments: argparse.Namespace) -> dict[str, Path]:
 
 
 def _mri(arguments: argparse.Namespace) -> None:
-    from bmcr_app.importers import mri as mri_import
-    from bmcr_app.io.bids.names import Names, check_label
-    from bmcr_app.io.images import nifti
-    from bmcr_app.spaces.install import check_brain_size
+    images = _mri_images(arguments)
 
-    images, names, notes = _mri_images(arguments), names_of(arguments, []), list[str]()
-    for file in images.values():
-        check_brain_size(nifti.read_grid(file), file)
-    run = {**names.entities, **({"run": str(arguments.run_number)} if arguments.run_number else {})}
-    writes: mri_import.Writes = {}
-    if arguments.bold:
-        task = Names(names.root, {**run, "task": check_label((arguments.task or "rest").removeprefix("task-"), "task")})
-        writes |= mri_import.plan_bold(task, arguments.bold, arguments.events, arguments.repetition_time, notes)
-    if arguments.dwi:
-        writes |= mri_import.plan_dwi(Names(names.root, run), arguments.dwi, arguments.bval, arguments.bvec)
-    if arguments.mt_on:
-        writes |= mri_import.plan_mt_pair(names, arguments.mt_on, arguments.mt_off)
-    for contrast in filter(images.get, _CONTRASTS):
-        writes |= mri_import.plan_scan(names, contrast, images[contrast])
-    sources = [*images.values(), *filter(None, (arguments.events, arguments.bval, arguments.bvec))]
-    mri_import.write_all(names, writes, sources, overwrite=arguments.overwrite)
-    finish(", ".join(images), names, notes)
+    from bmcr_app.importers.mri import import_mri
+
+    import_mri(
+        target_of(arguments),
+        images,
+        bval=arguments.bval,
+        bvec=arguments.bvec,
+        events=arguments.events,
+        task=arguments.task,
+        repetition_s=arguments.repetition_time,
+        run=arguments.run_number,
+        feedback=TERMINAL,
+    )

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from bmcr_app.cli.common import Commands, positive_int
-from bmcr_app.cli.imports.common import add_geometry, add_kind, finish, names_of, sidecar_of, with_progress
+from bmcr_app.cli.common import TERMINAL, Commands, positive_int
+from bmcr_app.cli.imports.common import (
+    add_geometry,
+    add_kind,
+    geometry_of,
+    target_of,
+)
 from bmcr_app.core.errors import UsageError
-
-if TYPE_CHECKING:
-    from bmcr_app.io.bids.names import Names
-    from bmcr_app.io.tiles.series import Acquisition
 
 _ROLES = ("background", "tracer", "injection")
 _STAINS = {
@@ -53,60 +53,32 @@ def add_parser(kinds: Commands) -> None:
 
 
 def _sections(arguments: argparse.Namespace) -> None:
-    from bmcr_app.importers.sections import import_sections
-    from bmcr_app.io.tiles.series import parse_acquisition
-
-    folders, mounted = ({k: path for k in kinds if (path := getattr(arguments, k))} for kinds in (_ROLES, _STAINS))
-    if not arguments.background and (folders or not mounted):
+    channels = {role: folder for role in _ROLES if (folder := getattr(arguments, role))}
+    stains = {stain: folder for stain in _STAINS if (folder := getattr(arguments, stain))}
+    if not arguments.background and (channels or not stains):
         raise UsageError(
             "Give --background DIR: the autofluorescence channel is the one that gets registered. "
             "For mounted sections alone, give --nissl, --backlit or --retrograde."
         )
-    if not mounted and (arguments.hemisphere or arguments.per_slide):
+    if not stains and (arguments.hemisphere or arguments.per_slide):
         raise UsageError("--hemisphere and --per-slide describe mounted sections. Give --nissl DIR, or leave them out.")
-    names = names_of(arguments, [*folders.values(), *mounted.values()])
-    acquisition = parse_acquisition(sidecar_of(arguments), "", [])
-    imports = [_prepare_mounted(arguments, names, stain, acquisition) for stain in mounted]
-    if folders:
-        count, notes = import_sections(
-            names,
-            folders,
-            acquisition,
-            pattern=arguments.number_pattern,
-            overwrite=arguments.overwrite,
-            track=with_progress,
-        )
-        finish(f"{count} sections ({', '.join(folders)})", names, notes)
-    for start in imports:
-        start()
 
+    from bmcr_app.importers.histology import Mounting
+    from bmcr_app.importers.sections import import_sections
 
-def _prepare_mounted(
-    arguments: argparse.Namespace, names: Names, stain: str, acquisition: Acquisition
-) -> Callable[[], None]:
-    """Check one stain's folder, and return the call that imports it."""
-    from dataclasses import replace
-    from functools import partial
-
-    from bmcr_app.histology.slides import find_sections
-    from bmcr_app.importers.histology import SeriesImport, Splitting
-    from bmcr_app.io import units
-    from bmcr_app.io.bids import histology
-
-    hemisphere = arguments.hemisphere and histology.parse_hemisphere(arguments.hemisphere, "--hemisphere")
-    if arguments.retrograde_roles:
-        roles = histology.parse_fluorescent_roles(arguments.retrograde_roles, "--retrograde-roles")
-        acquisition = replace(acquisition, roles=roles)
-    series = SeriesImport.of(
-        names,
-        stain,
-        getattr(arguments, stain),
-        acquisition,
-        pattern=arguments.number_pattern,
-        scan_pixel_mm=units.pixel_mm(arguments.scan_pixel_size, "--scan-pixel-size"),
-        overwrite=arguments.overwrite,
+    mounting = Mounting(
+        hemisphere=arguments.hemisphere,
+        retrograde_roles=arguments.retrograde_roles,
+        per_slide=arguments.per_slide,
+        by_columns=arguments.slide_order == "columns",
+        scan_pixel_um=arguments.scan_pixel_size,
     )
-    order = {"by_columns": arguments.slide_order == "columns", "fluorescent": stain == "retrograde"}
-    find = partial(find_sections, most=arguments.per_slide, **order)
-    splitting = Splitting(arguments.per_slide, find) if arguments.per_slide else None
-    return lambda: finish(f"{series.run(hemisphere, splitting, with_progress)} sections ({stain})", names, series.notes)
+    import_sections(
+        target_of(arguments),
+        geometry_of(arguments),
+        channels,
+        stains,
+        mounting=mounting,
+        number_pattern=arguments.number_pattern,
+        feedback=TERMINAL,
+    )

@@ -1,0 +1,111 @@
+"""Two-photon tiles, from a TissueCyte's folder or from Fiji's list of them."""
+
+from __future__ import annotations
+
+import os
+import shutil
+from dataclasses import replace
+from pathlib import Path
+
+from bmcr_app.core.errors import MissingInputError, UsageError
+from bmcr_app.core.feedback import QUIET, Feedback
+from bmcr_app.importers.options import ImportTarget, StatedGeometry, announce
+from bmcr_app.importers.staging import previous_two_photon, source_folder, withdraw
+from bmcr_app.io.bids.names import Names
+from bmcr_app.io.bids.raw import check_target, register_subject
+from bmcr_app.io.files import atomic, sweep_beside, write_sidecar
+from bmcr_app.io.tiles.fiji import read_fiji
+from bmcr_app.io.tiles.series import (
+    Section,
+    Series,
+    describe_acquisition,
+    number_ranges,
+    parse_acquisition,
+)
+from bmcr_app.io.tiles.stack import inspect_series
+from bmcr_app.io.tiles.tile_table import write_tile_table
+from bmcr_app.io.tiles.tissuecyte import mosaic_file, read_tissuecyte
+
+
+def _locate(source: Path) -> Path:
+    """A TissueCyte's Mosaic file stands for its folder."""
+    if not source.exists():
+        raise MissingInputError(f"{source} does not exist. Give a TissueCyte folder or a TileConfiguration.txt.")
+    if source.is_file() and source == mosaic_file(source.parent) and "tileconf" not in source.name.lower():
+        return source.parent
+    return source
+
+
+def _read_series(names: Names, source: Path, geometry: StatedGeometry) -> Series:
+    sidecar = geometry.sidecar()
+    notes: list[str] = []
+    if source.is_dir() and (mosaic := mosaic_file(source)):
+        acquisition, sections = read_tissuecyte(source, sidecar, mosaic, notes)
+        if geometry.spacing_um:
+            acquisition = replace(acquisition, spacing_mm=geometry.spacing_um / 1000)
+            sections = [replace(one, z_mm=one.number * geometry.spacing_um / 1000) for one in sections]
+    elif not geometry.pixel_size_um:
+        raise UsageError(f"{source} does not state a pixel size. Give --pixel-size X Y, in µm.")
+    else:
+        acquisition = parse_acquisition(sidecar, source, notes)
+        sections = read_fiji(source, acquisition, notes)
+        if len(sections) > 1 and not geometry.spacing_um:
+            raise UsageError(f"{source} holds {len(sections)} sections. Give their distance as --spacing Z, in µm.")
+    return Series(names.entities, source, acquisition, sections, notes)
+
+
+def _copy_section(section: Section, folder: Path, *, link: bool) -> tuple[Section, int]:
+    """The section with its files' places in the folder, and how many of them are missing."""
+    (folder / f"{section.number:04}").mkdir(parents=True)
+    top = os.path.commonpath([Path(file).parent for file in section.sources])
+    places = {file: f"{section.number:04}/{Path(file).relative_to(top)}" for file in section.sources}
+    missing = 0
+    for file, place in places.items():
+        (folder / place).parent.mkdir(parents=True, exist_ok=True)
+        if not Path(file).is_file():
+            missing += 1
+        elif link:
+            (folder / place).symlink_to(Path(file).resolve())
+        else:
+            shutil.copyfile(file, folder / place)
+    return replace(section, files=[[places[file] for file in files] for files in section.files]), missing
+
+
+def import_tiles(
+    target: ImportTarget, source: Path, geometry: StatedGeometry, *, link: bool = False, feedback: Feedback = QUIET
+) -> None:
+    """Copy tiles below the dataset's `sourcedata`, with one table of their positions.
+
+    Parameters
+    ----------
+    source
+        A TissueCyte's folder, a TileConfiguration.txt, or a folder that has one for each section.
+    geometry
+        What it states overrules the source. Fiji's list needs a pixel size.
+    link
+        Link to the tiles instead of copying them.
+    """
+    source = _locate(source.absolute())
+    check_target(target.bids, [source])
+    names = target.names()
+    series = _read_series(names, source, geometry)
+    previous = previous_two_photon(names, overwrite=target.overwrite)
+    notes = inspect_series(series)[2]
+    folder = source_folder(names, "tiles")
+    copies: list[Section] = []
+    lacking: list[int] = []
+    sweep_beside(folder)  # a killed import's copy may be terabytes
+    with atomic(folder) as staging:
+        for section in feedback.track(series.sections, "Importing"):
+            copy, missing = _copy_section(section, staging, link=link)
+            copies.append(copy)
+            lacking += [section.number] * missing
+        write_tile_table(staging / "tiles.tsv", copies)
+        withdraw(set(previous) - {folder})
+    acquisition = series.acquisition
+    write_sidecar(folder, {**describe_acquisition(acquisition), "StageAxesKnown": acquisition.stage_known})
+    register_subject(names.root, names.entities)
+    if lacking:
+        notes.append(f"{len(lacking)} tile files are missing, in section {number_ranges(sorted(set(lacking)))}.")
+    tiles = sum(len(section.names) for section in series.sections)
+    announce(f"{tiles} tiles in {len(series.sections)} section(s)", names, notes, feedback)
