@@ -2,72 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import ClassVar
 
-from bmcr_app.diffusion.voxelwise import MrtrixWorkdir
-from bmcr_app.io.bids.dataset import DEFAULT_SAMPLE
+from bmcr_app.diffusion.voxelwise import MrtrixWorkdir, temporary_workdir
 from bmcr_app.io.bids.dwi import DwiSeries
+from bmcr_app.io.bids.mri_outputs import DwiFiles, sample_entities
 from bmcr_app.io.bids.names import Names
-from bmcr_app.io.files import remove, split_extension
-from bmcr_app.io.images.volume_series import series_shape
-from bmcr_app.io.tables.gradients import Gradients, read_gradients
 from bmcr_app.spaces.routes import follow
 from bmcr_app.spaces.transforms import TransformPair
 from bmcr_app.workflows.jobs import Job, Run, Space, TracerJob
 
 
-@contextmanager
-def workdir_for(run: Run, label: str, step: str) -> Iterator[MrtrixWorkdir]:
-    """An empty folder in the work folder, which is gone again after the block."""
-    folder = run.work_dir / label / step
-    remove(folder)
-    folder.mkdir(parents=True)
-    try:
-        yield MrtrixWorkdir(folder, run.nprocs, run.seed)
-    finally:
-        remove(folder)
-
-
-def gradient_files(dwi: Path) -> tuple[Path, Path]:
-    stem = split_extension(dwi.name)[0]
-    return dwi.with_name(f"{stem}.bval"), dwi.with_name(f"{stem}.bvec")
-
-
-def stored_gradients(dwi: Path) -> Gradients:
-    grid, count = series_shape(dwi)
-    return read_gradients(*gradient_files(dwi), count, grid.affine)
-
-
-def sample_entities(tracer: TracerJob) -> dict[str, str]:
-    """What tells one two-photon series from a subject's others. The usual lone one needs nothing."""
-    return {key: value for key, value in tracer.names.entities.items() if (key, value) != ("sample", DEFAULT_SAMPLE)}
-
-
-@dataclass(frozen=True)
-class DwiFiles:
-    """The outputs of one diffusion series in its own space."""
-
-    names: Names
-
-    @property
-    def series(self) -> Path:
-        return self.names.path("dwi", "dwi.nii.gz", space="dwi", desc="preproc")
-
-    @property
-    def baseline(self) -> Path:
-        return self.names.path("dwi", "dwiref.nii.gz", space="dwi", desc="brain")
-
-    @property
-    def mask(self) -> Path:
-        return self.names.path("dwi", "mask.nii.gz", space="dwi", desc="brain")
-
-    @property
-    def motion(self) -> Path:
-        return self.names.path("dwi", "motion.tsv", desc="preproc")
+def workdir_for(run: Run, label: str, step: str) -> AbstractContextManager[MrtrixWorkdir]:
+    return temporary_workdir(run.work_dir / label / step, run.nprocs, run.seed)
 
 
 @dataclass(frozen=True)
@@ -130,7 +81,7 @@ class StreamlineJob(Job):
         return self.tracer.transforms(self.source)
 
     def dwi_path(self, ending: str, **entities: str) -> Path:
-        return Names(self.names.root, sample_entities(self.tracer)).path("dwi", ending, **entities)
+        return Names(self.names.root, sample_entities(self.tracer.names)).path("dwi", ending, **entities)
 
     @property
     def selected(self) -> Path:

@@ -12,6 +12,7 @@ import numpy as np
 
 from bmcr_app.core.errors import MissingInputError, UsageError
 from bmcr_app.core.volume import Volume
+from bmcr_app.io.bids.mri_outputs import DwiFiles
 from bmcr_app.io.files import atomic, list_folder, remove
 from bmcr_app.io.images import nifti
 from bmcr_app.spaces.install import TemplateContents, install
@@ -19,7 +20,6 @@ from bmcr_app.spaces.resample import resample, resample_labels
 from bmcr_app.spaces.routes import follow, route_files
 from bmcr_app.spaces.templates import CONTRASTS, MASKS, Atlas, Template, TemplateLibrary, check_space_name
 from bmcr_app.stpt.sums import is_volume
-from bmcr_app.workflows.diffusion_jobs import DwiFiles
 from bmcr_app.workflows.hardi import HardiPlan, build_hardi, find_diffusion, forget_hardi, plan_hardi
 from bmcr_app.workflows.jobs import Run
 from bmcr_app.workflows.records import Record

@@ -12,9 +12,12 @@ import numpy as np
 from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Array
 from bmcr_app.diffusion import hardi, models, tracking
+from bmcr_app.diffusion.deconvolution import responses_of
 from bmcr_app.diffusion.mrtrix import require_mrtrix
 from bmcr_app.diffusion.preprocessing import is_crop
 from bmcr_app.diffusion.shells import Shell, hardi_shells, volumes_of
+from bmcr_app.io.bids.dwi import gradient_files, stored_gradients
+from bmcr_app.io.bids.mri_outputs import DwiFiles
 from bmcr_app.io.bids.names import Names, parse_name
 from bmcr_app.io.files import is_stray, read_json, sidecar_of
 from bmcr_app.io.images import nifti
@@ -23,11 +26,10 @@ from bmcr_app.io.tables.gradients import write_gradients
 from bmcr_app.spaces.reorient import MaskedResampler
 from bmcr_app.spaces.templates import Template
 from bmcr_app.spaces.transforms import Transform
-from bmcr_app.workflows.diffusion_jobs import DwiFiles, gradient_files, stored_gradients, workdir_for
+from bmcr_app.workflows.diffusion_jobs import workdir_for
 from bmcr_app.workflows.hardi_files import HardiFiles
 from bmcr_app.workflows.jobs import Run
 from bmcr_app.workflows.records import Record, stamps
-from bmcr_app.workflows.steps import diffusion
 from bmcr_app.workflows.steps.registering import fit
 
 _VALUES_AT_ONCE = 10_000_000
@@ -168,7 +170,8 @@ def _fit_models(plan: HardiPlan, say: Callable[[str], None]) -> None:
         return
     say("Fitting diffusion models to the HARDI template")
     mask = nifti.read_mask(files.mask)
-    fits = diffusion.fit_series(plan.run, plan.label, files.series, stored_gradients(files.series), mask)
+    with workdir_for(plan.run, plan.label, "models") as workdir:
+        fits = models.fit_series(workdir, files.series, mask, settings)
     carrier = MaskedResampler(mask, plan.template.grid, Transform())
     for model, maps in fits.maps.items():
         for name, rows in maps.items():
@@ -180,9 +183,9 @@ def _fit_models(plan: HardiPlan, say: Callable[[str], None]) -> None:
 
 def _track(plan: HardiPlan, say: Callable[[str], None]) -> None:
     record, files, settings = plan.record("tractogram"), plan.files, plan.run.config.tractography
-    if record.is_current(plan.record("models").digest, diffusion.tracking_ingredients(settings), plan.run.seed):
+    if record.is_current(plan.record("models").digest, settings.tracking, plan.run.seed):
         return
-    responses = diffusion.responses_of(plan.record("models").facts["Models"])
+    responses = responses_of(plan.record("models").facts["Models"])
     if settings.method == "none" or (settings.method == "global" and not responses):
         record.save(Warnings=["Global tractography needs the csd model."] * (settings.method == "global"))
         return
@@ -192,11 +195,10 @@ def _track(plan: HardiPlan, say: Callable[[str], None]) -> None:
         files.series, stored_gradients(files.series), nifti.read_mask(files.mask), fod, responses
     )
     with workdir_for(plan.run, plan.label, "tractogram") as workdir:
-        batches = tracking.with_mirror_images(tracking.track(workdir, source, settings), plan.template.midline)
-        facts = {
-            **diffusion.write_tractogram(path, batches, files.series),
-            "Algorithm": tracking.algorithm(source, settings),
-        }
+        batches = tracking.track(workdir, source, settings.tracking)
+        mirrored = tracking.with_mirror_images(batches, plan.template.midline)
+        count, mean_length = tracking.write_tractogram(path, mirrored, files.series)
+    facts = {"Count": count, "MeanLengthMm": mean_length, "Algorithm": tracking.algorithm(source, settings.tracking)}
     text = "Streamlines of the HARDI template, each with its mirror image."
     record.describe(path, plan.about(text, Parameters=asdict(settings), RandomSeed=plan.run.seed, **facts))
     record.save(bulk=[path], **facts)

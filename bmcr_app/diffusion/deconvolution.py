@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -27,6 +28,12 @@ def estimate_responses(
     workdir.run("dwi2response", "dhollander", "rows.nii", "wm.txt", "gm.txt", "csf.txt", *options)
     tissues = ("wm", "gm", "csf") if len(shells) > 1 else ("wm", "csf")
     return {tissue: np.loadtxt(workdir.folder / f"{tissue}.txt", ndmin=2) for tissue in tissues}
+
+
+def responses_of(models: Mapping[str, Any]) -> dict[str, Array]:
+    """The response functions in the description of a series' fitted models. Empty if it was not deconvolved."""
+    responses = models.get("csd", {}).get("Responses", {})
+    return {tissue: np.array(values) for tissue, values in responses.items()}
 
 
 def put_responses(workdir: MrtrixWorkdir, responses: Mapping[str, Array]) -> list[str]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ from bmcr_app.diffusion.noddi import noddi_maps
 from bmcr_app.diffusion.settings import DiffusionSettings
 from bmcr_app.diffusion.tensor import fit_tensor, kurtosis_maps, tensor_maps
 from bmcr_app.diffusion.voxelwise import MrtrixWorkdir
+from bmcr_app.io.bids.dwi import stored_gradients
+from bmcr_app.io.images.volume_series import read_rows
 from bmcr_app.io.tables.gradients import Gradients
 
 PARAMETERS = {
@@ -96,9 +99,26 @@ def _interior(mask: Volume) -> Array:
 def fit_models(
     workdir: MrtrixWorkdir, signal: Array, mask: Volume, gradients: Gradients, settings: DiffusionSettings
 ) -> ModelFits:
-    """`signal` has a row for each voxel of the mask, and a column for each volume."""
+    """Fit the diffusion tensor, and kurtosis, NODDI and constrained spherical deconvolution where the shells allow.
+
+    Parameters
+    ----------
+    workdir : Bench
+    signal : ndarray, shape (voxels, volumes)
+        Of the voxels of `mask`.
+    mask : Volume of bool
+    gradients : Gradients
+        b-values in s/mm², and directions in RAS.
+    settings : DiffusionSettings
+
+    Returns
+    -------
+    Fits
+        The maps are named and described in `PARAMETERS`. `fill` puts one back on the mask's grid.
+    """
     tissue = _choose_tissue(workdir, signal, gradients, settings)
-    fits, used = ModelFits(tissue), shells.tensor_shells(gradients, tissue.tensor_b)
+    fits = ModelFits(tissue)
+    used = shells.tensor_shells(gradients, tissue.tensor_b)
     tensors = fit_tensor(workdir, signal, gradients, used)
     maps = tensor_maps(tensors)
     fits.add("tensor", {**maps, "colour": colour(maps["fa"], maps["v1"]), "tensor": tensors}, used)
@@ -109,9 +129,8 @@ def fit_models(
         found = noddi_maps(signal, gradients, maps["v1"], neurite=tissue.neurite, free=tissue.free, immobile=fixed)
         fits.add("noddi", found, used, NeuriteDiffusivity=tissue.neurite, FreeDiffusivity=tissue.free)
     if "csd" in settings.models and (used := shells.hardi_shells(gradients)):
-        responses = deconvolution.estimate_responses(
-            workdir, signal[_sample(np.flatnonzero(_interior(mask)))], gradients, used
-        )
+        interior = _sample(np.flatnonzero(_interior(mask)))
+        responses = deconvolution.estimate_responses(workdir, signal[interior], gradients, used)
         if settings.multi_tissue:
             fod = deconvolution.deconvolve_tissues(workdir, signal, gradients, used, responses)
         else:
@@ -123,3 +142,8 @@ def fit_models(
     left_out = [model for model in settings.models if model not in fits.maps]
     fits.notes += [f"The {model} model is not fitted: it needs {_NEEDS[model]}." for model in left_out]
     return fits
+
+
+def fit_series(workdir: MrtrixWorkdir, series: Path, mask: Volume, settings: DiffusionSettings) -> ModelFits:
+    """`fit_models` for a NIfTI series with its gradient table beside it."""
+    return fit_models(workdir, read_rows(series, mask.data), mask, stored_gradients(series), settings)

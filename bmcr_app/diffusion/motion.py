@@ -152,7 +152,24 @@ def _mean_image(fitter: _Fitter, images: Sequence[Array], parameters: Array) -> 
 def estimate_motion(
     volumes: Iterable[Array], gradients: Gradients, mask: Volume, *, phase_axis: int | None = None, seed: int = 0
 ) -> Motion:
-    """`volumes` lie on the grid of the mask, which outlines the brain roughly."""
+    """Estimate head motion and eddy-current distortion, by fitting each volume to what the rest of its shell predict.
+
+    Parameters
+    ----------
+    volumes : iterable of ndarray
+        On the grid of `mask`.
+    gradients : Gradients
+    mask : Volume of bool
+        A rough outline of the brain.
+    phase_axis : int, optional
+        The voxel axis of phase encoding, along which eddy currents shear and stretch.
+    seed : int
+        Chooses the points that are compared.
+
+    Returns
+    -------
+    Motion
+    """
     images, affine = _reduce(volumes, mask)
     rng, voxels = np.random.default_rng(seed), np.argwhere(ndimage.binary_dilation(mask.data, iterations=2))
     # Points between the voxel centres keep interpolation from favouring any shift.

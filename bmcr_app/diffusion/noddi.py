@@ -68,9 +68,23 @@ def _best_mixture(signal: Array, isotropic: Array, dots: Array, squares: Array, 
 def noddi_maps(
     signal: Array, gradients: Gradients, axes: Array, *, neurite: float, free: float, immobile: bool
 ) -> dict[str, Array]:
-    """ndi (neurite density), odi (orientation dispersion), fwf (free water) and, with `immobile`, irf.
+    """Fit neurite orientation dispersion and density imaging (NODDI) about a known axis.
 
-    `axes` holds a unit vector for each row of the signal. The two diffusivities are in mm²/s.
+    Parameters
+    ----------
+    signal : ndarray, shape (voxels, volumes)
+    gradients : Gradients
+    axes : ndarray, shape (voxels, 3)
+        The neurites' mean direction, as unit vectors in RAS.
+    neurite, free : float
+        Diffusivities along neurites and in free water, in mm²/s.
+    immobile : bool
+        Whether there is a compartment of immobile water, as in fixed tissue.
+
+    Returns
+    -------
+    dict of ndarray, shape (voxels,)
+        ndi (neurite density), odi (orientation dispersion), fwf (free water) and, with `immobile`, irf.
     """
     shells = find_shells(gradients)
     groups, bvals = [np.flatnonzero(gradients.baselines)], np.zeros(len(gradients))

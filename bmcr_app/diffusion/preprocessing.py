@@ -27,6 +27,7 @@ from bmcr_app.io.tables.gradients import Gradients
 _LEAST_SIDE = 16
 _MARGIN_VOXELS = 3
 _RIM = 0.25
+_SHIFT_POINTS = 2000
 
 
 @dataclass
@@ -46,6 +47,11 @@ class PreprocessedDwi:
 
     def baseline(self) -> Volume:
         return self.mask.with_data(self.series.mean(np.flatnonzero(self.gradients.baselines)))
+
+    def displacements(self, motion: Motion) -> Array:
+        """How far the brain's points lay from their aligned place in each volume, in mm on average."""
+        voxels = np.argwhere(self.mask.data)
+        return motion.shifts(self.mask.grid.to_world(voxels[:: 1 + len(voxels) // _SHIFT_POINTS]))
 
 
 def _gather(source: DwiSeries, series: ScratchSeries) -> None:
@@ -128,10 +134,27 @@ def _correct_bias(cleaned: PreprocessedDwi) -> None:
 def preprocess(
     workdir: MrtrixWorkdir, source: DwiSeries, settings: PreprocessingSettings, mask: Volume | None = None
 ) -> PreprocessedDwi:
-    """The result lies in the workdir's folder, on the source's grid. `mask` is the brain, if it is known."""
+    """Denoise a series, remove Gibbs ringing, correct motion, eddy currents and bias, and check its gradient table.
+
+    Parameters
+    ----------
+    workdir : Bench
+        The series is kept in its folder, so that it need not fit in memory.
+    source : DwiSeries
+        The gains of its files are matched by their baselines. One too small to show a brain is only denoised.
+    settings : PreprocessingSettings
+    mask : Volume of bool, optional
+        The brain, on the grid of the source. By default it is found in the weighted volumes.
+
+    Returns
+    -------
+    Cleaned
+        On the grid of the source, with the gradients rotated to match. It lasts as long as the folder.
+    """
     raw = ScratchSeries(workdir.folder / "raw", source.grid.shape, len(source.gradients))
     _gather(source, raw)
-    cleaned, whole = PreprocessedDwi(raw, source.gradients, mask or _find_brain(raw, source)), not is_crop(source.grid)
+    cleaned = PreprocessedDwi(raw, source.gradients, mask or _find_brain(raw, source))
+    whole = not is_crop(source.grid)
     if settings.does("denoise"):
         _denoise(workdir, cleaned)
         cleaned.done.append("denoise")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Literal
 
 from bmcr_app.core.limits import check_ranges
@@ -48,6 +48,18 @@ class DiffusionSettings:
 
 
 @dataclass(frozen=True)
+class TrackingSettings:
+    """Those of the `TractographySettings` that shape a tractogram."""
+
+    method: str
+    streamlines: int
+    min_length_mm: float
+    max_length_mm: float
+    cutoff: float
+    global_iterations: int
+
+
+@dataclass(frozen=True)
 class TractographySettings:
     method: Literal["probabilistic", "global", "none"] = "probabilistic"
     """`tckgen`, `tckglobal`, or no tractography."""
@@ -85,3 +97,7 @@ class TractographySettings:
         )
         if 0 < self.max_length_mm <= self.min_length_mm:
             raise ValueError("max_length_mm must be greater than min_length_mm")
+
+    @property
+    def tracking(self) -> TrackingSettings:
+        return TrackingSettings(**{field.name: getattr(self, field.name) for field in fields(TrackingSettings)})

@@ -1,4 +1,4 @@
-"""Whole-brain tractography with MRtrix3, and the streamlines that touch a place.
+"""Whole-brain tractography with MRtrix3, and the selection and mapping of streamlines.
 
 MRtrix3's default lengths suit a human scan: at 0.2 mm it would stop every streamline after 20 mm. So lengths follow
 from the brain's size here.
@@ -13,21 +13,24 @@ from pathlib import Path
 
 import numpy as np
 
+from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.core.volume import Volume, bounding_box
 from bmcr_app.diffusion import shells
 from bmcr_app.diffusion.deconvolution import put_responses
-from bmcr_app.diffusion.settings import TractographySettings
+from bmcr_app.diffusion.settings import TrackingSettings
 from bmcr_app.diffusion.sphere import MIRROR
 from bmcr_app.diffusion.voxelwise import MrtrixWorkdir
 from bmcr_app.io.images import nifti
 from bmcr_app.io.images.volume_series import read_series, write_series
-from bmcr_app.io.streamlines import Streamlines, read_streamlines
+from bmcr_app.io.streamlines import Streamlines, read_streamlines, write_streamlines
 from bmcr_app.io.tables.gradients import Gradients
 
 _PARTS = 8
 """MRtrix3's threads draw in no fixed order. Parts with one thread and one seed each give the same result anywhere."""
 _SEEDS_A_STREAMLINE = 20
+_STREAMLINES = (20_000, 2_000_000)
+_FOD_COEFFICIENTS = 45
 _HUMAN_VOXEL_MM = 2.0
 _PARTICLES = ("-length", 3, "-weight", 0.3, "-cpot", 1)
 """`-length` is from a particle's middle to its end. tckglobal's own are one voxel long, and their chains break at
@@ -46,7 +49,7 @@ class TrackingInputs:
     responses: Mapping[str, Array] | None = None
 
 
-def length_limits(mask: Volume, settings: TractographySettings) -> tuple[float, float]:
+def length_limits(mask: Volume, settings: TrackingSettings) -> tuple[float, float]:
     """The shortest and the longest streamline, in mm."""
     brain = float(mask.grid.crop(bounding_box(mask.data)).extent.max())
     least = settings.min_length_mm or max(brain / 20, 3 * float(mask.grid.spacing.min()))
@@ -64,18 +67,16 @@ def _put_series(workdir: MrtrixWorkdir, path: Path, volumes: Array, mask: Volume
     (workdir.folder / "input.nii").unlink()
 
 
-def _probabilistic(
-    workdir: MrtrixWorkdir, source: TrackingInputs, settings: TractographySettings
-) -> Iterator[Streamlines]:
+def _probabilistic(workdir: MrtrixWorkdir, source: TrackingInputs, settings: TrackingSettings) -> Iterator[Streamlines]:
     if source.fod:
-        _put_series(workdir, source.fod, np.arange(45), source.mask)
+        _put_series(workdir, source.fod, np.arange(_FOD_COEFFICIENTS), source.mask)
         method = ["-algorithm", "iFOD2"]
     else:
         used = shells.volumes_of(source.gradients, shells.tensor_shells(source.gradients))
         _put_series(workdir, source.dwi, used, source.mask)
         step = 0.5 * source.mask.grid.spacing.min()
         method = ["-algorithm", "Tensor_Prob", "-step", f"{step:g}", *workdir.put_gradients(source.gradients[used])]
-    count = settings.streamlines or int(np.clip(source.mask.data.sum(), 20_000, 2_000_000))
+    count = settings.streamlines or int(np.clip(source.mask.data.sum(), *_STREAMLINES))
     least, most = length_limits(source.mask, settings)
     options = ["-seed_image", "mask.nii", "-mask", "mask.nii", "-minlength", least, "-maxlength", most]
 
@@ -91,9 +92,10 @@ def _probabilistic(
             yield from read_streamlines(path)
 
 
-def _global(workdir: MrtrixWorkdir, source: TrackingInputs, settings: TractographySettings) -> Iterator[Streamlines]:
+def _global(workdir: MrtrixWorkdir, source: TrackingInputs, settings: TrackingSettings) -> Iterator[Streamlines]:
     """tckglobal's particle length, weight and potentials are tuned to human voxels, so the brain is enlarged."""
-    used, scale = shells.hardi_shells(source.gradients), _HUMAN_VOXEL_MM / np.cbrt(source.mask.grid.voxel_volume)
+    used = shells.hardi_shells(source.gradients)
+    scale = _HUMAN_VOXEL_MM / np.cbrt(source.mask.grid.voxel_volume)
     _put_series(workdir, source.dwi, shells.volumes_of(source.gradients, used), source.mask, scale)
     fibre, *isotropic = put_responses(workdir, source.responses or {})
     options = [*_PARTICLES, *(word for name in isotropic for word in ("-riso", name))]
@@ -108,13 +110,45 @@ def _global(workdir: MrtrixWorkdir, source: TrackingInputs, settings: Tractograp
         yield batch.with_points(batch.points / scale)
 
 
-def track(workdir: MrtrixWorkdir, source: TrackingInputs, settings: TractographySettings) -> Iterator[Streamlines]:
-    """Without a fibre distribution, probabilistic tracking follows bootstrapped tensors. Global tracking needs one."""
+def track(workdir: MrtrixWorkdir, source: TrackingInputs, settings: TrackingSettings) -> Iterator[Streamlines]:
+    """Track the whole brain: probabilistically with `tckgen`, or globally with `tckglobal` (Tournier et al. 2019).
+
+    Parameters
+    ----------
+    workdir : Bench
+        Its seed fixes the streamlines, whatever its number of threads. It must last until all have been taken.
+    source : Trackable
+        Without a fibre distribution, probabilistic tracking follows bootstrapped tensors. Global tracking needs one.
+    settings : TrackingSettings
+
+    Yields
+    ------
+    Streamlines
+        Batches, in RAS mm.
+    """
     return (_global if settings.method == "global" else _probabilistic)(workdir, source, settings)
 
 
-def algorithm(source: TrackingInputs, settings: TractographySettings) -> str:
+def algorithm(source: TrackingInputs, settings: TrackingSettings) -> str:
     return "tckglobal" if settings.method == "global" else f"tckgen ({'iFOD2' if source.fod else 'Tensor_Prob'})"
+
+
+def write_tractogram(path: Path, batches: Iterable[Streamlines], source: Path) -> tuple[int, float]:
+    """Write what was tracked in the series `source`. Returns the number of streamlines, and their mean length in mm."""
+    lengths: list[float] = []
+
+    def measured() -> Iterator[Streamlines]:
+        for batch in batches:
+            lengths.append(float(batch.lengths.sum()))
+            yield batch
+        if not lengths:  # while the file is being written, so that an earlier tractogram stays
+            raise DataError(
+                f"Tractography found no streamline in {source}. Check the mask and the gradients, or lower cutoff "
+                'or min_length_mm under [tractography]; method = "none" leaves it out.'
+            )
+
+    count = write_streamlines(path, measured())
+    return count, sum(lengths) / count
 
 
 def with_mirror_images(batches: Iterable[Streamlines], midline: float) -> Iterator[Streamlines]:
@@ -131,7 +165,7 @@ def touching(workdir: MrtrixWorkdir, tractogram: Path, place: Volume) -> Iterato
 
 
 def length_density(workdir: MrtrixWorkdir, tractogram: Path, grid: Grid, *, by_direction: bool = False) -> Volume:
-    """Millimetres of streamline in each mm³; `by_direction` parts them into three volumes, along R, A and S."""
+    """Track density, as mm of streamline in each mm³. `by_direction` parts it into three volumes: along R, A and S."""
     nifti.write_volume(workdir.folder / "grid.nii", Volume(np.zeros(grid.shape, np.uint8), grid.affine).canonical())
     options = ["-template", "grid.nii", "-precise", *["-dec"] * by_direction]
     replace(workdir, threads=1).run("tckmap", tractogram, "density.nii", *options)

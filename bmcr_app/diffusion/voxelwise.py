@@ -5,7 +5,8 @@ Directions go in and come out in RAS, so the made-up grid that holds the rows do
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,6 +15,7 @@ import numpy as np
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.volume import Volume
 from bmcr_app.diffusion.mrtrix import mrtrix
+from bmcr_app.io.files import remove
 from bmcr_app.io.images import nifti
 from bmcr_app.io.tables.gradients import Gradients, write_mrtrix_gradients
 
@@ -65,3 +67,14 @@ class MrtrixWorkdir:
                 data = self.get(name)
                 parts.append(data.reshape(np.prod(data.shape[:3]), -1, order="F")[: len(batch)])
         return [np.concatenate(parts) for parts in results]
+
+
+@contextmanager
+def temporary_workdir(folder: Path, threads: int = 1, seed: int = 0) -> Iterator[MrtrixWorkdir]:
+    """An empty folder, which is gone again after the block."""
+    remove(folder)
+    folder.mkdir(parents=True)
+    try:
+        yield MrtrixWorkdir(folder, threads, seed)
+    finally:
+        remove(folder)

@@ -46,7 +46,7 @@ def source(tmp_path_factory):
 
 @pytest.mark.parametrize("method", ["probabilistic", "global"])
 def test_streamlines_keep_to_their_bundle_through_a_crossing(workdir, source, method):
-    settings = TractographySettings(method=method, streamlines=400, global_iterations=1000)
+    settings = TractographySettings(method=method, streamlines=400, global_iterations=1000).tracking
     write_streamlines(workdir.folder / "all.tck", tracking.track(workdir, source, settings))
     points = source.mask.grid.points()
     place = source.mask.with_data(np.linalg.norm(points + 1.2 * AXES[0], axis=3) < 0.4)
@@ -60,7 +60,7 @@ def test_streamlines_keep_to_their_bundle_through_a_crossing(workdir, source, me
 
 def test_a_seed_gives_the_same_streamlines_on_any_number_of_cores(workdir, source):
     def points(**changes):
-        batches = tracking.track(replace(workdir, **changes), source, TractographySettings(streamlines=24))
+        batches = tracking.track(replace(workdir, **changes), source, TractographySettings(streamlines=24).tracking)
         return np.concatenate([batch.points for batch in batches]).tolist()
 
     assert points(threads=1) == points(threads=2) != points(seed=1)
@@ -68,7 +68,7 @@ def test_a_seed_gives_the_same_streamlines_on_any_number_of_cores(workdir, sourc
 
 def test_lengths_suit_a_marmoset():
     brain = Volume(np.ones((125, 175, 100), bool), np.diag([0.2, 0.2, 0.2, 1]))
-    assert tracking.length_limits(brain, TractographySettings()) == (1.75, 70)
+    assert tracking.length_limits(brain, TractographySettings().tracking) == (1.75, 70)
 
 
 @pytest.mark.parametrize("code", ["RAS", "LPS", "IRP"])

@@ -2,25 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from bmcr_app.core.errors import DataError
-from bmcr_app.core.volume import Volume
 from bmcr_app.diffusion import models, tracking
 from bmcr_app.diffusion import preprocessing as prep
-from bmcr_app.diffusion.settings import TractographySettings
+from bmcr_app.diffusion.deconvolution import responses_of
+from bmcr_app.io.bids.dwi import gradient_files, stored_gradients
 from bmcr_app.io.images import nifti
-from bmcr_app.io.images.volume_series import read_rows, write_series
-from bmcr_app.io.streamlines import Streamlines, write_streamlines
-from bmcr_app.io.tables.gradients import Gradients, write_gradients
+from bmcr_app.io.images.volume_series import write_series
+from bmcr_app.io.tables.gradients import write_gradients
 from bmcr_app.spaces.resample import resample_labels
-from bmcr_app.workflows.diffusion_jobs import DwiJob, gradient_files, stored_gradients, workdir_for
-from bmcr_app.workflows.jobs import Run
+from bmcr_app.workflows.diffusion_jobs import DwiJob, workdir_for
 from bmcr_app.workflows.records import Record, stamps
 
 _MOTION = {
@@ -86,17 +81,13 @@ def preprocess(job: DwiJob) -> None:
     record.save(bulk=[files.series], Snr=cleaned.snr, VolumeMm3=volume, Warnings=warnings, **keys)
 
 
-def fit_series(run: Run, label: str, series: Path, gradients: Gradients, mask: Volume) -> models.ModelFits:
-    with workdir_for(run, label, "models") as workdir:
-        return models.fit_models(workdir, read_rows(series, mask.data), mask, gradients, run.config.diffusion)
-
-
 def fit_models(job: DwiJob) -> None:
     record, files = job.record("models"), job.files
     if record.is_current(job.digests("preprocess"), job.run.config.diffusion):
         return
     mask = nifti.read_mask(files.mask)
-    fits = fit_series(job.run, job.label, files.series, stored_gradients(files.series), mask)
+    with workdir_for(job.run, job.label, "models") as workdir:
+        fits = models.fit_series(workdir, files.series, mask, job.run.config.diffusion)
     for model, maps in fits.maps.items():
         for name, rows in maps.items():
             text, unit = models.PARAMETERS[name]
@@ -107,45 +98,20 @@ def fit_models(job: DwiJob) -> None:
     record.save(Maps=listed, Models=fits.about, Medians=medians, Warnings=fits.notes)
 
 
-def responses_of(about: Mapping[str, Any]) -> dict[str, Any]:
-    """From the `about` of a series' fits."""
-    return {tissue: np.array(values) for tissue, values in about.get("csd", {}).get("Responses", {}).items()}
-
-
-def tracking_ingredients(settings: TractographySettings) -> list[Any]:
-    """The settings that a tractogram depends on, for a fingerprint."""
-    names = ("method", "streamlines", "min_length_mm", "max_length_mm", "cutoff", "global_iterations")
-    return [getattr(settings, name) for name in names]
-
-
-def write_tractogram(path: Path, batches: Iterable[Streamlines], source: Path) -> dict[str, Any]:
-    """Returns the keys that describe it."""
-    lengths: list[float] = []
-
-    def measured() -> Iterable[Streamlines]:
-        for batch in batches:
-            lengths.append(float(batch.lengths.sum()))
-            yield batch
-        if not lengths:
-            raise DataError(
-                f"Tractography found no streamline in {source}. Check the mask and the gradients, or lower cutoff "
-                'or min_length_mm under [tractography]; method = "none" leaves it out.'
-            )
-
-    count = write_streamlines(path, measured())
-    return {"Count": count, "MeanLengthMm": sum(lengths) / count}
-
-
 def track(job: DwiJob) -> None:
-    record, files, settings = job.record("tractogram"), job.files, job.run.config.tractography
-    if record.is_current(job.digests("preprocess", "models"), tracking_ingredients(settings), job.run.seed):
+    record, files, settings = job.record("tractogram"), job.files, job.run.config.tractography.tracking
+    if record.is_current(job.digests("preprocess", "models"), settings, job.run.seed):
         return
     responses, mask = responses_of(job.record("models").facts["Models"]), nifti.read_mask(files.mask)
     fod = job.map("csd", "fod") if responses else None
     source = tracking.TrackingInputs(files.series, stored_gradients(files.series), mask, fod, responses)
     with workdir_for(job.run, job.label, "tractogram") as workdir:
-        facts = write_tractogram(job.tractogram, tracking.track(workdir, source, settings), job.source.files[0])
-    facts |= {
+        count, mean = tracking.write_tractogram(
+            job.tractogram, tracking.track(workdir, source, settings), job.source.files[0]
+        )
+    facts = {
+        "Count": count,
+        "MeanLengthMm": mean,
         "Algorithm": tracking.algorithm(source, settings),
         "LengthLimitsMm": tracking.length_limits(mask, settings),
     }

@@ -8,13 +8,14 @@ import numpy as np
 
 from bmcr_app.core.geometry import Grid
 from bmcr_app.diffusion.models import SCALARS
+from bmcr_app.io.bids.mri_outputs import sample_entities
 from bmcr_app.io.files import read_json, sidecar_of
 from bmcr_app.io.images import nifti
 from bmcr_app.spaces.reorient import MaskedResampler
 from bmcr_app.spaces.resample import resample
 from bmcr_app.spaces.templates import Template
 from bmcr_app.spaces.transforms import Transform
-from bmcr_app.workflows.diffusion_jobs import DwiJob, sample_entities
+from bmcr_app.workflows.diffusion_jobs import DwiJob
 from bmcr_app.workflows.jobs import Space, TracerJob
 from bmcr_app.workflows.records import Record
 from bmcr_app.workflows.steps.registering import fit, register_to_template, write_chain, write_transforms
@@ -80,7 +81,7 @@ def carry_to_microscopy(job: DwiJob, tracer: TracerJob) -> None:
     if record.is_current(job.digests("preprocess", "models", job.registration_of(tracer))):
         return
     grid = nifti.read_grid(reference).no_finer_than(float(job.source.grid.spacing.min()))
-    entities = {key: value for key, value in sample_entities(tracer).items() if key not in ("sub", "ses")}
+    entities = {key: value for key, value in sample_entities(tracer.names).items() if key not in ("sub", "ses")}
     transform, xfm = job.from_microscopy(tracer).fixed_to_moving, tracer.names.xfm(job.own, tracer.own)
     _carry(job, record, grid, transform, xfm, reference, space=tracer.own, **entities)
     record.save()

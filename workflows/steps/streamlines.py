@@ -11,16 +11,15 @@ import numpy as np
 
 from bmcr_app.connectivity import streamline_regions
 from bmcr_app.core.binning import average_onto
-from bmcr_app.core.geometry import Grid
-from bmcr_app.core.volume import Volume, bounding_box
+from bmcr_app.core.volume import Volume
 from bmcr_app.cortex.files import store
 from bmcr_app.cortex.stacks import make_stacks
 from bmcr_app.diffusion import tracking
+from bmcr_app.diffusion.selection import select_streamlines
 from bmcr_app.io.images import nifti
 from bmcr_app.io.streamlines import read_streamlines, write_streamlines
 from bmcr_app.spaces.apply_transform import transform_streamlines
-from bmcr_app.spaces.midline import upright_grid
-from bmcr_app.spaces.resample import Resampler, resample
+from bmcr_app.spaces.resample import resample
 from bmcr_app.workflows.diffusion_jobs import DwiJob, StreamlineJob, workdir_for
 from bmcr_app.workflows.jobs import Space
 from bmcr_app.workflows.records import stamps
@@ -31,16 +30,6 @@ _FEW = 100
 
 def _site(job: StreamlineJob) -> Volume:
     return nifti.read_mask(job.tracer.path("site"), allow_empty=True)
-
-
-def _site_at_source(job: StreamlineJob, site: Volume, spacing_mm: float) -> Volume:
-    """The site in the tractogram's space, on a small grid of its own."""
-    pair, site = job.to_source(), site.crop(bounding_box(site.data, 2))
-    landed = pair.transform_points(site.grid.corners)
-    affine = np.diag([*(1.5 * np.ptp(landed, axis=0)), 1])
-    affine[:3, 3] = landed.mean(axis=0)
-    grid = upright_grid(Grid((1, 1, 1), affine), spacing_mm)
-    return Resampler(site.with_data(np.ones(site.data.shape, np.float32)), grid, pair.moving_to_fixed).mask(site)
 
 
 def _origin(job: StreamlineJob) -> list[Any]:
@@ -58,9 +47,7 @@ def select(job: StreamlineJob) -> None:
     grid = nifti.read_grid(tracer.path("background")).no_finer_than(spacing)
     record.write_volume(record.own_file(".nii.gz"), resample(tracked, grid, pair.fixed_to_moving))
     with workdir_for(job.run, job.label, "select") as workdir:
-        batches = tracking.touching(workdir, job.tractogram, _site_at_source(job, site, spacing / 2)) if found else ()
-        back = (batch.with_points(pair.inverse().transform_points(batch.points)) for batch in batches)
-        count = write_streamlines(job.selected, back)
+        count = write_streamlines(job.selected, select_streamlines(workdir, job.tractogram, site, pair, spacing))
     record.keep(job.selected)
     sources = [job.tractogram, tracer.path("site")]
     about = job.about("The streamlines that touch the injection site.", sources, tracer.path("background"), Count=count)

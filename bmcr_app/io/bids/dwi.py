@@ -99,3 +99,15 @@ def find_dwi(root: Path, recordings: Sequence[Scan]) -> list[DwiSeries]:
     for *_, scans in groups:
         found.append(_join(root, scans, [series.entities for series in found]))
     return found
+
+
+def gradient_files(dwi: Path) -> tuple[Path, Path]:
+    """The bval and bvec files beside an image."""
+    stem = split_extension(dwi.name)[0]
+    return dwi.with_name(f"{stem}.bval"), dwi.with_name(f"{stem}.bvec")
+
+
+def stored_gradients(dwi: Path) -> Gradients:
+    """The table beside an image."""
+    grid, count = series_shape(dwi)
+    return read_gradients(*gradient_files(dwi), count, grid.affine)
