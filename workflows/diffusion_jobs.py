@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import ClassVar
 
-from bmcr_app.diffusion.voxelwise import MrtrixWorkdir, temporary_workdir
+from bmcr_app.diffusion.mrtrix_workdir import MrtrixWorkdir, temporary_workdir
 from bmcr_app.io.bids.dwi import DwiSeries
 from bmcr_app.io.bids.mri_outputs import DwiFiles, sample_entities
 from bmcr_app.io.bids.names import Names

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Mapping
+
 import numpy as np
 from scipy import stats
 from scipy.spatial import KDTree
 
 from bmcr_app.core.geometry import Array
+from bmcr_app.io.streamlines import Streamlines
 from bmcr_app.spaces.parcels import Parcels
 from bmcr_app.spaces.resample import sample_nearest
 
@@ -59,6 +62,33 @@ class Connectome:
         """The share of one region's streamlines that reach the other, averaged over both directions."""
         shares = self.counts / np.maximum(np.nansum(self.counts, axis=1, keepdims=True), 1)
         return (shares + shares.T) / 2
+
+
+def build_connectomes(
+    batches: Iterable[Streamlines], atlases: Mapping[str, Parcels], search_mm: float
+) -> dict[str, Connectome]:
+    """Count a tractogram's streamlines between the regions in which they end (Liu et al. 2018, section 2.5.1).
+
+    Parameters
+    ----------
+    batches : iterable of Streamlines
+        They are read once for all atlases, and not at all if there is none.
+    atlases : mapping of str to Parcels
+        In the space of the streamlines.
+    search_mm : float
+        An end outside every region goes to the nearest labelled voxel within this distance.
+
+    Returns
+    -------
+    dict of Connectome
+        By atlas.
+    """
+    connectomes = {name: Connectome(parcels, search_mm) for name, parcels in atlases.items()}
+    for batch in batches if connectomes else ():
+        ends, lengths = batch.ends, batch.lengths
+        for connectome in connectomes.values():
+            connectome.add(ends, lengths)
+    return connectomes
 
 
 def edges_of(matrix: Array) -> Array:

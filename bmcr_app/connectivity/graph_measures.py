@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from dataclasses import dataclass
+
 import networkx as nx
 import numpy as np
 
-from bmcr_app.connectivity.connectome import edges_of
+from bmcr_app.connectivity.connectome import Connectome, agreement, edges_of, within_hemispheres
 from bmcr_app.core.geometry import Array
+from bmcr_app.spaces.parcels import homologues
 
 NODE_MEASURES = {
     "degree": "Number of edges that are kept.",
@@ -14,6 +18,13 @@ NODE_MEASURES = {
     "betweenness": "Share of other regions' shortest paths that pass through it; an edge is 1/probability long.",
     "clustering": "Share of the pairs of its neighbours that are joined.",
     "module": "Its community by the Louvain method, numbered from the largest.",
+}
+TOTALS = {
+    "regions": "Regions that were imaged, each hemisphere's on its own.",
+    "streamlines": "Streamlines in the tractogram.",
+    "joining": "Those that join two different regions.",
+    "hemispheres_pearson": "Correlation of the probabilities within the left hemisphere with those within the right.",
+    "hemispheres_spearman": "The same, of their ranks.",
 }
 GRAPH_MEASURES = {
     "density": "Share of all pairs of imaged regions that are kept as edges.",
@@ -63,3 +74,41 @@ def measure_graph(matrix: Array, seed: int = 0) -> tuple[dict[str, Array], dict[
         nx.community.modularity(graph, modules),
     )
     return nodes, dict(zip(GRAPH_MEASURES, map(float, whole), strict=True))
+
+
+@dataclass(frozen=True, eq=False)
+class ConnectomeGraph:
+    """`edges` is the thresholded matrix. `nodes` has the `NODE_MEASURES`, and `whole` the `TOTALS` and the rest."""
+
+    edges: Array
+    nodes: Mapping[str, Array]
+    whole: Mapping[str, float]
+
+
+def analyse_connectome(connectome: Connectome, sparsity: float, seed: int = 0) -> ConnectomeGraph:
+    """Threshold a connectome proportionally, take its graph measures, and compare its hemispheres.
+
+    Parameters
+    ----------
+    connectome : Connectome
+    sparsity : float
+        The share of all pairs of imaged regions that are kept as edges. The hemispheres are compared in all pairs.
+    seed : int
+        For the Louvain method.
+
+    Returns
+    -------
+    ConnectomeGraph
+    """
+    parcels, probabilities = connectome.parcels, connectome.probabilities
+    edges = threshold_proportional(probabilities, sparsity)
+    nodes, measures = measure_graph(edges, seed)
+    symmetry = agreement(*within_hemispheres(probabilities, homologues(parcels.nodes)))
+    totals = {
+        "regions": int((parcels.voxels > 0).sum()),
+        "streamlines": connectome.streamlines,
+        "joining": connectome.joining,
+        "hemispheres_pearson": symmetry["pearson"],
+        "hemispheres_spearman": symmetry["spearman"],
+    }
+    return ConnectomeGraph(edges, nodes, totals | measures)

@@ -41,9 +41,26 @@ def streamline_tables(
     to_template: TransformPair,
     midline: float,
 ) -> dict[str, list[list[Any]]]:
-    """For each atlas, rows with the `COLUMNS`. A region that tractography did not cover is NaN.
+    """Measure an injection's streamlines by region and hemisphere, with each atlas pulled back.
 
-    `density`, and the shares of each voxel that were `tracked` and that lie in the `site`, have one grid.
+    Parameters
+    ----------
+    batches : iterable of Streamlines
+        In the subject's own space.
+    density : Volume
+        Their mm in each mm³, over their number.
+    tracked, site : Volume
+        On the same grid: the share of each voxel in which streamlines could run, and that in the injection site.
+    atlases : mapping of str to Atlas
+    to_template : TransformPair
+        With the subject as the moving space.
+    midline : float
+        The template's, as x in mm.
+
+    Returns
+    -------
+    dict of list
+        For each atlas, rows with the `COLUMNS`. A region that tractography did not cover is NaN.
     """
     passing, ending = ({name: Counter[int]() for name in atlases} for _ in range(2))
     for own in batches:

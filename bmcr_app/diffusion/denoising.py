@@ -6,7 +6,7 @@ import numpy as np
 
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.volume import bounding_box
-from bmcr_app.diffusion.voxelwise import MrtrixWorkdir
+from bmcr_app.diffusion.mrtrix_workdir import MrtrixWorkdir
 from bmcr_app.io.images.volume_series import ScratchSeries
 
 _PART_VALUES = 150_000_000

@@ -12,10 +12,10 @@ from scipy import ndimage
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.volume import Volume
 from bmcr_app.diffusion import deconvolution, shells
+from bmcr_app.diffusion.mrtrix_workdir import MrtrixWorkdir
 from bmcr_app.diffusion.noddi import noddi_maps
 from bmcr_app.diffusion.settings import DiffusionSettings
 from bmcr_app.diffusion.tensor import fit_tensor, kurtosis_maps, tensor_maps
-from bmcr_app.diffusion.voxelwise import MrtrixWorkdir
 from bmcr_app.io.bids.dwi import stored_gradients
 from bmcr_app.io.images.volume_series import read_rows
 from bmcr_app.io.tables.gradients import Gradients
@@ -103,7 +103,7 @@ def fit_models(
 
     Parameters
     ----------
-    workdir : Bench
+    workdir : MrtrixWorkdir
     signal : ndarray, shape (voxels, volumes)
         Of the voxels of `mask`.
     mask : Volume of bool
@@ -113,7 +113,7 @@ def fit_models(
 
     Returns
     -------
-    Fits
+    ModelFits
         The maps are named and described in `PARAMETERS`. `fill` puts one back on the mask's grid.
     """
     tissue = _choose_tissue(workdir, signal, gradients, settings)

@@ -16,10 +16,10 @@ from bmcr_app.diffusion import denoising
 from bmcr_app.diffusion.gradient_check import GradientFlip, find_gradient_flip
 from bmcr_app.diffusion.models import fill
 from bmcr_app.diffusion.motion import Motion, estimate_motion, undo_motion
+from bmcr_app.diffusion.mrtrix_workdir import MrtrixWorkdir
 from bmcr_app.diffusion.settings import PreprocessingSettings
 from bmcr_app.diffusion.shells import tensor_shells, volumes_of
 from bmcr_app.diffusion.tensor import fit_tensor, tensor_maps
-from bmcr_app.diffusion.voxelwise import MrtrixWorkdir
 from bmcr_app.io.bids.dwi import DwiSeries
 from bmcr_app.io.images.volume_series import ScratchSeries, read_series
 from bmcr_app.io.tables.gradients import Gradients
@@ -138,7 +138,7 @@ def preprocess(
 
     Parameters
     ----------
-    workdir : Bench
+    workdir : MrtrixWorkdir
         The series is kept in its folder, so that it need not fit in memory.
     source : DwiSeries
         The gains of its files are matched by their baselines. One too small to show a brain is only denoised.
@@ -148,7 +148,7 @@ def preprocess(
 
     Returns
     -------
-    Cleaned
+    PreprocessedDwi
         On the grid of the source, with the gradients rotated to match. It lasts as long as the folder.
     """
     raw = ScratchSeries(workdir.folder / "raw", source.grid.shape, len(source.gradients))

@@ -9,8 +9,8 @@ import numpy as np
 
 from bmcr_app.core.geometry import Grid
 from bmcr_app.core.volume import Volume, bounding_box
+from bmcr_app.diffusion.mrtrix_workdir import MrtrixWorkdir
 from bmcr_app.diffusion.tracking import touching
-from bmcr_app.diffusion.voxelwise import MrtrixWorkdir
 from bmcr_app.io.streamlines import Streamlines
 from bmcr_app.spaces.midline import upright_grid
 from bmcr_app.spaces.resample import Resampler
@@ -38,7 +38,7 @@ def select_streamlines(
 
     Parameters
     ----------
-    workdir : Bench
+    workdir : MrtrixWorkdir
         It must last until all streamlines have been taken.
     tractogram : Path
         A `.tck` file.

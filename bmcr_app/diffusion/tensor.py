@@ -10,9 +10,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from bmcr_app.core.geometry import Array
+from bmcr_app.diffusion.mrtrix_workdir import MrtrixWorkdir
 from bmcr_app.diffusion.shells import Shell, volumes_of
 from bmcr_app.diffusion.sphere import spiral
-from bmcr_app.diffusion.voxelwise import MrtrixWorkdir
 from bmcr_app.io.tables.gradients import Gradients
 
 _MATRIX = [[0, 3, 4], [3, 1, 5], [4, 5, 2]]

@@ -18,9 +18,9 @@ from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.core.volume import Volume, bounding_box
 from bmcr_app.diffusion import shells
 from bmcr_app.diffusion.deconvolution import put_responses
+from bmcr_app.diffusion.mrtrix_workdir import MrtrixWorkdir
 from bmcr_app.diffusion.settings import TrackingSettings
 from bmcr_app.diffusion.sphere import MIRROR
-from bmcr_app.diffusion.voxelwise import MrtrixWorkdir
 from bmcr_app.io.images import nifti
 from bmcr_app.io.images.volume_series import read_series, write_series
 from bmcr_app.io.streamlines import Streamlines, read_streamlines, write_streamlines
@@ -115,9 +115,9 @@ def track(workdir: MrtrixWorkdir, source: TrackingInputs, settings: TrackingSett
 
     Parameters
     ----------
-    workdir : Bench
+    workdir : MrtrixWorkdir
         Its seed fixes the streamlines, whatever its number of threads. It must last until all have been taken.
-    source : Trackable
+    source : TrackingInputs
         Without a fibre distribution, probabilistic tracking follows bootstrapped tensors. Global tracking needs one.
     settings : TrackingSettings
 

@@ -29,7 +29,22 @@ def double_gamma_hrf(times: Array, settings: FmriSettings) -> Array:
 
 
 def task_regressors(events: Mapping[str, Array], times: Array, settings: FmriSettings) -> dict[str, Array]:
-    """The expected signal of each trial type, from its rows of onset and duration, at evenly spaced times."""
+    """Convolve the events of each trial type with the haemodynamic response.
+
+    Parameters
+    ----------
+    events : mapping of str to ndarray, shape (n, 2)
+        Onsets and durations in seconds, by trial type.
+    times : ndarray, shape (volumes,)
+        When the volumes were taken, evenly spaced.
+    settings : FmriSettings
+        The shape of the response is used.
+
+    Returns
+    -------
+    dict of ndarray, shape (volumes,)
+        A long block rises to 1.
+    """
     from nilearn.glm.first_level import compute_regressor
 
     def kernel(repetition_s: float, oversampling: int) -> Array:

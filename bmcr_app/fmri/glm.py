@@ -67,22 +67,40 @@ def _noise_model(seen: Array, distortion: Array) -> Array:
 def fit_glm(
     signals: Array, design: Array, contrasts: Array, repetition_s: float, smooth: Callable[[Array], Array]
 ) -> GlmFit:
-    """Fit signals of shape (volumes, voxels). `contrasts` has a row of weights for the first columns of the design.
+    """Fit a general linear model by prewhitening, with a bias-corrected autoregressive model of the noise.
 
-    Voxels share a noise model with those of like autocorrelation, which `smooth` first averages over neighbours.
+    Parameters
+    ----------
+    signals : ndarray, shape (volumes, voxels)
+    design : ndarray, shape (volumes, regressors)
+    contrasts : ndarray, shape (contrasts, n)
+        Weights of the first n regressors.
+    repetition_s : float
+        With the degrees of freedom, it sets the order of the autoregression.
+    smooth : callable
+        Averages one value a voxel over neighbours. Voxels share a noise model with those whose smoothed
+        autocorrelation is like theirs.
+
+    Returns
+    -------
+    GlmFit
     """
     count, voxels = signals.shape
+    of_interest = contrasts.shape[1]
     # An orthonormal basis of the other columns changes no contrast, and takes care of those that repeat each other.
-    design = np.c_[design[:, : contrasts.shape[1]], linalg.orth(design[:, contrasts.shape[1] :], rcond=1e-10)]
-    weights, freedom = np.pad(contrasts, [(0, 0), (0, design.shape[1] - contrasts.shape[1])]), count - design.shape[1]
+    design = np.c_[design[:, :of_interest], linalg.orth(design[:, of_interest:], rcond=1e-10)]
+    weights = np.pad(contrasts, [(0, 0), (0, design.shape[1] - of_interest)])
+    freedom = count - design.shape[1]
     residual_maker = np.eye(count) - design @ np.linalg.pinv(design)
     order = int(np.clip(min(np.ceil(_MEMORY_S / repetition_s), freedom // 20), 1, _MAX_ORDER))
     residuals = residual_maker.astype(np.float32) @ signals
     products = np.array([np.einsum("tv,tv->v", residuals[: count - k], residuals[k:]) for k in range(order + 1)])
-    lagged, distortion = products[1:] / np.maximum(products[0], 1e-12), _distortion(residual_maker, order)
+    lagged = products[1:] / np.maximum(products[0], 1e-12)
+    distortion = _distortion(residual_maker, order)
 
     effect, variance = np.zeros((2, len(contrasts), voxels))
-    for group in np.array_split(np.argsort(smooth(lagged[0])), np.clip(voxels // _SMALLEST_GROUP, 1, _GROUPS)):
+    by_autocorrelation = np.argsort(smooth(lagged[0]))
+    for group in np.array_split(by_autocorrelation, np.clip(voxels // _SMALLEST_GROUP, 1, _GROUPS)):
         noise = _noise_model(lagged[:, group].mean(axis=1, dtype=float), distortion)
         root = linalg.cholesky(linalg.toeplitz(noise) + 1e-6 * np.eye(count), lower=True)
         white_design, white = (linalg.solve_triangular(root, a, lower=True) for a in (design, signals[:, group]))

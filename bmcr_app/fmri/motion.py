@@ -20,6 +20,7 @@ _BLURS = (2.0, 0.8)  # in voxels
 _POINTS = (1_500, 12_000)
 _ITERATIONS = 15
 _REFERENCE_VOLUMES = 15
+_DISPLACEMENT_POINTS = 2000
 _STILL_VOXELS = 0.02
 
 
@@ -94,10 +95,8 @@ class _Level:
             weighted = self.jacobian.T * (within / (1 + (errors / scale) ** 2))
             step = np.linalg.lstsq(weighted @ self.jacobian, weighted @ errors, rcond=1e-14)[0][:6]
             motion = motion @ np.linalg.inv(_rigid(step, self.centre))
-            if (
-                np.linalg.norm(step * np.repeat([1, self.radius], 3))
-                < 0.004 * self.sigma.max() * self.grid.spacing.min()
-            ):
+            step_mm = np.linalg.norm(step * np.repeat([1, self.radius], 3))
+            if step_mm < 0.004 * self.sigma.max() * self.grid.spacing.min():
                 break
         return motion
 
@@ -115,14 +114,27 @@ def _estimate(series: Volume, volumes: Array, reference: Array, tissue: Array, c
 
 
 def realign(series: Volume) -> Realigned:
-    """Align a series, whose fourth axis is time, with its most typical volume."""
+    """Correct head motion by a robust rigid fit of every volume to a median of typical ones.
+
+    Parameters
+    ----------
+    series : Volume
+        Shape (i, j, k, volumes).
+
+    Returns
+    -------
+    Realigned
+        The series on its own grid, resampled with cubic splines, and the motion that was undone.
+    """
     grid, count = series.grid, series.data.shape[3]
     some = np.unique(np.linspace(count // 10, count - 1, _REFERENCE_VOLUMES).astype(int))
     sample = series.data[..., some].astype(np.float32)
-    typical = sample[..., np.abs(sample - np.median(sample, axis=3, keepdims=True)).sum(axis=(0, 1, 2)).argmin()]
+    deviations = np.abs(sample - np.median(sample, axis=3, keepdims=True)).sum(axis=(0, 1, 2))
+    typical = sample[..., deviations.argmin()]
     tissue = ndimage.binary_dilation(typical > tissue_threshold(typical))
     points = grid.to_world(np.argwhere(tissue))
-    centre, points = points.mean(axis=0), points[:: len(points) // 2000 + 1]
+    centre = points.mean(axis=0)
+    points = points[:: len(points) // _DISPLACEMENT_POINTS + 1]
     # The noise of a single volume would shorten every step, so the reference is the median of several.
     first = _estimate(series, some, typical, tissue, centre)
     reference = np.median([_undo(sample[..., i], grid, motion) for i, motion in enumerate(first)], axis=0)
@@ -134,7 +146,8 @@ def realign(series: Volume) -> Realigned:
     shifts = np.array([apply_affine(motion, centre) for motion in motions]) - centre
     steps = [np.linalg.norm(apply_affine(change, points), axis=1).mean() for change in np.diff(motions, axis=0)]
     parameters = np.c_[shifts, Rotation.from_matrix(motions[:, :3, :3]).as_rotvec()]
-    sizes = parameters.std(axis=0) * np.repeat([1, np.linalg.norm(points - centre, axis=1).mean()], 3)
+    radius = np.linalg.norm(points - centre, axis=1).mean()
+    sizes = parameters.std(axis=0) * np.repeat([1, radius], 3)
     still = [name for name, size in zip(PARAMETERS, sizes, strict=True) if size < _STILL_VOXELS * grid.spacing.min()]
     return Realigned(series.with_data(aligned), motions, parameters, np.r_[np.nan, steps], still)
 

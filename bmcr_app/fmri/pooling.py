@@ -22,12 +22,37 @@ def _pool(runs: Iterable[tuple[Array, Array, Array]]) -> tuple[Array, Array, Arr
 def pool_effects(
     effects: Iterable[Array], variances: Iterable[Array], z: Iterable[Array]
 ) -> tuple[Array, Array, Array]:
-    """Effect, variance and z. A run counts by the inverse of its variance."""
-    return _pool(zip(effects, z, (1 / np.where(one > 1e-12, one, np.inf) for one in variances), strict=True))
+    """Combine runs as fixed effects, by inverse-variance weighting.
+
+    Parameters
+    ----------
+    effects, variances, z : iterable of ndarray
+        One array for each run, all of one shape.
+
+    Returns
+    -------
+    effect, variance, z : ndarray
+        z is Stouffer's, with the same weights.
+    """
+    precisions = (1 / np.where(variance > 1e-12, variance, np.inf) for variance in variances)
+    return _pool(zip(effects, z, precisions, strict=True))
 
 
 def pool_correlations(r: Iterable[Array], z: Iterable[Array], freedoms: Iterable[int]) -> tuple[Array, Array]:
-    """Fisher's mean of r, and z. A run counts by its degrees of freedom."""
+    """Average the correlations of runs after Fisher's transform.
+
+    Parameters
+    ----------
+    r, z : iterable of ndarray
+        One array for each run, all of one shape.
+    freedoms : iterable of int
+        Each run's degrees of freedom, which are its weight.
+
+    Returns
+    -------
+    r, z : ndarray
+        z is Stouffer's, with the same weights.
+    """
     fisher = (np.arctanh(np.clip(one.astype(float), -1 + 1e-9, 1 - 1e-9)) for one in r)
     mean, _, scores = _pool(zip(fisher, z, map(np.asarray, freedoms), strict=True))
     return np.tanh(mean), scores

@@ -51,8 +51,21 @@ class Correlator:
         return found / np.where(norms > 1e-6, norms, np.nan)
 
     def correlate(self, seeds: Array, targets: Array) -> tuple[Array, Array]:
-        """Pearson's r and its z score, of shape (seeds, targets). Both are NaN for a signal that does not vary."""
+        """Correlate every seed with every target, and test it with Bartlett's effective degrees of freedom.
+
+        Parameters
+        ----------
+        seeds, targets : ndarray, shape (volumes, n)
+            Cleaned signals.
+
+        Returns
+        -------
+        r, z : ndarray, shape (seeds, targets)
+            Pearson's r and its z score. Both are NaN for a signal that does not vary.
+        """
         one, other = self._coefficients(seeds), self._coefficients(targets)
         r = np.clip(one.T @ other, -1, 1)
-        freedom = np.clip(1 / ((self._bands @ one**2).T @ (self._bands @ other**2)) - 1, 1, self.freedom - 1)
-        return r, z_of_t(r * np.sqrt(freedom / np.maximum(1 - r**2, 1e-12)), freedom)
+        variance = (self._bands @ one**2).T @ (self._bands @ other**2)
+        freedom = np.clip(1 / variance - 1, 1, self.freedom - 1)
+        t = r * np.sqrt(freedom / np.maximum(1 - r**2, 1e-12))
+        return r, z_of_t(t, freedom)

@@ -6,9 +6,15 @@ import difflib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from bmcr_app.core.errors import UsageError
+from bmcr_app.core.geometry import Array
+from bmcr_app.core.volume import Volume
 from bmcr_app.fmri.design import labels_for
 from bmcr_app.io.tables.label_tables import LabelTable
+from bmcr_app.spaces.parcels import Parcels
+from bmcr_app.spaces.resample import resample_labels
 
 PAPERS_SEEDS = ("PGMa", "PGM")
 """Liu 2018's seed of the default network, and the area that it is a part of."""
@@ -68,3 +74,26 @@ def choose_seeds(
             )
         seeds.append(seed)
     return labelled(seeds or [seed for text in PAPERS_SEEDS if (seed := find_region(text, tables))][:1])
+
+
+def largest_region(labels: Volume, cortex: Volume | None) -> int:
+    """The id of the region with the most voxels in the cortex. Without a mask of that, with the most voxels."""
+    inside = labels.data[resample_labels(cortex, labels.grid).data] if cortex else labels.data
+    if not inside.any():
+        return int(np.setdiff1d(labels.data, 0)[0])
+    ids, sizes = np.unique(inside[inside != 0], return_counts=True)
+    return int(ids[sizes.argmax()])
+
+
+def voxels_in_sphere(mask: Volume, centre: Array, radius_mm: float) -> Array:
+    """Which of the mask's voxels lie in a sphere. The one at its centre does, however small it is."""
+    voxels = np.argwhere(mask.data)
+    at_centre = (voxels == np.rint(mask.grid.to_index(centre))).all(axis=1)
+    distances = np.linalg.norm(mask.grid.to_world(voxels) - centre, axis=1)
+    return at_centre | (distances <= radius_mm)
+
+
+def voxels_in_regions(mask: Volume, parcels: Parcels, seed: Seed) -> Array:
+    """Which of the mask's voxels lie in a seed's regions."""
+    chosen = [node.index in seed.ids and node.hemisphere in seed.hemispheres for node in parcels.nodes]
+    return np.array([False, *chosen])[parcels.numbers.data[mask.data]]

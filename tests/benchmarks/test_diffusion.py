@@ -19,7 +19,7 @@ from sklearn.metrics import roc_auc_score
 
 from bmcr_app.core.geometry import Grid
 from bmcr_app.core.volume import Volume
-from bmcr_app.diffusion import hardi, models, preprocessing, voxelwise
+from bmcr_app.diffusion import hardi, models, mrtrix_workdir, preprocessing
 from bmcr_app.io.bids.names import Names
 from bmcr_app.io.images.volume_series import write_series
 from bmcr_app.io.streamlines import read_streamlines
@@ -133,7 +133,7 @@ def cpu_seconds(tmp_path, spacing_mm):
     describe(tmp_path / "bids")
     diffusion.write_dwi(rng, Names(tmp_path / "bids", {"sub": "01"}), tissue, grid, BMCR)
     install(tmp_path / "spaces", "T", TemplateContents({"T2w": phantom.mri}, {"brain": phantom.brain}))
-    seconds, real = Counter(), voxelwise.mrtrix
+    seconds, real = Counter(), mrtrix_workdir.mrtrix
 
     def timed(command, *words, **options):
         before = sum(os.times()[2:4])
@@ -141,7 +141,7 @@ def cpu_seconds(tmp_path, spacing_mm):
         seconds[command] += sum(os.times()[2:4]) - before
 
     before = sum(os.times()[:2])
-    with mock.patch.object(voxelwise, "mrtrix", timed):
+    with mock.patch.object(mrtrix_workdir, "mrtrix", timed):
         bmcr_app(tmp_path / "bids", tmp_path / "out", "--templates-dir", tmp_path / "spaces")
     ours = sum(os.times()[:2]) - before
     brain = int(voxels(tmp_path / "out/sub-01/dwi/sub-01_space-dwi_desc-brain_mask.nii.gz").sum())
@@ -196,8 +196,8 @@ def run_sparingly(top):
     1,000 voxels. What they would hold at once does not depend on how often they run.
     """
     real, each_row, undo, noddi = (
-        voxelwise.mrtrix,
-        voxelwise.MrtrixWorkdir.each_row,
+        mrtrix_workdir.mrtrix,
+        mrtrix_workdir.MrtrixWorkdir.each_row,
         preprocessing.undo_motion,
         models.noddi_maps,
     )
@@ -206,7 +206,7 @@ def run_sparingly(top):
     def mrtrix(command, *words, cwd, **options):
         calls[command] += 1
         if command == "dwidenoise":
-            mask = (workdir := voxelwise.MrtrixWorkdir(cwd)).get("mask.nii")
+            mask = (workdir := mrtrix_workdir.MrtrixWorkdir(cwd)).get("mask.nii")
             workdir.put("mask.nii", mask * (np.arange(mask.size).reshape(mask.shape) % 997 == 0))
         if command != "mrdegibbs" or calls[command] == 1:
             real(command, *words, cwd=cwd, **options)
@@ -217,7 +217,7 @@ def run_sparingly(top):
         return rows[np.arange(count) % len(rows)]
 
     def some_rows(workdir, words, outputs, rows, columns=slice(None)):
-        workdir.put_rows(rows[: voxelwise._BATCH_VALUES // rows.shape[1]][:, columns])
+        workdir.put_rows(rows[: mrtrix_workdir._BATCH_VALUES // rows.shape[1]][:, columns])
         found = each_row(workdir, words, outputs, rows[:: 1 + len(rows) // 1000], columns)
         return [spread(one, len(rows)) for one in found]
 
@@ -231,7 +231,7 @@ def run_sparingly(top):
             for name, own in noddi(signal[:1000], gradients, axes[:1000], **options).items()
         }
 
-    voxelwise.mrtrix, voxelwise.MrtrixWorkdir.each_row = mrtrix, some_rows
+    mrtrix_workdir.mrtrix, mrtrix_workdir.MrtrixWorkdir.each_row = mrtrix, some_rows
     preprocessing.undo_motion, models.noddi_maps, models._SAMPLE = undo_once, some_noddi, 5000
     bmcr_app(top / "bids", top / "out", *config(top, tractography={"streamlines": 16, "min_length_mm": 0.5}))
 

@@ -13,11 +13,11 @@ from scipy import ndimage
 
 from bmcr_app.core.geometry import apply_affine
 from bmcr_app.core.volume import Volume
-from bmcr_app.fmri.clusters import threshold_of
+from bmcr_app.fmri.clusters import z_threshold
 from bmcr_app.fmri.motion import realign
+from bmcr_app.fmri.nuisance import nuisance_model
 from bmcr_app.fmri.rest import Correlator, regress_out, z_of_t
 from bmcr_app.fmri.settings import FmriSettings
-from bmcr_app.fmri.signals import nuisance_of
 from bmcr_app.io.bids.names import Names
 from bmcr_app.io.images import nifti
 from bmcr_app.registration.register import register
@@ -61,7 +61,7 @@ def test_false_positives_of_the_model_in_simulated_noise(record):
             ours.append(np.abs(fit_cube(noise, design, repetition_s).z[0]))
             theirs.append(np.abs(nilearns_z(noise, design)))
         for who, z in (("ours", np.array(ours)), ("nilearn_ar1", np.array(theirs))):
-            anything = np.mean([run.max() >= threshold_of(run, FmriSettings()) for run in z])
+            anything = np.mean([run.max() >= z_threshold(run, FmriSettings()) for run in z])
             figures[f"{name}_{who}"] = {"p05": (z > 1.96).mean(), "p001": (z > 3.29).mean(), "runs_past_fdr": anything}
     record(**figures)
     assert all(abs(one["p05"] - 0.05) < 0.01 for name, one in figures.items() if "ours" in name)
@@ -94,7 +94,7 @@ def test_false_positives_in_real_marmoset_rest(record):
         design, shifted = block_design(rng, 512, 2), np.roll(signals, rng.integers(512), axis=0)
         ours.append(fit_cube(shifted, design, 2).z)
         theirs.append(nilearns_z(shifted, design))
-    nuisance = nuisance_of({}, (), np.ones(512, bool), 2, (0.01, 0.1)).matrix
+    nuisance = nuisance_model({}, (), np.ones(512, bool), 2, (0.01, 0.1)).matrix
     test = Correlator(nuisance)
     pairs = [
         (one, np.roll(other, shift, axis=0)) for one, other in combinations(runs, 2) for shift in range(0, 512, 32)

@@ -1,6 +1,6 @@
 import pytest
 
-from bmcr_app.diffusion.voxelwise import MrtrixWorkdir
+from bmcr_app.diffusion.mrtrix_workdir import MrtrixWorkdir
 from bmcr_app.simulate.phantom import make_phantom
 
 

@@ -8,8 +8,8 @@ import pytest
 from bmcr_app.core.geometry import Grid, orientation_matrix
 from bmcr_app.core.volume import Volume
 from bmcr_app.diffusion import models, tracking
+from bmcr_app.diffusion.mrtrix_workdir import MrtrixWorkdir
 from bmcr_app.diffusion.settings import DiffusionSettings, TractographySettings
-from bmcr_app.diffusion.voxelwise import MrtrixWorkdir
 from bmcr_app.io.images import nifti
 from bmcr_app.io.streamlines import Streamlines, write_streamlines
 from bmcr_app.simulate.diffusion import protocol

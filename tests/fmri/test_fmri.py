@@ -11,14 +11,17 @@ from scipy import stats
 from bmcr_app.core.errors import UsageError
 from bmcr_app.core.geometry import Grid
 from bmcr_app.core.volume import Volume
-from bmcr_app.fmri import signals as fmri_signals
-from bmcr_app.fmri.clusters import significant_clusters, threshold_of
+from bmcr_app.fmri.censoring import count_non_steady_state, volumes_to_keep
+from bmcr_app.fmri.clusters import significant_clusters, z_threshold
 from bmcr_app.fmri.design import contrasts_of, double_gamma_hrf, labels_for, task_regressors
 from bmcr_app.fmri.motion import PARAMETERS, always_imaged, realign
+from bmcr_app.fmri.nuisance import nuisance_model
 from bmcr_app.fmri.pooling import pool_correlations, pool_effects
 from bmcr_app.fmri.rest import Correlator, regress_out
 from bmcr_app.fmri.seeds import choose_seeds
 from bmcr_app.fmri.settings import FmriSettings
+from bmcr_app.fmri.signals import smooth_within
+from bmcr_app.fmri.slice_timing import correct_slice_timing
 from bmcr_app.io.tables.label_tables import LabelTable
 from bmcr_app.simulate.bold import BoldSource, Scanner, areas_of, record
 from bmcr_app.simulate.phantom import make_phantom
@@ -66,28 +69,28 @@ def test_voxels_that_leave_a_slab_are_not_analysed():
 def test_late_slices_are_shifted_back_in_time():
     delays, times = np.array([-0.4, 0.1, 0.4]), np.arange(60)
     data = np.broadcast_to(np.sin(0.5 * (times + delays[:, None]))[None, :, None], (2, 3, 2, 60)).copy()
-    fmri_signals.shift_slices(data, 1, delays, np.ones(60, bool))
+    correct_slice_timing(data, 1, delays, np.ones(60, bool))
     assert np.abs(data - np.sin(0.5 * times))[..., 3:-3].max() < 0.02
 
 
 def test_a_volume_that_is_left_out_does_not_leak_into_its_neighbours_by_slice_timing():
     data, kept = np.full((2, 2, 2, 40), 100, "f4"), np.arange(40) != 20
     data[..., 20] = 50
-    fmri_signals.shift_slices(data, 2, np.array([-0.45, 0.45]), kept)
+    correct_slice_timing(data, 2, np.array([-0.45, 0.45]), kept)
     assert data[..., kept] == pytest.approx(100, abs=1e-3) and (data[..., 20] == 50).all()
 
 
 def test_unsteady_and_moved_volumes_are_left_out_but_never_most():
-    assert fmri_signals.unsteady_volumes(np.r_[130, 108, 100 + np.sin(np.arange(40)) / 3]) == 2
-    kept = fmri_signals.volumes_to_keep(np.array([np.nan, 0, 0, 0.5, 0.1, 0, 0, 0]), 2, 0.2)
+    assert count_non_steady_state(np.r_[130, 108, 100 + np.sin(np.arange(40)) / 3]) == 2
+    kept = volumes_to_keep(np.array([np.nan, 0, 0, 0.5, 0.1, 0, 0, 0]), 2, 0.2)
     assert np.flatnonzero(~kept).tolist() == [0, 1, 3]
-    assert fmri_signals.volumes_to_keep(np.r_[np.nan, 1:10], 0, 0.2).sum() == 6
+    assert volumes_to_keep(np.r_[np.nan, 1:10], 0, 0.2).sum() == 6
 
 
 def test_smoothing_has_its_width_in_mm_and_takes_nothing_from_outside():
     data, mask = np.zeros((41, 21, 5), "f4"), np.ones((41, 21, 5), bool)
     data[20, 10], data[0], mask[0] = 1, 1000, False
-    data[mask] = fmri_signals.smooth_within(data[mask][None], Volume(mask, np.diag([0.25, -0.5, 1, 1])), 2.0)[0]
+    data[mask] = smooth_within(data[mask][None], Volume(mask, np.diag([0.25, -0.5, 1, 1])), 2.0)[0]
     assert data[24, 10, 2] / data[20, 10, 2] == pytest.approx(0.5, abs=0.01) == data[20, 12, 2] / data[20, 10, 2]
     assert not data[1].any()
 
@@ -114,7 +117,7 @@ def test_the_model_has_the_nominal_false_positives_and_an_unbiased_effect(repeti
 @pytest.mark.parametrize("memory", [0, 0.7])
 def test_correlations_of_unrelated_signals_have_the_nominal_false_positives(memory):
     rng = np.random.default_rng(2)
-    nuisance = fmri_signals.nuisance_of(slow_confounds(rng, 300), ["motion"], rng.random(300) > 0.05, 2, (0.01, 0.1))
+    nuisance = nuisance_model(slow_confounds(rng, 300), ["motion"], rng.random(300) > 0.05, 2, (0.01, 0.1))
     signals = regress_out(coloured(rng, 300, 600, memory), nuisance.matrix)
     r, z = Correlator(nuisance.matrix).correlate(signals[:, :300], signals[:, 300:])
     assert r == pytest.approx(np.corrcoef(signals.T)[:300, 300:], abs=1e-4)
@@ -126,15 +129,13 @@ def test_cleaning_keeps_the_band_and_removes_the_rest():
     confounds, kept = slow_confounds(rng, 400), np.arange(400) != 77
     slow, wanted, fast = (np.sin(2 * np.pi * hz * times) for hz in (0.003, 0.04, 0.2))
     dirty = 500 + wanted + 3 * (slow + fast + confounds["rot_y"]) + 50 * ~kept
-    cleaned = regress_out(dirty[:, None], fmri_signals.nuisance_of(confounds, ["motion"], kept, 2, (0.01, 0.1)).matrix)[
-        :, 0
-    ]
+    cleaned = regress_out(dirty[:, None], nuisance_model(confounds, ["motion"], kept, 2, (0.01, 0.1)).matrix)[:, 0]
     assert np.corrcoef(cleaned, wanted)[0, 1] > 0.9 and abs(cleaned[77]) < 1e-4
 
 
 def test_a_short_run_gives_up_confounds_before_its_degrees_of_freedom():
     confounds = slow_confounds(np.random.default_rng(0), 15)
-    nuisance = fmri_signals.nuisance_of(confounds, ["motion"], np.ones(15, bool), 2.16, (0.01, 0.1))
+    nuisance = nuisance_model(confounds, ["motion"], np.ones(15, bool), 2.16, (0.01, 0.1))
     assert nuisance.unused == ["motion", "low_pass_hz"] and Correlator(nuisance.matrix).freedom >= 10
 
 
@@ -153,7 +154,7 @@ def test_runs_are_pooled_as_nilearn_pools_them_and_a_gap_in_one_is_no_zero():
 def test_thresholds_are_two_sided_and_clusters_keep_their_sign():
     z = np.random.default_rng(4).standard_normal((20, 20, 20))
     z[2:6, 2:6, 2:6], z[6:9, 2:6, 2:6], z[3, 4, 5], z[15, 15, 15] = 5, -6, 9, 8
-    threshold = threshold_of(z.ravel(), FmriSettings())
+    threshold = z_threshold(z.ravel(), FmriSettings())
     assert (
         (np.abs(z) >= threshold).ravel()
         == (stats.false_discovery_control(2 * stats.norm.sf(np.abs(z).ravel())) <= 0.05)
@@ -164,7 +165,7 @@ def test_thresholds_are_two_sided_and_clusters_keep_their_sign():
     flipped = Volume(z, np.diag([-0.5, 0.5, -0.5, 1]))
     assert significant_clusters(flipped, threshold, 1.0)[0].voxels[0].tolist() == [3, 4, 5]
     assert significant_clusters(flipped, 10, 1.0) == []
-    assert threshold_of(z.ravel(), FmriSettings(correction="none")) == pytest.approx(1.96, abs=0.001)
+    assert z_threshold(z.ravel(), FmriSettings(correction="none")) == pytest.approx(1.96, abs=0.001)
 
 
 def test_a_contrast_compares_means_and_needs_all_its_trial_types():

@@ -8,7 +8,7 @@ import pytest
 
 from bmcr_app.core.binning import coarsen
 from bmcr_app.core.geometry import apply_affine
-from bmcr_app.fmri.signals import nuisance_of
+from bmcr_app.fmri.nuisance import nuisance_model
 from bmcr_app.io.bids.names import Names
 from bmcr_app.io.bids.raw import register_subject
 from bmcr_app.io.tables.matrices import read_matrix
@@ -84,7 +84,7 @@ def planted_correlation(out, truth):
     """The networks' courses are independent, but cleaning leaves so few degrees of freedom that they correlate."""
     rows = rows_of(func(out, "desc-confounds_timeseries.tsv", "rest"))
     confounds = {name: np.array([float(row[name].replace("n/a", "0")) for row in rows]) for name in rows[0]}
-    nuisance = nuisance_of(confounds, ["motion", "white_matter"], confounds["outlier"] == 0, 2, (0.01, 0.1)).matrix
+    nuisance = nuisance_model(confounds, ["motion", "white_matter"], confounds["outlier"] == 0, 2, (0.01, 0.1)).matrix
     courses = np.transpose(truth["NetworkCourses"])
     return np.corrcoef((courses - nuisance @ np.linalg.lstsq(nuisance, courses)[0]).T)[0, 1]
 

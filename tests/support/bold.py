@@ -7,8 +7,9 @@ from bmcr_app.core.geometry import apply_affine
 from bmcr_app.core.volume import Volume
 from bmcr_app.fmri.design import task_regressors
 from bmcr_app.fmri.glm import fit_glm
+from bmcr_app.fmri.nuisance import nuisance_model
 from bmcr_app.fmri.settings import FmriSettings
-from bmcr_app.fmri.signals import nuisance_of, smooth_within
+from bmcr_app.fmri.signals import smooth_within
 from bmcr_app.spaces.install import TemplateContents, install
 from bmcr_app.spaces.templates import Atlas
 
@@ -36,7 +37,7 @@ def block_design(rng, volumes, repetition_s, kept=None):
     events = {"on": np.column_stack([onsets, np.full(len(onsets), 20)])}
     regressor = task_regressors(events, repetition_s * (np.arange(volumes) + 0.5), FmriSettings())["on"]
     kept = np.ones(volumes, bool) if kept is None else kept
-    nuisance = nuisance_of(slow_confounds(rng, volumes), ["motion"], kept, repetition_s, (0.01, 0))
+    nuisance = nuisance_model(slow_confounds(rng, volumes), ["motion"], kept, repetition_s, (0.01, 0))
     return np.column_stack([regressor, nuisance.matrix])
 
 

@@ -100,9 +100,11 @@ def _plan_run(planning: Planning, scan: Scan) -> BoldJob:
     names = Names(run.output_dir, scan.entities)
     job = BoldJob(run, names, annotations, mri.spaces if mri else spaces, notes, scan.path, timing, task, (), mri)
     if task:
-        from bmcr_app.fmri.signals import nuisance_of
+        from bmcr_app.fmri.nuisance import nuisance_model
 
-        drift = nuisance_of({}, (), np.ones(timing.volumes, bool), timing.repetition_s, (job.settings.high_pass_hz, 0))
+        drift = nuisance_model(
+            {}, (), np.ones(timing.volumes, bool), timing.repetition_s, (job.settings.high_pass_hz, 0)
+        )
         bold_results.check_design(job, task, drift.matrix)
         return job
     return replace(job, seeds=_seeds(job))

@@ -12,7 +12,7 @@ import numpy as np
 
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.volume import Volume
-from bmcr_app.fmri.clusters import ActivationCluster, regions_of, significant_clusters, threshold_of
+from bmcr_app.fmri.clusters import ActivationCluster, regions_of, significant_clusters, z_threshold
 from bmcr_app.io.tables.matrices import column_keys
 from bmcr_app.spaces.parcels import Parcels, pull_back
 from bmcr_app.spaces.transforms import TransformPair
@@ -83,7 +83,7 @@ class Maps:
     def write_scores(self, z: Array, effect: Array, title: str, entities: Mapping[str, str]) -> list[ActivationCluster]:
         """A z map, the same within its clusters, and their tables. `entities` names the contrast or the seed."""
         settings, scores, effects = self.job.settings, self.volume(z), self.volume(effect).data
-        threshold = threshold_of(np.nan_to_num(z), settings)
+        threshold = z_threshold(np.nan_to_num(z), settings)
         clusters, within = significant_clusters(scores, threshold, settings.min_cluster_mm3), np.zeros_like(scores.data)
         for cluster in clusters:
             within[tuple(cluster.voxels.T)] = scores.data[tuple(cluster.voxels.T)]

@@ -16,16 +16,6 @@ from bmcr_app.workflows.jobs import Space
 
 _CARPET_VOXELS = 400
 _WORRYING_SHARE = 0.2
-_COLUMNS = {
-    "trans": "Shift of the tissue's centre toward the right (x), front (y) or top (z), in mm.",
-    "rot": "Right-handed turn about that axis through the centre, in radians.",
-    "derivative1": "Change since the volume before.",
-    "framewise_displacement": "Mean distance that the tissue has moved since the volume before, in mm.",
-    "dvars": "Root mean square change of the brain's voxels since the volume before, in % of their mean.",
-    "global_signal": "Mean of the brain.",
-    "white_matter": "Mean of the deep white matter.",
-    "outlier": "1 for a volume that the analyses leave out.",
-}
 
 
 def _read_series(job: BoldJob) -> Volume:
@@ -46,22 +36,15 @@ def realign_run(job: BoldJob) -> None:
     record, timing, limit = job.record("realign"), job.timing, job.settings.max_displacement_mm
     if record.is_current(job.source, timing, limit):
         return
-    from bmcr_app.fmri.motion import always_imaged, realign
-    from bmcr_app.fmri.signals import shift_slices, unsteady_volumes, volumes_to_keep
+    from bmcr_app.fmri.preprocessing import preprocess_run
 
-    raw = _read_series(job)
-    unsteady, aligned = unsteady_volumes(raw.data.mean(axis=(0, 1, 2), dtype=float)), realign(raw)
-    series, kept = aligned.series, volumes_to_keep(aligned.displacement, unsteady, limit)
-    if timing.slices_s:
-        delays = (np.array(timing.slices_s) - timing.middle_s) / timing.repetition_s
-        shift_slices(series.data, timing.slice_axis, delays, kept)
+    aligned = preprocess_run(_read_series(job), timing, limit)
+    series, kept, unsteady, mean, imaged = aligned.series, aligned.kept, aligned.unsteady, aligned.mean, aligned.imaged
     keys = {"RepetitionTime": timing.repetition_s, "StartTime": timing.middle_s, "TaskName": job.names.entities["task"]}
     keys |= {"SliceTimingCorrected": bool(timing.slices_s), "SkullStripped": False}
     write_series(job.series, series.grid, len(kept), np.moveaxis(series.data, 3, 0), seconds=timing.repetition_s)
     record.describe(job.series, job.about("The run, corrected for motion.", [job.source], job.reference(), **keys))
-    mean = series.with_data(series.data.mean(axis=3, where=kept, dtype=float))
     record.write_volume(job.reference(), mean, job.about("The mean volume.", [job.series], job.reference()))
-    imaged = always_imaged(series.grid, aligned.motions[kept])
     record.write_arrays(parameters=aligned.parameters, displacement=aligned.displacement, kept=kept, imaged=imaged)
     moved, warnings = int((aligned.displacement > limit).sum()), []
     if moved > _WORRYING_SHARE * len(kept):
@@ -85,8 +68,9 @@ def _pulled_back(job: BoldJob, kind: str, mean: Volume) -> Volume | None:
 
 def _brain(job: BoldJob, mean: Volume) -> tuple[Array, str]:
     """The brain as far as it stayed in view, and where its outline comes from."""
-    from bmcr_app.fmri.signals import bright_tissue, with_signal
+    from bmcr_app.fmri.masks import analysis_mask
 
+    share: Volume | None
     if job.mri:
         share, basis = (
             resample(nifti.read_mask(job.mri.mask), mean.grid, job.to_mri().fixed_to_moving),
@@ -95,9 +79,9 @@ def _brain(job: BoldJob, mean: Volume) -> tuple[Array, str]:
     elif found := _pulled_back(job, "brain", mean):
         share, basis = found, "template"
     else:
-        share, basis = mean.with_data(bright_tissue(mean)), "run's own brightness"
-    brain = (share.data > 0.5) & job.record("realign").array("imaged")
-    if not brain.any() or not (brain := with_signal(mean, brain)).any():
+        share, basis = None, "run's own brightness"
+    brain = analysis_mask(mean, job.record("realign").array("imaged"), share).data
+    if not brain.any():
         raise DataError(
             f"No part of the brain, by the {basis}, stays in view throughout {job.source}. Check that the run belongs "
             "to this subject, and its voxel size."
@@ -111,8 +95,8 @@ def measure_confounds(job: BoldJob) -> None:
     masks = [(job.journey(space), space.template.mask_path(kind)) for kind, space in spaces.items()]
     if record.is_current(job.digests("realign", "register-T2w"), job.mri and job.mri.digests("mask"), masks):
         return
-    from bmcr_app.fmri.motion import PARAMETERS
-    from bmcr_app.fmri.signals import FEWEST_WHITE_VOXELS, deep_white_matter
+    from bmcr_app.fmri import confounds
+    from bmcr_app.fmri.masks import deep_white_matter
 
     mean = nifti.read_volume(job.reference())
     (brain, basis), kept = _brain(job, mean), realigned.array("kept")
@@ -122,17 +106,11 @@ def measure_confounds(job: BoldJob) -> None:
     record.write_volume(job.mask(), mean.with_data(brain), about)
 
     signals, levels = read_rows(job.series, brain).T, mean.data[brain]
-    columns = dict(zip(PARAMETERS, realigned.array("parameters").T, strict=True))
-    columns |= {f"{name}_derivative1": np.diff(column, prepend=np.nan) for name, column in columns.items()}
-    columns["framewise_displacement"] = realigned.array("displacement")
-    columns["dvars"] = np.r_[np.nan, 100 * np.sqrt((np.diff(signals, axis=0) ** 2).mean(axis=1)) / levels.mean()]
-    columns["global_signal"] = signals.mean(axis=1, dtype=float)
-    if (share := _pulled_back(job, "WM", mean)) and (
-        white := deep_white_matter(share, brain)
-    ).sum() >= FEWEST_WHITE_VOXELS:
-        columns["white_matter"] = signals[:, white[brain]].mean(axis=1, dtype=float)
-    columns["outlier"] = (~kept).astype(int)
-    described = {name: text for name in columns for key, text in _COLUMNS.items() if key in name}
+    share = _pulled_back(job, "WM", mean)
+    white = deep_white_matter(share, brain) if share else None
+    motion = realigned.array("parameters"), realigned.array("displacement")
+    columns = confounds.measure_confounds(signals, levels, *motion, kept, None if white is None else white[brain])
+    described = confounds.describe_confounds(columns)
     about = job.about("Confounds, a row for each volume.", [job.series], **column_keys(described))
     record.write_table(job.confounds, list(columns), zip(*columns.values(), strict=True), about)
 

@@ -20,8 +20,8 @@ from bmcr_app.workflows.steps.bold_preparing import confounds_of
 from bmcr_app.workflows.steps.own_atlases import own_atlases
 
 if TYPE_CHECKING:
+    from bmcr_app.fmri.nuisance import Nuisance
     from bmcr_app.fmri.rest import Correlator
-    from bmcr_app.fmri.signals import Nuisance
     from bmcr_app.workflows.steps.bold_maps import Maps
 
 _WEAK_SHARE = 0.25
@@ -43,13 +43,13 @@ def _start_maps(job: BoldJob, record: Record) -> Maps:
 
 def _nuisance(maps: Maps, kept: Array) -> Nuisance:
     """As much as the run can afford of what the settings ask for. The facts say how much that was."""
-    from bmcr_app.fmri.signals import CONFOUNDS, nuisance_of
+    from bmcr_app.fmri.nuisance import CONFOUNDS, nuisance_model
 
     job, settings, still = maps.job, maps.job.settings, tuple(maps.job.record("realign").facts["Still"])
     columns = {name: np.nan_to_num(own) for name, own in confounds_of(job).items() if not name.startswith(still)}
     kinds = settings.task_confounds if job.task else settings.rest_confounds
     band = (settings.high_pass_hz, 0 if job.task else settings.low_pass_hz)
-    found = nuisance_of(columns, kinds, kept, job.timing.repetition_s, band, len(job.task.events) if job.task else 0)
+    found = nuisance_model(columns, kinds, kept, job.timing.repetition_s, band, len(job.task.events) if job.task else 0)
     if "white_matter" in kinds and "white_matter" not in columns:
         maps.warn("The white matter's signal is not removed: no template's mask places enough of it in the run.")
     if found.unused:

@@ -1,4 +1,4 @@
-"""Where the outputs of diffusion MRI, streamlines and fMRI lie. The steps write them, and the reports read them."""
+"""The names of the outputs of diffusion MRI."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from pathlib import Path
 
 from bmcr_app.io.bids.dataset import DEFAULT_SAMPLE
 from bmcr_app.io.bids.names import Names
+from bmcr_app.io.bids.outputs import Output
 
 
 def sample_entities(microscopy: Names) -> dict[str, str]:
@@ -16,34 +17,22 @@ def sample_entities(microscopy: Names) -> dict[str, str]:
 
 @dataclass(frozen=True)
 class DwiFiles:
-    """The outputs of one diffusion series."""
+    """The preprocessed files of one diffusion series, in its own space."""
 
     names: Names
 
     @property
     def series(self) -> Path:
-        return self.names.path("dwi", "dwi.nii.gz", space="dwi", desc="preproc")
+        return Output.DWI.path(self.names, space="dwi")
 
     @property
     def baseline(self) -> Path:
-        return self.baseline_in("dwi")
+        return Output.DWI_REFERENCE.path(self.names, space="dwi")
 
     @property
     def mask(self) -> Path:
-        return self.names.path("dwi", "mask.nii.gz", space="dwi", desc="brain")
+        return Output.DWI_MASK.path(self.names, space="dwi")
 
     @property
     def motion(self) -> Path:
-        return self.names.path("dwi", "motion.tsv", desc="preproc")
-
-    def baseline_in(self, space: str, **entities: str) -> Path:
-        return self.names.path("dwi", "dwiref.nii.gz", space=space, desc="brain", **entities)
-
-    def map(self, model: str, parameter: str, space: str = "dwi", **entities: str) -> Path:
-        return self.names.path("dwi", "dwimap.nii.gz", space=space, model=model, param=parameter, **entities)
-
-    def tractogram(self, method: str) -> Path:
-        return self.names.path("dwi", "tractogram.tck", space="dwi", desc=method)
-
-    def connectome(self, space: str, atlas: str, ending: str, stat: str | None = None) -> Path:
-        return self.names.path("dwi", ending, space=space, atlas=atlas, stat=stat)
+        return Output.DWI_MOTION.path(self.names)

@@ -1,4 +1,4 @@
-"""Run MRtrix3's voxel-by-voxel commands on rows of numbers, a batch at a time.
+"""A folder in which MRtrix3 works, and its voxel-wise commands on rows of numbers, a batch at a time.
 
 Directions go in and come out in RAS, so the made-up grid that holds the rows does not matter.
 """
