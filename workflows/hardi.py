@@ -13,6 +13,7 @@ from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Array
 from bmcr_app.diffusion import hardi, models, tracking
 from bmcr_app.diffusion.deconvolution import responses_of
+from bmcr_app.diffusion.hardi_files import HardiFiles
 from bmcr_app.diffusion.mrtrix import require_mrtrix
 from bmcr_app.diffusion.preprocessing import is_crop
 from bmcr_app.diffusion.shells import Shell, hardi_shells, volumes_of
@@ -27,7 +28,6 @@ from bmcr_app.spaces.reorient import MaskedResampler
 from bmcr_app.spaces.templates import Template
 from bmcr_app.spaces.transforms import Transform
 from bmcr_app.workflows.diffusion_jobs import workdir_for
-from bmcr_app.workflows.hardi_files import HardiFiles
 from bmcr_app.workflows.jobs import Run
 from bmcr_app.workflows.records import Record, stamps
 from bmcr_app.workflows.steps.registering import fit

@@ -6,9 +6,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from bmcr_app.core.errors import UsageError
+from bmcr_app.io.bids.names import RESERVED
 from bmcr_app.io.files import FORMAT_VERSION, read_json, write_json
 from bmcr_app.spaces.routes import reachable, route_files
-from bmcr_app.spaces.templates import RESERVED, Template, TemplateLibrary
+from bmcr_app.spaces.templates import Template, TemplateLibrary
 from bmcr_app.workflows.jobs import Run, Space
 
 

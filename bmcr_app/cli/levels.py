@@ -14,9 +14,9 @@ from bmcr_app.core.device import resolve_device
 from bmcr_app.core.errors import BmcrError, BusyError
 from bmcr_app.core.resources import available_cores
 from bmcr_app.io.bids.dataset import check_dataset, select_subjects
-from bmcr_app.io.bids.names import report_path
+from bmcr_app.io.bids.names import RESERVED, report_path
 from bmcr_app.io.locks import SubjectLock
-from bmcr_app.spaces.templates import RESERVED, TemplateLibrary
+from bmcr_app.spaces.templates import TemplateLibrary
 from bmcr_app.workflows.attempts import Failure
 from bmcr_app.workflows.branches import branch_of
 from bmcr_app.workflows.config import load_config

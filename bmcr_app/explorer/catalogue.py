@@ -18,10 +18,11 @@ from bmcr_app.explorer.overview import overview_grid
 from bmcr_app.explorer.shelf import ResourceIndex
 from bmcr_app.explorer.stacks import plane_points, sectioned_grid, world_axes
 from bmcr_app.explorer.stores import open_store
+from bmcr_app.io.bids.names import RESERVED
 from bmcr_app.io.files import FORMAT_VERSION, read_json
 from bmcr_app.io.images import nifti
 from bmcr_app.spaces.routes import reachable, route_files
-from bmcr_app.spaces.templates import RESERVED, Template, TemplateLibrary
+from bmcr_app.spaces.templates import Template, TemplateLibrary
 
 NATIVE = "native"
 _CORONAL = 1

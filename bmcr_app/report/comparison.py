@@ -13,9 +13,12 @@ from matplotlib.transforms import Bbox
 
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.volume import Volume
+from bmcr_app.cortex.files.store import load_atlas_stack
+from bmcr_app.cortex.flatmap import Flatmap
 from bmcr_app.report.flatmaps import flat_panels
 from bmcr_app.report.panels import shortened
 from bmcr_app.report.paper import Style, colour_bar, coloured
+from bmcr_app.spaces.templates import Template
 from bmcr_app.statistics.matrices import SIDES
 
 _MARKERS: dict[str, tuple[Any, str, int]] = {"anterograde": ("o", "#d6336c", 75), "retrograde": ("^", "#1c7ed6", 32)}
@@ -32,6 +35,26 @@ class Backdrop:
     mask: Volume
     atlas: Volume | None
     names: Mapping[int, str]
+
+
+def backdrop_of(template: Template, flatmap: Flatmap, atlas: str | None, name: str | None = None) -> Backdrop:
+    if not atlas:
+        return Backdrop(flatmap.mask, None, {})
+    table = template.label_table(atlas)
+    return Backdrop(
+        flatmap.mask, load_atlas_stack(template, atlas, flatmap.hemi, name), table.names | table.abbreviations
+    )
+
+
+def flat_picture(flatmap: Flatmap, values: Array) -> Array:
+    """A value for each column, on the pixels of the map."""
+    picture = np.zeros(flatmap.inside.shape)
+    picture[flatmap.inside] = values
+    return picture
+
+
+def row_label(injection: str, area: str | None) -> str:
+    return f"{injection} · {area}" if area else injection
 
 
 def _ticks(axis: Any, names: Sequence[str], step_inches: float, **style: Any) -> None:

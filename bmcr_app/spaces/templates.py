@@ -13,12 +13,11 @@ from typing import Any
 from bmcr_app.core.errors import DataError, MissingInputError, UsageError
 from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.core.volume import Volume
-from bmcr_app.io.bids.names import check_label, file_name, parse_name
+from bmcr_app.io.bids.names import RESERVED, check_label, file_name, parse_name
 from bmcr_app.io.files import natural_key, read_json
 from bmcr_app.io.images.plain_labels import read_plain_labels
 from bmcr_app.io.tables.label_tables import LabelTable, read_label_table
 
-RESERVED = ("2PE", "BF", "T2w", "dwi", "bold", "flatmap")
 CONTRASTS = ("2PE", "T2w", "T1w", "MTR", "PD", "T2star", "BF", "FLUO", "SPIM")
 """The images that a template can hold. The first that it has defines its grid."""
 
@@ -30,6 +29,7 @@ MASKS = {"brain": {"desc": "brain"}, "cortex": {"label": "cortex"}, "WM": {"labe
 HOW_TO_GET_ONE = (
     "Get one with `bmcr template fetch MBMv3` or `bmcr template import`, or build one with `bmcr-app BIDS OUT group`."
 )
+_PREFERRED_ATLASES = ("Paxinos", "MBMvM")
 _NIFTI = (".nii", ".nii.gz")
 _CLOSEST = {"T1w": ("MTR", "2PE"), "MTR": ("T1w", "2PE"), "T2w": ("T2star", "PD", "2PE"), "2PE": ("T2w", "T1w")}
 
@@ -108,6 +108,11 @@ class Template:
     def description(self) -> dict[str, Any]:
         path = self.folder / DESCRIPTION
         return read_json(path) if path.is_file() and path.stat().st_size else {}
+
+    @property
+    def image_digests(self) -> dict[str, str]:
+        """By contrast. What is fitted to an image records its digest, and so notices when it is replaced."""
+        return self.description.get("ImageDigests", {})
 
     @property
     def images(self) -> dict[str, Path]:
@@ -191,6 +196,12 @@ class Template:
     def is_phantom(self) -> bool:
         """Whether this is the simulator's made-up brain."""
         return bool(self.description.get("Simulated"))
+
+
+def main_atlas(template: Template) -> str | None:
+    """The atlas that a page names regions by."""
+    atlases = template.atlases
+    return next((name for name in (*_PREFERRED_ATLASES, *atlases) if name in atlases), None)
 
 
 def templateflow_home() -> Path:

@@ -16,9 +16,10 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial.distance import pdist, squareform
 
+from bmcr_app.connectivity.correlation import pearson, ranked
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.ratios import ratio
-from bmcr_app.statistics.permutation import FEWEST, PermutationResult, Permuter, both_ways, pearson, ranked
+from bmcr_app.statistics.permutation import FEWEST, PermutationResult, Permuter, both_ways
 
 FEWEST_WITH_DISTANCE = 8
 

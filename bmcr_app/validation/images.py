@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from bmcr_app.connectivity.correlation import pearson
 from bmcr_app.core.errors import DataError
 from bmcr_app.io.files import read_json, sidecar_of
 from bmcr_app.io.images import nifti, raster
@@ -13,7 +14,6 @@ from bmcr_app.io.images.store import LABELS
 from bmcr_app.spaces.resample import resample, resample_labels
 from bmcr_app.spaces.routes import route
 from bmcr_app.spaces.templates import MASKS
-from bmcr_app.statistics.permutation import pearson
 from bmcr_app.validation.metrics import label_dice, mask_scores
 from bmcr_app.validation.references import NothingToScoreError, ReferenceFile, Results, Score
 

@@ -12,19 +12,19 @@ from bmcr_app.core.geometry import Array, Grid, apply_affine
 from bmcr_app.histology.cells import find_area
 from bmcr_app.histology.cells_settings import RetrogradeSettings
 from bmcr_app.io.bids.participants import subjects_of
+from bmcr_app.io.bids.processed import ProcessedBrain
+from bmcr_app.io.bids.processed_injections import find_injections
 from bmcr_app.io.files import read_json, sidecar_of
 from bmcr_app.io.images import nifti
 from bmcr_app.io.tables.measurements import is_missing, measured
 from bmcr_app.io.tables.tabular import NoHeaderError, Table, as_written, read_table
 from bmcr_app.spaces import stereotaxic
 from bmcr_app.spaces.lookup import regions_at
-from bmcr_app.spaces.routes import route
-from bmcr_app.spaces.templates import Template
+from bmcr_app.spaces.routes import follow, route
+from bmcr_app.spaces.templates import Template, main_atlas
 from bmcr_app.spaces.transforms import TransformPair
 from bmcr_app.validation.metrics import count_matches, detection_scores, landmark_scores
 from bmcr_app.validation.references import NothingToScoreError, ReferenceFile, Results, Score
-from bmcr_app.workflows.comparison.inventory import STREAMLINE, Brain, find_injections
-from bmcr_app.workflows.reports.spaces import main_atlas
 
 _TEMPLATE_AXES = ("template_x", "template_y", "template_z")
 _SIDES = {"l": "L", "left": "L", "r": "R", "right": "R"}
@@ -58,7 +58,7 @@ def score_landmarks(results: Results, references: Sequence[ReferenceFile]) -> It
     else:
         brain = results.brain(first)
         label, space = f"{brain.label} {brain.modality}", results.template(first, brain).name
-        pair = brain.transforms(space)
+        pair = follow([brain.xfms(space)])
     for table, placed, fixed in map(_landmark_table, references):
         for name, point, key in zip(_text(table, "name"), placed, map(tuple, fixed.round(3).tolist()), strict=True):
             places.setdefault(key, []).append(point)
@@ -84,16 +84,16 @@ def _same_area(results: Results, template: Template, centre: Array, name: str) -
 
 
 def _score_centre(
-    results: Results, brain: Brain, template: Template, centre: Array, stated: Mapping[str, str]
+    results: Results, brain: ProcessedBrain, template: Template, centre: Array, stated: Mapping[str, str]
 ) -> Iterator[Score]:
-    found = [one for one in find_injections(results.root, brain.subject, [template.name]) if one.kind is not STREAMLINE]
+    found = [one for one in find_injections(results.root, brain.subject, [template.name]) if one.kind != "streamline"]
     found = [one for one in found if one.centres and one.names.entities == brain.names.entities]
     named = [one for one in found if one.tracer.casefold() == stated["tracer"].casefold()]
     if not (one := next(iter(named or (found if len(found) == 1 and not stated["tracer"] else [])), None)):
         tracer = f" of {stated['tracer']}" if stated["tracer"] else ". Name its tracer if it has several"
         results.notes.append(f"Not scored: {brain.label} has no injection{tracer}.")
         return
-    ours = one.centre(template.name)
+    ours = one.in_space(template.name).position
     scores = {
         "error_mm": float(np.linalg.norm(ours - centre)),
         "same_hemisphere": float(one.hemisphere == "LR"[int(centre[0] >= template.midline)]),
@@ -146,7 +146,7 @@ def score_simulated_centre(results: Results, reference: ReferenceFile) -> Iterat
         )
 
 
-def _section_grid(brain: Brain, cells: Path) -> tuple[Grid, int]:
+def _section_grid(brain: ProcessedBrain, cells: Path) -> tuple[Grid, int]:
     """A grid with a plane for each section or finer, and the axis across the sections."""
     store = sidecar_of(brain.names.micr("2PE.ome.zarr", space="2PE", desc="stitched"))
     if brain.modality == "2PE" and store.is_file():

@@ -10,10 +10,11 @@ from typing import NamedTuple
 from bmcr_app.core.errors import DataError, UsageError
 from bmcr_app.core.geometry import Array
 from bmcr_app.io.bids.names import parse_name
+from bmcr_app.io.bids.processed import MODALITIES, ProcessedBrain, acquisition_of, find_acquisitions
 from bmcr_app.io.files import list_folder
+from bmcr_app.spaces.routes import follow
 from bmcr_app.spaces.templates import Template, TemplateLibrary
 from bmcr_app.spaces.transforms import IDENTITY, TransformPair
-from bmcr_app.workflows.comparison.inventory import MODALITIES, Brain, acquisition_of, find_acquisitions
 
 MOST_FILES = 20_000
 _FOLDERS = {"anat": ("T2w",), "dwi": ("dwi",)}
@@ -84,7 +85,7 @@ class Results:
     radius_mm: float
     notes: list[str] = field(default_factory=list)
 
-    def brain(self, reference: ReferenceFile, modalities: Sequence[str] = ()) -> Brain:
+    def brain(self, reference: ReferenceFile, modalities: Sequence[str] = ()) -> ProcessedBrain:
         """The name's space, or else its folder, tells which of a subject's acquisitions is meant."""
         given, space = acquisition_of(self.root, reference.path).entities, reference.entities.get("space")
         own = (
@@ -103,7 +104,7 @@ class Results:
                 return fitting[0]
         raise NothingToScoreError("the run has no such brain")
 
-    def template(self, reference: ReferenceFile, brain: Brain) -> Template:
+    def template(self, reference: ReferenceFile, brain: ProcessedBrain) -> Template:
         """The one that the reference names, or else the one asked for, or else the brain's only one."""
         named = [reference.entities.get("to"), reference.entities.get("space"), self.space]
         reached = brain.spaces
@@ -113,20 +114,21 @@ class Results:
             name = reached[0] if reached else "a template"
         if name not in reached:
             raise NothingToScoreError(f"{brain.label} is not registered to {name}")
-        if brain.is_outdated(template := self.library.get(name)):
+        template = self.library.get(name)
+        if brain.is_outdated(name, template.grid, template.image_digests):
             raise NothingToScoreError(f"{brain.label} was registered to an earlier form of {name}")
         return template
 
-    def to_template(self, reference: ReferenceFile, brain: Brain) -> TransformPair:
+    def to_template(self, reference: ReferenceFile, brain: ProcessedBrain) -> TransformPair:
         """From the reference's space to that of its `template`."""
         name = self.template(reference, brain).name
-        return IDENTITY if reference.entities.get("space") == name else brain.transforms(name)
+        return IDENTITY if reference.entities.get("space") == name else follow([brain.xfms(name)])
 
-    def to_brain(self, reference: ReferenceFile, brain: Brain) -> TransformPair:
+    def to_brain(self, reference: ReferenceFile, brain: ProcessedBrain) -> TransformPair:
         """From the reference's space to the brain's own."""
         if reference.entities.get("space", brain.modality) == brain.modality:
             return IDENTITY
-        return brain.transforms(self.template(reference, brain).name).inverse()
+        return follow([brain.xfms(self.template(reference, brain).name)]).inverse()
 
     def existing(self, path: Path) -> Path:
         if not path.exists():

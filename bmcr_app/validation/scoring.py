@@ -11,20 +11,20 @@ from typing import Any
 import numpy as np
 
 from bmcr_app import __version__
+from bmcr_app.connectivity.correlation import pearson
 from bmcr_app.core.errors import MissingInputError
+from bmcr_app.core.wording import listed
 from bmcr_app.io.files import write_sidecar, write_text
 from bmcr_app.io.images import nifti
 from bmcr_app.io.images import raster as image_files
 from bmcr_app.io.tables import tabular
 from bmcr_app.report.comparison import Scatter, scatter_figure
 from bmcr_app.report.page import Part, Picture, render_page
-from bmcr_app.statistics.permutation import pearson
+from bmcr_app.report.tables import table_of
 from bmcr_app.validation import images, places
 from bmcr_app.validation.references import NothingToScoreError, ReferenceFile, Results, Score, find_references
-from bmcr_app.workflows.comparison.outputs import Row
-from bmcr_app.workflows.comparison.plan import listed
-from bmcr_app.workflows.reports.comparison import table_of
 
+Row = dict[str, Any]
 SUMMARY = ("check", "space", "measure", "n", "median", "mean", "least", "most", "papers")
 _PAPERS = {
     ("landmarks", "error_mm"): "BMCR: no more than between raters",

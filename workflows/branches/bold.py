@@ -21,12 +21,12 @@ from bmcr_app.io.bids.scans import Scan
 from bmcr_app.io.images import nifti
 from bmcr_app.spaces.install import check_brain_size
 from bmcr_app.spaces.resample import resample_labels
+from bmcr_app.spaces.templates import main_atlas
 from bmcr_app.workflows.bold_jobs import BoldJob, Task
 from bmcr_app.workflows.branch import Branch, Planning, registration_cost, unused_annotations
 from bmcr_app.workflows.graph import Cost, Graph, Nodes
 from bmcr_app.workflows.jobs import MriJob
 from bmcr_app.workflows.reports.bold import LIU, bold_methods, bold_parts
-from bmcr_app.workflows.reports.spaces import main_atlas
 from bmcr_app.workflows.steps import bold_preparing, bold_registering, bold_results
 from bmcr_app.workflows.steps.own_atlases import own_atlases, write_own_atlases
 

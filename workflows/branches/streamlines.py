@@ -7,12 +7,12 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
+from bmcr_app.diffusion.hardi_files import HardiFiles
 from bmcr_app.diffusion.mrtrix import require_mrtrix
 from bmcr_app.io.bids.annotations import Annotations
 from bmcr_app.workflows.branch import Branch, Planning
 from bmcr_app.workflows.diffusion_jobs import DwiJob, StreamlineJob
 from bmcr_app.workflows.graph import Cost, Graph, Nodes
-from bmcr_app.workflows.hardi_files import HardiFiles
 from bmcr_app.workflows.jobs import Space, TracerJob
 from bmcr_app.workflows.reports import streamlines as reports
 from bmcr_app.workflows.reports.diffusion import MRTRIX

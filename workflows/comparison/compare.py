@@ -8,6 +8,7 @@ from pathlib import Path
 from bmcr_app.cortex.files.store import stored_flatmaps
 from bmcr_app.io.files import write_text
 from bmcr_app.report.page import Part, render_page
+from bmcr_app.spaces.templates import main_atlas
 from bmcr_app.workflows.comparison import pools
 from bmcr_app.workflows.comparison.covariates import correlate
 from bmcr_app.workflows.comparison.inventory import files_of
@@ -23,7 +24,6 @@ from bmcr_app.workflows.group import GroupPlan
 from bmcr_app.workflows.records import Record, stamps
 from bmcr_app.workflows.reports import comparison as pages
 from bmcr_app.workflows.reports.group import template_parts
-from bmcr_app.workflows.reports.spaces import main_atlas
 
 
 def _scene_parts(outputs: Outputs, scene: Scene) -> Iterator[Part]:

@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bmcr_app.core.geometry import Array
+from bmcr_app.spaces.templates import main_atlas
 from bmcr_app.statistics.permutation import FEWEST, correlation_test, false_discovery_rates
 from bmcr_app.workflows.comparison.measures import TRACER, Measures
 from bmcr_app.workflows.comparison.outputs import Outputs, Row
-from bmcr_app.workflows.reports.spaces import main_atlas
 
 _SITE = ("injection_volume_mm3", "injection_cells")
 _RESULTS = {

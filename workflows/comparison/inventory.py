@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from bmcr_app.core.geometry import Array, Grid
-from bmcr_app.io.bids.names import Names, join_entities, parse_name
+from bmcr_app.io.bids.names import RESERVED, Names, join_entities, parse_name
 from bmcr_app.io.files import is_stray, natural_key, read_json, sidecar_of
 from bmcr_app.io.plots.plotted import tracer_label
 from bmcr_app.io.tables.tabular import as_written, read_table
 from bmcr_app.spaces.routes import follow
-from bmcr_app.spaces.templates import RESERVED, Template
+from bmcr_app.spaces.templates import Template
 from bmcr_app.spaces.transforms import TransformPair
 
 MODALITIES = ("2PE", "BF", "T2w", "dwi")

@@ -9,8 +9,10 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from bmcr_app.connectivity.correlation import spearman
 from bmcr_app.core.errors import UsageError
 from bmcr_app.core.geometry import Array
+from bmcr_app.core.wording import listed
 from bmcr_app.cortex.files.store import why_no_flatmaps
 from bmcr_app.statistics import permutation, spatial_tests
 from bmcr_app.statistics.matrices import SIDES, between_areas, reciprocal_share
@@ -20,7 +22,7 @@ from bmcr_app.statistics.spatial_tests import FEWEST_WITH_DISTANCE, Similarities
 from bmcr_app.workflows.comparison.inventory import ANTEROGRADE, KINDS, RETROGRADE, STREAMLINE, Injection, Kind
 from bmcr_app.workflows.comparison.outputs import Outputs, Row
 from bmcr_app.workflows.comparison.patterns import MirroredCortex
-from bmcr_app.workflows.comparison.plan import Scene, listed
+from bmcr_app.workflows.comparison.plan import Scene
 from bmcr_app.workflows.comparison.regional import Regional
 
 TEST_COLUMNS = {
@@ -165,7 +167,7 @@ class _Analyst:
             "partner": other.id,
             "distance_mm": float(np.linalg.norm(np.diff(self.sites([one, other]), axis=0))),
             **{name: float(values[row, column]) for name, values in block.values.items()},
-            "regions_spearman": permutation.spearman(both[0], both[1]),
+            "regions_spearman": spearman(both[0], both[1]),
             "reciprocal": share,
         }
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.tissue import tissue_threshold
+from bmcr_app.core.wording import listed
 from bmcr_app.io.files import read_json, sidecar_of
 from bmcr_app.io.images import nifti
 from bmcr_app.io.tables.tabular import read_table
@@ -20,7 +21,7 @@ from bmcr_app.statistics.morphometry import RegionVolumes, local_volumes, warp_l
 from bmcr_app.statistics.outliers import FEWEST, robust_scores
 from bmcr_app.workflows.comparison.inventory import Brain
 from bmcr_app.workflows.comparison.outputs import Outputs, Row
-from bmcr_app.workflows.comparison.plan import ComparisonPlan, Scene, listed
+from bmcr_app.workflows.comparison.plan import ComparisonPlan, Scene
 from bmcr_app.workflows.records import Record, stamps
 
 

@@ -7,12 +7,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from bmcr_app.core.errors import DataError, MissingInputError, UsageError
+from bmcr_app.core.wording import listed
 from bmcr_app.histology.cells import find_area
 from bmcr_app.io.bids.names import report_path
 from bmcr_app.io.bids.participants import read_covariates
 from bmcr_app.report.page import warnings_on
 from bmcr_app.spaces.routes import reachable
-from bmcr_app.spaces.templates import Template, TemplateLibrary
+from bmcr_app.spaces.templates import Template, TemplateLibrary, main_atlas
 from bmcr_app.statistics.permutation import Permuter
 from bmcr_app.statistics.settings import GroupSettings
 from bmcr_app.workflows.comparison.inventory import (
@@ -24,15 +25,9 @@ from bmcr_app.workflows.comparison.inventory import (
     imported_injections,
 )
 from bmcr_app.workflows.jobs import Run
-from bmcr_app.workflows.reports.spaces import main_atlas
 from bmcr_app.workflows.spaces import choose_templates
 
 MOST_INJECTIONS = 2000
-_NAMED = 8
-
-
-def listed(names: Sequence[str]) -> str:
-    return ", ".join(names[:_NAMED]) + f" and {len(names) - _NAMED} more" * (len(names) > _NAMED)
 
 
 @dataclass(frozen=True)

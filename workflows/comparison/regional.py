@@ -12,6 +12,7 @@ import numpy as np
 
 from bmcr_app.connectivity import retrograde
 from bmcr_app.connectivity.retrograde import Region
+from bmcr_app.core.wording import listed
 from bmcr_app.histology.cells import CellLocator, find_area
 from bmcr_app.histology.cells_settings import RetrogradeSettings
 from bmcr_app.io.files import natural_key
@@ -20,7 +21,7 @@ from bmcr_app.io.tables.tabular import as_written, read_table
 from bmcr_app.statistics.matrices import Matrix, barely_examined, mirrored_matrix
 from bmcr_app.workflows.comparison.inventory import ANTEROGRADE, KINDS, RETROGRADE, STREAMLINE, Injection, Kind
 from bmcr_app.workflows.comparison.outputs import Outputs
-from bmcr_app.workflows.comparison.plan import Scene, listed
+from bmcr_app.workflows.comparison.plan import Scene
 from bmcr_app.workflows.steps.cells_tables import load_anatomy
 
 _RULES = "Injections are mirrored to one side. What was not examined, or does not apply, is n/a."

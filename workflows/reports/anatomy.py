@@ -9,8 +9,9 @@ import numpy as np
 from bmcr_app.io.images import nifti
 from bmcr_app.report import volumes
 from bmcr_app.report.page import Part, Picture
+from bmcr_app.report.registration import quality_facts
 from bmcr_app.workflows.jobs import MriJob, TracerJob
-from bmcr_app.workflows.reports.spaces import quality_facts, registration_part
+from bmcr_app.workflows.reports.spaces import registration_part
 
 
 def anatomy_parts(job: MriJob) -> Iterator[Part]:

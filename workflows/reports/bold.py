@@ -13,11 +13,12 @@ from bmcr_app.io.tables.matrices import read_matrix
 from bmcr_app.io.tables.tabular import MISSING, as_written, read_table
 from bmcr_app.report import networks, time_courses, volumes
 from bmcr_app.report.page import Part, Picture
+from bmcr_app.report.registration import outlines_of, quality_facts
 from bmcr_app.spaces.midline import upright_grid
 from bmcr_app.spaces.resample import resample, resample_labels
+from bmcr_app.spaces.templates import main_atlas
 from bmcr_app.workflows.bold_jobs import BoldJob, CombinedJob
 from bmcr_app.workflows.reports.methods import registration_sentence
-from bmcr_app.workflows.reports.spaces import main_atlas, outlines_of, quality_facts
 from bmcr_app.workflows.steps.bold_preparing import confounds_of
 from bmcr_app.workflows.steps.bold_registering import LOOKS_LIKE
 

@@ -2,65 +2,40 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy.spatial.distance import pdist
 
 from bmcr_app import __version__
-from bmcr_app.core.geometry import Array
-from bmcr_app.cortex.files.store import load_atlas_stack
-from bmcr_app.cortex.flatmap import Flatmap
-from bmcr_app.report.comparison import Backdrop, Scatter, maps_figure, matrix_figure, scatter_figure, sites_figure
+from bmcr_app.core.wording import listed
+from bmcr_app.report.comparison import (
+    Scatter,
+    backdrop_of,
+    flat_picture,
+    maps_figure,
+    matrix_figure,
+    row_label,
+    scatter_figure,
+    sites_figure,
+)
 from bmcr_app.report.page import Cell, Part, Picture
 from bmcr_app.report.paper import Style
-from bmcr_app.spaces.templates import Template
+from bmcr_app.report.tables import heading_of, table_of
+from bmcr_app.spaces.templates import Template, main_atlas
 from bmcr_app.statistics.matrices import pool, reciprocal_share
 from bmcr_app.workflows.comparison import covariates, likeness, measures
 from bmcr_app.workflows.comparison.inventory import KINDS, Injection
 from bmcr_app.workflows.comparison.outputs import Outputs, Row
 from bmcr_app.workflows.comparison.patterns import MirroredCortex
-from bmcr_app.workflows.comparison.plan import ComparisonPlan, listed
+from bmcr_app.workflows.comparison.plan import ComparisonPlan
 from bmcr_app.workflows.comparison.pools import Pool
 from bmcr_app.workflows.comparison.regional import Regional
-from bmcr_app.workflows.reports.spaces import main_atlas
 
-_SIGNIFICANT = 0.05
 _MOST_REGIONS = 20
 _MOST_SCATTERS = 6
 _COLOURS = "Black is zero, or below the scale. Grey is n/a."
-
-
-def _heading(column: str) -> str:
-    words = column.replace("_mm3", " (mm³)").replace("_mm", " (mm)").replace("_", " ").replace("spearman", "Spearman")
-    return words if len(words) == 1 else words[0].upper() + words[1:]
-
-
-def table_of(rows: Iterable[Row], columns: Iterable[str], marked: Sequence[str] = ()) -> list[Sequence[str | Cell]]:
-    """The `marked` columns are p or q, and stand out below 0.05."""
-    header = list(columns)
-    body = [
-        [Cell.of(row.get(name), "Below 0.05" * (name in marked and row[name] < _SIGNIFICANT)) for name in header]
-        for row in rows
-    ]
-    return [[_heading(name) for name in header], *body]
-
-
-def backdrop_of(template: Template, flatmap: Flatmap, atlas: str | None, name: str | None = None) -> Backdrop:
-    if not atlas:
-        return Backdrop(flatmap.mask, None, {})
-    table = template.label_table(atlas)
-    return Backdrop(
-        flatmap.mask, load_atlas_stack(template, atlas, flatmap.hemi, name), table.names | table.abbreviations
-    )
-
-
-def flat_picture(flatmap: Flatmap, values: Array) -> Array:
-    """A value for each column, on the pixels of the map."""
-    picture = np.zeros(flatmap.inside.shape)
-    picture[flatmap.inside] = values
-    return picture
 
 
 def summary_part(outputs: Outputs) -> Part:
@@ -123,10 +98,6 @@ def sites_part(outputs: Outputs, template: Template, rows: Sequence[Row], cortex
         part.pictures.append(Picture.of(figure, text, photo=False))
         part.files = [*part.files, outputs.figure(path, figure)]
     return part
-
-
-def row_label(injection: str, area: str | None) -> str:
-    return f"{injection} · {area}" if area else injection
 
 
 def matrices_part(outputs: Outputs, everything: Sequence[Regional], main: str | None, files: Sequence[str]) -> Part:
@@ -205,7 +176,7 @@ def likeness_parts(
     for (_, kind), rows in found.pairs.items():
         files = [link for link in found.files if link.endswith(f"{kind}_pairs.tsv")]
         columns = [name for name in likeness.PAIR_COLUMNS if rows[0][name] is not None]
-        text = " ".join(f"{_heading(name)}: {likeness.PAIR_COLUMNS[name]}" for name in columns[5:])
+        text = " ".join(f"{heading_of(name)}: {likeness.PAIR_COLUMNS[name]}" for name in columns[5:])
         yield Part(f"Anterograde against {kind} in {space}", {}, [], table_of(rows, columns), [text], files)
     if found.reciprocity:
         yield _reciprocity_part(outputs, space, found)

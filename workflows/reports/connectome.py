@@ -8,9 +8,9 @@ from bmcr_app.io.tables.matrices import read_matrix
 from bmcr_app.io.tables.tabular import MISSING, read_table
 from bmcr_app.report import networks
 from bmcr_app.report.page import Cell, Part, Picture
+from bmcr_app.spaces.templates import main_atlas
 from bmcr_app.workflows.connectome_jobs import ConnectomeJob
 from bmcr_app.workflows.jobs import Space
-from bmcr_app.workflows.reports.spaces import main_atlas
 
 _SHOWN = {
     "regions": "Regions",

@@ -13,10 +13,11 @@ from bmcr_app.io.tables.tabular import read_table
 from bmcr_app.report import diffusion as figures
 from bmcr_app.report import volumes
 from bmcr_app.report.page import Part, Picture
+from bmcr_app.report.registration import quality_facts
 from bmcr_app.workflows.diffusion_jobs import DwiJob
 from bmcr_app.workflows.hardi import HardiPlan
 from bmcr_app.workflows.reports.methods import registration_sentence
-from bmcr_app.workflows.reports.spaces import quality_facts, registration_part
+from bmcr_app.workflows.reports.spaces import registration_part
 
 MRTRIX = (
     "Tournier JD, et al. (2019). MRtrix3: a fast, flexible and open software framework for medical image processing "

@@ -10,8 +10,8 @@ from bmcr_app.report.flatmaps import depth_figure, flatmap_figure
 from bmcr_app.report.page import Part, Picture
 from bmcr_app.report.paper import Style
 from bmcr_app.report.profiles import by_strength, of_regions, profile_panels, read_profiles
+from bmcr_app.spaces.templates import main_atlas
 from bmcr_app.workflows.jobs import Space, TracerJob
-from bmcr_app.workflows.reports.spaces import main_atlas
 from bmcr_app.workflows.steps.flatmaps import flatmaps_of, stack_path
 
 _MOST_PROFILES = 18

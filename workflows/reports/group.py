@@ -7,11 +7,11 @@ from collections.abc import Iterator
 from bmcr_app.io.images import nifti
 from bmcr_app.report import charts, volumes
 from bmcr_app.report.page import Part, Picture
+from bmcr_app.report.registration import outlines_of, quality_facts
 from bmcr_app.spaces.resample import resample
 from bmcr_app.spaces.routes import follow, route_files
 from bmcr_app.workflows.group import GroupPlan
 from bmcr_app.workflows.reports.diffusion import hardi_parts
-from bmcr_app.workflows.reports.spaces import outlines_of, quality_facts
 
 
 def template_parts(plan: GroupPlan) -> Iterator[Part]:

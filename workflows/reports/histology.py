@@ -16,10 +16,10 @@ from bmcr_app.io.bids.histology import STAINS
 from bmcr_app.io.images import nifti
 from bmcr_app.report import histology, volumes
 from bmcr_app.report.page import Part, Picture
+from bmcr_app.report.registration import outlines_of, quality_facts
 from bmcr_app.spaces.resample import sample_nearest
 from bmcr_app.workflows.histology_jobs import HistologyJob
 from bmcr_app.workflows.jobs import Space
-from bmcr_app.workflows.reports.spaces import outlines_of, quality_facts
 from bmcr_app.workflows.steps.histology_placing import follows_backlit, picture_map, stage_grid, template_volumes
 from bmcr_app.workflows.steps.histology_reading import load_mounted
 from bmcr_app.workflows.steps.histology_volumes import usual_gap

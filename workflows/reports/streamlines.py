@@ -12,9 +12,9 @@ from bmcr_app.io.images import nifti
 from bmcr_app.io.tables.tabular import MISSING, read_table
 from bmcr_app.report import agreement as figures
 from bmcr_app.report.page import Part, Picture
+from bmcr_app.spaces.templates import main_atlas
 from bmcr_app.workflows.diffusion_jobs import DwiJob, StreamlineJob
 from bmcr_app.workflows.jobs import Space
-from bmcr_app.workflows.reports.spaces import main_atlas
 from bmcr_app.workflows.steps.agreement import smoothing_mm
 
 _SHOWN = {

@@ -13,12 +13,13 @@ from bmcr_app.io.tiles.series import number_ranges
 from bmcr_app.report import charts, sections, volumes
 from bmcr_app.report.page import Part, Picture
 from bmcr_app.spaces.stereotaxic import in_words
+from bmcr_app.spaces.templates import main_atlas
 from bmcr_app.stpt.sums import is_volume
 from bmcr_app.workflows.jobs import Space, TracerJob
 from bmcr_app.workflows.reports import crops
 from bmcr_app.workflows.reports.anatomy import microscopy_on_mri
 from bmcr_app.workflows.reports.flatmaps import flatmap_part
-from bmcr_app.workflows.reports.spaces import main_atlas, registration_part
+from bmcr_app.workflows.reports.spaces import registration_part
 from bmcr_app.workflows.steps.flatmaps import has_flatmaps
 from bmcr_app.workflows.steps.mapping import read_regions
 from bmcr_app.workflows.steps.segmenting import read_cells, read_site

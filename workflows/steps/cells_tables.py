@@ -14,9 +14,8 @@ from bmcr_app.core.geometry import Array
 from bmcr_app.cortex.files import store
 from bmcr_app.histology.cells import CellLocations, CellLocator, CorticalGeometry
 from bmcr_app.spaces import stereotaxic
-from bmcr_app.spaces.templates import Template
+from bmcr_app.spaces.templates import Template, main_atlas
 from bmcr_app.workflows.records import Record
-from bmcr_app.workflows.reports.spaces import main_atlas
 
 DENSITY = "Counted cells per mm³. The sum times the voxel's volume is the number of cells."
 COLUMNS = {

@@ -10,6 +10,9 @@ from pathlib import Path
 from bmcr_app.core.errors import UsageError
 from bmcr_app.io.files import split_extension
 
+RESERVED = ("2PE", "BF", "T2w", "dwi", "bold", "flatmap")
+"""The spaces that are no template: those of acquisitions, and the flat map."""
+
 _ORDER = (
     *("tpl", "sub", "ses", "sample", "task", "acq", "ce", "stain", "rec", "dir", "run", "echo", "flip", "mt", "part"),
     *("chunk", "hemi", "from", "to", "mode", "space", "atlas", "seg", "scale", "res", "label", "model", "param"),

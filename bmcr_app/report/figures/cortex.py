@@ -18,13 +18,12 @@ from bmcr_app.io.bids.names import parse_name
 from bmcr_app.io.images import nifti
 from bmcr_app.io.tables.measurements import measured
 from bmcr_app.io.tables.tabular import as_written, read_table
-from bmcr_app.report.comparison import Backdrop, maps_figure, sites_figure
+from bmcr_app.report.comparison import Backdrop, backdrop_of, flat_picture, maps_figure, sites_figure
 from bmcr_app.report.figures.drawing import AtlasOptions, Drawing, about, coverage_of, label_of, shared_label, titles_of
 from bmcr_app.report.figures.matrices import chosen
 from bmcr_app.report.paper import Style
 from bmcr_app.report.profiles import DEPTH, RegionProfile, by_strength, of_regions, profile_panels, read_profiles
 from bmcr_app.statistics.matrices import pool
-from bmcr_app.workflows.reports.comparison import backdrop_of, flat_picture
 
 _MOST_MAPS = 4
 _STRONGEST = 8

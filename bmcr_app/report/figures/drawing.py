@@ -13,12 +13,11 @@ from matplotlib.figure import Figure
 from bmcr_app import __version__
 from bmcr_app.core.errors import OutputError, UsageError
 from bmcr_app.explorer.outputs import find_library
-from bmcr_app.io.bids.names import parse_name
+from bmcr_app.io.bids.names import RESERVED, parse_name
 from bmcr_app.io.files import read_json, sidecar_of, write_sidecar
 from bmcr_app.io.tables.tabular import write_table
 from bmcr_app.report.paper import save_figure
-from bmcr_app.spaces.templates import RESERVED, Template, TemplateLibrary
-from bmcr_app.workflows.reports.spaces import main_atlas
+from bmcr_app.spaces.templates import Template, TemplateLibrary, main_atlas
 
 _MAKER = "bmcr figure"
 _COVERAGES = {

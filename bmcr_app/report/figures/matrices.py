@@ -11,11 +11,10 @@ import numpy as np
 from bmcr_app.core.errors import DataError, UsageError
 from bmcr_app.io.tables.measurements import measured
 from bmcr_app.io.tables.tabular import NoHeaderError, Table, as_written, read_table
-from bmcr_app.report.comparison import matrix_figure
+from bmcr_app.report.comparison import matrix_figure, row_label
 from bmcr_app.report.figures.drawing import Drawing, about, label_of
 from bmcr_app.report.paper import Style
 from bmcr_app.statistics.matrices import SIDES
-from bmcr_app.workflows.reports.comparison import row_label
 
 MOST_CELLS = 4_000_000
 

@@ -1,0 +1,146 @@
+"""The injections that the participant level and `bmcr mbca import` have left to compare, and their files."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+
+from bmcr_app.core.geometry import Array
+from bmcr_app.core.injections import Injection, Kind
+from bmcr_app.io.bids.names import Names
+from bmcr_app.io.bids.processed import acquisition_of, files_of, short_label
+from bmcr_app.io.files import read_json
+from bmcr_app.io.plots.plotted import tracer_label
+from bmcr_app.io.tables.tabular import as_written, read_table
+
+
+@dataclass(frozen=True)
+class KindNames:
+    """The `desc` of a kind's region tables, of its flatmap stacks, and of the stacks of what was examined."""
+
+    table: str
+    stack: str
+    coverage: str | None
+
+
+KIND_NAMES: Mapping[Kind, KindNames] = {
+    "anterograde": KindNames("tracer", "tracerDensity", "coverage"),
+    "retrograde": KindNames("retrograde", "retrogradeDensity", "examined"),
+    "streamline": KindNames("streamline", "streamlineDensity", None),
+}
+
+
+def _with_stain(names: Names, tracer: str) -> Names:
+    return Names(names.root, {**names.entities, "stain": tracer_label(tracer)})
+
+
+@dataclass(frozen=True, eq=False)
+class ProcessedInjection:
+    """`centres` is by space, and `hemisphere` is empty where it is unknown."""
+
+    id: str
+    kind: Kind
+    names: Names
+    hemisphere: str
+    centres: Mapping[str, Array] = field(default_factory=dict)
+    tracer: str = ""
+    stated_area: str = ""
+    imported: bool = False
+
+    @property
+    def subject(self) -> str:
+        return self.names.entities["sub"]
+
+    def in_space(self, space: str) -> Injection:
+        centre = tuple(self.centres[space].tolist()) if space in self.centres else None
+        return Injection(
+            self.id, self.kind, self.subject, self.hemisphere, centre, self.tracer, self.stated_area, self.imported
+        )
+
+    def table(self, space: str, atlas: str) -> Path:
+        """The region table; for an imported injection, the table of its cells."""
+        if self.imported:
+            return self.names.micr("cells.tsv", space=space, desc="retrograde")
+        return self.names.micr("connectivity.tsv", space=space, atlas=atlas, desc=KIND_NAMES[self.kind].table)
+
+    def image(self, ending: str, desc: str, space: str, hemi: str | None = None) -> Path:
+        """The images of a tracer bear its name only if the sample has several."""
+        named = _with_stain(self.names, self.tracer).micr(ending, hemi=hemi, space=space, desc=desc)
+        return named if named.exists() else self.names.micr(ending, hemi=hemi, space=space, desc=desc)
+
+    def stack(self, space: str, hemi: str) -> Path:
+        desc = "totalDensity" if self.imported else KIND_NAMES[self.kind].stack
+        return self.image("flatmap.nii.gz", desc, space, hemi)
+
+    def coverage_stack(self, space: str, hemi: str) -> Path | None:
+        """None where the whole cortex counts as examined."""
+        desc = None if self.imported else KIND_NAMES[self.kind].coverage
+        return self.image("flatmap.nii.gz", desc, space, hemi) if desc else None
+
+
+def _anterograde(root: Path, subject: str, spaces: Sequence[str]) -> Iterator[ProcessedInjection]:
+    patterns = [f"micr/*_space-{space}_desc-tracer_density.nii.gz" for space in spaces]
+    acquisitions = [acquisition_of(root, path) for pattern in patterns for path in files_of(root, subject, pattern)]
+    for label, names in {short_label(names): names for names in acquisitions}.items():
+        sidecars = {space: names.micr("mask.json", space=space, desc="injection") for space in spaces}
+        sites = {space: read_json(path) for space, path in sidecars.items() if path.is_file()}
+        centres = {space: np.array(site["Centre"]) for space, site in sites.items() if "Centre" in site}
+        side = next((sites[space]["Hemisphere"] for space in centres), "")
+        yield ProcessedInjection(label, "anterograde", names, side, centres)
+
+
+def _retrograde(root: Path, subject: str, spaces: Sequence[str]) -> Iterator[ProcessedInjection]:
+    """The region tables name every tracer, and the table of injections those that have a centre."""
+    found: dict[str, ProcessedInjection] = {}
+
+    def add(path: Path, tracer: str, side: str, centres: Mapping[str, Array]) -> None:
+        names = acquisition_of(root, path)
+        label = short_label(_with_stain(names, tracer))
+        known = found.get(label) or ProcessedInjection(label, "retrograde", names, "", tracer=tracer)
+        found[label] = replace(known, hemisphere=known.hemisphere or side, centres={**known.centres, **centres})
+
+    for space in spaces:
+        for path in files_of(root, subject, f"micr/*_space-{space}_desc-retrograde_injections.tsv"):
+            table = read_table(path, ("tracer", "hemisphere", *"xyz"))
+            for row, centre in enumerate(table.points()):
+                add(path, as_written(table.columns["tracer"][row]), table.columns["hemisphere"][row], {space: centre})
+        for path in files_of(root, subject, f"micr/*_space-{space}_atlas-*_desc-retrograde_connectivity.tsv"):
+            columns = read_table(path, ("tracer", "hemisphere", "injected")).columns
+            rows = zip(columns["tracer"], columns["hemisphere"], columns["injected"], strict=True)
+            for tracer, side, injected in dict.fromkeys(rows):
+                add(path, as_written(tracer), side if injected == "yes" else "", {})
+    yield from found.values()
+
+
+def find_injections(root: Path, subject: str, spaces: Sequence[str]) -> list[ProcessedInjection]:
+    """A subject's anterograde and retrograde injections, and then the streamlines of those that have some."""
+    traced = [*_anterograde(root, subject, spaces), *_retrograde(root, subject, spaces)]
+    tracked = {acquisition_of(root, path).label for path in files_of(root, subject, "micr/*_desc-streamline*")}
+    streamlines = []
+    for one in traced:
+        choices = [_with_stain(one.names, one.tracer), one.names]
+        if names := next((names for names in choices if names.label in tracked), None):
+            tracked.remove(names.label)
+            streamlines.append(replace(one, kind="streamline", names=names))
+    return [*traced, *streamlines]
+
+
+def imported_injections(root: Path, spaces: Sequence[str]) -> list[ProcessedInjection]:
+    """The Connectivity Atlas's injections whose cells were imported. It gives them all as left."""
+    found: dict[str, ProcessedInjection] = {}
+    for space in spaces:
+        path = root / f"space-{space}_injections.tsv"
+        if not path.is_file():
+            continue
+        table = read_table(path, ("case", "tracer", "mbca_area", *"xyz"))
+        for row, centre in enumerate(table.points()):
+            case, tracer, area = (as_written(table.columns[name][row]) for name in ("case", "tracer", "mbca_area"))
+            names = _with_stain(Names(root, {"sub": case, "sample": "brain"}), tracer)
+            label = f"mbca-{case}-{tracer_label(tracer)}"
+            one = found.get(label) or ProcessedInjection(label, "retrograde", names, "L", {}, tracer, area, True)
+            if one.table(space, "").is_file():
+                found[label] = replace(one, centres={**one.centres, space: centre})
+    return list(found.values())

@@ -1,0 +1,30 @@
+"""What a page shows of any registration."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bmcr_app.core.tissue import tissue_threshold
+from bmcr_app.core.volume import Volume
+from bmcr_app.spaces.resample import resample_labels
+from bmcr_app.spaces.templates import Template, main_atlas
+
+
+def outlines_of(template: Template, image: Volume) -> Volume:
+    """The main atlas inside the brain's own outline."""
+    mask, atlas = template.mask(), main_atlas(template)
+    brain = resample_labels(mask, image.grid).data if mask else image.data > tissue_threshold(image.data)
+    labels = resample_labels(template.atlas(atlas).labels, image.grid).data.astype(np.int64) if atlas else 0
+    return image.with_data(2 * np.abs(labels) + brain)
+
+
+def quality_facts(quality: Mapping[str, Any]) -> dict[str, str]:
+    return {
+        "Similarity": f"{quality['Similarity']:.2f}",
+        "Overlap of the brains (Dice)": f"{quality['MaskDice']:.3f}",
+        "Local change of volume (Jacobian)": f"{quality['JacobianMin']:.2f} to {quality['JacobianMax']:.2f}",
+        "Error of a round trip": f"{quality['InverseErrorMm'] * 1000:.1f} µm",
+    }
