@@ -11,6 +11,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import tomli_w
 from pydantic import TypeAdapter, ValidationError
 
 from bmcr_app.connectivity.connectome_settings import ConnectomeSettings
@@ -126,16 +127,11 @@ def load_config(path: Path | None) -> Config:
     return Config(**{name: _read_table(path, name, values) for name, values in content.items()})
 
 
-def _toml_value(value: Any) -> str:
-    if isinstance(value, dict):
-        return "{" + ", ".join(f"{_toml_value(key)} = {_toml_value(item)}" for key, item in value.items()) + "}"
-    return json.dumps(value, default=str, ensure_ascii=False)
+def _as_toml(fields: list[tuple[str, Any]]) -> dict[str, Any]:
+    """TOML has neither null nor paths."""
+    return {key: str(value) if isinstance(value, Path) else value for key, value in fields if value is not None}
 
 
 def to_toml(config: Config) -> str:
     """A config file that gives these settings back."""
-    lines = [f"{_VERSION_KEY} = {FORMAT_VERSION}"]
-    for name, values in dataclasses.asdict(config).items():
-        lines += ["", f"[{name}]"]
-        lines += [f"{k} = {_toml_value(v)}" for k, v in values.items() if v is not None]
-    return "\n".join(lines) + "\n"
+    return tomli_w.dumps({_VERSION_KEY: FORMAT_VERSION, **dataclasses.asdict(config, dict_factory=_as_toml)})

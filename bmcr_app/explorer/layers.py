@@ -49,7 +49,7 @@ class Stage:
 
 @lru_cache(maxsize=8)
 def _centres(table: Path, _changed: int) -> list[tuple[list[float], dict[str, str]]]:
-    return list(read_points(table))
+    return read_points(table, ["case", "tracer"])
 
 
 class BrainLayers:
@@ -137,7 +137,7 @@ class BrainLayers:
         imported = self._brain.dataset / f"space-{self._stage.space}_injections.tsv"
         table = self._find("retrograde_injections.tsv") or imported
         for centre, row in _centres(table, table.stat().st_mtime_ns) if table.is_file() else ():
-            case = row.get("case", self._brain.subject)
+            case = row["case"] or self._brain.subject
             if case == self._brain.subject and stain in (None, tracer_label(row.get("tracer") or "")):
                 return centre, stain or tracer_label(row.get("tracer") or "retrograde")
         return None, stain or "retrograde"

@@ -2,34 +2,38 @@
 
 from __future__ import annotations
 
-import csv
-from array import array
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bmcr_app.core.errors import DataError
+from bmcr_app.core.geometry import Array
 from bmcr_app.explorer.stacks import Resource, pack
 from bmcr_app.io.plots.plotted import tracer_label
+from bmcr_app.io.tables.tabular import MISSING, read_frame
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 LAYERS = {"supragranular": 1, "infragranular": 2}
 
 
-def read_points(path: Path) -> Iterator[tuple[list[float], dict[str, str]]]:
-    """The place and the columns of each row of a table of ours, a row at a time."""
-    with path.open(encoding="utf-8-sig", errors="replace", newline="") as stream:
-        rows = csv.DictReader(stream, delimiter="\t")
-        try:
-            for row in rows:
-                point = [float(row[axis]) for axis in "xyz"]
-                if not np.isfinite(sum(point)):
-                    raise ValueError
-                yield point, row
-        except (KeyError, TypeError, ValueError, csv.Error):
-            raise DataError(
-                f"{path}, line {rows.line_num} has no x, y and z as bmcr-app writes them. Run bmcr-app again."
-            ) from None
+def _read(path: Path, words: Sequence[str]) -> tuple[Array, pd.DataFrame]:
+    """The places in a table of ours, and its columns of `words`, which are empty if it lacks them."""
+    kinds = dict.fromkeys("xyz", "float64") | dict.fromkeys(words, "object")
+    frame = read_frame(path, usecols=kinds.__contains__, dtype=kinds)
+    points = frame.reindex(columns=list("xyz")).to_numpy(float)
+    for row in np.flatnonzero(~np.isfinite(points).all(axis=1))[:1]:
+        raise DataError(f"{path}, line {row + 2} has no x, y and z as bmcr-app writes them. Run bmcr-app again.")
+    return points, frame.fillna(MISSING).reindex(columns=words, fill_value="")
+
+
+def read_points(path: Path, words: Sequence[str]) -> list[tuple[list[float], dict[str, str]]]:
+    """The place and the columns of `words` of each row of a small table of ours."""
+    points, frame = _read(path, words)
+    return list(zip(points.tolist(), frame.to_dict("records"), strict=True))
 
 
 class CellPoints(Resource):
@@ -42,8 +46,9 @@ class CellPoints(Resource):
         yield "cells.bin"
 
     def read(self, name: str) -> bytes:
-        numbers = array("f")
-        for point, row in read_points(self._path):
-            if self._stain in (None, tracer_label(row.get("tracer") or "")):
-                numbers.extend([*point, LAYERS.get(row.get("layer", ""), 0)])
-        return pack(np.array(numbers, np.float32)) if numbers else b""
+        points, frame = _read(self._path, ["tracer", "layer"])
+        numbers = np.column_stack([points, frame["layer"].map(LAYERS).fillna(0)]).astype(np.float32)
+        if self._stain is not None:
+            tracers = [tracer for tracer in frame["tracer"].unique() if tracer_label(tracer) == self._stain]
+            numbers = numbers[frame["tracer"].isin(tracers)]
+        return pack(numbers.ravel()) if numbers.size else b""

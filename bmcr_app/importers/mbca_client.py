@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import http.client
 import time
-import urllib.error
 import urllib.parse
-import urllib.request
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from http import HTTPStatus
 from pathlib import Path
+
+import requests
 
 from bmcr_app import __version__
 from bmcr_app.core.errors import BusyError, DataError, MissingInputError, UsageError
@@ -52,39 +51,36 @@ class SavedReplies:
         raise MissingInputError(f"{folder} holds no reply for {injection.id}. Save it as cells/{injection.id}.json.")
 
 
-def _receive(url: str) -> bytes:
-    request = urllib.request.Request(url, headers={"User-Agent": f"bmcr-app/{__version__}"})
-    try:
-        reply = urllib.request.urlopen(request, timeout=_TIMEOUT_S)
-    except urllib.error.HTTPError as error:
-        if error.code not in (HTTPStatus.METHOD_NOT_ALLOWED, HTTPStatus.NOT_IMPLEMENTED):
-            raise
-        # An empty POST is what BMCR sent. It is the second choice because a redirect would turn it into a GET.
-        reply = urllib.request.urlopen(request, data=b"", timeout=_TIMEOUT_S)
-    with reply:
-        body = b"" if (reply.length or 0) > mbca.MAX_REPLY_BYTES else reply.read(mbca.MAX_REPLY_BYTES + 1)
-        if max(len(body), reply.length or 0) > mbca.MAX_REPLY_BYTES:
-            raise DataError(f"{url} answers with more than {mbca.MAX_REPLY_BYTES >> 20} MB, the limit for a reply.")
-        if reply.length:
-            raise http.client.IncompleteRead(b"", reply.length)
+def _receive(url: str, method: str = "GET") -> bytes:
+    headers, body = {"User-Agent": f"bmcr-app/{__version__}"}, bytearray()
+    with requests.request(method, url, headers=headers, stream=True, timeout=_TIMEOUT_S) as reply:
+        if method == "GET" and reply.status_code in (HTTPStatus.METHOD_NOT_ALLOWED, HTTPStatus.NOT_IMPLEMENTED):
+            # An empty POST is what BMCR sent. It is the second choice because a redirect would turn it into a GET.
+            return _receive(url, "POST")
+        reply.raise_for_status()
+        for piece in reply.iter_content(2**16):
+            body += piece
+            if len(body) > mbca.MAX_REPLY_BYTES:
+                raise DataError(f"{url} answers with more than {mbca.MAX_REPLY_BYTES >> 20} MB, the limit for a reply.")
     if not body.rstrip().endswith((b"}", b"]")):
-        raise http.client.HTTPException(f"the reply is no whole JSON: it begins {body[:30].decode(errors='replace')!r}")
-    return body
+        beginning = body[:30].decode(errors="replace")
+        raise requests.RequestException(f"the reply is no whole JSON: it begins {beginning!r}")
+    return bytes(body)
 
 
 def fetch(url: str) -> bytes:
-    """Try again, with growing pauses, while the trouble may pass."""
+    """Try again, with growing pauses, while the trouble may pass. urllib3's `Retry` misses a reply that breaks off."""
     for attempt in range(ATTEMPTS):
         wait = _FIRST_WAIT_S * 2**attempt
         try:
             return _receive(url)
-        except urllib.error.HTTPError as error:
-            if error.code < HTTPStatus.INTERNAL_SERVER_ERROR and error.code not in _PASSING:
-                raise DataError(f"{url} answers {error.code} ({error.reason}).") from None
-            cause, asked = f"{error.code} {error.reason}", error.headers.get("Retry-After", "")
+        except requests.RequestException as error:
+            cause, reply = str(error), error.response
+        if reply is not None:
+            if reply.status_code < HTTPStatus.INTERNAL_SERVER_ERROR and reply.status_code not in _PASSING:
+                raise DataError(f"{url} answers {reply.status_code} ({reply.reason}).")
+            cause, asked = f"{reply.status_code} {reply.reason}", reply.headers.get("Retry-After", "")
             wait = min(int(asked), _LONGEST_WAIT_S) if asked.isdecimal() else wait
-        except (OSError, http.client.HTTPException) as error:
-            cause = str(getattr(error, "reason", error))
         if attempt < ATTEMPTS - 1:
             time.sleep(wait)
     raise BusyError(

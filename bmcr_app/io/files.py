@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import codecs
 import hashlib
 import json
+import logging
 import os
 import re
 import shutil
@@ -20,8 +20,12 @@ FORMAT_VERSION = 1
 """Written into everything we store. Raise it only together with a reader for the older form."""
 
 MAX_JSON_BYTES = 16 * 2**20
+ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "cp1252", "cp932")
+"""The last is Shift-JIS. With more candidates, a lone µ or é in Windows-1252 is taken for another alphabet."""
+
 _TEMPORARY = re.compile(r"(\.old)?\.[0-9a-f]{8}\..+|zarr\.[0-9a-f]{32}\.partial")
 _STRAY = {"thumbs.db", "desktop.ini", "__macosx", "@eadir"}
+_guesses_told: set[str] = set()
 
 
 def remove(path: Path) -> None:
@@ -87,16 +91,36 @@ def require_file(path: Path) -> None:
         raise MissingInputError(f"{path} {'is a folder, not a file' if path.is_dir() else 'does not exist'}.")
 
 
+def _tell_guess(path: Path, encoding: str, text: str) -> None:
+    """Nothing tells a few Japanese characters from Western ones for certain, so the user sees what was read."""
+    word = re.search(r"[^\x00-\x7f][^\t\r\n,;\"]{0,20}", text)
+    if word and word[0] not in _guesses_told:
+        _guesses_told.add(word[0])
+        message = "Warning: %s is not Unicode, and was read as %s, with %r in it. If that is wrong, save it as UTF-8."
+        logging.getLogger(__name__).warning(message, path, encoding, word[0])
+
+
+def _decode(raw: bytes, path: Path) -> str:
+    import chardet
+
+    encoding = chardet.detect(raw, max_bytes=len(raw), include_encodings=ENCODINGS)["encoding"] or "utf-8"
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError:
+        raise DataError(f"{path} is not a text file in an encoding that is known. Save it as UTF-8.") from None
+    if not encoding.lower().startswith("utf"):
+        _tell_guess(path, encoding, text)
+    return text
+
+
 def read_text(path: Path, *, max_bytes: int) -> str:
-    """Text as editors and spreadsheets save it: UTF-8, UTF-16 or Windows-1252, with any line ends."""
+    """Text as editors and spreadsheets save it, in any of `ENCODINGS` and with any line ends."""
     require_file(path)
     if path.stat().st_size > max_bytes:
         raise DataError(f"{path} is larger than {max_bytes >> 20} MB, the limit for this kind of file.")
     raw = path.read_bytes()
-    try:
-        text = raw.decode("utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace")
+    # ASCII needs no decoder. Asking chardet takes seven times as long as reading a sidecar, and a tile may have one.
+    text = raw.decode("ascii") if raw.isascii() else _decode(raw, path)
     if "\0" in text:
         raise DataError(f"{path} is not a text file. Save it as plain text (UTF-8).")
     return text.replace("\r\n", "\n").replace("\r", "\n")

@@ -6,30 +6,42 @@ import fcntl
 import os
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
+
+import filelock
 
 from bmcr_app.core.errors import BusyError
 
 _PATIENCE_S = 3.0
 
 
-def _lock(stream: IO[str], kind: int, patience_s: float = 0.0) -> bool:
+# filelock locks our own descriptors. Its `FileLock` fails or leaves a marker where a file system has no locks, and the
+# marker of a killed job would then hold off every later run (tests/app/test_stopping.py).
+def _try_exclusive(descriptor: int) -> bool:
+    return filelock.lock_descriptor(descriptor, blocking=False)
+
+
+def _try_shared(descriptor: int) -> bool:
+    """filelock's shared locks are SQLite databases, which are unsafe on a cluster's file systems."""
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
+
+
+def _lock(stream: IO[str], attempt: Callable[[int], bool], patience_s: float = 0.0) -> bool:
     deadline = time.monotonic() + patience_s
-    while True:
-        try:
-            fcntl.flock(stream, kind | fcntl.LOCK_NB)
-        except BlockingIOError:
+    with suppress(OSError):  # some network file systems have no locks; there the later run's token stops the earlier
+        while not attempt(stream.fileno()):
             if time.monotonic() >= deadline:
                 return False
             time.sleep(0.05)
-        except OSError:  # some network file systems have no locks; there the later run's token stops the earlier one
-            return True
-        else:
-            return True
+    return True
 
 
 @contextmanager
@@ -38,7 +50,7 @@ def lock_folder(folder: Path) -> Iterator[None]:
     descriptor = os.open(folder, os.O_RDONLY)
     try:
         with suppress(OSError):  # some network file systems cannot lock a folder
-            fcntl.flock(descriptor, fcntl.LOCK_EX)
+            filelock.lock_descriptor(descriptor)
         yield
     finally:
         os.close(descriptor)
@@ -54,7 +66,7 @@ class SubjectLock:
     @contextmanager
     def shown(self) -> Iterator[None]:
         with self.path.open() as stream:
-            if not _lock(stream, fcntl.LOCK_SH, _PATIENCE_S) or stream.read() != self.token:
+            if not _lock(stream, _try_shared, _PATIENCE_S) or stream.read() != self.token:
                 raise BusyError("The run that this step belongs to has ended, or another has taken its place.")
             yield
 
@@ -65,10 +77,10 @@ def lock_subject(folder: Path, label: str, where: object) -> Iterator[SubjectLoc
     folder.mkdir(parents=True, exist_ok=True)
     own = SubjectLock(folder / f".{label}.steps", uuid.uuid4().hex)
     with (folder / f".{label}.lock").open("a") as lock:
-        if not _lock(lock, fcntl.LOCK_EX):
+        if not _lock(lock, _try_exclusive):
             raise BusyError(f"Another process is working on {label} in {where}. Wait for it to end.")
         with own.path.open("w") as steps:  # emptied, so that no more steps of an earlier run can begin
-            if not _lock(steps, fcntl.LOCK_EX, _PATIENCE_S):
+            if not _lock(steps, _try_exclusive, _PATIENCE_S):
                 raise BusyError(
                     f"Jobs of a stopped run are still working on {label} in {where}. Wait for them, or cancel them."
                 )

@@ -2,21 +2,34 @@
 
 from __future__ import annotations
 
+import importlib
 import os
 import sys
 import tempfile
 from pathlib import Path
 from typing import Any
-from unittest import mock
+
+_HOME = "TEMPLATEFLOW_HOME"
+
+
+def _import_with_decoy_home() -> None:
+    """Importing templateflow fills $TEMPLATEFLOW_HOME as a client fills its root."""
+    home = os.environ.get(_HOME)
+    with tempfile.TemporaryDirectory() as decoy:
+        (Path(decoy) / "occupied").touch()
+        os.environ[_HOME] = decoy
+        try:
+            importlib.import_module("templateflow")
+        finally:
+            del os.environ[_HOME]
+            if home is not None:
+                os.environ[_HOME] = home
 
 
 def open_client(root: Path) -> Any:
     """A client for `root`. It writes 2,540 empty files into a root that is missing or empty, so give it neither."""
     if "templateflow" not in sys.modules:
-        # Importing it does the same to $TEMPLATEFLOW_HOME.
-        with tempfile.TemporaryDirectory() as decoy, mock.patch.dict(os.environ, TEMPLATEFLOW_HOME=decoy):
-            (Path(decoy) / "occupied").touch()
-            import templateflow
+        _import_with_decoy_home()
     import templateflow
 
     return templateflow.TemplateFlowClient(root, use_datalad=False, autoupdate=False)

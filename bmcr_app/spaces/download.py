@@ -1,14 +1,13 @@
-"""Download a file with a known checksum, and resume where an earlier try stopped."""
+"""Download a file with a known checksum, and resume where an earlier try stopped, which pooch cannot."""
 
 from __future__ import annotations
 
-import http.client
-import shutil
 import time
-import urllib.error
-import urllib.request
 from http import HTTPStatus
 from pathlib import Path
+
+import requests
+import urllib3
 
 from bmcr_app.core.errors import BusyError, DataError
 from bmcr_app.io.files import file_digest, require_file
@@ -29,14 +28,14 @@ def verify(path: Path, sha256: str, origin: object) -> None:
 
 def _receive(url: str, partial: Path) -> None:
     have = partial.stat().st_size if partial.exists() else 0
-    request = urllib.request.Request(url, headers={"Range": f"bytes={have}-"} if have else {})
-    with urllib.request.urlopen(request, timeout=_TIMEOUT_S) as reply:
-        if (reply.length or 0) > MAX_BYTES:
-            raise DataError(f"{url} is larger than {MAX_BYTES >> 20} MB, so it is not the expected file.")
-        with partial.open("ab" if reply.status == HTTPStatus.PARTIAL_CONTENT else "wb") as stream:
-            shutil.copyfileobj(reply, stream, 2**16)
-        if reply.length:  # bytes that were promised and did not come
-            raise http.client.IncompleteRead(b"", reply.length)
+    headers = {"Accept-Encoding": "identity"} | ({"Range": f"bytes={have}-"} if have else {})  # ranges count raw bytes
+    with requests.get(url, headers=headers, stream=True, timeout=_TIMEOUT_S) as reply:
+        reply.raise_for_status()
+        with partial.open("ab" if reply.status_code == HTTPStatus.PARTIAL_CONTENT else "wb") as stream:
+            while piece := reply.raw.read1(2**16):  # `iter_content` would drop the piece that breaks off
+                if stream.tell() + len(piece) > MAX_BYTES:
+                    raise DataError(f"{url} is larger than {MAX_BYTES >> 20} MB, so it is not the expected file.")
+                stream.write(piece)
 
 
 def download(url: str, path: Path, sha256: str) -> None:
@@ -47,13 +46,13 @@ def download(url: str, path: Path, sha256: str) -> None:
         try:
             _receive(url, path)
             break
-        except (urllib.error.URLError, http.client.HTTPException, TimeoutError, ConnectionError) as error:
-            status = getattr(error, "code", HTTPStatus.SERVICE_UNAVAILABLE)
+        except (requests.RequestException, urllib3.exceptions.HTTPError) as error:
+            status = getattr(getattr(error, "response", None), "status_code", HTTPStatus.SERVICE_UNAVAILABLE)
             if status == HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
                 path.unlink()
             elif attempt == ATTEMPTS - 1 or status < HTTPStatus.INTERNAL_SERVER_ERROR:
                 raise BusyError(
-                    f"{url} could not be downloaded ({getattr(error, 'reason', error)}). Run the same command again "
+                    f"{url} could not be downloaded ({error}). Run the same command again "
                     "to resume, or copy the files here and give their folder as --source."
                 ) from None
             time.sleep(0.25 * 2**attempt)

@@ -15,7 +15,6 @@ from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.core.volume import Volume
 from bmcr_app.io.bids.names import RESERVED, check_label, file_name, parse_name
 from bmcr_app.io.files import natural_key, read_json
-from bmcr_app.io.images.plain_labels import read_plain_labels
 from bmcr_app.io.tables.label_tables import LabelTable, read_label_table
 
 CONTRASTS = ("2PE", "T2w", "T1w", "MTR", "PD", "T2star", "BF", "FLUO", "SPIM")
@@ -35,7 +34,7 @@ _CLOSEST = {"T1w": ("MTR", "2PE"), "MTR": ("T1w", "2PE"), "T2w": ("T2star", "PD"
 
 
 def _nifti() -> ModuleType:
-    """nibabel is slow to import, and most look-ups can do without it."""
+    """nibabel is slow to import, and listing templates can do without it."""
     from bmcr_app.io.images import nifti
 
     return nifti
@@ -43,7 +42,7 @@ def _nifti() -> ModuleType:
 
 def read_label_image(path: Path, near: Array | None = None, reach_mm: float = 0) -> Volume:
     """The whole image, or at least what lies within reach of the points `near`."""
-    return read_plain_labels(path, near, reach_mm) or _nifti().read_labels(path)
+    return _nifti().read_labels(path, near, reach_mm)
 
 
 def check_space_name(name: str) -> str:
@@ -151,8 +150,7 @@ class Template:
     def mask(self, kind: str = "brain") -> Volume | None:
         if (path := self.mask_path(kind)) is None:
             return None
-        plain = read_plain_labels(path)
-        return plain.with_data(plain.data > 0) if plain and plain.data.max() > 0 else _nifti().read_mask(path)
+        return _nifti().read_mask(path)
 
     @cached_property
     def midline(self) -> float:

@@ -1,10 +1,13 @@
 """What the server and the export give out, what they refuse, and how they say so."""
 
+import gzip
 import hashlib
 import json
 import signal
 import socket
 import subprocess
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from http.client import HTTPConnection
 from urllib.parse import urlparse
 
@@ -12,6 +15,7 @@ import numpy as np
 import pytest
 import tensorstore
 
+from bmcr_app.explorer.site import ExplorerSite
 from support import ROOT, study
 from support.app import BIN, bmcr, stamps_of
 from support.browser import serving
@@ -111,6 +115,49 @@ def test_ranges_follow_the_standard(url, out):
         assert ask(url, f"/{address}", Range=f"bytes={wanted}")[:2] == (206, part)
     assert ask(url, f"/{address}", Range=f"bytes={len(whole)}-")[0] == 416
     assert ask(url, f"/{address}", "HEAD")[2]["Content-Length"] == str(len(whole))
+
+
+def test_text_is_zipped_and_shards_are_not_and_every_reply_has_the_guarding_headers(url, out):
+    zipped = {"Accept-Encoding": "gzip"}
+    status, body, headers = ask(url, "/js/main.js", **zipped)
+    assert (status, gzip.decompress(body)) == (200, (ROOT / "resources/explorer/js/main.js").read_bytes())
+    assert headers["Content-Type"] == "text/javascript; charset=utf-8"
+    shard = f"{STORE}/0/c/0/19/0/0"
+    assert ask(url, f"/{shard}", **zipped)[1] == (out / shard).read_bytes()
+    assert ask(url, "/js/main.js", Range="bytes=0-999", **zipped)[1] == gzip.decompress(body)[:1000]
+    for address in ("/", "/absent", f"/{shard}"):
+        headers = ask(url, address)[2]
+        assert (headers["X-Content-Type-Options"], headers["Cache-Control"]) == ("nosniff", "no-cache")
+        assert headers["Content-Security-Policy"] == "frame-ancestors 'self'"
+
+
+def test_an_allowed_origin_may_ask_for_ranges_and_a_star_allows_none(out):
+    viewer = {"Origin": "https://viewer.example"}
+    preflight = {"Access-Control-Request-Method": "GET", "Access-Control-Request-Headers": "range"}
+    with serving(out, origins=[viewer["Origin"], "*"]) as url:
+        status, _, headers = ask(url, f"/{STORE}/zarr.json", "OPTIONS", **viewer, **preflight)
+        assert (status, headers["Access-Control-Allow-Origin"]) == (200, viewer["Origin"])
+        assert ask(url, f"/{STORE}/zarr.json", **viewer)[2]["Access-Control-Expose-Headers"] == "Content-Range"
+        assert "Access-Control-Allow-Origin" not in ask(url, "/", Origin="https://other.example")[2]
+
+
+def test_tiles_do_not_wait_for_images_that_are_being_made(out, monkeypatch):
+    waiting, arrived, release = 60, threading.Semaphore(0), threading.Event()  # more than Starlette has threads
+
+    def slow(*_):
+        arrived.release()
+        release.wait(20)
+        return b""
+
+    monkeypatch.setattr(ExplorerSite, "made_file", slow)
+    with serving(out) as url, ThreadPoolExecutor(waiting) as clients:
+        slow_ones = [clients.submit(ask, url, "/data/any/volume.bin") for _ in range(waiting)]
+        try:
+            assert all(arrived.acquire(timeout=10) for _ in slow_ones)
+            assert ask(url, f"/{STORE}/0/c/0/19/0/0", Range="bytes=0-9")[0] == 206
+            assert not any(one.done() for one in slow_ones)
+        finally:
+            release.set()
 
 
 def test_another_zarr_reader_opens_the_stores_over_http(url):

@@ -9,10 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
+from bmcr_app.core.errors import UnreadableError
 from bmcr_app.core.geometry import ORIENTATIONS, Grid
 from bmcr_app.core.volume import Volume
 from bmcr_app.io.images import nifti
-from bmcr_app.io.images.plain_labels import read_plain_labels
 from bmcr_app.spaces.itk import map_through, read_transform, write_transform
 from bmcr_app.spaces.lookup import regions_at
 from bmcr_app.spaces.routes import write_link
@@ -55,7 +55,7 @@ def test_regions_and_distances_match_a_search_of_every_voxel(tmp_path_factory, o
     voxel = np.rint(nib.affines.apply_affine(np.linalg.inv(image.affine), point[0])).astype(int)
     if (voxel >= 0).all() and (voxel < data.shape).all() and data[tuple(voxel)]:
         expected[data[tuple(voxel)], "LR"[int(point[0, 0] >= 0.05)]] = 0
-    [matches] = regions_at(read_plain_labels(path, point, 0.7), point, 0.05, 0.7)
+    [matches] = regions_at(nifti.read_labels(path, point, 0.7), point, 0.05, 0.7)
     near = {region: distance for region, distance in expected.items() if distance <= 0.7}
     assert {match[:2]: match.distance for match in matches} == pytest.approx(near, abs=1e-3)
     assert matches == sorted(matches, key=lambda match: match.distance)
@@ -67,14 +67,16 @@ def test_a_point_between_two_voxels_gets_one_answer_in_any_axis_order():
         assert regions_at(labels, np.array([[1.0, 3, 2]]), 1) == [[(3, "R", 0)]]
 
 
-def test_labels_that_are_scaled_or_damaged_are_left_to_nibabel(tmp_path):
+def test_labels_near_a_point_are_scaled_as_the_header_says_and_damage_is_named(tmp_path):
     nifti.write_volume(path := tmp_path / "a.nii.gz", FINE.labels)
-    assert np.array_equal(read_plain_labels(path).data, FINE.labels.data)
-    image = nib.load(path)
+    image, point = nib.load(path), FINE.labels.grid.to_world(np.array([[0, 0, 12]]))
     image.header.set_slope_inter(2, 0)
     nib.save(image, tmp_path / "b.nii.gz")
-    path.write_bytes(path.read_bytes()[:-8] + bytes(8))
-    assert read_plain_labels(tmp_path / "b.nii.gz") is read_plain_labels(path) is None
+    near = nifti.read_labels(tmp_path / "b.nii.gz", point, 0.01)
+    assert near.data.any() and np.array_equal(near.data, 2 * FINE.labels.data[..., 10:14])
+    path.write_bytes(path.read_bytes()[:-20])
+    with pytest.raises(UnreadableError, match="Export or copy it again"):
+        nifti.read_labels(path)
 
 
 @given(orientation=st.sampled_from(ORIENTATIONS), seed=st.integers(0, 99))
@@ -160,6 +162,6 @@ def test_a_look_up_loads_no_slow_library(root):
     script = (
         "import sys; from bmcr_app.cli.tools import main;"
         f"assert not main(['whereami', '1', '4', '1.1', '--space', 'Box', '--templates-dir', {str(root)!r}]);"
-        "assert not {'scipy', 'nibabel', 'torch', 'pandas', 'templateflow'} & set(sys.modules)"
+        "assert not {'scipy.ndimage', 'scipy.spatial', 'torch', 'pandas', 'templateflow'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], check=True, capture_output=True)

@@ -56,8 +56,13 @@ def running(server):
 
 @contextmanager
 def serving(out, **options):
-    with closing(ExplorerSite(out)) as site, running(Server(site, "127.0.0.1", 0, **options)) as url:
-        yield url
+    with closing(ExplorerSite(out)) as site, Server(site, "127.0.0.1", 0, **options) as server:
+        (thread := threading.Thread(target=server.serve_forever, daemon=True)).start()
+        try:
+            yield server.url
+        finally:
+            server.shutdown()
+            thread.join()
 
 
 def pixels_of(png):

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import csv
-import io
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -33,6 +31,8 @@ def check_target(root: Path, sources: Sequence[Path]) -> None:
 
 def _add_row(path: Path, row: Mapping[str, str], keys: Sequence[str]) -> None:
     """Add a row unless one with these keys is there. The user's own rows and columns stay."""
+    import pandas as pd
+
     header, rows = list(row), []
     if path.exists():
         table = read_table(path, keys)
@@ -41,9 +41,8 @@ def _add_row(path: Path, row: Mapping[str, str], keys: Sequence[str]) -> None:
         header, rows = table.header, list(zip(*table.columns.values(), strict=True))
         row = {name: row.get(key, MISSING) for name, key in zip(header, table.columns, strict=True)}
     # Not by write_table, which would put an apostrophe before a genotype such as +/-.
-    lines = csv.writer(text := io.StringIO(), delimiter="\t", lineterminator="\n")
-    lines.writerows([header, *([cell or MISSING for cell in own] for own in rows), row.values()])
-    write_text(path, text.getvalue())
+    frame = pd.DataFrame([*rows, tuple(row.values())], columns=header).replace("", MISSING)
+    write_text(path, frame.to_csv(sep="\t", index=False, lineterminator="\n"))
 
 
 def describe_raw(root: Path, name: str) -> None:

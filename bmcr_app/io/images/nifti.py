@@ -54,9 +54,17 @@ def read_grid(path: Path) -> Grid:
 
 def read_volume(path: Path, *, components: bool = False) -> Volume:
     """A 3D image in its stored type, with NaN and infinity as 0. `components` allows a fourth axis."""
-    image, grid = open_image(path)
+    return _read_planes(path, *open_image(path), components=components)
+
+
+def _read_planes(
+    path: Path, image: Any, grid: Grid, planes: slice | None = None, *, components: bool = False
+) -> Volume:
+    """`planes` are along the last axis. The file is read no further than they reach."""
+    if planes:
+        grid = grid.crop((slice(None), slice(None), planes))
     try:
-        data = np.asarray(image.dataobj).reshape(*grid.shape, -1, order="F")
+        data = np.asarray(image.dataobj[:, :, planes] if planes else image.dataobj).reshape(*grid.shape, -1, order="F")
     except DAMAGE as error:
         raise UnreadableError(f"{path} is damaged or cut short ({error}). Export or copy it again.") from None
     if data.dtype.kind not in "iuf":
@@ -84,8 +92,18 @@ def as_labels(data: Array, where: object) -> Array:
     raise DataError(f"{where} holds ids from {low} to {high}. Renumber them to fit 32 bits.")
 
 
-def read_labels(path: Path) -> Volume:
-    volume = read_volume(path)
+def _planes_near(grid: Grid, points: Array, reach_mm: float) -> slice:
+    planes_a_mm = np.linalg.norm(np.linalg.inv(grid.affine)[2, :3])
+    planes, margin = grid.to_index(points)[:, 2], 1 + reach_mm * planes_a_mm
+    first, last = np.clip([planes.min() - margin, planes.max() + margin], 0, grid.shape[2] - 1).astype(int).tolist()
+    return slice(first, last + 1)
+
+
+def read_labels(path: Path, near: Array | None = None, reach_mm: float = 0) -> Volume:
+    """Region ids. With `near`, points of shape (n, 3), only the planes within reach of them are read."""
+    image, grid = open_image(path)
+    planes = _planes_near(grid, near, reach_mm) if near is not None and image.ndim > 2 else None
+    volume = _read_planes(path, image, grid, planes)
     return volume.with_data(as_labels(volume.data, path))
 
 

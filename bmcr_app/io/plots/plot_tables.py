@@ -13,7 +13,6 @@ import numpy as np
 
 from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Array
-from bmcr_app.io.files import read_text
 from bmcr_app.io.tables import tabular
 
 UNITS = ("px", "um", "mm", "image")
@@ -36,7 +35,6 @@ _SYNONYMS = {
     "lamina": "layer",
     "contour": "part",
 }
-_HEADER_LINES = 20
 
 
 @dataclass(frozen=True)
@@ -130,28 +128,14 @@ def _our_name(heading: str) -> tuple[str, str]:
     return _SYNONYMS.get(heading.replace(" ", "_"), heading), ""
 
 
-def _spellings(path: Path, name: str) -> list[str]:
-    """How the top of the file may spell a heading."""
-    top = read_text(path, max_bytes=tabular.MAX_TABLE_BYTES).lstrip()[:20_000].casefold()
-    words = [word.strip(' "#') for word in re.split(r"[\t;,|\n]", "\n".join(top.split("\n")[: 2 * _HEADER_LINES]))]
-    return list(dict.fromkeys(word for word in [*words, *top.split()] if _our_name(word)[0] == name))
-
-
 def read_plot_table(path: Path, required: Sequence[str]) -> PlotTable:
     """A table with the `required` columns, and with x and y or column and row."""
-    wanted = [[*_spellings(path, name), name] for name in required]
-    failure = None
-    for headings in itertools.product(*wanted, [*_spellings(path, "x"), *_spellings(path, "column"), "x"]):
-        try:
-            table = tabular.read_table(path, headings)
-            break
-        except tabular.NoHeaderError as error:
-            failure = failure or str(error).rpartition(", but begins")[2]
-    else:
-        needs = "".join(f"{name}, " for name in required)
-        raise DataError(
-            f"{path} needs a header with the columns {needs}x and y (or column and row), but begins{failure}"
-        )
+
+    def fits(headings: list[str]) -> bool:
+        known = {_our_name(heading)[0] for heading in headings}
+        return known.issuperset(required) and not known.isdisjoint(("x", "column"))
+
+    table = tabular.find_table(path, str, fits, ", ".join([*required, "x and y (or column and row)"]))
     names = {heading: _our_name(heading) for heading in table.columns}
     columns = {names[heading][0]: cells for heading, cells in table.columns.items()}
     units = {unit for _, unit in names.values() if unit}

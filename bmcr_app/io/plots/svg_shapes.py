@@ -1,16 +1,19 @@
-"""The shapes of an SVG drawing as points, in the units of its page, with y downward."""
+"""The shapes of an SVG drawing as points, in the units of its page, with y downward.
+
+svgelements reads lengths, transforms, view boxes and paths. The tree is walked here, because `SVG.parse` follows `use`
+without limit and drops a marker of no size (tests/histology/test_svg_shapes.py).
+"""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
-from fontTools.pens.basePen import BasePen
-from fontTools.svgLib.path import parse_path
+import svgelements
 
 from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Array
@@ -19,11 +22,10 @@ from bmcr_app.io.files import require_file
 MAX_BYTES = 256 * 2**20
 MAX_SHAPES = 500_000
 _MAX_NESTING = 100
-_NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
-_PX_PER = {"": 1, "px": 1, "pt": 96 / 72, "pc": 16, "mm": 96 / 25.4, "cm": 96 / 2.54, "in": 96}
+_PX_AN_INCH = 96
 _LABELS = ("{http://www.inkscape.org/namespaces/inkscape}label", "data-name", "id", "class")
 _AUTOMATIC = re.compile(r"(g|layer|ebene|calque|group|svg|path|circle|ellipse|rect|use|st|cls)[\s_-]*[\d_-]*", re.I)
-_STEPS = np.linspace(0, 1, 9)[1:, None]
+_STEPS = np.linspace(0, 1, 9)[1:]
 _RING = np.exp(np.linspace(0, 2j * np.pi, 33))
 _UNIT_SQUARE = np.array([[0, 0], [1, 0], [1, 1], [0, 1], [0, 0]])
 
@@ -41,63 +43,28 @@ class Shape:
     hidden: bool
 
 
-class _Tracer(BasePen):
-    def __init__(self) -> None:
-        super().__init__()
-        self.lines: list[list[tuple[float, float]]] = []
-
-    def _moveTo(self, point: tuple[float, float]) -> None:
-        self.lines.append([point])
-
-    def _lineTo(self, point: tuple[float, float]) -> None:
-        self.lines[-1].append(point)
-
-    def _curveToOne(self, *controls: tuple[float, float]) -> None:
-        a, b, c, d = np.array([self.lines[-1][-1], *controls])
-        t, s = _STEPS, 1 - _STEPS
-        self.lines[-1].extend(s**3 * a + 3 * s**2 * t * b + 3 * s * t**2 * c + t**3 * d)
-
-    def _closePath(self) -> None:
-        self.lines[-1].append(self.lines[-1][0])
-
-
-def _numbers(text: str) -> list[float]:
-    return [float(number) for number in _NUMBER.findall(text)]
-
-
 def _lengths(element: Element, *keys: str) -> Array:
     values = []
     for key in keys:
         text = element.get(key, "0").strip()
-        number = _NUMBER.match(text)
-        if not number or text[number.end() :] not in _PX_PER:
+        value = svgelements.Length(text).value(ppi=_PX_AN_INCH)
+        if not (svgelements.REGEX_LENGTH.fullmatch(text) and isinstance(value, float)):  # it takes a word for 0
             raise ValueError(f"{key} is {text!r}, which is no absolute length")
-        values.append(float(number[0]) * _PX_PER[text[number.end() :]])
+        values.append(value)
     return np.array(values)
 
 
-def _shift(x: float, y: float = 0.0) -> Array:
+def _shift(x: float, y: float) -> Array:
     return np.array([[1, 0, x], [0, 1, y], [0, 0, 1.0]])
 
 
-def _step(kind: str, values: list[float]) -> Array:
-    if kind == "matrix":
-        return np.vstack([np.reshape(values, (3, 2)).T, [0, 0, 1]])
-    if kind == "translate":
-        return _shift(*values)
-    if kind == "scale":
-        return np.diag([values[0], values[-1], 1])
-    angle, about = np.radians(values[0]), _shift(*values[1:] or [0])
-    cos, sin, tan = np.cos(angle), np.sin(angle), np.tan(angle)
-    linear = {"rotate": [cos, sin, -sin, cos], "skewX": [1, 0, tan, 1], "skewY": [1, tan, 0, 1]}[kind]
-    return about @ _step("matrix", [*linear, 0, 0]) @ np.linalg.inv(about)
+def _matrix(transform: str) -> Array:
+    parsed = svgelements.Matrix(transform, ppi=_PX_AN_INCH)
+    return np.array([[parsed.a, parsed.c, parsed.e], [parsed.b, parsed.d, parsed.f], [0, 0, 1]], float)
 
 
 def _transform(element: Element) -> Array:
-    matrix = np.eye(3)
-    for kind, values in re.findall(r"(\w+)\s*\(([^)]*)\)", element.get("transform", "")):
-        matrix = matrix @ _step(kind, _numbers(values))
-    return matrix
+    return _matrix(element.attrib["transform"]) if "transform" in element.attrib else np.eye(3)
 
 
 def _viewport(inner: Element, outer: Element) -> Array:
@@ -107,10 +74,20 @@ def _viewport(inner: Element, outer: Element) -> Array:
     sized = next((one for one in (outer, inner) if "width" in one.attrib and "height" in one.attrib), None)
     if sized is None:
         raise ValueError("it has a viewBox but no width and height")
-    corner, box = np.reshape(_numbers(inner.attrib["viewBox"]), (2, 2))
-    size = _lengths(sized, "width", "height")
-    scale = size / box if inner.get("preserveAspectRatio") == "none" else np.full(2, (size / box).min())
-    return _shift(*(size - scale * box) / 2) @ np.diag([*scale, 1]) @ _shift(*-corner)
+    box, size = svgelements.Viewbox(inner.attrib["viewBox"]), _lengths(sized, "width", "height").tolist()
+    fitting = inner.get("preserveAspectRatio")
+    return _matrix(box.viewbox_transform(0, 0, *size, box.x, box.y, box.width, box.height, fitting))
+
+
+def _runs(segments: Iterable[svgelements.PathSegment]) -> list[Array]:
+    """The points of each subpath, with curves cut into short lines."""
+    runs: list[list[tuple[float, float]]] = []
+    for segment in segments:
+        if isinstance(segment, svgelements.Move):
+            runs.append([])
+        curved = isinstance(segment, svgelements.Curve)
+        runs[-1].extend(segment.npoint(_STEPS) if curved else [(segment.end.x, segment.end.y)])
+    return [np.array(run, float) for run in runs]
 
 
 def _lines(tag: str, element: Element) -> list[Array]:
@@ -122,11 +99,9 @@ def _lines(tag: str, element: Element) -> list[Array]:
     if tag == "line":
         return [_lengths(element, "x1", "y1", "x2", "y2").reshape(2, 2)]
     if tag in ("polygon", "polyline"):
-        points = np.reshape(_numbers(element.get("points", "")), (-1, 2))
-        return [np.vstack([points, points[:1]]) if tag == "polygon" else points]
-    pen = _Tracer()
-    parse_path(element.get("d", ""), pen)
-    return [np.array(line) for line in pen.lines]
+        kind = svgelements.Polygon if tag == "polygon" else svgelements.Polyline
+        return _runs(kind({"points": element.get("points", "")}).segments())
+    return _runs(svgelements.Path(element.get("d", "")))
 
 
 def _name(element: Element) -> str:
@@ -168,8 +143,9 @@ class _Walker:
                 yield Shape(tag, name, groups, lines, hidden)
             elif tag == "text":
                 yield Shape(tag, name, groups, [], hidden)
-        except (ValueError, LookupError, TypeError, StopIteration, AttributeError) as error:
-            raise DataError(f"has a <{tag}> {element.get('id', '')!r} that cannot be read ({error})") from None
+        except (ValueError, LookupError, TypeError, StopIteration, AttributeError, ZeroDivisionError) as error:
+            cause = str(error) or "its numbers are incomplete"
+            raise DataError(f"has a <{tag}> {element.get('id', '')!r} that cannot be read ({cause})") from None
 
 
 def read_shapes(path: Path) -> list[Shape]:

@@ -8,8 +8,8 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from bmcr_app.core.errors import DataError
-from bmcr_app.io.files import read_text
-from bmcr_app.io.tables.tabular import SEPARATORS, TITLE_ROWS, Table, fill_table, split_rows
+from bmcr_app.io.tables.separators import separator_of
+from bmcr_app.io.tables.tabular import TITLE_ROWS, Table, fill_table, read_table_text, split_rows
 from bmcr_app.io.tables.workbooks import Row, is_workbook, read_sheets
 
 MAX_BYTES = 16 * 2**20
@@ -123,13 +123,13 @@ def find_tables(path: Path) -> list[list[tuple[str, Table]]]:
         texts = {title: "\n".join("\t".join(cells) for _, cells in rows) for title, rows in sheets.items()}
         listed = {title: _lines(text) for title, text in texts.items()}
         return [[(title, _coloured(path, lines) or _bare(path, lines))] for title, lines in listed.items() if lines]
-    text = read_text(path, max_bytes=MAX_BYTES)
-    lines = _lines(text)
-    for separator in SEPARATORS:
-        if separator == " " and (table := _coloured(path, lines)):  # their comments look like headings
-            return [[("", table)]]
-        opening = itertools.islice(split_rows(text, separator, path), TITLE_ROWS)
-        header = next((cells for _, cells in opening if _blocks(cells)), None)
-        if header and (separator != " " or len(header) > 2) and not (header[0][:1] == "#" and _coloured(path, lines)):
-            return [list(_headed(path, "", split_rows(text, separator, path)))]
+    text = read_table_text(path, MAX_BYTES)
+    lines, separator = _lines(text), separator_of(text)
+    opening = itertools.islice(split_rows(text, separator, path), TITLE_ROWS)
+    header = next((cells for _, cells in opening if _blocks(cells)), None)
+    # The comments of viewers' files look like headings.
+    if (not header or separator == " " or header[0].startswith("#")) and (table := _coloured(path, lines)):
+        return [[("", table)]]
+    if header and (separator != " " or len(header) > 2):
+        return [list(_headed(path, "", split_rows(text, separator, path)))]
     return [[("", _bare(path, lines))]]

@@ -6,12 +6,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Array
-from bmcr_app.io.files import read_text
-from bmcr_app.io.tables.tabular import MAX_TABLE_BYTES, MISSING, as_written, split_rows
+from bmcr_app.io.tables.tabular import as_written, read_frame
 
 
 def column_keys(columns: Mapping[str, str]) -> dict[str, Any]:
@@ -27,9 +24,7 @@ def matrix_table(labels: Sequence[str], matrix: Array) -> tuple[list[str], Itera
 
 def read_matrix(path: Path) -> tuple[list[str], Array]:
     """One that bmcr-app wrote: its nodes, and its values with n/a as NaN."""
-    rows = [cells for _, cells in split_rows(read_text(path, max_bytes=MAX_TABLE_BYTES), "\t", path)]
-    try:
-        values = np.array([["nan" if cell == MISSING else cell for cell in row[1:]] for row in rows[1:]], float)
-        return [as_written(row[0]) for row in rows[1:]], values.reshape(len(rows) - 1, len(rows[0]) - 1)
-    except (ValueError, IndexError):
-        raise DataError(f"{path} is not a matrix as bmcr-app writes it. Run the participant level again.") from None
+    frame = read_frame(path, index_col=0, converters={0: str})
+    if frame.shape[0] != frame.shape[1] or any(kind.kind not in "if" for kind in frame.dtypes):
+        raise DataError(f"{path} is not a matrix as bmcr-app writes it. Run the participant level again.")
+    return [as_written(str(node)) for node in frame.index], frame.to_numpy(float, copy=True)

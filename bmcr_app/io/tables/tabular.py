@@ -1,4 +1,8 @@
-"""Tables as spreadsheets save them in, plain TSV out."""
+"""Tables as spreadsheets save them in, plain TSV out.
+
+pandas reads the tables that we wrote. Those of users are split by the csv module: pandas shifts or drops the cells of a
+row that is too long, and loses the line numbers that messages need (tests/io/tables/test_tabular.py).
+"""
 
 from __future__ import annotations
 
@@ -7,22 +11,25 @@ import itertools
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Array
-from bmcr_app.io.files import atomic, read_text
+from bmcr_app.io.files import atomic, read_text, require_file
+from bmcr_app.io.tables.separators import separator_of
 from bmcr_app.io.tables.workbooks import Row, is_workbook, read_sheets
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 EXTENSIONS = (".tsv", ".csv", ".txt")
 MAX_TABLE_BYTES = 512 * 2**20
 MISSING = "n/a"
-SEPARATORS = "\t;,| "
 TITLE_ROWS = 20
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 _COMMENT = re.compile(r"#(?!N/A$|[A-Z/0]+[!?]$)")  # but not a spreadsheet's error, such as #DIV/0!
@@ -79,45 +86,96 @@ class Table:
 def split_rows(text: str, separator: str, path: Path) -> Iterator[Row]:
     """Line number and stripped cells of each row that is not empty."""
     lines = (found[0] for found in re.finditer(r".*\n|.+", text))  # a StringIO would take four bytes a character
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    # Only a quotation that is still open at the end reads on into the empty line that is added.
+    reader = csv.reader(itertools.chain(lines, ["\n"]), delimiter=separator, skipinitialspace=True)
+    last_line, previous = text.count("\n") + (not text.endswith("\n")), 0
     try:
         for row in reader:
             cells = [cell.strip() for cell in row]
+            if reader.line_num > last_line and cells and "\n" in cells[-1]:
+                raise csv.Error("the row runs on to the end of the file")
             if any(cells):
-                yield reader.line_num, cells
+                yield min(reader.line_num, last_line), cells
+            previous = reader.line_num
     except csv.Error as error:
-        raise DataError(f"{path}, line {reader.line_num}: {error}. Look for an unclosed quotation mark.") from None
+        raise DataError(f"{path}, line {previous + 1}: {error}. Look for an unclosed quotation mark.") from None
 
 
-def _column_name(heading: str, required: Sequence[str]) -> str:
-    """People type `Participant ID` for `participant_id`."""
-    name = heading.lstrip("# ").casefold()
-    return joined if (joined := re.sub(r"[\s-]+", "_", name)) in required and "_" in joined else name
+def read_table_text(path: Path, max_bytes: int = MAX_TABLE_BYTES) -> str:
+    """The text of a file that should hold a table."""
+    text = read_text(path, max_bytes=max_bytes)
+    if re.match(r'\s*(\[\s*)?\{\s*"', text):
+        raise DataError(f"{path} holds JSON, not a table. Save it as .csv or .tsv.")
+    return text
+
+
+def _is_data(cells: list[str], above: list[str]) -> bool:
+    """Whether a row holds a number and lies under a full row of its own width, as under a header."""
+    return len(cells) == len(above) > 1 and all(above) and any(map(_NUMBER.fullmatch, cells))
+
+
+def _header_in(rows: Iterator[Row], fits: Callable[[list[str]], bool]) -> list[str] | None:
+    """Reads past any title rows, and the header."""
+    above: list[str] = []
+    for _, cells in itertools.islice(rows, TITLE_ROWS):
+        if fits(cells) and not _is_data(cells, above):
+            return cells
+        above = cells
+    return None
+
+
+def find_table(path: Path, name_of: Callable[[str], str], fits: Callable[[list[str]], bool], needs: str) -> Table:
+    """The table below the first row that is a fitting header. Text is split once, by its own separator.
+
+    Parameters
+    ----------
+    path
+        Delimited text, or a workbook with one such sheet.
+    name_of
+        Gives a column's name from its heading, which is in lower case.
+    fits
+        Says whether a header has the names that are needed.
+    needs
+        Those names in words, for messages.
+    """
+    if is_workbook(path):
+        sheets = list(read_sheets(path).values())
+        sources, first = list(map(iter, sheets)), next((" ".join(cells) for rows in sheets for _, cells in rows), "")
+    else:
+        text = read_table_text(path)
+        sources, first = [split_rows(text, separator_of(text), path)], text[:10_000].strip().partition("\n")[0]
+
+    def names_in(header: list[str]) -> list[str]:
+        return [name_of(heading.lstrip("# ").casefold()) for heading in header]
+
+    found = [(header, rows) for rows in sources if (header := _header_in(rows, lambda row: fits(names_in(row))))]
+    if not found:
+        raise NoHeaderError(f"{path} needs a header with the columns {needs}, but begins {first[:80]!r}.")
+    if len(found) > 1:
+        raise DataError(f"{path} has {len(found)} sheets with the columns {needs}. Keep one.")
+    header, rows = found[0]
+    return fill_table(path, header, names_in(header), rows)
 
 
 def read_table(path: Path, required: Sequence[str]) -> Table:
     """The table whose header holds the `required` columns, in any letter case and below any title rows."""
-    if is_workbook(path):
-        sheets = list(read_sheets(path).values())
-        readings = [(False, iter(rows)) for rows in sheets]
-        first = next((" ".join(cells) for rows in sheets for _, cells in rows), "")
-    else:
-        text = read_text(path, max_bytes=MAX_TABLE_BYTES)
-        readings = [(separator == " ", split_rows(text, separator, path)) for separator in SEPARATORS]
-        first = text.strip().partition("\n")[0]
-    found = []
-    for spaced, rows in readings:
-        for line, header in itertools.islice(rows, TITLE_ROWS):
-            names = [_column_name(heading, required) for heading in header]
-            if set(required) <= set(names):
-                found.append((spaced, -len(set(names)), line, header, names, rows))
-                break
-    if not found:
-        raise NoHeaderError(f"{path} needs a header with the columns {', '.join(required)}, but begins {first[:80]!r}.")
-    if len(found) > 1 and is_workbook(path):
-        raise DataError(f"{path} has {len(found)} sheets with the columns {', '.join(required)}. Keep one.")
-    *_, header, names, rows = min(found, key=lambda candidate: candidate[:3])
-    return fill_table(path, header, names, rows)
+
+    def name_of(heading: str) -> str:
+        """People type `Participant ID` for `participant_id`."""
+        return joined if (joined := re.sub(r"[\s-]+", "_", heading)) in required and "_" in joined else heading
+
+    return find_table(path, name_of, set(required).issubset, ", ".join(required))
+
+
+def read_frame(path: Path, **options: Any) -> pd.DataFrame:
+    """A TSV file that `write_table` wrote, with n/a as NaN. `options` are those of `pandas.read_csv`."""
+    import pandas as pd
+
+    require_file(path)
+    try:
+        return pd.read_csv(path, sep="\t", na_values=[MISSING], keep_default_na=False, **options)
+    except ValueError as error:
+        raise DataError(f"{path} is not a table as bmcr-app writes it ({error}). Run bmcr-app again.") from None
 
 
 def fill_table(path: Path, header: list[str], names: list[str], rows: Iterable[Row]) -> Table:
