@@ -18,7 +18,7 @@ from bmcr_app.connectivity.connectome_settings import ConnectomeSettings
 from bmcr_app.core.errors import UsageError
 from bmcr_app.diffusion.settings import DiffusionSettings, PreprocessingSettings, TractographySettings
 from bmcr_app.fmri.settings import FmriSettings
-from bmcr_app.histology.cells_settings import RetrogradeSettings
+from bmcr_app.histology.retrograde.settings import RetrogradeSettings
 from bmcr_app.histology.settings import HistologySettings
 from bmcr_app.io.files import FORMAT_VERSION, read_text
 from bmcr_app.registration.settings import RegistrationSettings

@@ -105,10 +105,22 @@ def _on_bright_glass(grey: Array) -> bool:
 
 
 def find_tissue(image: Array, *, fluorescent: bool = False) -> tuple[Array, Array]:
-    """The signal, which is 0 on bare glass, and the tissue's mask. The mask of a blank slide is empty.
+    """Segment a section from its slide, by hysteresis thresholding against a quadratic model of the bare glass.
 
-    On bright glass the signal is one channel: the share of the light that the stain takes. On a dark ground it is
-    the brightness above that ground, which a fluorescent image keeps for each of its channels.
+    Parameters
+    ----------
+    image : ndarray, shape (channels, rows, columns)
+        At about 50 µm a pixel.
+    fluorescent : bool
+        Whether the channels are separate signals on a dark ground.
+
+    Returns
+    -------
+    signal : ndarray of float32, shape (1 or channels, rows, columns)
+        0 on bare glass. On bright glass it is the share of the light that the stain takes. On a dark ground it is
+        the brightness above that ground, which a fluorescent image keeps for each of its channels.
+    mask : ndarray of bool, shape (rows, columns)
+        Empty for a blank slide.
     """
     image = image.astype(np.float32)
     grey = image.mean(axis=0)

@@ -16,9 +16,9 @@ from bmcr_app.histology.planes import MountedSection, Plane, SectionLayers
 from bmcr_app.histology.quality import FACE_DOWN, MISPLACED, score_sections
 from bmcr_app.histology.reconstruction import Reconstruction
 from bmcr_app.histology.reference import ReferenceVolume
-from bmcr_app.histology.settings import HistologySettings
+from bmcr_app.histology.series import usual_gap
+from bmcr_app.histology.settings import AlignmentSettings
 from bmcr_app.histology.similarity import Target
-from bmcr_app.histology.volumes import usual_gap
 
 _MIRROR_MARGIN, _MIRROR_DOUBT = 1.04, 1.015
 _TURN_MARGIN = 1.05
@@ -35,7 +35,7 @@ class Partner:
 
 class _Matcher:
     def __init__(
-        self, reference: ReferenceVolume, orientation: str, depths: Array, settings: HistologySettings
+        self, reference: ReferenceVolume, orientation: str, depths: Array, settings: AlignmentSettings
     ) -> None:
         self.reference, self.depths, self.settings = reference, depths, settings
         self.stiffness, self._to_world = _SUPPLENESS * settings.stiffness, np.eye(4)
@@ -127,12 +127,30 @@ def match_sections(
     reference: ReferenceVolume,
     orientation: str,
     depths: Array,
-    settings: HistologySettings,
+    settings: AlignmentSettings,
     partners: Mapping[int, Partner] | None = None,
 ) -> Reconstruction:
-    """Place sections, given by rising depth, on the reference's planes at those `depths` of the stage.
+    """Slice-to-volume registration: find each section's plane in a volume of the same brain, and deform it to that.
 
     A section is taken to lie like most of the others, unless it fits clearly better on its other side.
+
+    Parameters
+    ----------
+    sections : sequence of MountedSection
+        By rising depth.
+    reference : ReferenceVolume
+    orientation : str
+        That of the stage, such as "RIP".
+    depths : ndarray, shape (planes,)
+        Where on the stage the planes lie that a section may take, in mm.
+    settings : AlignmentSettings
+    partners : mapping of int to Partner, optional
+        Placed images of the same sections, by section number. Each is a further target.
+
+    Returns
+    -------
+    Reconstruction
+        In the order of `sections`.
     """
     matcher = _Matcher(reference, orientation, depths, settings)
     extent, doubt = ReferenceCuts(reference, stage_axes(orientation)).locate_loose(sections)

@@ -17,14 +17,6 @@ POOR, SMALL, FACE_DOWN, MISPLACED = "fits poorly", "lacks tissue", "may be flipp
 FLIPPED, TURNED = "was flipped", "was turned"
 _MIRROR_DOUBT, _ORDER_DOUBT = 1.06, 1.1
 _FURTHEST = 6  # sections from its place that one is sought
-ADVICE = {
-    FACE_DOWN: "Its left and right are in doubt: set `flip` in the table of sections.",
-    MISPLACED: "Check its number, or set its `position` in the table of sections.",
-    POOR: "Look at it in the report; the table of sections can rotate, exclude or replace it.",
-    SMALL: "Edit its mask if tissue was missed, or give it a `substitute` in the table of sections.",
-    FLIPPED: "It fits clearly better that way; to forbid that, set `flip` to no.",
-    TURNED: f"It lay more than {UPRIGHT_DEGREES}° from upright.",
-}
 
 
 @dataclass(frozen=True)

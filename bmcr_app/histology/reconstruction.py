@@ -16,7 +16,7 @@ from bmcr_app.histology.placement import SectionMap, stage_axes
 from bmcr_app.histology.planes import MountedSection, Plane, shift
 from bmcr_app.histology.quality import SectionQuality, score_stack
 from bmcr_app.histology.reference import ReferenceVolume
-from bmcr_app.histology.settings import HistologySettings
+from bmcr_app.histology.settings import AlignmentSettings
 from bmcr_app.histology.similarity import Target
 from bmcr_app.spaces.transforms import TransformPair
 
@@ -25,10 +25,10 @@ _TEMPLATE_WEIGHT = 2.0  # against 1 for the neighbours
 
 @dataclass(frozen=True, eq=False)
 class Reconstruction:
-    """A map and a verdict for each section. `to_world` is the affine fit, from the stage to the template's RAS."""
+    """A map and a quality for each section. `to_world` is the affine fit, from the stage to the template's RAS."""
 
     maps: Sequence[SectionMap]
-    verdicts: Sequence[SectionQuality]
+    qualities: Sequence[SectionQuality]
     to_world: Array | None = None
     doubt: str | None = None
     """How the series would fit the template clearly better, if it would."""
@@ -44,16 +44,40 @@ def _plane_for(sections: Sequence[MountedSection], pixels_across: int) -> Plane:
 def reconstruct(
     sections: Sequence[MountedSection],
     orientation: str,
-    settings: HistologySettings,
+    settings: AlignmentSettings,
     template: ReferenceVolume | None = None,
     *,
     one_hemisphere: bool = False,
     rivals: Mapping[str, ReferenceVolume] | None = None,
 ) -> Reconstruction:
-    """Align sections, given by rising depth. A template gives the stack its course; it must show the same hemispheres.
+    """Reconstruct a volume from serial sections, guided by a template if there is one.
 
-    Only a section of one hemisphere shows for certain that it lies face down, so only those are turned over.
-    `rivals` are other parts of the template, which a mistaken user's sections might show.
+    Sections are aligned rigidly to their neighbours. A 3D affine fit of the template then alternates with 2D rigid
+    fits to its virtual cuts, and each section is deformed towards its neighbours and its cut. Without a template,
+    the slow part of the rigid alignment is undone, against the banana effect.
+
+    Parameters
+    ----------
+    sections : sequence of MountedSection
+        By rising depth.
+    orientation : str
+        That of the stage, such as "RIP".
+    settings : AlignmentSettings
+    template : ReferenceVolume, optional
+        It must show the same hemispheres as the sections.
+    one_hemisphere : bool
+        Only a section of one hemisphere shows for certain that it lies face down, so only those are turned over.
+    rivals : mapping of str to ReferenceVolume, optional
+        Other parts of the template, which a mistaken user's sections might show.
+
+    Returns
+    -------
+    Reconstruction
+        In the order of `sections`.
+
+    References
+    ----------
+    Majka P, et al. (2016). Journal of Comparative Neurology. doi:10.1002/cne.24023.
     """
     stack = stacking.align_sequentially(sections, _plane_for(sections, settings.pixels_across), mirror=one_hemisphere)
     stack.review()
@@ -87,12 +111,37 @@ def coregister(
     sections: Sequence[MountedSection],
     maps: Sequence[SectionMap],
     orientation: str,
-    settings: HistologySettings,
+    settings: AlignmentSettings,
     template: ReferenceVolume,
     to_world: Array | None = None,
     sectors: Sequence[Sector] = (),
 ) -> TransformPair:
-    """Both transforms between placed sections and a template. `to_world` is their affine fit, if that is known."""
+    """Register placed sections to a template, by an elastic 3D warp that is fitted on the sections themselves.
+
+    Parameters
+    ----------
+    sections : sequence of MountedSection
+        By rising depth.
+    maps : sequence of SectionMap
+        Their places, which stay as they are.
+    orientation : str
+        That of the stage.
+    settings : AlignmentSettings
+    template : ReferenceVolume
+    to_world : ndarray, shape (4, 4), optional
+        The affine fit from the stage to the template's RAS mm, if that is known.
+    sectors : sequence of Sector
+        Landmark structures that are drawn in both.
+
+    Returns
+    -------
+    TransformPair
+        The reconstruction is the moving space.
+
+    References
+    ----------
+    Majka P, et al. (2016). Journal of Comparative Neurology. doi:10.1002/cne.24023.
+    """
     roomy = _plane_for(sections, settings.pixels_across)
     stack = stacking.tightened(sections, maps, roomy.step_mm)
     if to_world is None:

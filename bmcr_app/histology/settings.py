@@ -10,6 +10,16 @@ from bmcr_app.core.limits import check_ranges
 
 
 @dataclass(frozen=True)
+class AlignmentSettings:
+    """Those of the `HistologySettings` that decide where a section goes."""
+
+    pixels_across: int
+    smoothing_rounds: int
+    stiffness: float
+    plane_search_mm: float
+
+
+@dataclass(frozen=True)
 class HistologySettings:
     hemisphere: Literal["auto", "L", "R", "both"] = "auto"
     """What the sections show of the brain. `auto` takes what was said at the import, or else both."""
@@ -33,3 +43,7 @@ class HistologySettings:
         check_ranges(
             self, pixels_across=(48, 512), smoothing_rounds=(0, 50), stiffness=(0.01, 100), plane_search_mm=(0, 5)
         )
+
+    @property
+    def alignment(self) -> AlignmentSettings:
+        return AlignmentSettings(self.pixels_across, self.smoothing_rounds, self.stiffness, self.plane_search_mm)

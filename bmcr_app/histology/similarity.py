@@ -1,4 +1,4 @@
-"""A likeness that ignores contrast: in each small window, how much of one image a line through the other explains.
+"""Squared local normalised cross-correlation, with its Gauss-Newton model.
 
 Nissl, backlit, autofluorescence and MRI differ in what is bright, but share their edges. Where only one image has an
 edge, as at a tear, a window explains nothing and pulls nowhere.

@@ -34,7 +34,23 @@ def _reading_order(boxes: Array) -> Array:
 
 
 def find_sections(image: Array, pixel_mm: float, most: int, *, by_columns: bool, fluorescent: bool) -> Array:
-    """Boxes around up to `most` sections in reading order: (section, low and high, row and column), in pixels."""
+    """Find the sections on a slide, by single-linkage clustering of its pieces of tissue.
+
+    Parameters
+    ----------
+    image : ndarray, shape (channels, rows, columns)
+    pixel_mm : float
+    most : int
+        How many sections the slide holds at most.
+    by_columns : bool
+        Whether they follow one another down the columns, and not along the rows.
+    fluorescent : bool
+
+    Returns
+    -------
+    ndarray, shape (sections, 2, 2)
+        In reading order, each box's low and high (row, column), in pixels.
+    """
     pieces, count = ndimage.label(find_tissue(image, fluorescent=fluorescent)[1])
     if not count:
         return np.zeros((0, 2, 2))

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
@@ -10,14 +11,91 @@ from scipy import ndimage
 
 from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.core.volume import Volume
-from bmcr_app.histology.placement import SectionMap, stage_axes
+from bmcr_app.histology.placement import Placement, SectionMap, stage_axes
+from bmcr_app.histology.planes import SectionLayers
+from bmcr_app.histology.series import MountedSeries
+from bmcr_app.histology.thumbnails import MaskedSeries
+from bmcr_app.spaces.resample import average_for, sample_onto
+from bmcr_app.spaces.transforms import Transform
 
 _LONGEST_BRIDGE = 4.5  # usual gaps
 _MARGIN_MM = 0.2
+_HALF = 0.4999  # so that a voxel midway between tissue and glass is tissue, however it is rounded
 
 
-def usual_gap(depths: Array, otherwise_mm: float) -> float:
-    return round(float(np.median(np.diff(np.sort(depths)))), 9) if len(depths) > 1 else otherwise_mm
+@dataclass(frozen=True, eq=False)
+class SeriesVolumes:
+    """The signal, the tissue's mask, and the share of each voxel that a section stands for."""
+
+    image: Volume
+    mask: Volume
+    coverage: Volume
+
+
+def stack_series(masked: MaskedSeries, placement: Placement, shown: Mapping[int, int], grid: Grid) -> SeriesVolumes:
+    """Resample placed sections into volumes.
+
+    Bright-field sections are evened in their strength of stain. Of fluorescent ones the retrograde channel is taken
+    as it is, since there brightness is the result.
+
+    Parameters
+    ----------
+    masked : MaskedSeries
+    placement : Placement
+    shown : mapping of int to int
+        By rising depth, each section and the one whose image it shows.
+    grid : Grid
+        Indexed (section, row, column).
+
+    Returns
+    -------
+    SeriesVolumes
+        On that grid. Image and mask are interpolated between sections. Coverage is not, so a lost section is a gap.
+    """
+    series, numbers = masked.series, list(shown.values())
+    depths = np.array([placement.maps[number].depth_mm for number in shown])
+    planes, rows, columns = stage_positions(grid, placement.orientation)
+    pixel_mm = float(grid.spacing[1:].min())
+    channel = series.roles.index("retrograde") if series.roles else 0
+    gains = [1.0] * len(numbers) if series.roles else even_staining([_mean_stain(masked, n) for n in numbers])
+
+    def on_plane(index: int, *, signal: bool) -> Array:
+        number = numbers[index]
+        thumbnail = masked.thumbnail(number)
+        layer = gains[index] * thumbnail.signal[channel] * thumbnail.mask if signal else thumbnail.mask
+        section = SectionLayers(np.array([layer], np.float32), series.images[number].thumbnail_pixel_mm)
+        return section.sampled(map_in_mm(series, placement, number), rows, columns, pixel_mm, slice(None))[0]
+
+    blend = blend_weights(depths, series.usual_gap_mm, planes, grid.spacing[0])
+    slabs = slab_weights(depths, series.usual_gap_mm, planes, grid.spacing[0])
+    mask = _as_mask(stack_planes(grid, blend, lambda index: on_plane(index, signal=False)))
+    image = stack_planes(grid, blend, lambda index: on_plane(index, signal=True))
+    coverage = stack_planes(grid, slabs, lambda index: with_margin(on_plane(index, signal=False), pixel_mm))
+    np.minimum(coverage.data, 1, out=coverage.data)
+    return SeriesVolumes(image, mask, coverage)
+
+
+def resample_volumes(volumes: SeriesVolumes, grid: Grid, transform: Transform) -> SeriesVolumes:
+    """The volumes on another space's grid, averaged first where that is coarser."""
+    averaged = [average_for(volume, grid, transform) for volume in (volumes.image, volumes.mask, volumes.coverage)]
+    image, tissue, coverage = sample_onto(averaged, grid, transform)
+    return SeriesVolumes(image, _as_mask(tissue), coverage.with_data(coverage.data.clip(0, 1)))
+
+
+def _as_mask(shares: Volume) -> Volume:
+    return shares.with_data(shares.data > _HALF)
+
+
+def _mean_stain(masked: MaskedSeries, number: int) -> float:
+    thumbnail = masked.thumbnail(number)
+    mask = thumbnail.mask.astype(np.float32)
+    return float((thumbnail.signal[0] * mask).sum() / mask.sum())
+
+
+def map_in_mm(series: MountedSeries, placement: Placement, number: int) -> SectionMap:
+    """A placed section's map to mm from the middle of its image, as alignment has it, and not to its pixels."""
+    where = placement.maps[number]
+    return replace(where, matrix=np.linalg.solve(series.images[number].mm_to_pixels, where.matrix))
 
 
 def stage_positions(grid: Grid, orientation: str) -> list[Array]:

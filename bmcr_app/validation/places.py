@@ -9,8 +9,8 @@ import numpy as np
 
 from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Array, Grid, apply_affine
-from bmcr_app.histology.cells import find_area
-from bmcr_app.histology.cells_settings import RetrogradeSettings
+from bmcr_app.histology.retrograde.areas import find_area
+from bmcr_app.histology.retrograde.settings import RetrogradeSettings
 from bmcr_app.io.bids.participants import subjects_of
 from bmcr_app.io.bids.processed import ProcessedBrain
 from bmcr_app.io.bids.processed_injections import find_injections

@@ -72,7 +72,7 @@ def test_histology_mouse(record, tmp_path):
 def test_histology_cost_by_sections(record):
     files = sorted((public_data("nissl-mouse-stack") / "NisslDown").glob("*.jpg"), key=lambda path: path.name[-8:])
     allen = nifti.read_volume(next(public_data("stpt-allen-template").iterdir()))
-    sections, seconds, settings = [], {}, HistologySettings()
+    sections, seconds, settings = [], {}, HistologySettings().alignment
     for index, path in enumerate(files):
         signal, mask = find_tissue(read_image(path)[0])
         picture = SectionLayers(np.array([mask, for_comparing(signal[0], mask)], "f4"), np.full(2, 0.05888))
@@ -152,7 +152,7 @@ def test_histology_two_photon(record):
         ReferenceVolume.of(brain, light, sectioned=True),
         "RIA",
         np.arange(len(data)) * 0.05,
-        HistologySettings(),
+        HistologySettings().alignment,
     )
     seconds, errors, depths = time.process_time() - start, {}, []
     for section, where in zip(sections, result.maps, strict=True):
@@ -164,7 +164,7 @@ def test_histology_two_photon(record):
         )
         errors[section.number] = np.median(mounted.misses(found, truth))
         depths.append(abs(found[0, 1] - truth[0, 1]))
-    flags = {s.number: v.flags for s, v in zip(sections, result.verdicts, strict=True) if v.flags}
+    flags = {s.number: v.flags for s, v in zip(sections, result.qualities, strict=True) if v.flags}
     figures = {"median_mm": np.median(list(errors.values())), "worst_section_mm": max(errors.values())}
     record(
         **figures,

@@ -9,7 +9,7 @@ from PIL import Image
 from scipy import ndimage
 from skimage import filters, measure
 
-from bmcr_app.histology.plots import fit_outline
+from bmcr_app.histology.retrograde.plot_alignment import fit_outline
 from support import public_data
 
 

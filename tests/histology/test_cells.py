@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from bmcr_app.connectivity.retrograde import COLUMNS, LabelledCells, connectivity_rows
 from bmcr_app.core.geometry import Grid
 from bmcr_app.core.volume import Volume
-from bmcr_app.histology.cells import CellLocator, NearestVoxel, find_area
-from bmcr_app.histology.cells_density import density_map, only_sections
+from bmcr_app.histology.retrograde.areas import CellLocator, NearestVoxel, find_area
+from bmcr_app.histology.retrograde.density import density_map, only_sections
 from bmcr_app.spaces.templates import Atlas
 from support import public_data
 

@@ -13,8 +13,8 @@ from cortex.shapes import install_brain
 from histology.cells_scene import on_cortex, spheres
 
 from bmcr_app.core.volume import Volume
-from bmcr_app.histology.cells import NearestVoxel, find_area
-from bmcr_app.histology.mbca import looks_reversed
+from bmcr_app.histology.retrograde.areas import NearestVoxel, find_area
+from bmcr_app.histology.retrograde.mbca import looks_reversed
 from bmcr_app.importers import mbca_client
 from bmcr_app.io.images import nifti
 from bmcr_app.io.plots import mbca

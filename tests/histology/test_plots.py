@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from bmcr_app.histology.plots import fit_fiducials, fit_outline, odd_ones, outline_centre
+from bmcr_app.histology.retrograde.plot_alignment import fit_fiducials, fit_outline, odd_ones, outline_centre
 
 
 def section(count, lopsided=0.0):

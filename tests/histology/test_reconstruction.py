@@ -24,7 +24,7 @@ from bmcr_app.simulate.histology import Cutting, Microtome
 from support import mounted, public_data
 from support.mounted import phantom
 
-QUICK = HistologySettings(pixels_across=64, smoothing_rounds=4)
+QUICK = HistologySettings(pixels_across=64, smoothing_rounds=4).alignment
 PLANE = Plane((40, 56), 0.1, (0.3, -0.2))
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from bmcr_app.core.errors import DataError, MissingInputError, UsageError
 from bmcr_app.core.wording import listed
-from bmcr_app.histology.cells import find_area
+from bmcr_app.histology.retrograde.areas import find_area
 from bmcr_app.io.bids.names import report_path
 from bmcr_app.io.bids.participants import read_covariates
 from bmcr_app.report.page import warnings_on

@@ -10,7 +10,7 @@ import numpy as np
 
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.volume import Volume
-from bmcr_app.histology.cells import find_area
+from bmcr_app.histology.retrograde.areas import find_area
 from bmcr_app.io.files import read_json, sidecar_of
 from bmcr_app.io.images import nifti
 from bmcr_app.spaces.resample import sample_onto

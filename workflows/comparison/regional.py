@@ -13,8 +13,8 @@ import numpy as np
 from bmcr_app.connectivity import retrograde
 from bmcr_app.connectivity.retrograde import Region
 from bmcr_app.core.wording import listed
-from bmcr_app.histology.cells import CellLocator, find_area
-from bmcr_app.histology.cells_settings import RetrogradeSettings
+from bmcr_app.histology.retrograde.areas import CellLocator, find_area
+from bmcr_app.histology.retrograde.settings import RetrogradeSettings
 from bmcr_app.io.files import natural_key
 from bmcr_app.io.tables.measurements import measured
 from bmcr_app.io.tables.tabular import as_written, read_table

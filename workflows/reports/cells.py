@@ -9,7 +9,7 @@ import numpy as np
 
 from bmcr_app.core.geometry import Array
 from bmcr_app.cortex.files import store
-from bmcr_app.histology.plots import PlotFit
+from bmcr_app.histology.retrograde.plot_alignment import PlotFit
 from bmcr_app.io.images import nifti
 from bmcr_app.io.plots.plotted import read_marks
 from bmcr_app.io.tables.tabular import as_written, read_table

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar
 
-from bmcr_app.histology.cells_settings import RetrogradeSettings
+from bmcr_app.histology.retrograde.settings import RetrogradeSettings
 from bmcr_app.io.bids.names import Names
 from bmcr_app.io.plots.plotted import PlotFiles, tracer_label
 from bmcr_app.spaces.transforms import TransformPair

@@ -14,8 +14,8 @@ from bmcr_app.core.binning import coarsen
 from bmcr_app.core.geometry import Array
 from bmcr_app.cortex.cells import cell_density_stack
 from bmcr_app.cortex.stacks import make_stacks
-from bmcr_app.histology.cells import CellLocations, CellLocator, find_area
-from bmcr_app.histology.cells_density import density_map
+from bmcr_app.histology.retrograde.areas import CellLocations, CellLocator, find_area
+from bmcr_app.histology.retrograde.density import density_map
 from bmcr_app.io.images import nifti
 from bmcr_app.spaces.resample import resample
 from bmcr_app.spaces.stereotaxic import stereotaxic_columns, stereotaxic_keys

@@ -15,10 +15,10 @@ from bmcr_app.core.errors import DataError, UsageError
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.volume import Volume
 from bmcr_app.cortex.cells import cell_density_stack
-from bmcr_app.histology.cells import CellLocations, CellLocator
-from bmcr_app.histology.cells_density import density_map
-from bmcr_app.histology.cells_settings import RetrogradeSettings
-from bmcr_app.histology.mbca import looks_reversed, share_near
+from bmcr_app.histology.retrograde.areas import CellLocations, CellLocator
+from bmcr_app.histology.retrograde.density import density_map
+from bmcr_app.histology.retrograde.mbca import looks_reversed, share_near
+from bmcr_app.histology.retrograde.settings import RetrogradeSettings
 from bmcr_app.io.bids.names import Names, file_name
 from bmcr_app.io.bids.raw import BIDS_VERSION
 from bmcr_app.io.files import FORMAT_VERSION, is_stray, read_json, write_json

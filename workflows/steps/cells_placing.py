@@ -10,8 +10,8 @@ import numpy as np
 
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.volume import Volume
-from bmcr_app.histology.cells_density import density_map, only_sections
 from bmcr_app.histology.placement import stage_axes
+from bmcr_app.histology.retrograde.density import density_map, only_sections
 from bmcr_app.io.plots.injections import read_injections
 from bmcr_app.io.plots.plotted import Marks, read_marks
 from bmcr_app.io.tiles.series import number_ranges

@@ -9,7 +9,7 @@ import numpy as np
 
 from bmcr_app.core.geometry import Array
 from bmcr_app.histology.placement import stage_axes
-from bmcr_app.histology.plots import PlotFit, fit_fiducials, fit_outline, odd_ones, outline_centre
+from bmcr_app.histology.retrograde.plot_alignment import PlotFit, fit_fiducials, fit_outline, odd_ones, outline_centre
 from bmcr_app.io.plots.injections import PlottedInjection, in_plot_frame, plot_of
 from bmcr_app.io.plots.plotted import Marks, frames
 from bmcr_app.io.tiles.series import number_ranges

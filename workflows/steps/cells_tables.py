@@ -12,7 +12,7 @@ import numpy as np
 from bmcr_app.connectivity import retrograde
 from bmcr_app.core.geometry import Array
 from bmcr_app.cortex.files import store
-from bmcr_app.histology.cells import CellLocations, CellLocator, CorticalGeometry
+from bmcr_app.histology.retrograde.areas import CellLocations, CellLocator, CorticalGeometry
 from bmcr_app.spaces import stereotaxic
 from bmcr_app.spaces.templates import Template, main_atlas
 from bmcr_app.workflows.records import Record

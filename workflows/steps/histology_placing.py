@@ -23,6 +23,7 @@ from bmcr_app.histology.reference import ReferenceVolume, brain_of, bright_on_da
 from bmcr_app.io.bids.section_edits import COLUMNS
 from bmcr_app.io.images import nifti
 from bmcr_app.io.tiles.series import number_ranges
+from bmcr_app.report.histology_warnings import _ADVICE
 from bmcr_app.spaces.resample import resample_labels
 from bmcr_app.spaces.templates import Template
 from bmcr_app.stpt.sums import NATIVE_MM, native_grid
@@ -111,7 +112,7 @@ def follows_backlit(job: HistologyJob, stain: str) -> bool:
 
 
 def _align(job: HistologyJob, stain: str, sections: Sequence[MountedSection]) -> Reconstruction:
-    settings = job.run.config.histology
+    settings = job.run.config.histology.alignment
     if not job.tracer and stain == job.lead:
         template = ReferenceVolume.of(*template_volumes(job.anchors[0], job.hemisphere)) if job.anchors else None
         rivals, half = _rivals(job.anchors[0], job.hemisphere) if job.anchors else {}, job.hemisphere != "both"
@@ -167,7 +168,7 @@ def _warnings(job: HistologyJob, stain: str, result: Reconstruction, flags: Mapp
             f"The {stain} sections would fit clearly better {result.doubt}, so their places are probably WRONG. Check "
             f"the orientation ({job.series[stain].orientation}), the spacing and the hemisphere ({job.hemisphere})."
         )
-    for flag, advice in quality.ADVICE.items():
+    for flag, advice in _ADVICE.items():
         if numbers := sorted(number for number, own in flags.items() if flag in own):
             warnings.append(f"{stain.title()} section {number_ranges(numbers)}: {flag}. {advice}")
     if sum(quality.FLIPPED in own for own in flags.values()) > len(flags) / 2:
@@ -222,7 +223,7 @@ def place(job: HistologyJob, stain: str) -> None:
         for n, where in placed.items()
     }
     record.write_arrays(**Placement(job.orientation, in_pixels).to_arrays())
-    verdicts = {one.number: verdict for one, verdict in zip(sections, result.verdicts, strict=True)}
+    verdicts = {one.number: verdict for one, verdict in zip(sections, result.qualities, strict=True)}
     found: dict[int, Sequence[object]] = {n: (where.depth_mm, None, None, "substituted") for n, where in placed.items()}
     found |= {
         n: (placed[n].depth_mm, round(v.degrees, 1), round(v.score, 3), ", ".join(v.flags)) for n, v in verdicts.items()

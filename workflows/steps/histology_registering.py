@@ -63,7 +63,7 @@ def _own_engine(
     sections = load_mounted(job, job.lead, placing.aligned_numbers(job, job.lead))
     maps = [placing.picture_map(job, job.lead, section.number) for section in sections]
     known = np.array(job.record(f"place-{job.lead}").facts["ToTemplate"]) if template == job.anchors[0] else None
-    return coregister(sections, maps, job.orientation, job.run.config.histology, reference, known, sectors)
+    return coregister(sections, maps, job.orientation, job.run.config.histology.alignment, reference, known, sectors)
 
 
 def _ants(

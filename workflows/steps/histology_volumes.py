@@ -11,6 +11,7 @@ from bmcr_app.core.geometry import Array
 from bmcr_app.core.volume import Volume
 from bmcr_app.histology import volumes
 from bmcr_app.histology.planes import SectionLayers
+from bmcr_app.histology.series import usual_gap as median_gap
 from bmcr_app.io.files import read_json, sidecar_of
 from bmcr_app.io.images import nifti
 from bmcr_app.spaces.resample import average_for, sample_onto
@@ -36,7 +37,7 @@ def shown_sections(job: HistologyJob, stain: str) -> tuple[list[int], Array]:
 def usual_gap(job: HistologyJob, stain: str) -> float:
     """By the sections' numbers, excluded ones too, since planes that were found are rounded to the volume's."""
     series = job.series[stain]
-    return volumes.usual_gap(np.unique([one.depth_mm for one in series.sections.values()]), series.spacing_mm)
+    return median_gap(np.unique([one.depth_mm for one in series.sections.values()]), series.spacing_mm)
 
 
 def _pictures(job: HistologyJob, stain: str, numbers: list[int]) -> Callable[[int], SectionLayers]:

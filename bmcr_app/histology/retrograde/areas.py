@@ -133,6 +133,41 @@ class CellLocator:
             self._nearest[name] = NearestVoxel(labels.with_data(np.isin(labels.data, ids)), self.midline)
         self._cortex = NearestVoxel(self.cortex, self.midline) if self.cortex else None
 
+    @property
+    def main(self) -> str | None:
+        """The atlas that names a point's area where only one is given: the first."""
+        return next(iter(self.atlases), None)
+
+    def area_name(self, index: int | None) -> str:
+        """In the main atlas. It is empty for no area."""
+        return self.atlases[self.main].name_of(index) if self.main and index else ""
+
+    def assigned(self, locations: CellLocations) -> Array:
+        """Which points lie in an area of the main atlas."""
+        return locations.areas[self.main] != 0 if self.main else np.zeros(len(locations.hemisphere), bool)
+
+    def moved(self, locations: CellLocations) -> Array:
+        """Which of those lay just outside the cortex."""
+        distance = locations.distance_mm
+        return self.assigned(locations) & (distance > 0) & (distance <= self.reach_mm)
+
+    def columns(self, locations: CellLocations) -> dict[str, Array]:
+        """The locations by name, with the areas' names. `area` is in the main atlas, and `area_A` in each other."""
+        count = len(locations.hemisphere)
+        main = {"area": np.full(count, ""), "area_index": np.full(count, np.nan)}
+        others = {}
+        for name, ids in locations.areas.items():
+            present, which = np.unique(ids, return_inverse=True)
+            names = np.array([self.atlases[name].name_of(i) if i else "" for i in present.tolist()], str)[which]
+            if name == self.main:
+                main = {"area": names, "area_index": np.where(ids != 0, ids.astype(str), "")}
+            else:
+                others[f"area_{name}"] = names
+        cortical = locations.cortical.columns()
+        depths = {name: cortical[name] for name in ("depth_from_pia", "depth_from_pia_normalised", "flat_x", "flat_y")}
+        distance = locations.distance_mm.round(4)
+        return {"hemisphere": locations.hemisphere, **main, "distance_to_cortex": distance, **depths, **others}
+
     def _areas(self, name: str, points: Array, hemisphere: Array, from_cortex: Array) -> Array:
         """A cell in a nucleus stays there. One in no region, in white matter or across the midline may be moved."""
         labels = self.atlases[name].labels
@@ -163,7 +198,23 @@ class CellLocator:
         )
 
     def locate(self, points: Array, side: str | Array = "") -> CellLocations:
-        """Template points (n, 3). Those within reach of the midline keep to `side`, where that is L or R."""
+        """Assign points to hemispheres and areas. One just outside the cortex is moved to the nearest place in it.
+
+        Parameters
+        ----------
+        points : ndarray, shape (n, 3)
+            The template's RAS mm.
+        side : str or ndarray of str
+            Points within reach of the midline keep to this hemisphere, where it is L or R.
+
+        Returns
+        -------
+        CellLocations
+
+        References
+        ----------
+        Majka P, et al. (2016). Journal of Comparative Neurology. doi:10.1002/cne.24023.
+        """
         points = np.asarray(points, float).reshape(-1, 3)
         held = np.isin(side, ("L", "R")) & (np.abs(points[:, 0] - self.midline) <= self.reach_mm)
         hemisphere = np.where(held, side, sides_of(points, self.midline)).astype("U1")

@@ -8,17 +8,34 @@ import numpy as np
 
 from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.core.volume import Volume
+from bmcr_app.histology.placement import Placement, stage_axes
+from bmcr_app.histology.series import MountedSeries
 from bmcr_app.spaces.transforms import Transform
 
 _IDENTITY = Transform()
 _MOST_SAMPLES = 40
 _SAMPLES_PER_PLANE = 8
+_LEAST_SMOOTHING_MM = 0.1
 
 
 def density_map(points: Array, grid: Grid, slab: Array | None = None, to_grid: Transform = _IDENTITY) -> Volume:
-    """A cell stands for the `slab` around its section, a vector, so that a map finer than the cutting has no stripes.
+    """Count cells into voxels.
 
-    `to_grid` carries the points, and their slabs with them, to the grid's space.
+    Parameters
+    ----------
+    points : ndarray, shape (n, 3)
+        RAS mm.
+    grid : Grid
+    slab : ndarray, shape (3,), optional
+        The vector across the tissue that one section stands for, in mm. Each cell is spread along it, so that a map
+        finer than the cutting has no stripes.
+    to_grid : Transform
+        Takes the points, and their slabs with them, to the grid's space.
+
+    Returns
+    -------
+    Volume
+        Cells per mm³.
     """
     slab = np.zeros(3) if slab is None else slab
     samples = int(np.clip(np.ceil(4 * np.linalg.norm(slab) / grid.spacing.min()), 1, _MOST_SAMPLES))
@@ -29,6 +46,26 @@ def density_map(points: Array, grid: Grid, slab: Array | None = None, to_grid: T
         hit, counts = np.unique(np.ravel_multi_index(tuple(voxels[inside].T), grid.shape), return_counts=True)
         density.ravel()[hit] += counts / (samples * grid.voxel_volume)
     return Volume(density, grid.affine)
+
+
+def section_slab(series: MountedSeries, orientation: str) -> Array:
+    """The RAS vector across the tissue that one section stands for, on a stage of that orientation."""
+    depths = np.sort(list(series.depths_mm.values()))
+    thickness_mm = float(np.median(np.diff(depths))) if len(depths) > 1 else series.spacing_mm
+    return thickness_mm * stage_axes(orientation)[:, 0]
+
+
+def flatmap_smoothing_mm(slab: Array) -> float:
+    """Half the distance between sections hides their stripes."""
+    return max(_LEAST_SMOOTHING_MM, float(np.linalg.norm(slab)) / 2)
+
+
+def examined_part(coverage: Volume, placement: Placement, searched: Collection[int]) -> Volume:
+    """The part of a series' coverage that the sections stand for that were searched for cells."""
+    depths = {number: where.depth_mm for number, where in placement.maps.items()}
+    if set(searched) >= set(depths):
+        return coverage
+    return only_sections(coverage, stage_axes(placement.orientation)[:, 0], depths, searched)
 
 
 def only_sections(coverage: Volume, normal: Array, depths_mm: Mapping[int, float], chosen: Collection[int]) -> Volume:

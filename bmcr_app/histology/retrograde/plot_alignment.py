@@ -55,7 +55,21 @@ class PlotFit:
 
 
 def fit_fiducials(plot: Array, section: Array, *, mirrored: bool = False) -> PlotFit:
-    """Points that span an area give an affine map. Two, or a row of them, give turn and scale, mirrored as stated."""
+    """Align a plot to its section by least squares on fiducials.
+
+    Points that span an area give an affine map. Two, or a row of them, give a similarity transform.
+
+    Parameters
+    ----------
+    plot, section : ndarray, shape (n, 2)
+        The same fiducials as (x, y): in the plot's own frame, and on the section in mm.
+    mirrored : bool
+        Whether the plot is a mirror image. It counts only where the points cannot tell.
+
+    Returns
+    -------
+    PlotFit
+    """
     source, target = plot - plot.mean(axis=0), section - section.mean(axis=0)
     long, short = np.linalg.svd(source, compute_uv=False)
     in_a_row = short < 0.15 * long
@@ -150,9 +164,20 @@ class _Matcher:
 
 
 def fit_outline(pieces: Sequence[Array], edge: Array, *, mirrored: bool = False) -> PlotFit:
-    """The affine map that lays a plot's outline on the tissue's `edge`, which is points at even steps.
+    """Align a plot to its section by their outlines: affine, symmetric iterative closest points, from many turns.
 
-    A brain is nearly symmetric, so the plot is mirrored as stated unless the opposite fits twice as well.
+    Parameters
+    ----------
+    pieces : sequence of ndarray, shape (n, 2)
+        The lines of the plot's outline, as (x, y) in its own frame.
+    edge : ndarray, shape (m, 2)
+        Points at even steps along the edge of the tissue, in mm.
+    mirrored : bool
+        A brain is nearly symmetric, so the plot is mirrored as stated unless the opposite fits twice as well.
+
+    Returns
+    -------
+    PlotFit
     """
     matcher = _Matcher(*_evenly(pieces), edge)
     stated, other = matcher.best(mirrored), matcher.best(not mirrored)

@@ -6,7 +6,7 @@ import numpy as np
 
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.volume import Volume
-from bmcr_app.histology.cells import NearestVoxel, sides_of
+from bmcr_app.histology.retrograde.areas import NearestVoxel, sides_of
 
 _NEAR_MM = 1.0
 _ENOUGH_CELLS = 20

@@ -1,0 +1,1 @@
+"""Retrogradely labelled cells: from plots and detections to places, areas and densities."""
