@@ -67,13 +67,6 @@ def add_device(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def refuse_overwriting(output: Path, *inputs: Path | None) -> None:
-    """Inputs are never changed."""
-    for source in inputs:
-        if source is not None and source.resolve() == output.resolve():
-            raise UsageError(f"{output} is also an input. Give another name for the output.")
-
-
 def warn(message: str) -> None:
     print(f"Warning: {message}", file=sys.stderr)
 

@@ -1,20 +1,14 @@
-"""`bmcr template flatmap`, and `bmcr transform` to and from a flatmap."""
+"""`bmcr template flatmap`, and the flags that choose a flat map."""
 
 from __future__ import annotations
 
 import argparse
 import math
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from bmcr_app.cli.common import Commands, add_templates_dir, positive_float, positive_int, warn
+from bmcr_app.cli.common import TERMINAL, Commands, add_templates_dir, positive_float, positive_int
 from bmcr_app.core.errors import UsageError
 from bmcr_app.cortex.settings import FlatmapSettings
-
-if TYPE_CHECKING:
-    from bmcr_app.api.transform_flatmap import FlatmapRoute
-    from bmcr_app.cortex.files.build import PublishedFlatmap
-    from bmcr_app.spaces.templates import Template, TemplateLibrary
 
 
 def add_flatmap_options(parser: argparse.ArgumentParser) -> None:
@@ -71,52 +65,30 @@ def _settings(arguments: argparse.Namespace) -> FlatmapSettings:
         raise UsageError(f"{error}.".replace("max_cuts", "--max-cuts").replace("size", "--size")) from None
 
 
-def _published(arguments: argparse.Namespace, library: TemplateLibrary, template: Template) -> PublishedFlatmap | None:
-    import numpy as np
-
-    from bmcr_app.cortex.files import store
-    from bmcr_app.cortex.files.build import PublishedFlatmap
-    from bmcr_app.cortex.files.surfaces import read_flat_surface
-    from bmcr_app.spaces.routes import route
-
-    shift = np.array(arguments.shift or (0.0, 0.0, 0.0))
-    if arguments.source:
-        sides = store.hemispheres(library.get(arguments.source), arguments.from_flatmap)
-        pair = route(library, arguments.source, template.name)
-        read = {hemi: read_flat_surface(*files.surfaces)[0] for hemi, files in sides.items()}
-        carried = {hemi: one.moved(pair.transform_points(one.mesh.vertices) + shift) for hemi, one in read.items()}
-        return PublishedFlatmap(carried, f"the surface carried from {arguments.source}", shift)
-    if not arguments.surface:
-        return None
-    surface, stated = read_flat_surface(arguments.surface, arguments.flat)
-    if stated and arguments.hemi not in (None, stated):
-        raise UsageError(
-            f"{arguments.surface} says that it is hemisphere {stated}, not {arguments.hemi}. Give --hemi {stated}."
-        )
-    if not (hemi := arguments.hemi or stated):
-        raise UsageError(f"{arguments.surface} does not say which hemisphere it is. Give --hemi L or --hemi R.")
-    moved = surface.moved(surface.mesh.vertices + shift)
-    return PublishedFlatmap({hemi: moved}, arguments.surface.name, shift, mirror=not arguments.no_mirror)
-
-
 def _build(arguments: argparse.Namespace) -> None:
     settings = _settings(arguments)
 
-    from bmcr_app.cortex.files.build import build_flatmaps
-    from bmcr_app.io.bids.names import check_label
+    from bmcr_app.api.template.flatmap import LinkedFlatmap, SurfacePair, make_flatmaps
     from bmcr_app.spaces.routes import reachable
     from bmcr_app.spaces.templates import TemplateLibrary
 
-    name = None if arguments.flatmap is None else check_label(arguments.flatmap, "flat map's name")
-    library = TemplateLibrary.of(arguments.templates_dir)
-    template = library.get(arguments.name)
-    outcome = build_flatmaps(
-        template, settings, given=_published(arguments, library, template), name=name, progress=print
+    source: SurfacePair | LinkedFlatmap | None = None
+    if arguments.surface:
+        source = SurfacePair(arguments.surface, arguments.flat, arguments.hemi, mirror=not arguments.no_mirror)
+    elif arguments.source:
+        source = LinkedFlatmap(arguments.source, arguments.from_flatmap)
+    name = arguments.flatmap
+    template, summary = make_flatmaps(
+        arguments.name,
+        settings,
+        source=source,
+        shift_mm=arguments.shift or (0.0, 0.0, 0.0),
+        name=name,
+        templates_dir=arguments.templates_dir,
+        feedback=TERMINAL,
     )
-    for note in outcome.notes:
-        warn(note)
     print(f"Stored in {template.folder}")
-    for hemi, quality in outcome.quality.items():
+    for hemi, quality in summary.quality.items():
         isotropy = ", ".join("n/a" if value is None else f"{value:.2f}" for value in quality["MedianIsotropy"])
         print(
             f"  {hemi}: {min(quality['CortexShare'], 1):.0%} of the cortex; "
@@ -125,61 +97,5 @@ def _build(arguments: argparse.Namespace) -> None:
         )
     if arguments.surface:
         which = f" --from-flatmap {name} --flatmap {name}" if name else ""
-        for other in list(reachable(library, template))[1:]:
+        for other in list(reachable(TemplateLibrary.of(arguments.templates_dir), template))[1:]:
             print(f"To carry it to {other}: bmcr template flatmap {other} --from {template.name}{which}")
-
-
-def _passage(arguments: argparse.Namespace, space: str, hemi: str | None) -> FlatmapRoute:
-    """Use the space's own flat map, or else that of the nearest linked template."""
-    from bmcr_app.api.transform_flatmap import FlatmapRoute
-    from bmcr_app.cortex.files import store
-    from bmcr_app.io.images import nifti
-    from bmcr_app.spaces.routes import reachable, route
-    from bmcr_app.spaces.templates import TemplateLibrary
-
-    def has_it(template: Template) -> bool:
-        stored = store.stored_flatmaps(template)
-        return arguments.flatmap in stored if arguments.flatmap else bool(stored)
-
-    library = TemplateLibrary.of(arguments.templates_dir)
-    start = library.get(space)
-    holder = next((stops[-1] for stops in reachable(library, start).values() if has_it(stops[-1])), start)
-    if holder != start:
-        warn(f"{start.name} has no such flat map of its own, so that of {holder.name} is used.")
-    name = arguments.flatmap
-    sides = {hemi: store.find_flatmap(holder, hemi, name)} if hemi else store.hemispheres(holder, name)
-    grid = nifti.read_grid(arguments.reference) if arguments.reference else start.grid
-    return FlatmapRoute(sides, grid, route(library, start.name, holder.name))
-
-
-def transform_flatmap(arguments: argparse.Namespace) -> None:
-    """`bmcr transform` where --from or --to is `flatmap`."""
-    from bmcr_app.api import transform_flatmap as carry
-    from bmcr_app.io.bids.names import parse_name
-    from bmcr_app.spaces.apply_transform import kind_of
-
-    source, output, hemi, inward = arguments.input, arguments.output, arguments.hemi, arguments.target == "flatmap"
-    if arguments.source == arguments.target:
-        raise UsageError("--from and --to are both flatmap. One of them must name a template.")
-    if inward and arguments.reference:
-        raise UsageError("A stack has its own grid: leave out --reference. `bmcr template flatmap --size` sets it.")
-    if (kind := kind_of(source, output)) == "streamlines" or arguments.directions:
-        raise UsageError("A flatmap holds neither streamlines nor directions. Transform a density or a scalar map.")
-    is_image, stack = kind == "image", output if inward else source
-    if (named := parse_name(stack.name)[0].get("hemi")) in ("L", "R"):
-        if hemi not in (None, named):
-            raise UsageError(
-                f"{stack.name} is named for hemisphere {named}, but --hemi is {hemi}. Correct one of them."
-            )
-        hemi = named
-    if is_image and not hemi:
-        raise UsageError("A stack holds one hemisphere. Give --hemi L or --hemi R.")
-    passage = _passage(arguments, arguments.source if inward else arguments.target, hemi)
-    if is_image:
-        notes = (carry.image_to_stack if inward else carry.stack_to_image)(
-            source, output, passage, labels=arguments.labels
-        )
-    else:
-        notes = (carry.table_to_flat if inward else carry.table_from_flat)(source, output, passage)
-    for note in notes:
-        warn(note)

@@ -8,7 +8,8 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from bmcr_app.cli.common import add_device, positive_float, positive_int, refuse_overwriting, warn
+from bmcr_app.api.checks import refuse_overwriting
+from bmcr_app.cli.common import add_device, positive_float, positive_int, warn
 from bmcr_app.core.errors import MissingInputError, OutputError, UsageError
 from bmcr_app.nets.settings import COARSEST_PIXEL_MM, Task, too_coarse
 

@@ -70,8 +70,10 @@ def _refuse_repeats(plots: Mapping[Path, Marks]) -> None:
 
 def _pair_fiducials(marks: Marks) -> Marks:
     """A fiducial that is only drawn takes its place in the image from the one of the same name."""
-    fiducial, pixel = marks.kind == "fiducial", marks.pixel.copy()
-    lenders, used = fiducial & np.isnan(marks.xy[:, 0]), np.zeros(len(marks), bool)
+    fiducial = marks.kind == "fiducial"
+    pixel = marks.pixel.copy()
+    lenders = fiducial & np.isnan(marks.xy[:, 0])
+    used = np.zeros(len(marks), bool)
     for row in np.flatnonzero(fiducial & np.isnan(pixel[:, 0])):
         twins = lenders & (marks.section == marks.section[row]) & (marks.part == marks.part[row])
         if twins.sum() != 1:
@@ -108,7 +110,9 @@ def read_plots(
     if not files:
         raise MissingInputError(f"{sources[0]} is given for something else, which leaves no plots. Give the cells too.")
     single = [path for path in files if path.suffix.lower() == ".svg" or not read_plot_table(path, ()).has("section")]
-    numbers, skipped, plots = _numbers(single, pattern), Counter[str](), {}
+    numbers = _numbers(single, pattern)
+    skipped = Counter[str]()
+    plots = {}
     for path in files:
         own = replace(defaults, section=numbers.get(path))
         marks = read_svg_plot(path, own, ignore, skipped) if path.suffix.lower() == ".svg" else parse_marks(path, own)

@@ -29,7 +29,8 @@ def previous_two_photon(names: Names, *, overwrite: bool) -> list[Path]:
     """What an earlier import of this sample wrote."""
     if (in_place := source_folder(names, "tissuecyte")).exists():
         raise UsageError(f"{in_place} already holds this sample. Give another --subject or --sample.")
-    tiles, micr = source_folder(names, "tiles"), names.folder("micr")
+    tiles = source_folder(names, "tiles")
+    micr = names.folder("micr")
     found = [*micr.glob(f"{names.label}_2PE.*"), *micr.glob(f"{names.label}_chunk-*_2PE.*")]
     found += [path for path in (tiles, sidecar_of(tiles)) if path.exists()]
     if found and not overwrite:
@@ -70,7 +71,8 @@ def withdraw(previous: Iterable[Path]) -> None:
 @contextmanager
 def staged(names: Names, previous: Sequence[Path]) -> Iterator[Path]:
     """A hidden folder whose files replace the `previous` ones in `micr`, if the block succeeds."""
-    staging, micr = names.root / f".import-{names.label}", names.folder("micr")
+    staging = names.root / f".import-{names.label}"
+    micr = names.folder("micr")
     remove(staging)
     staging.mkdir(parents=True)
     try:

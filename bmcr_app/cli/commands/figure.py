@@ -7,7 +7,8 @@ import math
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from bmcr_app.cli.common import Commands, add_templates_dir, positive_float, refuse_overwriting
+from bmcr_app.api.checks import refuse_overwriting
+from bmcr_app.cli.common import Commands, add_templates_dir, positive_float
 from bmcr_app.core.errors import UsageError
 
 if TYPE_CHECKING:

@@ -5,12 +5,24 @@ from __future__ import annotations
 import argparse
 import importlib
 import math
+from dataclasses import fields
 from pathlib import Path
 
-from bmcr_app.cli.common import Commands, add_templates_dir, positive_int, seed
+from bmcr_app.api.parcellate import options
+from bmcr_app.cli.common import TERMINAL, Commands, add_templates_dir, positive_int, seed
 from bmcr_app.parcellation.settings import MAX_CLUSTERS, MAX_SAMPLES, ProfileSettings, SplitSettings, TidySettings
 
 _ATLAS = "a label image, FILE,TABLE, a folder that bmcr parcellate wrote, or with --space the name of an atlas"
+_METHODS: dict[str, tuple[str, type[options.SpaceOptions]]] = {
+    "tidy": ("connections", options.TidyOptions),
+    "refine": ("connections", options.ProfileOptions),
+    "split": ("connections", options.SplitOptions),
+    "combine": ("labels", options.CombineOptions),
+    "merge": ("labels", options.MergeOptions),
+    "mirror": ("labels", options.MirrorOptions),
+    "compare": ("labels", options.SpaceOptions),
+}
+"""Each method's module in `api.parcellate`, and its options, whose fields are named like its flags."""
 
 
 class _Between:
@@ -180,5 +192,9 @@ def add_parser(commands: Commands) -> None:
 
 
 def _run(arguments: argparse.Namespace) -> None:
-    module = "connections" if arguments.method in ("tidy", "refine", "split") else "labels"
-    getattr(importlib.import_module(f"bmcr_app.cli.parcellate.{module}"), arguments.method)(arguments)
+    module, kind = _METHODS[arguments.method]
+    method = getattr(importlib.import_module(f"bmcr_app.api.parcellate.{module}"), arguments.method)
+    chosen = kind(**{field.name: getattr(arguments, field.name) for field in fields(kind)})
+    atlases = [arguments.atlases] if arguments.method == "combine" else arguments.atlases
+    second = [arguments.second] if "second" in arguments else []
+    method(*atlases, *second, arguments.folder, chosen, TERMINAL)

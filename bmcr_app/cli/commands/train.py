@@ -8,10 +8,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from bmcr_app.api.checks import refuse_overwriting
 from bmcr_app.cli import networks
 from bmcr_app.cli.commands.detect import cells_of
 from bmcr_app.cli.commands.segment import masks_of
-from bmcr_app.cli.common import Commands, positive_float, positive_int, refuse_overwriting, seed, warn
+from bmcr_app.cli.common import Commands, positive_float, positive_int, seed, warn
 from bmcr_app.core.errors import UsageError
 from bmcr_app.nets.settings import ARCHITECTURES, CELL_DEFAULTS, TASKS, TRACER_DEFAULTS, too_coarse
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
-from bmcr_app.cli.common import Commands, add_templates_dir, refuse_overwriting, warn
-from bmcr_app.cli.flatmap import add_flatmap_options, transform_flatmap
+from bmcr_app.cli.common import TERMINAL, Commands, add_templates_dir
+from bmcr_app.cli.flatmap import add_flatmap_options
 from bmcr_app.core.errors import UsageError
 
 
@@ -26,42 +26,25 @@ def add_parser(commands: Commands) -> None:
 
 
 def _run(arguments: argparse.Namespace) -> None:
-    named = (arguments.source, arguments.target)
-    if not (all(named) and not arguments.xfm) and not (arguments.xfm and not any(named)):
+    spaces = (arguments.source, arguments.target)
+    by_file = arguments.xfm and not any(spaces)
+    by_names = all(spaces) and not arguments.xfm
+    if not (by_file or by_names):
         raise UsageError("Give either --xfm FILE, or both --from A and --to B.")
-    refuse_overwriting(arguments.output, arguments.input, arguments.reference, arguments.xfm)
-    if "flatmap" in named:
-        transform_flatmap(arguments)
-        return
-    if arguments.hemi or arguments.flatmap:
+
+    from bmcr_app.api.transform import FLATMAP, apply_flatmap, apply_transform
+
+    files = (arguments.input, arguments.output)
+    options = {
+        "reference": arguments.reference,
+        "labels": arguments.labels,
+        "directions": arguments.directions,
+        "templates_dir": arguments.templates_dir,
+        "feedback": TERMINAL,
+    }
+    if FLATMAP in spaces:
+        apply_flatmap(*files, spaces, hemi=arguments.hemi, flatmap=arguments.flatmap, **options)
+    elif arguments.hemi or arguments.flatmap:
         raise UsageError("--hemi and --flatmap go with --from flatmap or --to flatmap. Leave them out.")
-
-    from bmcr_app.io.images import nifti
-    from bmcr_app.spaces import apply_transform
-    from bmcr_app.spaces.itk import read_transform
-    from bmcr_app.spaces.routes import route
-    from bmcr_app.spaces.templates import TemplateLibrary
-
-    kind = apply_transform.kind_of(arguments.input, arguments.output)
-    is_image = kind == "image"
-    grid = nifti.read_grid(arguments.reference) if arguments.reference else None
-    if arguments.xfm and is_image:
-        transform = read_transform(arguments.xfm)
-        grid = grid or apply_transform.stored_grid(arguments.xfm, transform)
-    elif arguments.xfm:
-        transform = read_transform(apply_transform.inverse_partner(arguments.xfm))
     else:
-        library = TemplateLibrary.of(arguments.templates_dir)
-        pair = route(library, *named)
-        transform = pair.moving_to_fixed if is_image else pair.fixed_to_moving
-        grid = grid or library.get(arguments.target).grid
-    if is_image and grid:
-        holds = {"labels": arguments.labels, "directions": arguments.directions}
-        notes = apply_transform.transform_image(arguments.input, arguments.output, grid, transform, **holds)
-    elif kind == "streamlines":
-        apply_transform.transform_streamlines(arguments.input, arguments.output, transform)
-        notes = []
-    else:
-        notes = apply_transform.transform_table(arguments.input, arguments.output, transform)
-    for note in notes:
-        warn(note)
+        apply_transform(*files, arguments.xfm or spaces, **options)

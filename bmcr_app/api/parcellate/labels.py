@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
-import argparse
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from sklearn.metrics import adjusted_rand_score, normalized_mutual_info_score
 
-from bmcr_app.cli.common import refuse_overwriting, warn
-from bmcr_app.cli.parcellate.inputs import GivenAtlas, ParcellationInputs, listed
-from bmcr_app.cli.parcellate.outputs import CHANGES, ParcellationOutputs, changes
+from bmcr_app.api.checks import refuse_overwriting
+from bmcr_app.api.parcellate.inputs import GivenAtlas, ParcellationInputs, listed
+from bmcr_app.api.parcellate.options import (
+    CombineOptions,
+    MergeOptions,
+    MirrorOptions,
+    SpaceOptions,
+)
+from bmcr_app.api.parcellate.outputs import CHANGES, ParcellationOutputs, changes
 from bmcr_app.core.errors import DataError, OutputError, UsageError
+from bmcr_app.core.feedback import QUIET, Feedback
 from bmcr_app.io.files import atomic, write_sidecar
 from bmcr_app.io.tables.tabular import NoHeaderError, as_written, read_table
 from bmcr_app.parcellation import combine as combining
@@ -54,17 +60,22 @@ def _write_probabilities(outputs: ParcellationOutputs, result: combining.Combina
         write_sidecar(path, {**outputs.about, "Description": "The share of the samples that agree with dseg.nii.gz"})
 
 
-def combine(arguments: argparse.Namespace) -> None:
-    inputs, count = ParcellationInputs(arguments), len(arguments.atlases)
-    if count < 2 and not arguments.hemispheres:
+def combine(atlas_names: Sequence[str], folder: Path, options: CombineOptions, feedback: Feedback = QUIET) -> None:
+    """Match clusters across subjects, and write their majority and probability maps (section 2.4.2)."""
+    inputs = ParcellationInputs(options, feedback)
+    count = len(atlas_names)
+    if count < 2 and not options.hemispheres:
         raise UsageError("Give two or more atlases before DIR, or --hemispheres to combine the two sides of one.")
-    given = [inputs.atlas(arguments.atlases[0])]
-    first, fold, keep_ids = given[0], arguments.hemispheres, arguments.keep_ids
+    given = [inputs.atlas(atlas_names[0])]
+    first = given[0]
+    fold = options.hemispheres
+    keep_ids = options.keep_ids
     if (votes := count * np.count_nonzero(first.atlas.labels.data)) > MAX_VOTES:
         raise DataError(f"{count} atlases hold {votes:,} labelled voxels, past the limit of {MAX_VOTES:,}. Give fewer.")
     midline = _required_midline(inputs, first) if fold else inputs.midline
-    given += [inputs.atlas(text).on_grid_of(first) for text in arguments.atlases[1:]]
-    outputs, maps = ParcellationOutputs(inputs, first), arguments.folder / "probseg"
+    given += [inputs.atlas(text).on_grid_of(first) for text in atlas_names[1:]]
+    outputs = ParcellationOutputs("combine", folder, inputs, first)
+    maps = folder / "probseg"
     refuse_overwriting(maps, *(path.parent for path in inputs.sources))
     if maps.exists() and not (maps / "desc-maximum_probseg.json").exists():
         raise OutputError(f"{maps} is not from an earlier run, and would be replaced. Give another folder for DIR.")
@@ -75,16 +86,18 @@ def combine(arguments: argparse.Namespace) -> None:
     atlas = replace(first.atlas, labels=result.labels, names=names)
     kept = [len(sizes_of(result.votes[result.subjects == subject])) for subject in range(count)]
     if more := [one.text for one, left in zip(given[1:], kept[1:], strict=True) if left < len(one.atlas.names)]:
-        warn(f"The first atlas sets the regions, so some of those of {listed(more)} were joined. Put the finest first.")
-    rates = combining.leave_out(result, midline, np.random.default_rng(arguments.random_seed), keep_ids=keep_ids)
+        feedback.warn(
+            f"The first atlas sets the regions, so some of those of {listed(more)} were joined. Put the finest first."
+        )
+    rates = combining.leave_out(result, midline, np.random.default_rng(options.random_seed), keep_ids=keep_ids)
     rows = [[size, count - size, len(values), np.mean(values), np.std(values)] for size, values in rates.items()]
     for size, _, _, mean, _ in rows:
-        print(f"A group of {size} disagrees with a subject left out in {mean:.2%} of the voxels.")
+        feedback.say(f"A group of {size} disagrees with a subject left out in {mean:.2%} of the voxels.")
     subjects = [
         {"Atlas": given[subject].text, "Disagreement": disagreement(sample, result.winners)}
         for subject, sample in zip(result.subjects, result.votes, strict=True)
     ]
-    print(f"{len(subjects)} samples gave {len(sizes_of(result.winners))} regions.")
+    feedback.say(f"{len(subjects)} samples gave {len(sizes_of(result.winners))} regions.")
     unsure = result.spread((result.votes != result.winners).any(axis=0) & (result.winners != 0)).data
     titles = (first.name, "Most probable", "Not unanimous")
     picture = change_figure(first.atlas.labels, atlas.labels, unsure, titles, leave_out_chart(rates))
@@ -128,51 +141,61 @@ def _grouped(given: GivenAtlas, pairs: list[tuple[int, str]]) -> tuple[dict[int,
     return ids, Atlas(given.atlas.labels, names, kept.abbreviations, given.atlas.colours)
 
 
-def merge(arguments: argparse.Namespace) -> None:
-    inputs = ParcellationInputs(arguments)
-    given = inputs.atlas(arguments.atlases[0])
+def merge(atlas_name: str, folder: Path, options: MergeOptions, feedback: Feedback = QUIET) -> None:
+    """Join regions into larger ones."""
+    inputs = ParcellationInputs(options, feedback)
+    given = inputs.atlas(atlas_name)
     labels, shares = given.atlas.labels, {}
-    if arguments.like:
-        like = inputs.atlas(arguments.like).on_grid_of(given)
+    if options.like:
+        like = inputs.atlas(options.like).on_grid_of(given)
         like.check_overlap(given, 0.5)
-        overlap, sizes = Overlap.of(labels.data, like.atlas.labels.data), sizes_of(labels.data)
-        ids, model, shared = overlap.largest(), like.atlas, overlap.pairs()
+        overlap = Overlap.of(labels.data, like.atlas.labels.data)
+        sizes = sizes_of(labels.data)
+        ids = overlap.largest()
+        model = like.atlas
+        shared = overlap.pairs()
         shares = {index: shared[index, new] / sizes[index] for index, new in ids.items()}
         if outside := [given.short(index) for index in sizes if index not in ids]:
-            warn(f"{len(outside)} region(s) lie outside {like.text}, and are left out: {listed(outside)}")
+            feedback.warn(f"{len(outside)} region(s) lie outside {like.text}, and are left out: {listed(outside)}")
         if torn := [given.short(index) for index, share in shares.items() if share < 0.5]:
-            warn(f"{len(torn)} region(s) lie less than half in the region that they joined: {listed(torn)}")
-    elif arguments.groups:
-        inputs.sources.append(arguments.groups)
-        ids, model = _grouped(given, list(_table_groups(arguments.groups, given)))
+            feedback.warn(f"{len(torn)} region(s) lie less than half in the region that they joined: {listed(torn)}")
+    elif options.groups:
+        inputs.sources.append(options.groups)
+        ids, model = _grouped(given, list(_table_groups(options.groups, given)))
     else:
-        if bare := next((words[0] for words in arguments.group if len(words) < 2), None):
+        groups = options.group or ()
+        if bare := next((words[0] for words in groups if len(words) < 2), None):
             raise UsageError(f"--group {bare} names no regions. Write the new name and then its regions, with spaces.")
-        pairs = [(index, name) for name, *words in arguments.group for word in words for index in given.find(word)]
+        pairs = [(index, name) for name, *words in groups for word in words for index in given.find(word)]
         ids, model = _grouped(given, pairs)
-    outputs = ParcellationOutputs(inputs, given)
+    outputs = ParcellationOutputs("merge", folder, inputs, given)
     atlas = replace(model, labels=labels.with_data(renumber(labels.data, ids)))
     members = list(ids.values())
     joined = np.isin(labels.data, [index for index, new in ids.items() if members.count(new) > 1])
     figures = {"RegionsBefore": len(given.atlas.names), "RegionsAfter": len(set(members))}
-    print("{RegionsBefore} region(s) became {RegionsAfter}.".format(**figures))
+    feedback.say("{RegionsBefore} region(s) became {RegionsAfter}.".format(**figures))
     rows = ([i, given.atlas.name_of(i), new, atlas.name_of(new), shares.get(i)] for i, new in ids.items())
     picture = change_figure(labels, atlas.labels, joined, ("Before", "After", "Merged"))
     outputs.write_atlas(atlas)
     outputs.finish(("index", "name", "group_index", "group", "share"), rows, figures, picture)
 
 
-def mirror(arguments: argparse.Namespace) -> None:
-    inputs = ParcellationInputs(arguments)
-    given = inputs.atlas(arguments.atlases[0])
-    labels, hemi, offset, old = given.atlas.labels, arguments.hemi, arguments.offset, given.atlas
-    midline, other = _required_midline(inputs, given), "L" if hemi == "R" else "R"
+def mirror(atlas_name: str, folder: Path, options: MirrorOptions, feedback: Feedback = QUIET) -> None:
+    """Copy one hemisphere to the other."""
+    inputs = ParcellationInputs(options, feedback)
+    given = inputs.atlas(atlas_name)
+    labels = given.atlas.labels
+    hemi = options.hemi
+    offset = options.offset
+    old = given.atlas
+    midline = _required_midline(inputs, given)
+    other = "L" if hemi == "R" else "R"
     kept, replaced = (sizes_of(labels.data[mirroring.beyond_midline(labels.grid, midline, h)]) for h in (hemi, other))
     if sum(kept.values()) <= 0.1 * sum(replaced.values()):
         raise UsageError(f"{given.text} has hardly any labels in hemisphere {hemi}. Did you mean --from {other}?")
     if offset and (max(kept) + offset >= 2**31 or any(index + offset in kept for index in kept)):
         raise UsageError(f"--offset {offset} gives ids that are taken or too large. Try {10 ** len(str(max(kept)))}.")
-    outputs = ParcellationOutputs(inputs, given)
+    outputs = ParcellationOutputs("mirror", folder, inputs, given)
     atlas = replace(old, labels=mirroring.mirror(labels, midline, hemi, offset))
     if offset:
         sides = ((0, hemi), (offset, other))
@@ -180,25 +203,29 @@ def mirror(arguments: argparse.Namespace) -> None:
         atlas = Atlas(atlas.labels, names)
     changed = atlas.labels.data != labels.data
     figures = {"MidlineMm": midline, "ChangedMm3": np.count_nonzero(changed) * labels.grid.voxel_volume}
-    print(f"Copied {hemi} to {other} about x = {midline:zg} mm. That changed {figures['ChangedMm3']:,.1f} mm³.")
+    feedback.say(f"Copied {hemi} to {other} about x = {midline:zg} mm. That changed {figures['ChangedMm3']:,.1f} mm³.")
     picture = change_figure(labels, atlas.labels, changed, ("Before", "After", "Changed"))
     outputs.write_atlas(atlas)
-    outputs.finish(CHANGES, changes(labels, atlas), figures, picture)
+    outputs.finish(CHANGES, changes(labels, atlas, feedback), figures, picture)
 
 
-def compare(arguments: argparse.Namespace) -> None:
-    inputs = ParcellationInputs(arguments)
-    given = inputs.atlas(arguments.atlases[0])
-    second = inputs.atlas(arguments.second).on_grid_of(given)
+def compare(atlas_name: str, second_name: str, folder: Path, options: SpaceOptions, feedback: Feedback = QUIET) -> None:
+    """Measure the overlap of two atlases in one space."""
+    inputs = ParcellationInputs(options, feedback)
+    given = inputs.atlas(atlas_name)
+    second = inputs.atlas(second_name).on_grid_of(given)
     second.check_overlap(given, 0)
-    outputs, labels = ParcellationOutputs(inputs, given), given.atlas.labels
+    outputs = ParcellationOutputs("compare", folder, inputs, given)
+    labels = given.atlas.labels
     own, other = labels.data, second.atlas.labels.data
-    both, overlap = (own != 0) & (other != 0), Overlap.of(own, other)
+    both = (own != 0) & (other != 0)
+    overlap = Overlap.of(own, other)
     sizes, other_sizes = sizes_of(own), sizes_of(other)
     ids, way = second.ids_in(given)
     common = renumber(other, ids)
     if np.count_nonzero(common[both]) < 0.9 * np.count_nonzero(both) or not disagreement(own, common) < 0.7:
-        way, common = "overlap", renumber(other, {j: i for i, j in overlap.one_to_one().items()})
+        way = "overlap"
+        common = renumber(other, {j: i for i, j in overlap.one_to_one().items()})
     differ = both & (own != common)
     figures = {
         "PairedBy": way,
@@ -207,7 +234,7 @@ def compare(arguments: argparse.Namespace) -> None:
         "NormalisedMutualInformation": normalized_mutual_info_score(own[both], other[both]),
         "LabelledDice": 2 * np.count_nonzero(both) / (sum(sizes.values()) + sum(other_sizes.values())),
     }
-    print(
+    feedback.say(
         "Disagreement {Disagreement:.2%} (regions paired by {PairedBy}), adjusted Rand index {AdjustedRandIndex:.3f}, "
         "Dice of all that is labelled {LabelledDice:.3f}.".format(**figures)
     )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import argparse
 import difflib
 import re
 from collections import Counter
@@ -12,9 +11,13 @@ from pathlib import Path
 
 import numpy as np
 
-from bmcr_app.cli.atlas_files import atlas_files, read_atlas
-from bmcr_app.cli.common import warn
+from bmcr_app.api.atlas_files import atlas_files, read_atlas
+from bmcr_app.api.parcellate.options import (
+    MidlineOptions,
+    SpaceOptions,
+)
 from bmcr_app.core.errors import DataError, MissingInputError, UsageError
+from bmcr_app.core.feedback import Feedback
 from bmcr_app.core.geometry import Grid
 from bmcr_app.io.bids.names import parse_name
 from bmcr_app.io.files import split_extension
@@ -62,14 +65,16 @@ class GivenAtlas:
 
     def on_grid_of(self, other: GivenAtlas) -> GivenAtlas:
         """Carried by world coordinates, so the files may differ in voxel size and axis order."""
-        grid, labels = other.atlas.labels.grid, self.atlas.labels
+        grid = other.atlas.labels.grid
+        labels = self.atlas.labels
         if labels.grid.matches(grid):
             return self
         return replace(self, atlas=replace(self.atlas, labels=resample_labels(labels, grid)))
 
     def check_overlap(self, other: GivenAtlas, least: float, midline_mm: float | None = None) -> None:
         """Both are on one grid. With a midline, the other's mirror image counts too."""
-        own, its = self.atlas.labels.data != 0, other.atlas.labels.data != 0
+        own = self.atlas.labels.data != 0
+        its = other.atlas.labels.data != 0
         if midline_mm is not None:
             its |= reflected(other.atlas.labels, midline_mm).data != 0
         share = (own & its).sum() / max(min(int(own.sum()), int(its.sum())), 1)
@@ -86,7 +91,8 @@ class GivenAtlas:
             pairs = [*given.atlas.names.items(), *given.atlas.abbreviations.items()]
             return [(re.sub(r"[\W_]+", " ", name).casefold(), index) for index, name in pairs]
 
-        known, uses = dict(words(other)), Counter(word for word, _ in set(words(other)))
+        known = dict(words(other))
+        uses = Counter(word for word, _ in set(words(other)))
         ways = {
             "name": {index: known[word] for word, index in words(self) if uses[word] == 1},
             "id": {index: index for index in self.atlas.names if index in other.atlas.names},
@@ -105,19 +111,20 @@ def _table_beside(image: Path) -> Path | None:
 
 @dataclass
 class ParcellationInputs:
-    """Reads what a command names, and remembers the files."""
+    """Reads what a method is told to, and remembers the files."""
 
-    arguments: argparse.Namespace
+    options: SpaceOptions
+    feedback: Feedback
     sources: list[Path] = field(default_factory=list)
 
     @cached_property
     def template(self) -> Template | None:
-        name = self.arguments.space
-        return TemplateLibrary.of(self.arguments.templates_dir).get(name) if name else None
+        name = self.options.space
+        return TemplateLibrary.of(self.options.templates_dir).get(name) if name else None
 
     @property
     def midline(self) -> float | None:
-        stated = self.arguments.midline
+        stated = self.options.midline if isinstance(self.options, MidlineOptions) else None
         return self.template.midline if stated is None and self.template else stated
 
     def _locate(self, text: str) -> tuple[str, Path, Path | None, str]:
@@ -128,7 +135,7 @@ class ParcellationInputs:
             return image.resolve().name, image / IMAGE, _table_beside(image / IMAGE), ""
         if not image.exists() and not is_nifti(image):
             known = ", ".join(self.template.atlases) if self.template else ""
-            fix = f"Template {self.arguments.space} has: {known}." if known else "For a template's atlas, add --space."
+            fix = f"Template {self.options.space} has: {known}." if known else "For a template's atlas, add --space."
             raise MissingInputError(f"There is no file, folder or atlas {text!r}. {fix}")
         name = parse_name(image.name)[0].get("atlas") or split_extension(image.name)[0]
         return name, image, table or _table_beside(image), title
@@ -143,7 +150,9 @@ class ParcellationInputs:
         if not 0 < len(ids) <= MAX_REGIONS:
             raise DataError(f"{image} has {len(ids):,} regions. Give a label image with 1 to {MAX_REGIONS:,}.")
         if table_file and (unnamed := [str(index) for index in ids if index not in table.names]):
-            warn(f"{table_file} lacks {len(unnamed)} id(s) of the image, which are named by number: {listed(unnamed)}")
+            self.feedback.warn(
+                f"{table_file} lacks {len(unnamed)} id(s) of the image, which are named by number: {listed(unnamed)}"
+            )
         upright = labels.canonical()
         atlas = Atlas.of(upright.with_data(np.ascontiguousarray(upright.data)), table.only(ids))
         return GivenAtlas(text, name, replace(atlas, names={index: atlas.name_of(index) for index in ids}), labels.grid)

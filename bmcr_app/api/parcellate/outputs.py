@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from bmcr_app.cli.common import refuse_overwriting, warn
-from bmcr_app.cli.parcellate.inputs import IMAGE, GivenAtlas, ParcellationInputs, listed
+from bmcr_app.api.checks import refuse_overwriting, require_writable_folder
+from bmcr_app.api.parcellate.inputs import IMAGE, GivenAtlas, ParcellationInputs, listed
 from bmcr_app.core.errors import OutputError
+from bmcr_app.core.feedback import Feedback
 from bmcr_app.core.volume import Volume
 from bmcr_app.io.files import atomic, write_sidecar
 from bmcr_app.io.images.nifti import as_labels, write_volume
@@ -22,19 +23,18 @@ from bmcr_app.parcellation.overlap import sizes_of
 from bmcr_app.spaces.resample import resample_labels
 from bmcr_app.spaces.templates import Atlas
 
-_NOT_PARAMETERS = ("run", "method", "atlases", "second", "folder")
 CHANGES = ("index", "name", "before_mm3", "after_mm3", "lost_mm3", "gained_mm3")
 
 
 class ParcellationOutputs:
     """Made once the inputs are known and before long work, so that a folder that will not do is refused early."""
 
-    def __init__(self, inputs: ParcellationInputs, first: GivenAtlas) -> None:
-        self.inputs, self.grid, self.method = inputs, first.stored, inputs.arguments.method
-        self.folder: Path = inputs.arguments.folder
-        nearest = next(path for path in (self.folder, *self.folder.absolute().parents) if path.exists())
-        if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-            raise OutputError(f"{nearest} is not a folder that can be written to. Give another one for DIR.")
+    def __init__(self, method: str, folder: Path, inputs: ParcellationInputs, first: GivenAtlas) -> None:
+        self.method = method
+        self.folder = folder
+        self.inputs = inputs
+        self.grid = first.stored
+        require_writable_folder(folder)
         if self.folder.name.lower().endswith((".nii", ".nii.gz")):
             raise OutputError(f"DIR is {self.folder}, which names an image. End the command with a folder to write to.")
         for name in (f"{self.method}.tsv", *(() if self.method == "compare" else (IMAGE, "dseg.tsv"))):
@@ -42,11 +42,10 @@ class ParcellationOutputs:
 
     @property
     def about(self) -> dict[str, Any]:
-        given = vars(self.inputs.arguments)
         return {
             "Method": self.method,
             "Sources": list(dict.fromkeys(path.absolute() for path in self.inputs.sources)),
-            "Parameters": {key: value for key, value in given.items() if key not in _NOT_PARAMETERS},
+            "Parameters": asdict(self.inputs.options),
         }
 
     def write_image(self, path: Path, volume: Volume) -> None:
@@ -68,14 +67,15 @@ class ParcellationOutputs:
         write_sidecar(table, {**self.about, **plain})
         with atomic(table.with_suffix(".png")) as temporary:
             picture.savefig(temporary, dpi=120)
-        print(f"Wrote {self.folder}. See {table.with_suffix('.png')}.")
+        self.inputs.feedback.say(f"Wrote {self.folder}. See {table.with_suffix('.png')}.")
 
 
-def changes(before: Volume, after: Atlas) -> list[list[Any]]:
+def changes(before: Volume, after: Atlas, feedback: Feedback) -> list[list[Any]]:
     """The rows of `CHANGES`. Warns of regions that are gone."""
-    moved, voxel = before.data != after.labels.data, before.grid.voxel_volume
+    moved = before.data != after.labels.data
+    voxel = before.grid.voxel_volume
     sizes = [sizes_of(data) for data in (before.data, after.labels.data, before.data[moved], after.labels.data[moved])]
     if gone := [after.name_of(index) for index in sizes[0] if index not in sizes[1]]:
-        warn(f"{len(gone)} region(s) have no voxel left: {listed(gone)}")
+        feedback.warn(f"{len(gone)} region(s) have no voxel left: {listed(gone)}")
     ids = sorted(sizes[0] | sizes[1])
     return [[index, after.name_of(index), *(voxel * size.get(index, 0) for size in sizes)] for index in ids]

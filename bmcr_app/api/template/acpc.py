@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -24,14 +24,14 @@ from bmcr_app.spaces.outside_brain import brain_of, outside_notice
 from bmcr_app.spaces.resample import resample, resample_labels
 from bmcr_app.spaces.routes import write_link
 from bmcr_app.spaces.stereotaxic import stereotaxic_matrix
-from bmcr_app.spaces.templates import MASKS, Template, check_space_name
+from bmcr_app.spaces.templates import MASKS, Template, TemplateLibrary, check_space_name
 from bmcr_app.spaces.transforms import Linear, Transform, TransformPair
 
 _OF_THE_OLD_POSE = ("Name", "ImageDigests", "BuiltFrom", "Parameters", "Stereotaxic")
 
 
 @dataclass(frozen=True, eq=False)
-class _Pose:
+class _RigidCopy:
     """`matrix` takes the old template's points to the new one's, whose grid is `grid`."""
 
     old: Template
@@ -79,7 +79,7 @@ class _Pose:
             return self.image(volume, labels=suffix in ("dseg", "mask"))
         return directions.move_rigidly(volume, self.matrix)
 
-    def carry(self, path: Path, target: Path) -> bool:
+    def write_moved(self, path: Path, target: Path) -> bool:
         """Write a file that is no image, mask or atlas, if its kind is known."""
         _, suffix, extension = parse_name(path.name)
         if extension == ".tck":
@@ -101,15 +101,18 @@ class _Pose:
             write_sidecar(target, {**about, "Sources": [f"{path.parent.name}/{path.name}"]})
         return True
 
-    def carry_rest(self, new: Template) -> Iterator[str]:
+    def write_other_files(self, new: Template) -> Iterator[str]:
         """Yields what was left out. Links stay with the old template, through which the new one reaches them."""
-        old, left = self.old, []
-        done = {*old.images.values(), *map(old.mask_path, MASKS), *(p for pair in old.atlases.values() for p in pair)}
+        old = self.old
+        atlas_files = [path for pair in old.atlases.values() for path in pair]
+        done = {*old.images.values(), *map(old.mask_path, MASKS), *atlas_files}
+        left = []
         for path in list_folder(old.folder):
             if path in done or path.suffix in (".json", ".h5") or not (path.is_file() and path.stat().st_size):
                 continue
             target = new.folder / path.name.replace(f"tpl-{old.name}_", f"tpl-{new.name}_", 1)
-            if "flatmap" not in path.name and parse_name(path.name)[1] != "cortex" and not self.carry(path, target):
+            of_flatmaps = "flatmap" in path.name or parse_name(path.name)[1] == "cortex"
+            if not of_flatmaps and not self.write_moved(path, target):
                 left.append(path.name)
         if left:
             yield f"Left out, since it is not known how they turn: {', '.join(left)}."
@@ -118,25 +121,51 @@ class _Pose:
 
 
 def pose_template(
-    old: Template, root: Path, name: str, ac: Array, pc: Array, above: Array | None = None
+    space: str,
+    name: str,
+    ac: Sequence[float],
+    pc: Sequence[float],
+    *,
+    above: Sequence[float] | None = None,
+    templates_dir: Path | None = None,
 ) -> tuple[Template, list[str]]:
-    """The new template, which appears whole or not at all, and any warnings."""
+    """Copy a template into the AC-PC position of Liu et al. (2018), and link the copy to it.
+
+    Parameters
+    ----------
+    space, name
+        The template, and its copy.
+    ac, pc
+        The top of the anterior commissure and the bottom of the posterior one, in RAS mm.
+    above
+        A dorsal point of the midplane. By default the midplane is found by symmetry.
+
+    Returns
+    -------
+    The new template, which appears whole or not at all, and any warnings.
+    """
+    library = TemplateLibrary.of(templates_dir)
+    old = library.get(space)
+    root = library.roots[0]
     new = Template(check_space_name(name), root.absolute() / f"tpl-{name}")
     if name == old.name or new.folder.exists():
         raise UsageError(f"There is a template {name} already. Give a new name, such as {old.name}acpc.")
-    brain, image = brain_of(old), nifti.read_volume(old.reference)
-    if notice := outside_notice(old, brain, np.array([ac, pc]), np.eye(4), np.zeros(2, bool)):
+    brain = brain_of(old)
+    image = nifti.read_volume(old.reference)
+    commissures = np.array([ac, pc])
+    if notice := outside_notice(old, brain, commissures, np.eye(4), np.zeros(2, bool)):
         raise UsageError(f"AC and PC must lie in the brain. {notice}")
     data = image.data if old.images else image.data != 0
     inside = brain.data if brain.grid.matches(image.grid) else resample_labels(brain, image.grid).data
-    matrix, symmetry = acpc.find_acpc(image.with_data(data * inside), ac, pc, above)
-    pose = _Pose(old, matrix, acpc.posed_grid(old.grid, matrix))
+    dorsal = None if above is None else np.array(above)
+    matrix, symmetry = acpc.find_acpc(image.with_data(data * inside), commissures[0], commissures[1], dorsal)
+    pose = _RigidCopy(old, matrix, acpc.posed_grid(old.grid, matrix))
     facts = {"From": old.name, "AC": ac, "PC": pc, "Matrix": matrix, "Symmetry": round(symmetry, 3)}
     pair = TransformPair(Transform((Linear(np.linalg.inv(matrix)),)), Transform((Linear(matrix),)))
     root.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".", dir=root) as scratch:
         staged, notes = install(Path(scratch), name, pose.contents(facts))
-        notes += pose.carry_rest(staged)
+        notes += pose.write_other_files(staged)
         write_link(old, staged, pair, {"Description": "The rigid move into AC-PC position."}, only=staged)
         staged.folder.rename(new.folder)
     if symmetry < acpc.SYMMETRIC:
@@ -145,3 +174,9 @@ def pose_template(
             "are told. Unless it is one hemisphere, check both points, and give --above."
         )
     return new, notes
+
+
+def turn_of(posed: Template) -> float:
+    """The angle in degrees by which `pose_template` turned the original."""
+    cosine = (np.trace(posed.description["ACPC"]["Matrix"]) - 2) / 2
+    return float(np.degrees(np.arccos(min(1, cosine))))

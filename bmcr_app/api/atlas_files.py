@@ -1,4 +1,4 @@
-"""Masks and atlases as they are named on the command line."""
+"""Masks and atlases as a user names them: a file, and which of its labels or tables is meant."""
 
 from __future__ import annotations
 
@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from bmcr_app.cli.common import warn
 from bmcr_app.core.errors import DataError
+from bmcr_app.core.feedback import Feedback
 from bmcr_app.core.volume import Volume
 from bmcr_app.io.images import nifti
 from bmcr_app.io.tables.label_tables import LabelTable, read_label_table
@@ -21,7 +21,7 @@ def mask_file(text: str) -> tuple[Path, list[int]]:
     return (Path(match[1]), [int(index) for index in match[2].split(",")]) if match else (Path(text), [])
 
 
-def read_mask(text: str, kind: str) -> Volume:
+def read_mask(text: str, kind: str, feedback: Feedback) -> Volume:
     path, ids = mask_file(text)
     if ids:
         labels = nifti.read_labels(path)
@@ -31,7 +31,7 @@ def read_mask(text: str, kind: str) -> Volume:
             raise DataError(f"{path} has no voxel with the id {wanted}, so the {kind} mask would be empty.")
         return labels.with_data(mask)
     if kind != "brain" and np.count_nonzero(np.unique(nifti.read_volume(path).data) >= 1) > 1:
-        warn(f"{text} holds several labels, and all are taken as {kind}. To choose some, write {text}:1,2")
+        feedback.warn(f"{text} holds several labels, and all are taken as {kind}. To choose some, write {text}:1,2")
     return nifti.read_mask(path)
 
 

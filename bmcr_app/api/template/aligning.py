@@ -36,7 +36,8 @@ def align_contents(template: Template, contents: TemplateContents) -> tuple[Temp
     images, notes = dict(contents.images), list[str]()
     if template.exists:
         template.require_image()
-        first, fixed = None, nifti.read_volume(template.closest_image(next(iter(images), "T2w")))
+        first = None
+        fixed = nifti.read_volume(template.closest_image(next(iter(images), "T2w")))
     elif first := next(iter(images), None):
         fixed = images[first]
     else:

@@ -1,0 +1,22 @@
+"""Checks of where a call is to write, made before its long work."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+from bmcr_app.core.errors import OutputError, UsageError
+
+
+def refuse_overwriting(output: Path, *inputs: Path | None) -> None:
+    """Inputs are never changed."""
+    for source in inputs:
+        if source is not None and source.resolve() == output.resolve():
+            raise UsageError(f"{output} is also an input. Give another name for the output.")
+
+
+def require_writable_folder(folder: Path) -> None:
+    """It need not exist yet."""
+    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise OutputError(f"{nearest} is not a folder that can be written to. Give another one for DIR.")

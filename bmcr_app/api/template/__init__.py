@@ -1,0 +1,1 @@
+"""Get, import, describe, link and pose templates, and give them flatmaps."""

@@ -1,0 +1,119 @@
+"""Add a template to a TemplateFlow folder: a published one, or one made of a user's files."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from bmcr_app.api.atlas_files import atlas_files, read_atlas, read_mask
+from bmcr_app.core.errors import UsageError
+from bmcr_app.core.feedback import QUIET, Feedback
+from bmcr_app.core.volume import Volume
+from bmcr_app.io.bids.names import check_label
+from bmcr_app.io.images import nifti
+from bmcr_app.io.tables.gradients import bvec_axes
+from bmcr_app.spaces.directions import KINDS, check_directions, turn_directions
+from bmcr_app.spaces.fetch import MBM, fetch_from_templateflow, fetch_mbm
+from bmcr_app.spaces.install import TemplateContents, check_brain_size, install
+from bmcr_app.spaces.levels import with_levels
+from bmcr_app.spaces.templates import CONTRASTS, DIFFUSION_MAPS, Template, check_space_name, templateflow_home
+
+
+def fetch_template(
+    name: str, *, source: str | None = None, templates_dir: Path | None = None, feedback: Feedback = QUIET
+) -> Template:
+    """Download a published template.
+
+    Parameters
+    ----------
+    name
+        `MBMv3`, or the name of a TemplateFlow template.
+    source
+        A folder, or a mirror's address, that holds the files of MBMv3.
+    """
+    name = name.removeprefix("tpl-")
+    root = templates_dir or templateflow_home()
+    if name.casefold() == MBM.casefold():
+        template, notes = fetch_mbm(root, source, feedback.say)
+        feedback.warn_all(notes)
+        return template
+    if source:
+        raise UsageError(f"--source serves {MBM} only. For {name!r}, copy its tpl-{name} folder to --templates-dir.")
+    template = fetch_from_templateflow(root, name)
+    feedback.say(f"Licence: {template.description.get('License', 'not stated')}")
+    return template
+
+
+def _read_image(given: str, file: str, axes: str | None) -> tuple[str, Volume]:
+    kinds = {name.casefold(): name for name in (*CONTRASTS, *DIFFUSION_MAPS)}
+    if (kind := kinds.get(given.casefold())) is None:
+        raise UsageError(f"--image {given}={file}: the contrast must be one of {', '.join(kinds.values())}.")
+    volume = nifti.read_volume(Path(file).expanduser(), components=kind in KINDS)
+    check_brain_size(volume.grid, file)
+    if kind in KINDS:
+        check_directions(volume, kind, file)
+    if kind in ("v1", "peaks") and axes is None:
+        raise UsageError(f"{file} does not tell the axes of its vectors. Give --directions ras (MRtrix3) or fsl.")
+    if kind in ("v1", "peaks") and axes == "fsl":
+        volume = volume.with_data(turn_directions(volume.data, kind, bvec_axes(volume.affine)))
+    return kind, volume
+
+
+def _refuse_repeats(flag: str, names: Sequence[str]) -> None:
+    folded = [name.casefold() for name in names]
+    for name in names:
+        if folded.count(name.casefold()) > 1:
+            raise UsageError(f"{flag} {name}= is given twice. Give each file a name of its own.")
+
+
+def import_template(
+    name: str,
+    *,
+    images: Sequence[tuple[str, str]] = (),
+    masks: Mapping[str, str] | None = None,
+    atlases: Sequence[tuple[str, str]] = (),
+    description: Mapping[str, Any] | None = None,
+    directions: str | None = None,
+    align: bool = False,
+    templates_dir: Path | None = None,
+    feedback: Feedback = QUIET,
+) -> Template:
+    """Make a template from a user's files, or add them to one.
+
+    Parameters
+    ----------
+    images
+        Pairs of a kind, such as `T2w` or `peaks`, and a NIfTI file.
+    masks
+        By kind: `brain`, `cortex` or `WM`. Each is `FILE`, or `FILE:1,3` for some ids of a label image.
+    atlases
+        Pairs of a name and `FILE`, `FILE,TABLE` or `FILE,TABLE#TITLE`.
+    description
+        Keys of the template's description: `Midline` in mm, `Species` and `License`.
+    directions
+        The axes of `v1` and `peaks`: `ras` or `fsl`.
+    align
+        Register the images rigidly to the first.
+    """
+    root = templates_dir or templateflow_home()
+    template = Template(check_space_name(name), root / f"tpl-{name}")
+    _refuse_repeats("--image", [kind for kind, _ in images])
+    _refuse_repeats("--atlas", [atlas for atlas, _ in atlases])
+    volumes = dict(_read_image(kind, file, directions) for kind, file in images)
+    labels = {check_label(atlas, "atlas name"): read_atlas(atlas, *atlas_files(text)) for atlas, text in atlases}
+    contents = TemplateContents(
+        images={kind: volume for kind, volume in volumes.items() if kind in CONTRASTS},
+        masks={kind: read_mask(text, kind, feedback) for kind, text in (masks or {}).items()},
+        atlases=with_levels(labels, template),
+        description=dict(description or {}),
+        maps={kind: volume for kind, volume in volumes.items() if kind not in CONTRASTS},
+    )
+    doubts: list[str] = []
+    if align:
+        from bmcr_app.api.template.aligning import align_contents  # loads PyTorch
+
+        contents, doubts = align_contents(template, contents)
+    template, notes = install(root, name, contents, aligned=align)
+    feedback.warn_all(doubts + notes)
+    return template

@@ -1,0 +1,131 @@
+"""A user's image or table of points through a transform, and the files that a stored transform consists of."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+
+from bmcr_app.core.errors import MissingInputError, UsageError
+from bmcr_app.core.geometry import Grid
+from bmcr_app.core.volume import Volume
+from bmcr_app.io import streamlines
+from bmcr_app.io.bids.names import inverse_name, parse_name
+from bmcr_app.io.files import read_json, require_file, sidecar_of
+from bmcr_app.io.images import nifti
+from bmcr_app.io.images.volume_series import header_seconds, write_series
+from bmcr_app.io.tables import tabular
+from bmcr_app.spaces.apply_transform import resample_each
+from bmcr_app.spaces.directions import MOST_PEAKS
+from bmcr_app.spaces.reorient import resample_vectors
+from bmcr_app.spaces.transforms import Displacement, Transform
+
+_FAR_MM = 500
+
+
+_VECTORS = ("v1", "peaks")
+_ORIENTED = ("fod", "tensor", "colour", "streamlineDirection")
+
+
+def _kind(path: Path) -> str | None:
+    if path.suffix.lower() == streamlines.EXTENSION:
+        return "streamlines"
+    return "image" if nifti.is_nifti(path) else "points" if path.suffix.lower() in tabular.EXTENSIONS else None
+
+
+def kind_of(source: Path, output: Path) -> str:
+    """Whether the input holds an `image`, `points` or `streamlines`. The output's name must be of the same kind."""
+    require_file(source)
+    if (kind := _kind(source)) and kind == _kind(output):
+        return kind
+    raise UsageError(
+        f"{source} and {output} must both be NIfTI (.nii, .nii.gz), both be tables (.tsv, .csv) "
+        "or both be streamlines (.tck)."
+    )
+
+
+def inverse_partner(xfm: Path) -> Path:
+    """Points travel with the inverse of the transform that carries their image."""
+    require_file(xfm)
+    partner = inverse_name(xfm.absolute())
+    candidates = [partner] if partner else []
+    entities = parse_name(xfm.name)[0]
+    if {"tpl", "from"} <= entities.keys():  # a group template holds both directions of its links
+        here = entities["tpl"]
+        there = entities.get("to", entities["from"])
+        way = f"from-{there}" if "to" in entities else f"from-{here}_to-{there}"
+        candidates.append(xfm.with_name(f"tpl-{here}_{way}_mode-image_xfm.h5"))
+    for candidate in candidates:
+        if candidate.is_file():
+            return candidate
+    raise MissingInputError(
+        f"Points need the inverse of {xfm}, and "
+        + (f"{partner} is missing. Put it back." if partner else "its name does not tell which file that is.")
+        + " Keep the two together, named moving_to_fixed.h5 and fixed_to_moving.h5, or from-A_to-B and from-B_to-A."
+    )
+
+
+def stored_grid(xfm: Path, transform: Transform) -> Grid:
+    """The grid that a transform's images land on: its sidecar's, or that of the field that it starts with."""
+    if sidecar_of(xfm).is_file() and "Reference" in (about := read_json(sidecar_of(xfm))):
+        return Grid.from_json(about["Reference"])
+    if transform.steps and isinstance(transform.steps[0], Displacement):
+        return transform.steps[0].grid
+    raise UsageError(f"{xfm} does not say which grid the output lies on. Give an image on it as --reference.")
+
+
+def _holds_vectors(source: Path) -> bool:
+    """By the file's name. Other images whose volumes stand for directions cannot be turned, and are refused."""
+    entities, suffix, _ = parse_name(source.name)
+    what = entities.get("param", entities.get("desc"))
+    if suffix == "dwi" or (suffix in ("dwimap", "density") and what in _ORIENTED):
+        raise UsageError(
+            f"The volumes of {source} stand for directions, which would no longer be true after the transform. "
+            "Transform its v1 or peaks instead, or add the space to --output-spaces."
+        )
+    return suffix == "dwimap" and what in _VECTORS
+
+
+def transform_image(
+    source: Path, output: Path, grid: Grid, transform: Transform, *, labels: bool, directions: bool = False
+) -> list[str]:
+    """Resample a file, volume by volume if it has several. Returns warnings."""
+    directions = _holds_vectors(source) or directions
+    image = nifti.read_volume(source, components=True)
+    if directions and (labels or image.data.ndim < 4 or image.data.shape[3] % 3):
+        raise UsageError(f"{source} has shape {image.data.shape}. Directions need 3 volumes each, and no --labels.")
+    if directions and image.data.shape[3] > 3 * MOST_PEAKS:
+        raise UsageError(
+            f"{source} has {image.data.shape[3]} volumes, too many for up to {MOST_PEAKS} vectors a voxel. "
+            "If it is a fibre distribution, transform its peaks, from sh2peaks."
+        )
+    notes = []
+    if not labels and parse_name(source.name)[1] in ("dseg", "mask"):
+        labels = True
+        notes.append(f"{source.name} is named like a label image, so it was not interpolated.")
+    data = nifti.as_labels(image.data, source) if labels else image.data
+    result = (
+        resample_vectors(image, grid, transform).data
+        if directions
+        else resample_each(image.with_data(data), grid, transform, labels=labels)
+    )
+    if data.any() and not result.any():
+        notes.append(f"Nothing of {source} lands on the output's grid. Is the transform for the other direction?")
+    if result.ndim == 4 and not labels and (seconds := header_seconds(source)):
+        write_series(output, grid, result.shape[3], np.moveaxis(result, 3, 0), seconds=seconds)
+    else:
+        nifti.write_volume(output, Volume(result, grid.affine))
+    return notes
+
+
+def transform_table(source: Path, output: Path, point_transform: Transform) -> list[str]:
+    """Move columns x, y and z, and keep the others as they are. Returns warnings."""
+    table = tabular.read_table(source, ("x", "y", "z"))
+    points = table.points()
+    moved = dict(zip("xyz", point_transform.map_points(points).T, strict=True))
+    columns = [moved.get(name, cells) for name, cells in table.columns.items()]
+    header = [name if name in moved else word for name, word in zip(table.columns, table.header, strict=True)]
+    tabular.write_table(output, header, zip(*columns, strict=True))
+    if len(points) and (farthest := np.abs(points).max()) > _FAR_MM:
+        return [f"{source} has a coordinate of {farthest:g} mm. If its coordinates are in µm, the result is wrong."]
+    return []

@@ -1,1 +1,0 @@
-"""What the methods of `bmcr parcellate` read, call and write."""
