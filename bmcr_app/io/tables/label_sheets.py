@@ -38,6 +38,7 @@ _COLOURED_ROWS = {
         _GAP.join([_WHOLE, r"""(?:"([^"]*)"|([^\t,;|"]+?))""", *[_WHOLE] * 3, r"""["']?\d+["']?[\s,;|]*"""])
     ),
 }
+_NO_NAME = re.compile(r"\d+|#[0-9a-f]{6}", re.IGNORECASE)
 _PLAIN_ROW = re.compile(rf"{_WHOLE}\s*?(\t|\s*[;,|]| )\s*(\S.*)")
 
 
@@ -109,7 +110,7 @@ def _bare(path: Path, lines: list[tuple[int, str]]) -> Table:
             raise DataError(f"{path}, line {number}: {line[:60]!r} is not a region. Write its number, then its name.")
         separator = match[2].strip() or "\t"  # after a space, the rest of the line is the name
         rows.append((number, [match[1], next(split_rows(match[3], separator, path), (0, [""]))[1][0]]))
-    if all(name.isdecimal() for _, (_, name) in rows):
+    if all(_NO_NAME.fullmatch(name) for _, (_, name) in rows):
         rows = []
     return fill_table(path, ["index", "name"], ["index", "name"], rows)
 

@@ -33,6 +33,7 @@ MISSING = "n/a"
 TITLE_ROWS = 20
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 _COMMENT = re.compile(r"#(?!N/A$|[A-Z/0]+[!?]$)")  # but not a spreadsheet's error, such as #DIV/0!
+_SUMS = ("total", "totals", "grand total", "sum")
 _THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2},\d{3}")
 
 
@@ -80,6 +81,9 @@ class Table:
 
     def points(self) -> Array:
         """Columns x, y and z, with shape (n, 3)."""
+        for column, cells in self.columns.items():
+            if cells and cells[-1].casefold().rstrip(":") in _SUMS:
+                raise self.complain(len(cells) - 1, column, "only points, without a row of totals")
         return np.column_stack([self.numbers(axis) for axis in "xyz"])
 
 

@@ -59,6 +59,7 @@ def test_parents_are_read_however_they_are_written(tmp_path, text):
     [
         ("index\tname\tcolor\n1\tV1\treddish", "line 2: color is 'reddish'"),
         ("index\tname\n1,000\tV1", "thousands"),
+        ("index\tcolor\n1\t#ff0000", "names no regions"),
         ("2\tV2\n1,203\tV1", "line 2"),
         ('1 255 0 0 1 1 1 "V1"\n2 255 0 0 1 1 1 "V2"\n3 255 0 "V3"', "line 3"),
         ("index,name,parent\n1,V1,A\n1,V1,B", "both 'A' and 'B'"),

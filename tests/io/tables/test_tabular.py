@@ -48,6 +48,7 @@ def test_a_table_reads_the_same_however_it_was_saved(tmp_path_factory, points, s
         ("x\ty\tz\n# a remark\n#REF!\t\t", "line 3: x is '#REF!'"),
         ("x\ty\tz\tX\n1\t2\t3\t4", "twice"),
         ("1\t2\t3", "needs a header"),
+        ("name,x,y,z\na,1,2,3\nb,1,2,3\nTotal,2,4,6", "line 4: name is 'Total'"),
         ('x,y,z,note\n1,2,3,"open\n4,5,6,b\n', "line 2: .* unclosed quotation mark"),
         ('{"x": [1], "y": [2], "z": [3]}', "holds JSON"),
         ("Image\tx y z\na.tif\t1 2 3\n", "needs a header"),
