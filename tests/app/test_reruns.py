@@ -97,11 +97,14 @@ def test_a_section_that_is_taken_away_vanishes_from_the_store(done):
 
 def test_a_section_that_arrives_in_front_moves_nothing_in_the_world(done):
     bids, out = done
-    before = points_of(micr(out, CELLS))
+    before, centre = points_of(micr(out, CELLS)), centre_of(micr(out, MASK))
     brains.write_tiff(micr(bids, "chunk-0_2PE.ome.tif"), BRAIN[:, 1])
     run_steps(bids, out)
     assert np.array_equal(zarr.open_array(micr(out, STORE) / "0")[:], BRAIN[:, [1, *range(12)]])
     assert np.allclose(points_of(micr(out, CELLS)), before)
+    # The site is as long as this stack of 12 sections, so its smoothed outline depends on where the stack ends. That
+    # moves its centre across the sections by 11 µm, where a wrong origin would move it by 50.
+    assert np.allclose(centre_of(micr(out, MASK)), centre, rtol=0, atol=(0.005, 0.015, 0.005))
 
 
 def test_results_of_a_channel_that_is_gone_are_removed(done):

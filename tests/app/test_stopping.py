@@ -34,6 +34,8 @@ from support.stopping import STOPS, run_forked, stop_at
 STORE = "micr/sub-01_sample-brain_space-2PE_desc-stitched_2PE"
 LATEST_POINT = int(os.environ.get("BMCR_STOP_WITHIN", 160))
 """Each try is stopped within so many changes to files."""
+MOST_STOPS = 1000 if "BMCR_STOP_WITHIN" in os.environ else 100
+"""Stopped within 50 changes, a sound run needs about a hundred tries."""
 
 
 @pytest.fixture(scope="module")
@@ -69,9 +71,9 @@ def test_a_run_stopped_again_and_again_ends_with_the_same_result(study, tmp_path
         assert_nothing_damaged(out, whole)
         assert done.items() <= finished_sections(out).items(), "a finished section was done again"
         done, stops = finished_sections(out), stops + 1
-        assert stops < 1000, "the run makes no headway"
+        assert stops < MOST_STOPS, "the run makes no headway"
     print(f"{how}: stopped {stops} times")
-    assert stops >= 3
+    assert stops >= 5
     assert differences(results_of(out), whole) == []
     assert [path.name for path in (out / "sub-01").rglob(".*")] == [".records"]
 

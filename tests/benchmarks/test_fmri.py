@@ -67,9 +67,13 @@ def test_false_positives_of_the_model_in_simulated_noise(record):
     assert all(abs(one["p05"] - 0.05) < 0.01 for name, one in figures.items() if "ours" in name)
 
 
-@pytest.mark.parametrize("motion", [0, 0.3])
-def test_false_positives_of_the_whole_workflow(record, tmp_path, motion):
-    """Runs of the phantom with drift, events and so many voxels of motion, but no response."""
+@pytest.mark.parametrize(("motion", "most"), [(0, 0.06), (0.3, 0.07)])
+def test_false_positives_of_the_whole_workflow(record, tmp_path, motion, most):
+    """Runs of the phantom with drift, events and so many voxels of motion, but no response.
+
+    With motion the model is liberal, at 6.0 ± 0.4%: voxels on an edge get slow noise, but share their noise model with
+    wide surroundings. A model that followed local detail gave 6.7%.
+    """
     rng, phantom, scanner = np.random.default_rng(1), make_phantom(), bold.Scanner(80, motion=motion)
     names, warp = Names(tmp_path / "bids", {"sub": "01"}), KnownWarp.random(rng, np.zeros(3), 8)
     for number in range(36):
@@ -81,7 +85,7 @@ def test_false_positives_of_the_whole_workflow(record, tmp_path, motion):
         rates.append((np.abs(z[nifti.read_mask(job.mask()).data]) > 1.96).mean())
         found += job.record("task").facts["Results"][0]["Clusters"] > 0
     record(p05=np.mean(rates), standard_error=np.std(rates, ddof=1) / len(rates) ** 0.5, runs_with_a_cluster=found)
-    assert np.mean(rates) < 0.07
+    assert np.mean(rates) < most
 
 
 def test_false_positives_in_real_marmoset_rest(record):

@@ -60,6 +60,11 @@ def neighbours(rng, sites, count):
     return np.transpose(pairs)
 
 
+def by_chance(count):
+    """The most of so many studies that an exact test rejects at 5%, 99 times in 100."""
+    return stats.binom.ppf(0.99, count, 0.05)
+
+
 @pytest.mark.parametrize("count", [10, 30])
 def test_rejection_rates_on_real_patterns(atlas, record, count):
     """Real patterns against made-up ones that only fade from the same sites; and against their real neighbours'."""
@@ -73,7 +78,11 @@ def test_rejection_rates_on_real_patterns(atlas, record, count):
         for case, (other, at) in list(cases.items())[: 1 + (seed < 200)]:
             tests = pattern_tests(patterns[own], other, sites[own], at, shuffler)
             found[case].append({name: test().p for name, test in tests.items()})
-    record(**{case: summary(pd.DataFrame(rows)) for case, rows in found.items()})
+    null, near = pd.DataFrame(found["null"]), pd.DataFrame(found["neighbours"])
+    record(null=summary(null), neighbours=summary(near))
+    assert (null["matrices beyond distance"] <= 0.05).sum() <= by_chance(len(null))
+    assert (near["matrices beyond distance"] <= 0.05).sum() > by_chance(len(near))
+    assert (near["partners"] <= 0.05).mean() > 0.9
 
 
 def test_real_retrograde_injections(atlas, record):
@@ -92,16 +101,28 @@ def test_real_retrograde_injections(atlas, record):
     cosine = similarities(list(matrix.side("ipsi").values))["cosine"]
     started = time.process_time()
     nearness = permutation.mantel_test(cosine, -cdist(sites, sites), shuffler)
+    seconds = time.process_time() - started
+    tests = {
+        "nearness": nearness,
+        "reciprocity": permutation.reciprocity_test(weights, shuffler),
+        "beyond_distance": spatial_tests.reciprocity_test(weights, published("interareal_distance"), shuffler),
+    }
+    as_published = int((np.nanmax(np.abs(weights - published("fln")), axis=1) < 1e-6).sum())
+    share = reciprocal_share(weights, weights.T, 0)
     record(
         injections=len(sites),
         areas=len(areas),
-        nearness=vars(nearness),
-        nearness_cpu_seconds=time.process_time() - started,
-        areas_with_the_published_fln=int((np.nanmax(np.abs(weights - published("fln")), axis=1) < 1e-6).sum()),
-        reciprocal_share=reciprocal_share(weights, weights.T, 0),
-        reciprocity=vars(permutation.reciprocity_test(weights, shuffler)),
-        beyond_distance=vars(spatial_tests.reciprocity_test(weights, published("interareal_distance"), shuffler)),
+        nearness_cpu_seconds=seconds,
+        areas_with_the_published_fln=as_published,
+        reciprocal_share=share,
+        **{name: vars(test) for name, test in tests.items()},
     )
+    assert (len(sites), len(areas)) == (143, 55)
+    assert as_published >= 48  # the counts and the published matrix are of different origin, and differ in seven areas
+    assert nearness.statistic > 0 and all(test.p < 0.001 for test in tests.values())
+    assert 0 < tests["beyond_distance"].statistic < tests["reciprocity"].statistic
+    connected = (np.nan_to_num(published("fln")) > 0) & ~np.eye(len(areas), dtype=bool)
+    assert share == pytest.approx((connected & connected.T).sum() / (connected | connected.T).sum(), abs=0.02)
 
 
 def test_speed_against_scipy(record):
@@ -110,8 +131,7 @@ def test_speed_against_scipy(record):
     ours = permutation.correlation_test(x, y, permutation.Permuter())
     middle = time.process_time()
     theirs = stats.pearsonr(x, y, method=stats.PermutationMethod(n_resamples=10_000, rng=0))
-    record(
-        cpu_seconds=middle - started,
-        scipy_cpu_seconds=time.process_time() - middle,
-        r=[ours.statistic, theirs.statistic],
-    )
+    our_seconds, their_seconds = middle - started, time.process_time() - middle
+    record(cpu_seconds=our_seconds, scipy_cpu_seconds=their_seconds, r=[ours.statistic, theirs.statistic])
+    assert ours.statistic == pytest.approx(theirs.statistic)
+    assert our_seconds < their_seconds

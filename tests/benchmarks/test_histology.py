@@ -83,7 +83,9 @@ def test_histology_cost_by_sections(record):
         result = reconstruct(some, "RSP", settings, template)
         coregister(some, result.maps, "RSP", settings, template, result.to_world)
         seconds[len(some)] = time.process_time() - start
-    record(cpu_s=seconds, exponent=np.polyfit(np.log(list(seconds)), np.log(list(seconds.values())), 1)[0])
+    exponent = np.polyfit(np.log(list(seconds)), np.log(list(seconds.values())), 1)[0]
+    record(cpu_s=seconds, exponent=exponent)
+    assert exponent < np.log10(11)  # ten times the sections may cost eleven times the time, as in every long run
 
 
 @pytest.fixture(scope="module")

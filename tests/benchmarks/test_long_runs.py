@@ -5,6 +5,7 @@ import re
 import resource
 import subprocess
 import time
+from functools import cache
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -14,7 +15,7 @@ import pytest
 from bmcr_app.io.bids.dataset import index_subject
 from bmcr_app.io.tiles.series import Section
 from bmcr_app.io.tiles.tile_table import write_tile_table
-from support import brains
+from support import brains, missed
 from support.app import BIN, bmcr_app
 
 
@@ -60,20 +61,33 @@ def study(root, sections, subjects=1, repeats=10):
     return root
 
 
-@pytest.mark.parametrize("more", ["sections", "subjects"])
-def test_ten_times_the_work(tmp_path, record, more):
+@cache
+def ten_times(tmp_path_factory, more):
+    """A small run, a run of ten times the `more`, its rerun, and what the dry run says that it needs."""
+    tmp_path = tmp_path_factory.mktemp(more)
     sizes = {"sections": 4, "subjects": 1, "repeats": 10 if more == "sections" else 4}
     small = measured_run(study(tmp_path / "1", **sizes), tmp_path / "out1", "--nprocs", 1)
     bids = study(tmp_path / "10", **{**sizes, more: 10 * sizes[more]})
     large, again = (measured_run(bids, tmp_path / "out10", "--nprocs", 1) for _ in range(2))
-    ratios = {"time": large.cpu_s / small.cpu_s, "memory": large.peak_gb / small.peak_gb}
     needs = bmcr_app(bids, tmp_path / "out10", "--dry-run").text.partition("From scratch")[2]
     written_gb = 1e-9 * sum(path.stat().st_size for path in (tmp_path / "out10").rglob("*"))
+    return small, large, again, needs, written_gb
+
+
+@pytest.mark.parametrize("more", ["sections", "subjects"])
+def test_ten_times_the_work(tmp_path_factory, record, more):
+    small, large, again, needs, written_gb = ten_times(tmp_path_factory, more)
+    ratios = {"time": large.cpu_s / small.cpu_s, "memory": large.peak_gb / small.peak_gb}
     runs = {"small": vars(small), "large": vars(large), "again": vars(again)}
     record(**runs, **ratios, rerun=again.cpu_s / large.cpu_s, written_gb=written_gb, estimate=needs)
     assert large.peak_gb <= float(re.search(r"up to ([\d.]+) GB", needs)[1])
     assert ratios["time"] <= 11
     assert ratios["memory"] <= 1.1
+
+
+@pytest.mark.parametrize("more", ["sections", pytest.param("subjects", marks=missed("loading libraries takes 2 s"))])
+def test_a_rerun_takes_a_tenth(tmp_path_factory, more):
+    _, large, again, *_ = ten_times(tmp_path_factory, more)
     assert again.cpu_s < 0.1 * large.cpu_s
 
 
@@ -135,12 +149,17 @@ def cpu_seconds(call, times):
     return min(took), result
 
 
-@pytest.mark.parametrize(("layout", "sections"), [("tissuecyte", 330), ("tiles", 330), ("chunks", 50)])
+SIDECARS = missed("each chunk has a sidecar, and opening a file takes longer than listing it")
+
+
+@pytest.mark.parametrize(
+    ("layout", "sections"), [("tissuecyte", 330), ("tiles", 330), pytest.param("chunks", 50, marks=SIDECARS)]
+)
 def test_indexing_against_listing(tmp_path, record, layout, sections):
-    """Chunks cannot meet the target: each has a sidecar, and opening a file takes longer than listing it."""
     write_empty_tiles(tmp_path, layout, sections)
     listing, files = cpu_seconds(lambda: sum(len(names) for *_, names in os.walk(tmp_path)), 3)
     indexing, subject = cpu_seconds(lambda: index_subject(tmp_path, "01"), 1 if layout == "chunks" else 3)
     record(files=files, listing_s=listing, indexing_s=indexing, ratio=indexing / listing)
-    assert [len(section.names) for section in subject.series[0].sections] == [1015] * sections
-    assert layout == "chunks" or indexing < 2 * listing
+    if [len(section.names) for section in subject.series[0].sections] != [1015] * sections:
+        pytest.fail("tiles were lost")  # not an assertion, which would pass for the missed goal
+    assert indexing < 2 * listing

@@ -74,7 +74,7 @@ def test_what_was_not_imaged_is_missing_and_not_zero():
     x, y, _ = np.moveaxis(labels.grid.points(), -1, 0)
     parcels = parcels_of(labels, imaged=labels.with_data((x < 1) & (y > 0)))
     assert parcels.coverage == pytest.approx([1, 0.5, 0, 0, 0, 0])
-    assert parcels.columns()["volume_mm3"][:2] == pytest.approx([96, 48])
+    assert parcels.columns()["volume_mm3"][:2] == pytest.approx([96, 48])  # from a rounded determinant
     counts = Connectome(parcels, 0.6).counts
     assert not counts[:2, :2].any() and np.isnan(counts[2:]).all()
 
@@ -134,8 +134,9 @@ def test_the_group_finds_the_subject_that_disagrees(tmp_path):
     (part,) = connectome_agreement(run, sorted(matrices), record)
     assert "sub-05" in part.paragraphs[0]
     rows = {row["subject"]: row for row in rows_of(tmp_path / "group/space-T_atlas-A_desc-connectome_agreement.tsv")}
-    for column in ("others_pearson", "hemispheres_pearson"):
-        assert abs(float(rows["sub-04"][column])) < 0.4 < 0.7 < min(float(rows[f"sub-0{n}"][column]) for n in "123")
+    # A good subject's three others include the unrelated one, which holds its correlation with their mean to about 0.8.
+    for column, least in (("others_pearson", 0.75), ("hemispheres_pearson", 0.8)):
+        assert abs(float(rows["sub-04"][column])) < 0.4 < least < min(float(rows[f"sub-0{n}"][column]) for n in "123")
     labels, mean = read_matrix(tmp_path / "group/space-T_atlas-A_stat-probability_desc-mean_relmat.tsv")
     assert labels[0] == "=area 0_L" and mean[2] == pytest.approx(sum(matrices[f"0{n}"][2] for n in "124") / 3, rel=1e-5)
     assert connectome_agreement(run, ["06"], record) == []

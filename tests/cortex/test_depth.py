@@ -38,7 +38,10 @@ def test_depth_and_thickness_of_a_shell_are_the_analytic_ones(shell):
 def test_equivolume_depth_of_a_shell_is_the_analytic_one(shell):
     grid, truth, cortex, _, maps = shell
     share = ((INNER + truth * (OUTER - INNER)) ** 3 - INNER**3) / (OUTER**3 - INNER**3)
-    assert np.percentile(errors(maps.equivolume, grid, share, cortex), 95) < 0.03
+    found = errors(maps.equivolume, grid, share, cortex)
+    assert np.percentile(found, 95) < 0.03
+    # At the pia the share of volume grows 1.6 times as fast as depth, and so does the error of a border made of voxels.
+    assert np.percentile(found, 99) < 0.035
 
 
 @pytest.mark.parametrize("equivolume", [False, True])
@@ -63,10 +66,21 @@ def test_oblique_mirrored_oblong_and_finer_voxels_give_the_same_depth(spacing, s
 
 
 def test_depth_of_a_folded_slab_is_right_up_to_its_cut_edges():
+    """The image ends on a crown, so the cut runs along the columns."""
     grid = box((5.2, 0.6, 2.6), 0.08)
     truth = folded_depth(grid.points(), radius=1.3, thickness=1.2)
     cortex, white = masks(truth, grid)
     assert errors(solve(cortex, white)[1].depth, grid, truth, cortex.data).max() < 0.03
+
+
+def test_a_cut_across_the_columns_spoils_depth_only_within_half_a_thickness():
+    """The image's edge is a wall to the flow, and a column that it cuts has lost one of its ends."""
+    half_width, thickness = 4, 1.2
+    grid = box((half_width, 0.6, 2.6), 0.08)
+    truth = folded_depth(grid.points(), radius=1.3, thickness=thickness)
+    cortex, white = masks(truth, grid)
+    clear = cortex.data & (np.abs(grid.points()[..., 0]) < half_width - thickness / 2)
+    assert errors(solve(cortex, white)[1].depth, grid, truth, clear).max() < 0.03
 
 
 @pytest.mark.parametrize("gap", [0.0, 0.1])

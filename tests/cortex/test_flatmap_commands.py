@@ -99,6 +99,7 @@ def test_a_table_returns_from_the_flat_map_with_its_other_columns(ball, bmcr, tm
     assert code == 0 and "1 of the 3 points" in warning
     columns = read_table(flat, "xyz").columns
     assert columns["flat_hemisphere"] == ["L", "R", "n/a"]
+    # On an axis the sphere's masks end in a flat step, and are off by up to half a voxel: 0.06 of the thickness.
     assert np.allclose([float(z) for z in columns["z"][:2]], [0.75, 0.25], atol=0.05)
     assert bmcr(ball, "transform", flat, back, "--from", "flatmap", "--to", "Ball") == (0, "")
     columns = read_table(back, "xyz").columns

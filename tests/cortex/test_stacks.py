@@ -50,7 +50,9 @@ def test_a_layer_of_tracer_is_a_plane(ball_flatmaps, subject):
     layer = Volume(np.exp(-(((brain_depth(points) - 0.7) / 0.08) ** 2)), grid.affine)
     for flatmap in ball_flatmaps.values():
         columns = make_stacks({"layer": layer}, flatmap, pair).values["layer"].data[flatmap.inside]
-        assert np.percentile(np.abs(columns @ flatmap.depths / columns.sum(axis=1) - 0.7), 95) < 0.03
+        errors = np.abs(columns @ flatmap.depths / columns.sum(axis=1) - 0.7)
+        assert np.percentile(errors, 99) < 0.03
+        assert errors.max() < 0.05  # the masks place a border only to half a voxel, which is 0.06 of the thickness
 
 
 def test_what_was_not_imaged_neither_dilutes_a_stack_nor_counts_as_zero(ball, ball_flatmaps, subject):
@@ -112,7 +114,10 @@ def test_evenly_spread_cells_have_the_same_density_at_every_depth(ball, ball_fla
     flatmap, count = ball_flatmaps["L"], 40_000
     places = place_cells(points_in_shell(count, radii=(INNER, OUTER))[0], [flatmap], *store.load_depth(ball))
     density = cell_density_stack(places, flatmap).data[flatmap.inside]
-    assert np.allclose(density.mean(axis=0), count / (4 / 3 * np.pi * (OUTER**3 - INNER**3)), rtol=0.1)
+    ratios = density.mean(axis=0) / (count / (4 / 3 * np.pi * (OUTER**3 - INNER**3)))
+    assert np.allclose(ratios[1:], 1, atol=0.06)
+    # The first layer is 0.06 mm thick, on a border that voxels of 0.15 mm place. It comes out 7% too low.
+    assert ratios[0] == pytest.approx(1, abs=0.08)
 
 
 def test_an_atlas_stack_holds_only_its_ids_in_whole_columns(ball, ball_flatmaps):

@@ -129,8 +129,11 @@ def test_cleaning_keeps_the_band_and_removes_the_rest():
     confounds, kept = slow_confounds(rng, 400), np.arange(400) != 77
     slow, wanted, fast = (np.sin(2 * np.pi * hz * times) for hz in (0.003, 0.04, 0.2))
     dirty = 500 + wanted + 3 * (slow + fast + confounds["rot_y"]) + 50 * ~kept
-    cleaned = regress_out(dirty[:, None], nuisance_model(confounds, ["motion"], kept, 2, (0.01, 0.1)).matrix)[:, 0]
-    assert np.corrcoef(cleaned, wanted)[0, 1] > 0.9 and abs(cleaned[77]) < 1e-4
+    nuisance = nuisance_model(confounds, ["motion"], kept, 2, (0.01, 0.1)).matrix
+    cleaned, surviving = regress_out(np.column_stack([dirty, wanted]), nuisance).T
+    assert np.corrcoef(cleaned, surviving)[0, 1] > 0.99 and abs(cleaned[77]) < 1e-4
+    # Confounds have power in the band too, so the regression takes a seventh of even a clean signal's variance.
+    assert np.corrcoef(cleaned, wanted)[0, 1] > 0.9
 
 
 def test_a_short_run_gives_up_confounds_before_its_degrees_of_freedom():

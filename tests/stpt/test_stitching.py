@@ -110,5 +110,5 @@ def test_a_real_mosaic_is_stitched_like_fiji_and_without_a_grid(tmp_path):
     steps = [np.median(np.log(side[:, 46] / side[:, 6])) for side in (tiles, tiles.swapaxes(1, 2))]
     print(f"from Fiji {distance:.2f} pixels; folded variation {folded.std():.3f}; steps at seams {np.round(steps, 3)}")
     assert distance < 2
-    assert folded.std() < 0.035
+    assert folded.std() < 0.03
     assert np.abs(steps).max() < 0.02

@@ -14,3 +14,8 @@ def public_data(name):
     if not (DATA / name).exists():
         pytest.skip(f"the public data set {name} is not in {DATA}")
     return DATA / name
+
+
+def missed(reason):
+    """Marks the test of a goal that is not met. It fails once the goal is, and on any error but an assertion's."""
+    return pytest.mark.xfail(reason=f"goal missed: {reason}", raises=AssertionError, strict=True)
