@@ -6,26 +6,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 
 from bmcr_app import __version__
+from bmcr_app.io.bids.for_tools import bidsignore, pybids_config
 from bmcr_app.io.bids.raw import BIDS_VERSION
 from bmcr_app.io.files import FORMAT_VERSION, sweep, sweep_beside, write_json, write_text
 from bmcr_app.io.locks import SubjectLock, lock_subject
 from bmcr_app.workflows.config import to_toml
 from bmcr_app.workflows.jobs import Run
-
-BIDSIGNORE = (
-    *("*.html", "logs", "templateflow", "group", "xfm"),
-    *(f"*_{suffix}.*" for suffix in ("density", "intensity", "tiles", "cells", "connectivity", "flatmap", "profiles")),
-    *("**/micr/*.nii.gz", "**/micr/*_mask.json", "**/micr/*_probseg.json"),
-    *(f"*_desc-{role}_2PE.json" for role in ("background", "tracer", "injection")),
-    *(f"*_{suffix}.*" for suffix in ("MTR", "injections", "BFsections", "sectors")),
-    *(f"*_desc-{stain}_BF.json" for stain in ("nissl", "backlit", "unaligned")),
-    *(f"*_desc-{stain}_FLUO.json" for stain in ("retrograde", "unaligned")),
-    *(f"*_{suffix}.*" for suffix in ("dwimap", "tractogram", "agreement", "curves", "motion", "scores")),
-    *(f"*_{suffix}.*" for suffix in ("statmap", "clusters", "relmat", "nodes", "timeseries", "design", "graph")),
-    "*_connectogram.*",
-    *("*_dwiref.*", "*_boldref.*", "*_atlas-*_dseg.*", "*_desc-preproc_dwi.bval", "*_desc-preproc_dwi.bvec"),
-)
-"""Outputs for which BIDS has no name yet."""
 
 
 def describe_dataset(run: Run) -> None:
@@ -38,7 +24,8 @@ def describe_dataset(run: Run) -> None:
         "FormatVersion": FORMAT_VERSION,
     }
     write_json(run.output_dir / "dataset_description.json", description)
-    write_text(run.output_dir / ".bidsignore", "\n".join(BIDSIGNORE) + "\n")
+    write_text(run.output_dir / ".bidsignore", bidsignore())
+    write_json(run.output_dir / "logs" / "pybids.json", pybids_config())
     write_text(run.output_dir / "logs" / "config.toml", to_toml(run.config))
 
 

@@ -12,11 +12,11 @@ from bmcr_app.api.checks import refuse_overwriting
 from bmcr_app.api.rollup import RULES, column_name, read_region_table, region_sizes, roll_up
 from bmcr_app.core.errors import DataError, UsageError
 from bmcr_app.core.feedback import QUIET, Feedback
+from bmcr_app.core.labels import LabelTable
 from bmcr_app.io.bids.names import parse_name
 from bmcr_app.io.files import read_json, sidecar_of, write_sidecar, write_text
 from bmcr_app.io.images import nifti
 from bmcr_app.io.tables.label_exports import afni_text, itksnap_text
-from bmcr_app.io.tables.label_tables import LabelTable
 from bmcr_app.io.tables.tabular import write_table
 from bmcr_app.spaces.levels import coarser_levels, merge_labels, nest
 from bmcr_app.spaces.templates import Atlas, Template, TemplateLibrary

@@ -9,9 +9,10 @@ import numpy as np
 
 from bmcr_app.core.errors import DataError
 from bmcr_app.core.feedback import Feedback
+from bmcr_app.core.labels import LabelTable
 from bmcr_app.core.volume import Volume
 from bmcr_app.io.images import nifti
-from bmcr_app.io.tables.label_tables import LabelTable, read_label_table
+from bmcr_app.io.tables.label_tables import read_label_table
 from bmcr_app.spaces.install import check_brain_size
 
 

@@ -14,8 +14,8 @@ import numpy as np
 
 from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Array
+from bmcr_app.core.labels import LabelTable
 from bmcr_app.core.ratios import ratio
-from bmcr_app.io.tables.label_tables import LabelTable
 from bmcr_app.io.tables.tabular import MISSING, Table, as_written, fill_table, read_table
 from bmcr_app.spaces.templates import Atlas
 

@@ -9,7 +9,7 @@ from scipy import stats
 from scipy.spatial import KDTree
 
 from bmcr_app.core.geometry import Array
-from bmcr_app.io.streamlines import Streamlines
+from bmcr_app.core.streamlines import Streamlines
 from bmcr_app.spaces.parcels import Parcels
 from bmcr_app.spaces.resample import sample_nearest
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from bmcr_app.connectivity import regions
 from bmcr_app.core.geometry import Array
+from bmcr_app.core.streamlines import Streamlines
 from bmcr_app.core.volume import Volume
-from bmcr_app.io.streamlines import Streamlines
 from bmcr_app.spaces.resample import sample_nearest
 from bmcr_app.spaces.templates import Atlas
 from bmcr_app.spaces.transforms import TransformPair

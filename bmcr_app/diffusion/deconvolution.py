@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from bmcr_app.core.geometry import Array
+from bmcr_app.core.gradients import Gradients
 from bmcr_app.diffusion.mrtrix_workdir import MrtrixWorkdir
 from bmcr_app.diffusion.shells import Shell, on_shells, volumes_of
 from bmcr_app.diffusion.sphere import ORDER
-from bmcr_app.io.tables.gradients import Gradients
 
 _LEAST_PEAK = 0.02
 

@@ -12,10 +12,10 @@ import numpy as np
 from scipy import sparse
 
 from bmcr_app.core.geometry import Array, Grid
+from bmcr_app.core.gradients import Gradients
 from bmcr_app.core.volume import Volume
 from bmcr_app.diffusion.shells import Shell
 from bmcr_app.diffusion.sphere import MIRROR, monomials, symmetric_directions, to_monomials
-from bmcr_app.io.tables.gradients import Gradients
 from bmcr_app.spaces.reorient import jacobians
 from bmcr_app.spaces.resample import resample
 from bmcr_app.spaces.transforms import Transform

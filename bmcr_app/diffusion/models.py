@@ -10,6 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 from bmcr_app.core.geometry import Array
+from bmcr_app.core.gradients import Gradients
 from bmcr_app.core.volume import Volume
 from bmcr_app.diffusion import deconvolution, shells
 from bmcr_app.diffusion.mrtrix_workdir import MrtrixWorkdir
@@ -18,7 +19,6 @@ from bmcr_app.diffusion.settings import DiffusionSettings
 from bmcr_app.diffusion.tensor import fit_tensor, kurtosis_maps, tensor_maps
 from bmcr_app.io.bids.dwi import stored_gradients
 from bmcr_app.io.images.volume_series import read_rows
-from bmcr_app.io.tables.gradients import Gradients
 
 PARAMETERS = {
     "fa": ("Fractional anisotropy.", "fraction"),

@@ -15,10 +15,10 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from bmcr_app.core.geometry import Array, apply_affine
+from bmcr_app.core.gradients import Gradients
 from bmcr_app.core.volume import Volume, bounding_box
 from bmcr_app.diffusion.shells import find_shells
 from bmcr_app.diffusion.sphere import leave_one_out
-from bmcr_app.io.tables.gradients import Gradients
 
 _WORKING_VOXELS = 300_000
 _POINTS = (4_000, 10_000)

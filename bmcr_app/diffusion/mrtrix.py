@@ -10,7 +10,7 @@ import sys
 from pathlib import Path
 
 from bmcr_app.core.errors import BmcrError, MissingInputError
-from bmcr_app.io.tables.gradients import MAX_BASELINE_B
+from bmcr_app.core.gradients import MAX_BASELINE_B
 
 _LINES_SHOWN = 8
 

@@ -13,11 +13,12 @@ from pathlib import Path
 import numpy as np
 
 from bmcr_app.core.geometry import Array
+from bmcr_app.core.gradients import Gradients
 from bmcr_app.core.volume import Volume
 from bmcr_app.diffusion.mrtrix import mrtrix
 from bmcr_app.io.files import remove
 from bmcr_app.io.images import nifti
-from bmcr_app.io.tables.gradients import Gradients, write_mrtrix_gradients
+from bmcr_app.io.tables.gradients import write_mrtrix_gradients
 
 _BATCH_VALUES = 50_000_000
 _SIDE = 16

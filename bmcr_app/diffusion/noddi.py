@@ -12,8 +12,8 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from bmcr_app.core.geometry import Array
+from bmcr_app.core.gradients import Gradients
 from bmcr_app.diffusion.shells import find_shells
-from bmcr_app.io.tables.gradients import Gradients
 
 _ORDERS = np.arange(0, 16, 2)
 _DENSITIES = np.linspace(0.02, 0.98, 33)

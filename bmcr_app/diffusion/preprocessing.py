@@ -10,6 +10,7 @@ from scipy import ndimage
 
 from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Array, Grid
+from bmcr_app.core.gradients import Gradients
 from bmcr_app.core.tissue import tissue_threshold
 from bmcr_app.core.volume import Volume
 from bmcr_app.diffusion import denoising
@@ -22,7 +23,6 @@ from bmcr_app.diffusion.shells import tensor_shells, volumes_of
 from bmcr_app.diffusion.tensor import fit_tensor, tensor_maps
 from bmcr_app.io.bids.dwi import DwiSeries
 from bmcr_app.io.images.volume_series import ScratchSeries, read_series
-from bmcr_app.io.tables.gradients import Gradients
 
 _LEAST_SIDE = 16
 _MARGIN_VOXELS = 3

@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from bmcr_app.core.geometry import Grid
+from bmcr_app.core.streamlines import Streamlines
 from bmcr_app.core.volume import Volume, bounding_box
 from bmcr_app.diffusion.mrtrix_workdir import MrtrixWorkdir
 from bmcr_app.diffusion.tracking import touching
-from bmcr_app.io.streamlines import Streamlines
 from bmcr_app.spaces.midline import upright_grid
 from bmcr_app.spaces.resample import Resampler
 from bmcr_app.spaces.transforms import TransformPair

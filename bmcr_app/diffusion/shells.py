@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bmcr_app.core.geometry import Array
-from bmcr_app.io.tables.gradients import Gradients
+from bmcr_app.core.gradients import Gradients
 
 _GAP = 80
 """b-values closer than this, or than 5%, belong to one shell."""

@@ -10,10 +10,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from bmcr_app.core.geometry import Array
+from bmcr_app.core.gradients import Gradients
 from bmcr_app.diffusion.mrtrix_workdir import MrtrixWorkdir
 from bmcr_app.diffusion.shells import Shell, volumes_of
 from bmcr_app.diffusion.sphere import spiral
-from bmcr_app.io.tables.gradients import Gradients
 
 _MATRIX = [[0, 3, 4], [3, 1, 5], [4, 5, 2]]
 """Where each element lies among the six that are stored: xx, yy, zz, xy, xz, yz."""

@@ -15,6 +15,8 @@ import numpy as np
 
 from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Array, Grid
+from bmcr_app.core.gradients import Gradients
+from bmcr_app.core.streamlines import Streamlines
 from bmcr_app.core.volume import Volume, bounding_box
 from bmcr_app.diffusion import shells
 from bmcr_app.diffusion.deconvolution import put_responses
@@ -23,8 +25,7 @@ from bmcr_app.diffusion.settings import TrackingSettings
 from bmcr_app.diffusion.sphere import MIRROR
 from bmcr_app.io.images import nifti
 from bmcr_app.io.images.volume_series import read_series, write_series
-from bmcr_app.io.streamlines import Streamlines, read_streamlines, write_streamlines
-from bmcr_app.io.tables.gradients import Gradients
+from bmcr_app.io.streamlines import read_streamlines, write_streamlines
 
 _PARTS = 8
 """MRtrix3's threads draw in no fixed order. Parts with one thread and one seed each give the same result anywhere."""

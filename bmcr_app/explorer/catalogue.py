@@ -13,14 +13,16 @@ from bmcr_app.cortex.files import store as flatmaps
 from bmcr_app.explorer.atlases import AtlasRoute, OwnAtlas, Regions, ResampledAtlas
 from bmcr_app.explorer.fields import LATTICE_MM, FlatSites, PointStack, flatmap_stack, warp_stack
 from bmcr_app.explorer.layers import FLAT_AXIS, BrainLayers, Entry, Stage
-from bmcr_app.explorer.outputs import BrainOutputs, latest_spaces
+from bmcr_app.explorer.outputs import BrainOutputs, key_of
 from bmcr_app.explorer.overview import overview_grid
 from bmcr_app.explorer.shelf import ResourceIndex
 from bmcr_app.explorer.stacks import plane_points, sectioned_grid, world_axes
 from bmcr_app.explorer.stores import open_store
 from bmcr_app.io.bids.names import RESERVED
+from bmcr_app.io.bids.outputs import Output
 from bmcr_app.io.files import FORMAT_VERSION, read_json
 from bmcr_app.io.images import nifti
+from bmcr_app.spaces.of_run import latest_spaces
 from bmcr_app.spaces.routes import reachable, route_files
 from bmcr_app.spaces.templates import Template, TemplateLibrary
 
@@ -172,7 +174,7 @@ class Catalogue:
         if extent is None and not (
             anatomy and anatomy.template.folder.is_relative_to(self._shelf.root / "templateflow")
         ):
-            cells = any(brain.find("retrograde_cells.tsv", name) for brain in brains)
+            cells = any(brain.find(key_of(Output.RETROGRADE_CELLS), name) for brain in brains)
             if not (anatomy and cells):  # a linked space, which has region tables alone
                 return None
         grid = anatomy.template.grid if anatomy else extent[0]  # type: ignore[index]

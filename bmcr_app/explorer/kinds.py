@@ -1,8 +1,11 @@
-"""The layers that a brain can have, and the outputs that show each. Files are named as `Output.what` names them."""
+"""The layers that a brain can have, and the outputs that show each. Files are named by `key_of`."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+
+from bmcr_app.explorer.outputs import key_of
+from bmcr_app.io.bids.outputs import Output
 
 
 @dataclass(frozen=True)
@@ -29,74 +32,91 @@ class LayerKind:
     window: float | None = None
 
 
-def _channel(role: str, *, flat: tuple[str, ...] = (), base: bool = False) -> LayerKind:
+def _images(*outputs: Output) -> tuple[str, ...]:
+    return tuple(key_of(output) for output in outputs)
+
+
+def _flat(*descriptions: str) -> tuple[str, ...]:
+    return tuple(key_of(Output.FLATMAP, desc) for desc in descriptions)
+
+
+def _channel(output: Output, *, flat: tuple[str, ...] = (), base: bool = False) -> LayerKind:
+    role = str(output.desc)
     lacking = f"No two-photon {role} channel."
     return LayerKind(
-        role, f"{role.title()} channel", lacking, _TWO_PHOTON, role, (f"{role}_2PE.nii.gz",), None, flat, base
+        role, f"{role.title()} channel", lacking, _TWO_PHOTON, role, images=_images(output), flat=flat, base=base
     )
 
 
-def _stain(stain: str) -> LayerKind:
-    files = {"store": f"{stain}Sections_BF.ome.zarr", "images": (f"{stain}_BF.nii.gz",)}
-    return LayerKind(stain, stain.title(), f"No {stain.replace('nissl', 'Nissl')} sections.", base=True, **files)  # type: ignore[arg-type]
+def _stain(stain: str, in_text: str) -> LayerKind:
+    store = key_of(Output.BRIGHTFIELD_SECTIONS, f"{stain}Sections")
+    images = (key_of(Output.BRIGHTFIELD_VOLUME, stain),)
+    return LayerKind(stain, stain.title(), f"No {in_text} sections.", store, images=images, base=True)
 
 
 def _cells(key: str, name: str, lacking: str, *descriptions: str) -> LayerKind:
-    images = tuple(f"{one}_density.nii.gz" for one in descriptions)
-    flat = tuple(f"{one}Density_flatmap.nii.gz" for one in descriptions)
-    return LayerKind(key, name, lacking, images=images, cells="retrograde_cells.tsv", flat=flat)
+    images = tuple(key_of(Output.CELL_DENSITY, desc) for desc in descriptions)
+    flat = _flat(*(f"{desc}Density" for desc in descriptions))
+    return LayerKind(key, name, lacking, images=images, cells=key_of(Output.RETROGRADE_CELLS), flat=flat)
 
 
-_TWO_PHOTON = "stitched_2PE.ome.zarr"
+_TWO_PHOTON = key_of(Output.STITCHED_SECTIONS)
 _NO_TRACER = "No anterograde tracer was segmented."
-_DENSITY, _FLAT_DENSITY = ("tracer_density.nii.gz",), ("tracerDensity_flatmap.nii.gz",)
+_DENSITY = _images(Output.TRACER_DENSITY)
+_FLAT_DENSITY = _flat("tracerDensity")
 _DENSE = 0.25
 _DENSE_MM_PER_MM2 = 100
 
 KINDS = (
-    _channel("background", base=True),
-    _channel("tracer", flat=("tracerIntensity_flatmap.nii.gz",)),
-    _channel("injection"),
+    _channel(Output.BACKGROUND_CHANNEL, base=True),
+    _channel(Output.TRACER_CHANNEL, flat=_flat("tracerIntensity")),
+    _channel(Output.INJECTION_CHANNEL),
     LayerKind("mask", "Tracer mask", _NO_TRACER, _TWO_PHOTON, "labels", _DENSITY, flat=_FLAT_DENSITY, window=_DENSE),
     LayerKind("density", "Tracer density", _NO_TRACER, images=_DENSITY, flat=_FLAT_DENSITY, window=_DENSE),
     LayerKind(
         "length",
         "Axon length",
-        images=("axonLength_density.nii.gz",),
-        flat=("axonLength_flatmap.nii.gz",),
+        images=_images(Output.AXON_LENGTH),
+        flat=_flat("axonLength"),
         window=_DENSE_MM_PER_MM2,
     ),
     LayerKind(
-        "direction", "Axon direction", images=("axon_orientation.nii.gz",), coloured=True, signless=True, window=1
+        "direction", "Axon direction", images=_images(Output.AXON_ORIENTATION), coloured=True, signless=True, window=1
     ),
     LayerKind(
         "unresolved",
         "Axons unresolved",
-        images=("axonUnresolved_mask.nii.gz",),
-        flat=("axonUnresolved_flatmap.nii.gz",),
+        images=_images(Output.AXON_UNRESOLVED),
+        flat=_flat("axonUnresolved"),
         window=1,
     ),
-    LayerKind(
-        "site", "Injection site", images=("injection_mask.nii.gz",), flat=("injection_flatmap.nii.gz",), window=1
-    ),
-    LayerKind("infected", "Infected cells", cells="injection_cells.tsv", flat=("injectionCells_flatmap.nii.gz",)),
+    LayerKind("site", "Injection site", images=_images(Output.INJECTION_MASK), flat=_flat("injection"), window=1),
+    LayerKind("infected", "Infected cells", cells=key_of(Output.INJECTION_CELLS), flat=_flat("injectionCells")),
     _cells("retrograde", "Retrograde cells", "No cells were plotted or detected.", "retrograde", "total"),
     _cells("supragranular", "Supragranular cells", "", "supragranular"),
     _cells("infragranular", "Infragranular cells", "", "infragranular"),
-    LayerKind("fluorescence", "Retrograde sections", store="retrogradeSections_FLUO.ome.zarr", role="retrograde"),
-    _stain("nissl"),
-    _stain("backlit"),
+    LayerKind(
+        "fluorescence",
+        "Retrograde sections",
+        store=key_of(Output.FLUORESCENCE_SECTIONS, "retrogradeSections"),
+        role="retrograde",
+    ),
+    _stain("nissl", "Nissl"),
+    _stain("backlit", "backlit"),
     LayerKind(
         "streamlines",
         "Streamline density",
         "No streamlines of an injection were mapped.",
-        images=("streamlineDirection_density.nii.gz",),
-        flat=("streamlineDensity_flatmap.nii.gz",),
+        images=_images(Output.STREAMLINE_DIRECTIONS),
+        flat=_flat("streamlineDensity"),
         coloured=True,
     ),
-    *(LayerKind(name, f"MRI, {name}", images=(f"preproc_{name}.nii.gz",), base=True) for name in ("T2w", "T1w", "MTR")),
-    LayerKind("fa", "Fractional anisotropy", images=("fa_dwimap.nii.gz",), base=True, window=1),
-    LayerKind("fibres", "Fibre directions", images=("colour_dwimap.nii.gz",), base=True, coloured=True),
+    *(
+        LayerKind(scan.suffix, f"MRI, {scan.suffix}", images=_images(scan), base=True)
+        for scan in (Output.T2W, Output.T1W, Output.MTR)
+    ),
+    LayerKind("fa", "Fractional anisotropy", images=(key_of(Output.DWI_MAP, "fa"),), base=True, window=1),
+    LayerKind("fibres", "Fibre directions", images=(key_of(Output.DWI_MAP, "colour"),), base=True, coloured=True),
 )
 
 BY_TRACER = ("retrograde", "supragranular", "infragranular")

@@ -10,12 +10,13 @@ from typing import Any
 from bmcr_app.core.errors import BmcrError, DataError
 from bmcr_app.core.geometry import Grid
 from bmcr_app.explorer.kinds import BY_TRACER, KINDS, LayerKind
-from bmcr_app.explorer.outputs import BrainOutputs
+from bmcr_app.explorer.outputs import BrainOutputs, key_of
 from bmcr_app.explorer.overview import Overview
 from bmcr_app.explorer.points import LAYERS, CellPoints, read_points
 from bmcr_app.explorer.shelf import ResourceIndex
 from bmcr_app.explorer.stacks import world_axes
 from bmcr_app.explorer.stores import CoarseStore, Store, open_store
+from bmcr_app.io.bids.outputs import Output
 from bmcr_app.io.files import read_json, sidecar_of
 from bmcr_app.io.plots.plotted import tracer_label
 
@@ -54,14 +55,17 @@ def _centres(table: Path, _changed: int) -> list[tuple[list[float], dict[str, st
 
 class BrainLayers:
     def __init__(self, brain: BrainOutputs, stage: Stage) -> None:
-        self._brain, self._stage, self._shelf = brain, stage, stage.shelf
+        self._brain = brain
+        self._stage = stage
+        self._shelf = stage.shelf
 
     def _find(self, *whats: str | None, **entities: str | None) -> Path | None:
         found = (self._brain.find(what, self._stage.space, **entities) for what in whats if what)
         return next(filter(None, found), None)
 
     def _from_store(self, kind: LayerKind, path: Path) -> Entry:
-        store, root = Store(open_store(path), self._shelf.root), self._shelf.root
+        store = Store(open_store(path), self._shelf.root)
+        root = self._shelf.root
         if world_axes(store.pyramid.grid)[0] != self._stage.axis:
             raise DataError(f"{path.name} was cut in another plane than the other sections. View it in a template.")
         if kind.role == "labels":
@@ -135,7 +139,7 @@ class BrainLayers:
     def _retrograde_site(self, stain: str | None) -> tuple[list[float] | None, str]:
         """The injection's centre, and its tracer's name."""
         imported = self._brain.dataset / f"space-{self._stage.space}_injections.tsv"
-        table = self._find("retrograde_injections.tsv") or imported
+        table = self._find(key_of(Output.RETROGRADE_INJECTIONS)) or imported
         for centre, row in _centres(table, table.stat().st_mtime_ns) if table.is_file() else ():
             case = row["case"] or self._brain.subject
             if case == self._brain.subject and stain in (None, tracer_label(row.get("tracer") or "")):
@@ -144,17 +148,23 @@ class BrainLayers:
 
     def injections(self) -> list[Entry]:
         """`signal` is where the tracer went, and `seen` where it was looked for."""
-        found, name, stack = [], self._brain.name, self._stage.stack
+        found = []
+        name = self._brain.name
+        stack = self._stage.stack
         if layer := self._shown("mask", "density"):
-            site = self._find("injection_mask.nii.gz")
+            site = self._find(key_of(Output.INJECTION_MASK))
             centre = read_json(sidecar_of(site)).get("Centre") if site and sidecar_of(site).is_file() else None
-            signal, seen = self._find("tracer_density.nii.gz"), self._find("coverage_probseg.nii.gz")
+            signal = self._find(key_of(Output.TRACER_DENSITY))
+            seen = self._find(key_of(Output.COVERAGE))
             about = {"name": name, "retrograde": False, "layer": layer, "centre": centre}
             found.append({**about, "signal": stack(signal), "seen": stack(seen)})
         for stain in self._brain.stains(self._stage.space):
             if layer := self._shown(f"retrograde-{stain}" if stain else "retrograde"):
-                signal = self._find("retrograde_density.nii.gz", "total_density.nii.gz", stain=stain)
-                seen = self._find("examined_probseg.nii.gz", stain=stain) or self._find("examined_probseg.nii.gz")
+                signal = self._find(
+                    *(key_of(Output.CELL_DENSITY, desc) for desc in ("retrograde", "total")), stain=stain
+                )
+                examined = key_of(Output.EXAMINED)
+                seen = self._find(examined, stain=stain) or self._find(examined)
                 centre, tracer = self._retrograde_site(stain)
                 about = {"name": f"{name} {tracer}", "retrograde": True, "layer": layer}
                 found.append({**about, "centre": centre, "signal": stack(signal), "seen": stack(seen)})

@@ -1,4 +1,4 @@
-"""What an output folder holds, by brain and space, and where its templates are."""
+"""What an output folder holds, by brain and space."""
 
 from __future__ import annotations
 
@@ -6,17 +6,19 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
-from urllib.parse import urlparse
-from urllib.request import url2pathname
 
 from bmcr_app.core.errors import MissingInputError, NoMatchError
 from bmcr_app.io.bids.names import join_entities, parse_name
-from bmcr_app.io.files import list_folder, natural_key, read_json
-from bmcr_app.spaces.templates import TemplateLibrary, templateflow_home
+from bmcr_app.io.bids.outputs import Output
+from bmcr_app.io.files import list_folder, natural_key
 
 _BRAIN = ("sub", "ses", "sample", "acq", "run")
 _KINDS = (".nii.gz", ".nii", ".ome.zarr", ".tsv", ".h5")
+
+
+def key_of(output: Output, about: str | None = None) -> str:
+    """What the files of a kind are looked up by. `about` is their `desc` or `param`, where the table leaves it open."""
+    return f"{about or output.desc}_{output.ending}"
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,7 @@ class OutputFile:
 
     @property
     def what(self) -> str:
-        """Such as `tracer_density.nii.gz`: the description or parameter, and the ending."""
+        """As `key_of` gives it, such as `tracer_density.nii.gz`."""
         about = self.entities.get("param") or self.entities.get("desc", "")
         return f"{about}_{self.suffix}{'.nii.gz' if self.extension == '.nii' else self.extension}"
 
@@ -54,7 +56,8 @@ class BrainOutputs:
 
     def stains(self, space: str) -> list[str | None]:
         """The retrograde tracers, where file names tell them apart. Other files bear the stain of their sections."""
-        cells = (one for one in self.outputs if one.what in ("retrograde_cells.tsv", "retrograde_density.nii.gz"))
+        keys = (key_of(Output.RETROGRADE_CELLS), key_of(Output.CELL_DENSITY, "retrograde"))
+        cells = (one for one in self.outputs if one.what in keys)
         found = [one.entities.get("stain") for one in cells if one.entities.get("space") == space]
         return list(dict.fromkeys(filter(None, found))) or [None]
 
@@ -95,32 +98,9 @@ def find_brains(root: Path, subjects: Sequence[str] | None = None) -> list[Brain
     brains = [BrainOutputs(name, subject, dataset, outputs) for (dataset, name, subject), outputs in found.items()]
     if not brains:
         raise MissingInputError(f"{root} holds no results of bmcr-app. Give the folder that was its OUT.")
-    labels, known = [label.removeprefix("sub-") for label in subjects or ()], {brain.subject for brain in brains}
+    labels = [label.removeprefix("sub-") for label in subjects or ()]
+    known = {brain.subject for brain in brains}
     if unknown := [label for label in labels if label not in known]:
         raise NoMatchError(f"{root} has no subject {unknown[0]!r}. Choose from: {', '.join(sorted(known))}.")
     chosen = (brain for brain in brains if not labels or brain.subject in labels)
     return sorted(chosen, key=lambda brain: (brain.dataset != root, natural_key(brain.name)))
-
-
-def _json_or_nothing(path: Path) -> dict[str, Any]:
-    return read_json(path) if path.is_file() else {}
-
-
-def latest_spaces(root: Path) -> list[str]:
-    """Those of the latest run. Files in others may be older."""
-    return list(_json_or_nothing(root / "logs" / "spaces.json").get("OutputSpaces", ()))
-
-
-def find_library(root: Path, templates_dir: Path | None) -> TemplateLibrary:
-    """The folders that the run took its templates from, and then the usual ones."""
-    description, memory = (_json_or_nothing(root / name) for name in ("dataset_description.json", "logs/spaces.json"))
-    link = urlparse(description.get("DatasetLinks", {}).get("raw", ""))
-    raws = [root / "sourcedata" / "raw", *([Path(url2pathname(link.path))] if link.scheme == "file" else [])]
-    roots = (
-        *TemplateLibrary.of(templates_dir).roots[: templates_dir is not None],
-        *map(Path, memory.get("Folders", ())),
-        *(raw / "derivatives" / "templateflow" for raw in raws),
-        root / "templateflow",
-        templateflow_home(),
-    )
-    return TemplateLibrary(tuple(dict.fromkeys(roots)))

@@ -10,10 +10,11 @@ from pathlib import Path
 import bmcr_app
 from bmcr_app.core.errors import MissingInputError
 from bmcr_app.explorer.catalogue import Catalogue
-from bmcr_app.explorer.outputs import find_brains, find_library
+from bmcr_app.explorer.outputs import find_brains
 from bmcr_app.explorer.shelf import ResourceIndex
 from bmcr_app.explorer.stacks import Resource, pack_json
 from bmcr_app.explorer.stores import Store
+from bmcr_app.spaces.of_run import find_library
 
 CATALOGUE = "data/catalogue.json"
 _ASSETS = Path(bmcr_app.__file__).parent / "resources" / "explorer"

@@ -10,9 +10,9 @@ import numpy as np
 
 from bmcr_app.core.errors import UsageError
 from bmcr_app.core.geometry import Array
+from bmcr_app.core.labels import LabelTable
 from bmcr_app.core.volume import Volume
 from bmcr_app.fmri.design import labels_for
-from bmcr_app.io.tables.label_tables import LabelTable
 from bmcr_app.spaces.parcels import Parcels
 from bmcr_app.spaces.resample import resample_labels
 

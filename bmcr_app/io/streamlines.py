@@ -6,14 +6,13 @@ nibabel reads the format too, but one streamline at a time in Python, which is t
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 
 from bmcr_app.core.errors import DataError, UnreadableError
-from bmcr_app.core.geometry import Array
+from bmcr_app.core.streamlines import Streamlines
 from bmcr_app.io.files import FORMAT_VERSION, atomic, require_file
 
 EXTENSION = ".tck"
@@ -21,42 +20,6 @@ _MAGIC = b"mrtrix tracks"
 _TYPES = {"Float32LE": "<f4", "Float32BE": ">f4", "Float64LE": "<f8", "Float64BE": ">f8"}
 _HEADER_BYTES = 128
 _MAX_HEADER_LINES = 10_000
-
-
-@dataclass(frozen=True, eq=False)
-class Streamlines:
-    """`points` has shape (n, 3), in RAS mm: the vertices of one streamline after another. `sizes` counts each one's."""
-
-    points: Array
-    sizes: Array
-
-    @classmethod
-    def of(cls, lines: Iterable[Array]) -> Streamlines:
-        listed = list(lines)
-        return cls(np.concatenate([np.zeros((0, 3)), *listed]), np.array([len(line) for line in listed], np.intp))
-
-    def __len__(self) -> int:
-        return len(self.sizes)
-
-    @property
-    def owners(self) -> Array:
-        """For each point, the number of its streamline."""
-        return np.repeat(np.arange(len(self)), self.sizes)
-
-    @property
-    def ends(self) -> Array:
-        """First and last points, with shape (len(self), 2, 3)."""
-        stops = np.cumsum(self.sizes)
-        return self.points[np.column_stack([stops - self.sizes, stops - 1])]
-
-    @property
-    def lengths(self) -> Array:
-        """In mm."""
-        owners, steps = self.owners, np.linalg.norm(np.diff(self.points, axis=0), axis=1)
-        return np.bincount(owners[1:], steps * (owners[1:] == owners[:-1]), len(self))
-
-    def with_points(self, points: Array) -> Streamlines:
-        return Streamlines(points, self.sizes)
 
 
 def _read_header(stream: BinaryIO, path: Path) -> dict[str, str]:

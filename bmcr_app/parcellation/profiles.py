@@ -10,8 +10,8 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from bmcr_app.core.geometry import Array
+from bmcr_app.core.streamlines import Streamlines
 from bmcr_app.core.volume import bounding_box
-from bmcr_app.io.streamlines import Streamlines
 from bmcr_app.parcellation.columns import Columns
 from bmcr_app.parcellation.settings import ProfileSettings
 from bmcr_app.parcellation.tracking import Peaks, track

@@ -9,8 +9,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from bmcr_app.core.geometry import Array
+from bmcr_app.core.streamlines import Streamlines
 from bmcr_app.core.volume import Volume, bounding_box
-from bmcr_app.io.streamlines import Streamlines
 from bmcr_app.report.panels import WIDTH_INCHES, brightest, caption, dark_panels, scale_bar
 from bmcr_app.report.volumes import VIEWS, cut, show, show_shadow
 

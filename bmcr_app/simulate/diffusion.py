@@ -9,10 +9,11 @@ from scipy import ndimage, sparse
 from scipy.spatial.transform import Rotation
 
 from bmcr_app.core.geometry import Array, Grid
+from bmcr_app.core.gradients import Gradients
 from bmcr_app.io.bids.names import Names
 from bmcr_app.io.files import write_json
 from bmcr_app.io.images.volume_series import write_series
-from bmcr_app.io.tables.gradients import Gradients, write_gradients
+from bmcr_app.io.tables.gradients import write_gradients
 from bmcr_app.simulate.microscope import look_up
 from bmcr_app.simulate.phantom import Phantom
 from bmcr_app.simulate.warp import KnownWarp

@@ -8,8 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from bmcr_app.core.errors import DataError
+from bmcr_app.core.labels import LabelTable
 from bmcr_app.core.volume import Volume
-from bmcr_app.io.tables.label_tables import LabelTable, own_words
+from bmcr_app.io.tables.label_tables import own_words
 from bmcr_app.spaces.templates import Atlas, Template
 
 NESTED = 0.75

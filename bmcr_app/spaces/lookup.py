@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bmcr_app.core.geometry import Array
+from bmcr_app.core.labels import LabelTable
 from bmcr_app.core.volume import Volume
-from bmcr_app.io.tables.label_tables import LabelTable, read_label_table
+from bmcr_app.io.tables.label_tables import read_label_table
 from bmcr_app.spaces.itk import map_through
 from bmcr_app.spaces.resample import sample_nearest
 from bmcr_app.spaces.routes import reachable, route_files

@@ -12,10 +12,11 @@ from typing import Any
 
 from bmcr_app.core.errors import DataError, MissingInputError, UsageError
 from bmcr_app.core.geometry import Array, Grid
+from bmcr_app.core.labels import LabelTable
 from bmcr_app.core.volume import Volume
 from bmcr_app.io.bids.names import RESERVED, check_label, file_name, parse_name
 from bmcr_app.io.files import natural_key, read_json
-from bmcr_app.io.tables.label_tables import LabelTable, read_label_table
+from bmcr_app.io.tables.label_tables import read_label_table
 
 CONTRASTS = ("2PE", "T2w", "T1w", "MTR", "PD", "T2star", "BF", "FLUO", "SPIM")
 """The images that a template can hold. The first that it has defines its grid."""

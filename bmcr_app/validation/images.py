@@ -33,7 +33,8 @@ def score_injection_mask(results: Results, reference: ReferenceFile) -> Iterator
     path = results.existing(brain.names.micr("mask.nii.gz", space="2PE", desc="injection"))
     if read_json(sidecar_of(path)).get("Basis") == "annotation":
         results.notes.append(f"The injection site of {brain.label} was drawn, so its score says nothing of the method.")
-    ours, pair = nifti.read_mask(path, allow_empty=True), results.to_brain(reference, brain)
+    ours = nifti.read_mask(path, allow_empty=True)
+    pair = results.to_brain(reference, brain)
     theirs = resample(nifti.read_mask(reference.path), ours.grid, pair.moving_to_fixed).data >= 0.5
     _warn_if_apart(results, reference, scores := mask_scores(ours.data, theirs))
     if ours.data.any() and theirs.any():
@@ -46,11 +47,13 @@ def score_anatomy(results: Results, reference: ReferenceFile) -> Iterator[Score]
     """A template's mask or atlas, carried onto the reference's grid. That may be a brain's or another template's."""
     entities = reference.entities
     if "tpl" in entities:
-        label, template = f"tpl-{entities['tpl']}", results.library.get(entities["to"])
+        label = f"tpl-{entities['tpl']}"
+        template = results.library.get(entities["to"])
         pair = route(results.library, entities["tpl"], template.name)
     else:
         template = results.template(reference, brain := results.brain(reference))
-        label, pair = f"{brain.label} {brain.modality}", results.to_template(reference, brain)
+        label = f"{brain.label} {brain.modality}"
+        pair = results.to_template(reference, brain)
     if reference.suffix == "dseg":
         theirs = nifti.read_labels(reference.path)
         atlas = template.atlas(entities["atlas"])
@@ -77,14 +80,16 @@ def mask_kind(reference: ReferenceFile) -> str | None:
 
 def score_density(results: Results, reference: ReferenceFile) -> Iterator[Score]:
     """Over what was imaged, on the reference's grid."""
-    brain, theirs = results.brain(reference, ("2PE",)), nifti.read_volume(reference.path)
+    brain = results.brain(reference, ("2PE",))
+    theirs = nifti.read_volume(reference.path)
     space = reference.entities.get("space", "2PE")
     paths = (
         results.existing(brain.names.micr(ending, space=space, desc=desc))
         for ending, desc in (("density.nii.gz", "tracer"), ("probseg.nii.gz", "coverage"))
     )
     density, coverage = (resample(nifti.read_volume(path), theirs.grid).data for path in paths)
-    found, true = density[coverage > 0].astype(float), theirs.data[coverage > 0].astype(float)
+    found = density[coverage > 0].astype(float)
+    true = theirs.data[coverage > 0].astype(float)
     scores = {"correlation": float(pearson(found, true)), "volume_ratio": found.sum() / (true.sum() or np.nan)}
     yield from (Score("tracer density", brain.label, space, reference.rater, *score) for score in scores.items())
 
@@ -93,15 +98,18 @@ def score_tracer(results: Results, reference: ReferenceFile) -> Iterator[Score]:
     """One plane of the stitched store, as a mask or with the classes of `bmcr train tracer`."""
     import zarr
 
-    brain, plane = results.brain(reference, ("2PE",)), reference.entities["plane"]
+    brain = results.brain(reference, ("2PE",))
+    plane = reference.entities["plane"]
     store = results.existing(brain.names.micr("2PE.ome.zarr", space="2PE", desc="stitched") / LABELS)
-    ours, shape = zarr.open_array(str(store / "0"), mode="r"), raster.read_header(reference.path).shape
+    ours = zarr.open_array(str(store / "0"), mode="r")
+    shape = raster.read_header(reference.path).shape
     if not plane.isdecimal() or int(plane) >= ours.shape[1] or shape != (1, 1, *ours.shape[2:]):
         raise DataError(
             f"{reference.path} must be one grey image of {ours.shape[3]} × {ours.shape[2]} pixels, for one of the "
             f"planes 0 to {ours.shape[1] - 1} of the stitched store."
         )
-    drawn, found = raster.read_image(reference.path)[0, 0], ours[0, int(plane)] > 0
+    drawn = raster.read_image(reference.path)[0, 0]
+    found = ours[0, int(plane)] > 0
     values = np.unique(drawn)
     if np.isin(values, (_TRACER, _ARTEFACT)).any() and len(values) <= _MOST_CLASSES:
         labelled = np.isin(drawn, (_BACKGROUND, _TRACER, _ARTEFACT))

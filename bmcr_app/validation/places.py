@@ -51,13 +51,17 @@ def _guides(results: Results, reference: ReferenceFile) -> set[tuple[float, ...]
 
 def score_landmarks(results: Results, references: Sequence[ReferenceFile]) -> Iterator[Score]:
     """The files of all raters of one brain. Rows with the same place in the template are one landmark."""
-    first, places, names = references[0], dict[tuple[float, ...], list[Array]](), dict[tuple[float, ...], str]()
+    first = references[0]
+    places = dict[tuple[float, ...], list[Array]]()
+    names = dict[tuple[float, ...], str]()
     if "tpl" in first.entities:
-        label, space = f"tpl-{first.entities['tpl']}", first.entities["to"]
+        label = f"tpl-{first.entities['tpl']}"
+        space = first.entities["to"]
         pair: TransformPair = route(results.library, first.entities["tpl"], space)
     else:
         brain = results.brain(first)
-        label, space = f"{brain.label} {brain.modality}", results.template(first, brain).name
+        label = f"{brain.label} {brain.modality}"
+        space = results.template(first, brain).name
         pair = follow([brain.xfms(space)])
     for table, placed, fixed in map(_landmark_table, references):
         for name, point, key in zip(_text(table, "name"), placed, map(tuple, fixed.round(3).tolist()), strict=True):
@@ -65,7 +69,8 @@ def score_landmarks(results: Results, references: Sequence[ReferenceFile]) -> It
             names.setdefault(key, name or str(len(places)))
     if used := len(places.keys() & _guides(results, first)):
         results.notes.append(f"{used} landmark(s) of {first.path.name} also guide the registration, which flatters it.")
-    automatic, own = pair.moving_to_fixed.map_points(list(places)), np.array([points[0] for points in places.values()])
+    automatic = pair.moving_to_fixed.map_points(list(places))
+    own = np.array([points[0] for points in places.values()])
     errors = [np.median(np.linalg.norm(own * signs - automatic, axis=1)) for signs in ((1, 1, 1), (-1, -1, 1))]
     if errors[1] < errors[0] / 2:
         results.notes.append(f"{first.path.name} fits far better with x and y negated. Give RAS coordinates, not LPS.")
@@ -121,10 +126,8 @@ def score_centres(results: Results, reference: ReferenceFile) -> Iterator[Score]
         prefix = f"sub-{subjects_of(table)[row]}_" if whose else ""
         if not prefix.replace("-", "").replace("_", "").isalnum() and whose:
             raise table.complain(row, "participant_id", "a subject's label, such as sub-01")
-        own, stated = (
-            ReferenceFile(reference.path.with_name(prefix + reference.path.name)),
-            {k: v[row] for k, v in words.items()},
-        )
+        own = ReferenceFile(reference.path.with_name(prefix + reference.path.name))
+        stated = {k: v[row] for k, v in words.items()}
         try:
             template = results.template(own, brain := results.brain(own, ("2PE", "BF")))
         except NothingToScoreError as error:
@@ -140,7 +143,8 @@ def score_centres(results: Results, reference: ReferenceFile) -> Iterator[Score]
 def score_simulated_centre(results: Results, reference: ReferenceFile) -> Iterator[Score]:
     if "InjectionCentre" in (truth := read_json(reference.path)):
         own = ReferenceFile(reference.path.with_name(f"to-{truth['Template']}_{reference.path.name}"))
-        brain, stated = results.brain(own), {"tracer": "", "area": truth["AreaName"] or "", "rater": ""}
+        brain = results.brain(own)
+        stated = {"tracer": "", "area": truth["AreaName"] or "", "rater": ""}
         yield from _score_centre(
             results, brain, results.template(own, brain), np.array(truth["InjectionCentre"]), stated
         )
@@ -161,7 +165,8 @@ def _of_tracer(table: Table, tracer: str) -> Array:
 
 def score_cells(results: Results, reference: ReferenceFile) -> Iterator[Score]:
     """Only the sections that have a marked cell count, and cells match within a section."""
-    brain, kind = results.brain(reference, ("2PE", "BF")), reference.entities.get("desc", "injection")
+    brain = results.brain(reference, ("2PE", "BF"))
+    kind = reference.entities.get("desc", "injection")
     path = results.existing(brain.names.micr("cells.tsv", space=brain.modality, desc=kind))
     ours, theirs = read_table(path, "xyz"), read_table(reference.path, "xyz")
     if not len(ours):
@@ -179,7 +184,8 @@ def score_cells(results: Results, reference: ReferenceFile) -> Iterator[Score]:
             indices = grid.to_index(points)
             clouds.append(indices * grid.spacing)
             clouds[-1][:, axis] = np.rint(indices[:, axis]) * 2 * results.radius_mm
-        found, true = clouds[0][np.isin(clouds[0][:, axis], clouds[1][:, axis])], clouds[1]
+        found = clouds[0][np.isin(clouds[0][:, axis], clouds[1][:, axis])]
+        true = clouds[1]
         scores = detection_scores(count_matches(found, true, results.radius_mm), len(found), len(true))
         item = " ".join(filter(None, [tracer, reference.rater]))
         yield from (Score(f"{kind} cells", brain.label, brain.modality, item, *score) for score in scores.items())
@@ -191,14 +197,15 @@ def score_counts(results: Results, reference: ReferenceFile) -> Iterator[Score]:
     template = results.template(reference, brain)
     name = reference.entities.get("atlas") or main_atlas(template) or ""
     path = results.existing(brain.names.micr("connectivity.tsv", space=template.name, atlas=name, desc="retrograde"))
-    atlas, ours = template.atlas(name), read_table(path, ("index", "hemisphere", "tracer", "cells", "injected"))
+    atlas = template.atlas(name)
+    ours = read_table(path, ("index", "hemisphere", "tracer", "cells", "injected"))
     theirs = read_table(reference.path, ("name", "cells"))
-    counted, ids, injected = measured(ours, "cells"), ours.integers("index"), np.equal(ours.columns["injected"], "yes")
-    expert, tracers, sides = (
-        measured(theirs, "cells", counts=True),
-        _text(theirs, "tracer"),
-        _text(theirs, "hemisphere"),
-    )
+    counted = measured(ours, "cells")
+    ids = ours.integers("index")
+    injected = np.equal(ours.columns["injected"], "yes")
+    expert = measured(theirs, "cells", counts=True)
+    tracers = _text(theirs, "tracer")
+    sides = _text(theirs, "hemisphere")
     for tracer in dict.fromkeys(tracers):
         own, pairs = _of_tracer(ours, tracer), {}
         if len(set(np.array(ours.columns["tracer"])[own])) != 1 or not (own & injected).any():

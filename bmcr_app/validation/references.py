@@ -87,7 +87,8 @@ class Results:
 
     def brain(self, reference: ReferenceFile, modalities: Sequence[str] = ()) -> ProcessedBrain:
         """The name's space, or else its folder, tells which of a subject's acquisitions is meant."""
-        given, space = acquisition_of(self.root, reference.path).entities, reference.entities.get("space")
+        given = acquisition_of(self.root, reference.path).entities
+        space = reference.entities.get("space")
         own = (
             [str(space)] if space in MODALITIES else modalities or _FOLDERS.get(reference.path.parent.name, MODALITIES)
         )

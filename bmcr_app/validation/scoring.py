@@ -10,17 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from bmcr_app import __version__
 from bmcr_app.connectivity.correlation import pearson
 from bmcr_app.core.errors import MissingInputError
 from bmcr_app.core.wording import listed
-from bmcr_app.io.files import write_sidecar, write_text
 from bmcr_app.io.images import nifti
 from bmcr_app.io.images import raster as image_files
 from bmcr_app.io.tables import tabular
-from bmcr_app.report.comparison import Scatter, scatter_figure
-from bmcr_app.report.page import Part, Picture, render_page
-from bmcr_app.report.tables import table_of
 from bmcr_app.validation import images, places
 from bmcr_app.validation.references import NothingToScoreError, ReferenceFile, Results, Score, find_references
 
@@ -36,7 +31,7 @@ _PAPERS = {
     ("injection cells", "precision"): "BMCR: 0.85",
     ("cells by area", "correlation"): "Majka: 0.83",
 }
-_MEASURES = {
+MEASURES = {
     "error_mm": "Distance from the reference; for a landmark, the median over raters, in the subject.",
     "between_raters_mm": "The median distance between the raters' places for a landmark.",
     "as_good_as_raters": "1 if error_mm is at most between_raters_mm.",
@@ -50,12 +45,13 @@ _MEASURES = {
     "automatic_percent": "An area's part of the cells in the listed areas, less the injected one.",
     "expert_percent": "The same, by the reference.",
 }
-_MOST_ROWS = 2000
 _Scorer = Callable[[Results, ReferenceFile], Iterator[Score]]
 
 
 def _scorer(reference: ReferenceFile) -> _Scorer | None:
-    entities, suffix, desc = reference.entities, reference.suffix, reference.entities.get("desc")
+    entities = reference.entities
+    suffix = reference.suffix
+    desc = reference.entities.get("desc")
     if reference.extension in tabular.EXTENSIONS and suffix == "injections":
         return places.score_centres
     if "sub" not in entities and not {"tpl", "to"} <= entities.keys():
@@ -73,7 +69,9 @@ def _scorer(reference: ReferenceFile) -> _Scorer | None:
 
 
 def score_references(results: Results, folder: Path) -> list[Score]:
-    tasks, landmarks, unknown = dict[Path, Callable[[], Iterator[Score]]](), dict[Path, list[ReferenceFile]](), []
+    tasks = dict[Path, Callable[[], Iterator[Score]]]()
+    landmarks = dict[Path, list[ReferenceFile]]()
+    unknown = []
     for reference in find_references(folder):
         path = reference.path
         if reference.suffix == "landmarks" and "to" in reference.entities and reference.extension in tabular.EXTENSIONS:
@@ -101,11 +99,11 @@ def score_references(results: Results, folder: Path) -> list[Score]:
     return scores
 
 
-def _values(scores: Sequence[Score], measure: str) -> list[float]:
+def values_of(scores: Sequence[Score], measure: str) -> list[float]:
     return [score.value for score in scores if score.measure == measure]
 
 
-def _by(scores: Sequence[Score], *fields: str) -> dict[tuple[str, ...], list[Score]]:
+def group_by(scores: Sequence[Score], *fields: str) -> dict[tuple[str, ...], list[Score]]:
     groups: dict[tuple[str, ...], list[Score]] = {}
     for score in scores:
         groups.setdefault(tuple(getattr(score, name) for name in fields), []).append(score)
@@ -115,60 +113,13 @@ def _by(scores: Sequence[Score], *fields: str) -> dict[tuple[str, ...], list[Sco
 def summarise(scores: Sequence[Score]) -> list[Row]:
     """Percentages of cells are correlated over all injections together, as Majka et al. do."""
     rows: list[tuple[Any, ...]] = []
-    for (check, space), own in _by(scores, "check", "space").items():
-        if expert := _values(own, "expert_percent"):
-            r = float(pearson(np.array(_values(own, "automatic_percent")), np.array(expert)))
+    for (check, space), own in group_by(scores, "check", "space").items():
+        if expert := values_of(own, "expert_percent"):
+            r = float(pearson(np.array(values_of(own, "automatic_percent")), np.array(expert)))
             rows.append((check, space, "correlation", len(expert), r, r, r, r))
             continue
         for measure in dict.fromkeys(score.measure for score in own):
-            values = _values(own, measure)
+            values = values_of(own, measure)
             figures = (float(of(values)) for of in (np.median, np.mean, min, max))
             rows.append((check, space, measure, len(values), *figures))
     return [dict(zip(SUMMARY, (*row, _PAPERS.get((row[0], row[2]))), strict=True)) for row in rows]
-
-
-def _part(check: str, space: str, scores: Sequence[Score]) -> Part:
-    """Landmarks are shown by their medians for each brain."""
-    keys, measures = (
-        ("brain",) if check == "landmarks" else ("brain", "item"),
-        list(dict.fromkeys(s.measure for s in scores)),
-    )
-    rows = [
-        dict(zip(keys, key, strict=True)) | {m: float(np.median(_values(own, m) or [np.nan])) for m in measures}
-        for key, own in _by(scores, *keys).items()
-    ]
-    columns = [*(key for key in keys if any(row[key] for row in rows)), *measures]
-    part, plots = Part(f"{check[0].upper()}{check[1:]} in {space}", table=table_of(rows[:_MOST_ROWS], columns)), []
-    if check == "landmarks":
-        part.paragraphs = ["Medians over each brain's landmarks."]
-        for measure in (name for name in measures if name.endswith("_mm")):
-            values = np.sort(_values(scores, measure))
-            plots.append(Scatter(np.array([np.arange(len(values)) + 1, values]), "Landmarks, in order", measure))
-    elif "expert_percent" in measures:
-        points = np.array([_values(scores, name) for name in ("expert_percent", "automatic_percent")])
-        plots.append(Scatter(points, "Expert (% of cells)", "Automatic (% of cells)", log=True))
-    if plots:
-        part.pictures.append(Picture.of(scatter_figure(plots), "Every score is in scores.tsv.", photo=False))
-    return part
-
-
-def write_scores(results: Results, scores: Sequence[Score], summary: Sequence[Row], source: Path, folder: Path) -> Path:
-    """Returns the page."""
-    keys = {
-        "Sources": [source.name],
-        "Parameters": {"RadiusMm": results.radius_mm},
-        "measure": {"Description": "What the value is.", "Levels": _MEASURES},
-        "GeneratedBy": [{"Name": "bmcr-app", "Version": __version__}],
-    }
-    tabular.write_table(folder / "scores.tsv", Score._fields, scores)
-    write_sidecar(folder / "scores.tsv", {"Description": "Every score against a reference.", **keys})
-    tabular.write_table(folder / "summary.tsv", SUMMARY, (row.values() for row in summary))
-    write_sidecar(folder / "summary.tsv", {"Description": "The scores of all brains, and the papers' figures.", **keys})
-    parts = [Part("Summary", table=table_of(summary, SUMMARY), files=["summary.tsv", "scores.tsv"])]
-    parts += [_part(check, space, own) for (check, space), own in _by(scores, "check", "space").items()]
-    used = {score.measure for score in scores} | {row["measure"] for row in summary}
-    parts.append(Part("Measures", paragraphs=[f"{name}: {text}" for name, text in _MEASURES.items() if name in used]))
-    write_text(
-        folder / "validation.html", render_page("Validation", parts, warnings=list(dict.fromkeys(results.notes)))
-    )
-    return folder / "validation.html"

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from bmcr_app.connectivity import agreement, streamline_regions
+from bmcr_app.core.streamlines import Streamlines
 from bmcr_app.core.volume import Volume
-from bmcr_app.io.streamlines import Streamlines
 from bmcr_app.spaces.templates import Atlas
 from bmcr_app.spaces.transforms import IDENTITY
 

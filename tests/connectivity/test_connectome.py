@@ -8,10 +8,11 @@ from hypothesis import strategies as st
 from bmcr_app.connectivity.connectome import Connectome, agreement, within_hemispheres
 from bmcr_app.connectivity.graph_measures import measure_graph, threshold_proportional
 from bmcr_app.core.geometry import ORIENTATIONS, Grid, orientation_matrix
+from bmcr_app.core.streamlines import Streamlines
 from bmcr_app.core.volume import Volume
 from bmcr_app.diffusion.mrtrix import mrtrix
 from bmcr_app.io.images import nifti
-from bmcr_app.io.streamlines import Streamlines, write_streamlines
+from bmcr_app.io.streamlines import write_streamlines
 from bmcr_app.io.tables.matrices import matrix_table, read_matrix
 from bmcr_app.io.tables.tabular import write_table
 from bmcr_app.report.networks import connectogram

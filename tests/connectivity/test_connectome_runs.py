@@ -5,9 +5,10 @@ import shutil
 import numpy as np
 import pytest
 
+from bmcr_app.core.streamlines import Streamlines
 from bmcr_app.core.volume import Volume
 from bmcr_app.io.images import nifti
-from bmcr_app.io.streamlines import Streamlines, write_streamlines
+from bmcr_app.io.streamlines import write_streamlines
 from bmcr_app.io.tables.matrices import read_matrix
 from bmcr_app.simulate import bold
 from bmcr_app.simulate.diffusion import protocol

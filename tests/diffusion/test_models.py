@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from bmcr_app.core.gradients import Gradients
 from bmcr_app.core.volume import Volume
 from bmcr_app.diffusion import shells
 from bmcr_app.diffusion.models import fit_models
 from bmcr_app.diffusion.noddi import noddi_maps
 from bmcr_app.diffusion.settings import DiffusionSettings
 from bmcr_app.diffusion.tensor import kurtosis_maps
-from bmcr_app.io.tables.gradients import Gradients
 from bmcr_app.simulate.diffusion import protocol
 from support.dwi import degrees, stick_signal, unit
 

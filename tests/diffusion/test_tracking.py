@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 
 from bmcr_app.core.geometry import Grid, orientation_matrix
+from bmcr_app.core.streamlines import Streamlines
 from bmcr_app.core.volume import Volume
 from bmcr_app.diffusion import models, tracking
 from bmcr_app.diffusion.mrtrix_workdir import MrtrixWorkdir
 from bmcr_app.diffusion.settings import DiffusionSettings, TractographySettings
 from bmcr_app.io.images import nifti
-from bmcr_app.io.streamlines import Streamlines, write_streamlines
+from bmcr_app.io.streamlines import write_streamlines
 from bmcr_app.simulate.diffusion import protocol
 from support.dwi import degrees, stick_signal, unit
 

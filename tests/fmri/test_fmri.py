@@ -10,6 +10,7 @@ from scipy import stats
 
 from bmcr_app.core.errors import UsageError
 from bmcr_app.core.geometry import Grid
+from bmcr_app.core.labels import LabelTable
 from bmcr_app.core.volume import Volume
 from bmcr_app.fmri.censoring import count_non_steady_state, volumes_to_keep
 from bmcr_app.fmri.clusters import significant_clusters, z_threshold
@@ -22,7 +23,6 @@ from bmcr_app.fmri.seeds import choose_seeds
 from bmcr_app.fmri.settings import FmriSettings
 from bmcr_app.fmri.signals import smooth_within
 from bmcr_app.fmri.slice_timing import correct_slice_timing
-from bmcr_app.io.tables.label_tables import LabelTable
 from bmcr_app.simulate.bold import BoldSource, Scanner, areas_of, record
 from bmcr_app.simulate.phantom import make_phantom
 from bmcr_app.simulate.warp import KnownWarp

@@ -5,7 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bmcr_app.core.errors import DataError
-from bmcr_app.io.streamlines import Streamlines, read_streamlines, write_streamlines
+from bmcr_app.core.streamlines import Streamlines
+from bmcr_app.io.streamlines import read_streamlines, write_streamlines
 
 
 @given(st.lists(st.integers(1, 9), max_size=12), st.integers(1, 30))

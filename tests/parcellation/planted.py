@@ -3,8 +3,8 @@
 import numpy as np
 from cortex.shapes import box
 
+from bmcr_app.core.streamlines import Streamlines
 from bmcr_app.core.volume import Volume
-from bmcr_app.io.streamlines import Streamlines
 
 
 def normalised(vectors):

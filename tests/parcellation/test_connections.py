@@ -5,7 +5,7 @@ import pytest
 from parcellation.planted import displaced, poles_for
 from sklearn.metrics import adjusted_rand_score
 
-from bmcr_app.io.streamlines import Streamlines
+from bmcr_app.core.streamlines import Streamlines
 from bmcr_app.parcellation.profiles import profiles_from_peaks, profiles_from_streamlines
 from bmcr_app.parcellation.refine import refine
 from bmcr_app.parcellation.settings import ProfileSettings, SplitSettings

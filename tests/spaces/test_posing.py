@@ -11,10 +11,12 @@ from scipy.spatial.transform import Rotation
 
 from bmcr_app.core.binning import coarsen
 from bmcr_app.core.geometry import apply_affine
+from bmcr_app.core.gradients import Gradients
+from bmcr_app.core.streamlines import Streamlines
 from bmcr_app.core.volume import Volume
 from bmcr_app.io.images import nifti
-from bmcr_app.io.streamlines import Streamlines, write_streamlines
-from bmcr_app.io.tables.gradients import Gradients, read_gradients, write_gradients
+from bmcr_app.io.streamlines import write_streamlines
+from bmcr_app.io.tables.gradients import read_gradients, write_gradients
 from bmcr_app.io.tables.tabular import write_table
 from bmcr_app.simulate.microscope import look_up
 from bmcr_app.simulate.phantom import make_phantom

@@ -10,11 +10,12 @@ import numpy as np
 
 from bmcr_app.core.errors import DataError, MissingInputError
 from bmcr_app.core.geometry import Grid
+from bmcr_app.core.gradients import Gradients
 from bmcr_app.io.bids.inheritance import applying_files, inherited_keys
 from bmcr_app.io.bids.scans import Scan
 from bmcr_app.io.files import split_extension
 from bmcr_app.io.images.volume_series import header_slice_axis, series_shape
-from bmcr_app.io.tables.gradients import Gradients, read_gradients
+from bmcr_app.io.tables.gradients import read_gradients
 
 MAX_VOLUMES = 2000
 _KEPT_ENTITIES = ("sub", "ses", "acq", "rec", "dir", "run")

@@ -16,12 +16,12 @@ from bmcr_app.io.files import split_extension
 RESERVED = ("2PE", "BF", "T2w", "dwi", "bold", "flatmap")
 """The spaces that are no template: those of acquisitions, and the flat map."""
 
-_ORDER = (
+ENTITY_ORDER = (
     *("tpl", "sub", "ses", "sample", "task", "acq", "ce", "stain", "rec", "dir", "run", "echo", "flip", "mt", "part"),
     *("chunk", "hemi", "from", "to", "mode", "space", "atlas", "seg", "scale", "res", "label", "model", "param"),
     *("seed", "contrast", "stat", "desc"),
 )
-_TEMPLATE_ORDER = ("tpl", "res", *(key for key in _ORDER if key not in ("tpl", "res")))
+_TEMPLATE_ORDER = ("tpl", "res", *(key for key in ENTITY_ORDER if key not in ("tpl", "res")))
 
 
 def check_label(label: str, what: str) -> str:
@@ -33,7 +33,7 @@ def check_label(label: str, what: str) -> str:
 
 
 def join_entities(entities: Mapping[str, str | None]) -> str:
-    order = _TEMPLATE_ORDER if "tpl" in entities else _ORDER
+    order = _TEMPLATE_ORDER if "tpl" in entities else ENTITY_ORDER
     return "_".join(f"{key}-{entities[key]}" for key in sorted(entities, key=order.index) if entities[key])
 
 

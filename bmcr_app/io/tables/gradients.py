@@ -3,40 +3,19 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Array
+from bmcr_app.core.gradients import MAX_BASELINE_B, Gradients
 from bmcr_app.io.files import read_text, write_text
-
-MAX_BASELINE_B = 100
-"""Up to this b-value, in s/mm², a volume counts as unweighted. A scanner's imaging gradients alone can give 60."""
 
 _MAX_BYTES = 2**20
 _MAX_B = 100_000
 _UNIT_TOLERANCE = 0.1
 _MISSING = ("n/a", "na", "nan")
-
-
-@dataclass(frozen=True, eq=False)
-class Gradients:
-    """For each volume a b-value in s/mm² and a unit vector in RAS. A baseline without a direction has zeros."""
-
-    bvals: Array
-    directions: Array
-
-    def __len__(self) -> int:
-        return len(self.bvals)
-
-    def __getitem__(self, volumes: Array) -> Gradients:
-        return Gradients(self.bvals[volumes], self.directions[volumes])
-
-    @property
-    def baselines(self) -> Array:
-        return self.bvals <= MAX_BASELINE_B
 
 
 def bvec_axes(affine: Array) -> Array:

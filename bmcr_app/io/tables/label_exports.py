@@ -6,7 +6,7 @@ import colorsys
 import re
 from collections import Counter
 
-from bmcr_app.io.tables.label_tables import LabelTable
+from bmcr_app.core.labels import LabelTable
 
 _GOLDEN = (5**0.5 - 1) / 2
 

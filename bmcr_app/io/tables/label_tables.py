@@ -4,40 +4,18 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from bmcr_app.core.errors import DataError
+from bmcr_app.core.labels import LabelTable
 from bmcr_app.io.tables.label_sheets import find_tables
 from bmcr_app.io.tables.tabular import Table, as_written, write_table
 
 _NOTHING = ("", "n/a", "n.a.", "na", "nan", "none", "null", "-")
 _MAX_LEVELS = 16
 _CONTROLS = re.compile(r"\x1b\[[\d;]*m|[\x00-\x1f]")
-
-
-@dataclass(frozen=True)
-class LabelTable:
-    """What is known of each region id. Colours are `#rrggbb`.
-
-    `parents` are ids of the next coarser level: `coarser` if the same file holds it, or else the atlas named `parent`.
-    """
-
-    names: dict[int, str] = field(default_factory=dict)
-    abbreviations: dict[int, str] = field(default_factory=dict)
-    colours: dict[int, str] = field(default_factory=dict)
-    parent: str = ""
-    parents: dict[int, int] = field(default_factory=dict)
-    coarser: LabelTable | None = None
-    title: str = ""
-
-    def only(self, ids: Collection[int]) -> LabelTable:
-        kept: dict[str, Any] = {
-            key: {index: value for index, value in getattr(self, key).items() if index in ids}
-            for key in ("names", "abbreviations", "colours", "parents")
-        }
-        return replace(self, **kept)
 
 
 def _ids(table: Table, column: str = "index") -> list[int]:

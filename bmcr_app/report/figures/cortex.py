@@ -38,7 +38,8 @@ class _Stack:
 
 
 def _read_stack(path: Path, anatomy: AtlasOptions, hemi: str | None) -> _Stack:
-    values, template = nifti.read_volume(path), anatomy.template(path)
+    values = nifti.read_volume(path)
+    template = anatomy.template(path)
     if (side := parse_name(path.name)[0].get("hemi", hemi)) is None:
         raise UsageError(f"The name of {path} tells no hemisphere. Give it as --hemi.")
     store.find_flatmap(template, side)
@@ -83,7 +84,8 @@ def draw_flatmaps(
         places = flatmap.grid.to_world(np.pad(flatmap.pixels, [(0, 0), (0, 1)]))[:, :2].tolist()
         areas = area_map(backdrop.atlas)[flatmap.inside].tolist() if backdrop.atlas else [0] * len(places)
         rows += [(title, *at, backdrop.names.get(i), v) for at, i, v in zip(places, areas, shown.tolist(), strict=True)]
-    shared, how = style.label or shared_label(paths), f", {project} over depth"
+    shared = style.label or shared_label(paths)
+    how = f", {project} over depth"
     figure = maps_figure(maps, style.labelled(shared + how), [label_of(path) + how for path in paths if not shared])
     text = f"Each pixel's place in mm, and its {project} from depth {depths[0]:g} to {depths[1]:g}, where the pia is 0."
     return Drawing(figure, ("panel", "flat_x", "flat_y", "area", "value"), rows, text)
@@ -131,7 +133,8 @@ def draw_profiles(
 
 def draw_sites(path: Path, anatomy: AtlasOptions, style: Style) -> Drawing:
     header = ("injection", "kind", "flat_x", "flat_y")
-    table, template = read_table(path, header), anatomy.template(path)
+    table = read_table(path, header)
+    template = anatomy.template(path)
     ids, kinds = ([as_written(cell) for cell in table.columns[name]] for name in header[:2])
     places = np.column_stack([measured(table, name) for name in header[2:]])
     flatmap = next(iter(store.hemispheres(template).values())).load()

@@ -12,11 +12,11 @@ from matplotlib.figure import Figure
 
 from bmcr_app import __version__
 from bmcr_app.core.errors import OutputError, UsageError
-from bmcr_app.explorer.outputs import find_library
 from bmcr_app.io.bids.names import RESERVED, parse_name
 from bmcr_app.io.files import read_json, sidecar_of, write_sidecar
 from bmcr_app.io.tables.tabular import write_table
 from bmcr_app.report.paper import save_figure
+from bmcr_app.spaces.of_run import find_library
 from bmcr_app.spaces.templates import Template, TemplateLibrary, main_atlas
 
 _MAKER = "bmcr figure"
@@ -55,7 +55,8 @@ def coverage_of(path: Path) -> Path | None:
     if name := about(path).get("Coverage"):
         found = path.with_name(Path(str(name)).name)
     elif own := next((own for start, own in _COVERAGES.items() if entities.get("desc", "").startswith(start)), None):
-        start, ending = path.name.partition("desc-")[0], "flatmap" if suffix == "flatmap" else "probseg"
+        start = path.name.partition("desc-")[0]
+        ending = "flatmap" if suffix == "flatmap" else "probseg"
         found = path.with_name(f"{start}desc-{own}_{ending}.nii.gz")
     else:
         return None
@@ -71,7 +72,8 @@ def label_of(path: Path) -> str:
 
 def shared_label(paths: Sequence[Path]) -> str:
     """For one scale of several files. Empty if they are not known to hold the same quantity or units."""
-    labels, units = {label_of(path) for path in paths}, {str(about(path).get("Units", "")) for path in paths}
+    labels = {label_of(path) for path in paths}
+    units = {str(about(path).get("Units", "")) for path in paths}
     return next((own.pop() for own in (labels, units) if len(own) == 1), "")
 
 
@@ -91,7 +93,8 @@ class AtlasOptions:
     templates_dir: Path | None = None
 
     def find_template(self, path: Path) -> Template | None:
-        name, folders = self.space or space_of(path), path.absolute().parents
+        name = self.space or space_of(path)
+        folders = path.absolute().parents
         if name is None or name in RESERVED:
             return None
         roots = [folder.parent for folder in folders[:1] if folder.name == f"tpl-{name}"]

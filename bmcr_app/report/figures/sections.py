@@ -37,12 +37,15 @@ class Cut:
 
     def points(self, grid: Grid, where: Path) -> Array:
         """(rows, columns, 3), with rows that run upward. In an upright grid they are its voxels' centres."""
-        low, high = grid.corners.min(axis=0), grid.corners.max(axis=0)
+        low = grid.corners.min(axis=0)
+        high = grid.corners.max(axis=0)
         at = float(grid.centre[self.axis]) if self.at_mm is None else self.at_mm
         if not low[self.axis] <= at < high[self.axis]:
-            letter, span = "xyz"[self.axis], f"{low[self.axis]:z.2f} to {high[self.axis]:z.2f} mm"
+            letter = "xyz"[self.axis]
+            span = f"{low[self.axis]:z.2f} to {high[self.axis]:z.2f} mm"
             raise UsageError(f"{letter} = {at:g} lies outside {where}, whose {letter} runs from {span}.")
-        steps, lines = grid.spacing[np.abs(grid.affine[:3, :3] / grid.spacing).argmax(axis=1)], []
+        steps = grid.spacing[np.abs(grid.affine[:3, :3] / grid.spacing).argmax(axis=1)]
+        lines = []
         for axis, (start, end) in zip(self.across, np.reshape(self.box or [-np.inf, np.inf] * 2, (2, 2)), strict=True):
             line = np.arange(low[axis] + steps[axis] / 2, high[axis], steps[axis])
             lines.append(line[(line >= start) & (line <= end)])
@@ -78,7 +81,9 @@ def _from_store(path: Path, cut: Cut, channels: Sequence[str]) -> tuple[Array, d
     grid = Grid(zarr.open_array(str(path / "0"), mode="r").shape[1:], np.array(keys["Affine"]))
     if (normal := int(np.abs(grid.affine[:3, 0]).argmax())) != cut.axis:
         raise UsageError(f"{path} is cut across {'xyz'[normal]}. Give --{'xyz'[normal]}, or one of the NIfTI images.")
-    store, points, level = Pyramid(path, grid, keys["ChannelRoles"]), cut.points(grid, path), 0
+    store = Pyramid(path, grid, keys["ChannelRoles"])
+    points = cut.points(grid, path)
+    level = 0
     while (
         level + 1 < store.levels
         and np.ptp(grid.to_index(points[[0, -1], [0, -1]]), axis=0).max() >= MOST_PIXELS * 2**level
@@ -124,7 +129,8 @@ def draw_section(
     atlas = anatomy.atlas_of(template) if template else None
     regions = sample_nearest(template.atlas(atlas).labels, points) if template and atlas else None
     figure = plane_figure(list(layers.values()), points, cut.axis, regions, style.labelled(list(layers)[-1]))
-    columns, rows = points[0, :, cut.across[0]].round(6), points[:, 0, cut.across[1]].round(6)
+    columns = points[0, :, cut.across[0]].round(6)
+    rows = points[:, 0, cut.across[1]].round(6)
     tables = {f"{atlas} index": regions} if regions is not None else {}
     for name, values in layers.items():
         tables |= {f"{name} {c}": values[..., i] for i, c in enumerate("RGB")} if values.ndim == 3 else {name: values}

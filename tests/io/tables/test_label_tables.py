@@ -2,7 +2,8 @@ import openpyxl
 import pytest
 
 from bmcr_app.core.errors import DataError
-from bmcr_app.io.tables.label_tables import LabelTable, read_label_table, read_label_tables, write_label_table
+from bmcr_app.core.labels import LabelTable
+from bmcr_app.io.tables.label_tables import read_label_table, read_label_tables, write_label_table
 from bmcr_app.io.tables.tabular import read_table
 from support import public_data
 
