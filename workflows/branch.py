@@ -4,20 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Grid
 from bmcr_app.io.bids.annotations import Annotations
 from bmcr_app.io.bids.dataset import Subject
 from bmcr_app.io.images import nifti
-from bmcr_app.report.page import Part
 from bmcr_app.spaces.templates import Template, TemplateLibrary
-from bmcr_app.workflows.graph import Cost, Graph, Nodes
-from bmcr_app.workflows.jobs import Job, Run, Space
+from bmcr_app.workflows.acquisition import Acquisition, Space
+from bmcr_app.workflows.registration import registration_cost
+from bmcr_app.workflows.run import Run
 from bmcr_app.workflows.spaces import plan_routes
 
-J = TypeVar("J", bound=Job)
+__all__ = ["Branch", "Planning", "registration_cost", "unused_annotations"]
+J = TypeVar("J", bound=Acquisition)
 _SIZE_RATIO = (1 / 30, 5)
 
 
@@ -32,7 +33,7 @@ class Planning:
     subject: Subject
     library: TemplateLibrary
     templates: Sequence[Template]
-    jobs: list[Job] = field(default_factory=list)
+    jobs: list[Any] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     preparations: list[Callable[[], None]] = field(default_factory=list)
 
@@ -60,14 +61,16 @@ class Branch(Generic[J]):
     job_type: type[J]
     plan: Callable[[Planning], Iterable[J]]
     """Checks all that can be checked, before any long work."""
-    wire: Callable[[Graph, J], Nodes]
-    """Adds a job's steps, and returns those that the report waits for."""
+    wire: Callable[[Any, Any], Any]
+    """Given the acquisition and the outputs of the earlier ones by their labels, returns its workflow.
+
+    Its `outputnode` must have a `reportlet`. A branch with `records` is instead given a `Graph` and its job.
+    """
     describe: Callable[[J], str]
-    """One line about a job's input."""
-    records: Callable[[J], list[str]]
-    """The steps whose warnings the report shows. Others may be left from an earlier run."""
-    parts: Callable[[J], Iterable[Part]]
-    methods: Callable[[J], str]
+    """One line about an acquisition's input."""
+    records: Callable[[J], list[str]] | None = None
+    parts: Any = None
+    methods: Any = None
     references: Sequence[str] = ()
 
 
@@ -78,8 +81,3 @@ def unused_annotations(annotations: Annotations, spaces: Sequence[Space]) -> lis
         *(f"The annotation {path.name} is NOT used: its name is not one that is known." for path in annotations.unused),
         *(f"The annotation {path.name} is NOT used: nothing is registered to that template." for path in idle),
     ]
-
-
-def registration_cost(job: Job, voxels: int) -> Cost:
-    voxels = min(voxels, job.run.config.registration.max_working_voxels)
-    return Cost(8 + voxels * 8e-6, 1 + voxels * 2.5e-7, job.run.nprocs, gpu=True)

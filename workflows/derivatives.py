@@ -2,19 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
+from functools import partial
+from typing import Any
 
 from bmcr_app import __version__
 from bmcr_app.io.bids.for_tools import bidsignore, pybids_config
 from bmcr_app.io.bids.raw import BIDS_VERSION
 from bmcr_app.io.files import FORMAT_VERSION, sweep, sweep_beside, write_json, write_text
 from bmcr_app.io.locks import SubjectLock, lock_subject
+from bmcr_app.spaces.templates import Template
 from bmcr_app.workflows.config import to_toml
-from bmcr_app.workflows.jobs import Run
+from bmcr_app.workflows.engine import Inputs, Results
+from bmcr_app.workflows.engine.step import Status, Step
+from bmcr_app.workflows.run import Run
+from bmcr_app.workflows.spaces import remember_spaces
 
 
-def describe_dataset(run: Run) -> None:
+def describe_run(run: Run, spaces: Mapping[str, Sequence[Template]]) -> None:
+    """Describe the dataset, and note the config and each subject's output spaces."""
     description = {
         "Name": "bmcr-app outputs",
         "BIDSVersion": BIDS_VERSION,
@@ -27,6 +34,26 @@ def describe_dataset(run: Run) -> None:
     write_text(run.output_dir / ".bidsignore", bidsignore())
     write_json(run.output_dir / "logs" / "pybids.json", pybids_config())
     write_text(run.output_dir / "logs" / "config.toml", to_toml(run.config))
+    for subject, templates in spaces.items():
+        remember_spaces(run, subject, templates)
+
+
+class DescribeRun(Step):
+    """`describe_run` as a node, for a workflow that is run without the command."""
+
+    input_spec = Inputs
+    output_spec = Results
+
+    def __init__(self, run: Run, spaces: Mapping[str, Sequence[Template]]) -> None:
+        super().__init__()
+        self._write = partial(describe_run, run, spaces)
+
+    def status(self) -> Status:
+        return Status("it is written at every run")
+
+    def execute(self) -> dict[str, Any]:
+        self._write()
+        return {}
 
 
 @contextmanager

@@ -11,32 +11,16 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+from bmcr_app.workflows.engine.costs import Cost, Task
 
-@dataclass(frozen=True)
-class Cost:
-    """Rough needs of a step, for the scheduler and for the time left. `seconds` are those of one core.
-
-    `mem_gb` is the peak of its whole process, `gpu` says that it computes on `run.device`, and `disk_gb` is what it
-    leaves in the output folder.
-    """
-
-    seconds: float = 0.5
-    mem_gb: float = 0.4
-    threads: int = 1
-    gpu: bool = False
-    disk_gb: float = 0.0
+__all__ = ["Cost", "Graph", "Node", "Nodes"]
 
 
 @dataclass(frozen=True, eq=False)
-class Node:
+class Node(Task):
     """`call` is a step with its arguments, of which the first is its job."""
 
-    name: str
-    subject: str
-    title: str
     call: partial[None]
-    cost: Cost
-    after: tuple[Node, ...]
 
 
 Nodes = list[Node]
@@ -66,7 +50,7 @@ class Graph:
         """Add the call `step(job, *more)`. The result can go into the `after` of others, alone or joined by `+`."""
         name = re.sub(r"\W", "_", f"{job.label}_{step.__name__}_{len(self.nodes)}")
         cost = replace(cost, threads=min(cost.threads, self.nprocs))
-        self.nodes.append(Node(name, job.subject, title, partial(step, job, *more), cost, tuple(dict.fromkeys(after))))
+        self.nodes.append(Node(name, job.subject, title, cost, tuple(dict.fromkeys(after)), partial(step, job, *more)))
         return self.nodes[-1:]
 
     def add_batches(

@@ -24,7 +24,7 @@ Steps = Iterator[tuple[str, Cost]]
 
 
 def _node(title: str, cost: Cost, after: Nodes) -> Node:
-    return Node(title, "", title, partial(lambda: None), cost, tuple(after))
+    return Node(title, "", title, cost, tuple(after), partial(lambda: None))
 
 
 def averaging_steps(plan: GroupPlan) -> Nodes:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import pickle
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
@@ -10,19 +9,18 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from bmcr_app.core.geometry import Grid
-from bmcr_app.io.bids.annotations import Annotations
 from bmcr_app.io.bids.names import Names
 from bmcr_app.io.bids.scans import Scan
 from bmcr_app.io.images.store import Pyramid
 from bmcr_app.io.tiles.series import Section
 from bmcr_app.io.tiles.stack import SectionStack
 from bmcr_app.spaces.routes import follow
-from bmcr_app.spaces.templates import Template
 from bmcr_app.spaces.transforms import TransformPair
-from bmcr_app.workflows.cluster import Cluster
-from bmcr_app.workflows.config import Config
+from bmcr_app.workflows.acquisition import Acquisition, Space
 from bmcr_app.workflows.records import Record
+from bmcr_app.workflows.run import Run
 
+__all__ = ["MAPS", "Job", "MriJob", "Run", "Space", "TracerJob"]
 MAPS = {
     "background": ("2PE.nii.gz", "background"),
     "tracer": ("2PE.nii.gz", "tracer"),
@@ -38,86 +36,8 @@ MAPS = {
 
 
 @dataclass(frozen=True)
-class Run:
-    """The options of one call. Paths are absolute, and `code` is the release series."""
-
-    bids_dir: Path
-    output_dir: Path
-    work_dir: Path
-    config: Config
-    code: str
-    nprocs: int = 1
-    mem_gb: float | None = None
-    device: str = "cpu"
-    seed: int = 0
-    cluster: Cluster | None = None
-
-    def records_of(self, subject: str) -> Path:
-        """Records lie with the outputs, so the work folder can be thrown away."""
-        return self.output_dir / f"sub-{subject}" / ".records"
-
-    def forget(self, subject: str, label: str) -> None:
-        """Remove the outputs of a job whose inputs are gone, so that they cannot pass for results."""
-        for path in (self.records_of(subject) / label).glob("*.json"):
-            Record(path, self.code).discard()
-
-    def is_simulated(self, subject: str) -> bool:
-        """The simulator leaves the truth about each of its subjects in the dataset."""
-        return (self.bids_dir / "derivatives" / "truth" / f"sub-{subject}").is_dir()
-
-    def uri(self, path: Path) -> str:
-        """A file's name as a BIDS URI, which stays true when folders move."""
-        for dataset, root in (("", self.output_dir), ("raw", self.bids_dir)):
-            if path.is_relative_to(root):
-                return f"bids:{dataset}:{path.relative_to(root).as_posix()}"
-        return os.path.join(*path.parts[-2:])  # noqa: PTH118
-
-
-@dataclass(frozen=True)
-class Space:
-    """An output space. The subject is registered to `anchor`, and `legs` are the links from there.
-
-    A space that was not asked for, but is linked to one that was, gets region tables only.
-    """
-
-    template: Template
-    anchor: Template
-    legs: Sequence[tuple[Path, Path]] = ()
-    tables_only: bool = False
-
-    @property
-    def name(self) -> str:
-        return self.template.name
-
-
-@dataclass(frozen=True)
-class Job:
-    """One acquisition of one subject."""
-
-    run: Run
-    names: Names
-    annotations: Annotations
-    spaces: Sequence[Space]
-    notes: Sequence[str]
-
-    own: ClassVar[str]
-    """The name of the acquisition's own space."""
-
-    @property
-    def subject(self) -> str:
-        return self.names.entities["sub"]
-
-    @property
-    def label(self) -> str:
-        return f"{self.names.label}_{self.own}"
-
-    @property
-    def output_spaces(self) -> list[Space]:
-        return [space for space in self.spaces if not space.tables_only]
-
-    @property
-    def anchors(self) -> list[Template]:
-        return list({space.anchor.name: space.anchor for space in self.spaces}.values())
+class Job(Acquisition):
+    """An acquisition whose steps are plain functions, which find their records and transforms through it."""
 
     def record(self, step: str, section: int | None = None) -> Record:
         name = step if section is None else f"{step}/{section:05}"

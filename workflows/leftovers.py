@@ -5,39 +5,34 @@ They are named and not removed, because raw data may only have been moved to an 
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from pathlib import Path
 
-from bmcr_app.workflows.graph import Nodes
-from bmcr_app.workflows.jobs import Run
-from bmcr_app.workflows.records import Record, records_behind
+from bmcr_app.workflows.engine import Record
+from bmcr_app.workflows.run import Run
 
 
 def report_record(run: Run, subject: str) -> Record:
-    return Record(run.records_of(subject) / "report.json", run.code)
+    return Record(run.records_of(subject) / "report.json")
 
 
-def step_records(run: Run, subject: str) -> list[Record]:
-    """All but those of single sections."""
-    return [Record(path, run.code) for path in sorted(run.records_of(subject).glob("*/*.json"))]
-
-
-def visible_outputs(run: Run, records: Iterable[Record]) -> set[str]:
+def _visible_outputs(output_dir: Path, records: Iterable[Path]) -> set[str]:
     """Those that are still there, by their paths from the output folder. A store counts as one."""
-    paths = (path.parent if path.name == "zarr.json" else path for one in records for path in one.outputs)
-    inside = (path.relative_to(run.output_dir) for path in paths if path.is_relative_to(run.output_dir))
-    return {path.as_posix() for path in inside if _is_result(path) and (run.output_dir / path).exists()}
+    outputs = (path for record in records for path in Record(record).outputs)
+    paths = (next((store for store in path.parents if store.suffix == ".zarr"), path) for path in outputs)
+    inside = (path.relative_to(output_dir) for path in paths if path.is_relative_to(output_dir))
+    return {path.as_posix() for path in inside if _is_result(path) and (output_dir / path).exists()}
 
 
 def _is_result(path: Path) -> bool:
     return path.suffix != ".json" and not any(part.startswith(".") for part in path.parts)
 
 
-def find_leftovers(run: Run, subject: str, nodes: Nodes) -> list[str]:
-    """`nodes` are all the subject's steps, and are done."""
-    records, asked = step_records(run, subject), records_behind(node.call for node in nodes)
-    current = visible_outputs(run, (one for one in records if one.path in asked))
-    return sorted(visible_outputs(run, records) - current)
+def find_leftovers(output_dir: Path, records: Path, in_use: Collection[Path]) -> list[str]:
+    """`records` is a subject's folder of them, and `in_use` are those of this run's steps, which are done."""
+    found = set(records.glob("*/*.json"))  # all but those of single sections
+    unclaimed = _visible_outputs(output_dir, found - set(in_use))
+    return sorted(unclaimed - _visible_outputs(output_dir, found & set(in_use))) if unclaimed else []
 
 
 def tell_leftovers(names: list[str]) -> list[str]:
@@ -51,4 +46,6 @@ def tell_leftovers(names: list[str]) -> list[str]:
 
 def known_leftovers(run: Run, subject: str) -> list[str]:
     """Those that the subject's report lists."""
-    return [name for name in report_record(run, subject).facts.get("Leftovers", ()) if (run.output_dir / name).exists()]
+    record = report_record(run, subject)
+    listed = record.released.facts.get("Leftovers") if record.released else record.results.get("leftovers")
+    return [name for name in listed or () if (run.output_dir / name).exists()]

@@ -1,14 +1,125 @@
-"""The participant graph: every branch for which a subject has data, and then the report."""
+"""The participant workflow: for each subject, every branch for which it has data, and then its report."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from bmcr_app.core.device import resolve_device
+from bmcr_app.io.bids.dataset import check_dataset, select_subjects
+from bmcr_app.spaces.templates import TemplateLibrary
+from bmcr_app.workflows.acquisition import Acquisition
 from bmcr_app.workflows.branches import branch_of
-from bmcr_app.workflows.graph import Cost, Graph
-from bmcr_app.workflows.planning import SubjectPlan
-from bmcr_app.workflows.steps.reporting import write_report
+from bmcr_app.workflows.config import Config, load_config
+from bmcr_app.workflows.derivatives import DescribeRun
+from bmcr_app.workflows.engine import Flow, Workflow, call
+from bmcr_app.workflows.leftovers import find_leftovers
+from bmcr_app.workflows.legacy import Adaptor
+from bmcr_app.workflows.planning import SubjectPlan, check_folders, plan_subject
+from bmcr_app.workflows.reporting import WriteReport
+from bmcr_app.workflows.run import Run
 
 
-def init_subject_wf(graph: Graph, plan: SubjectPlan) -> None:
-    done = [node for job in plan.jobs for node in branch_of(job).wire(graph, job)]
-    memory = max(node.cost.mem_gb for node in done)  # the report shows the volumes that those steps wrote
-    graph.add("Writing the report", write_report, plan, after=done, cost=Cost(10, memory))
+def _ending(plan: SubjectPlan, acquisition: Acquisition) -> str:
+    """Says which acquisition is meant, if the subject has several of its kind."""
+    alike = sum(type(other) is type(acquisition) for other in plan.jobs)
+    return f" ({acquisition.label})" if alike > 1 else ""
+
+
+def _all_warnings(notes: Sequence[str], found: Iterable[tuple[Sequence[str], Sequence[str], str]]) -> list[str]:
+    named = (text + ending for of_steps, of_planning, ending in found for text in (*of_steps, *of_planning))
+    return list(dict.fromkeys([*notes, *named]))
+
+
+def _leftovers(out: Path, records: Path, used: Sequence[Path], more: Callable[[], set[Path]], *_done: Any) -> list[str]:
+    return find_leftovers(out, records, {*used, *more()})
+
+
+def init_subject_wf(plan: SubjectPlan) -> Workflow:
+    """A workflow for each acquisition of a subject, and the report. The `outputnode` has `report` and `warnings`."""
+    run, records = plan.run, plan.run.records_of(plan.subject)
+    flow, outputs = Flow(f"{plan.label}_wf", run, records), dict[str, Any]()
+    adaptor = Adaptor(flow, run)
+    for acquisition in plan.jobs:
+        outputs[acquisition.label] = adaptor.wire(branch_of(acquisition), acquisition, outputs)
+
+    shown = sorted(plan.jobs, key=lambda acquisition: branch_of(acquisition).prominence)
+    found = [(outputs[one.label].warnings, one.notes, _ending(plan, one)) for one in shown]
+    warnings = flow.gather("all_warnings", call(_all_warnings, plan.notes, found))
+    report = flow.add(
+        WriteReport,
+        "report",
+        subject=plan.subject,
+        reportlets=[(outputs[one.label].reportlet, _ending(plan, one)) for one in shown],
+        warnings=warnings,
+        leftovers=call(_leftovers, run.output_dir, records, flow.records(), adaptor.records(), flow.warnings()),
+    )
+    return flow.finish(report=report.report, warnings=report.warnings)
+
+
+def init_participant_wf(
+    bids: str | PathLike[str],
+    out: str | PathLike[str],
+    *,
+    participant_label: Sequence[str] | None = None,
+    output_spaces: Sequence[str] | None = None,
+    templates_dir: str | PathLike[str] | None = None,
+    config: Config | str | PathLike[str] | None = None,
+    work_dir: str | PathLike[str] | None = None,
+    nprocs: int = 1,
+    device: str = "auto",
+    random_seed: int = 0,
+) -> Workflow:
+    """The participant level as a nipype workflow, which gives the results of ``bmcr-app BIDS OUT participant``.
+
+    The inputs are checked here, so a mistake is raised before anything runs. Unlike the command, the workflow does not
+    lock its subjects against other runs.
+
+    Parameters
+    ----------
+    bids
+        The raw dataset, which is only read.
+    out
+        The folder for the results.
+    participant_label, output_spaces, templates_dir, config, work_dir, device, random_seed
+        As the command's flags of those names.
+    nprocs
+        The most threads that one step may take. The plugin must be given at least as many processors.
+
+    Returns
+    -------
+    nipype.Workflow
+        It holds a workflow for each subject, such as ``sub_01_wf``, and in that one for each acquisition, such as
+        ``anat_wf``. Each has an ``outputnode``. Its own gives the ``reports``.
+
+    Examples
+    --------
+    >>> init_participant_wf("bids", "out").run("MultiProc")  # doctest: +SKIP
+    """
+    bids_dir, output_dir = Path(bids).resolve(), Path(out).resolve()
+    check_dataset(bids_dir, validate=True)
+    run = Run(
+        bids_dir,
+        output_dir,
+        Path(work_dir).resolve() if work_dir else output_dir / ".work",
+        config if isinstance(config, Config) else load_config(Path(config) if config else None),
+        seed=random_seed,
+        nprocs=nprocs,
+        device=resolve_device(device),
+    )
+    check_folders(run)
+    library = TemplateLibrary.of(Path(templates_dir) if templates_dir else None, bids_dir, output_dir)
+    flow, reports, spaces = Flow("participant_wf", run, output_dir / "logs"), [], {}
+    for label in select_subjects(bids_dir, participant_label):
+        plan, preparations = plan_subject(run, library, label, output_spaces)
+        for prepare in preparations:
+            prepare()
+        reports.append(flow.nest(init_subject_wf(plan)).report)
+        spaces[label] = plan.templates
+    flow.add_step(DescribeRun(run, spaces), "describe_run")
+    workflow = flow.finish(reports=reports)
+    workflow.base_dir = str(run.work_dir)
+    workflow.config["execution"]["crashdump_dir"] = str(run.work_dir / "crashes")
+    return workflow

@@ -11,9 +11,10 @@ from bmcr_app.io.bids.annotations import list_annotations
 from bmcr_app.io.bids.dataset import index_subject
 from bmcr_app.io.files import read_json
 from bmcr_app.spaces.templates import HOW_TO_GET_ONE, Template, TemplateLibrary
+from bmcr_app.workflows.acquisition import Acquisition
 from bmcr_app.workflows.branch import Planning
 from bmcr_app.workflows.branches import all_branches
-from bmcr_app.workflows.jobs import Job, Run
+from bmcr_app.workflows.run import Run
 from bmcr_app.workflows.spaces import choose_templates
 
 
@@ -22,12 +23,17 @@ class SubjectPlan:
     run: Run
     subject: str
     templates: Sequence[Template]
-    jobs: Sequence[Job]
+    jobs: Sequence[Acquisition]
     notes: Sequence[str]
 
     @property
     def label(self) -> str:
         return f"sub-{self.subject}"
+
+    @property
+    def all_notes(self) -> list[str]:
+        """The warnings that planning has found."""
+        return [*self.notes, *(note for acquisition in self.jobs for note in acquisition.notes)]
 
 
 def check_folders(run: Run) -> None:

@@ -17,10 +17,10 @@ from typing import Any
 from bmcr_app.core.errors import BmcrError
 from bmcr_app.core.resources import limit_threads
 from bmcr_app.io.images.nifti import read_grid
-from bmcr_app.workflows.cluster import Cluster, Queue
-from bmcr_app.workflows.estimates import memory_for_steps_gb
+from bmcr_app.workflows.engine.cluster import Cluster, Queue
+from bmcr_app.workflows.engine.estimates import memory_for_steps_gb
+from bmcr_app.workflows.engine.pool import Pool
 from bmcr_app.workflows.graph import Cost
-from bmcr_app.workflows.pool import Pool
 from bmcr_app.workflows.records import is_done
 from bmcr_app.workflows.steps import averaging
 from bmcr_app.workflows.steps.averaging import Loop

@@ -13,7 +13,7 @@ from bmcr_app.spaces.templates import TemplateLibrary
 from bmcr_app.workflows.comparison.compare import compare
 from bmcr_app.workflows.comparison.plan import ComparisonPlan, plan_comparison
 from bmcr_app.workflows.derivatives import claimed
-from bmcr_app.workflows.estimates import describe_needs, shortages
+from bmcr_app.workflows.engine.estimates import describe_needs, shortages
 from bmcr_app.workflows.graph import Nodes
 from bmcr_app.workflows.group import GroupPlan, build_group_template, plan_group
 from bmcr_app.workflows.group_costs import averaging_steps, own_steps

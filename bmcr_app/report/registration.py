@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from bmcr_app.core.tissue import tissue_threshold
 from bmcr_app.core.volume import Volume
+from bmcr_app.io.images import nifti
+from bmcr_app.report import volumes
+from bmcr_app.report.page import Part, Picture
 from bmcr_app.spaces.resample import resample_labels
 from bmcr_app.spaces.templates import Template, main_atlas
 
@@ -28,3 +32,15 @@ def quality_facts(quality: Mapping[str, Any]) -> dict[str, str]:
         "Local change of volume (Jacobian)": f"{quality['JacobianMin']:.2f} to {quality['JacobianMax']:.2f}",
         "Error of a round trip": f"{quality['InverseErrorMm'] * 1000:.1f} µm",
     }
+
+
+def registration_part(title: str, moved: Path, contrast: str, template: Template, facts: dict[str, str]) -> Part:
+    """`moved` is an image of that contrast, on the template's grid."""
+    fixed = nifti.read_volume(template.closest_image(contrast))
+    outlines = outlines_of(template, fixed)
+    figure = volumes.registration_figure(nifti.read_volume(moved), fixed, outlines, ("Subject", template.name))
+    text = (
+        "The registered brain (top) and the template (bottom) under the template's outlines, which should follow the "
+        "same edges in both. A symmetric brain cannot show a swap of left and right: check the injected side."
+    )
+    return Part(title, facts, [Picture.of(figure, text)])

@@ -10,7 +10,7 @@ import pytest
 import tifffile
 
 from bmcr_app.io.files import copy_file
-from bmcr_app.workflows.steps.reporting import warnings_of, write_unfinished
+from bmcr_app.workflows.reporting import write_unfinished
 from support import brains
 from support.app import bmcr, bmcr_app, micr, save_nifti
 from support.results import differences, results_of
@@ -102,7 +102,7 @@ def test_a_subject_whose_last_run_failed_is_not_averaged(tmp_path):
     text = bmcr_app(bids, out, "--dry-run", level="group").text
     assert "the average of sub-01_sample-brain, sub-02_sample-brain\n" in text
     assert re.search(r"Steps: Registering to the average; Averaging; Writing the report\n.*\n +time", text)
-    write_unfinished(plan_jobs(bids, out).run, "02")
+    write_unfinished(out, "02")
     assert "the average of sub-01_sample-brain\n" in bmcr_app(bids, out, "--dry-run", level="group").text
 
 
@@ -119,4 +119,4 @@ def test_a_correction_that_belongs_to_nothing_is_named(tmp_path, name):
     bids = brains.write_sections(tmp_path / "bids", BRAIN)
     (path := bids / "derivatives/annotations/sub-01" / name).parent.mkdir(parents=True)
     path.write_text("section\n2\n")
-    assert f"{path.name} is NOT used" in " ".join(warnings_of(plan_jobs(bids, tmp_path / "out")))
+    assert f"{path.name} is NOT used" in " ".join(plan_jobs(bids, tmp_path / "out").all_notes)

@@ -12,13 +12,13 @@ from types import SimpleNamespace
 import pytest
 
 from bmcr_app.core.errors import BusyError, DataError, UsageError
-from bmcr_app.workflows import cluster as cluster_module
 from bmcr_app.workflows import template_loop
-from bmcr_app.workflows.cluster import Cluster, Queue
 from bmcr_app.workflows.config import Config
+from bmcr_app.workflows.engine import cluster as cluster_module
+from bmcr_app.workflows.engine.cluster import Cluster, Queue
+from bmcr_app.workflows.engine.plugins import choose_plugin
 from bmcr_app.workflows.graph import Cost, Graph
 from bmcr_app.workflows.jobs import Run
-from bmcr_app.workflows.plugins import choose_plugin
 from bmcr_app.workflows.steps.averaging import Brain, Loop, start
 from support import ROOT, brains
 from support.app import BIN, bmcr_app

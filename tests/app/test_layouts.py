@@ -11,7 +11,6 @@ from scipy import ndimage
 
 from bmcr_app.io.bids.dataset import index_subject
 from bmcr_app.io.images import raster
-from bmcr_app.workflows.steps.reporting import warnings_of
 from support import brains
 from support.app import centre_of, micr, points_of, voxels
 from support.steps import run_steps
@@ -132,7 +131,7 @@ def test_a_missing_or_truncated_section_leaves_a_named_gap_and_shifts_nothing(tm
     cut.write_bytes(cut.read_bytes()[:100_000])
     for litter in ("Thumbs.db", f"._{cut.name}"):
         (cut.parent / litter).write_text("litter")
-    warnings = " ".join(warnings_of(run_steps(bids, out)))
+    warnings = " ".join(run_steps(bids, out).warnings)
     assert "Section 2 is missing" in warnings
     assert f"Section 5 has a gap, left out of densities: sub-01/micr/{cut.name} is damaged" in warnings
     kept = np.isin(np.arange(12), (1, 4), invert=True)
@@ -145,7 +144,7 @@ def test_a_missing_first_tile_leaves_a_named_gap_and_shifts_nothing(tmp_path, un
     bids, out = LAYOUTS[layout](tmp_path / "bids", BRAIN), tmp_path / "out"
     for path in bids.rglob("*chunk-19_2PE.ome.tif" if layout == "tiles" else "*-18_0?.tif"):
         path.unlink()
-    assert "Section 4 has a gap" in " ".join(warnings_of(run_steps(bids, out, unshaded)))
+    assert "Section 4 has a gap" in " ".join(run_steps(bids, out, unshaded).warnings)
     expected = BRAIN.copy()
     expected[:, 3, :60, :55] = 0
     assert np.array_equal(outside_reader(micr(out, STORE) / "0"), expected)
@@ -164,7 +163,7 @@ def test_a_brain_without_tracer_gives_zeros_and_no_injection(tmp_path):
     for name in ("tracer_density", "tracer_intensity", "injection_mask"):
         assert not voxels(micr(out, f"space-2PE_desc-{name}.nii.gz")).any()
     assert not len(points_of(micr(out, "space-2PE_desc-injection_cells.tsv")))
-    assert "No injection site stands out" in " ".join(warnings_of(plan))
+    assert "No injection site stands out" in " ".join(plan.warnings)
 
 
 def test_channels_follow_their_roles_and_a_missing_one_drops_its_outputs(tmp_path):
@@ -172,4 +171,4 @@ def test_channels_follow_their_roles_and_a_missing_one_drops_its_outputs(tmp_pat
     plan = run_steps(bids, out := tmp_path / "out")
     assert voxels(micr(out, "space-2PE_desc-tracer_density.nii.gz"))[20:].sum() == pytest.approx(96)
     assert not list(out.rglob("*injection*"))
-    assert "no injection channel" in " ".join(warnings_of(plan))
+    assert "no injection channel" in " ".join(plan.warnings)

@@ -9,7 +9,6 @@ import zarr
 
 from bmcr_app.core.errors import DataError
 from bmcr_app.io.images import store
-from bmcr_app.workflows.steps.reporting import warnings_of
 from support import brains
 from support.app import bmcr_app, centre_of, micr, points_of, rows_of, save_nifti, stamps_of, voxels
 from support.steps import run_steps
@@ -170,7 +169,7 @@ def test_corrections_are_applied_named_in_the_report_and_undone_when_removed(don
     plan = run_steps(bids, out)
     assert np.array_equal(voxels(micr(out, DENSITY)), original)
     assert np.allclose(centre_of(micr(out, MASK)), brains.world(brains.SITE), atol=0.03)
-    assert "NOT used" not in " ".join(warnings_of(plan))
+    assert "NOT used" not in " ".join(plan.warnings)
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from types import SimpleNamespace
 import pytest
 
 from bmcr_app.io.images.store import SectionWriter
-from bmcr_app.workflows import estimates
+from bmcr_app.workflows.engine import estimates
 from support import brains
 from support.app import bmcr_app, stamps_of
 from support.results import differences, results_of

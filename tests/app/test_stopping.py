@@ -23,9 +23,9 @@ from bmcr_app.cortex.settings import FlatmapSettings
 from bmcr_app.io import locks
 from bmcr_app.workflows import template_flatmaps
 from bmcr_app.workflows.config import Config
+from bmcr_app.workflows.engine.pool import Pool
 from bmcr_app.workflows.group import GroupPlan
 from bmcr_app.workflows.jobs import Run
-from bmcr_app.workflows.pool import Pool
 from support import brains
 from support.app import BIN, bmcr_app
 from support.results import differences, results_of, visible_files

@@ -6,7 +6,7 @@ import time
 
 import numpy as np
 
-from bmcr_app.workflows.cluster import Cluster, Queue
+from bmcr_app.workflows.engine.cluster import Cluster, Queue
 from bmcr_app.workflows.graph import Cost
 from support import brains
 from support.app import bmcr_app, voxels

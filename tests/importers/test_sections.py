@@ -9,7 +9,6 @@ from PIL import Image
 from bmcr_app.io import files
 from bmcr_app.io.bids.raw import register_subject
 from bmcr_app.io.tiles.numbering import section_numbers
-from bmcr_app.workflows.steps.reporting import warnings_of
 from support import brains
 from support.app import bmcr, bmcr_app, micr, rows_of, stamps_of, validator_errors
 from support.steps import run_steps
@@ -21,7 +20,7 @@ GEOMETRY = ("--subject", "01", "--orientation", "rip", "--pixel-size", 10, 10, "
 def stitched(bids):
     (config := bids.parent / "config.toml").write_text("[shading]\nchannels = []\n")
     plan = run_steps(bids, out := bids.parent / "out", config)
-    return zarr.open_array(micr(out, "space-2PE_desc-stitched_2PE.ome.zarr") / "0")[:], " ".join(warnings_of(plan))
+    return zarr.open_array(micr(out, "space-2PE_desc-stitched_2PE.ome.zarr") / "0")[:], " ".join(plan.warnings)
 
 
 def folder_of(folder, stack, endings=(".tif",)):

@@ -1,12 +1,19 @@
-"""Run a subject's steps in order, without nipype and the report, for tests that need many runs."""
+"""Run a subject's steps in order, in this process and without the report, for tests that need many runs."""
+
+import random
+from dataclasses import dataclass
+from types import SimpleNamespace
+
+import networkx as nx
 
 from bmcr_app.spaces.templates import TemplateLibrary
-from bmcr_app.workflows.branches import branch_of
 from bmcr_app.workflows.config import load_config
+from bmcr_app.workflows.engine.walk import flatten, hand_on
 from bmcr_app.workflows.graph import Graph
 from bmcr_app.workflows.jobs import Run
-from bmcr_app.workflows.planning import plan_subject
-from bmcr_app.workflows.records import code_version
+from bmcr_app.workflows.participant import init_subject_wf
+from bmcr_app.workflows.planning import SubjectPlan, plan_subject
+from bmcr_app.workflows.reporting import Reportlet, WriteReport
 
 
 class AtOnce(Graph):
@@ -20,16 +27,58 @@ class AtOnce(Graph):
         return []
 
 
-def plan_jobs(bids, out, config=None, templates=None):
-    run = Run(bids, out, out / ".work", load_config(config), code_version())
-    plan, preparations = plan_subject(run, TemplateLibrary.of(templates), "01", None)
+def plan_jobs(bids, out, config=None, templates=None, subject="01"):
+    run = Run(bids, out, out / ".work", load_config(config))
+    plan, preparations = plan_subject(run, TemplateLibrary.of(templates), subject, None)
     for prepare in preparations:
         prepare()
     return plan
 
 
-def run_steps(bids, out, config=None, graph=AtOnce):
-    plan = plan_jobs(bids, out, config)
-    for job in plan.jobs:
-        branch_of(job).wire(graph(out), job)
-    return plan
+def run_in_order(workflow, *, skipped=(), seed=None):
+    """Execute each step once its inputs are known, in a random valid order if there is a seed. Returns the results."""
+    graph, results = flatten(workflow), {}
+    places = list(range(len(graph)))
+    if seed is not None:
+        random.Random(seed).shuffle(places)
+    left_out = {node for node in graph if isinstance(node.interface, skipped)}
+    for node in nx.lexicographical_topological_sort(graph, key=dict(zip(graph, places, strict=True)).get):
+        if node not in left_out:
+            results[node] = node.interface.execute()
+            hand_on(graph, node, results[node])
+        elif isinstance(node.interface, Reportlet):
+            hand_on(graph, node, {"warnings": []})
+    return results
+
+
+@dataclass
+class Done:
+    """A subject whose steps have run."""
+
+    plan: SubjectPlan
+    by_node: dict
+
+    @property
+    def jobs(self):
+        return self.plan.jobs
+
+    @property
+    def warnings(self):
+        return next(found["all_warnings"] for found in self.by_node.values() if "all_warnings" in found)
+
+    def results(self, record, acquisition=None):
+        """Those of the step with that record name, as attributes. Of a step in batches, those of the first."""
+        for node, found in self.by_node.items():
+            path = getattr(node.interface, "record_path", None)
+            if path and path.stem == record and (acquisition is None or path.parent == acquisition.records):
+                return SimpleNamespace(**dict.fromkeys(node.outputs.copyable_trait_names()) | found)
+        raise LookupError(f"no step is called {record}")
+
+
+def run_plan(plan, *, reportlets=False, seed=None):
+    skipped = WriteReport if reportlets else (WriteReport, Reportlet)
+    return Done(plan, run_in_order(init_subject_wf(plan), skipped=skipped, seed=seed))
+
+
+def run_steps(bids, out, config=None, templates=None, subject="01", **options):
+    return run_plan(plan_jobs(bids, out, config, templates, subject), **options)

@@ -7,8 +7,8 @@ import pkgutil
 from functools import cache
 from typing import Any
 
+from bmcr_app.workflows.acquisition import Acquisition
 from bmcr_app.workflows.branch import Branch
-from bmcr_app.workflows.jobs import Job
 
 
 @cache
@@ -17,5 +17,5 @@ def all_branches() -> list[Branch[Any]]:
     return sorted(found, key=lambda branch: branch.stage)
 
 
-def branch_of(job: Job) -> Branch[Any]:
+def branch_of(job: Acquisition) -> Branch[Any]:
     return next(branch for branch in all_branches() if type(job) is branch.job_type)

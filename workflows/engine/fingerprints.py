@@ -124,6 +124,13 @@ def _plain(value: Any, of_files: Callable[[Path | ManyFiles], Any]) -> Any:
     raise TypeError(f"A {type(value).__name__} cannot be a step's input. Pass plain values, paths or dataclasses.")
 
 
+def paths_in(value: Any) -> list[Path]:
+    """The single files that are part of a value."""
+    found: list[Path | ManyFiles] = []
+    _plain(value, found.append)
+    return [path for path in found if isinstance(path, Path)]
+
+
 class Fingerprint:
     """Of one input. A `Path` stands for its name and content, and a dataclass for the fields that it compares."""
 

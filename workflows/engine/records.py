@@ -9,7 +9,7 @@ from __future__ import annotations
 import io
 import os
 import zipfile
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -41,6 +41,7 @@ class Record:
     def __init__(self, path: Path) -> None:
         self.path = path
         self._written: dict[Path, None] = {}
+        self._known: dict[Path, int | None] = {}
         self._bytes_compared = 0
         try:
             self._stored = read_json(path) if path.is_file() else {}
@@ -74,6 +75,8 @@ class Record:
 
     def why_damaged(self) -> str | None:
         """Names an output that is gone or changed."""
+        if not self._stored:
+            return NEVER_DONE
         for path, stamp in self.outputs.items():
             if not self._is_unchanged(path, stamp):
                 name = path.name if path.suffix else "a part of its store"
@@ -90,17 +93,17 @@ class Record:
         details = _changed_settings(before["Settings"], now.settings) if now.settings and "Settings" in before else []
         return ", ".join(details) or f"its input '{name}' changed"
 
-    def why_outdated(self, version: int, inputs: Mapping[str, Fingerprint]) -> str | None:
-        """None if the step is done. This only reads."""
+    def why_outdated(self, version: int, inputs: Mapping[str, Fingerprint], but: Collection[str] = ()) -> str | None:
+        """None if the step is done, leaving the inputs named in `but` aside. This only reads."""
         if self.released:
             return "its record from bmcr-app 0.1.0 does not show that it is current"
         if "Inputs" not in self._stored:
             return NEVER_DONE
         if self._stored["Version"] != version:
             return "its method changed with an upgrade"
-        if differing := sorted(inputs.keys() ^ self._stored["Inputs"].keys()):
+        if differing := sorted((inputs.keys() ^ self._stored["Inputs"].keys()) - set(but)):
             return f"its input '{differing[0]}' is {'new' if differing[0] in inputs else 'gone'}"
-        for name in sorted(inputs, key=lambda name: inputs[name].bytes):
+        for name in sorted(inputs.keys() - set(but), key=lambda name: (inputs[name].bytes, name)):
             if reason := self._why_changed(name, inputs[name]):
                 return reason
         return self.why_damaged()
@@ -113,16 +116,23 @@ class Record:
     def keep(self, *paths: Path) -> None:
         """Count files among the outputs."""
         self._written.update(dict.fromkeys(paths))
+        for path in paths:
+            self._known.pop(path, None)
 
     def written_digest(self) -> str:
         """A digest of the content of the outputs so far, to hand on in the place of many shards."""
-        return digest(checksums(list(self._written)))
+        return digest(self._checksums())
+
+    def _checksums(self) -> list[int | None]:
+        new = [path for path in self._written if path not in self._known]
+        self._known.update(zip(new, checksums(new), strict=True))
+        return [self._known[path] for path in self._written]
 
     def save(self, version: int, inputs: Mapping[str, Fingerprint], results: Mapping[str, Any], **more: Any) -> None:
         """Mark the step as done. Only now are outputs of the last time removed, if they were not written again."""
         self._remove_outputs(but=self._written)
         paths = list(self._written)
-        stamps = ([*size_and_time(path), crc] for path, crc in zip(paths, checksums(paths), strict=True))  # type: ignore[misc]
+        stamps = ([*size_and_time(path), crc] for path, crc in zip(paths, self._checksums(), strict=True))  # type: ignore[misc]
         stored = {
             "FormatVersion": FORMAT_VERSION,
             "Version": version,
@@ -154,9 +164,9 @@ class Record:
             if is_own and not in_store:
                 path.unlink()
 
-    def discard(self) -> None:
+    def discard(self, but: Iterable[Path] = ()) -> None:
         """Remove the record and its outputs, because the step no longer exists."""
-        self._remove_outputs()
+        self._remove_outputs(but)
         remove(self.path)
         self._stored = {}
 

@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from bmcr_app.io.files import read_json
 from bmcr_app.workflows.engine.fingerprints import ManyFiles, content_digest, size_and_time
 
 _SERIES = "0.1"
@@ -55,6 +56,25 @@ _SOURCES = {
     "steps.streamlines": "9f3d65009ee6376b595b42df1d36f64b2755c077",
     "steps.surveying": "04730073801cf0d021d904b1cdb8227e4b08268f",
 }
+_SETTINGS = (
+    "channels method mean_range sample_tiles",
+    "crop_um refine max_shift_um",
+    "engine transform metric search_poses smoothness effort landmark_weight working_spacing_mm max_working_voxels",
+    "enabled denoise unring align bias fix_gradients",
+    "tissue models multi_tissue neurite_diffusivity free_diffusivity",
+    "method streamlines min_length_mm max_length_mm cutoff global_iterations template_spacing_um tracer_threshold "
+    "least_share smoothing_um",
+    "hemisphere pixels_across smoothing_rounds stiffness plane_search_mm retrograde_model",
+    "iterations tolerance spacing_um",
+)
+"""The keys of those config tables on which costly steps depended."""
+
+
+def settings(table: Any) -> dict[str, Any]:
+    """A config table as it was then: without keys that were added since, as long as they have their defaults."""
+    values, defaults = vars(table), vars(type(table)())
+    keys = next((keys.split() for keys in _SETTINGS if values.keys() >= set(keys.split())), values)
+    return {key: value for key, value in values.items() if key in keys or value != defaults[key]}
 
 
 def _canonical(value: Any) -> Any:
@@ -87,6 +107,11 @@ class ReleasedRecord:
     def outputs(self) -> dict[Path, list[int]]:
         named = self._stored.get("Outputs", {})
         return {Path(os.path.normpath(self.path.parent / name)): stamp for name, stamp in named.items()}
+
+    def digests(self, *steps: str) -> list[str | None]:
+        """Those of other steps' records in the same folder. A step that has been redone since has none."""
+        paths = (self.path.with_name(f"{step}.json") for step in steps)
+        return [read_json(path).get("Digest") if path.is_file() else None for path in paths]
 
     def made_from(self, *ingredients: Any) -> bool:
         """Whether these are what the released step gave to its `is_current`."""

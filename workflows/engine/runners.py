@@ -1,4 +1,4 @@
-"""Steps as a nipype workflow, and nipype's plugins as they must be for a long run."""
+"""Hand the pending steps to nipype's plugins, as these must be for a long run."""
 
 from __future__ import annotations
 
@@ -8,60 +8,27 @@ import itertools
 import logging
 import os
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import nipype
-from nipype.interfaces.base import DynamicTraitedSpec, SimpleInterface, TraitedSpec, traits
-from nipype.interfaces.io import add_traits
 from nipype.pipeline import plugins
 from nipype.utils.filemanip import savepkl
 
 from bmcr_app.core.errors import BmcrError
-from bmcr_app.workflows.attempts import Attempt
-from bmcr_app.workflows.cluster import Queue
-from bmcr_app.workflows.estimates import memory_for_steps_gb, workers_may_idle
-from bmcr_app.workflows.graph import Cost, Node
-from bmcr_app.workflows.jobs import Run
-from bmcr_app.workflows.plugins import Plugin
-from bmcr_app.workflows.pool import Pool
-from bmcr_app.workflows.records import is_done
+from bmcr_app.workflows.engine.cluster import Queue
+from bmcr_app.workflows.engine.costs import Cost
+from bmcr_app.workflows.engine.estimates import memory_for_steps_gb, workers_may_idle
+from bmcr_app.workflows.engine.plugins import Plugin
+from bmcr_app.workflows.engine.pool import Pool
+from bmcr_app.workflows.engine.walk import Pending, status_of
+from bmcr_app.workflows.engine.workspace import Workspace
 
 _STEPS_ON_ONE_GPU = 2
 _JOB = "import sys, bmcr_app, nipype.utils.filemanip as files; files.loadpkl(sys.argv[1]).run()"
-
-
-class _Done(TraitedSpec):
-    done = traits.Bool()
-
-
-class Step(SimpleInterface):
-    """Makes an attempt once the inputs `after_0`, `after_1`... have arrived."""
-
-    input_spec = DynamicTraitedSpec
-    output_spec = _Done
-    _always_run = True
-
-    def __init__(self, attempt: Attempt, waits_for: int, use_gpu: bool) -> None:
-        super().__init__()
-        self._attempt = attempt
-        add_traits(self.inputs, [*(f"after_{i}" for i in range(waits_for)), "use_gpu"])
-        self.inputs.use_gpu = use_gpu
-
-    def run(self, *arguments: Any, **options: Any) -> Any:
-        """nipype takes Ctrl-C for this step's failure, and would go on to the next."""
-        result = super().run(*arguments, **options)
-        if getattr(result.runtime, "traceback", "").rstrip().endswith("KeyboardInterrupt"):
-            raise KeyboardInterrupt
-        return result
-
-    def _run_interface(self, runtime: Any) -> Any:
-        self._attempt()
-        self._results["done"] = True
-        return runtime
 
 
 class _LoggedCrashes:
@@ -91,28 +58,31 @@ class _Workers(_LoggedCrashes, plugins.MultiProcPlugin):
 class _Slurm(_LoggedCrashes, plugins.SLURMPlugin):
     """nipype's own asks for no resources, calls squeue for each job at each poll, and breaks on a space in a path."""
 
-    def __init__(self, arguments: Mapping[str, Any], queue: Queue, nodes: list[Node], run: Run) -> None:
+    def __init__(self, arguments: Mapping[str, Any], queue: Queue, tasks: Sequence[Pending]) -> None:
         super().__init__(plugin_args={**arguments, "max_jobs": queue.cluster.max_jobs})
-        self._queue, self._run, self._nodes = queue, run, {node.name: node for node in nodes}
+        self._queue, self._tasks = queue, {task.name: task for task in tasks}
         self._numbers = itertools.count(1)
 
     def _local_hash_check(self, jobid: int, graph: Any) -> bool:
         """A step that is done, or that takes a moment, is not worth a wait in the queue."""
-        node = self._nodes[self.procs[jobid].name]
-        self.procs[jobid].run_without_submitting = node.cost == Cost() or is_done(node.call)
+        node = self.procs[jobid]
+        node._get_inputs()
+        node.run_without_submitting = node.interface.cost == Cost() or status_of(node.interface).reason is None
         return False
 
     def _submit_job(self, node: Any, updatehash: bool = False) -> int:
         savepkl(file := str(self._queue.folder / f"{node.name}.pklz"), node)
-        own, taskid = self._nodes[node.name], next(self._numbers)
-        self._pending[taskid] = own, self._queue.submit(node.name, ["-c", _JOB, file], own.cost)
+        task, taskid = self._tasks[node.name], next(self._numbers)
+        self._pending[taskid] = node, self._queue.submit(node.name, ["-c", _JOB, file], task.step.cost)
         return taskid
 
     def _get_result(self, taskid: int) -> Any:
         node, ticket = self._pending[taskid]
         if self._queue.is_pending(ticket):
             return None
-        list(os.walk(self._run.records_of(node.subject)))  # opening a folder makes NFS forget what it had not found
+        # Opening a folder makes NFS forget what it had not found there.
+        records = getattr(node.interface, "record_path", self._queue.folder).parent
+        list(itertools.chain(os.walk(node.output_dir()), os.walk(records)))
         return {"result": None, "traceback": None}
 
 
@@ -134,14 +104,14 @@ def _logging_to(path: Path) -> Iterator[None]:
             handler.close()
 
 
-def _workflow(attempts: Mapping[Node, Attempt], run: Run, plugin: Plugin, folder: Path) -> Any:
-    workflow, made, edges = nipype.Workflow("steps", base_dir=str(folder)), dict[Node, Any](), []
-    for node, attempt in attempts.items():
-        before = [made[earlier] for earlier in node.after if earlier in made]
-        step = Step(attempt, len(before), node.cost.gpu and run.device == "cuda")
-        made[node] = nipype.Node(step, name=node.name, mem_gb=node.cost.mem_gb, n_procs=node.cost.threads)
-        edges += [(earlier, made[node], [("done", f"after_{i}")]) for i, earlier in enumerate(before)]
-    workflow.add_nodes(list(made.values()))
+def _workflow(tasks: Sequence[Pending], plugin: Plugin, folder: Path) -> Any:
+    """What is left of the graph. The results of the steps that are done are already set as inputs."""
+    workflow, nodes, edges = nipype.Workflow("steps", base_dir=str(folder)), dict[Pending, Any](), []
+    for task in tasks:
+        nodes[task] = nipype.Node(task.step, name=task.name, mem_gb=task.cost.mem_gb, n_procs=task.cost.threads)
+        nodes[task].run_without_submitting = not task.title
+        edges += [(nodes[earlier], nodes[task], [(output, name)]) for earlier, output, name in task.edges]
+    workflow.add_nodes(list(nodes.values()))
     workflow.connect(edges)
     workflow.config["execution"] = {
         **nipype.config._sections["execution"],
@@ -156,12 +126,14 @@ def _workflow(attempts: Mapping[Node, Attempt], run: Run, plugin: Plugin, folder
 
 
 @contextmanager
-def _runner(nodes: list[Node], run: Run, plugin: Plugin, folder: Path, watch: Callable[..., None]) -> Iterator[Any]:
+def _runner(
+    nodes: Sequence[Pending], run: Workspace, plugin: Plugin, folder: Path, watch: Callable[..., None]
+) -> Iterator[Any]:
     arguments = {**plugin.arguments, "status_callback": watch}
     if run.cluster:
         queue = Queue(run.cluster, folder)
         try:
-            yield _Slurm(arguments, queue, nodes, run)
+            yield _Slurm(arguments, queue, nodes)
         finally:
             queue.cancel()
     elif plugin.name != "MultiProc":
@@ -187,14 +159,14 @@ def _cause(error: BaseException | str) -> BaseException:
     return error if isinstance(error, BaseException) else RuntimeError(error.strip().rpartition("\n")[2])
 
 
-def run_workflow(
-    attempts: Mapping[Node, Attempt], run: Run, plugin: Plugin, folder: Path, watch: Callable[[Node, str], None]
-) -> dict[Node | None, BaseException]:
+def run_tasks(
+    tasks: Sequence[Pending], run: Workspace, plugin: Plugin, folder: Path, watch: Callable[[Pending, str], None]
+) -> dict[Pending | None, BaseException]:
     """Run every node that can run. `watch` is told of each "start" and "end".
 
     Returns what stopped a node, where nipype tells. Under None is what stopped the whole, or else the first node.
     """
-    nodes, failed = {node.name: node for node in attempts}, list[Node]()
+    nodes, failed = {node.name: node for node in tasks}, list[Pending]()
 
     def tell(own: Any, status: str) -> None:
         if status == "exception":
@@ -202,8 +174,8 @@ def run_workflow(
         elif nodes[own.name] not in failed:  # a node that failed in this process is also said to have ended
             watch(nodes[own.name], status)
 
-    with _logging_to(folder / "nipype.log"), _runner(list(attempts), run, plugin, folder, tell) as runner:
-        workflow = _workflow(attempts, run, plugin, folder)
+    with _logging_to(folder / "nipype.log"), _runner(tasks, run, plugin, folder, tell) as runner:
+        workflow = _workflow(tasks, plugin, folder)
         gc.freeze()  # nipype collects garbage at every poll, which would keep one core busy with our imports
         try:
             workflow.run(plugin=runner)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from bmcr_app.workflows.detectors import model_for
-from bmcr_app.workflows.jobs import Job, MriJob, TracerJob
+from bmcr_app.workflows.jobs import Job, TracerJob
 
 BMCR = (
     "Skibbe H, et al. (2023). The Brain/MINDS Marmoset Connectivity Resource: an open-access platform for "
@@ -69,8 +69,3 @@ def tracer_methods(job: TracerJob) -> str:
     if job.annotations.files:
         sentences.append(f"Corrections were supplied for: {', '.join(job.annotations.files)}.")
     return " ".join(sentence for sentence in sentences if sentence)
-
-
-def anatomy_methods(job: MriJob) -> str:
-    registered = f" {registration_sentence(job, f'The {job.scans[0].contrast} image')}" if job.spaces else ""
-    return f"MRI other than MTR was corrected for intensity bias with N4.{registered}"

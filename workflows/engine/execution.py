@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import itertools
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from rich.console import Console
@@ -12,12 +11,13 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 
 from bmcr_app.io.files import remove
 from bmcr_app.io.locks import SubjectLock
-from bmcr_app.workflows.attempts import Attempt, Failure
-from bmcr_app.workflows.graph import Node, Nodes
-from bmcr_app.workflows.jobs import Run
-from bmcr_app.workflows.plugins import Plugin
-from bmcr_app.workflows.pool import start_loading
-from bmcr_app.workflows.records import fingerprint, is_done
+from bmcr_app.workflows.engine.attempts import Attempt, Failure
+from bmcr_app.workflows.engine.fingerprints import digest
+from bmcr_app.workflows.engine.plugins import Plugin
+from bmcr_app.workflows.engine.pool import start_loading
+from bmcr_app.workflows.engine.runners import run_tasks
+from bmcr_app.workflows.engine.walk import Agenda, Pending
+from bmcr_app.workflows.engine.workspace import Workspace
 
 _NODES_AT_ONCE = 1000
 
@@ -25,15 +25,15 @@ _NODES_AT_ONCE = 1000
 class _Watcher:
     """One bar, weighted by the steps' costs. Without a terminal, a line for each stage."""
 
-    def __init__(self, nodes: Nodes, progress: Progress) -> None:
+    def __init__(self, nodes: Sequence[Pending], progress: Progress) -> None:
         self._progress = progress
         self._task = progress.add_task("Starting", total=sum(node.cost.seconds for node in nodes))
         self._announced: set[str] = set()
-        self.finished: set[Node] = set()
+        self.finished: set[Pending] = set()
 
-    def __call__(self, node: Node, status: str) -> None:
-        text = f"sub-{node.subject}: {node.title}"
-        if status == "start":
+    def __call__(self, node: Pending, status: str) -> None:
+        text = f"sub-{node.subject}: {node.title}" if node.subject else node.title
+        if status == "start" and node.title:
             self._progress.update(self._task, description=text)
             if self._progress.disable and text not in self._announced:
                 self._announced.add(text)
@@ -46,20 +46,11 @@ class _Watcher:
             self._progress.advance(self._task, node.cost.seconds)
 
 
-def still_to_do(nodes: Nodes) -> Nodes:
-    """The steps whose records are outdated, and those that wait for them."""
-    waiting: dict[Node, None] = {}
-    for node in nodes:
-        if any(earlier in waiting for earlier in node.after) or not is_done(node.call):
-            waiting[node] = None
-    return list(waiting)
-
-
-def _waves(nodes: Nodes) -> Iterator[Nodes]:
+def _waves(agendas: Mapping[str, Agenda]) -> Iterator[list[Pending]]:
     """Whole subjects, a few at a time, because nipype's work for each node grows with the size of its workflow."""
-    wave: Nodes = []
-    for _, own in itertools.groupby(nodes, lambda node: node.subject):
-        wave += own
+    wave: list[Pending] = []
+    for agenda in agendas.values():
+        wave += agenda.pending
         if len(wave) >= _NODES_AT_ONCE:
             yield wave
             wave = []
@@ -68,34 +59,42 @@ def _waves(nodes: Nodes) -> Iterator[Nodes]:
 
 
 def _run_wave(
-    nodes: Nodes, run: Run, plugin: Plugin, claims: Mapping[str, SubjectLock], folder: Path, watcher: _Watcher
+    tasks: Sequence[Pending],
+    run: Workspace,
+    plugin: Plugin,
+    locks: Mapping[str, SubjectLock],
+    folder: Path,
+    watcher: _Watcher,
 ) -> dict[str, list[Failure]]:
-    from bmcr_app.workflows.engine.runners import run_workflow
-
-    attempts = {}
-    for node in nodes:
-        call = run.cluster.remote(node.call, node.cost) if run.cluster else node.call
-        attempts[node] = Attempt(call, node.cost.threads, claims[node.subject], folder / f"{node.name}.json")
+    attempts = {task: Attempt(locks[task.subject], folder / f"{task.name}.json") for task in tasks}
+    for task, attempt in attempts.items():
+        task.step.guard = attempt
     folder.mkdir(parents=True)
-    causes = run_workflow(attempts, run, plugin, folder, watcher)
-    unfinished = {node for node in nodes if node not in watcher.finished} if causes else set()
+    causes = run_tasks(tasks, run, plugin, folder, watcher)
+    unfinished = {task for task in tasks if task not in watcher.finished} if causes else set()
     failures: dict[str, dict[Failure, None]] = {}
-    for node in nodes:
-        if node in unfinished and unfinished.isdisjoint(node.after):
-            cause, step = (causes[node], node.name) if node in causes else (causes[None], "that starts the others")
-            failure = attempts[node].failure() or Failure.of(cause, step, folder / "nipype.log")
-            failures.setdefault(node.subject, {})[failure] = None
+    for task in tasks:
+        if task in unfinished and unfinished.isdisjoint(task.after):
+            cause, step = (causes[task], task.name) if task in causes else (causes[None], "that starts the others")
+            failure = attempts[task].failure() or Failure.of(cause, step, folder / "nipype.log")
+            failures.setdefault(task.subject, {})[failure] = None
     return {subject: list(own) for subject, own in failures.items()}
 
 
-def execute(nodes: Nodes, run: Run, plugin: Plugin, claims: Mapping[str, SubjectLock]) -> dict[str, list[Failure]]:
-    """Run every node that can run. Returns the failures of those subjects that have any, each cause once.
+def execute(
+    agendas: Mapping[str, Agenda], run: Workspace, plugin: Plugin, locks: Mapping[str, SubjectLock]
+) -> dict[str, list[Failure]]:
+    """Run every step that can run. Returns the failures of those subjects that have any, each cause once.
 
     nipype's files and the jobs' logs are kept after a failure, until the same subjects are run again.
     """
+    nodes = [task for agenda in agendas.values() for task in agenda.pending]
     if nodes and plugin.name == "MultiProc" and run.nprocs > 1:
         start_loading()
-    name = f"participant-{fingerprint(list(claims))[:8]}"
+    for agenda in agendas.values():
+        for renew in agenda.renewals:
+            renew()
+    name = f"participant-{digest(list(locks))[:8]}"
     for earlier in run.work_dir.glob(f"{name}-*"):
         remove(earlier)
     console = Console(stderr=True)
@@ -105,9 +104,9 @@ def execute(nodes: Nodes, run: Run, plugin: Plugin, claims: Mapping[str, Subject
     failures: dict[str, list[Failure]] = {}
     with Progress(*columns, *clock, console=console, disable=not shown, speed_estimate_period=3600) as progress:
         watcher = _Watcher(nodes, progress)
-        for wave in _waves(nodes):
+        for wave in _waves(agendas):
             folder = run.work_dir / f"{name}-{uuid.uuid4().hex[:8]}"
-            if failed := _run_wave(wave, run, plugin, claims, folder, watcher):
+            if failed := _run_wave(wave, run, plugin, locks, folder, watcher):
                 failures |= failed
             else:
                 remove(folder)

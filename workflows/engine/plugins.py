@@ -15,7 +15,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from bmcr_app.core.errors import UsageError
 from bmcr_app.io.files import read_text
-from bmcr_app.workflows.cluster import Cluster
+from bmcr_app.workflows.engine.cluster import Cluster
 
 _OWN = ("MultiProc", "Linear", "SLURM")
 _LOCAL_LIMITS = {"n_procs": (int,), "memory_gb": (int, float)}

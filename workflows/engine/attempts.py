@@ -1,14 +1,14 @@
-"""Call a step, wherever that happens, and leave word if it fails."""
+"""Guard a step, wherever it runs, and leave word if it fails."""
 
 from __future__ import annotations
 
 import traceback
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
 from bmcr_app.core.errors import BmcrError, BusyError, DiskError
-from bmcr_app.core.resources import limit_threads
 from bmcr_app.io.files import read_json, write_json
 from bmcr_app.io.locks import SubjectLock
 
@@ -34,23 +34,18 @@ class Failure:
 class Attempt:
     """nipype buries exceptions in tracebacks, so the plain message goes to the file `note`."""
 
-    call: Callable[[], None]
-    threads: int
-    claim: SubjectLock
+    lock: SubjectLock
     note: Path
 
-    def __call__(self) -> None:
-        limit_threads(self.threads)
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
         try:
-            with self.claim.shown():
-                self.call()
+            with self.lock.shown():
+                yield
         except Exception as error:
             failure, lines = Failure.of(error, self.note.stem, self.note), traceback.format_exc().splitlines()
             write_json(self.note, {"Message": failure.message, "ExitCode": failure.exit_code, "Traceback": lines})
             raise
-
-    def __deepcopy__(self, _: object) -> Attempt:
-        return self  # nipype copies every node three times, and a job can be large
 
     def failure(self) -> Failure | None:
         found = read_json(self.note) if self.note.is_file() else None

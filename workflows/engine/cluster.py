@@ -17,8 +17,8 @@ from pathlib import Path
 import bmcr_app
 from bmcr_app.core.device import resolve_device
 from bmcr_app.core.errors import BusyError, UsageError
+from bmcr_app.workflows.engine.costs import Cost
 from bmcr_app.workflows.engine.fingerprints import checksums, digest
-from bmcr_app.workflows.graph import Cost
 
 _TRIES = 3
 _KILLED = 128  # a shell adds this to the number of the signal
@@ -86,12 +86,16 @@ class Cluster:
         return partial(_call_in_job, call, self.gpus and cost.gpu, source_digest())
 
 
-def _call_in_job(call: partial[None], gpu: bool, source: str) -> None:
+def check_source(source: str) -> None:
     if source != source_digest():
         raise UsageError(
             f"The jobs run another version of bmcr-app, with {sys.executable}. Build the image from the same source "
             "as the program that submits them."
         )
+
+
+def _call_in_job(call: partial[None], gpu: bool, source: str) -> None:
+    check_source(source)
     job, *more = call.args
     call.func(replace(job, run=replace(job.run, device=resolve_device("cuda"))) if gpu else job, *more)
 

@@ -15,7 +15,6 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from multiprocessing.connection import Connection
 from typing import Any
-from unittest import mock
 
 from bmcr_app.core.errors import BusyError
 from bmcr_app.core.resources import limit_threads
@@ -46,10 +45,13 @@ def _serve(pipe: Connection) -> None:
 def start_loading() -> None:
     """Start the process that workers are forked from. It loads the libraries while the caller goes on."""
     limit_threads(1)  # workers inherit it; a step that is given more threads raises it
-    multiprocessing.set_forkserver_preload(["bmcr_app.workflows.worker"])
+    multiprocessing.set_forkserver_preload(["bmcr_app.workflows.engine.worker"])
     if len(tempfile.gettempdir()) > _LONGEST_SOCKET_FOLDER:  # as a job's $TMPDIR may be
-        with mock.patch.object(tempfile, "tempdir", "/tmp"):
+        usual, tempfile.tempdir = tempfile.tempdir, "/tmp"
+        try:
             multiprocessing.util.get_temp_dir()
+        finally:
+            tempfile.tempdir = usual
     multiprocessing.forkserver.ensure_running()
 
 

@@ -1,0 +1,126 @@
+"""Run the participant level, and tell the user what it will do and how it went."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+
+from bmcr_app.cli.common import warn
+from bmcr_app.core.errors import BmcrError, BusyError
+from bmcr_app.io.bids.names import report_path
+from bmcr_app.io.locks import SubjectLock
+from bmcr_app.spaces.templates import TemplateLibrary
+from bmcr_app.workflows import reporting
+from bmcr_app.workflows.branches import branch_of
+from bmcr_app.workflows.derivatives import claimed, describe_run
+from bmcr_app.workflows.engine.attempts import Failure
+from bmcr_app.workflows.engine.estimates import describe_needs, describe_time, shortages
+from bmcr_app.workflows.engine.execution import execute
+from bmcr_app.workflows.engine.plugins import Plugin
+from bmcr_app.workflows.engine.reasons import explain
+from bmcr_app.workflows.engine.walk import Agenda, walk
+from bmcr_app.workflows.leftovers import report_record
+from bmcr_app.workflows.participant import init_subject_wf
+from bmcr_app.workflows.planning import SubjectPlan, plan_subject
+from bmcr_app.workflows.run import Run
+
+_WARNINGS_SHOWN = 12
+
+
+def _show_plan(run: Run, plans: Sequence[SubjectPlan], agendas: Mapping[str, Agenda]) -> None:
+    for plan in plans:
+        agenda = agendas[plan.subject]
+        print(plan.label)
+        for acquisition in plan.jobs:
+            print(f"  {branch_of(acquisition).describe(acquisition)}")
+        print(f"  Steps: {'; '.join(dict.fromkeys(step.title for step in agenda.steps if step.title))}")
+        for line in explain(agenda) if agenda.pending else ["All are done."]:
+            print(f"  {line}")
+        for note in plan.all_notes:
+            print(f"  Warning: {note}")
+    pending = [step for agenda in agendas.values() for step in agenda.pending]
+    if pending:
+        print(describe_needs(pending, run, from_scratch=all(agenda.is_new for agenda in agendas.values())))
+    print("Nothing was written.")
+    for text in shortages(pending, run) if pending else ():
+        warn(text)
+
+
+def _announce(run: Run, agendas: Mapping[str, Agenda]) -> None:
+    """Say what is to be done, why and for how long, before any of it is."""
+    for subject, agenda in agendas.items():
+        for line in explain(agenda):
+            print(f"sub-{subject}: {line}")
+    if pending := [step for agenda in agendas.values() for step in agenda.pending]:
+        print(f"This takes up to about {describe_time(pending, run)}.", flush=True)
+        for text in shortages(pending, run):
+            warn(text)
+
+
+def _tell_failures(subject: str, failures: Sequence[Failure]) -> None:
+    for failure in failures:
+        print(f"Error in sub-{subject}: {failure.message}", file=sys.stderr)
+
+
+def _tell_outcome(plan: SubjectPlan, failures: Sequence[Failure]) -> None:
+    warnings = plan.all_notes if failures else report_record(plan.run, plan.subject).results["warnings"]
+    for text in warnings[:_WARNINGS_SHOWN]:
+        warn(f"{plan.label}: {text}")
+    if len(warnings) > _WARNINGS_SHOWN:
+        warn(f"{plan.label}: {len(warnings) - _WARNINGS_SHOWN} more are in the report.")
+    _tell_failures(plan.subject, failures)
+    print(f"{plan.label} {'FAILED' if failures else 'is done'}: {report_path(plan.run.output_dir, plan.subject)}")
+
+
+def _run_plans(
+    run: Run,
+    plans: Sequence[SubjectPlan],
+    agendas: Mapping[str, Agenda],
+    plugin: Plugin,
+    locks: Mapping[str, SubjectLock],
+) -> dict[str, list[Failure]]:
+    _announce(run, agendas)
+    describe_run(run, {plan.subject: plan.templates for plan in plans})
+    for subject, agenda in agendas.items():
+        if agenda.pending:
+            reporting.write_unfinished(run.output_dir, subject)
+    failed = execute(agendas, run, plugin, locks)
+    for plan in plans:
+        _tell_outcome(plan, failed.get(plan.subject, []))
+    for subject, failures in failed.items():  # last, since a full disk may be what went wrong
+        reporting.write_failure(run.output_dir, subject, failures)
+    return failed
+
+
+def run_participant(
+    run: Run,
+    library: TemplateLibrary,
+    labels: Sequence[str],
+    spaces: Sequence[str] | None,
+    plugin: Plugin,
+    *,
+    dry: bool,
+) -> int:
+    plans, agendas = list[SubjectPlan](), dict[str, Agenda]()
+    locks, failed = dict[str, SubjectLock](), dict[str, list[Failure]]()
+    with ExitStack() as held:
+        for label in labels:
+            try:
+                plan, preparations = plan_subject(run, library, label, spaces)
+                if not dry:
+                    locks[label] = held.enter_context(claimed(run, plan.label))
+                    for prepare in preparations:
+                        prepare()
+                agendas[label] = walk(init_subject_wf(plan), label)
+                plans.append(plan)
+            except (BmcrError, OSError) as error:
+                failed[label] = [Failure.of(error, "that plans", run.work_dir)]
+                _tell_failures(label, failed[label])
+                if not dry and not isinstance(error, BusyError) and report_path(run.output_dir, label).exists():
+                    reporting.write_failure(run.output_dir, label, failed[label])  # the old page would pass for new
+        if plans and dry:
+            _show_plan(run, plans, agendas)
+        elif plans:
+            failed |= _run_plans(run, plans, agendas, plugin, locks)
+    return next((failures[0].exit_code for failures in failed.values()), 0)
