@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 from bmcr_app.core.errors import DataError
@@ -35,6 +36,8 @@ class Planning:
     templates: Sequence[Template]
     jobs: list[Any] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    obsolete: list[Path] = field(default_factory=list)
+    """Folders of records whose steps no longer exist. Their outputs are removed once all else is done."""
     preparations: list[Callable[[], None]] = field(default_factory=list)
 
     def spaces_for(self, contrast: str, grid: Grid, where: object) -> list[Space]:

@@ -14,6 +14,7 @@ from bmcr_app.report.page import Part
 from bmcr_app.workflows.branch import Branch
 from bmcr_app.workflows.engine import Cost, Flow, Inputs, Results, Value, Workflow, call
 from bmcr_app.workflows.engine.ports import Ports
+from bmcr_app.workflows.engine.records import NEVER_DONE
 from bmcr_app.workflows.engine.step import Status, Step
 from bmcr_app.workflows.graph import Graph, Node, Nodes
 from bmcr_app.workflows.records import Record, is_done, records_behind
@@ -52,7 +53,7 @@ class _Function(Step):
         self.inputs.use_gpu = node.cost.gpu and run.device == "cuda"
 
     def status(self) -> Status:
-        return Status(results={"warnings": []}) if is_done(self._call) else Status("it is not done, or is outdated")
+        return Status(results={"warnings": []}) if is_done(self._call) else Status(NEVER_DONE)
 
     def execute(self) -> dict[str, Any]:
         limit_threads(self.cost.threads)

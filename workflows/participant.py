@@ -44,6 +44,7 @@ def init_subject_wf(plan: SubjectPlan) -> Workflow:
     adaptor = Adaptor(flow, run)
     for acquisition in plan.jobs:
         outputs[acquisition.label] = adaptor.wire(branch_of(acquisition), acquisition, outputs)
+    flow.drop(*plan.obsolete)
 
     shown = sorted(plan.jobs, key=lambda acquisition: branch_of(acquisition).prominence)
     found = [(outputs[one.label].warnings, one.notes, _ending(plan, one)) for one in shown]

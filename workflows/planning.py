@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 from bmcr_app.core.errors import MissingInputError, OutputError, UsageError
 from bmcr_app.io.bids.annotations import list_annotations
@@ -25,6 +26,7 @@ class SubjectPlan:
     templates: Sequence[Template]
     jobs: Sequence[Acquisition]
     notes: Sequence[str]
+    obsolete: Sequence[Path] = ()
 
     @property
     def label(self) -> str:
@@ -93,4 +95,4 @@ def plan_subject(
     notes = [*planning.subject.notes, *planning.notes, *_unclaimed_annotations(planning)]
     if not templates and output_spaces is None:
         notes.append(f"No template was found, so only native outputs are written. {HOW_TO_GET_ONE}")
-    return SubjectPlan(run, label, templates, planning.jobs, notes), planning.preparations
+    return SubjectPlan(run, label, templates, planning.jobs, notes, planning.obsolete), planning.preparations

@@ -4,21 +4,20 @@ from __future__ import annotations
 
 import gc
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from bmcr_app import __version__
 from bmcr_app.io.bids.names import report_path
-from bmcr_app.io.files import sidecar_of, write_text
+from bmcr_app.io.files import write_text
 from bmcr_app.report.page import Part, render_page
 from bmcr_app.report.registration import quality_facts, registration_part
 from bmcr_app.spaces.templates import Template, main_atlas
 from bmcr_app.workflows.acquisition import Space
 from bmcr_app.workflows.engine import File, Inputs, Record, Results, ResumableInterface, Value, stored, traits
 from bmcr_app.workflows.engine.attempts import Failure
-from bmcr_app.workflows.engine.fingerprints import Fingerprint, paths_in
 from bmcr_app.workflows.leftovers import tell_leftovers
 from bmcr_app.workflows.registration import Route
 
@@ -64,6 +63,7 @@ class Reportlet(ResumableInterface):
     """Draws one acquisition's parts of the page. The sidecars of its input files count as inputs too."""
 
     title = "Writing the report"
+    reads_sidecars = True
     references: Sequence[str] = ()
 
     class output_spec(Results):
@@ -75,11 +75,6 @@ class Reportlet(ResumableInterface):
     def methods(self, inputs: Any) -> str:
         """A paragraph that says what was done, for a paper."""
         raise NotImplementedError
-
-    def _fingerprints(self, values: Mapping[str, Any]) -> dict[str, Fingerprint]:
-        own = super()._fingerprints(values)
-        sidecars = [sidecar_of(path) for name in sorted(own) for path in paths_in(values[name])]
-        return {**own, "sidecars": Fingerprint(sidecars)}
 
     def make(self, inputs: Any, record: Record) -> dict[str, Any]:
         drawn = _Drawn(list(self.parts(inputs)), self.methods(inputs), list(self.references))

@@ -135,6 +135,10 @@ class Flow:
         """Those of all the steps so far. A step that takes them waits for them all."""
         if len(self._warnings) > 1:
             self._warnings = [self.gather("warnings", call(_joined, self._warnings))]
+        if self._obsolete:
+            removal, self._obsolete = RemoveObsolete(self._obsolete, self._records), []
+            awaited = self._warnings[0] if self._warnings else []
+            self._warnings = [self.add_step(removal, "remove_obsolete", warnings=awaited).warnings]
         return self._warnings[0] if self._warnings else []
 
     def records(self) -> list[Path]:
@@ -147,9 +151,6 @@ class Flow:
     def finish(self, **outputs: Any) -> nipype.Workflow:
         """The workflow, with these fields and `warnings` in its `outputnode`."""
         warnings = self.warnings()
-        if self._obsolete:
-            removal = RemoveObsolete(self._obsolete, self._records)
-            warnings = self.add_step(removal, "remove_obsolete", warnings=warnings).warnings
         outputs = self._gathered("outputnode", {"warnings": warnings, **outputs}, "values")
         self._join(nipype.Node(IdentityInterface(list(outputs), mandatory_inputs=False), "outputnode"), outputs)
         awaited: dict[Port, str] = {}

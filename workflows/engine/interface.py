@@ -16,10 +16,11 @@ from nipype.interfaces.base import traits, traits_extension
 from bmcr_app.core.device import resolve_device
 from bmcr_app.core.errors import MissingInputError
 from bmcr_app.core.resources import limit_threads
+from bmcr_app.io.files import sidecar_of
 from bmcr_app.workflows.engine import stored
 from bmcr_app.workflows.engine.cluster import check_source, source_digest
 from bmcr_app.workflows.engine.costs import Cost
-from bmcr_app.workflows.engine.fingerprints import Fingerprint
+from bmcr_app.workflows.engine.fingerprints import Fingerprint, paths_in
 from bmcr_app.workflows.engine.records import Record
 from bmcr_app.workflows.engine.released import ReleasedRecord
 from bmcr_app.workflows.engine.specs import Directory, File, Inputs, Results, inner_traits
@@ -72,6 +73,8 @@ class ResumableInterface(Step):
     output_spec: Any = Results
     version = 1
     """Raised by hand when the step's results change."""
+    reads_sidecars = False
+    """Whether the sidecars of the input files count as inputs too."""
 
     def __init_subclass__(cls) -> None:
         for spec in (cls.input_spec, cls.output_spec):
@@ -126,8 +129,11 @@ class ResumableInterface(Step):
     def _fingerprints(self, values: Mapping[str, Any]) -> dict[str, Fingerprint]:
         """An input that is not set has none, so a step can gain an optional input without being redone."""
         declared = _declared(self.input_spec)
-        counted = (name for name, value in values.items() if value is not None and not declared[name].nohash)
-        return {name: Fingerprint(values[name]) for name in counted}
+        counted = {name: value for name, value in values.items() if value is not None and not declared[name].nohash}
+        for name, value in list(counted.items()) if self.reads_sidecars else ():
+            if files := paths_in(value):
+                counted[f"sidecars of {name}"] = [sidecar_of(path) for path in files]
+        return {name: Fingerprint(value) for name, value in counted.items()}
 
     def _units(self) -> Iterator[tuple[int, _Unit]]:
         inputs = self.given()

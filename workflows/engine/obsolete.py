@@ -15,7 +15,7 @@ from bmcr_app.workflows.engine.step import Status, Step
 
 
 class RemoveObsolete(Step):
-    """Removes records with their outputs, and other paths. It takes the warnings of all steps, so it comes last."""
+    """Removes records, or folders of them, with their outputs; and other paths. Its input makes it come last."""
 
     class input_spec(Inputs):
         warnings = traits.List(traits.Str)
@@ -32,11 +32,15 @@ class RemoveObsolete(Step):
         return Status(results={"warnings": self.given().warnings})
 
     def execute(self) -> dict[str, Any]:
-        others = (Record(path) for path in self._records.glob("*.json") if path not in self._paths)
-        taken_over = {output for record in others for output in record.outputs}
+        found = (record for path in self._paths if self._holds_records(path) for record in (path, *path.glob("*.json")))
+        obsolete = {path for path in found if path.suffix == ".json"}
+        others = {*self._records.glob("*.json"), *self._records.glob("sub-*/*.json")} - obsolete
+        taken_over = {output for path in others for output in Record(path).outputs}
+        for path in obsolete:
+            Record(path).discard(but=taken_over)
         for path in self._paths:
-            if path.parent == self._records and path.suffix == ".json":
-                Record(path).discard(but=taken_over)
-            else:
-                remove(path)
+            remove(path)
         return self.status().results
+
+    def _holds_records(self, path: Path) -> bool:
+        return path.is_relative_to(self._records)
