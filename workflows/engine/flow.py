@@ -137,7 +137,7 @@ class Flow:
             self._warnings = [self.gather("warnings", call(_joined, self._warnings))]
         if self._obsolete:
             removal, self._obsolete = RemoveObsolete(self._obsolete, self._records), []
-            awaited = self._warnings[0] if self._warnings else []
+            awaited: Any = self._warnings[0] if self._warnings else []
             self._warnings = [self.add_step(removal, "remove_obsolete", warnings=awaited).warnings]
         return self._warnings[0] if self._warnings else []
 
