@@ -28,7 +28,17 @@ def check_pair(off: Volume, on: Volume, off_name: object, on_name: object) -> No
 
 
 def magnetisation_transfer_ratio(off: Volume, on: Volume) -> Volume:
-    """100 (off − on) / off on their common grid, between 0 and 100. It is 0 around the tissue, where both are noise."""
+    """The magnetisation transfer ratio, 100 (off − on) / off.
+
+    Parameters
+    ----------
+    off, on
+        The images without and with the saturating pulse, on one grid.
+
+    Returns
+    -------
+    Percent, from 0 to 100. It is 0 around the tissue, where both are noise.
+    """
     signal = ndimage.binary_opening(off.data > tissue_threshold(off.data) / 2)  # half, to keep tissue far from the coil
     tissue = ndimage.binary_fill_holes(signal) & (off.data > 0) & (on.data > 0)
     share = np.divide(on.data, off.data, out=np.ones(off.data.shape, np.float32), where=tissue)

@@ -25,9 +25,18 @@ def _require_volume(volume: Volume) -> None:
 
 
 def bias_field(volume: Volume, mask: Volume | None = None) -> Array:
-    """The N4 bias field, which is fitted inside `mask` or else on all tissue.
+    """Estimate the bias field by N4 (Tustison et al. 2010), as ANTs implements it.
 
-    The field's knots are a quarter of the tissue's length apart, whatever the species. Mean brightness is kept.
+    The field's knots are a quarter of the tissue's length apart, whatever the species.
+
+    Parameters
+    ----------
+    mask
+        Where the field is fitted. By default, on all tissue.
+
+    Returns
+    -------
+    The field, with the volume's shape. Dividing by it keeps the tissue's mean brightness.
     """
     import ants
 
@@ -93,15 +102,26 @@ def _roundness(mask: Array, spacing: Array) -> float:
 
 
 def mask_brain(volume: Volume) -> Volume:
-    """The largest thick and bright body, in a bias-corrected image. The dark skull parts it from the head.
+    """Extract the brain by thresholding and morphology, with no template.
 
-    It is rougher than a template's mask pulled back through a registration, and may lose the olfactory bulbs.
+    The brain is the largest thick and bright body, which the dark skull parts from the head. The mask is rougher than a
+    template's, pulled back through a registration, and may lose the olfactory bulbs.
+
+    Parameters
+    ----------
+    volume
+        A bias-corrected image, with or without the head.
+
+    Returns
+    -------
+    A boolean mask on the same grid.
     """
     _require_volume(volume)
     seen = estimate_tissue(volume, "MRI")
     length = float((np.ptp(np.argwhere(seen.tissue.data), axis=0) * seen.tissue.grid.spacing).max())
     grid = covering(volume.grid, length / 96)
-    values, spacing = (shrink(volume, grid) - seen.background) / seen.brightness, grid.spacing
+    values = (shrink(volume, grid) - seen.background) / seen.brightness
+    spacing = grid.spacing
     depth = _depth(ndimage.binary_fill_holes(_enlarge(seen.tissue.data, grid.shape) > 0.5), spacing)
     typical = float(np.median(values[depth >= 0.5 * depth.max()]))
     cores = list(_cores(values / typical, spacing, length))

@@ -45,7 +45,7 @@ def kind_of(source: Path, output: Path) -> str:
 
 
 def inverse_partner(xfm: Path) -> Path:
-    """Points travel with the inverse of the transform that carries their image."""
+    """Points are moved by the inverse of the transform that resamples their image."""
     require_file(xfm)
     partner = inverse_name(xfm.absolute())
     candidates = [partner] if partner else []

@@ -39,7 +39,8 @@ class Streamlines:
     @property
     def lengths(self) -> Array:
         """In mm."""
-        owners, steps = self.owners, np.linalg.norm(np.diff(self.points, axis=0), axis=1)
+        owners = self.owners
+        steps = np.linalg.norm(np.diff(self.points, axis=0), axis=1)
         return np.bincount(owners[1:], steps * (owners[1:] == owners[:-1]), len(self))
 
     def with_points(self, points: Array) -> Streamlines:

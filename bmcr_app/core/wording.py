@@ -9,7 +9,8 @@ _MOST_NAMED = 8
 
 def listed(names: Sequence[str]) -> str:
     """The first few names, and how many more there are."""
-    shown, more = ", ".join(names[:_MOST_NAMED]), len(names) - _MOST_NAMED
+    shown = ", ".join(names[:_MOST_NAMED])
+    more = len(names) - _MOST_NAMED
     return f"{shown} and {more} more" if more > 0 else shown
 
 

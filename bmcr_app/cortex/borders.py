@@ -80,7 +80,9 @@ def _closed_sulci(cortex: Array, floor: Array, away: Array, thickness: float) ->
     voxels, places = np.flatnonzero(cortex), np.argwhere(cortex)
     number = np.full(cortex.size, -1, np.int32)
     number[voxels] = np.arange(len(voxels))
-    height, direction, solid = lengths(away), unit(away), cortex | floor
+    height = lengths(away)
+    direction = unit(away)
+    solid = cortex | floor
     high = np.flatnonzero(height > max(0.5 * thickness, 2))
     seam = np.zeros(cortex.shape, bool)
     for axis, _, offset in face_steps(cortex.shape)[1::2]:

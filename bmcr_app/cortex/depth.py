@@ -27,9 +27,16 @@ class DepthMaps:
 
 
 def measure_depth(flow: LaplaceField) -> DepthMaps:
-    """Maps on the flow's own grid. They run on past 0 and 1 beside the cortex, so that they can be interpolated."""
+    """Measure equidistant depth, equivolume depth and thickness along the path through each voxel.
+
+    Returns
+    -------
+    Maps on the field's own grid: depths from 0 at the white matter to 1 at the pia, and thickness in mm. The depths run
+    on past 0 and 1 beside the cortex, so that they can be interpolated.
+    """
     borders = flow.borders
-    starts, potential = np.argwhere(borders.cortex), flow.potential[borders.cortex]
+    starts = np.argwhere(borders.cortex)
+    potential = flow.potential[borders.cortex]
     values = np.empty((len(starts), 3), np.float32)
     for first in range(0, len(starts), CHUNK):
         rows = slice(first, first + CHUNK)
@@ -43,7 +50,8 @@ def measure_depth(flow: LaplaceField) -> DepthMaps:
     maps[borders.cortex] = values
     near = extend(maps, borders.cortex, 3)
     per_level = 1 / (LEVEL_SLOPE * np.maximum(maps[..., 2], 2))
-    below, above = borders.floor, ~borders.floor & ~borders.cortex & ((borders.below_pia < 0) | ~near)
+    below = borders.floor
+    above = ~borders.floor & ~borders.cortex & ((borders.below_pia < 0) | ~near)
     maps[below, :2] = (borders.above_floor * per_level)[below, None]
     maps[above, :2] = 1 + np.abs(borders.below_pia * per_level)[above, None]
     maps[..., 2] *= borders.grid.spacing[0]

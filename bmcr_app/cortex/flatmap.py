@@ -66,13 +66,16 @@ class Flatmap:
 
     def tangents(self, column: Array, layer: Array) -> Array:
         """How far one step along each axis of the stack moves in the template: (..., axis, 3)."""
-        flat, layers = self.positions.reshape(-1, 3), self.grid.shape[2]
+        flat = self.positions.reshape(-1, 3)
+        layers = self.grid.shape[2]
         pairs = []
         for step in ([1, 0], [0, 1]):
-            ahead, behind = self.column_at(self.pixels[column] + step), self.column_at(self.pixels[column] - step)
+            ahead = self.column_at(self.pixels[column] + step)
+            behind = self.column_at(self.pixels[column] - step)
             ends = [np.where(other < 0, column, other) * layers + layer for other in (ahead, behind)]
             pairs.append((*ends, np.maximum((ahead >= 0) * 1 + (behind >= 0), 1)))
-        above, below = np.minimum(layer + 1, layers - 1), np.maximum(layer - 1, 0)
+        above = np.minimum(layer + 1, layers - 1)
+        below = np.maximum(layer - 1, 0)
         pairs.append((column * layers + above, column * layers + below, above - below))
         steps = [(flat.take(a, axis=0) - flat.take(b, axis=0)) / span[..., None].astype("f4") for a, b, span in pairs]
         return np.stack(steps, axis=-2)
@@ -108,7 +111,8 @@ class Flatmap:
 
 def stack_grid(surface: FlatSurface, size: tuple[int, int, int]) -> Grid:
     """Square pixels, as small as lets the whole map fit."""
-    low, high = surface.flat.min(axis=0), surface.flat.max(axis=0)
+    low = surface.flat.min(axis=0)
+    high = surface.flat.max(axis=0)
     pixel = ((high - low) / (np.array(size[:2]) - 2 * _BORDER_PIXELS)).max()
     affine = np.diag([pixel, pixel, 1 / size[2], 1])
     affine[:3, 3] = *((low + high) / 2 - pixel * (np.array(size[:2]) - 1) / 2), 0.5 / size[2]
@@ -137,7 +141,8 @@ def rasterise(surface: FlatSurface, grid: Grid) -> Raster:
     weights = ahead[..., 0] * behind[..., 1] - ahead[..., 1] * behind[..., 0]
     weights /= weights.sum(axis=1, keepdims=True)
     hit = weights.min(axis=1) > -1e-9
-    triangle, points = np.full(grid.shape[:2], -1), np.zeros((*grid.shape[:2], 3))
+    triangle = np.full(grid.shape[:2], -1)
+    points = np.zeros((*grid.shape[:2], 3))
     at = tuple(pixels[hit].T)
     triangle[at] = owner[hit]
     points[at] = np.einsum("nc,nci->ni", weights[hit], surface.mesh.vertices[surface.mesh.triangles[owner[hit]]])
@@ -149,7 +154,19 @@ def rasterise(surface: FlatSurface, grid: Grid) -> Raster:
 def make_flatmap(
     flow: LaplaceField, surface: FlatSurface, hemi: str, midline_mm: float, settings: FlatmapSettings
 ) -> tuple[Flatmap, Raster]:
-    """Give every pixel of the flat map the path through its point of the surface."""
+    """Map a flatmap stack into a hemisphere: each pixel of the flat map gets the path through its point of the surface.
+
+    Parameters
+    ----------
+    surface
+        The mid-thickness surface with its flat map.
+    hemi
+        `L` or `R`.
+
+    Returns
+    -------
+    The mapping, and the surface's triangle under each pixel.
+    """
     grid = stack_grid(surface, settings.size)
     raster = rasterise(surface, grid)
     inside = raster.triangle >= 0

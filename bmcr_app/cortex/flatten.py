@@ -48,7 +48,8 @@ class _Stretch:
     """
 
     def __init__(self, mesh: Mesh) -> None:
-        self.triangles, self.size = mesh.triangles, len(mesh.vertices)
+        self.triangles = mesh.triangles
+        self.size = len(mesh.vertices)
         corners = mesh.vertices[mesh.triangles]
         squares = lengths(np.roll(corners, -1, axis=1) - np.roll(corners, 1, axis=1)) ** 2
         squares += 0.01 * squares.mean()  # a sliver is given some width, or it would hold up every step
@@ -69,7 +70,8 @@ class _Stretch:
         return np.abs(a) ** 2 - np.abs(b) ** 2
 
     def energy(self, layout: Array) -> float:
-        area, shear = self.scale(layout), np.abs(self.parts(layout)[1])
+        area = self.scale(layout)
+        shear = np.abs(self.parts(layout)[1])
         if area.min() <= 0:
             return np.inf
         return float(self.weights @ (4 * shear**2 / area + _AREA_WEIGHT * (area + 1 / area - 2)))
@@ -83,9 +85,11 @@ class _Stretch:
         first = _AREA_WEIGHT - (4 * q**2 + _AREA_WEIGHT) / area**2
         second = 2 * (4 * q**2 + _AREA_WEIGHT) / area**3
         per_p, per_q = 2 * first, 8 / area - 2 * first
-        pp, qq = per_p + 4 * p**2 * second, per_q + 4 * q**2 * second + 32 * q**2 / area**2
+        pp = per_p + 4 * p**2 * second
+        qq = per_q + 4 * q**2 * second + 32 * q**2 / area**2
         pq = -4 * p * q * second - 16 * p * q / area**2
-        turn, spread = np.arctan2(2 * pq, pp - qq) / 2, np.hypot((pp - qq) / 2, pq)
+        turn = np.arctan2(2 * pq, pp - qq) / 2
+        spread = np.hypot((pp - qq) / 2, pq)
         cos, sin = np.cos(turn)[:, None], np.sin(turn)[:, None]
         grow = np.exp(1j * np.angle(a))[:, None] * self.to_b
         shear = np.exp(1j * np.angle(b))[:, None] * self.to_b.conj()
@@ -93,7 +97,8 @@ class _Stretch:
         stiffness = np.column_stack([(pp + qq) / 2 + spread, (pp + qq) / 2 - spread, per_p, per_q]).clip(1e-3)
         modes = (modes * np.sqrt(stiffness * self.weights[:, None])[..., None]).view(float)
         unknowns = (2 * self.triangles[:, :, None] + [0, 1]).reshape(-1, 6)
-        rows, columns = np.repeat(unknowns, 6, axis=1).ravel(), np.tile(unknowns, 6).ravel()
+        rows = np.repeat(unknowns, 6, axis=1).ravel()
+        columns = np.tile(unknowns, 6).ravel()
         hessian = graph(rows, columns, 2 * self.size, (modes.transpose(0, 2, 1) @ modes).ravel())
         slope = ((per_p * p)[:, None] * grow + (per_q * q)[:, None] * shear) * self.weights[:, None]
         load = -np.bincount(unknowns.ravel(), np.ascontiguousarray(slope).view(float).ravel())
@@ -132,7 +137,21 @@ def _upright(mesh: Mesh, layout: Array, midline_mm: float) -> Array:
 
 
 def flatten(mesh: Mesh, midline_mm: float = 0.0, *, max_cuts: int = 4) -> FlatSurface:
-    """Cut a connected surface open and flatten it. Further cuts go where it is squeezed most, while they help."""
+    """Cut a connected surface open to a disc, and flatten it without flipping a triangle (Smith and Schaefer 2015).
+
+    Parameters
+    ----------
+    mesh
+        Vertices in RAS mm.
+    midline_mm
+        The x of the plane between the hemispheres, by which the cut is placed and the map turned upright.
+    max_cuts
+        The most relaxing cuts. Each goes where the map is squeezed most, and is kept only if it helps.
+
+    Returns
+    -------
+    The cut mesh, with each vertex's place on the flat map in mm.
+    """
     mesh = cut_to_disc(mesh, midline_mm)
     stretch = _Stretch(mesh)
     layout = stretch.minimise(_tutte(mesh).view(complex)[:, 0])

@@ -41,11 +41,13 @@ def _refine(flatmap: Flatmap, points: Array, column: Array, layer: Array) -> _Pr
         held = step.clip([-0.499, -0.499, -0.5], [0.499, 0.499, 0.5])
         gap = lengths(miss - np.einsum("na,nai->ni", held, tangents))
         step[:, :2] = step[:, :2].clip(-4, 4)
-        here, better = np.column_stack([flatmap.pixels[column], layer]), gap < best.gap[rows]
+        here = np.column_stack([flatmap.pixels[column], layer])
+        better = gap < best.gap[rows]
         best.free[rows[better]], best.held[rows[better]] = (here + step)[better], (here + held)[better]
         best.gap[rows[better]] = gap[better]
         there = np.rint(here + step).astype(int)
-        onward, level = flatmap.column_at(there[:, :2]), there[:, 2].clip(0, flatmap.grid.shape[2] - 1)
+        onward = flatmap.column_at(there[:, :2])
+        level = there[:, 2].clip(0, flatmap.grid.shape[2] - 1)
         onward = np.where(onward < 0, flatmap.column_at(here[:, :2] + (there - here)[:, :2].clip(-1, 1)), onward)
         onward = np.where(onward < 0, column, onward)
         moving = (onward != column) | (level != layer)

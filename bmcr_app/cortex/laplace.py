@@ -23,11 +23,13 @@ def solve_laplace(domain: Array, fixed: Array, reach: Reach) -> Array:
     voxels = np.flatnonzero(domain)
     number = np.full(domain.size, -1, np.int32)
     number[voxels] = own = np.arange(len(voxels), dtype=np.int32)
-    diagonal, load = np.full(len(voxels), 1e-12), np.zeros(len(voxels))
+    diagonal = np.full(len(voxels), 1e-12)
+    load = np.zeros(len(voxels))
     neighbours = np.empty((len(voxels), 6), np.int32)
     for column, (_, _, offset) in enumerate(face_steps(domain.shape)):
         neighbours[:, column] = number[voxels + offset]
-        free, value = neighbours[:, column] >= 0, fixed.take(voxels + offset)
+        free = neighbours[:, column] >= 0
+        value = fixed.take(voxels + offset)
         held = own[~free & ~np.isnan(value)]
         weight = 1 / reach(voxels[held], voxels[held] + offset)
         diagonal += free
@@ -47,7 +49,8 @@ def gradient(potential: Array, domain: Array, reach: Reach) -> Array:
     """The gradient (n, 3) at the voxels of `domain`, per voxel. It never reads across a border."""
     voxels = np.flatnonzero(domain)
     here = potential.take(voxels)
-    rise, run = np.zeros((len(voxels), 3), np.float32), np.zeros((len(voxels), 3), np.float32)
+    rise = np.zeros((len(voxels), 3), np.float32)
+    run = np.zeros((len(voxels), 3), np.float32)
     for axis, sign, offset in face_steps(domain.shape):
         there = potential.take(voxels + offset)
         step = np.where(np.isnan(there), 0.0, 1.0)

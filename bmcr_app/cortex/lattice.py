@@ -30,7 +30,8 @@ def extend(values: Array, known: Array, layers: int) -> Array:
     for _ in range(layers):
         grown = touching(known)
         new = np.flatnonzero(grown & ~known)
-        total, count = np.zeros((len(new), flat.shape[1]), np.float32), np.zeros((len(new), 1), np.float32)
+        total = np.zeros((len(new), flat.shape[1]), np.float32)
+        count = np.zeros((len(new), 1), np.float32)
         for _, _, offset in face_steps(known.shape):
             weight = known.take(new + offset, mode="clip")[:, None]
             total += flat.take(new + offset, axis=0, mode="clip") * weight
@@ -49,7 +50,8 @@ def interpolate(values: Array, indices: Array) -> Array:
     held = np.clip(indices.astype(np.float32, copy=False), 0, shape - 1)
     corner = np.minimum(np.floor(held), shape - 2)
     u, v, w = np.ascontiguousarray((held - corner).T)[:, :, None]
-    row, column = values.shape[1] * values.shape[2], values.shape[2]
+    row = values.shape[1] * values.shape[2]
+    column = values.shape[2]
     whole = corner.astype(np.intp)
     first = whole[:, 0] * row + whole[:, 1] * column + whole[:, 2]
     flat = values.reshape(-1, values.shape[3])

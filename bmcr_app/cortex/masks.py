@@ -128,7 +128,8 @@ def prepare_tissues(cortex: Volume, white: Volume, spacing_mm: float | None = No
     if not white.grid.matches(cortex.grid):
         white = resample_labels(white, cortex.grid)
     cortex, white = (mask.with_data(mask.data.astype(bool, copy=False)) for mask in (cortex, white))
-    size, overlap = np.count_nonzero(cortex.data), np.count_nonzero(cortex.data & white.data)
+    size = np.count_nonzero(cortex.data)
+    overlap = np.count_nonzero(cortex.data & white.data)
     if overlap > 0.9 * size or not white.data.any():
         state = "covers the cortex mask" if overlap else "is empty where the cortex is"
         raise DataError(f"The white-matter mask {state}. Give one mask of the cortex and one of the white matter.")
@@ -137,7 +138,8 @@ def prepare_tissues(cortex: Volume, white: Volume, spacing_mm: float | None = No
     grid = _working_grid(cortex, white, spacing_mm)
     shares = None
     if np.allclose(grid.spacing, cortex.grid.spacing, rtol=1e-3):
-        grey, inner = resample_labels(cortex, grid).data, resample_labels(white, grid).data
+        grey = resample_labels(cortex, grid).data
+        inner = resample_labels(white, grid).data
     else:
         shares = _share(white, grid), _share(cortex.with_data(cortex.data | white.data), grid)
         inner = shares[0] >= 0.5

@@ -32,8 +32,10 @@ class Mesh:
     def half_edges(self) -> tuple[Array, Array, Array]:
         """Start, end and twin of each half-edge. One on the rim has the twin -1."""
         triangles = self.triangles.astype(np.int64)
-        start, end = triangles.ravel(), np.roll(triangles, -1, axis=1).ravel()
-        keys, wanted = start * len(self.vertices) + end, end * len(self.vertices) + start
+        start = triangles.ravel()
+        end = np.roll(triangles, -1, axis=1).ravel()
+        keys = start * len(self.vertices) + end
+        wanted = end * len(self.vertices) + start
         order = np.argsort(keys)
         twin = order[np.searchsorted(keys, wanted, sorter=order).clip(max=len(keys) - 1)]
         mutual = (keys[twin] == wanted) & (twin[twin] == np.arange(len(twin)))
@@ -62,7 +64,8 @@ class FlatSurface:
     @property
     def distortion(self) -> Array:
         """log2 of each triangle's share of the flat area over its share of the folded area."""
-        flat, folded = np.abs(self.flat_areas) + 1e-12, self.mesh.areas + 1e-12
+        flat = np.abs(self.flat_areas) + 1e-12
+        folded = self.mesh.areas + 1e-12
         return np.log2(flat / flat.sum() / (folded / folded.sum()))
 
     @property

@@ -58,7 +58,8 @@ def mid_surface(flow: LaplaceField, maps: DepthMaps) -> tuple[Mesh, Array]:
 
     Seen from the pia, its triangles run anticlockwise.
     """
-    own, thickness = flow.borders.grid, flow.borders.typical_thickness_mm
+    own = flow.borders.grid
+    thickness = flow.borders.typical_thickness_mm
     spacing = max(float(own.spacing[0]), _EDGE * thickness)
     grid = own.with_spacing(spacing)
     smooth = maps.depth.with_data(ndimage.gaussian_filter(maps.depth.data, 0.4 * spacing / own.spacing[0]))
@@ -83,7 +84,8 @@ def mid_surface(flow: LaplaceField, maps: DepthMaps) -> tuple[Mesh, Array]:
     closed = _fill_holes(mesh, _HOLE_PERIMETER * thickness)
     holes = closed.vertices[len(mesh.vertices) :]
     mesh = Mesh(_relax(closed), closed.triangles)
-    centres, normals = mesh.vertices[mesh.triangles].mean(axis=1), mesh.normals
+    centres = mesh.vertices[mesh.triangles].mean(axis=1)
+    normals = mesh.normals
     step = normals * (spacing / mesh.areas.mean() / 2)
     outward = (sample_linear(depth, centres + step) - sample_linear(depth, centres - step)).sum() > 0
     return (mesh if outward else Mesh(mesh.vertices, mesh.triangles[:, ::-1])), holes

@@ -44,6 +44,18 @@ class Paths:
 
 
 def solve_flow(borders: Borders) -> LaplaceField:
+    """Solve Laplace's equation between the white matter, at 0, and the pia, at 1 (Jones et al. 2000).
+
+    Parameters
+    ----------
+    borders
+        One hemisphere. Nothing flows through the walls at the edge of its sheet.
+
+    Returns
+    -------
+    The potential, and its gradient, along which paths are traced.
+    """
+
     def reach(voxels: Array, neighbours: Array) -> Array:
         here, there = (
             np.where(borders.floor.take(neighbours), borders.above_floor.take(at), borders.below_pia.take(at))

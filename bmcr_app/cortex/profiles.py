@@ -59,7 +59,17 @@ def area_map(atlas_stack: Volume) -> Array:
 def depth_profiles(
     stacks: Mapping[str, Volume], atlas_stack: Volume, flatmap: Flatmap, coverage: Volume | None = None
 ) -> DepthProfiles:
-    """Means over the imaged tissue of each area and layer. Voxels count by their volume in the template."""
+    """Laminar profiles: means over the imaged tissue of each area and layer, weighted by volume in the template.
+
+    Parameters
+    ----------
+    stacks, atlas_stack, coverage
+        Flatmap stacks of the signals by name, of the areas' ids, and of the imaged share.
+
+    Returns
+    -------
+    For each signal an array (areas, depths), from the pia down. It is NaN where nothing was imaged.
+    """
     column_area = area_map(atlas_stack)[flatmap.inside]
     areas, number = np.unique(column_area, return_inverse=True)
 

@@ -47,7 +47,8 @@ def find_outer_voxels(cortex: Array, to_midline: Array) -> OuterVoxels:
     mask = interior & touching(~cortex)
     normals = -unit(slope_at(ndimage.gaussian_filter(cortex.astype(np.float32), 1.2), mask))
     starts, number = np.argwhere(mask), _numbered(mask)
-    across, length = np.full(len(starts), -1), np.zeros(len(starts))
+    across = np.full(len(starts), -1)
+    length = np.zeros(len(starts))
     active = np.flatnonzero(normals.any(axis=1))
     while len(active):
         length[active] += 0.5
@@ -80,9 +81,12 @@ def _sure_sides(rind: OuterVoxels, on_white: Array, outside: Array, to_midline: 
 
 def pial_score(rind: OuterVoxels, white: Array, outside: Array, to_midline: Array) -> Array:
     """For each voxel of the rind, from -1 on the deep side of the sheet to 1 on its pial side."""
-    number, places = _numbered(rind.mask), np.argwhere(rind.mask)
+    number = _numbered(rind.mask)
+    places = np.argwhere(rind.mask)
     paired = np.flatnonzero(rind.across >= 0)
-    firsts, seconds, weights = [paired], [rind.across[paired]], [np.full(len(paired), -_ACROSS_WEIGHT)]
+    firsts = [paired]
+    seconds = [rind.across[paired]]
+    weights = [np.full(len(paired), -_ACROSS_WEIGHT)]
     for step in list(itertools.product((-1, 0, 1), repeat=3))[:13]:
         other = number[tuple((places + step).T)]
         first = np.flatnonzero(other >= 0)
@@ -93,7 +97,8 @@ def pial_score(rind: OuterVoxels, white: Array, outside: Array, to_midline: Arra
     links = sparse.coo_array((np.concatenate(weights), ends), shape=(len(places),) * 2).tocsr()
     links = links + links.T
     on_white = touching(white)[rind.mask]
-    sure, likely = _sure_sides(rind, on_white, outside, to_midline), on_white * 3 / (_WHITE_REACH * rind.width) ** 2
+    sure = _sure_sides(rind, on_white, outside, to_midline)
+    likely = on_white * 3 / (_WHITE_REACH * rind.width) ** 2
     diagonal = abs(links).sum(axis=1) + np.abs(sure) + likely + 1e-6
     matrix = (sparse.diags_array(diagonal) - links).tocsr()
     return cg(matrix, sure - likely, rtol=1e-5, maxiter=2000, M=sparse.diags_array(1 / diagonal))[0]

@@ -28,7 +28,7 @@ class Stacks:
     coverage: Volume
 
 
-def _carried(flatmap: Flatmap, pair: TransformPair) -> Iterator[tuple[slice, Array]]:
+def _sample_points(flatmap: Flatmap, pair: TransformPair) -> Iterator[tuple[slice, Array]]:
     """Runs of columns, and where their voxels lie in the moving space."""
     for first in range(0, len(flatmap.positions), CHUNK):
         rows = slice(first, first + CHUNK)
@@ -46,12 +46,23 @@ def _voxel_sized_grid(flatmap: Flatmap) -> Grid:
 def make_stacks(
     volumes: Mapping[str, Volume], flatmap: Flatmap, pair: TransformPair = IDENTITY, coverage: Volume | None = None
 ) -> Stacks:
-    """Stacks of images in one space, which `pair` has as its moving space and the template as its fixed one.
+    """Project images to flatmap stacks. Each is averaged over a pixel's width and then interpolated once.
 
-    Each image is averaged over a pixel's width and then interpolated once; a boolean mask is not interpolated.
-    With `coverage`, which lies on the images' grid, only what was imaged enters the average.
+    Parameters
+    ----------
+    volumes
+        Images in one space, by name. A boolean mask is not interpolated.
+    pair
+        Has that space as its moving one, and the flatmap's template as its fixed one.
+    coverage
+        The imaged share of each voxel, on the images' grid. Only what was imaged enters the average.
+
+    Returns
+    -------
+    The stacks, indexed (flat x, flat y, depth), and the imaged share of each of their voxels.
     """
-    grid, transform = _voxel_sized_grid(flatmap), pair.moving_to_fixed
+    grid = _voxel_sized_grid(flatmap)
+    transform = pair.moving_to_fixed
     sources = {}
     for name, volume in volumes.items():
         if volume.data.dtype != bool:
@@ -65,7 +76,7 @@ def make_stacks(
     shape = flatmap.positions.shape[:2]
     values = {name: np.empty(shape, volume.data.dtype) for name, volume in sources.items()}
     imaged = np.empty(shape, np.float32)
-    for rows, points in _carried(flatmap, pair):
+    for rows, points in _sample_points(flatmap, pair):
         if weights is None:
             indices = extent.to_index(points) + 0.5
             imaged[rows] = ((indices >= 0) & (indices <= extent.shape)).all(axis=-1)
@@ -82,7 +93,7 @@ def make_stacks(
 
 def label_stack(labels: Volume, flatmap: Flatmap, pair: TransformPair = IDENTITY) -> Volume:
     """A stack in which each voxel has the id of the voxel that holds its centre."""
-    return flatmap.fill(np.concatenate([sample_nearest(labels, points) for _, points in _carried(flatmap, pair)]))
+    return flatmap.fill(np.concatenate([sample_nearest(labels, points) for _, points in _sample_points(flatmap, pair)]))
 
 
 def _averaged_like(stack: Volume, flatmap: Flatmap, width_mm: float) -> Array:
@@ -106,7 +117,8 @@ def unstack(stack: Volume, flatmap: Flatmap, inverse: Volume, cortex: Volume, *,
         points = slab.to_world(voxels)
         own = on_side(points, flatmap.hemi, flatmap.midline_mm)
         voxels, indices = voxels[own], inverse.grid.to_index(points[own]).clip(0, np.array(field.shape[:3]) - 1)
-        blocky, smooth = field[tuple(np.rint(indices).astype(int).T)], interpolate(field, indices)
+        blocky = field[tuple(np.rint(indices).astype(int).T)]
+        smooth = interpolate(field, indices)
         # Across a sulcus or a cut the field jumps, and a blend of its two sides would lie on neither.
         flat = np.where((lengths(smooth - blocky) < 2 * inverse.grid.spacing[0])[:, None], smooth, blocky)
         known = np.isfinite(flat).all(axis=1)

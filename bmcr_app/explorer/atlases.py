@@ -21,7 +21,7 @@ from bmcr_app.spaces.templates import Template
 from bmcr_app.spaces.transforms import Transform
 
 MAX_HELD_VOXELS = 2**25
-"""An atlas that must be held whole, to be carried or searched, is thinned to this size."""
+"""An atlas that must be held whole, to be resampled or searched, is thinned to this size."""
 
 
 @lru_cache(maxsize=1)
@@ -30,9 +30,11 @@ def _held_labels(path: Path) -> tuple[Volume, Array]:
     grid = nifti.read_grid(path)
     step = int(np.ceil((np.prod(grid.shape, dtype=float) / MAX_HELD_VOXELS) ** (1 / 3)))
     thinned = grid.crop((slice(None, None, step),) * 3)
-    ranks, result = {0: 0}, np.zeros(thinned.shape, np.uint16, order="F")
+    ranks = {0: 0}
+    result = np.zeros(thinned.shape, np.uint16, order="F")
     for _, run, slab in read_slabs(path, labels=True):
-        kept, first = slab[::step, ::step, -run.start % step :: step], -(-run.start // step)
+        kept = slab[::step, ::step, -run.start % step :: step]
+        first = -(-run.start // step)
         found = np.unique(kept)
         lookup = np.array([ranks.setdefault(index, len(ranks)) for index in found.tolist()], np.uint16)
         result[:, :, first : first + kept.shape[2]] = lookup[np.searchsorted(found, kept)]
@@ -81,7 +83,10 @@ class ResampledAtlas(PlaneStack):
     """An atlas on another grid. `locate` says where a section's pixels lie in its template, or NaN."""
 
     def __init__(self, path: Path, template: Template, grid: Grid, locate: Callable[[int], Array]) -> None:
-        self._path, self._template, self._grid, self._locate = path, template, grid, locate
+        self._path = path
+        self._template = template
+        self._grid = grid
+        self._locate = locate
 
     @property
     def grid(self) -> Grid:
@@ -106,7 +111,9 @@ class Regions(Resource):
     """An atlas's names and abbreviations by id, and a point of the shown space inside each region on each side."""
 
     def __init__(self, template: Template, atlas: str, way: AtlasRoute) -> None:
-        self._template, self._atlas, self._way = template, atlas, way
+        self._template = template
+        self._atlas = atlas
+        self._way = way
 
     def names(self) -> Iterator[str]:
         yield from ("names.json", "places.json")
@@ -121,8 +128,8 @@ class Regions(Resource):
             for side, own in (("L", x < self._template.midline), ("R", x >= self._template.midline)):
                 if (mask := (part.data == rank) & own[:, None, None]).any():
                     places[f"{ids[rank]}{side}"] = part.grid.to_world(_heart(mask))
-        carried = self._way.back(np.reshape(list(places.values()), (-1, 3)))
-        return dict(zip(places, carried.round(4), strict=True))
+        moved = self._way.back(np.reshape(list(places.values()), (-1, 3)))
+        return dict(zip(places, moved.round(4), strict=True))
 
     def read(self, name: str) -> bytes:
         if name == "places.json":

@@ -83,8 +83,11 @@ class _Anatomy:
 
     def _flat_atlas(self, owner: Template, name: str, hemi: str) -> str:
         """The stack that the template keeps, whose borders are smoothed; or else the atlas at each column's points."""
-        files, image, forward = self._files[hemi], owner.atlases[name][0], self.forward[hemi]
-        way, stored = AtlasRoute(route_files(self._routes[owner.name])), files.atlas(name)
+        files = self._files[hemi]
+        image = owner.atlases[name][0]
+        forward = self.forward[hemi]
+        way = AtlasRoute(route_files(self._routes[owner.name]))
+        stored = files.atlas(name)
 
         def make() -> ResampledAtlas | OwnAtlas:
             if (
@@ -142,7 +145,9 @@ class _Anatomy:
 
 class Catalogue:
     def __init__(self, shelf: ResourceIndex, brains: Sequence[BrainOutputs], library: TemplateLibrary) -> None:
-        self._shelf, self._brains, self._library = shelf, brains, library
+        self._shelf = shelf
+        self._brains = brains
+        self._library = library
         self._templates = library.templates()
         self._anatomies: dict[str, _Anatomy] = {}
 
@@ -152,7 +157,8 @@ class Catalogue:
         return self._anatomies.get(name or "")
 
     def _space(self, stage: Stage, brains: Sequence[BrainOutputs], way: AtlasRoute, unlinked: str) -> Entry:
-        listed, anatomy = [BrainLayers(brain, stage) for brain in brains], self._anatomy(stage.template)
+        listed = [BrainLayers(brain, stage) for brain in brains]
+        anatomy = self._anatomy(stage.template)
         return {
             "axis": stage.axis,
             "overview": {"shape": stage.overview.shape, "affine": stage.overview.affine},
@@ -169,7 +175,8 @@ class Catalogue:
         }
 
     def _template_space(self, name: str) -> Entry | None:
-        brains, anatomy = [brain for brain in self._brains if name in brain.spaces], self._anatomy(name)
+        brains = [brain for brain in self._brains if name in brain.spaces]
+        anatomy = self._anatomy(name)
         extent = _extent(brains, name)
         if extent is None and not (
             anatomy and anatomy.template.folder.is_relative_to(self._shelf.root / "templateflow")
@@ -199,11 +206,11 @@ class Catalogue:
         way = AtlasRoute([legs[template]] if template else [])
         space = self._space(stage, [brain], way, "These images are not registered to a template that was found.")
         if anatomy:
-            for key, grid, carry in (
+            for key, grid, transform_points in (
                 ("toTemplate", extent[0], way.there),
                 ("fromTemplate", anatomy.template.grid, way.back),
             ):
-                warp = warp_stack(sectioned_grid(grid, LATTICE_MM, _CORONAL), carry)
+                warp = warp_stack(sectioned_grid(grid, LATTICE_MM, _CORONAL), transform_points)
                 space[key] = self._shelf.add((key, way), lambda warp=warp: warp)  # type: ignore[misc]
         return {"id": f"{brain.name}/{own}", "name": f"{brain.name}, {_OWN_SPACES[own]}", NATIVE: True, **space}
 

@@ -34,8 +34,8 @@ class PointStack(PlaneStack):
         return np.moveaxis(rounded, -1, 0).astype(np.float32)
 
 
-def warp_stack(grid: Grid, carry: Callable[[Array], Array]) -> PointStack:
-    return PointStack(grid, lambda section: carry(plane_points(grid, section)))
+def warp_stack(grid: Grid, transform_points: Callable[[Array], Array]) -> PointStack:
+    return PointStack(grid, lambda section: transform_points(plane_points(grid, section)))
 
 
 def flatmap_stack(field: PlaneStack) -> PointStack:

@@ -54,7 +54,8 @@ def is_upright(grid: Grid) -> bool:
 
 def sectioned_grid(around: Grid, spacing_mm: float, axis: int) -> Grid:
     """An `upright_grid` whose first axis runs along the world's `axis`."""
-    grid, order = upright_grid(around, spacing_mm), [axis, *(other for other in range(3) if other != axis)]
+    grid = upright_grid(around, spacing_mm)
+    order = [axis, *(other for other in range(3) if other != axis)]
     return Grid(tuple(grid.shape[one] for one in order), grid.affine[:, [*order, 3]])
 
 
@@ -151,8 +152,12 @@ class NiftiStack(PlaneStack):
         exact: bool = False,
         signless: bool = False,
     ) -> None:
-        self.path, self._axis, self._scratch = path, axis, scratch
-        self._labels, self._exact, self._signless = labels, exact or labels, signless
+        self.path = path
+        self._axis = axis
+        self._scratch = scratch
+        self._labels = labels
+        self._exact = exact or labels
+        self._signless = signless
         self._dtype = np.int32 if labels else np.float32
 
     @cached_property

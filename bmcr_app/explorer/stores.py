@@ -94,7 +94,9 @@ class CoarseStore(PlaneStack):
     """The coarsest level of some channels of a store, from which the 3D view is made."""
 
     def __init__(self, store: Store, channels: list[int]) -> None:
-        self._store, self._channels, self._level = store, channels, store.pyramid.levels - 1
+        self._store = store
+        self._channels = channels
+        self._level = store.pyramid.levels - 1
 
     @cached_property
     def _array(self) -> Any:

@@ -86,7 +86,8 @@ def _midline_of(tissues: Tissues) -> float | None:
 
 def _laplace_paths(tissues: Tissues, points: Array, midline_mm: float | None) -> tuple[Array, Array]:
     """Where the path down from each point ends (NaN if it is lost), and the direction in which it sets out."""
-    ends, inward = np.full(points.shape, np.nan), np.zeros(points.shape)
+    ends = np.full(points.shape, np.nan)
+    inward = np.zeros(points.shape)
     for hemi in SIDES if midline_mm is not None else (None,):
         own = np.flatnonzero(SIDES[hemi] * (points[:, 0] - midline_mm) > 0) if hemi else np.arange(len(points))
         if len(own) < 0.02 * len(points):
@@ -102,7 +103,19 @@ def _laplace_paths(tissues: Tissues, points: Array, midline_mm: float | None) ->
 
 
 def laplace_columns(cortex: Volume, white: Volume, midline_mm: float | None = None) -> Columns:
-    """Columns along the paths of Laplace's equation, on the cortex mask's grid. A midline not given is looked for."""
+    """Find cortical columns along the paths of Laplace's equation (Jones et al. 2000).
+
+    Parameters
+    ----------
+    cortex, white
+        Masks. The columns lie on the cortex mask's grid.
+    midline_mm
+        The x of the plane between the hemispheres. If it is not given, it is looked for.
+
+    Returns
+    -------
+    For each voxel of the cortex, the voxel of the grey-white boundary that it stands on.
+    """
     if (size := np.count_nonzero(cortex.data)) > MAX_CORTEX_VOXELS:
         raise DataError(f"The cortex has {size:,} voxels, past the limit of {MAX_CORTEX_VOXELS:,}. Use a coarser grid.")
     tissues = prepare_tissues(cortex, white)

@@ -76,8 +76,10 @@ def _matched(samples: Array, sides: Array, keep_ids: bool) -> Array:
 def _settle_ties(places: Array, mask: Array, votes: Array) -> Array:
     """The winners, where a tie goes to the id with more votes in the 26 voxels around (Eickhoff et al. 2005)."""
     winners = _winners(votes)
-    tied, padded = np.flatnonzero(winners != -_winners(-votes)), np.pad(places, 1)
-    steps, voxels = np.indices((3, 3, 3)).reshape(3, -1).T, np.argwhere(mask)
+    tied = np.flatnonzero(winners != -_winners(-votes))
+    padded = np.pad(places, 1)
+    steps = np.indices((3, 3, 3)).reshape(3, -1).T
+    voxels = np.argwhere(mask)
     weights = np.where((steps == 1).all(axis=1), 27.0 * len(votes), 1.0)
     for some in np.array_split(tied, 27 * len(tied) * len(votes) // VOTES_AT_ONCE + 1):
         around = padded[tuple(np.moveaxis(voxels[some, None] + steps, -1, 0))]
@@ -97,11 +99,25 @@ def _sides(places: Volume, midline_mm: float | None) -> Array:
 def combine(
     atlases: Sequence[Volume], midline_mm: float | None = None, *, fold: bool = False, keep_ids: bool = False
 ) -> Combination:
-    """Atlases on one grid, with the ids of the first. With a midline, each hemisphere is matched by itself.
+    """Match the regions of several atlases, and give each voxel its commonest label (Liu et al. 2018, section 2.4.2).
 
-    `fold` makes each hemisphere a sample of its own, and the result symmetric.
+    Parameters
+    ----------
+    atlases
+        Label images on one grid. The result has the ids of the first.
+    midline_mm
+        With it, each hemisphere is matched by itself.
+    fold
+        Make each hemisphere a sample of its own, and the result symmetric.
+    keep_ids
+        Do not match: an id means the same in every atlas.
+
+    Returns
+    -------
+    Every sample's votes, from which the maximum probability atlas and the probability maps follow.
     """
-    images, subjects = [atlas.data for atlas in atlases], np.arange(len(atlases))
+    images = [atlas.data for atlas in atlases]
+    subjects = np.arange(len(atlases))
     if fold and midline_mm is not None:
         right = ~beyond_midline(atlases[0].grid, midline_mm, "L")
         images = [side.data * right for atlas in atlases for side in (atlas, reflected(atlas, midline_mm))]
@@ -126,8 +142,10 @@ def leave_out(
 ) -> dict[int, list[float]]:
     """For each size of group, the disagreement of groups' maps with the subjects left out of them."""
     some = rng.permutation(combination.votes.shape[1])[:_VOXELS]
-    votes, subjects = combination.votes[:, some], combination.subjects
-    sides, count = _sides(combination.places, midline_mm)[some], int(subjects.max()) + 1
+    votes = combination.votes[:, some]
+    subjects = combination.subjects
+    sides = _sides(combination.places, midline_mm)[some]
+    count = int(subjects.max()) + 1
     rates: dict[int, list[float]] = {}
     for size in np.unique(np.linspace(1, count - 1, _GROUP_SIZES * (count > 1)).round().astype(int)).tolist():
         every = math.comb(count, size) <= _GROUPS

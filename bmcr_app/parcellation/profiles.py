@@ -56,7 +56,8 @@ def unit_rows(matrix: sparse.csr_array) -> sparse.csr_array:
 def neighbourhoods(feet: Array, count: int, reach_mm: float = _POOL_MM) -> sparse.csr_array:
     """Ones that join each column to the nearest `count` within reach, of which it is the first itself."""
     near = KDTree(feet).query(feet, range(1, count + 1), distance_upper_bound=reach_mm)[1]
-    rows, found = np.nonzero(near < len(feet))[0], near[near < len(feet)]
+    rows = np.nonzero(near < len(feet))[0]
+    found = near[near < len(feet)]
     return sparse.csr_array((np.ones(len(rows), np.float32), (rows, found)), shape=(len(feet),) * 2)
 
 
@@ -94,7 +95,8 @@ def profiles_from_streamlines(
             along = np.r_[0, np.cumsum(np.linalg.norm(np.diff(batch.points, axis=0), axis=1), dtype=float)]
             stops = np.cumsum(batch.sizes)
             span = along[np.column_stack([stops - batch.sizes, stops - 1])]
-            long, ends = span[:, 1] - span[:, 0] >= settings.min_length_mm, batch.ends
+            long = span[:, 1] - span[:, 0] >= settings.min_length_mm
+            ends = batch.ends
             for end in (0, 1):
                 owners = columns.at(ends[:, end])
                 kept = long & (owners >= 0)

@@ -64,14 +64,14 @@ class _Judge:
         disputed = np.flatnonzero((own != other) & self.adjacent[own, other])
         first, second = (labels[disputed] + regions * self.sides[self.owners[disputed]] for labels in (own, other))
         # Between profiles of unit length, the smaller Euclidean distance is the larger product.
-        likeness = np.zeros((2, len(disputed)))
+        similarity = np.zeros((2, len(disputed)))
         for start in range(0, 2 * regions, 64):
             products = self.pool @ (counts @ cores[start : start + 64].T.toarray(order="C").astype(np.float32))
-            for found, core in zip(likeness, (first, second), strict=True):
+            for found, core in zip(similarity, (first, second), strict=True):
                 these = (core >= start) & (core < start + 64)
                 found[these] = products[self.owners[disputed[these]], core[these] - start]
         result = np.zeros(len(own), bool)
-        result[disputed] = (likeness[1] > likeness[0]) & (np.diff(cores.indptr)[first] > 0)
+        result[disputed] = (similarity[1] > similarity[0]) & (np.diff(cores.indptr)[first] > 0)
         return result
 
 
@@ -104,9 +104,20 @@ def _decoy(own: Array, owners: Array, feet: Array, wanted: float, rng: np.random
 def refine(
     labels: Volume, second: Volume, columns: Columns, profiles: Profiles, rng: np.random.Generator
 ) -> Refinement:
-    """Give a disputed voxel to the second atlas's region if that borders on its own, and its profile is nearer.
+    """Reassign the voxels on which two atlases disagree by connectivity profile (Liu et al. 2018, section 2.2.3).
 
-    Both atlases use the same ids, on the grid of the columns.
+    A disputed voxel goes to the second atlas's region if that borders on its own, and its profile is nearer.
+
+    Parameters
+    ----------
+    labels, second
+        Atlases with the same ids, on the grid of the columns.
+    rng
+        Draws the decoys: atlases whose borders are displaced at random.
+
+    Returns
+    -------
+    The refined atlas, and the disagreement before and after, with the second atlas and with each decoy.
     """
     judged = (labels.data != 0) & (second.data != 0)
     owners = columns.of_voxels(judged)

@@ -94,7 +94,8 @@ def divide(
 
     A count stands for election only if its borders, drawn from half of the streamlines, show in the other half.
     """
-    whole, rng = np.ones(len(feet), np.intp), np.random.default_rng(seed)
+    whole = np.ones(len(feet), np.intp)
+    rng = np.random.default_rng(seed)
     room = int(volumes.sum() / max(settings.min_volume_mm3, 1e-9))
     if room < 2:
         return Division(whole, remark=f"smaller than twice {settings.min_volume_mm3:g} mm³")
@@ -105,7 +106,8 @@ def divide(
     most = max(min(settings.max_clusters, room), count or 0)
     pool, (first, second) = pooling(feet, profiles.streamlines), profiles.halves
     spectrum, known, solutions = _solutions(feet, pool @ (first + second), most + 1, seed)
-    trial, transects = _solutions(feet, pool @ first, most, seed)[2], Transects.of(feet, second, rng)
+    trial = _solutions(feet, pool @ first, most, seed)[2]
+    transects = Transects.of(feet, second, rng)
     candidates = {}
     for k in range(2, most + 1):
         smallest = float(np.bincount(solutions[k], volumes, k + 1)[1:].min())
@@ -154,18 +156,35 @@ def split(
     hemi: str | None = None,
     seed: int = 0,
 ) -> Split:
-    """Divide the regions in `counts`, each by vote or into its count, and carry the clusters out along the columns.
+    """Divide regions by spectral clustering of their connectivity profiles (Liu et al. 2018, section 2.4.1).
 
-    New ids start past the atlas's. A region that stays whole in a hemisphere keeps its id there.
+    Clusters are found on the grey-white boundary, and extended to the pia along the columns.
+
+    Parameters
+    ----------
+    counts
+        By region id, the number of clusters, or None to let the validity indices vote.
+    hemi
+        Only this hemisphere, `L` or `R`.
+
+    Returns
+    -------
+    The finer atlas, whose new ids start past the old ones. A region left whole in a hemisphere keeps its id there.
     """
-    result, parts, divisions = labels.data.astype(np.int64), dict[int, tuple[int, int]](), {}
-    next_id, at_foot = max(int(labels.data.max()), 0) + 1, sample_nearest(labels, columns.feet)
+    result = labels.data.astype(np.int64)
+    parts = dict[int, tuple[int, int]]()
+    divisions = {}
+    next_id = max(int(labels.data.max()), 0) + 1
+    at_foot = sample_nearest(labels, columns.feet)
     members = np.isin(labels.data, list(counts))
-    voxels, regions, owners = np.flatnonzero(members), labels.data[members], columns.of_voxels(members, np.inf)
+    voxels = np.flatnonzero(members)
+    regions = labels.data[members]
+    owners = columns.of_voxels(members, np.inf)
     for region, count in counts.items():
         mirrored, numbers = None, set()
         for side, on_side in columns.hemispheres.items():
-            rows, own = np.flatnonzero(on_side & (at_foot == region)), (regions == region) & on_side[owners]
+            rows = np.flatnonzero(on_side & (at_foot == region))
+            own = (regions == region) & on_side[owners]
             if hemi not in (None, side) or not len(rows):
                 continue
             feet = columns.feet[rows]

@@ -32,7 +32,8 @@ def _vote_in_columns(own: Array, columns: Columns) -> Array:
     around = KDTree(columns.feet).query(columns.feet, range(1, min(_BESIDE, len(columns)) + 1))[1]
     contested = np.flatnonzero((mixed[around] | (typical[around] != typical[:, None])).any(axis=1)[columns.owners])
     voters = int(min(np.ceil(_VOTING_COLUMNS * len(own) / len(columns)), len(own)))
-    tree, result = KDTree(columns.ends, balanced_tree=False), own.copy()
+    tree = KDTree(columns.ends, balanced_tree=False)
+    result = own.copy()
     for rows in np.array_split(contested, len(contested) * voters // VOTES_AT_ONCE + 1):
         near = tree.query(columns.ends[rows], range(1, voters + 1))[1]
         result[rows] = majority(np.repeat(np.arange(len(rows)), voters), own[near].ravel(), own[rows])
@@ -53,7 +54,17 @@ def along_columns(labels: Volume, columns: Columns, label_from: str = "column") 
 
 
 def tidy(labels: Volume, columns: Columns, settings: TidySettings) -> Volume:
-    """Relabel along columns, then apply the mode filter. Regions outside the cortex are left alone."""
+    """Relabel an atlas along cortical columns, then apply a mode filter (Liu et al. 2018, section 2.2.2).
+
+    Parameters
+    ----------
+    labels
+        Region ids, on the grid of the columns. Regions outside the cortex are left alone.
+
+    Returns
+    -------
+    The new labels, on the same grid.
+    """
     cortical = cortical_part(labels, columns)
     tidied = mode_filter(along_columns(cortical, columns, settings.label_from), settings.kernel_mm)
     return labels.with_data(np.where(cortical.data == labels.data, tidied.data, labels.data))

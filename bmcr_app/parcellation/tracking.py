@@ -107,7 +107,8 @@ def track(
         options = peaks.at(at, draws[:, :3] + 0.5)
         cosines = np.einsum("ipj,ij->ip", options, heading)
         nearest = np.abs(cosines).argmax(axis=1) + np.arange(0, cosines.size, cosines.shape[1])
-        cosine, chosen = cosines.take(nearest), options.reshape(-1, 3).take(nearest, axis=0)
+        cosine = cosines.take(nearest)
+        chosen = options.reshape(-1, 3).take(nearest, axis=0)
         going = chosen.any(axis=1) if travelled <= _FREE_MM else np.abs(cosine) > _SHARPEST_TURN
         forward = np.sign(cosine + _WOBBLE * draws[:, 3])  # a fibre across the heading is followed either way
         heading = unit(chosen * forward[:, None] + 2 * _WOBBLE * draws[:, 4:])

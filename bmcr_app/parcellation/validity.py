@@ -23,7 +23,7 @@ _LEAST_BORDER = 0.2
 """A border is judged if it is this share of all that one of its two clusters has. A corner says too little."""
 _STANDARD_ERRORS = 3.5
 _LEAST_OWN = 0.25
-"""At least this share of the likeness counts as a place's own, or slight flaws of one profile would be borders."""
+"""At least this share of the similarity counts as a place's own, or slight flaws of one profile would be borders."""
 
 
 def _centres(features: Array, clusters: Array) -> tuple[Array, Array]:
@@ -37,7 +37,9 @@ def _indices(features: Array, distances: Array, ranked: Array, clusters: Array) 
     """Those that judge one clustering by itself. Each is signed so that more is better."""
     means, offsets = _centres(features, clusters)
     same = pdist(clusters[:, None], "hamming") == 0
-    within, between, count = distances[same], distances[~same], np.count_nonzero(same)
+    within = distances[same]
+    between = distances[~same]
+    count = np.count_nonzero(same)
     least, most = ranked[:count].sum(), ranked[-count:].sum()
     spread = max(offsets[clusters == one].mean() for one in np.unique(clusters))
     gaps = cdist(means, means)[np.triu_indices(len(means), 1)]
@@ -87,7 +89,7 @@ class Transects:
 
     centres: Array
     ends: Array
-    likeness: Array
+    similarity: Array
     common: float = 0.0
 
     @classmethod
@@ -95,7 +97,8 @@ class Transects:
         known = np.flatnonzero(np.diff(counts.indptr))
         if len(known) < 4 * _LEAST_CENTRES:
             return cls(np.zeros(0, np.intp), np.zeros((0, 2), np.intp), np.zeros((0, 2)))
-        tree, centres = KDTree(feet[known]), rng.permutation(known)[:_CENTRES]
+        tree = KDTree(feet[known])
+        centres = rng.permutation(known)[:_CENTRES]
         around = int(
             max(
                 np.median(tree.query_ball_point(feet[centres], _TRANSECT_MM, return_length=True)),
@@ -108,25 +111,28 @@ class Transects:
         miss, behind = tree.query(2 * feet[centres] - feet[ahead])
         straight = miss < 0.35 * lengths(feet[ahead] - feet[centres])
         centres, ends = centres[straight], np.column_stack([ahead, known[behind]])[straight]
-        profiles, likeness = unit_rows(counts), np.zeros(ends.shape)
+        profiles = unit_rows(counts)
+        similarity = np.zeros(ends.shape)
         for rows in np.split(np.arange(len(ends)), range(8192, len(ends), 8192)):
             own = profiles[centres[rows]]
-            likeness[rows] = np.column_stack([own.multiply(profiles[end]).sum(axis=1) for end in ends[rows].T])
-        return cls(centres, ends, likeness, float(np.square(profiles[known].mean(axis=0)).sum()))
+            similarity[rows] = np.column_stack([own.multiply(profiles[end]).sum(axis=1) for end in ends[rows].T])
+        return cls(centres, ends, similarity, float(np.square(profiles[known].mean(axis=0)).sum()))
 
     def weakest_border(self, clusters: Array) -> float:
         """The least contrast between two neighbouring clusters; NaN if no border is long enough to tell.
 
-        Contrast is the share of their likeness that profiles lose across the border, against as long a step away from
+        Contrast is the share of their similarity that profiles lose across the border, against as long a step away from
         it. What the whole region has in common cannot be lost, so does not count. Contrast is 0 for one profile and for
         a steady gradient, and is taken as 0 unless it stands out from the noise.
         """
         own, there = clusters[self.centres], clusters[self.ends]
         crosses = there != own[:, None]
         used = crosses.sum(axis=1) == 1
-        across, beside = self.likeness[used][crosses[used]], self.likeness[used][~crosses[used]]
+        across = self.similarity[used][crosses[used]]
+        beside = self.similarity[used][~crosses[used]]
         pair = np.sort([own[used], there[used][crosses[used]]], axis=0)
-        borders, contrasts = pair[0] * (clusters.max() + 1) + pair[1], []
+        borders = pair[0] * (clusters.max() + 1) + pair[1]
+        contrasts = []
         perimeters = np.bincount(pair.ravel())
         for border in np.unique(borders):
             its = borders == border

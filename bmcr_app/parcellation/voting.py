@@ -33,7 +33,8 @@ def mode_filter(labels: Volume, radius_mm: float) -> Volume:
     highest = ndimage.maximum_filter(np.where(padded != 0, padded, padded.min()), 2 * reach + 1)
     lowest = ndimage.minimum_filter(np.where(padded != 0, padded, padded.max()), 2 * reach + 1)
     contested = np.flatnonzero((padded != 0) & (highest != lowest))
-    offsets, result = steps @ (np.array(padded.strides) // padded.itemsize), padded.copy()
+    offsets = steps @ (np.array(padded.strides) // padded.itemsize)
+    result = padded.copy()
     batch = max(1, VOTES_AT_ONCE // len(offsets))
     for first in range(0, len(contested), batch):
         voxels = contested[first : first + batch]

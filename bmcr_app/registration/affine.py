@@ -39,7 +39,9 @@ class Patches:
 def cut_patches(source: Image, spacing_mm: float, count: int, rng: np.random.Generator) -> Patches:
     """Up to `count` patches, drawn from wherever the image is not flat."""
     level = source.at(spacing_mm)
-    values, weight, radii = level.channels[0], level.full_weight(), [1] * len(level.shape)
+    values = level.channels[0]
+    weight = level.full_weight()
+    radii = [1] * len(level.shape)
     total, first, second = box_sum(torch.stack([weight, weight * values, weight * values**2]), radii)
     variance = second / total.clamp(min=1e-3) - (first / total.clamp(min=1e-3)) ** 2
     interest = (weight * variance / (variance.abs() + _NOISE_VARIANCE)).cpu().numpy()
@@ -64,11 +66,13 @@ def _patch_terms(patches: Patches, target: Image, table: Tensor, matrices: Array
     found = (found - (found * shares).sum(-1, keepdim=True)) * shares.sqrt()
     stack = found.permute(1, 2, 0, 3).contiguous()
     moments = stack @ stack.mT
-    own, other = moments[..., 0, 0] + _NOISE_VARIANCE, moments[..., 1, 1] + _NOISE_VARIANCE
+    own = moments[..., 0, 0] + _NOISE_VARIANCE
+    other = moments[..., 1, 1] + _NOISE_VARIANCE
     gain = moments[..., 0, 1] / other
     # A patch with few voxels that count correlates by chance.
     trust = weights.mean(-1) ** 2 / (patches.weights.mean(-1) ** 2).sum() / own
-    with_own, with_other = moments[..., 0, 2:], moments[..., 1, 2:]
+    with_own = moments[..., 0, 2:]
+    with_other = moments[..., 1, 2:]
     pull = (trust * gain)[..., None] * (with_own - gain[..., None] * with_other)
     curvature = moments[..., 2:, 2:] - with_other[..., None] * with_other[..., None, :] / other[..., None, None]
     score = (trust * gain * moments[..., 0, 1]).sum(-1)
@@ -118,7 +122,8 @@ def refine(
     generators = _generators(len(level.shape), freedom)
     strains = (generators + generators.mT)[:, :-1, :-1] / 2
     outer = (anchors[:, :, None] * anchors[:, None]).reshape(len(anchors), -1)
-    best, best_scores = matrices.copy(), np.full(len(matrices), -np.inf)
+    best = matrices.copy()
+    best_scores = np.full(len(matrices), -np.inf)
     for _ in range(iterations):
         scores, pulls, stiffness = _patch_terms(patches, level, table, matrices)
         force = pulls.double().cpu().numpy().mT @ anchors

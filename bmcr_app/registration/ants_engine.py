@@ -42,7 +42,8 @@ def _stage(transform: str, metrics: list[str], iterations: Sequence[float], shap
 
 def _read_matrix(path: Path, dimensions: int) -> Array:
     stored = ants.read_transform(str(path))
-    matrix, centre = np.eye(dimensions + 1), stored.fixed_parameters
+    matrix = np.eye(dimensions + 1)
+    centre = stored.fixed_parameters
     matrix[:-1, :-1] = stored.parameters[: dimensions**2].reshape(dimensions, dimensions)
     matrix[:-1, -1] = stored.parameters[dimensions**2 :] + centre - matrix[:-1, :-1] @ centre
     return matrix
@@ -66,7 +67,9 @@ def run_ants(
     seed: int,
 ) -> tuple[Array, Tensor | None]:
     """The matrix and the field from source to target, beginning at the matrix `start`."""
-    dimensions, channel_weights, penalty = len(source.shape), guides.channel_weights, guides.penalty
+    dimensions = len(source.shape)
+    channel_weights = guides.channel_weights
+    penalty = guides.penalty
     if min(*source.shape, *target.shape) < _THINNEST:
         raise DataError(f"The ants engine needs at least {_THINNEST} sections in a volume. Use the fast engine.")
     scale = np.linalg.det(start) ** (1 / dimensions)
@@ -78,7 +81,8 @@ def run_ants(
         source, target = _with_spots(source, penalty.source, width), _with_spots(target, penalty.target, scale * width)
         channel_weights = [*channel_weights, penalty.weight]
     with tempfile.TemporaryDirectory(prefix="bmcr-ants-") as name:
-        folder, sides = Path(name), list(enumerate((source, target)))
+        folder = Path(name)
+        sides = list(enumerate((source, target)))
         pairs = [
             ",".join(_write(folder / f"{side}-{number}.nii", image.channels[number], image) for side, image in sides)
             for number in range(len(source.channels))

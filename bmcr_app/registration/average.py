@@ -74,7 +74,7 @@ def member_weight(coverage: Volume, tracer: Volume | None = None, *, half_weight
     return coverage.with_data(weight)
 
 
-def _carry(image: Volume, weight: Volume | None, grid: Grid, transform: Transform) -> tuple[Array, Array]:
+def _resample_weighted(image: Volume, weight: Volume | None, grid: Grid, transform: Transform) -> tuple[Array, Array]:
     """An image and its weight on `grid`. Cubic splines, because linear interpolation would blur every round anew."""
     image = average_for(image, grid, transform)
     splines = ndimage.spline_filter(np.nan_to_num(image.data, posinf=0, neginf=0), output=np.float32, mode="mirror")
@@ -130,7 +130,7 @@ def starting_template(members: Iterable[Member], spacing_mm: float, *, seed: int
     affine = np.diag([spacing_mm] * 3 + [1.0])
     affine[:3, 3] = -half * spacing_mm
     grid = Grid(tuple(int(n) for n in 2 * half + 1), affine)
-    values, weights = _carry(member.image, member.weight, grid, Transform((Linear(frame),)))
+    values, weights = _resample_weighted(member.image, member.weight, grid, Transform((Linear(frame),)))
     values -= seen.background
     values /= seen.brightness
     return Volume(_weighted_mean([(values, weights)], grid.shape).clip(0), affine)
@@ -164,9 +164,11 @@ def register_member(
     valid = member.valid()
     to_member = register(template, member.image, settings, moving_valid=valid, seed=seed, device=device).moving_to_fixed
     grid = template.grid.with_spacing(spacing_mm) if spacing_mm else template.grid
-    values, weights = _carry(member.image, member.weight, grid, to_member)
+    values, weights = _resample_weighted(member.image, member.weight, grid, to_member)
     values -= estimate_tissue(member.image, "subject's", valid=valid).background
-    image, weight, coarse = Volume(values, grid.affine), Volume(weights, grid.affine), _shape_grid(template)
+    image = Volume(values, grid.affine)
+    weight = Volume(weights, grid.affine)
+    coarse = _shape_grid(template)
     shares = shrink(weight, coarse)
     used = _tissue_on(template, coarse) & (shares > 0.5 * shares.max())
     if not used.any():
@@ -205,7 +207,7 @@ def update_template(template: Volume, contributions: Iterable[Contribution]) -> 
     average = Volume(_weighted_mean(images(), grid.shape), grid.affine)
     mean = (shifts + shifts[::-1] * [-1, 1, 1]) / (votes + votes[::-1])
     back = invert(torch.from_numpy(np.moveaxis(mean, -1, 0).astype(np.float32, order="C")), coarse.extent)
-    moved = _carry(average, None, grid, Transform((Displacement(coarse, back.movedim(0, -1).numpy()),)))[0]
+    moved = _resample_weighted(average, None, grid, Transform((Displacement(coarse, back.movedim(0, -1).numpy()),)))[0]
     moved *= 0.5
     result = Volume(_symmetric(moved).clip(0, out=moved), grid.affine)
     tissue = _tissue_on(template, coarse)
@@ -226,8 +228,22 @@ def build_template(
     seed: int = 0,
     device: str = "cpu",
 ) -> list[Update]:
-    """The whole loop in one process. The last update holds the template."""
-    template, updates = starting_template(members, spacing_mm, seed=seed, device=device), []
+    """Build an unbiased, left-right symmetric population average, with the whole loop in one process.
+
+    Each round registers every member to the template, averages them with their mirror images, and moves the average to
+    the members' mean shape, as BMCR does.
+
+    Parameters
+    ----------
+    spacing_mm
+        The template's voxel size.
+
+    Returns
+    -------
+    The update of each round. The last holds the template.
+    """
+    template = starting_template(members, spacing_mm, seed=seed, device=device)
+    updates = []
     for number in range(rounds):
         # Rounds before the last need only settle the shape, which half the resolution does.
         coarse = max(settings.working_spacing_mm, min(2 * spacing_mm, float(template.grid.extent.max()) / 64))

@@ -112,7 +112,8 @@ def _fit_level(
     node_mm = max(2 * spacing_mm, sigma_mm / 1.5)
     shape = [min(n, max(2, round(side / node_mm))) for n, side in zip(source.shape, source.extent, strict=True)]
     field = blur(field, shape=shape)
-    velocity, nodes = torch.zeros_like(field), centres(shape, source.extent, field.device)
+    velocity = torch.zeros_like(field)
+    nodes = centres(shape, source.extent, field.device)
     to_unit = np.diag([*(2 / target.extent), 1]) @ matrix
     base = move(to_unit, centres(source.shape, source.extent, field.device))
     to_unit[:-1, -1] = 0  # the field is a vector, which a shift leaves alone
@@ -121,7 +122,8 @@ def _fit_level(
         points = blur(move(to_unit, field), shape=source.shape).add_(base)
         if iteration % _REWEIGH_EVERY == 0:
             seen = target.weight_at(points * column(target.extent / 2, points))
-            weight, own = source.full_weight() * seen, source.channels[0]
+            weight = source.full_weight() * seen
+            own = source.channels[0]
             metric = CrossCorrelation(own, weight, radii) if settings.metric == "cc" else MutualInformation(own, weight)
         terms = _image_terms(source, sample(target.channels, points), metric, seen, guides.channel_weights)
         terms = blur(terms, sigma_mm / source.spacing, shape)
@@ -140,7 +142,19 @@ def _fit_level(
 def deform(
     source: Image, target: Image, matrix: Array, length_mm: float, settings: RegistrationSettings, guides: Guides
 ) -> Tensor:
-    """The field on the source's box, in mm."""
+    """Fit a greedy diffeomorphic warp, from coarse to fine.
+
+    Parameters
+    ----------
+    matrix
+        The affine fit from the source to the target, homogeneous.
+    length_mm
+        The length of the source's tissue, which sets the coarsest level and the least smoothing.
+
+    Returns
+    -------
+    The displacement field on the source's box, with shape (dimensions, *axes), in mm.
+    """
     dimensions = len(source.shape)
     sizes = _sizes(dimensions, guides)
     scale = float(np.linalg.det(matrix)) ** (1 / dimensions)

@@ -71,8 +71,10 @@ def fade_out(field: Tensor, extent: Array) -> tuple[Tensor, Array]:
 def invert(field: Tensor, extent: Array) -> Tensor:
     """The field that undoes this one, on the same nodes, by damped fixed-point iteration where it has not settled."""
     nodes = centres(field.shape[1:], extent, field.device).flatten(1)
-    inverse, active = -field.flatten(1), torch.arange(nodes.shape[1], device=field.device)
-    rate, last = torch.full_like(nodes[0], 0.9), torch.zeros_like(nodes)
+    inverse = -field.flatten(1)
+    active = torch.arange(nodes.shape[1], device=field.device)
+    rate = torch.full_like(nodes[0], 0.9)
+    last = torch.zeros_like(nodes)
     tolerance = 0.003 * float((extent / field.shape[1:]).min())
     for _ in range(100):
         current = inverse[:, active]

@@ -22,8 +22,10 @@ def _is_surrounded(fixed: PreparedImage, image: Image, matrix: Array) -> bool:
     brain = fixed.tissue
     near = blur(brain.channels, 0.03 * fixed.length / brain.spacing)[0]
     points = move(matrix, centres(brain.shape, brain.extent, near.device))
-    values, known = sample_mm(image.channels[:1], image.extent, points)[0], image.weight_at(points) > 0.5
-    shell, core = values[known & (near > 0.005) & (near < 0.07)], values[known & (near > 0.7)]
+    values = sample_mm(image.channels[:1], image.extent, points)[0]
+    known = image.weight_at(points) > 0.5
+    shell = values[known & (near > 0.005) & (near < 0.07)]
+    core = values[known & (near > 0.7)]
     return bool(len(shell) and len(core) and (shell > 0.3 * core.median()).float().mean() > 0.35)
 
 

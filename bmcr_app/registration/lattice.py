@@ -51,7 +51,9 @@ def blur(values: Tensor, sigma: Array | float = 0.0, shape: Sequence[int] | None
     """Smooth by `sigma` voxels and resample to `shape`. Matrix products do both at once, faster than convolutions."""
     sigmas = np.broadcast_to(sigma, values.ndim - 1)
     for axis, new_size in enumerate(shape or values.shape[1:], start=1):
-        before, size, after = values.shape[:axis], values.shape[axis], values.shape[axis + 1 :]
+        before = values.shape[:axis]
+        size = values.shape[axis]
+        after = values.shape[axis + 1 :]
         if size != new_size or sigmas[axis - 1] > 0.1:
             matrix = _filter(size, new_size, round(float(sigmas[axis - 1]), 3), values.device)
             product = matrix @ values.reshape(-1, size, math.prod(after)) if after else values @ matrix.T
@@ -74,7 +76,8 @@ def gradient(values: Tensor, spacing: Array) -> Tensor:
     """Central differences along the last `len(spacing)` axes, stacked in front."""
     slopes = values.new_empty(len(spacing), *values.shape)
     for slope, step, axis in zip(slopes, spacing, range(-len(spacing), 0), strict=True):
-        source, out = values.movedim(axis, 0), slope.movedim(axis, 0)
+        source = values.movedim(axis, 0)
+        out = slope.movedim(axis, 0)
         if len(source) == 1:
             out.zero_()
             continue

@@ -70,8 +70,22 @@ def find_pose(
     penalty: LandmarkPenalty | None,
     seed: int,
 ) -> Pose:
-    """The best of all starts."""
-    rng, rigid, flat = np.random.default_rng(seed), settings.transform == "rigid", len(source.shape) == 2
+    """Find the rough pose by a multi-start search: over rotations, with every shift at once, then refined on patches.
+
+    Parameters
+    ----------
+    guess
+        What the headers say. A pose near it wins unless another is clearly better.
+    penalty
+        Landmarks, which add a start of their own.
+
+    Returns
+    -------
+    The best of all starts.
+    """
+    rng = np.random.default_rng(seed)
+    rigid = settings.transform == "rigid"
+    flat = len(source.shape) == 2
     coarse, fine = (cut_patches(source, guess.length_mm / n, count, rng) for n, count in ((18, 250), (36, 800)))
     turns = guess.turn @ all_turns(len(source.shape))
     near = turns[[turn_degrees(guess.turn.T @ turn) < 40 for turn in turns]]
@@ -108,7 +122,8 @@ def refine_pose(
     seed: int,
 ) -> Array:
     """Refine a pose on ever finer images."""
-    rng, freedom = np.random.default_rng(seed), "rigid" if settings.transform == "rigid" else "affine"
+    rng = np.random.default_rng(seed)
+    freedom = "rigid" if settings.transform == "rigid" else "affine"
     matrix, scale = pose.matrix, pose.scale
     for spacing in sorted({max(length_mm / n, float(source.spacing.min())) for n in (48, 96)}, reverse=True):
         patches = cut_patches(source, spacing, 4000, rng)

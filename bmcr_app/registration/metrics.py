@@ -53,9 +53,12 @@ class CrossCorrelation:
     """
 
     def __init__(self, source: Tensor, weight: Tensor, radii: Sequence[int]) -> None:
-        self._source, self._weight, self._windows = source, weight, Windows(source.shape, radii)
+        self._source = source
+        self._weight = weight
+        self._windows = Windows(source.shape, radii)
         total = self._windows.gather(weight)
-        self._share, self._per_voxel = total / total.max().clamp(min=1e-3), 1 / total.clamp(min=1e-3)
+        self._share = total / total.max().clamp(min=1e-3)
+        self._per_voxel = 1 / total.clamp(min=1e-3)
         self._mean = self._average(weight * source)
         self._variance = (self._average(weight * source**2) - self._mean**2).clamp_(min=0) + NOISE_VARIANCE
         self._trust = self._share * self._per_voxel / self._variance * 2**source.ndim
@@ -105,7 +108,8 @@ class MutualInformation:
 
     def __call__(self, warped: Tensor) -> tuple[Tensor, Tensor]:
         position = self._bins(warped)
-        cells, upper = self._rows + position.long(), position.frac_().mul_(self._weight)
+        cells = self._rows + position.long()
+        upper = position.frac_().mul_(self._weight)
         # Counted on the CPU, where the order of the sum is fixed and so a run repeats exactly.
         flat = cells.flatten().cpu()
         counts = torch.bincount(flat, (self._weight - upper).flatten().cpu().double(), _BINS**2)

@@ -49,16 +49,20 @@ def _edge_directions(slopes: Tensor, weight: Tensor) -> Tensor:
 
 def search(source: Image, target: Image, turns: Array, *, scale: float, size: int) -> Array:
     """A matrix for each turn, with its best shift on a lattice of about `size` voxels a side; the likeliest first."""
-    dimensions, device = len(source.shape), source.channels.device
+    dimensions = len(source.shape)
+    device = source.channels.device
     step = 1.1 * max(target.extent.max() / scale, source.extent.max()) / size
     counts = np.maximum(np.rint(source.extent / step), 1).astype(int)
-    shape, axes = (fft.next_fast_len(size, real=True),) * dimensions, tuple(range(-dimensions, 0))
-    points, coarse = centres(counts.tolist(), counts * step, device), source.at(step)
+    shape = (fft.next_fast_len(size, real=True),) * dimensions
+    axes = tuple(range(-dimensions, 0))
+    points = centres(counts.tolist(), counts * step, device)
+    coarse = source.at(step)
     slopes = gradient(sample_mm(coarse.channels[:1], coarse.extent, points)[0], np.ones(dimensions))
     seen = [axis for axis in range(dimensions) if counts[axis] > 1]  # a thin slab shows no edges across itself
     seen = seen if len(seen) > 1 else list(range(dimensions))
     spectrum = torch.fft.rfftn(_edge_directions(slopes[seen], coarse.weight_at(points)), shape, axes).conj()[:, None]
-    points, coarse = centres(shape, np.array(shape) * step * scale, device), target.at(step * scale)
+    points = centres(shape, np.array(shape) * step * scale, device)
+    coarse = target.at(step * scale)
     peaks = []
     for batch in points.new_tensor(turns).split(max(1, _BATCH_VOXELS // points[0].numel())):
         turned = torch.einsum("kij,j...->ik...", batch, points)

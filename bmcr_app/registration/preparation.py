@@ -152,8 +152,10 @@ def estimate_tissue(
 
 def _tissue_box(grid: Grid, tissue: Volume) -> tuple[slice, ...]:
     box = tissue.grid.crop(bounding_box(tissue.data))
-    corners, margin = grid.to_index(box.corners) + 0.5, np.maximum(_MARGIN * box.extent.max() / grid.spacing, 2)
-    low, high = np.rint(corners.min(axis=0) - margin), np.rint(corners.max(axis=0) + margin)
+    corners = grid.to_index(box.corners) + 0.5
+    margin = np.maximum(_MARGIN * box.extent.max() / grid.spacing, 2)
+    low = np.rint(corners.min(axis=0) - margin)
+    high = np.rint(corners.max(axis=0) + margin)
     return tuple(slice(max(int(start), 0), int(stop)) for start, stop in zip(low, high, strict=True))
 
 

@@ -23,7 +23,10 @@ _COARSE = RegistrationSettings(max_working_voxels=1_000_000)
 _VOXELS_ALONG = 64
 _LOW_SIMILARITY = {2: 0.2, 3: 0.27}
 """By dimensions: between what real images reach in the right pose, and when bent onto each other in a wrong one."""
-_LOW_OVERLAP, _LARGE_TURN_DEGREES, _LARGE_SCALE, _LARGE_STRETCH = 0.8, 50, 1.4, 1.5
+_LOW_OVERLAP = 0.8
+_LARGE_TURN_DEGREES = 50
+_LARGE_SCALE = 1.4
+_LARGE_STRETCH = 1.5
 
 
 @dataclass(frozen=True)
@@ -114,7 +117,19 @@ def assess(
     fixed_mask: Volume | None = None,
     moving_valid: Volume | None = None,
 ) -> Quality:
-    """Judge a registration, given the masks that `register` was given."""
+    """Measure a registration: local correlation, overlap of the masks, Jacobian determinants and inverse consistency.
+
+    Parameters
+    ----------
+    pair
+        The transforms between the images, from any program.
+    fixed_mask, moving_valid
+        The masks that `register` was given.
+
+    Returns
+    -------
+    The figures, with a warning for each that suggests a failure.
+    """
     still = prepare(fixed, "fixed", _COARSE, other=moving.grid, region=fixed_mask)
     mobile = prepare(moving, "moving", _COARSE, other=fixed.grid, valid=moving_valid, normal=still.frame[:3, 2])
     order = -1 if is_part_of(mobile, still) else 1
@@ -127,10 +142,12 @@ def assess(
     ends = _local_map(source, target, there, starts)
     landed = grid.new_tensor(ends.T).reshape(grid.shape)
 
-    own, other = _tissue_at(source, grid) > 0.5, _tissue_at(target, landed) > 0.5
+    own = _tissue_at(source, grid) > 0.5
+    other = _tissue_at(target, landed) > 0.5
     imaged = (level.full_weight() > 0.5) & (target.image.weight_at(landed) > 0.5)
     shared = own & other & imaged
-    common, sizes = int(shared.sum()), [int((mask & imaged).sum()) for mask in (own, other)]
+    common = int(shared.sum())
+    sizes = [int((mask & imaged).sum()) for mask in (own, other)]
     chosen = np.flatnonzero(shared if common > 0.1 * own.sum() else own)
     chosen = chosen[:: len(chosen) // 100_000 + 1]
     starts, ends = starts[chosen], ends[chosen]

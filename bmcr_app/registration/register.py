@@ -48,7 +48,8 @@ def _place(
     """
     source, target = (fixed, moving)[::order]
     guess = PosePrior(header_turn(source, target), source.length, target.length / source.length)
-    images, opposite = [skull_stripped(fixed), moving.image][::order], False
+    images = [skull_stripped(fixed), moving.image][::order]
+    opposite = False
     pose = find_pose(images[0], images[1], guess, settings, penalty, seed)
     same = agreement(source, target, pose.matrix) >= _SAME_CONTRAST
     if not same:
@@ -81,11 +82,26 @@ def register(
     seed: int = 0,
     device: str = "cpu",
 ) -> TransformPair:
-    """Both transforms between two images, which may lie anywhere and differ in contrast. Neither ever mirrors.
+    """Register two images: a search for the pose, an affine fit, and a greedy diffeomorphic warp.
 
-    `fixed_mask` is the fixed image's brain; give it whenever either image shows a head. `moving_valid` is False where
-    the moving image must be left out. Masks and channels may have grids of their own. Two single planes are
-    registered in 2D.
+    The images may lie anywhere and differ in contrast. Two single planes are registered in 2D.
+
+    Parameters
+    ----------
+    fixed, moving
+        One volume or one plane each.
+    fixed_mask
+        The fixed image's brain. Give it whenever either image shows a head.
+    moving_valid
+        False where the moving image must be left out. Masks and channels may have grids of their own.
+    channels
+        Further pairs of images, whose squared difference the deformable stage lowers.
+    landmarks
+        Matching points, in RAS mm.
+
+    Returns
+    -------
+    The transforms in both directions. Neither ever mirrors.
     """
     check_images(fixed, moving)
     check_channels(channels)
@@ -106,7 +122,8 @@ def register(
         penalty = LandmarkPenalty(ends[0], ends[1], settings.landmark_weight)
 
     images, pose, same_contrast = _place(still, mobile, order, settings, penalty, seed)
-    guides, field = Guides([channel.weight for channel in channels], penalty, same_contrast), None
+    guides = Guides([channel.weight for channel in channels], penalty, same_contrast)
+    field = None
     if settings.engine == "ants":
         from bmcr_app.registration.ants_engine import run_ants
 

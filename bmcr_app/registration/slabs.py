@@ -33,9 +33,12 @@ def _tissue_points(side: PreparedImage) -> Array:
 
 def _levels(source: PreparedImage, target: PreparedImage) -> Array:
     """The header's pose, and the header's turn with the slab centred on each cross-section of the brain."""
-    turn, step = header_turn(source, target), target.length / _LEVELS
-    normal, brain = turn[:, source.image.extent.argmin()], _tissue_points(target)
-    heights, middle = brain @ normal, turn @ _tissue_points(source).mean(axis=0)
+    turn = header_turn(source, target)
+    step = target.length / _LEVELS
+    normal = turn[:, source.image.extent.argmin()]
+    brain = _tissue_points(target)
+    heights = brain @ normal
+    middle = turn @ _tissue_points(source).mean(axis=0)
     starts = [np.linalg.inv(target.frame) @ source.frame]
     for height in np.arange(heights.min(), heights.max(), step):
         centre = brain[np.argsort(np.abs(heights - height))[: len(brain) // 10 + 1]].mean(axis=0)

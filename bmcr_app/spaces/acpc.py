@@ -22,7 +22,7 @@ def acpc_matrix(ac: Array, pc: Array, up: Array) -> Array:
     front = (ac - pc) / np.linalg.norm(ac - pc)
     right = np.cross(front, up)
     if np.linalg.norm(right) <= 0.1 * np.linalg.norm(up):
-        raise UsageError("The point given as --above is nearly on the AC-PC line. Give one well above it.")
+        raise UsageError("The dorsal point is nearly on the AC-PC line. Give one well above it.")
     right /= np.linalg.norm(right)
     matrix = np.eye(4)
     matrix[:3, :3] = right, front, np.cross(right, front)
@@ -31,23 +31,28 @@ def acpc_matrix(ac: Array, pc: Array, up: Array) -> Array:
 
 
 def _rolled(matrix: Array, degrees: float) -> Array:
-    cosine, sine = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+    cosine = np.cos(np.radians(degrees))
+    sine = np.sin(np.radians(degrees))
     return np.array([[cosine, 0, sine, 0], [0, 1, 0, 0], [-sine, 0, cosine, 0], [0, 0, 0, 1]]) @ matrix
 
 
 def find_acpc(image: Volume, ac: Array, pc: Array, above: Array | None = None) -> tuple[Array, float]:
-    """The move, and how well the image then mirrors itself.
+    """Find the rigid move into AC-PC position (Liu et al. 2018).
 
-    Two points leave the roll about their line open. A third, `above` them in the midplane, settles it. Without one it
-    is the roll of best symmetry, or none if the image has no such symmetry, as a hemisphere has not.
+    Parameters
+    ----------
+    image
+        The brain alone.
+    ac, pc
+        The commissures in RAS mm, with AC in front unless `above` is given. They leave the roll about their line open.
+    above
+        A dorsal point of the midplane, which settles the roll. Without one it is the roll of best symmetry, or none if
+        the image has no such symmetry, as a hemisphere has not.
+
+    Returns
+    -------
+    The 4 × 4 matrix, and the correlation of the moved image with its mirror image.
     """
-    if np.linalg.norm(ac - pc) < 4 * image.grid.spacing.min():
-        raise UsageError(f"AC and PC are only {np.linalg.norm(ac - pc):.2g} mm apart. Give both in mm.")
-    if above is None and (ac - pc)[1] < 0.5 * np.linalg.norm(ac - pc):
-        raise UsageError(
-            "AC does not lie in front of PC. Are they swapped, or in LPS, where x and y have the other sign? If the "
-            "brain does lie so in this image, also give --above, a dorsal point of its midplane."
-        )
     level = acpc_matrix(ac, pc, _UP if above is None else above - ac)
     coarse = coarsen(image.with_data(image.data.astype(np.float32)), float(image.grid.extent.max()) / _VOXELS_ACROSS)
     # Off the voxel centres, so that interpolation blurs every roll alike.
@@ -71,7 +76,8 @@ def posed_grid(grid: Grid, matrix: Array) -> Grid:
     """An RAS grid that covers another after the move. It is symmetric about x = 0, and has a voxel at the origin."""
     spacing = round(float(grid.spacing.min()), 6)
     corners = apply_affine(matrix, grid.corners) / spacing
-    low, high = np.floor(corners.min(axis=0) + 0.501), np.ceil(corners.max(axis=0) - 0.501)
+    low = np.floor(corners.min(axis=0) + 0.501)
+    high = np.ceil(corners.max(axis=0) - 0.501)
     high[0] = max(high[0], -low[0])
     low[0] = -high[0]
     affine = np.diag([spacing, spacing, spacing, 1.0])

@@ -28,7 +28,9 @@ def find_clusters(image: Volume, threshold: float = 0, least_mm3: float = 0) -> 
     numbers = label(signs, connectivity=3)
     volumes = np.bincount(numbers.ravel()) * image.grid.voxel_volume
     kept = (numbers > 0) & (volumes >= least_mm3 * (1 - 1e-6))[numbers]
-    own, values, points = numbers[kept], image.data[kept], image.grid.to_world(np.argwhere(kept))
+    own = numbers[kept]
+    values = image.data[kept]
+    points = image.grid.to_world(np.argwhere(kept))
     centres = np.column_stack([np.bincount(own, axis)[own] for axis in points.T]) / np.bincount(own)[own, None]
     order = np.lexsort((np.linalg.norm(points - centres, axis=1), -np.abs(values.astype(float)), own, -volumes[own]))
     starts = np.flatnonzero(np.diff(own[order], prepend=0))

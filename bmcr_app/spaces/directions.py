@@ -30,7 +30,8 @@ def check_directions(volume: Volume, kind: str, where: object) -> None:
 
 def _harmonics(directions: Array, order: int) -> Array:
     """The real, even, orthonormal basis, with a column for each coefficient."""
-    azimuth, columns = np.arctan2(directions[:, 1], directions[:, 0]), []
+    azimuth = np.arctan2(directions[:, 1], directions[:, 0])
+    columns = []
     for degree in range(0, order + 1, 2):
         for m in range(-degree, degree + 1):
             norm = (2 * degree + 1) / (4 * np.pi) / special.poch(degree - abs(m) + 1, 2 * abs(m)) * (2 if m else 1)

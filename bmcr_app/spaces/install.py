@@ -163,7 +163,8 @@ def _describe(staged: Template, contents: TemplateContents, grid: Grid) -> list[
 
 def _check_midline(midline: float, grid: Grid) -> None:
     """One hemisphere may be cropped short of its midline, but not by its own width."""
-    low, high = grid.corners[:, 0].min(), grid.corners[:, 0].max()
+    low = grid.corners[:, 0].min()
+    high = grid.corners[:, 0].max()
     if not 2 * low - high <= midline <= 2 * high - low:
         raise UsageError(
             f"The midline, x = {midline:g}, is far from the template, which reaches from x = {low:g} to {high:g} mm. "

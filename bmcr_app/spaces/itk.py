@@ -58,7 +58,8 @@ def write_transform(path: Path, transform: Transform, *, dimensions: int = 3) ->
     """Write one composite transform for `antsApplyTransforms`. One that keeps to the xy plane may have 2 dimensions."""
     import h5py
 
-    text, suffix = h5py.string_dtype("ascii"), f"_float_{dimensions}_{dimensions}"
+    text = h5py.string_dtype("ascii")
+    suffix = f"_float_{dimensions}_{dimensions}"
     with atomic(path) as temporary, h5py.File(temporary, "w") as file:
         file.attrs["FormatVersion"] = FORMAT_VERSION
         group = file.create_group("TransformGroup")
@@ -105,7 +106,8 @@ def map_through(path: Path, points: Array) -> Array:
         for kind, parameters, fixed in members:
             part = slice(None)
             if kind.startswith("DisplacementFieldTransform") and kind.endswith("_3"):
-                axes, plane = fixed[9:].reshape(3, 3) * fixed[6:9], 3 * int(fixed[0] * fixed[1])
+                axes = fixed[9:].reshape(3, 3) * fixed[6:9]
+                plane = 3 * int(fixed[0] * fixed[1])
                 depths = ((points * _SIGNS - fixed[3:6]) @ np.linalg.inv(axes)[2]).clip(0, fixed[2] - 1)
                 first, last = int(np.floor(depths.min())), int(np.ceil(depths.max()))
                 fixed = np.r_[fixed[:2], last - first + 1, fixed[3:6] + first * axes[:, 2], fixed[6:]]

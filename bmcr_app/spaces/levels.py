@@ -31,7 +31,8 @@ def overlaps(fine: Volume, coarse: Volume) -> dict[int, tuple[int, float]]:
     ids, rows = np.unique(fine.data[inside], return_inverse=True)
     others, columns = np.unique(coarse.data[inside], return_inverse=True)
     pairs, counts = np.unique(rows * len(others) + columns, return_counts=True)
-    order, sizes = np.argsort(counts, kind="stable"), np.bincount(rows)
+    order = np.argsort(counts, kind="stable")
+    sizes = np.bincount(rows)
     return {
         int(ids[row]): (int(others[column]), float(count / sizes[row]))
         for row, column, count in zip(*np.divmod(pairs[order], len(others)), counts[order], strict=True)

@@ -37,7 +37,8 @@ def values_at(volume: Volume, points: Array) -> Array:
 
 def _around(labels: Volume, point: Array, midline: float, radius_mm: float) -> list[RegionMatch]:
     inverse = np.linalg.inv(labels.affine)
-    centre, reach = inverse[:3] @ [*point, 1], radius_mm * np.linalg.norm(inverse[:3, :3], axis=1)
+    centre = inverse[:3] @ [*point, 1]
+    reach = radius_mm * np.linalg.norm(inverse[:3, :3], axis=1)
     low, high = (np.clip(edge, 0, labels.data.shape).astype(int) for edge in (centre - reach, centre + reach + 2))
     box = labels.data[tuple(map(slice, low, high))]
     places = labels.grid.to_world(np.argwhere(box) + low)

@@ -31,7 +31,8 @@ def brain_of(template: Template) -> Volume:
     if template.images:
         image = nifti.read_volume(template.reference)
         return image.with_data(image.data != 0)
-    box, grid = np.zeros(template.grid.shape, bool), template.grid
+    box = np.zeros(template.grid.shape, bool)
+    grid = template.grid
     labels = [nifti.read_volume(path) for path, _ in template.atlases.values()]
     box[bounding_box(np.logical_or.reduce([one.data != 0 for one in labels if one.grid.matches(grid)]))] = True
     return Volume(box, grid.affine)

@@ -108,8 +108,6 @@ def pull_back(atlas: Atlas, midline: float, to_template: TransformPair, imaged: 
         found = sample_nearest(atlas.labels, points)
         region = np.searchsorted(ids, found).clip(max=len(ids) - 1)
         own[rows][imaged.data[rows]] = np.where(found != 0, numbers[(points[:, 0] >= midline).astype(int), region], 0)
-    positions, seen = (
-        numbers[sides, regions] - 1,
-        sample_nearest(imaged, to_template.inverse().transform_points(places)),
-    )
+    positions = numbers[sides, regions] - 1
+    seen = sample_nearest(imaged, to_template.inverse().transform_points(places))
     return Parcels(nodes, imaged.with_data(own), np.bincount(positions, seen) / np.bincount(positions))

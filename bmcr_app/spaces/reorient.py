@@ -1,4 +1,4 @@
-"""Carry directions through a transform. A fibre turns as a short line drawn along it would."""
+"""Reorient directions by the Jacobian of a transform: a fibre turns as a short line drawn along it would."""
 
 from __future__ import annotations
 
@@ -28,11 +28,14 @@ def _turn(vectors: Array, transform: Transform, points: Array, step_mm: float) -
 
 
 class MaskedResampler:
-    """Carries maps that are known inside a mask. The grid's points pass through the transform once, for all of them."""
+    """Resamples maps that are known inside a mask. The grid's points are transformed once, for all of them."""
 
     def __init__(self, mask: Volume, grid: Grid, transform: Transform) -> None:
-        self._grid, self._transform, self._step = grid, transform, float(mask.grid.spacing.min())
-        self.mask, self._slabs = Volume(np.zeros(grid.shape, bool), grid.affine), []
+        self._grid = grid
+        self._transform = transform
+        self._step = float(mask.grid.spacing.min())
+        self.mask = Volume(np.zeros(grid.shape, bool), grid.affine)
+        self._slabs = []
         known = average_for(mask, grid, transform)
         for rows, slab in grid.slabs(200_000):
             there = transform.map_points(slab.points())
@@ -42,7 +45,8 @@ class MaskedResampler:
 
     def scalar(self, volume: Volume) -> Volume:
         """A map that is 0 outside the mask. Those zeros do not dim its rim."""
-        result, averaged = np.zeros(self._grid.shape, np.float32), average_for(volume, self._grid, self._transform)
+        result = np.zeros(self._grid.shape, np.float32)
+        averaged = average_for(volume, self._grid, self._transform)
         for rows, _, there, shares in self._slabs:
             result[rows][self.mask.data[rows]] = sample_linear(averaged, there) / shares
         return self.mask.with_data(result)
@@ -56,7 +60,8 @@ class MaskedResampler:
         products = [average_for(product, self._grid, self._transform) for product in products]
         result = np.zeros((*self._grid.shape, 3), np.float32)
         for rows, slab, there, _ in self._slabs:
-            inside, values = self.mask.data[rows], np.stack([sample_linear(one, there) for one in products], axis=1)
+            inside = self.mask.data[rows]
+            values = np.stack([sample_linear(one, there) for one in products], axis=1)
             main = np.linalg.eigh(values[:, _MATRIX])[1][:, None, :, 2] * np.reshape(values.any(axis=1), (-1, 1, 1))
             result[rows][inside] = _turn(main, self._transform, slab.points()[inside], self._step)[:, 0]
         return self.mask.with_data(result)
@@ -65,7 +70,8 @@ class MaskedResampler:
 def resample_vectors(vectors: Volume, grid: Grid, transform: Transform) -> Volume:
     """Any number of RAS vectors a voxel, each from the nearest voxel, turned, and as long as before."""
     parts = [vectors.with_data(part) for part in np.moveaxis(vectors.data, 3, 0)]
-    result, step = np.zeros((*grid.shape, len(parts)), np.float32), float(vectors.grid.spacing.min())
+    result = np.zeros((*grid.shape, len(parts)), np.float32)
+    step = float(vectors.grid.spacing.min())
     for rows, slab in grid.slabs(200_000):
         points = slab.points()
         there = transform.map_points(points)

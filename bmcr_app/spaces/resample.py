@@ -1,4 +1,4 @@
-"""Carry images onto another grid: intensities are averaged first, labels are never interpolated."""
+"""Resample images onto another grid: intensities are averaged first, labels are never interpolated."""
 
 from __future__ import annotations
 
@@ -73,7 +73,15 @@ def sample_onto(volumes: Sequence[Volume], grid: Grid, transform: Transform = _I
 
 
 def resample(volume: Volume, grid: Grid, transform: Transform = _IDENTITY) -> Volume:
-    """An intensity image on `grid`. The transform maps the grid's points to the volume's."""
+    """Resample an intensity image: averaged over the new voxel size against aliasing, then interpolated linearly.
+
+    Parameters
+    ----------
+    grid
+        The grid of the result.
+    transform
+        Maps the grid's points to the volume's, in RAS mm.
+    """
     return sample_onto([average_for(volume, grid, transform)], grid, transform)[0]
 
 
@@ -86,10 +94,12 @@ def resample_labels(volume: Volume, grid: Grid, transform: Transform = _IDENTITY
 
 
 class Resampler:
-    """Carries the maps of a partly imaged volume, so that gaps do not dilute their surroundings."""
+    """Resamples the maps of a partly imaged volume, weighted by coverage so that gaps dilute nothing."""
 
     def __init__(self, coverage: Volume, grid: Grid, transform: Transform) -> None:
-        self._weights, self._grid, self._transform = coverage.data, grid, transform
+        self._weights = coverage.data
+        self._grid = grid
+        self._transform = transform
         self.coverage = resample(coverage, grid, transform)
         np.clip(self.coverage.data, 0, 1, out=self.coverage.data)
 

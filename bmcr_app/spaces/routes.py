@@ -24,7 +24,7 @@ def _link_paths(source: Template, target: Template) -> tuple[Path, Path]:
 
 
 def link_file(source: Template, target: Template) -> Path | None:
-    """The stored transform that carries images from `source` to `target`."""
+    """The stored transform that resamples images from `source` to `target`."""
     return next((path for path in _link_paths(source, target) if path.is_file() and path.stat().st_size), None)
 
 
@@ -70,7 +70,7 @@ def reachable(library: TemplateLibrary, start: Template) -> dict[str, list[Templ
 
 
 def route_files(stops: Sequence[Template]) -> list[tuple[Path, Path]]:
-    """For each leg of a route, the transform that carries images along it and the one that carries them back."""
+    """For each leg of a route, the transform that resamples images along it and its inverse."""
     legs = []
     for source, target in pairwise(stops):
         there, back = link_file(source, target), link_file(target, source)

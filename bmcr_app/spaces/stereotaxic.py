@@ -73,7 +73,8 @@ def in_words(place: Iterable[float]) -> str:
 
 def from_origin(origin: ArrayLike, pitch_degrees: float = 0) -> Array:
     """`origin` is the stereotaxic zero. With a positive pitch, the nose is higher in the frame than in the template."""
-    cosine, sine = np.cos(np.radians(pitch_degrees)), np.sin(np.radians(pitch_degrees))
+    cosine = np.cos(np.radians(pitch_degrees))
+    sine = np.sin(np.radians(pitch_degrees))
     turn = np.array([[1, 0, 0], [0, cosine, -sine], [0, sine, cosine]])
     return np.column_stack([turn, -turn @ np.asarray(origin, dtype=float)])
 
@@ -93,10 +94,12 @@ def read_matrix(path: Path) -> Array:
 def fit_landmarks(path: Path) -> tuple[Array, Array]:
     """The best turn, shift and common scale from x, y, z to ml, ap, dv, and how far it misses each landmark."""
     table = read_table(path, ("x", "y", "z", "ml", "ap", "dv"))
-    points, places = table.points(), np.column_stack([table.numbers(axis.lower()) for axis in AXES])
+    points = table.points()
+    places = np.column_stack([table.numbers(axis.lower()) for axis in AXES])
     if len(table) < 3 or np.linalg.svd(points - points.mean(axis=0), compute_uv=False)[1] < 0.5:
         raise DataError(f"{path} needs three or more landmarks, in mm, that are not on one line. Add some.")
-    here, there = points - points.mean(axis=0), places - places.mean(axis=0)
+    here = points - points.mean(axis=0)
+    there = places - places.mean(axis=0)
     left, spread, right = np.linalg.svd(there.T @ here)
     # Landmarks in one plane fit a mirror image just as well. Any others that prefer one have a wrong sign.
     signs = (1, 1, np.sign(np.linalg.det(left @ right)) if spread[2] < 0.01 * spread[0] else 1)

@@ -1,7 +1,7 @@
 """Mappings between spaces, as functions of RAS points.
 
 A transform that resamples a moving image onto a fixed one maps *fixed* points to *moving* points, as in ITK.
-To carry the moving image's points to the fixed space, use its inverse partner.
+To transform the moving image's points to the fixed space, use its inverse partner.
 """
 
 from __future__ import annotations
@@ -50,7 +50,8 @@ class Displacement:
             return np.stack(
                 [map_coordinates(self.vectors[..., i], indices, order=1, mode="nearest") for i in range(3)], 1
             )
-        last, moves = np.array(self.grid.shape)[:, None] - 1, np.zeros((indices.shape[1], 3))
+        last = np.array(self.grid.shape)[:, None] - 1
+        moves = np.zeros((indices.shape[1], 3))
         indices = np.nan_to_num(indices).clip(0, last)
         for corner in itertools.product((0, 1), repeat=3):
             at = indices.astype(np.intp) + np.array(corner)[:, None]

@@ -44,7 +44,7 @@ def score_injection_mask(results: Results, reference: ReferenceFile) -> Iterator
 
 
 def score_anatomy(results: Results, reference: ReferenceFile) -> Iterator[Score]:
-    """A template's mask or atlas, carried onto the reference's grid. That may be a brain's or another template's."""
+    """A template's mask or atlas, resampled onto the reference's grid. That may be a brain's or another template's."""
     entities = reference.entities
     if "tpl" in entities:
         label = f"tpl-{entities['tpl']}"

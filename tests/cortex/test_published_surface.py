@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 from bmcr_app.core.errors import DataError
+from bmcr_app.cortex.files.published import check_surface
 from bmcr_app.cortex.files.surfaces import read_flat_surface
 from bmcr_app.cortex.masks import prepare_tissues
-from bmcr_app.cortex.published import check_surface, fit
+from bmcr_app.cortex.surface_fit import share_in_cortex
 from bmcr_app.io.images import nifti
 from support import public_data
 
@@ -24,4 +25,4 @@ def test_the_published_marmoset_surface_is_told_its_shift_and_then_fits_both_hem
     assert np.allclose(np.array(advised, float), shift, atol=0.15)
     moved = surface.moved(surface.mesh.vertices + shift)
     assert check_surface(moved.mesh.vertices, tissues, 0.0, hemi, "the surface") == []
-    assert fit(moved.mirrored(0.0).mesh.vertices, tissues, 0.0, "R") > 0.97
+    assert share_in_cortex(moved.mirrored(0.0).mesh.vertices, tissues, 0.0, "R") > 0.97

@@ -64,7 +64,7 @@ class GivenAtlas:
         return sorted(found)
 
     def on_grid_of(self, other: GivenAtlas) -> GivenAtlas:
-        """Carried by world coordinates, so the files may differ in voxel size and axis order."""
+        """Resampled by world coordinates, so the files may differ in voxel size and axis order."""
         grid = other.atlas.labels.grid
         labels = self.atlas.labels
         if labels.grid.matches(grid):

@@ -120,6 +120,17 @@ class _RigidCopy:
             yield f"Flatmaps are not carried over. Run `bmcr template flatmap {new.name}`."
 
 
+def _check_commissures(ac: Array, pc: Array, voxel_mm: float, *, has_dorsal_point: bool) -> None:
+    distance = np.linalg.norm(ac - pc)
+    if distance < 4 * voxel_mm:
+        raise UsageError(f"AC and PC are only {distance:.2g} mm apart. Give both in mm.")
+    if not has_dorsal_point and (ac - pc)[1] < 0.5 * distance:
+        raise UsageError(
+            "AC does not lie in front of PC. Are they swapped, or in LPS, where x and y have the other sign? If the "
+            "brain does lie so in this image, also give --above, a dorsal point of its midplane."
+        )
+
+
 def pose_template(
     space: str,
     name: str,
@@ -155,6 +166,7 @@ def pose_template(
     commissures = np.array([ac, pc])
     if notice := outside_notice(old, brain, commissures, np.eye(4), np.zeros(2, bool)):
         raise UsageError(f"AC and PC must lie in the brain. {notice}")
+    _check_commissures(commissures[0], commissures[1], image.grid.spacing.min(), has_dorsal_point=above is not None)
     data = image.data if old.images else image.data != 0
     inside = brain.data if brain.grid.matches(image.grid) else resample_labels(brain, image.grid).data
     dorsal = None if above is None else np.array(above)

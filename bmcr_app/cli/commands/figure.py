@@ -75,7 +75,9 @@ def _style(arguments: argparse.Namespace) -> Style:
     from bmcr_app.report.paper import Style
 
     given = vars(arguments)
-    colours, limits, log = given.get("colours") or "", given.get("range"), given.get("log", False)
+    colours = given.get("colours") or ""
+    limits = given.get("range")
+    log = given.get("log", False)
     if not _WIDTHS_MM[0] <= arguments.width <= _WIDTHS_MM[1]:
         raise UsageError(f"--width is {arguments.width:g}. Give {_WIDTHS_MM[0]} to {_WIDTHS_MM[1]} millimetres.")
     if colours and colours not in colormaps:
@@ -107,7 +109,8 @@ def _draw(given: argparse.Namespace, style: Style) -> Drawing:
 def _run(arguments: argparse.Namespace) -> None:
     from bmcr_app.report.figures.drawing import check_output, write_drawing
 
-    output, sources = arguments.output, [*arguments.inputs, *filter(None, [vars(arguments).get("overlay")])]
+    output = arguments.output
+    sources = [*arguments.inputs, *filter(None, [vars(arguments).get("overlay")])]
     check_output(output)
     refuse_overwriting(output.with_suffix(".tsv"), *sources)
     options = {key: value for key, value in vars(arguments).items() if key not in ("run", "inputs", "output")}

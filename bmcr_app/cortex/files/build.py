@@ -12,10 +12,10 @@ import numpy as np
 from bmcr_app.core.errors import DataError, MissingInputError, OutputError
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.volume import Volume
-from bmcr_app.cortex import published, validation
+from bmcr_app.cortex import validation
 from bmcr_app.cortex.borders import SIDES, find_borders
 from bmcr_app.cortex.depth import DepthMaps, join_hemispheres, measure_depth
-from bmcr_app.cortex.files import fields, store
+from bmcr_app.cortex.files import fields, published, store
 from bmcr_app.cortex.files.surfaces import write_flat_surface
 from bmcr_app.cortex.flatmap import Flatmap, Raster, make_flatmap
 from bmcr_app.cortex.flatten import flatten
@@ -25,6 +25,7 @@ from bmcr_app.cortex.mesh import FlatSurface
 from bmcr_app.cortex.midsurface import mid_surface
 from bmcr_app.cortex.paths import LaplaceField, solve_flow
 from bmcr_app.cortex.settings import FlatmapSettings
+from bmcr_app.cortex.surface_fit import share_in_cortex
 from bmcr_app.io.files import remove, sidecar_of, write_sidecar
 from bmcr_app.io.images import nifti
 from bmcr_app.spaces.resample import sample_nearest
@@ -79,9 +80,10 @@ def _checked(given: PublishedFlatmap, tissues: Tissues, midline: float, notes: l
     surfaces = dict(given.surfaces)
     for hemi, surface in given.surfaces.items():
         notes += published.check_surface(surface.mesh.vertices, tissues, midline, hemi, given.source, given.shift)
-        other, mirrored = "R" if hemi == "L" else "L", surface.mirrored(midline)
+        other = "R" if hemi == "L" else "L"
+        mirrored = surface.mirrored(midline)
         if given.mirror and other not in surfaces:
-            if (share := published.fit(mirrored.mesh.vertices, tissues, midline, other)) >= published.LEAST_FIT:
+            if (share := share_in_cortex(mirrored.mesh.vertices, tissues, midline, other)) >= published.LEAST_FIT:
                 surfaces[other] = mirrored
             else:
                 notes.append(
@@ -191,7 +193,8 @@ def build_flatmaps(
     settings = settings or FlatmapSettings()
     if not os.access(template.folder, os.W_OK):
         raise OutputError(f"{template.folder} may not be written. Copy it to a --templates-dir of your own.")
-    tissues, midline = _read_tissues(template, settings), template.midline
+    tissues = _read_tissues(template, settings)
+    midline = template.midline
     outcome = FlatmapSummary(notes=list(tissues.repairs))
     present, symmetry = _symmetry(tissues, midline)
     surfaces = _checked(given, tissues, midline, outcome.notes) if given else {}
@@ -212,7 +215,8 @@ def build_flatmaps(
     _store_depth(template, maps, tissues, settings.layering)
     for hemi in (hemi for hemi in present if hemi in surfaces):
         progress(f"Storing the stack of hemisphere {hemi}")
-        files, source = store.FlatmapFiles(template, hemi, name), given.source if given else "own flattening"
+        files = store.FlatmapFiles(template, hemi, name)
+        source = given.source if given else "own flattening"
         outcome.quality[hemi] = _store_hemisphere(
             files, flows.pop(hemi), surfaces[hemi], tissues.source, settings, source
         )

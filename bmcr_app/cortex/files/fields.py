@@ -59,7 +59,7 @@ def read_forward(path: Path, hemi: str, midline_mm: float) -> Flatmap:
 
 
 def write_inverse(path: Path, inverse: Volume) -> None:
-    """The field around the hemisphere, which carries points to the stack and resamples stacks into the template."""
+    """The field around the hemisphere, which maps points to the stack and resamples stacks into the template."""
     known = np.isfinite(inverse.data[..., 0])
     _write(path, known, inverse.data[known] - inverse.grid.to_world(np.argwhere(known)), known.shape, inverse.affine)
 

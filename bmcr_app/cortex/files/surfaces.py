@@ -38,7 +38,9 @@ def read_flat_surface(surface_path: Path, flat_path: Path) -> tuple[FlatSurface,
             "Give the flat map that was made from this surface, with every vertex kept."
         )
     used, numbers = np.unique(flat.triangles, return_inverse=True)
-    plane, vertices, triangles = _in_plane(flat.vertices[used]), folded.vertices[used], numbers.reshape(-1, 3)
+    plane = _in_plane(flat.vertices[used])
+    vertices = folded.vertices[used]
+    triangles = numbers.reshape(-1, 3)
     if plane is None:
         swapped = _in_plane(folded.vertices[np.unique(folded.triangles)]) is not None
         fix = f"{surface_path} is: exchange --surface and --flat." if swapped else "Give the flattened surface."
