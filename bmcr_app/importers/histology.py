@@ -11,7 +11,6 @@ import numpy as np
 from bmcr_app.core.errors import DataError, UnreadableError, UsageError
 from bmcr_app.core.feedback import Feedback
 from bmcr_app.core.geometry import Array
-from bmcr_app.importers.options import announce
 from bmcr_app.importers.staging import staged, write_section
 from bmcr_app.io import units
 from bmcr_app.io.bids.histology import MAX_SECTIONS, STAINS, default_roles, parse_fluorescent_roles, parse_hemisphere
@@ -134,8 +133,8 @@ class SeriesImport:
         for offset, ((top, left), (bottom, right)) in enumerate(boxes):
             yield first + offset, pixels[:, top:bottom, left:right]
 
-    def run(self, feedback: Feedback) -> None:
-        """Write one OME-TIFF a section."""
+    def run(self, feedback: Feedback) -> int:
+        """Write one OME-TIFF a section, and return how many. Warnings are added to `notes`."""
         suffix = STAINS[self.stain][1]
         with staged(self.names, self.previous) as staging:
             for number in feedback.track(list(self.slides), "Importing"):
@@ -159,4 +158,4 @@ class SeriesImport:
         write_sidecar(self.names.micr(f"{suffix}.json"), keys)
         register_subject(self.names.root, self.names.entities)
         self.notes.extend(f"Image {number} leaves a gap: {why}" for number, why in self.missing.items())
-        announce(f"{len(written)} sections ({self.stain})", self.names, self.notes, feedback)
+        return len(written)

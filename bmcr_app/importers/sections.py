@@ -7,7 +7,7 @@ from pathlib import Path
 
 from bmcr_app.core.feedback import QUIET, Feedback
 from bmcr_app.importers.histology import Mounting, SeriesImport
-from bmcr_app.importers.options import ImportTarget, StatedGeometry
+from bmcr_app.importers.options import ImportTarget, StatedGeometry, announce
 from bmcr_app.importers.two_photon import import_two_photon
 from bmcr_app.io.bids.raw import check_target
 from bmcr_app.io.tiles.series import parse_acquisition
@@ -46,4 +46,5 @@ def import_sections(
     if channels:
         import_two_photon(names, channels, acquisition, pattern=number_pattern, overwrite=overwrite, feedback=feedback)
     for series in mounted:
-        series.run(feedback)
+        count = series.run(feedback)
+        announce(f"{count} sections ({series.stain})", names, series.notes, feedback)
