@@ -18,9 +18,10 @@ from bmcr_app.io.bids.raw import register_subject
 from bmcr_app.io.files import write_sidecar
 from bmcr_app.io.images.raster import list_images, read_image
 from bmcr_app.io.tiles.numbering import section_numbers
-from bmcr_app.io.tiles.pixels import as_counts
 from bmcr_app.io.tiles.series import Acquisition, describe_acquisition
 from bmcr_app.io.tiles.stack import common_header
+
+_OME_TYPES = {"bool": "uint16", "float16": "float32", "int64": "float64", "uint64": "float64"}
 
 
 def _pair_channels(folders: Mapping[str, Path], pattern: str | None, notes: list[str]) -> dict[int, list[Path | None]]:
@@ -49,7 +50,8 @@ def _read_plane(path: Path | None, role: str) -> Array:
         raise UnreadableError(f"its {role} image is missing.")
     # A grey or false-colour picture saved as RGB has its values in its brightest component.
     pixels = read_image(path)[0, :3].max(axis=0)
-    return pixels if pixels.dtype == np.uint8 else as_counts(pixels, path)
+    # Values stay as they are, for the run to scale the whole series alike. OME has no 64-bit integers or half floats.
+    return pixels.astype(_OME_TYPES.get(pixels.dtype.name, pixels.dtype), copy=False)
 
 
 def _check_sizes(folders: Mapping[str, Path], files: Mapping[int, Sequence[Path | None]]) -> None:

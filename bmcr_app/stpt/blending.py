@@ -36,6 +36,10 @@ def _overlapping(
         yield tile, slice(start - row, stop - row), (slice(start - top, stop - top), slice(column, column + shape[1]))
 
 
+def _is_constant(tile: Array) -> bool:
+    return bool((tile[0] == tile[0, 0]).all() and (tile == tile[0, 0]).all())
+
+
 def blend_section(
     load: Callable[[int], Sequence[Array] | None],
     places: Array,
@@ -61,6 +65,9 @@ def blend_section(
             if (channels := held[tile]) is not None:
                 total[target] += weights[own]
                 for channel, gain, bias, running in zip(channels, gains, biases, sums, strict=True):
+                    if _is_constant(channel):  # a dead tile has no shading, and must stay recognisable
+                        running[target] += channel[own] * weights[own]
+                        continue
                     running[target] += channel[own] * gain[own]
                     if bias is not None:
                         running[target] += bias[own]

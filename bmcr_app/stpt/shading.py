@@ -11,6 +11,7 @@ from scipy import ndimage
 
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.tissue import tissue_threshold
+from bmcr_app.stpt.ground import BACKGROUND, BinnedSection, find_ground
 
 _BLOCKS = 48
 _DEGREE = 6
@@ -20,6 +21,7 @@ _TRUST_IN_SLOPES = 0.02  # with few tiles, anatomy shows in the slopes
 _STIFFNESS = 0.003  # optics are nearly parabolic, so higher orders need evidence
 _LEAST_TILES = 6
 _LEAST_COUNTS = 0.5
+_LARGE_OFFSET = 0.25  # of the tissue's brightness
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +63,20 @@ def _basis(pixels: Array, shape: Sequence[int]) -> Array:
     """Polynomials, without the constant one, at rows `pixels[0]` and columns `pixels[1]` of a tile."""
     y, x = 2 * (pixels[0] + 0.5) / shape[0] - 1, 2 * (pixels[1] + 0.5) / shape[1] - 1
     return np.polynomial.legendre.legvander2d(y, x, (_DEGREE, _DEGREE))[..., _USED]
+
+
+def pedestals(thumbnails: Array, roles: Sequence[str]) -> list[float]:
+    """Each channel's level in the agar, where a detector offset is too large to start from 0. Else zeros.
+
+    `thumbnails` is (tile, channel, row, column).
+    """
+    channels = {role: thumbnails[:, index].reshape(len(thumbnails), -1) for index, role in enumerate(roles)}
+    live = np.ptp(channels[BACKGROUND], axis=1, keepdims=True) > np.zeros_like(channels[BACKGROUND])
+    if ground := find_ground(BinnedSection(channels, live), live):
+        rises = {role: np.median(blocks[ground.tissue]) - ground.dark[role] for role, blocks in channels.items()}
+        if any(ground.dark[role] > _LARGE_OFFSET * rises[role] > 0 for role in roles if role != "injection"):
+            return [ground.dark[role] for role in roles]
+    return [0.0] * len(roles)
 
 
 def tissue_blocks(background: Array) -> Array:
@@ -133,12 +149,12 @@ def _surface(coefficients: Array, shape: Sequence[int]) -> Array:
     return cv2.resize(coarse, (shape[1], shape[0]), interpolation=cv2.INTER_CUBIC)
 
 
-def _with_dark(field: Array, thumbnails: Array, tissue: Array) -> Shading:
+def _with_dark(field: Array, thumbnails: Array, tissue: Array, pedestal: float) -> Shading:
     """Around the tissue, the part of the signal that does not follow the field is the detector's, or stray light."""
     outside = ~ndimage.maximum_filter(tissue, size=(1, 9, 9))
     known = outside.sum(axis=0) >= _LEAST_TILES
     if known.mean() < 0.5 or np.ptp(field) < 0.05:
-        return Shading(field)
+        return Shading(field, pedestal)
     typical, gain = np.nanmedian(np.where(outside, thumbnails, np.nan)[:, known], axis=0), thumbnail(field)[known]
     dark = float(np.clip(np.polyfit(gain, typical, 1)[1], 0, np.median(typical)))
     rest = typical - dark - gain * (typical.mean() - dark) / gain.mean()
@@ -152,17 +168,20 @@ def _with_dark(field: Array, thumbnails: Array, tissue: Array) -> Shading:
 
 
 def robust_field(
-    thumbnails: Array, tissue: Array, ratios: Callable[[Array], Array], shape: Sequence[int]
+    thumbnails: Array, tissue: Array, ratios: Callable[[Array], Array], shape: Sequence[int], pedestal: float = 0.0
 ) -> Shading | None:
-    """Field and dark level in turn. `ratios` gives the `overlap_ratios` of all neighbours among some thumbnails."""
+    """Field and dark level in turn, from a `pedestal` that is the first guess at the dark level.
+
+    `ratios` gives the `overlap_ratios` of all neighbours among some thumbnails.
+    """
     shading = None
-    removed: Array = np.zeros(thumbnails.shape[1:], np.float32)
+    removed: Array = np.full(thumbnails.shape[1:], pedestal, np.float32)
     for _ in range(4):
         lit = thumbnails - removed
         if (field := _fit_field(lit, tissue, ratios(lit), shape)) is None:
             break
-        shading, before = _with_dark(field, thumbnails, tissue), removed
+        shading, before = _with_dark(field, thumbnails, tissue, pedestal), removed
         removed = shading.dark + (0 * before if shading.stray is None else thumbnail(shading.stray))
-        if np.abs(removed - before).max() < 0.003 * np.median(thumbnails[tissue]):
+        if np.abs(removed - before).max() < 0.003 * (np.median(thumbnails[tissue]) - pedestal):
             break
     return shading

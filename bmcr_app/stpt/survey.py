@@ -57,8 +57,12 @@ class _Sample:
     load: Load
     shape: Sequence[int]
     pixel_mm: tuple[float, float]
-    background: int
+    roles: Sequence[str]
     reach_mm: float
+
+    @property
+    def background(self) -> int:
+        return self.roles.index("background")
 
     def positions(self, patch: Patch, arrangement: Array) -> Array:
         return patch.positions_mm @ arrangement / self.pixel_mm
@@ -99,7 +103,8 @@ def _robust_fields(
     if not small:
         return [None] * len(wanted)
     thumbnails, index = np.array(list(small.values())), {key: i for i, key in enumerate(small)}
-    tissue = shading.tissue_blocks(thumbnails[:, sample.background])
+    pedestals = shading.pedestals(thumbnails, sample.roles)
+    tissue = shading.tissue_blocks(thumbnails[:, sample.background] - np.float32(pedestals[sample.background]))
     pairs = [
         (index[number, i], index[number, j], places[j] - places[i])
         for number, places in enumerate(positions)
@@ -112,7 +117,9 @@ def _robust_fields(
         return np.concatenate([np.zeros((0, 5)), *each])
 
     return [
-        shading.robust_field(thumbnails[:, channel], tissue, ratios, sample.shape) if correct else None
+        shading.robust_field(thumbnails[:, channel], tissue, ratios, sample.shape, pedestals[channel])
+        if correct
+        else None
         for channel, correct in enumerate(wanted)
     ]
 
@@ -129,7 +136,7 @@ def survey_tiles(
     correction: ShadingSettings,
 ) -> Survey:
     """Survey the tiles of some patches. `roles` names the channels that `load` gives."""
-    sample = _Sample(lru_cache(_PATCH)(load), shape, pixel_mm, roles.index("background"), stitching.max_shift_um / 1000)
+    sample = _Sample(lru_cache(_PATCH)(load), shape, pixel_mm, roles, stitching.max_shift_um / 1000)
     arrangement, found = (np.eye(2), True) if stage_known else _find_arrangement(sample, patches)
     matches = [sample.match(patch, arrangement) if stitching.refine != "never" else [] for patch in patches]
     shifts = [np.hypot(*match.shift) for own in matches for match in own]

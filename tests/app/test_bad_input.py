@@ -6,6 +6,7 @@ import os
 from dataclasses import replace
 
 import pytest
+import tifffile
 
 from bmcr_app.workflows.config import Config, load_config, to_toml
 from bmcr_app.workflows.derivatives import claimed
@@ -129,12 +130,14 @@ def test_one_failed_subject_does_not_stop_the_others(bids):
         brains.write_sections(bids, BRAIN, subject)
     micr(bids, "2PE.json").write_text("{")
     for path in bids.glob("sub-02/micr/*.tif"):  # the headers are sound, so this one fails only once it runs
-        brains.write_tiff(path, BRAIN[:, 0].astype("f4") / 65535)
+        tifffile.imwrite(path, BRAIN[:, 0], photometric="minisblack", metadata={"axes": "CYX"}, compression="zlib")
+        content = path.read_bytes()
+        path.write_bytes(content[:2000] + bytes(5000) + content[7000:])
     outcome = bmcr_app(bids, out := bids.parent / "out", check=False)
     assert outcome.status == 65
     assert "Error in sub-01" in outcome.text
     assert "Traceback" not in outcome.text
-    assert "Export the whole series as 8 or 16 bit" in (out / "sub-02.html").read_text()
+    assert "can be read" in (out / "sub-02.html").read_text()
     assert micr(out, "space-2PE_desc-tracer_density.nii.gz", "03").exists()
     assert "Finished" in (out / "sub-03.html").read_text()
 

@@ -11,8 +11,10 @@ import numpy as np
 
 from bmcr_app.core.errors import UnreadableError
 from bmcr_app.core.geometry import Array, Grid
+from bmcr_app.io.tiles.pixel_scale import UNSCALED
 from bmcr_app.io.tiles.pixels import read_tile
 from bmcr_app.io.tiles.series import Section
+from bmcr_app.io.tiles.stack import SectionStack
 from bmcr_app.stpt import alignment
 from bmcr_app.stpt.shading import Shading
 from bmcr_app.stpt.survey import choose_patches, survey_tiles
@@ -30,9 +32,14 @@ def tile_or_gap(
         return None
 
 
+def _fields(stack: SectionStack) -> dict[str, Any]:
+    """Without a scale that changes nothing, so that the records of 0.1.0 still hold."""
+    return {name: value for name, value in vars(stack).items() if value != UNSCALED}
+
+
 def section_layout(job: TracerJob) -> object:
     """What of the stack matters to a single section."""
-    return replace(job.stack, slots=0, first_z_mm=0, orientation="")
+    return _fields(replace(job.stack, slots=0, first_z_mm=0, orientation=""))
 
 
 def survey(job: TracerJob) -> None:
@@ -128,7 +135,7 @@ def lay_canvas(job: TracerJob) -> None:
     stack, record = job.stack, job.record("canvas")
     positions = {number: _positions(job, job.section(number)) for number in job.slots}
     names = [fingerprint(job.section(number).names) for number in job.slots]
-    if not record.is_current(stack, list(positions.items()), names):
+    if not record.is_current(_fields(stack), list(positions.items()), names):
         every = np.concatenate(list(positions.values()))
         origin = every.min(axis=0)
         canvas = Grid.of_sections(

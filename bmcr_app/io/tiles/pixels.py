@@ -15,22 +15,7 @@ from bmcr_app.io.images.raster import TIFF, TiffPlanes, read_image
 from bmcr_app.io.tiles.series import Section
 from bmcr_app.io.tiles.stack import SectionStack
 
-_FULL_SCALE = np.iinfo(np.uint16).max
 _READ_WHOLE_BELOW = 2**24
-
-
-def as_counts(pixels: Array, where: object) -> Array:
-    """Unsigned 16-bit values. Negative noise becomes 0; values that would lose their meaning are refused."""
-    if pixels.dtype.kind == "b" or (pixels.dtype.kind == "u" and pixels.dtype.itemsize <= 2):
-        return pixels.astype(np.uint16, copy=False)
-    pixels = np.nan_to_num(pixels, posinf=0, neginf=0)
-    top = pixels.max()
-    if top > _FULL_SCALE or (0 < top <= 1 and pixels.dtype.kind == "f"):
-        raise DataError(
-            f"{where} holds {pixels.dtype} values up to {top:g}. Export the whole series as 8 or 16 bit, "
-            "with one scale for all its images."
-        )
-    return np.rint(np.clip(pixels, 0, None)).astype(np.uint16)
 
 
 def _check_shape(shape: tuple[int, ...], stack: SectionStack, file: object) -> None:
@@ -49,7 +34,7 @@ def read_tile(stack: SectionStack, section: Section, tile: int, roles: tuple[str
     for file in [files[channel] for channel in wanted] if len(files) > 1 else files:
         pixels = read_image(Path(file))
         _check_shape(pixels.shape, stack, file)
-        images.extend(as_counts(pixels[section.plane], file))
+        images.extend(stack.scale.counts(pixels[section.plane], file))
     if len(files) == 1 and len(images) <= max(wanted):
         raise DataError(f"{files[0]} has only {len(images)} channels, fewer than the others. Export it again.")
     return images if len(files) > 1 else [images[channel] for channel in wanted]
@@ -73,5 +58,7 @@ def read_bands(stack: SectionStack, section: Section, rows: int) -> Iterator[Arr
     with closing(planes):
         _check_shape(planes.shape, stack, path)
         for start in range(0, height, 4 * rows):
-            strip = as_counts(planes.read(section.plane, slice(start, start + 4 * rows))[list(stack.channels)], path)
+            strip = stack.scale.counts(
+                planes.read(section.plane, slice(start, start + 4 * rows))[list(stack.channels)], path
+            )
             yield from (strip[:, top : top + rows] for top in range(0, strip.shape[1], rows))

@@ -5,16 +5,18 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from bmcr_app.core.errors import DataError, UnreadableError
+from bmcr_app.core.geometry import Array
 from bmcr_app.io import units
 from bmcr_app.io.images.ome_zarr import ZarrPlanes
-from bmcr_app.io.images.raster import ImageHeader, read_header
+from bmcr_app.io.images.raster import TIFF, ImageHeader, TiffPlanes, read_header, read_image
+from bmcr_app.io.tiles.pixel_scale import UNSCALED, PixelScale, choose_scale, fits_counts
 from bmcr_app.io.tiles.series import ROLES, UNUSED, Section, Series, number_ranges
 
 MAX_SLOTS = 20_000
@@ -22,6 +24,8 @@ MAX_SECTION_MM = 300.0
 MAX_SECTION_PIXELS = 120_000
 HEADERS_CHECKED = 3000
 _LONE_SECTION_MM = 0.05
+_SCALE_PIXELS, _SCALE_IMAGES, _SCALE_SAMPLE = 30_000_000, (8, 400), 500_000
+_SCALE_BANDS, _BAND_ROWS = 4, 64
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,7 @@ class SectionStack:
     tile_shape: tuple[int, ...]
     tiled: bool
     stage_known: bool
+    scale: PixelScale = UNSCALED
 
     def slot(self, section: Section) -> int:
         return round((section.z_mm - self.first_z_mm) / self.spacing_mm)
@@ -161,8 +166,36 @@ def _check_extent(series: Series, stack: SectionStack) -> None:
         )
 
 
+def _some_rows(file: str, plane: int, shape: Sequence[int]) -> Array:
+    """(channel, row, column): a whole image, or a few bands of a large one."""
+    path = Path(file)
+    large = math.prod(shape) > _SCALE_PIXELS / _SCALE_IMAGES[0]
+    if path.suffix.lower() != ".zarr" and not (large and path.suffix.lower() in TIFF):
+        return read_image(path)[plane]
+    tops = np.linspace(0, shape[0], _SCALE_BANDS + 2)[1:-1].astype(int).tolist()
+    with closing(ZarrPlanes(path) if path.suffix.lower() == ".zarr" else TiffPlanes(path)) as planes:
+        bands = [slice(top, top + _BAND_ROWS) for top in tops] if large else [slice(None)]
+        return np.concatenate([planes.read(plane, rows) for rows in bands], axis=1)
+
+
+def _sample_pixels(stack: SectionStack, sections: Sequence[Section]) -> tuple[list[Array], float]:
+    """Pixels of each channel from all through the series, the background's first, and the highest that was seen."""
+    images = [(section.plane, files) for section in sections for files in section.files]
+    count = int(np.clip(_SCALE_PIXELS // math.prod(stack.tile_shape), *_SCALE_IMAGES))
+    chosen = images[:: max(1, len(images) // count) | 1]
+    order = sorted(range(len(stack.roles)), key=lambda index: ROLES.index(stack.roles[index]))
+    samples, top = [np.zeros((len(order), 0))], 0.0
+    for plane, files in chosen:
+        with suppress(UnreadableError):
+            channels = [channel for file in files for channel in _some_rows(file, plane, stack.tile_shape)]
+            pixels = np.stack([channels[stack.channels[index]].ravel() for index in order])
+            top = max(top, float(pixels.max(where=np.isfinite(pixels), initial=0)))
+            samples.append(pixels[:, :: max(1, pixels.shape[1] * len(chosen) // _SCALE_SAMPLE) | 1].copy())
+    return list(np.hstack(samples)), top
+
+
 def inspect_series(series: Series) -> tuple[SectionStack, list[Section], list[str]]:
-    """The stack, its sections in order, and warnings. Headers are opened, but no pixels are read."""
+    """The stack, its sections in order, and warnings. Pixels are sampled only if they are not 8 or 16-bit counts."""
     acquisition, notes = series.acquisition, list(series.notes)
     header = common_header(_spread_files(series.sections), series.source)
     if header.pixel_mm and not np.allclose(header.pixel_mm, acquisition.pixel_mm, rtol=0.01, atol=0):
@@ -192,4 +225,7 @@ def inspect_series(series: Series) -> tuple[SectionStack, list[Section], list[st
         stage_known=acquisition.stage_known,
     )
     _check_extent(series, stack)
+    if not fits_counts(header.dtype):
+        scale, said = choose_scale(*_sample_pixels(stack, sections), header.dtype)
+        stack, notes = replace(stack, scale=scale), notes + said
     return stack, sections, notes + _gap_notes(sections, stack)
