@@ -79,7 +79,8 @@ def _find_brain(series: ScratchSeries, source: DwiSeries) -> Volume:
 
     That outline cuts into the outer cortex, which is mixed with water, so it grows where the baseline has signal.
     """
-    from bmcr_app.anatomy.structural import correct_bias, mask_brain
+    from bmcr_app.anatomy.bias_correction import correct_bias
+    from bmcr_app.anatomy.brain_extraction import mask_brain
 
     weighted = Volume(series.mean(tensor_shells(source.gradients)[0].volumes), source.grid.affine)
     baseline = series.mean(np.flatnonzero(source.gradients.baselines))
@@ -124,7 +125,7 @@ def _align(workdir: MrtrixWorkdir, cleaned: PreprocessedDwi, source: DwiSeries) 
 
 
 def _correct_bias(cleaned: PreprocessedDwi) -> None:
-    from bmcr_app.anatomy.structural import bias_field
+    from bmcr_app.anatomy.bias_correction import bias_field
 
     gain = np.asfortranarray(bias_field(cleaned.baseline(), cleaned.mask))
     for number, data in enumerate(cleaned.volumes()):

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from registration.phantoms import box, brain_mask, template
 
-from bmcr_app.anatomy.structural import correct_bias, mask_brain
+from bmcr_app.anatomy.bias_correction import correct_bias
+from bmcr_app.anatomy.brain_extraction import mask_brain
 from bmcr_app.core.errors import DataError
 from bmcr_app.core.volume import Volume
 from bmcr_app.io.images.nifti import read_mask, read_volume

@@ -76,8 +76,8 @@ class CorrectScans(ResumableInterface):
 
     def _corrected(self, scan: Scan, inputs: Any, warnings: list[str]) -> tuple[Volume, str]:
         """The coil's field cancels in a ratio, whose values must stay as they are."""
+        from bmcr_app.anatomy.bias_correction import correct_bias
         from bmcr_app.anatomy.mtr import magnetisation_transfer_ratio
-        from bmcr_app.anatomy.structural import correct_bias
 
         if scan.saturated:
             off, in_place = read_mean(scan.path), replace(inputs.settings, search_poses=False)
@@ -128,7 +128,7 @@ class MaskBrain(ResumableInterface):
             mask = resample_labels(nifti.read_mask(inputs.template_mask), grid, back)
             text = f"The brain, from the mask of {inputs.route.space}."
         else:
-            from bmcr_app.anatomy.structural import mask_brain
+            from bmcr_app.anatomy.brain_extraction import mask_brain
 
             mask, text = mask_brain(nifti.read_volume(inputs.image)), "The brain, from the image alone."
         path = Output.ANAT_MASK.path(inputs.names, space=OWN_SPACE)

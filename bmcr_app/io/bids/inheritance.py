@@ -1,7 +1,7 @@
 """BIDS inheritance: the sidecars, gradient tables and event tables that apply to a file.
 
 pybids finds the same sidecars, but cannot index a dataset with one that Notepad saved as Unicode, and lets the last of
-two values of a key win (tests/io/test_bids_peer.py). It would also have to index every tile first.
+two values of a key win (tests/io/bids/test_bids_peer.py). It would also have to index every tile first.
 """
 
 from __future__ import annotations

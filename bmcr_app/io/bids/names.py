@@ -1,6 +1,6 @@
 """BIDS file names: the one place that knows the order of entities and where outputs lie.
 
-pybids's parser drops the entities that it does not know, such as `seed` and `stat` (tests/io/test_bids_peer.py).
+pybids's parser drops the entities that it does not know, such as `seed` and `stat` (tests/io/bids/test_bids_peer.py).
 """
 
 from __future__ import annotations

@@ -1,7 +1,7 @@
 """The shapes of an SVG drawing as points, in the units of its page, with y downward.
 
 svgelements reads lengths, transforms, view boxes and paths. The tree is walked here, because `SVG.parse` follows `use`
-without limit and drops a marker of no size (tests/histology/test_svg_shapes.py).
+without limit and drops a marker of no size (tests/io/plots/test_svg_shapes.py).
 """
 
 from __future__ import annotations
