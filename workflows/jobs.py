@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import pickle
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -19,6 +19,7 @@ from bmcr_app.spaces.transforms import TransformPair
 from bmcr_app.workflows.acquisition import Acquisition, Space
 from bmcr_app.workflows.records import Record
 from bmcr_app.workflows.run import Run
+from bmcr_app.workflows.tracer.raw import StitchingPlan
 
 __all__ = ["MAPS", "Job", "MriJob", "Run", "Space", "TracerJob"]
 MAPS = {
@@ -92,6 +93,7 @@ class TracerJob(Job):
     tiles: int
     nominal: Grid
     mri: MriJob | None = None
+    stitching: StitchingPlan = field(default_factory=lambda: StitchingPlan({}))
 
     own: ClassVar[str] = "2PE"
 

@@ -17,6 +17,7 @@ from bmcr_app.workflows.branch import Planning
 from bmcr_app.workflows.branches import all_branches
 from bmcr_app.workflows.run import Run
 from bmcr_app.workflows.spaces import choose_templates
+from bmcr_app.workflows.tracer.archive import stitched_series
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,8 @@ def plan_subject(
 ) -> tuple[SubjectPlan, list[Callable[[], None]]]:
     """The subject's jobs, and what must be called before they run."""
     library, templates = choose_templates(run, library, label, output_spaces)
-    planning = Planning(run, index_subject(run.bids_dir, label), library, templates)
+    subject = index_subject(run.bids_dir, label, stitched_series(run.records_of(label)))
+    planning = Planning(run, subject, library, templates)
     for branch in all_branches():
         planning.jobs.extend(list(branch.plan(planning)))
     if not planning.jobs:

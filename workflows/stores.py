@@ -55,7 +55,7 @@ def prepare_store(layout: StoreLayout, record: Record) -> None:
     """Create a store's arrays, and count their metadata among a step's outputs."""
     for pyramid in layout.pyramids:
         pyramid.prepare()
-        record.keep(*(pyramid.path / str(level) / "zarr.json" for level in range(pyramid.levels)))
+        record.keep(*pyramid.array_metadata())
 
 
 def reopen(store: Pyramid) -> None:

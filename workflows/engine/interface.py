@@ -30,7 +30,10 @@ from bmcr_app.workflows.engine.workspace import Workspace
 
 @dataclass(frozen=True)
 class Archived:
-    """Given in the place of a raw input that has been moved away. What was made from it is kept as it is."""
+    """Given in the place of a raw input that has been moved away. What was made from it is kept as it is.
+
+    If other inputs change, it is kept with a warning; unless they are declared with `binding=True`, which is an error.
+    """
 
 
 @dataclass(frozen=True)
@@ -161,6 +164,7 @@ class ResumableInterface(Step):
             if adopted is None or not old.is_intact():
                 return Status(record.why_outdated(self.version, fingerprints))
             results = self._encode(adopted, record)
+            record.keep(*old.gained)
         elif unit.archived:
             return self._status_without_raw_data(unit)
         elif reason := record.why_outdated(self.version, fingerprints):
@@ -176,7 +180,8 @@ class ResumableInterface(Step):
         return status
 
     def _status_without_raw_data(self, unit: _Unit) -> Status:
-        if reason := unit.record.why_damaged():
+        binding = {name: unit.fingerprints[name] for name in self.inputs.traits(binding=True)}
+        if reason := unit.record.why_damaged() or unit.record.why_changed(binding):
             return Status(reason)
         status = Status(results=self._decode(unit.record.results, unit.record))
         if reason := unit.record.why_outdated(self.version, unit.fingerprints, but=unit.archived):
@@ -193,7 +198,7 @@ class ResumableInterface(Step):
         if unit.archived:
             raise MissingInputError(
                 f"'{self.title}' must be done again for {self._subject_of(unit)}, because {status.reason}, but the raw "
-                "data is no longer in the dataset. Bring it back."
+                "data is no longer in the dataset. Bring it back, or restore the output from a backup."
             )
         for fingerprint in unit.fingerprints.values():
             _ = fingerprint.content  # now, or a file that changes while the step runs would pass for what it read

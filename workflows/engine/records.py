@@ -83,6 +83,11 @@ class Record:
                 return f"{name} {'was changed' if path.exists() else 'is gone'}"
         return None
 
+    def why_changed(self, inputs: Mapping[str, Fingerprint]) -> str | None:
+        """Names the first of these inputs that differs. Those that take least reading are compared first."""
+        order = sorted(inputs, key=lambda name: (inputs[name].bytes, name))
+        return next(filter(None, (self._why_changed(name, inputs[name]) for name in order)), None)
+
     def _why_changed(self, name: str, now: Fingerprint) -> str | None:
         before = self._stored["Inputs"][name]
         if now.quick == before["Quick"]:
@@ -103,10 +108,7 @@ class Record:
             return "its method changed with an upgrade"
         if differing := sorted((inputs.keys() ^ self._stored["Inputs"].keys()) - set(but)):
             return f"its input '{differing[0]}' is {'new' if differing[0] in inputs else 'gone'}"
-        for name in sorted(inputs.keys() - set(but), key=lambda name: (inputs[name].bytes, name)):
-            if reason := self._why_changed(name, inputs[name]):
-                return reason
-        return self.why_damaged()
+        return self.why_changed({name: one for name, one in inputs.items() if name not in but}) or self.why_damaged()
 
     @property
     def has_old_times(self) -> bool:

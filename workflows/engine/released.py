@@ -98,6 +98,12 @@ class ReleasedRecord:
 
     def __init__(self, path: Path, stored: Mapping[str, Any]) -> None:
         self.path, self._stored = path, stored
+        self.gained: list[Path] = []
+        """Files that were written then, but are counted among the step's outputs only today."""
+
+    @property
+    def digest(self) -> str:
+        return self._stored["Digest"]
 
     @property
     def facts(self) -> dict[str, Any]:

@@ -35,20 +35,27 @@ class Annotations:
 
     def excluded_sections(self) -> list[int]:
         """The sections listed, or those marked in a column `exclude` if there is one."""
+        return self._sections_marked(_YES)
+
+    def dropped_sections(self) -> list[int]:
+        """Those marked `drop` in that column, which are not even stitched."""
+        return self._sections_marked(("drop",))
+
+    def _sections_marked(self, words: tuple[str, ...]) -> list[int]:
         if "sections" not in self.files:
             return []
         table = tabular.read_table(self.files["sections"], ("section",))
         for name in () if "exclude" in table.columns else table.columns.keys() - {"section"}:
-            if {cell.casefold() for cell in table.columns[name]} <= {*_YES, *_NO} and any(table.columns[name]):
+            if {cell.casefold() for cell in table.columns[name]} <= {*_YES, *_NO, "drop"} and any(table.columns[name]):
                 raise DataError(
                     f"{table.path} has marks under {name!r}, but no column exclude, so every section in it would be "
                     "left out. Rename that column to exclude, or remove it."
                 )
         marks = [mark.casefold() for mark in table.columns.get("exclude", ["1"] * len(table))]
         for row, mark in enumerate(marks):
-            if mark not in (*_YES, *_NO):
-                raise table.complain(row, "exclude", "yes or no")
-        return sorted({n for n, mark in zip(table.integers("section").tolist(), marks, strict=True) if mark in _YES})
+            if mark not in (*_YES, *_NO, "drop"):
+                raise table.complain(row, "exclude", "yes or no, or drop")
+        return sorted({n for n, mark in zip(table.integers("section").tolist(), marks, strict=True) if mark in words})
 
     def cell_edits(self) -> tuple[Array, Array]:
         """Points to add, and points to delete."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -115,7 +115,13 @@ def _single_file_series(root: Path, path: Path, label: str) -> Series:
     return Series(entities, path, replace(acquisition, spacing_mm=spacing), sections, notes)
 
 
-def _source_series(root: Path, label: str) -> Iterator[Series]:
+def _is_emptied(source: Path) -> bool:
+    """Whether a folder of tiles, or the link to one, no longer leads to any."""
+    names = (name.lower() for _, _, names in os.walk(source, followlinks=True) for name in names)
+    return not any(name == "tiles.tsv" or name.endswith(raster.EXTENSIONS) for name in names)
+
+
+def _source_series(root: Path, label: str, stitched: Sequence[Mapping[str, str]]) -> Iterator[Series]:
     """A TissueCyte folder, or imported tiles. Their names may begin with entities, as in `sample-left_tiles`."""
     top = root / "sourcedata" / f"sub-{label}"
     for folder in [top, *sorted(top.glob("ses-*"))] if top.is_dir() else ():
@@ -123,10 +129,12 @@ def _source_series(root: Path, label: str) -> Iterator[Series]:
             own, kind, _ = parse_name(source.name)
             if kind.lower() not in ("tissuecyte", "tiles") or source.is_file():
                 continue
-            if not source.is_dir():
-                raise MissingInputError(f"{source} leads to {source.readlink()}, which is not there. Mount or bind it.")
             session = {"ses": folder.name[4:]} if folder != top else {}
             entities, notes = {"sub": label, **session, "sample": DEFAULT_SAMPLE, **own}, list[str]()
+            if entities in stitched and _is_emptied(source):
+                continue
+            if not source.is_dir():
+                raise MissingInputError(f"{source} leads to {source.readlink()}, which is not there. Mount or bind it.")
             where = sidecar_of(source)
             sidecar = read_json(where) if where.is_file() else {}
             if kind.lower() == "tissuecyte":
@@ -161,9 +169,12 @@ def _volumes(root: Path, label: str) -> list[Path]:
     return sorted(filter(nifti.is_nifti, map(Path, layout.get(subject=label, return_type="filename"))))
 
 
-def index_subject(root: Path, label: str) -> Subject:
-    """Everything of one subject that the app can use. No tile is opened."""
-    folder, series = root / f"sub-{label}", list(_source_series(root, label))
+def index_subject(root: Path, label: str, stitched: Sequence[Mapping[str, str]] = ()) -> Subject:
+    """Everything of one subject that the app can use. No tile is opened.
+
+    `stitched` are the entities of the series whose tiles may have been archived, so that their absence is no error.
+    """
+    folder, series = root / f"sub-{label}", list(_source_series(root, label, stitched))
     volumes = _volumes(root, label)
     for micr in filter(Path.is_dir, [folder / "micr", *sorted(folder.glob("ses-*/micr"))]):
         series += [*_chunked_series(root, micr, label), *_unchunked_series(root, micr, label)]

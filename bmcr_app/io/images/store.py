@@ -159,6 +159,10 @@ class Pyramid:
             for folder in ("", *map(str, range(self.levels))):
                 copy_file(Path(staging, folder, "zarr.json"), self.path / folder / "zarr.json")
 
+    def array_metadata(self) -> list[Path]:
+        """The files that `prepare` leaves, and that no section changes."""
+        return [self.path / str(level) / "zarr.json" for level in range(self.levels)]
+
     def _folders(self, slot: int) -> list[Path]:
         channels = range(len(self.channels))
         return [self.path / f"{level}/c/{channel}/{slot}" for level in range(self.levels) for channel in channels]

@@ -134,8 +134,13 @@ def lattice_step(z_mm: Sequence[float], stated_mm: float | None, source: object)
     )
 
 
-def _gap_notes(sections: Sequence[Section], stack: SectionStack) -> list[str]:
-    notes = []
+def spacing_notes(series: Series | None, stack: SectionStack, sections: Sequence[Section]) -> list[str]:
+    """Warnings of thick, missing and incomplete sections."""
+    notes, stated, step_um = [], series and series.acquisition.spacing_mm, stack.spacing_mm * 1000
+    if stated and stack.spacing_mm > 1.5 * stated:
+        notes.append(f"Sections lie {step_um:g} µm apart, so each stands for that thickness of tissue.")
+    if series and stated is None and len(sections) == 1:
+        notes.append(f"No section spacing is stated, so volumes take the section as {step_um:g} µm thick.")
     if empty := sorted(set(range(stack.slots)) - {stack.slot(section) for section in sections}):
         every = round((sections[-1].number - sections[0].number) / (stack.slots - 1))
         numbers = number_ranges([sections[0].number + every * slot for slot in empty], every)
@@ -208,10 +213,6 @@ def inspect_series(series: Series) -> tuple[SectionStack, list[Section], list[st
     sections = sorted(_split_planes(series, header.shape[0]), key=lambda section: section.z_mm)
     step = lattice_step([section.z_mm for section in sections], acquisition.spacing_mm, series.source)
     units.spacing_mm(step * 1000, series.source)
-    if acquisition.spacing_mm and step > 1.5 * acquisition.spacing_mm:
-        notes.append(f"Sections lie {step * 1000:g} µm apart, so each stands for that thickness of tissue.")
-    if acquisition.spacing_mm is None and len(sections) == 1:
-        notes.append(f"No section spacing is stated, so volumes take the section as {step * 1000:g} µm thick.")
     stack = SectionStack(
         pixel_mm=acquisition.pixel_mm,
         spacing_mm=step,
@@ -228,4 +229,4 @@ def inspect_series(series: Series) -> tuple[SectionStack, list[Section], list[st
     if not fits_counts(header.dtype):
         scale, said = choose_scale(*_sample_pixels(stack, sections), header.dtype)
         stack, notes = replace(stack, scale=scale), notes + said
-    return stack, sections, notes + _gap_notes(sections, stack)
+    return stack, sections, notes + spacing_notes(series, stack, sections)

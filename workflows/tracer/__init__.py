@@ -1,0 +1,1 @@
+"""Serial two-photon tomography: from tiles to tracer maps in every output space."""

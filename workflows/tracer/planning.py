@@ -1,0 +1,136 @@
+"""The checks of the two-photon branch, and what it will work on."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from bmcr_app.core.errors import DataError
+from bmcr_app.core.geometry import Grid
+from bmcr_app.cortex.files.store import why_no_flatmaps
+from bmcr_app.io.bids.annotations import find_annotations
+from bmcr_app.io.bids.names import Names
+from bmcr_app.io.tiles.series import Section, Series, number_ranges
+from bmcr_app.io.tiles.stack import SectionStack, inspect_series, spacing_notes
+from bmcr_app.stpt.sums import is_volume, native_grid
+from bmcr_app.workflows.branch import Planning, unused_annotations
+from bmcr_app.workflows.detectors import check_detectors
+from bmcr_app.workflows.jobs import MriJob, TracerJob
+from bmcr_app.workflows.tracer.archive import (
+    HOW_TO_DROP,
+    OWN_SPACE,
+    EarlierCanvas,
+    check_nothing_is_orphaned,
+    stitched_series,
+)
+from bmcr_app.workflows.tracer.raw import ArchivedSections, RawSection, StitchingPlan
+
+MAX_NATIVE_VOXELS = 2**30
+_DROPPED = {
+    "tracer": "There is no tracer channel, so there are no tracer maps and no region tables.",
+    "injection": "There is no injection channel, so no injection site is found and no cells are counted.",
+}
+
+
+def _nominal_canvas(stack: SectionStack, sections: Sequence[Section], source: Path) -> Grid:
+    """The canvas by the stage positions alone, which is near enough to plan by."""
+    size = np.ptp(np.concatenate([section.positions_mm for section in sections]), axis=0) / stack.pixel_mm
+    shape = (stack.slots, *np.rint(size + stack.tile_shape))
+    nominal = Grid.of_sections(shape, (stack.spacing_mm, *stack.pixel_mm), (0, 0, 0), stack.orientation)
+    if np.prod(native_grid(nominal).shape, dtype=float) > MAX_NATIVE_VOXELS:
+        raise DataError(
+            f"{source} spans {' × '.join(f'{size:.0f}' for size in nominal.extent)} mm, which at 50 µm is past "
+            f"the limit of {MAX_NATIVE_VOXELS:,} voxels. Check the pixel size and the section spacing."
+        )
+    return nominal
+
+
+def _inspect(
+    series: Series | None, earlier: EarlierCanvas | None, records: Path, dropped: Sequence[int]
+) -> tuple[SectionStack | None, list[Section], list[int], list[str]]:
+    """The stack, the sections that are in the dataset, the numbers of those that are archived, and warnings."""
+    stack, sections, notes = None, list[Section](), list[str]()
+    if series and (there := [one for one in series.sections if not (earlier and earlier.has_lost_its_images(one))]):
+        stack, sections, notes = inspect_series(replace(series, sections=there))
+    of_those_present = spacing_notes(series, stack, sections) if stack else []
+    if earlier:
+        absent = earlier.slots.keys() - {*dropped, *map(earlier.number_of, sections)}
+        sections = earlier.renumbered(sections)
+        archived = sorted(filter(earlier.is_stitched, absent))
+    else:
+        check_nothing_is_orphaned(records, {*dropped, *(section.number for section in sections)})
+        archived = []
+    sections = [section for section in sections if section.number not in dropped]
+    if earlier and archived:
+        stack = earlier.continued(stack if sections else None, sections, archived)
+        whole = sorted([*sections, *map(earlier.stand_in, archived)], key=lambda section: section.z_mm)
+        spanned = replace(stack, first_z_mm=whole[0].z_mm, slots=stack.slots - stack.slot(whole[0]))
+        notes = [text for text in notes if text not in of_those_present] + spacing_notes(series, spanned, whole)
+        notes.append(
+            f"The raw images of section {number_ranges(archived)} are no longer in the dataset. Their stitched images "
+            f"are kept, and the later steps go on from them. {HOW_TO_DROP}"
+        )
+    if dropped:
+        notes.append(f"Section {number_ranges(dropped)} is dropped, as the annotations say.")
+    return stack, sections, archived, list(dict.fromkeys(notes))
+
+
+def _plan_series(planning: Planning, entities: Mapping[str, str], series: Series | None) -> TracerJob | None:
+    """`series` is None if all its raw images are gone."""
+    run, names = planning.run, Names(planning.run.output_dir, entities)
+    records = run.records_of(entities["sub"]) / f"{names.label}_{OWN_SPACE}"
+    annotations, earlier = find_annotations(run.bids_dir, entities), EarlierCanvas.read(names, records)
+    stack, sections, archived, notes = _inspect(series, earlier, records, annotations.dropped_sections())
+    if series and not sections and not archived:
+        raise DataError(f"{annotations.files.get('sections')} drops every section of {series.source}. Keep some.")
+    if stack is None:
+        return None
+    source = series.source if series else earlier.source(run.bids_dir)  # type: ignore[union-attr]
+    kept = [earlier.stand_in(number) for number in archived] if earlier else []
+    whole = sorted([*sections, *kept], key=lambda section: section.z_mm)
+    nominal = _nominal_canvas(stack, sections or kept, source)
+    plan = StitchingPlan({section.number: RawSection.of(section, stack) for section in sections})
+    if earlier and archived:
+        tiles = {number: (earlier.tiles[number][0], earlier.places(number)) for number in archived}
+        plan = replace(plan, archived=ArchivedSections(earlier.origin, earlier.grid.shape[1:], tiles))
+        nominal = replace(nominal, shape=(stack.slots, *earlier.grid.shape[1:]))
+
+    spaces, scans = [], []
+    if is_volume(nominal):
+        spaces = planning.spaces_for(OWN_SPACE, nominal, source)
+        scans = [job for job in planning.jobs if isinstance(job, MriJob)]
+    elif planning.templates:
+        notes.append(f"{stack.slots} section(s) are too few to register, so only native outputs are written.")
+    mri = min(scans, key=lambda job: job.names.entities.get("ses") != entities.get("ses"), default=None)
+    annotations.check({section.number for section in whole})
+    notes += [text for role, text in _DROPPED.items() if role not in stack.roles]
+    notes += check_detectors(run.config, stack.roles, stack.pixel_mm) + unused_annotations(annotations, spaces)
+    if "cells" in annotations.files and "injection" not in (*stack.roles, *annotations.files):
+        notes.append(f"The annotation {annotations.files['cells'].name} is NOT used: there is no injection site.")
+    if {"tracer", "injection"} & set(stack.roles):
+        notes += filter(None, (why_no_flatmaps(space.template) for space in spaces if not space.tables_only))
+    slots = {section.number: stack.slot(section) for section in whole}
+    tile_count = sum(len(section.names) for section in whole)
+    return TracerJob(run, names, annotations, spaces, notes, source, stack, slots, tile_count, nominal, mri, plan)
+
+
+def plan_tracer(planning: Planning) -> Iterator[TracerJob]:
+    """Each series in the dataset, and each that was stitched before its raw images were taken out."""
+    found: list[tuple[Mapping[str, str], Series | None]] = [(one.entities, one) for one in planning.subject.series]
+    for entities in stitched_series(planning.run.records_of(planning.subject.label)):
+        if all(entities != known for known, _ in found):
+            found.append((entities, None))
+    return filter(None, (_plan_series(planning, entities, series) for entities, series in found))
+
+
+def describe_series(series: TracerJob) -> str:
+    stack = series.stack
+    tiles = f" of {series.tiles:,} tiles in all" if stack.tiled else ""
+    pixels = f"pixels of {stack.pixel_mm[1] * 1000:g} × {stack.pixel_mm[0] * 1000:g} µm"
+    return (
+        f"{len(series.slots)} sections{tiles}; {pixels}, {stack.spacing_mm * 1000:g} µm apart; "
+        f"orientation {stack.orientation}; channels {', '.join(stack.roles)}"
+    )
