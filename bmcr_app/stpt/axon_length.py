@@ -15,14 +15,15 @@ from bmcr_app.stpt.thinning import thin
 COARSEST_PIXEL_MM = 0.008
 """Past this, neighbouring axons share pixels and bends vanish within them."""
 
-CROWDED = 0.25
-"""Where tracer fills more of its surroundings than this, axons merge, and about 15% of their length is lost."""
+CROWDED = 0.3
+"""Where tracer, with the pixels that touch it, fills more of its surroundings than this, too many axons merge."""
 
 # Each size is in mm, and at least so many pixels: the blur of a coarse image is wider than any axon.
 _WIDEST_AXON = (0.010, 9)
 _WIDEST_CELL = (0.030, 15)
 _SURROUNDINGS = (0.050, 51)
 _LONGEST_SPUR = (0.003, 3)
+_BLUR = (0.0006, 0.6)  # thinning ends an axon about one σ of the blur short of its tip, at any threshold
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +71,7 @@ def _cell_bodies(wide: Array, window: tuple[int, int]) -> Array:
 def halo_px(pixel_mm: Pixel) -> int:
     """How much of its surroundings a block needs to give what the whole section would."""
     cell, spur = (max(_window(size, pixel_mm)) for size in (_WIDEST_CELL, _LONGEST_SPUR))
-    return max(2 * cell + spur + SMOOTHING_ROUNDS + 4, max(_window(_SURROUNDINGS, pixel_mm)) // 2 + 1)
+    return 2 * cell + max(spur + SMOOTHING_ROUNDS, max(_window(_SURROUNDINGS, pixel_mm)) // 2) + 4
 
 
 def measure_axons(mask: Array, pixel_mm: Pixel) -> Axons:
@@ -96,7 +97,7 @@ def measure_axons(mask: Array, pixel_mm: Pixel) -> Axons:
     >>> mask = np.zeros((20, 101), bool)
     >>> mask[10] = True
     >>> round(float(measure_axons(mask, (0.001, 0.001)).lengths_mm.sum()), 3)
-    0.1
+    0.101
     """
     cell, spur = _window(_WIDEST_CELL, pixel_mm), max(_window(_LONGEST_SPUR, pixel_mm))
     wide = _opening(mask, _window(_WIDEST_AXON, pixel_mm))
@@ -104,10 +105,11 @@ def measure_axons(mask: Array, pixel_mm: Pixel) -> Axons:
     if wide.any():
         cells, fields = _cell_bodies(wide, cell), _opening(mask, cell, grown=2)
     skeleton = thin(mask & ~fields, iterations=max(cell) // 2 + 1)
-    segments = trace_centre_lines(skeleton, spur)
+    segments = trace_centre_lines(skeleton, spur, overhang=max(_BLUR[0] / max(pixel_mm), _BLUR[1]))
     in_axon = ~cells[tuple(segments.pixels.T)]
 
     fibres = mask & ~cells
-    filled = cv2.blur(fibres.view(np.uint8) * np.uint8(255), _window(_SURROUNDINGS, pixel_mm))
+    touched = cv2.dilate(fibres.view(np.uint8), np.ones((3, 3), np.uint8))
+    filled = cv2.blur(touched * np.uint8(255), _window(_SURROUNDINGS, pixel_mm))
     unresolved = mask if too_coarse_for_length(pixel_mm) else fibres & (wide | (filled > round(255 * CROWDED)))
     return Axons(segments.pixels[in_axon], segments.steps[in_axon] * pixel_mm, unresolved)

@@ -68,7 +68,7 @@ def _smoothed(pixels: Array, links: Array) -> Array:
     return places.T
 
 
-def trace_centre_lines(skeleton: Array, longest_spur: int) -> Segments:
+def trace_centre_lines(skeleton: Array, longest_spur: int, overhang: float) -> Segments:
     """Turn a skeleton into segments whose lengths add up to that of the curves, whatever their direction.
 
     Parameters
@@ -77,6 +77,8 @@ def trace_centre_lines(skeleton: Array, longest_spur: int) -> Segments:
         Lines one pixel wide.
     longest_spur : int
         Side branches of up to so many pixels come from a rough outline, and are pruned.
+    overhang : float
+        How many pixels each free end is lengthened by.
 
     Returns
     -------
@@ -86,4 +88,7 @@ def trace_centre_lines(skeleton: Array, longest_spur: int) -> Segments:
     pixels, links = _links(skeleton)
     links = _without_spurs(links, len(pixels), longest_spur)
     places = _smoothed(pixels, links)
-    return Segments(pixels[links[0]], places[links[1]] - places[links[0]])
+    steps = places[links[1]] - places[links[0]]
+    free_ends = (_degrees(links, len(pixels))[links] == 1).sum(axis=0)
+    stretch = 1 + free_ends * overhang / np.maximum(np.hypot(*steps.T), 0.5)
+    return Segments(pixels[links[0]], steps * stretch[:, None])

@@ -105,7 +105,9 @@ def test_what_merged_axons_lose_is_marked(count):
     mask = np.any(strokes, axis=0)
     axons = measure_axons(mask, PIXEL)
     lost, marked = 1 - axons.lengths_mm.sum() / (0.2 * count), axons.unresolved.sum() / mask.sum()
-    assert (lost < 0.15 and marked < 0.1) if count <= 12 else (lost > 0.15 and marked > 0.5)
+    assert lost < 0.15 or marked > 0.5
+    assert lost > 0.05 or marked < 0.1
+    assert (lost > 0.15) == (count >= 50)
 
 
 def test_all_tracer_in_coarse_pixels_is_unresolved():
