@@ -23,6 +23,7 @@ RULES = {
     **dict.fromkeys(("hemisphere", "tracer", "participant_id", "subject", "injection", "depth_from_pia"), "by"),
     **dict.fromkeys(("volume_mm3", "tracer_volume_mm3", "share", "injection_overlap", "flne", "endpoints"), "sum"),
     **dict.fromkeys(("cells", "supragranular_cells", "infragranular_cells"), "sum"),
+    **dict.fromkeys(("length_mm", "unresolved_volume_mm3"), "sum"),
     **dict.fromkeys(("density", "intensity"), "mean"),
     "coverage": "coverage",
     "injected": "any",

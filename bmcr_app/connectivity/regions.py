@@ -27,8 +27,20 @@ COLUMNS = {
     "share": "The region's part of all tracer volume outside the injection site.",
     "injection_overlap": "The region's part of the injection site's volume.",
     "cells": "Infected cells in the region.",
+    "length_mm": "Length of axon within the planes of the region's imaged sections. It is a lower bound where some "
+    "tracer is unresolved, and n/a where all is, or where the pixels are too coarse.",
+    "unresolved_volume_mm3": "The part of the tracer volume that is too dense or coarse to measure for length.",
 }
-_IMAGED, _TRACER, _INTENSITY, _OUTSIDE, _INJECTION = range(5)
+_LAYERS = _IMAGED, _TRACER, _INTENSITY, _OUTSIDE, _INJECTION, _LENGTH, _UNRESOLVED = range(7)
+
+
+@dataclass(frozen=True, eq=False)
+class AxonMaps:
+    """`length` is in mm for each mm² of sections that are `spacing_mm` apart; None if the pixels are too coarse."""
+
+    length: Volume | None
+    unresolved: Volume
+    spacing_mm: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,13 +52,19 @@ class TracerMaps:
     intensity: Volume
     injection: Volume | None = None
     cells: Array | None = None
+    axons: AxonMaps | None = None
 
     def weights(self, rows: slice) -> Array:
         """What each voxel of some rows adds to its region, in voxels."""
         imaged = self.coverage.data[rows]
         tracer = imaged * self.density.data[rows]
         site = np.zeros(imaged.shape, bool) if self.injection is None else self.injection.data[rows]
-        return np.stack([imaged, tracer, imaged * self.intensity.data[rows], tracer * ~site, site])
+        length = unresolved = np.zeros_like(imaged)
+        if self.axons:
+            unresolved = tracer * self.axons.unresolved.data[rows]
+        if self.axons and self.axons.length:
+            length = imaged * self.axons.length.data[rows] / self.axons.spacing_mm
+        return np.stack([imaged, tracer, imaged * self.intensity.data[rows], tracer * ~site, site, length, unresolved])
 
 
 class _Regions:
@@ -81,6 +99,7 @@ def _rows(
     voxel, imaged = maps.coverage.grid.voxel_volume, sums[_IMAGED] > 0
     unknown = np.full(regions.count, np.nan)
     share, overlap = (sums[layer] / (sums[layer].sum() or 1) for layer in (_OUTSIDE, _INJECTION))
+    has_length = bool(maps.axons and maps.axons.length) & ((sums[_UNRESOLVED] < sums[_TRACER]) | (sums[_TRACER] == 0))
     measured = np.array(
         [
             ratio(sums[_TRACER], sums[_IMAGED]),
@@ -91,6 +110,8 @@ def _rows(
             share,
             unknown if maps.injection is None else overlap,
             unknown if maps.cells is None else np.bincount(regions.at(cells), minlength=regions.count),
+            np.where(has_length, sums[_LENGTH] * voxel, np.nan),
+            sums[_UNRESOLVED] * voxel if maps.axons else unknown,
         ]
     )
     measured[:, ~imaged] = np.nan
@@ -114,7 +135,7 @@ def region_tables(
 ) -> dict[str, list[list[Any]]]:
     """For each atlas of one template, rows with the `COLUMNS`. What was not imaged is NaN."""
     regions = {name: _Regions(atlas, midline) for name, atlas in atlases.items()}
-    sums = {name: np.zeros((5, own.count)) for name, own in regions.items()}
+    sums = {name: np.zeros((len(_LAYERS), own.count)) for name, own in regions.items()}
     anywhere = _labelled_anywhere([own.codes for own in regions.values()])
     for rows, slab in maps.coverage.grid.slabs():
         weights = maps.weights(rows)

@@ -97,7 +97,8 @@ def measured():
     coverage = rng.random(GRID.shape) * ~(((x > 1) & (y > 1) & (y < 3)) | ((x < 1) & (y > 6.4)))
     maps = (coverage, rng.random(GRID.shape) * y / 9, rng.random(GRID.shape), (y < 1.5) & (x < 1))
     cells = GRID.to_world(np.argwhere(maps[3])[::9])
-    maps = regions.TracerMaps(*(Volume(data, GRID.affine) for data in maps), cells)
+    axons = regions.AxonMaps(*(Volume(data, GRID.affine) for data in (y * maps[2], maps[2] > 0.8)), spacing_mm=0.05)
+    maps = regions.TracerMaps(*(Volume(data, GRID.affine) for data in maps), cells, axons)
     return regions.region_tables(maps, {"Fine": FINE, "Lobes": LOBES}, IDENTITY, 1)
 
 
