@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import cv2
 import numpy as np
 
 from bmcr_app.core.geometry import Array
+from bmcr_app.core.volume import Volume
 from bmcr_app.stpt.centre_lines import SMOOTHING_ROUNDS, trace_centre_lines
 from bmcr_app.stpt.detectors import Pixel
 from bmcr_app.stpt.thinning import thin
@@ -17,6 +19,8 @@ COARSEST_PIXEL_MM = 0.008
 
 CROWDED = 0.3
 """Where tracer, with the pixels that touch it, fills more of its surroundings than this, too many axons merge."""
+
+_UNRESOLVED_SHARE = 0.25
 
 # Each size is in mm, and at least so many pixels: the blur of a coarse image is wider than any axon.
 _WIDEST_AXON = (0.010, 9)
@@ -42,7 +46,7 @@ class Axons:
         return np.hypot(*self.steps_mm.T)
 
 
-def too_coarse_for_length(pixel_mm: Pixel) -> bool:
+def too_coarse_for_length(pixel_mm: Sequence[float]) -> bool:
     return max(pixel_mm) > 1.01 * COARSEST_PIXEL_MM
 
 
@@ -113,3 +117,8 @@ def measure_axons(mask: Array, pixel_mm: Pixel) -> Axons:
     filled = cv2.blur(touched * np.uint8(255), _window(_SURROUNDINGS, pixel_mm))
     unresolved = mask if too_coarse_for_length(pixel_mm) else fibres & (wide | (filled > round(255 * CROWDED)))
     return Axons(segments.pixels[in_axon], segments.steps[in_axon] * pixel_mm, unresolved)
+
+
+def unresolved_voxels(unresolved: Volume, density: Volume) -> Volume:
+    """The mask of voxels in which a fair part of the tracer is unresolved. Both maps are shares of the imaged area."""
+    return density.with_data((unresolved.data > _UNRESOLVED_SHARE * density.data) & (density.data > 0))

@@ -1,0 +1,77 @@
+"""What a subject's page says and shows of axon length and direction."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+
+from bmcr_app.core.volume import Volume
+from bmcr_app.io.files import read_json, sidecar_of
+from bmcr_app.io.images import nifti
+from bmcr_app.report.page import Part, Picture
+from bmcr_app.report.panels import brightest, caption, dark_panels, outline, scale_bar
+from bmcr_app.report.volumes import VIEWS, show, show_shadow
+from bmcr_app.stpt.axon_length import COARSEST_PIXEL_MM
+from bmcr_app.stpt.sums import is_volume
+
+_DECADES = 2.5
+
+
+def axons_figure(background: Volume, length: Volume, orientation: Volume, unresolved: Volume) -> Figure:
+    """Three views of the greatest length along each line of sight, and below of the direction in that voxel."""
+    background, length, orientation, unresolved = (
+        one.canonical() for one in (background, length, orientation, unresolved)
+    )
+    figure, axes = dark_panels(2, 3, 0.85)
+    top = brightest(length.data[length.data > 0], 99.9)
+    scale = LogNorm(top / 10**_DECADES, top, clip=True)
+    for (above, below), (axis, view) in zip(axes.T, VIEWS.items(), strict=True):
+        where = length.data.argmax(axis=axis, keepdims=True)
+        most = np.ma.masked_equal(np.take_along_axis(length.data, where, axis).squeeze(axis).T, 0)
+        vectors = np.take_along_axis(orientation.data, where[..., None], axis).squeeze(axis).swapaxes(0, 1)
+        for panel in (above, below):
+            show_shadow(panel, background, axis)
+        show(above, most, length, axis, cmap="viridis", norm=scale)
+        show(below, np.dstack([np.abs(vectors).clip(0, 1), scale(most).filled(0)]), length, axis)
+        outline(above, unresolved.data.any(axis=axis).T, above.images[-1].get_extent(), "#ff4fa3", 0.7)
+        caption(above, view)
+    scale_bar(axes[0, 0])
+    bar = figure.colorbar(
+        axes[0, 0].images[-1], cax=figure.add_axes((0.78, 0.53, 0.19, 0.014)), orientation="horizontal"
+    )
+    bar.ax.tick_params(colors="white", labelsize=7)
+    return figure
+
+
+def axons_part(background: Volume, length: Path, orientation: Path, unresolved: Path) -> Part:
+    keys, part = read_json(sidecar_of(length)), Part("Axon length")
+    if keys["PixelsTooCoarse"]:
+        part.paragraphs = [
+            f"Length cannot be measured in pixels over {1000 * COARSEST_PIXEL_MM:g} µm. Its maps are lower bounds, "
+            "all tracer is marked as unresolved, and length_mm is n/a in the region tables."
+        ]
+        return part
+    part.facts["Within the sections"] = f"{keys['LengthMm']:,.1f} mm"
+    part.facts["Tracer too dense to measure"] = f"{keys['UnresolvedShare']:.0%}, the injection site included"
+    if keys["LengthMm"] and is_volume(background.grid):
+        maps = nifti.read_volume(length), nifti.read_volume(orientation, components=True)
+        text = (
+            "Top: the greatest length along each line of sight, in mm per mm². Within the pink outlines axons merge, "
+            "and length is a lower bound. Bottom: their direction within the sections, red for left–right, green for "
+            "front–back and blue for up–down; dark where none prevails."
+        )
+        figure = axons_figure(background, *maps, nifti.read_mask(unresolved, allow_empty=True))
+        part.pictures.append(Picture.of(figure, text))
+    return part
+
+
+def axons_methods(length: Path) -> str:
+    if read_json(sidecar_of(length))["PixelsTooCoarse"]:
+        return ""
+    return (
+        "Axon length and direction were measured within the plane of the sections, along the smoothed centre lines of "
+        "the mask (Guo–Hall thinning), without cell bodies and solid fields."
+    )

@@ -1,0 +1,10 @@
+"""The papers that methods texts cite."""
+
+BMCR = (
+    "Skibbe H, et al. (2023). The Brain/MINDS Marmoset Connectivity Resource: an open-access platform for "
+    "cellular-level tracing and tractography in the primate brain. PLoS Biology 21(6): e3002158."
+)
+MARMONET = (
+    "Skibbe H, et al. (2019). MarmoNet: a pipeline for automated projection mapping of the common marmoset brain "
+    "from whole-brain serial two-photon tomography. arXiv."
+)

@@ -1,0 +1,66 @@
+"""What a subject's page says and shows of its tracer, from the maps, their sidecars and the region tables."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+
+from bmcr_app.core.tissue import tissue_threshold
+from bmcr_app.core.volume import Volume
+from bmcr_app.io.files import read_json, sidecar_of
+from bmcr_app.io.images import nifti
+from bmcr_app.io.tables.tabular import read_frame
+from bmcr_app.report import charts, sections, volumes
+from bmcr_app.report.page import Part, Picture
+from bmcr_app.report.stitched_crops import StitchedSections, tracer_crops
+from bmcr_app.stpt.sums import is_volume
+
+_REFERENCES = {"percentile99": "99th percentile", "maximum": "maximum"}
+
+
+def tracer_facts(density: Path) -> dict[str, str]:
+    return {"Tracer-positive volume": f"{read_json(sidecar_of(density))['TracerVolumeMm3']:.3g} mm³"}
+
+
+def tracer_part(
+    stitched: StitchedSections, background: Volume, density: Path, coverage: Path, site: Path | None
+) -> Part:
+    keys, shares, part = read_json(sidecar_of(density)), nifti.read_volume(density), Part("Tracer")
+    levels = keys["Calibration"]["Levels"]
+    fit, thresholds = levels["subtracted"], f"thresholds {levels['low']:.3g} and {levels['high']:.3g}"
+    part.facts["Method"] = "U-Net" if keys["Method"] == "unet" else f"{thresholds}, in the median section"
+    part.facts["Background subtracted"] = f"{fit['factor']:.3g} times"
+    if is_volume(background.grid):
+        text = "Tracer summed along each line of sight, as a thickness in µm, on a logarithmic scale."
+        part.pictures.append(Picture.of(volumes.projection_figure(background, shares), text))
+    tissue = (background.data > tissue_threshold(background.data)) & (nifti.read_volume(coverage).data > 0.5)
+    in_site = nifti.read_mask(site, allow_empty=True).data if site else np.zeros_like(tissue)
+    if crops := tracer_crops(stitched, shares, tissue, in_site):
+        text = "The tracer channel (top) and its segmentation (bottom). Axons should be outlined, and nothing else."
+        part.pictures.append(Picture.of(sections.crops_figure(crops, fit["tissue"] - fit["dark"]), text))
+    return part
+
+
+def targets_part(space: str, atlas: str, table: Path) -> Part | None:
+    """None if no region has tracer outside the site."""
+    regions = read_frame(table, dtype={"name": str})
+    if not (regions["share"] > 0).any():
+        return None
+    text = f"Regions of the atlas {atlas}. The region tables hold every atlas in full."
+    figure = charts.targets_figure(regions.fillna({"name": "n/a"}).to_dict("records"))
+    return Part(f"Top targets in {space}", pictures=[Picture.of(figure, text, photo=False)])
+
+
+def tracer_methods(density: Path, intensity: Path) -> str:
+    keys, scaling = read_json(sidecar_of(density)), read_json(sidecar_of(intensity))
+    levels, method = keys["Calibration"]["Levels"], f"a U-Net ({keys['Model'] or 'the shipped weights'})"
+    if keys["Method"] == "classical":
+        method = f"hysteresis thresholding ({levels['low']:.3g} and {levels['high']:.3g} in the median section)"
+    drift = "" if scaling["DriftCorrection"] == "none" else "corrected for changes in brightness between sections, and "
+    return (
+        f"The dark level, brightness and noise of each section were estimated, and tracer was segmented with {method}. "
+        "Density is the tracer-positive share of imaged pixels. Intensity is the tracer channel less "
+        f"{levels['subtracted']['factor']:.3g} times the background in those pixels, {drift}divided by its "
+        f"{_REFERENCES[scaling['Normalisation']]} outside the injection site."
+    )
