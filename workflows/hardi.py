@@ -15,6 +15,7 @@ from bmcr_app.diffusion import hardi, models, tracking
 from bmcr_app.diffusion.deconvolution import responses_of
 from bmcr_app.diffusion.hardi_files import HardiFiles
 from bmcr_app.diffusion.mrtrix import require_mrtrix
+from bmcr_app.diffusion.mrtrix_workdir import temporary_workdir
 from bmcr_app.diffusion.preprocessing import is_crop
 from bmcr_app.diffusion.shells import Shell, hardi_shells, volumes_of
 from bmcr_app.io.bids.dwi import gradient_files, stored_gradients
@@ -27,7 +28,6 @@ from bmcr_app.io.tables.gradients import write_gradients
 from bmcr_app.spaces.reorient import MaskedResampler
 from bmcr_app.spaces.templates import Template
 from bmcr_app.spaces.transforms import Transform
-from bmcr_app.workflows.diffusion_jobs import workdir_for
 from bmcr_app.workflows.jobs import Run
 from bmcr_app.workflows.records import Record, stamps
 from bmcr_app.workflows.steps.registering import fit
@@ -146,7 +146,7 @@ def _build_series(plan: HardiPlan, say: Callable[[str], None]) -> None:
     own = float(np.median([np.cbrt(nifti.read_grid(member.mask).voxel_volume) for member in plan.members]))
     spacing = max(config.tractography.template_spacing_um / 1000, round(own, 3))
     layout, qualities = hardi.HardiSampling.around(brain, template.midline, spacing, plan.bvals), {}
-    with workdir_for(plan.run, plan.label, "series") as workdir:
+    with temporary_workdir(plan.run.work_dir / plan.label / "series", plan.run.nprocs, plan.run.seed) as workdir:
         parts = [workdir.folder / member.names.label for member in plan.members]
         for member, part in zip(plan.members, parts, strict=True):
             say(f"Warping the diffusion signal of {member.names.label}")
@@ -170,7 +170,7 @@ def _fit_models(plan: HardiPlan, say: Callable[[str], None]) -> None:
         return
     say("Fitting diffusion models to the HARDI template")
     mask = nifti.read_mask(files.mask)
-    with workdir_for(plan.run, plan.label, "models") as workdir:
+    with temporary_workdir(plan.run.work_dir / plan.label / "models", plan.run.nprocs, plan.run.seed) as workdir:
         fits = models.fit_series(workdir, files.series, mask, settings)
     carrier = MaskedResampler(mask, plan.template.grid, Transform())
     for model, maps in fits.maps.items():
@@ -194,7 +194,7 @@ def _track(plan: HardiPlan, say: Callable[[str], None]) -> None:
     source = tracking.TrackingInputs(
         files.series, stored_gradients(files.series), nifti.read_mask(files.mask), fod, responses
     )
-    with workdir_for(plan.run, plan.label, "tractogram") as workdir:
+    with temporary_workdir(plan.run.work_dir / plan.label / "tractogram", plan.run.nprocs, plan.run.seed) as workdir:
         batches = tracking.track(workdir, source, settings.tracking)
         mirrored = tracking.with_mirror_images(batches, plan.template.midline)
         count, mean_length = tracking.write_tractogram(path, mirrored, files.series)

@@ -60,6 +60,19 @@ class TrackingSettings:
 
 
 @dataclass(frozen=True)
+class AgreementSettings:
+    """Those of the `TractographySettings` that shape the comparison with tracer."""
+
+    tracer_threshold: float
+    least_share: float
+    smoothing_um: float | None
+
+    def smoothing_mm(self, spacing_mm: float) -> float:
+        """Streamlines are a finite sample of thin lines, and are registered to the tracer within about half a voxel."""
+        return round(spacing_mm / 2, 6) if self.smoothing_um is None else self.smoothing_um / 1000
+
+
+@dataclass(frozen=True)
 class TractographySettings:
     method: Literal["probabilistic", "global", "none"] = "probabilistic"
     """`tckgen`, `tckglobal`, or no tractography."""
@@ -101,3 +114,7 @@ class TractographySettings:
     @property
     def tracking(self) -> TrackingSettings:
         return TrackingSettings(**{field.name: getattr(self, field.name) for field in fields(TrackingSettings)})
+
+    @property
+    def agreement(self) -> AgreementSettings:
+        return AgreementSettings(self.tracer_threshold, self.least_share, self.smoothing_um)

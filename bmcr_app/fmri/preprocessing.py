@@ -4,14 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.volume import Volume
 from bmcr_app.fmri.censoring import count_non_steady_state, volumes_to_keep
 from bmcr_app.fmri.motion import always_imaged, realign
 from bmcr_app.fmri.slice_timing import correct_slice_timing
-from bmcr_app.io.bids.bold import Timing
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,17 +29,21 @@ class PreprocessedRun:
     still: list[str]
 
 
-def preprocess_run(raw: Volume, timing: Timing, max_displacement_mm: float) -> PreprocessedRun:
+def preprocess_run(
+    raw: Volume, max_displacement_mm: float, slice_delays: Array | None = None, slice_axis: int = 2
+) -> PreprocessedRun:
     """Correct a run for head motion and slice timing, and choose the volumes to censor.
 
     Parameters
     ----------
     raw : Volume
         Magnitude images, shape (i, j, k, volumes).
-    timing : Timing
-        Slices are shifted to the middle of the acquisition if their times are known.
     max_displacement_mm : float
         The framewise displacement above which a volume is censored.
+    slice_delays : ndarray, shape (slices,), optional
+        How long after the middle of the acquisition each slice was taken, in repetitions.
+    slice_axis : int
+        The axis across the slices.
 
     Returns
     -------
@@ -54,9 +55,8 @@ def preprocess_run(raw: Volume, timing: Timing, max_displacement_mm: float) -> P
     aligned = realign(raw)
     series = aligned.series
     kept = volumes_to_keep(aligned.displacement, unsteady, max_displacement_mm)
-    if timing.slices_s:
-        delays = (np.array(timing.slices_s) - timing.middle_s) / timing.repetition_s
-        correct_slice_timing(series.data, timing.slice_axis, delays, kept)
+    if slice_delays is not None:
+        correct_slice_timing(series.data, slice_axis, slice_delays, kept)
     return PreprocessedRun(
         series=series,
         mean=series.with_data(series.data.mean(axis=3, where=kept, dtype=float)),

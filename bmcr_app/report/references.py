@@ -8,3 +8,10 @@ MARMONET = (
     "Skibbe H, et al. (2019). MarmoNet: a pipeline for automated projection mapping of the common marmoset brain "
     "from whole-brain serial two-photon tomography. arXiv."
 )
+LIU = (
+    "Liu C, et al. (2018). A digital 3D atlas of the marmoset brain based on multi-modal MRI. NeuroImage 169: 106–116."
+)
+MRTRIX = (
+    "Tournier JD, et al. (2019). MRtrix3: a fast, flexible and open software framework for medical image processing "
+    "and visualisation. NeuroImage 202: 116137."
+)

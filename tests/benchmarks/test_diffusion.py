@@ -239,7 +239,7 @@ def run_sparingly(top):
 def test_memory_of_a_marmoset_scan(tmp_path, record):
     count = write_marmoset(tmp_path / "bids")
     ours, mrtrix = peak_gb(run_sparingly, tmp_path)
-    fitted = json.loads((tmp_path / "out/sub-01/.records/sub-01_dwi/models.json").read_text())["Facts"]["Maps"]
+    fitted = json.loads((tmp_path / "out/sub-01/.records/sub-01_dwi/models.json").read_text())["Results"]["maps"]
     shutil.rmtree(tmp_path)
     record(our_peak_gb=ours, mrtrix_peak_gb=mrtrix, brain_voxels=count, raw_gb=144 * 192 * 144 * len(BMCR) * 4 / 2**30)
     assert len(fitted) == 4 and ours + mrtrix < 8

@@ -80,10 +80,12 @@ def test_false_positives_of_the_whole_workflow(record, tmp_path, motion, most):
         series = bold.record(rng, phantom, warp, [], scanner).series
         bold.write_run(names, f"null{number}", series, scanner, bold.blocks(scanner)[0])
     rates, found = [], 0
-    for job in run_steps(names.root, tmp_path / "out").jobs:
-        z = nifti.read_volume(job.statmap(contrast=job.task.contrasts[0].label, stat="z")).data
-        rates.append((np.abs(z[nifti.read_mask(job.mask()).data]) > 1.96).mean())
-        found += job.record("task").facts["Results"][0]["Clusters"] > 0
+    done = run_steps(names.root, tmp_path / "out")
+    for run in done.jobs:
+        task, mask = done.results("task", run), nifti.read_mask(done.results("confounds", run).mask)
+        z = nifti.read_volume(task.maps[run.task.contrasts[0].label]["z"]).data
+        rates.append((np.abs(z[mask.data]) > 1.96).mean())
+        found += task.clusters[0].count > 0
     record(p05=np.mean(rates), standard_error=np.std(rates, ddof=1) / len(rates) ** 0.5, runs_with_a_cluster=found)
     assert np.mean(rates) < most
 

@@ -1,6 +1,7 @@
 """BOLD runs from raw BIDS to named clusters and networks."""
 
 import json
+import shutil
 
 import nibabel as nib
 import numpy as np
@@ -17,11 +18,10 @@ from bmcr_app.simulate.microscope import look_up
 from bmcr_app.simulate.phantom import make_phantom
 from bmcr_app.simulate.warp import KnownWarp
 from bmcr_app.spaces.itk import read_transform
-from bmcr_app.workflows.branches import branch_of
 from support import public_data
 from support.app import bmcr, bmcr_app, rows_of, save_nifti, stamps_of, validator_errors, voxels
 from support.bold import install_phantom
-from support.steps import AtOnce, plan_jobs
+from support.steps import outdated_records, plan_jobs, run_steps
 
 PHANTOM = make_phantom()
 WARP = KnownWarp.random(np.random.default_rng(5), np.zeros(3), 8)
@@ -114,10 +114,9 @@ def test_an_oblique_slab_is_placed_through_the_anatomy(study):
 
 
 def test_two_slabs_are_placed_without_an_anatomy_and_combined(tmp_path):
-    names, out, graph = start(tmp_path), tmp_path / "out", AtOnce(tmp_path)
+    names, out = start(tmp_path), tmp_path / "out"
     recordings = [write_slab(Names(names.root, {"sub": "01", "run": str(run)}), run) for run in (1, 2)]
-    for job in plan_jobs(names.root, out, tmp_path / "quick.toml", names.root / "derivatives/templateflow").jobs:
-        branch_of(job).wire(graph, job)
+    run_steps(names.root, out, tmp_path / "quick.toml", names.root / "derivatives/templateflow", seed=1)
     check_slab(out, recordings[1], "sound_run-2")
     both, *each = (
         rows_of(func(out, "space-P_contrast-sound_clusters.tsv", task))[0]
@@ -149,6 +148,73 @@ def test_the_outputs_are_valid_reported_and_kept_on_a_rerun(study):
     before = stamps_of(out / "sub-01")
     bmcr_app(out.parent / "bids", out, "--config", out.parent / "quick.toml")
     assert {path.name for path, stamp in stamps_of(out / "sub-01").items() if before[path] != stamp} <= {"spaces.json"}
+
+
+def edit(path, old, new):
+    assert old in path.read_text()
+    path.write_text(path.read_text().replace(old, new))
+
+
+def set_fmri(line):
+    return lambda top: edit(top / "quick.toml", "[registration]", f"[fmri]\n{line}\n[registration]")
+
+
+def halve_white_matter(top):
+    (path,) = top.glob(f"{TEMPLATE}/*label-WM_mask.nii.gz")
+    data = voxels(path).copy()
+    data[: len(data) // 2] = 0
+    save_nifti(path, data, nib.load(path).affine)
+
+
+def add_landmarks(top):
+    path = top / "bids/derivatives/annotations/sub-01/func/sub-01_task-sound_to-T2w_landmarks.tsv"
+    path.parent.mkdir(parents=True)
+    path.write_text("x\ty\tz\ttemplate_x\ttemplate_y\ttemplate_z\n0\t0\t0\t0\t0\t0\n")
+
+
+TEMPLATE, RAW = "bids/derivatives/templateflow/tpl-P", "bids/sub-01/func/sub-01_task-"
+ANALYSES = {"rest/rest", "sound/task", "touch/task"}
+CHANGES = {
+    "nothing": (lambda top: None, set()),
+    "a threshold": (set_fmri("alpha = 0.01"), ANALYSES),
+    "the limit of motion": (
+        set_fmri("max_displacement_mm = 0.1"),
+        {"rest/realign", "sound/realign", "touch/realign"},
+    ),
+    "an event": (lambda top: edit(top / f"{RAW}touch_events.tsv", "\ttouch", "\tbrush"), {"touch/task"}),
+    "the delay of a run": (
+        lambda top: edit(top / f"{RAW}rest_bold.json", '"TaskName"', '"DelayTime": 0.5, "TaskName"'),
+        {"rest/realign"},
+    ),
+    "landmarks": (add_landmarks, {"sound/register-T2w"}),
+    "the white matter": (halve_white_matter, {"rest/confounds", "sound/confounds", "touch/confounds"}),
+    "the midline": (
+        lambda top: edit(top / TEMPLATE / "template_description.json", '"Midline": 0.0', '"Midline": 0.2'),
+        ANALYSES,
+    ),
+    "a region's name": (
+        lambda top: edit(next(top.glob(f"{TEMPLATE}/*_dseg.tsv")), "Auditory", "A1"),
+        ANALYSES | {"rest/atlases", "sound/atlases", "touch/atlases"},
+    ),
+}
+
+
+@pytest.mark.parametrize("change", CHANGES)
+def test_a_change_outdates_the_first_steps_that_use_it_and_no_others(study, tmp_path, change):
+    top, (make_change, expected) = shutil.copytree(study[0].parent, tmp_path / "copy"), CHANGES[change]
+    make_change(top)
+    plan = plan_jobs(top / "bids", top / "out", top / "quick.toml", top / "bids/derivatives/templateflow")
+    found = outdated_records(plan, "sub-01_task-*_bold/*")
+    assert {name.removeprefix("sub-01_task-").replace("_bold", "") for name in found} == expected
+
+
+def test_a_run_that_loses_its_events_is_analysed_as_rest_and_keeps_no_map_of_the_task(study, tmp_path):
+    top = shutil.copytree(study[0].parent, tmp_path / "copy")
+    (top / f"{RAW}sound_events.tsv").unlink()
+    run_steps(top / "bids", top / "out", top / "quick.toml", top / "bids/derivatives/templateflow")
+    names = [path.name for path in top.glob("out/sub-01/func/*task-sound*")]
+    assert not [name for name in names if "contrast" in name or "design" in name]
+    assert "sub-01_task-sound_space-P_atlas-Areas_stat-correlation_relmat.tsv" in names
 
 
 def test_a_real_human_run_gets_native_outputs_without_a_template(tmp_path):

@@ -8,7 +8,7 @@ import networkx as nx
 
 from bmcr_app.spaces.templates import TemplateLibrary
 from bmcr_app.workflows.config import load_config
-from bmcr_app.workflows.engine.walk import flatten, hand_on
+from bmcr_app.workflows.engine.walk import flatten, hand_on, walk
 from bmcr_app.workflows.graph import Graph
 from bmcr_app.workflows.jobs import Run
 from bmcr_app.workflows.participant import init_subject_wf
@@ -82,3 +82,10 @@ def run_plan(plan, *, reportlets=False, seed=None):
 
 def run_steps(bids, out, config=None, templates=None, subject="01", **options):
     return run_plan(plan_jobs(bids, out, config, templates, subject), **options)
+
+
+def outdated_records(plan, pattern):
+    """The steps that a run would begin with, as `folder/record`, of those that match. This only reads."""
+    first = (task.step for task in walk(init_subject_wf(plan), plan.subject).pending if task.status)
+    records = (step.record_path.with_suffix("") for step in first if hasattr(step, "record_path"))
+    return {f"{path.parent.name}/{path.name}" for path in records if path.match(pattern)}

@@ -13,6 +13,9 @@ import numpy as np
 
 from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Array
+from bmcr_app.core.volume import Volume
+from bmcr_app.io.arrays import read_arrays
+from bmcr_app.io.images import nifti
 from bmcr_app.io.images.volume_series import header_seconds, header_slice_axis, series_shape
 from bmcr_app.io.tables.tabular import MISSING, Table, as_written, read_table
 
@@ -24,6 +27,7 @@ MAX_TRIAL_TYPES = 100
 UNNAMED = "task"
 """The trial type of events that have none."""
 _REPETITION_S = (0.02, 30.0)
+_BLANK = 0.1
 _TYPE_COLUMNS = ("trial_type", "trial type", "trialtype", "trial-type", "condition")
 
 
@@ -40,6 +44,11 @@ class Timing:
     @property
     def length_s(self) -> float:
         return self.volumes * self.repetition_s
+
+    @property
+    def slice_delays(self) -> Array | None:
+        """How long after the middle of the acquisition each slice was taken, in repetitions."""
+        return (np.array(self.slices_s) - self.middle_s) / self.repetition_s if self.slices_s else None
 
     @property
     def times(self) -> Array:
@@ -160,3 +169,22 @@ def read_events(path: Path, timing: Timing, notes: list[str]) -> Events:
     events = Events(table, onsets, durations, types)
     _check_span(events, timing)
     return events
+
+
+def read_run(path: Path) -> Volume:
+    """A run's magnitude images, none of which may be blank."""
+    series = nifti.read_volume(path, components=True)
+    brightness = series.data.mean(axis=(0, 1, 2), dtype=float)
+    usual = np.median(brightness)
+    if usual <= _BLANK * series.data[..., 0].std():
+        raise DataError(f"{path} is blank, or varies around 0. Give the magnitude images as the scanner made them.")
+    blank = np.flatnonzero(brightness < _BLANK * usual)
+    if len(blank):
+        raise DataError(f"Volume {blank[0] + 1} of {path} is blank. If the run was cut short, remove its empty end.")
+    return series
+
+
+def read_confounds(path: Path) -> dict[str, Array]:
+    """The columns of a run's confounds, from the arrays that are kept with its record."""
+    arrays = read_arrays(path)
+    return dict(zip(arrays["names"].tolist(), arrays["columns"], strict=True))

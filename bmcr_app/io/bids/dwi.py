@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -35,7 +35,7 @@ class DwiSeries:
     gradients: Gradients
     phase_axis: int | None
     slice_axis: int | None
-    doubts: Sequence[str] = ()
+    doubts: Sequence[str] = field(default=(), compare=False)
 
 
 def _table(root: Path, scan: Scan, extension: str) -> Path:

@@ -1,4 +1,4 @@
-"""The names of the outputs of diffusion MRI."""
+"""The outputs of diffusion MRI and fMRI, as the steps hand them to each other and to the reports."""
 
 from __future__ import annotations
 
@@ -36,3 +36,47 @@ class DwiFiles:
     @property
     def motion(self) -> Path:
         return Output.DWI_MOTION.path(self.names)
+
+
+@dataclass(frozen=True)
+class ClusterSummary:
+    """What thresholding found in the z map of one contrast or seed.
+
+    `kind` is the entity, `contrast` or `seed`, and `label` its value. `tables` list the clusters, by space.
+    """
+
+    title: str
+    kind: str
+    label: str
+    threshold: float
+    count: int
+    tables: dict[str, Path]
+
+
+@dataclass(frozen=True)
+class RegionMatrices:
+    """The functional connectivity between the regions of one atlas."""
+
+    space: str
+    atlas: str
+    correlation: Path
+    z: Path
+
+
+@dataclass(frozen=True)
+class ConnectomeFiles:
+    """The structural connectome of one atlas. `matrices` are by statistic: count, probability and length."""
+
+    matrices: dict[str, Path]
+    nodes: Path
+    graph: Path
+    connectogram: Path
+
+
+@dataclass(frozen=True)
+class AgreementFiles:
+    """An injection's streamlines against its tracer, in one space."""
+
+    outcomes: Path
+    scores: Path
+    curves: Path

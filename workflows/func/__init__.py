@@ -1,0 +1,1 @@
+"""Functional MRI: each BOLD run, and the runs of one task together."""
