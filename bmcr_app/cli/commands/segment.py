@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from bmcr_app.cli import networks
-from bmcr_app.cli.common import Commands
+from bmcr_app.cli.common import TERMINAL, Commands
 
 if TYPE_CHECKING:
     from bmcr_app.core.geometry import Array
@@ -42,12 +42,14 @@ def masks_of(source: Source, model: Model | None, pixel_mm: tuple[float, float],
 
 
 def run(arguments: argparse.Namespace) -> None:
+    from bmcr_app.api.networks import choose_model, name_outputs, write_stack
     from bmcr_app.core.device import resolve_device
 
-    pixel_mm, device = networks.pixel_of(arguments), resolve_device(arguments.device)
-    sources = networks.open_sources(arguments.input, arguments, finds_cells=False)
-    model = networks.choose_model(arguments, "tracer")
-    outputs = networks.name_outputs(arguments, sources, (".tif", ".tiff"))
+    images = networks.images_of(arguments.input, arguments)
+    pixel_mm, device = images.pixel_mm, resolve_device(arguments.device)
+    sources = images.open(TERMINAL, finds_cells=False)
+    model = choose_model(images, "tracer", arguments.model, arguments.threshold, TERMINAL)
+    outputs = name_outputs(images, arguments.output, sources, (".tif", ".tiff"))
     for stem, source in sources.items():
-        networks.write_stack(outputs[stem], masks_of(source, model, pixel_mm, device), source.image.size, pixel_mm[0])
+        write_stack(outputs[stem], masks_of(source, model, pixel_mm, device), source.image.size, pixel_mm[0])
         print(outputs[stem], flush=True)

@@ -8,13 +8,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from bmcr_app.api.checks import refuse_overwriting
+from bmcr_app.api.checks import refuse_overwriting, require_writable
 from bmcr_app.cli import networks
-from bmcr_app.cli.commands.detect import cells_of
 from bmcr_app.cli.commands.segment import masks_of
-from bmcr_app.cli.common import Commands, positive_float, positive_int, seed, warn
+from bmcr_app.cli.common import TERMINAL, Commands, positive_float, positive_int, seed, warn
 from bmcr_app.core.errors import UsageError
-from bmcr_app.nets.settings import ARCHITECTURES, CELL_DEFAULTS, TASKS, TRACER_DEFAULTS, too_coarse
+from bmcr_app.nets.settings import ARCHITECTURES, CELL_DEFAULTS, TASKS, TRACER_DEFAULTS
 
 if TYPE_CHECKING:
     from bmcr_app.nets.model import Model
@@ -51,6 +50,8 @@ def add_parser(commands: Commands) -> None:
 
 
 def _bootstrap(arguments: argparse.Namespace, sources: Mapping[str, Source], pixel_mm: tuple[float, float]) -> None:
+    from bmcr_app.api.detect import cells_of
+    from bmcr_app.api.networks import write_stack
     from bmcr_app.nets.labels import draft_cells, draft_tracer, find_labels
 
     if arguments.labels.is_file():
@@ -63,7 +64,7 @@ def _bootstrap(arguments: argparse.Namespace, sources: Mapping[str, Source], pix
             drafts = (draft_cells(cells, size[1:], pixel_mm[0]) for cells in cells_of(source, None, pixel_mm, "cpu"))
         else:
             drafts = (draft_tracer(mask) for mask in masks_of(source, None, pixel_mm, "cpu"))
-        networks.write_stack(arguments.labels / f"{stem}.tif", drafts, size, pixel_mm[0])
+        write_stack(arguments.labels / f"{stem}.tif", drafts, size, pixel_mm[0])
     print(
         f"Drafted {len(missing)} label files in {arguments.labels}, and kept {len(sources) - len(missing)}. "
         "Correct them in Fiji or napari, then run this command without --bootstrap."
@@ -87,8 +88,8 @@ def _check(arguments: argparse.Namespace) -> None:
     from bmcr_app.io.images import raster
     from bmcr_app.io.tables import tabular
 
-    if too_coarse(networks.pixel_of(arguments)):
-        raise UsageError(f"{networks.coarse_pixels(arguments)} Check --pixel-size.")
+    if coarse := networks.images_of(arguments.images, arguments).why_too_coarse:
+        raise UsageError(f"{coarse} Check --pixel-size.")
     if arguments.task != "tracer" and (arguments.background or arguments.background_channel):
         raise UsageError("A background is used only for tracer. Drop it to train on cells.")
     if arguments.model.is_dir() or arguments.model.suffix.lower() in (".html", *raster.EXTENSIONS, *tabular.EXTENSIONS):
@@ -103,8 +104,9 @@ def run(arguments: argparse.Namespace) -> None:
     from bmcr_app.core.device import resolve_device
 
     _check(arguments)
-    pixel_mm, device = networks.pixel_of(arguments), resolve_device(arguments.device)
-    sources = networks.open_sources(arguments.images, arguments, finds_cells=arguments.task != "tracer")
+    images = networks.images_of(arguments.images, arguments)
+    pixel_mm, device = images.pixel_mm, resolve_device(arguments.device)
+    sources = images.open(TERMINAL, finds_cells=arguments.task != "tracer")
     if arguments.bootstrap:
         _bootstrap(arguments, sources, pixel_mm)
         return
@@ -116,7 +118,7 @@ def run(arguments: argparse.Namespace) -> None:
     defaults = CELL_DEFAULTS if model.finds_cells else TRACER_DEFAULTS
     settings = replace(defaults, steps=arguments.steps or defaults.steps, minutes=minutes, seed=arguments.seed)
     examples = read_examples(model, sources, arguments.labels, pixel_mm)
-    networks.require_writable(arguments.model)
+    require_writable(arguments.model)
     result = adapt(model, examples, settings, arguments.model, origin=origin, device=device, tell=networks.progress)
     for warning in result.warnings:
         warn(warning)
