@@ -14,6 +14,7 @@ from bids import BIDSLayout
 from bmcr_app.spaces.templates import TemplateLibrary
 from support.app import BIN, bmcr, bmcr_app, centre_of, micr, points_of, rows_of, stamps_of, validator_errors, voxels
 from support.dwi import degrees
+from support.released import listed_outputs, lost_outputs
 from support.truth import score
 
 
@@ -60,6 +61,10 @@ def test_every_output_is_there_with_its_sidecar(study):
     for name in ("density", "intensity"):
         values = voxels(micr(out, f"space-Phantom_desc-tracer_{name}.nii.gz"))
         assert 0 == values.min() < values.max() <= 1
+
+
+def test_every_branch_writes_the_released_names_and_columns(study):
+    assert lost_outputs(listed_outputs("participant"), study[1]) == []
 
 
 def test_the_validator_and_pybids_accept_the_datasets(study):
@@ -167,6 +172,7 @@ def test_real_data_is_not_registered_to_the_phantom_unasked(study, tmp_path):
 def test_the_group_template_is_symmetric_inherits_the_atlas_and_serves_the_next_run(study):
     bids, out, config = study
     bmcr_app(bids, out, *config, "--participant-label", "01", "02", "--nprocs", 2, level="group")
+    assert lost_outputs(listed_outputs("group"), out) == []
     template = TemplateLibrary.of(None, bids, out).get("Study")
     image = voxels(template.images["2PE"])
     assert np.allclose(image, image[::-1], atol=1e-4)

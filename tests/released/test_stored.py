@@ -63,6 +63,10 @@ def test_both_levels_run_again_and_lose_nothing(released_study, stored):
         assert np.array_equal(stitched(stored.out, subject), stitched(released_study.out, subject))
         maps = [voxels(micr(study.out, DENSITY, subject)).ravel() for study in (stored, released_study)]
         assert np.corrcoef(*maps)[0, 1] > 0.95
+    then, today = (tomllib.loads((study.out / "logs/config.toml").read_text()) for study in (released_study, stored))
+    del then["format_version"]
+    assert [(table, key) for table in then for key in then[table] if key not in today[table]] == []
+    assert today["registration"]["effort"] == then["registration"]["effort"] == 0.1
 
 
 def test_the_group_level_takes_the_subjects_as_they_were_stored(released_study, stored):
@@ -72,15 +76,6 @@ def test_the_group_level_takes_the_subjects_as_they_were_stored(released_study, 
     then, today = rows_of(released_study.out / table), rows_of(stored.out / table)
     assert len(then) == 2
     assert [{column: row[column] for column in then[0]} for row in today] == then
-
-
-def test_a_new_run_writes_every_released_name_column_and_setting(released_study, stored):
-    both_levels(stored, out := stored.top / "new")
-    assert lost_outputs(output_names(released_study.out), out) == []
-    then, today = (tomllib.loads((top / "logs/config.toml").read_text()) for top in (released_study.out, out))
-    del then["format_version"]
-    assert {table: then[table].keys() - today[table].keys() for table in then} == {table: set() for table in then}
-    assert today["registration"]["effort"] == then["registration"]["effort"] == 0.1
 
 
 def test_the_stored_settings_and_group_template_serve_a_new_plan(stored):

@@ -171,6 +171,12 @@ def output_names(out):
     return {name.as_posix(): _columns_of(out / name) for name in sorted(visible)}
 
 
+def listed_outputs(level):
+    """`output_names` of the released code on the study of `test_simulated.py`. One region stands for all in columns."""
+    lines = (ROOT / f"tests/released/{level}_outputs.txt").read_text(encoding="utf-8").splitlines()
+    return {name: columns for name, *columns in (line.split("\t") for line in lines)}
+
+
 def lost_outputs(released, out):
     """The names, and the columns of tables, that `out` lacks."""
     today = output_names(out)
