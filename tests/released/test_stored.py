@@ -1,6 +1,7 @@
 """What the released commit stored opens whole with today's commands."""
 
 import json
+import re
 import signal
 import subprocess
 import sys
@@ -54,6 +55,19 @@ def link_targets(catalogue):
         yield from ((space["id"], layer["id"]) for layer in layers if "missing" not in layer)
 
 
+def resources(entry, place=()):
+    """Each id of data in a catalogue, by its place there. The ids are hashes, which only the catalogue hands out."""
+    if isinstance(entry, str) and re.fullmatch("[0-9a-f]{12}", entry):
+        yield place, entry
+    elif isinstance(entry, dict):
+        for key, value in entry.items():
+            yield from resources(value, (*place, key))
+    elif isinstance(entry, list):
+        for number, item in enumerate(entry):
+            key = item.get("id", item.get("name", number)) if isinstance(item, dict) else number
+            yield from resources(item, (*place, key))
+
+
 def test_both_levels_run_again_and_lose_nothing(released_study, stored):
     raw = stamps_of(stored.bids)
     both_levels(stored, stored.out)
@@ -85,14 +99,17 @@ def test_the_stored_settings_and_group_template_serve_a_new_plan(stored):
 
 def test_the_explorer_answers_at_every_released_address(released_study):
     site = released_study.top / "site"
-    addresses = [path.relative_to(site).as_posix() for path in site.glob("[ds]*/**/*") if path.is_file()]
-    assert {address.split("/")[0] for address in addresses} == {"data", f"sub-{TILED}", f"sub-{WHOLE}"}
+    then = json.loads((site / "data/catalogue.json").read_text())
+    stores = [path for path in site.glob("sub-*/**/*") if path.is_file()]
+    assert stores and {one for _, one in resources(then)} == {folder.name for folder in site.glob("data/*/")}
     with explorer(released_study.out) as url:
         assert b"<title>" in fetch(url) == fetch(f"{url}index.html")
-        served = {address: fetch(url + address) for address in addresses}
-    stores = [address for address in addresses if address.startswith("sub-")]
-    assert [address for address in stores if served[address] != (site / address).read_bytes()] == []
-    then, today = json.loads((site / "data/catalogue.json").read_text()), json.loads(served["data/catalogue.json"])
+        assert [path for path in stores if fetch(f"{url}{path.relative_to(site)}") != path.read_bytes()] == []
+        today = json.loads(fetch(f"{url}data/catalogue.json"))
+        ids = dict(resources(today))
+        for old, new in {(old, ids[place]) for place, old in resources(then)}:
+            for path in (site / "data" / old).iterdir():
+                fetch(f"{url}data/{new}/{path.name}")  # raises unless it is served
     assert set(link_targets(then)) - set(link_targets(today)) == set()
 
 
