@@ -1,54 +1,94 @@
 """Train the shipped weights: python recipes/shipped_weights.py tracer|cells|retrograde --data PUBLIC_DATA
 
 Train `cells` before `retrograde`, which starts from it. A stopped run goes on from its last round when started again.
-The only real images read are TRAILMAP's (MIT licence). `tracer` learns from the three labelled planes of its training
-example, and parts of two of its validation cubes have a say in the threshold.
+Only `tracer` reads real images, all under permissive licences. It learns from the three labelled planes of TRAILMAP's
+training example, and from simulated axons planted in half of cellfinder's background channel and in three of BaSiCPy's
+tiles. Parts of two of TRAILMAP's validation cubes have a say in the threshold.
 """
 
 from __future__ import annotations
 
 import argparse
 from dataclasses import asdict, replace
+from functools import cache
 from pathlib import Path
 
+import cv2
 import numpy as np
 import tifffile
 from scipy.special import expit
 
+from bmcr_app.core.geometry import Array
 from bmcr_app.core.resources import limit_threads
-from bmcr_app.nets.examples import ARTEFACT, BACKGROUND, Example, make_examples
+from bmcr_app.nets.examples import ARTEFACT, BACKGROUND, TRACER, Example, make_examples
+from bmcr_app.nets.levels import Levels, estimate_levels
 from bmcr_app.nets.model import Model, load_model, new_model, save_model, shipped_model
-from bmcr_app.nets.normalise import Levels, estimate_levels
 from bmcr_app.nets.settings import TASKS, Task, TrainingSettings
 from bmcr_app.nets.training import Trainer
 from bmcr_app.nets.validation import LOGITS, Validation, validate
 from bmcr_app.simulate.patches.cells import cell_scene
 from bmcr_app.simulate.patches.drawing import Canvas, blur
-from bmcr_app.simulate.patches.tracer import tracer_scene
+from bmcr_app.simulate.patches.tracer import TracerScene, planted_scene, tracer_scene
 
 # MarmoNet's weights suit a few hand-marked artefacts. Here every one is marked, and milder weights train better.
 SETTINGS = {
-    "tracer": TrainingSettings(20000, rounds=20, learning_rate=0.008, tracer_weight=2, artefact_weight=4),
+    "tracer": TrainingSettings(
+        33000, rounds=22, batch=6, patch_px=96, learning_rate=0.008, tracer_weight=2, thin_weight=3, artefact_weight=4
+    ),
     "cells": TrainingSettings(3000, rounds=6, learning_rate=0.008, centre_weight=25),
     "retrograde": TrainingSettings(600, rounds=1, learning_rate=0.002, centre_weight=25),
 }
 SCENES_A_ROUND = 500
 VALIDATION_SCENES = 200
-REAL_A_ROUND = 60
+REAL_A_ROUND, PLANTED_A_ROUND = 60, 200
+SCENE_PX = 192
+CELLFINDER_TRAINS = np.s_[:, :, 334:]  # the benchmarks plant their axons in the other columns
 UNSCORED = {0: np.s_[:, 38:], 4: np.s_[:43]}  # the rest of these cubes recurs in those that the benchmarks score
 
 
-def tracer_example(rng: np.random.Generator) -> Example:
-    """The levels are often wrong, as they are in an image that is nearly all agar or all tracer."""
-    scene = tracer_scene(rng)
+def with_levels(rng: np.random.Generator, scene: TracerScene) -> Example:
+    """Half of the scenes get the levels that a single image would, and half the true ones with a wide error."""
+    image, labels = scene.image, scene.labels
     if rng.random() < 0.15:  # as an image is continued beyond its edge
-        rows = np.abs(np.arange(len(scene.labels)) - rng.integers(len(scene.labels)))
-        scene = replace(scene, image=scene.image[:, rows], labels=scene.labels[rows])
-    error = rng.lognormal(0, 0.5 if rng.random() < 0.85 else 1.5) * rng.lognormal(0, 0.2, len(scene.image))
-    levels = Levels(*(scene.tissue_level * error))
-    if rng.random() < 0.25 and np.mean(scene.labels == 2) < 0.4:
-        levels = estimate_levels(*scene.image)
-    return Example("simulated", scene.image, scene.labels, (scene.pixel_um / 1000,) * 2, levels)
+        rows = np.abs(np.arange(len(labels)) - rng.integers(len(labels)))
+        image, labels = image[:, rows], labels[rows]
+    if rng.random() < 0.5 and np.mean(labels == TRACER) < 0.4 and np.mean(labels == 0) < 0.4:
+        levels = estimate_levels(*image)
+    else:
+        error = rng.lognormal(0, 0.4 if rng.random() < 0.9 else 1.2) * rng.lognormal(0, 0.2, len(image))
+        levels = Levels(*(scene.tissue_level * error))
+    return Example("simulated", above_dark(image, levels), labels, (scene.pixel_um / 1000,) * 2, levels.above_dark())
+
+
+def above_dark(image: Array, levels: Levels) -> Array:
+    return np.maximum(image - np.float32(levels.darks)[: len(image), None, None], 0)
+
+
+@cache
+def real_tissue(data: Path) -> list[Array]:
+    """Unlabelled two-photon cortex, and wide-field tiles. Each is (channel, row, column), and about 1 bright."""
+    folder = data / "stpt-cellfinder" / "detection" / "crop_planes"
+    planes = zip(*(sorted(folder.glob(f"{channel}/*.tif")) for channel in ("ch1", "ch0")), strict=True)
+    cortex = [np.stack([tifffile.imread(path) for path in pair])[CELLFINDER_TRAINS] for pair in planes]
+    tiles = [tifffile.imread(path)[None] for path in sorted(data.glob("mosaic-basic-brain/*.tif"))[20:35:5]]
+    return [np.float32(one / np.median(one, axis=(1, 2), keepdims=True)) for one in cortex + tiles]
+
+
+def planted(data: Path, draw: int) -> list[Example]:
+    """Simulated axons in real tissue, at several pixel sizes and with less noise as planes are averaged."""
+    rng, images, examples = np.random.default_rng([len(TASKS) + 1, draw]), real_tissue(data), []
+    for index in rng.integers(len(images), size=PLANTED_A_ROUND):
+        alike = [one for one in images[index : index + rng.integers(1, 4)] if one.shape == images[index].shape]
+        tissue = np.mean(alike, axis=0)[: 1 if rng.random() < 0.7 else 2]
+        side = SCENE_PX if rng.random() < 0.5 else int(SCENE_PX * rng.uniform(0.5, 1.7))
+        top, left = (rng.integers(length - side) for length in tissue.shape[1:])
+        top *= rng.random() < 0.7  # the pia lies at the top, and is the hardest part
+        squares = tissue[:, top : top + side, left : left + side]
+        resized = [cv2.resize(square, (SCENE_PX, SCENE_PX), interpolation=cv2.INTER_AREA) for square in squares]
+        black = rng.uniform(0, 0.8) * (rng.random() < 0.25)  # a black level set too high
+        tissue = np.maximum(np.stack(resized) - black, 0) / (1 - black)
+        examples.append(with_levels(rng, planted_scene(rng, np.float32(tissue), 2 * side / SCENE_PX)))
+    return examples
 
 
 def cell_example(rng: np.random.Generator, task: Task) -> Example:
@@ -58,7 +98,10 @@ def cell_example(rng: np.random.Generator, task: Task) -> Example:
 
 def simulate(task: Task, count: int, draw: int) -> list[Example]:
     rng = np.random.default_rng([TASKS.index(task), draw])
-    return [tracer_example(rng) if task == "tracer" else cell_example(rng, task) for _ in range(count)]
+    return [
+        with_levels(rng, tracer_scene(rng, SCENE_PX)) if task == "tracer" else cell_example(rng, task)
+        for _ in range(count)
+    ]
 
 
 def trailmap(data: Path, draw: int) -> list[Example]:
@@ -77,7 +120,8 @@ def trailmap(data: Path, draw: int) -> list[Example]:
         noise = blur(canvas.rng.standard_normal(plane.shape, np.float32), canvas.rng.uniform(0, 0.7))
         image = np.maximum(light + contrast * canvas.between(0.01, 0.1) * noise / noise.std(), 0).astype(np.float32)
         shown = np.where(kept > 0.7, labels[z], BACKGROUND * (kept < 0.02)).astype(np.uint8)
-        examples.append(Example("trailmap", image[None], shown, (0.004, 0.004), estimate_levels(image)))
+        levels = estimate_levels(image) if canvas.chance(0.7) else Levels(1)
+        examples.append(Example("trailmap", above_dark(image[None], levels), shown, (0.004,) * 2, levels.above_dark()))
     return examples
 
 
@@ -105,7 +149,7 @@ def cell_threshold(model: Model, scenes: list[Example]) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("task", choices=TASKS)
-    parser.add_argument("--data", type=Path, required=True, help="the folder that holds axons-trailmap")
+    parser.add_argument("--data", type=Path, required=True, help="the folder that holds the public data sets")
     parser.add_argument("--out", type=Path, default=shipped_model("tracer").parent)
     arguments = parser.parse_args()
     limit_threads(1)  # sums then keep their order, and the result its last digit
@@ -119,12 +163,15 @@ def main() -> None:
     trainer.resume(checkpoint, task)
     while not trainer.finished:
         draw = max(1, len(trainer.history))
-        real = trailmap(arguments.data, draw) if task == "tracer" else []
+        real = trailmap(arguments.data, draw) + planted(arguments.data, draw) if task == "tracer" else []
         print(trainer.run_round(simulate(task, SCENES_A_ROUND, draw) + real), flush=True)
         trainer.save(checkpoint, task)
     model = trainer.best
     threshold = tracer_threshold(model, scenes, arguments.data) if task == "tracer" else cell_threshold(model, scenes)
-    provenance = {"Data": ["simulation", *(["trailmap"] if task == "tracer" else [])], "Settings": asdict(settings)}
+    provenance = {
+        "Data": ["simulation", *(["trailmap", "cellfinder", "basicpy"] if task == "tracer" else [])],
+        "Settings": asdict(settings),
+    }
     save_model(arguments.out / f"{task}.safetensors", replace(model, threshold=threshold, provenance=provenance))
     checkpoint.unlink()
 

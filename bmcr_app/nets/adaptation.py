@@ -9,8 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
-from bmcr_app.nets.examples import Example, split_examples
+from bmcr_app.nets.architectures import STRIDE
+from bmcr_app.nets.examples import ARTEFACT, BACKGROUND, TRACER, Example, split_examples
 from bmcr_app.nets.model import Model, checksum, save_model
+from bmcr_app.nets.obvious import obvious_tracer
 from bmcr_app.nets.page import write_page
 from bmcr_app.nets.settings import MARMONET_PIXEL_MM, TrainingSettings
 from bmcr_app.nets.training import CHANCE, Trainer
@@ -20,6 +22,7 @@ VALIDATION_SHARE = 0.2
 REFIT_SHARE = 0.25
 MAX_VALIDATION_WINDOWS = 48
 ENOUGH_CELLS, ENOUGH_TRACER_PIXELS = 300, 5000
+_CONTRADICTED = 0.1
 _SAME_PIXEL = 1.06  # pixels this near to those of training are not worth resampling
 
 
@@ -64,6 +67,18 @@ def _warnings(trainer: Trainer, unit: str) -> list[str]:
     return warnings
 
 
+def _overrules_safeguard(examples: Sequence[Example]) -> bool:
+    """Whether the labels say that much of what is bright and long is no tracer, which the rules could never learn."""
+    counts = np.zeros(ARTEFACT + 1)
+    for one in examples:
+        rows, columns = (size - size % STRIDE for size in one.labels.shape)
+        if one.levels and rows and columns:
+            found = obvious_tracer(one.image[:, :rows, :columns], one.levels, max(one.pixel_mm))
+            if found is not None:
+                counts += np.bincount(one.labels[:rows, :columns][found], minlength=len(counts))
+    return counts[BACKGROUND] + counts[ARTEFACT] > _CONTRADICTED * counts[TRACER]
+
+
 def _describe(examples: Sequence[Example]) -> str:
     images, positives = len({one.name for one in examples}), sum(len(one.positives) for one in examples)
     kind = "cells" if examples[0].of_cells else "tracer pixels"
@@ -98,6 +113,8 @@ def adapt(
     validation = _thinned(validation)
     pixel_mm = float(np.mean(examples[0].pixel_mm))
     model = replace(model, pixel_range_mm=(pixel_mm / _SAME_PIXEL, pixel_mm * _SAME_PIXEL))
+    overruled = model.safeguarded and _overrules_safeguard(examples)
+    model = replace(model, safeguarded=model.safeguarded and not overruled)
     facts = {"Started from": origin, "Training": _describe(training), "Validation": _describe(validation)}
     tell(f"Learning from {facts['Training']}, and validating on {facts['Validation']}.")
 
@@ -131,6 +148,11 @@ def adapt(
         "Threshold": f"{final.threshold:.3f}, chosen on the {basis} images",
     }
     result = Adaptation(before, after, path.with_suffix(".html"), _warnings(trainer, unit))
+    if overruled:
+        result.warnings.append(
+            "Your labels call some long, very bright structures background or artefacts, so this model lacks the "
+            "rules that always mark those as tracer. Check its masks where the label is brightest."
+        )
     write_page(result.page, trainer, facts, result.warnings)
     checkpoint.unlink(missing_ok=True)
     return result

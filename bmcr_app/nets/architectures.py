@@ -107,11 +107,12 @@ class PaperUNet(UNet):
         return self.unpadded(functional.pad(x, (44, 48, 44, 48)))[..., :-4, :-4]
 
 
-def build_network(architecture: str, *, finds_cells: bool) -> UNet:
+def build_network(architecture: str, *, finds_cells: bool, coarse_features: int | None = None) -> UNet:
     """Fresh random weights. Detectors see fewer and coarser pixels than the tracer network, so they can be wider."""
     if architecture == "paper":
         return PaperUNet((64, 128, 256, 512))
-    return CompactUNet((24, 40, 56) if finds_cells else (16, 32, 48))
+    fine, middle, coarse = (24, 40, 56) if finds_cells else (16, 32, 64)
+    return CompactUNet((fine, middle, coarse_features or coarse))
 
 
 def for_inference(network: UNet, device: str) -> UNet:

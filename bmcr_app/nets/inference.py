@@ -17,7 +17,7 @@ from scipy.special import expit, logit
 from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.volume import bounding_box
-from bmcr_app.nets import normalise
+from bmcr_app.nets import normalise, obvious
 from bmcr_app.nets.architectures import STRIDE
 from bmcr_app.nets.levels import Levels
 from bmcr_app.nets.model import Model
@@ -31,6 +31,8 @@ NOTHING = -30.0
 
 _AFTERWARDS = 8  # how far resampling and peak finding look into the logits
 _SURER = 2.0  # in logits, than the threshold
+_OUTLINE = 0.5  # in logits, to either side of the threshold
+_OBVIOUS = 7.0  # the least logit of what the rules find
 _SUPPORT_BLOCKS = 4  # of `STRIDE` pixels each
 _FOUR_VIEWS_FROM_MM = 2 * MARMONET_PIXEL_MM  # four views of a section then cost what one does at MarmoNet's size
 
@@ -44,6 +46,9 @@ class _Tile:
     busy: tuple[range, range]
     alive: Array
     planes: Array
+    image: Array
+    """The channels on `outer`, which is the window with all that the network and the rules look at."""
+    outer: tuple[range, range]
 
 
 class _Tiled:
@@ -89,7 +94,7 @@ class _Tiled:
             busy = widen((busy[0], busy[1]), self.model.network.reach)
             seen = widen(busy, normalise.REACH)
             planes = planes_of(image[(slice(None), *within(seen, outer))])[within(busy, seen)]
-            yield _Tile(part, window, busy, alive, planes)
+            yield _Tile(part, window, busy, alive, planes, image, outer)
 
     def _logits(self, tiles: Iterator[_Tile], *, thorough: bool) -> Iterator[tuple[_Tile, Array]]:
         views = 4 if thorough and self.model.architecture == "compact" else 1
@@ -178,7 +183,7 @@ class NetSegmenter(_Tiled):
         if background is not None and levels.background is None:
             raise ValueError("levels that were estimated without a background channel cannot serve one")
         axes = self._axes(tracer.shape, pixel_mm, origin)
-        tissue = levels.above_dark()
+        tissue, working_mm = levels.above_dark(), max(self.model.working_pixel_mm(pixel_mm))
         tiles = self._tiles(
             [tracer] if background is None else [tracer, background],
             axes,
@@ -187,9 +192,26 @@ class NetSegmenter(_Tiled):
             levels.darks,
         )
         for tile, logits in self._logits(tiles, thorough=min(pixel_mm) >= _FOUR_VIEWS_FROM_MM):
-            for index, axis in enumerate(axes):
-                logits = axis.write(logits, index, tile.window[index], tile.part[index])
-            yield tuple(slice(run.start, run.stop) for run in tile.part), logits
+            if self.model.safeguarded and (plain := obvious.obvious_tracer(tile.image, levels, working_mm)) is not None:
+                np.maximum(logits, _OBVIOUS, out=logits, where=plain[within(tile.window, tile.outer)])
+            yield tuple(slice(run.start, run.stop) for run in tile.part), self._on_image(logits, tile, axes)
+
+    def _on_image(self, logits: Array, tile: _Tile, axes: tuple[Axis, Axis]) -> Array:
+        """Logits on the image's pixels.
+
+        They fall far more steeply outside a thin axon than they rise inside it, so interpolating them would narrow it.
+        The outline is therefore drawn through logits that are cut off equally on both sides of the threshold.
+        """
+        keeps_area = self.model.subtracts_dark and max(axis.ratio for axis in axes) > 1
+        lowest = np.float32(logit(self.model.threshold))
+        smooth = np.clip(logits, lowest - _OUTLINE, lowest + _OUTLINE) if keeps_area else logits
+        for index, axis in enumerate(axes):
+            smooth = axis.write(smooth, index, tile.window[index], tile.part[index])
+        if not keeps_area:
+            return smooth
+        for index, axis in enumerate(axes):
+            logits = axis.nearest(logits, index, tile.window[index], tile.part[index])
+        return np.where((logits > lowest) == (smooth > lowest), logits, smooth)
 
 
 def _peaks(logits: Array, lowest: float) -> tuple[Array, Array]:

@@ -1,11 +1,10 @@
-"""Label files: pairing them with images, reading them, and drafting them for correction."""
+"""Label files: pairing them with images, and reading them."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
-import cv2
 import numpy as np
 from PIL import Image
 from scipy import ndimage
@@ -107,17 +106,3 @@ def read_examples(
     if not model.finds_cells and not any(np.isin(one.labels, (BACKGROUND, ARTEFACT)).any() for one in examples):
         raise DataError(f"The labels in {labels} mark no background. {_CLASSES}")
     return examples
-
-
-def draft_tracer(mask: Array) -> Array:
-    """The rim of the mask stays unlabelled, because a threshold is least sure there."""
-    rim = cv2.dilate(mask.astype(np.uint8), np.ones((3, 3), np.uint8))
-    return np.where(mask, np.uint8(TRACER), BACKGROUND - rim)
-
-
-def draft_cells(cells: Array, shape: tuple[int, ...], pixel_mm: float) -> Array:
-    """A dot on each cell, small enough to stay apart from its neighbours."""
-    mask = np.zeros(shape, np.uint8)
-    for row, column in np.rint(cells[:, :2]).astype(int).tolist():
-        cv2.circle(mask, (column, row), int(0.002 / pixel_mm), 255, -1)
-    return mask

@@ -68,8 +68,8 @@ def _floor(sample: Array) -> float:
 
 def _lower_spread(values: Array) -> float:
     """The standard deviation, from the dark side of the distribution, which tracer leaves alone."""
-    low, middle = np.percentile(values, [15.87, 50])
-    return float(middle - low)
+    lowest, low, middle = np.percentile(values, [2.28, 15.87, 50])
+    return float(middle - low or (middle - lowest) / 2)  # in a dim 8-bit image, most pixels can be equal
 
 
 def _bright_class(ground: Array) -> Array:
@@ -87,7 +87,8 @@ def _bright_class(ground: Array) -> Array:
 def _tissue_and_dark(pixels: Array, ground: Array, tissue: Array) -> tuple[float, float]:
     """Where no dark medium is in view, the dark level is put well below the tissue's own variation."""
     level = float(np.percentile(pixels[tissue], _TISSUE_PERCENTILE))
-    medium = level if tissue.all() else float(np.median(pixels[~tissue]))
+    darkest = pixels[pixels > pixels.min()] if np.ptp(pixels) else pixels  # the least may be unimaged
+    medium = float(np.percentile(darkest, 0.5) if tissue.all() else np.median(pixels[~tissue]))
     depth = max(
         level - medium,
         _TEXTURES_TO_DARK * _lower_spread(ground[tissue]) * (ground is not pixels),
@@ -96,11 +97,20 @@ def _tissue_and_dark(pixels: Array, ground: Array, tissue: Array) -> tuple[float
     return (level, level - depth) if depth > 0 else _on_black(pixels, level)
 
 
+def _haze(light: Array) -> float:
+    """The mean light where photons fall everywhere, however sparsely. Between axons there are wide black gaps."""
+    if light.ndim < 2:
+        return float(np.median(light))
+    means = ndimage.uniform_filter(light, _MEDIAN_SIDE, axes=(-2, -1))[..., ::3, ::3]
+    gaps = ndimage.percentile_filter(means, 20, _SOLID_SIDE, axes=(-2, -1))
+    return 2 * float(np.percentile(gaps, 90))
+
+
 def _on_black(pixels: Array, floor: float) -> tuple[float, float]:
-    """Where the ground shows nothing at all, whatever is lit counts as many times as bright as tissue."""
+    """On a black ground what is lit counts as many times as bright as tissue, unless it is sparse photons all over."""
     lit = pixels[pixels > floor]
     height = float(np.percentile(lit, 95)) - floor if lit.size else max(abs(floor), 1)
-    return floor + height / _AXONS_OVER_BLACK, floor
+    return floor + max(height / _AXONS_OVER_BLACK, _haze(pixels - floor)), floor
 
 
 def levels_of_samples(tracer: Array, background: Array | None = None) -> Levels:

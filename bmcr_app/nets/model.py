@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -22,13 +23,14 @@ if TYPE_CHECKING:
 MAX_MODEL_BYTES = 256 * 2**20
 FROM_ZERO, FROM_DARK = "local-contrast-1", "local-contrast-2"
 """How brightness is counted, which is stored with the weights. Any other change to the planes needs a new name too."""
+_MOST_FEATURES = 512
 _KEY = "bmcr-app"
 _FIX = "Give a file that bmcr train wrote, or leave the model out to use the shipped one."
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """Pixels within `pixel_range_mm` reach the network as they are; others are resampled to its nearer end.
+    """Pixels within `pixel_range_mm` reach the network as they are; others are binned or resampled into it.
 
     `threshold` is the probability from which a pixel is tracer, or a peak a cell. A `thorough` detector takes the
     mean of four views of an image, each turned by a quarter. A `safeguarded` tracer model is joined with the rule of
@@ -62,9 +64,13 @@ class Model:
         return replace(given, tracer_dark=0, background_dark=0) if given else levels_from_zero(tracer, background)
 
     def working_pixel_mm(self, pixel_mm: tuple[float, float]) -> tuple[float, float]:
+        return self._working_size(pixel_mm[0]), self._working_size(pixel_mm[1])
+
+    def _working_size(self, size: float) -> float:
+        """Binning whole pixels keeps their noise independent, and gives what a camera that bins would have."""
         low, high = self.pixel_range_mm
-        row, column = (min(max(size, low), high) for size in pixel_mm)
-        return row, column
+        binned = size * math.ceil(low / size - 1e-9)
+        return binned if self.subtracts_dark and binned <= high else min(max(size, low), high)
 
 
 def new_model(task: Task, architecture: Architecture = "compact", *, seed: int = 0) -> Model:
@@ -77,7 +83,7 @@ def new_model(task: Task, architecture: Architecture = "compact", *, seed: int =
         torch.manual_seed(seed)
         network = build_network(architecture, finds_cells=task != "tracer")
     if task == "tracer":
-        return Model(task, architecture, network, (0.0013, 0.008), normalisation=FROM_DARK, safeguarded=True)
+        return Model(task, architecture, network, (0.001, 0.008), normalisation=FROM_DARK, safeguarded=True)
     return Model(task, architecture, network, (0.002, 0.0032))
 
 
@@ -139,6 +145,19 @@ def save_model(path: Path, model: Model) -> None:
     write_tensors(path, tensors, description)
 
 
+def _network_of(task: Task, architecture: Architecture, tensors: Mapping[str, Tensor]) -> UNet:
+    """Compact networks differ in the width of their coarsest level, which their weights show."""
+    import torch
+
+    from bmcr_app.nets.architectures import build_network
+
+    coarse = min(tensors["narrow.0.weight"].shape[1], _MOST_FEATURES) if architecture == "compact" else None
+    with torch.random.fork_rng([]):
+        network = build_network(architecture, finds_cells=task != "tracer", coarse_features=coarse)
+    network.load_state_dict(tensors)
+    return network
+
+
 def load_model(path: Path, task: Task) -> Model:
     """The model in a file, if it suits the task. A detector of either kind of cell serves for the other."""
     tensors, stored = read_tensors(path)
@@ -159,12 +178,11 @@ def load_model(path: Path, task: Task) -> Model:
                 f"{path} is a model for {stored['Task']!r}, but one for {task!r} is needed here. "
                 "bmcr segment takes the models of bmcr train tracer, and bmcr detect those of bmcr train cells."
             )
-        network = new_model(stored["Task"], stored["Architecture"]).network
-        network.load_state_dict(tensors)
+        network = _network_of(stored["Task"], stored["Architecture"], tensors)
         if checksum(tensors) != stored["Checksum"] or not all(one.isfinite().all() for one in tensors.values()):
             raise ValueError
         provenance = dict(stored["Provenance"])
-    except (KeyError, TypeError, ValueError, RuntimeError):
+    except (LookupError, TypeError, ValueError, RuntimeError):
         raise UnreadableError(f"{path} is damaged: its weights do not match their description. {_FIX}") from None
     return Model(
         stored["Task"],

@@ -12,11 +12,12 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from bmcr_app.core.geometry import Array
-from bmcr_app.nets.examples import Example
+from bmcr_app.nets.examples import TRACER, Example
 from bmcr_app.nets.normalise import Levels, cell_planes, tracer_planes
 from bmcr_app.nets.settings import TrainingSettings
 
 _CENTRE_PX, _TOLERANCE_PX, _RING_PX = 1.0, 1.8, 3.5
+_TWO_PIXELS = np.ones((2, 2), np.uint8)
 _CROWDED = 0.1  # an image with a larger share of tracer, such as an injection core, is drawn no more often
 
 
@@ -78,8 +79,11 @@ def _patch(
     levels = np.array([example.levels.tracer, example.levels.background or 1], np.float32)[: len(image), None, None]
     error = np.exp(rng.normal(0, 0.15) + rng.normal(0, 0.05, 2))
     labels = _warp(example.labels, positions, cv2.INTER_NEAREST)
-    weights = np.array([0, 1, settings.tracer_weight, settings.artefact_weight])[labels]
-    return tracer_planes((image / levels) ** gamma, Levels(*error)), labels == 2, weights
+    weights = np.array([0, 1, settings.tracer_weight, settings.artefact_weight], float)[labels]
+    tracer = (labels == TRACER).view(np.uint8)
+    thick = cv2.dilate(cv2.erode(tracer, _TWO_PIXELS), _TWO_PIXELS, anchor=(0, 0))
+    weights[tracer > thick] *= settings.thin_weight
+    return tracer_planes((image / levels) ** gamma, Levels(*error)), tracer, weights
 
 
 class Batches:

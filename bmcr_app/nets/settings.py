@@ -36,6 +36,8 @@ class TrainingSettings:
     """The highest rate, reached after a short warm-up."""
     tracer_weight: float = 8.0
     """Weight of a tracer pixel in the loss, against 1 for background (MarmoNet)."""
+    thin_weight: float = 1.0
+    """A further factor for tracer that is only one pixel wide, which has few pixels for its length."""
     artefact_weight: float = 100.0
     """Weight of a pixel labelled as a bright artefact (MarmoNet)."""
     centre_weight: float = 500.0

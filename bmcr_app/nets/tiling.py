@@ -90,6 +90,10 @@ class Axis:
             return _sample(data, axis, centres, 1 / self.ratio)
         return _run(data, axis, centres)
 
+    def nearest(self, data: Array, axis: int, window: range, part: range) -> Array:
+        """As `write`, but each pixel takes the value of the network's pixel that it lies in."""
+        return data.take(np.floor(self.to_network(np.asarray(part)) + 0.5).astype(int) - window.start, axis)
+
 
 def axes_of(
     shape: tuple[int, ...], pixel_mm: tuple[float, float], working_mm: tuple[float, float], origin: tuple[int, int]

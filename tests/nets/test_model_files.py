@@ -12,7 +12,7 @@ def test_the_shipped_weights_are_small_and_name_only_permitted_data():
     for task in TASKS:
         model = load_model(shipped_model(task), task)
         assert model.task == task
-        assert set(model.provenance["Data"]) <= {"simulation", "trailmap"}
+        assert set(model.provenance["Data"]) <= {"simulation", "trailmap", "cellfinder", "basicpy"}
 
 
 def test_a_saved_model_is_the_same_model(tracer_model, tmp_path):

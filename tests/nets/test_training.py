@@ -8,6 +8,7 @@ from PIL import Image
 
 from bmcr_app.io.tables.tabular import write_table
 from bmcr_app.nets.adaptation import adapt
+from bmcr_app.nets.drafts import draft_tracer
 from bmcr_app.nets.examples import make_examples, split_examples
 from bmcr_app.nets.inference import NetDetector, NetSegmenter
 from bmcr_app.nets.labels import read_examples
@@ -16,6 +17,7 @@ from bmcr_app.nets.patches import Batches
 from bmcr_app.nets.sections import ImageFile, Source
 from bmcr_app.nets.settings import TrainingSettings
 from bmcr_app.nets.training import Trainer
+from support.axon_sets import axoden
 from support.drawn_sections import axon_labels, axons, cells
 from support.labelled_sets import axon_scores, cell_scores
 
@@ -184,3 +186,40 @@ def test_labels_that_cannot_be_used_get_one_message(bmcr, tmp_path, task, name, 
     assert status != 0
     assert message in printed
     assert not list(tmp_path.glob("m.*"))
+
+
+def test_a_draft_never_calls_a_missed_axon_background():
+    tracer, _, distance = axons()
+    found = (distance < 1) & (np.indices(tracer.shape)[1] < 130)  # the model misses the right half, and is sure of it
+    labels = draft_tracer(tracer, found, np.where(found, 5.0, -9.0), PIXEL[0])
+    assert (labels[found] == 2).all()
+    assert not (labels[distance < 1] == 1).any()
+    assert np.mean(labels[distance > 4] == 1) > 0.9
+
+
+def test_training_on_drafts_of_real_axons_keeps_their_area(bmcr, tmp_path):
+    images = axoden()
+    for name in ("746_TH-CM", "746_TH-PL", "746_TH-MD"):
+        tifffile.imwrite(f"images/{name}.tif", images[name])
+    command = ("train", "tracer", "images", "drafts", "m.safetensors", "--pixel-size", 0.755)
+    assert bmcr(*command, "--bootstrap")[0] == bmcr(*command, "--steps", 60)[0] == 0
+    areas = []
+    for model in ([], ["--model", "m.safetensors"]):
+        assert bmcr("segment", "images/746_TH-CM.tif", "mask.tif", "--pixel-size", 0.755, *model)[0] == 0
+        areas.append(tifffile.imread("mask.tif").mean())
+    assert areas[0] > 0.08
+    assert 0.85 < areas[1] / areas[0] < 1.3  # doubtful pixels were left open, and may go either way
+
+
+@pytest.mark.parametrize("bright_lines", [2, 3])
+def test_labels_can_overrule_the_rules_for_obvious_tracer(tracer_model, tmp_path, bright_lines):
+    examples = []
+    for seed in range(2):
+        tracer, _, distance = axons((72, 88), seed)
+        labels, bright = axon_labels(distance), np.arange(72)[:, None] < 40
+        labels[bright & (distance < 2.5)] = bright_lines
+        image = tracer + 5000 * np.exp(-(distance**2) / 1.6) * bright
+        examples += make_examples(tracer_model, str(seed), [image], labels, PIXEL)
+    result = adapt(tracer_model, examples, replace(QUICK, steps=2, rounds=1), tmp_path / "m", origin="")
+    assert load_model(tmp_path / "m", "tracer").safeguarded == (bright_lines == 2)
+    assert any("lacks the rules" in warning for warning in result.warnings) == (bright_lines == 3)

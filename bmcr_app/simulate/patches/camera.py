@@ -72,6 +72,17 @@ def _seams(canvas: Canvas) -> Array:
     return gain
 
 
+def cut_out(canvas: Canvas) -> Array:
+    """Zero outside an outline that was drawn round a region, through tissue and axons alike, and one inside it."""
+    if canvas.chance(0.85):
+        return canvas.blank() + 1
+    inside = canvas.border(canvas.between(3, 40)) < 30
+    if canvas.chance(0.5):
+        inside &= canvas.border(canvas.between(3, 40)) < 60
+    step = int(canvas.rng.choice((1, 1, 2, 4)))  # outlines are often drawn on a smaller copy
+    return inside[::step, ::step].repeat(step, 0).repeat(step, 1)[: canvas.size, : canvas.size].astype(np.float32)
+
+
 def imaged_area(canvas: Canvas) -> Array:
     """Zero where the microscope took no tile, and one elsewhere."""
     return 1 - _corner(canvas) if canvas.chance(0.12) else canvas.blank() + 1

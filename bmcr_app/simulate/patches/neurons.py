@@ -24,9 +24,11 @@ def draw_axons(canvas: Canvas, brightness: float, sigma: float, most: int, *, ev
     """A bundle or a plexus. Unless they are `even`, axons dip in and out of the focal plane, and swell into boutons."""
     rng = canvas.rng
     length = canvas.between(60, 300) if even else canvas.between(8, 170)
+    length *= max(1, sigma / 1.5)
     count = max(1, int(canvas.between(60, most) / length))
     heading = rng.uniform(0, np.pi) if canvas.chance(0.3) else None
     bend = canvas.between(0.03, 0.3) if heading is None else canvas.between(0.01, 0.06)
+    bend /= max(1, sigma) ** 1.5  # a thick fibre is stiffer
     paths = canvas.walks(canvas.places(count, rng.uniform(0, 2)), length, bend, heading)
     steps = paths.shape[1]
 

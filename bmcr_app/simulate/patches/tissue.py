@@ -41,7 +41,7 @@ def _neuropil(canvas: Canvas, grain: float) -> Array:
     return glow
 
 
-def _vessels(canvas: Canvas, grain: float, cleared: bool) -> tuple[Array, Array]:
+def _vessels(canvas: Canvas, grain: float, cleared: bool, brightest: float) -> tuple[Array, Array]:
     """How much light the lumina let through, and the glow of their walls or of blood left in them."""
     clear, bright = canvas.blank() + 1, canvas.blank()
     for _ in range(canvas.rng.choice(3, p=(0.35, 0.45, 0.2))):
@@ -52,7 +52,7 @@ def _vessels(canvas: Canvas, grain: float, cleared: bool) -> tuple[Array, Array]
         if canvas.chance(0.85):
             clear *= 1 - min(0.95, grain * canvas.between(3, 20)) * lumen
         else:
-            bright += canvas.between(0.1, 2.5) * lumen * (sigma > 2)  # a thinner one cannot be told from an axon
+            bright += canvas.between(0.1, brightest) * lumen * (sigma > 2)  # a thinner one cannot be told from an axon
         if canvas.chance(0.35) and not cleared:
             wall = np.exp(-(((tube - 0.35) / 0.17) ** 2) + 0.5 * canvas.field(7)) * (tube > 0.02)
             bright += grain * canvas.between(1.5, 12) * wall
@@ -87,6 +87,34 @@ def _dim_cells(canvas: Canvas, grain: float) -> Array:
     return min(1.4, grain * canvas.between(1.5, 10)) * shape
 
 
+def flat_cells(canvas: Canvas) -> Array:
+    """Large cells that are no neurons, as in the meninges or a culture: oval or drawn out, and round a nucleus."""
+    rng, image = canvas.rng, canvas.blank()
+    rows, columns = np.ogrid[: canvas.size, : canvas.size]
+    brightness = canvas.between(0.7, 8)
+    for row, column in canvas.places(int(canvas.between(2, 14))):
+        turned = ((columns - column) + 1j * (rows - row)) * np.exp(1j * rng.uniform(0, np.pi))
+        along, across = turned.real.astype(np.float32), turned.imag.astype(np.float32)
+        radius = max(4, canvas.between(7, 20) / canvas.pixel_um)
+        length = radius * np.where(along > 0, canvas.between(1, 6), canvas.between(1, 4))
+        across += along**2 * rng.normal(0, 0.12) / length
+        reach = np.sqrt((across / radius) ** 2 + np.abs(along / length) ** rng.uniform(0.7, 2.5))
+        body = np.clip((1 - reach) * canvas.between(1.2, 6), 0, 1) ** rng.uniform(0.6, 1.3)
+        beside = (along / rng.uniform(1, 1.7)) ** 2 + (across - rng.normal(0, 0.1 * radius)) ** 2
+        nucleus = np.exp(-((beside / (rng.uniform(0.35, 0.65) * radius) ** 2) ** 2))
+        fading = np.exp(-rng.uniform(0, 1.2) * np.abs(along) / length)
+        image += brightness * canvas.between(0.4, 2.5) * body * fading * (1 - rng.uniform(-0.1, 0.75) * nucleus)
+    return blur(
+        image * np.exp(canvas.between(0.03, 0.25) * canvas.field(canvas.between(2, 8))), canvas.between(0.5, 1.3)
+    )
+
+
+def bare_ground(canvas: Canvas) -> Tissue:
+    """No neuropil, as on a coverslip or beside a section: only an even glow, and cells that lie on it."""
+    glow = np.exp(canvas.between(0.02, 0.2) * canvas.field(150))
+    return Tissue(glow, flat_cells(canvas), canvas.blank() + 1, grain=canvas.between(0.03, 0.15))
+
+
 def _surface(canvas: Canvas, depth: Array) -> Array:
     """The pia, in one or two broken sheets, and the scraps that float beyond it."""
     bright = canvas.blank()
@@ -100,10 +128,10 @@ def _surface(canvas: Canvas, depth: Array) -> Array:
     return bright
 
 
-def draw_tissue(canvas: Canvas, *, cleared: bool = False) -> Tissue:
+def draw_tissue(canvas: Canvas, *, cleared: bool = False, brightest_vessel: float = 2.5) -> Tissue:
     """`cleared` tissue, as in a light sheet, is smooth and has few granules."""
     grain = canvas.between(0.004, 0.025) if cleared else canvas.between(0.015 if canvas.chance(0.6) else 0.08, 0.22)
-    clear, artefacts = _vessels(canvas, grain, cleared)
+    clear, artefacts = _vessels(canvas, grain, cleared, brightest_vessel)
     glow, inside = _neuropil(canvas, grain) * clear, canvas.blank() + 1
     if canvas.chance(0.1 if cleared else 0.6):
         artefacts += _lipofuscin(canvas)

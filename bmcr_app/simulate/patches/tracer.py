@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-import cv2
 import numpy as np
 
 from bmcr_app.core.geometry import Array
-from bmcr_app.simulate.patches.camera import draw_camera, imaged_area
+from bmcr_app.simulate.patches.camera import cut_out, draw_camera, imaged_area
 from bmcr_app.simulate.patches.drawing import Canvas, blur
+from bmcr_app.simulate.patches.labelled_axons import Label, labelled_axons
 from bmcr_app.simulate.patches.neurons import draw_axons, draw_somata
-from bmcr_app.simulate.patches.tissue import draw_tissue, other_channel
+from bmcr_app.simulate.patches.tissue import bare_ground, draw_tissue, flat_cells, other_channel
+
+_UNLABELLED, _BACKGROUND, _TRACER, _ARTEFACT = range(4)
 
 
 @dataclass(frozen=True)
@@ -27,31 +29,9 @@ class TracerScene:
     tissue_level: float
 
 
-def _axons(canvas: Canvas, visible: Array, cleared: bool, most: int) -> tuple[Array, Array, Array]:
-    """Light, the axons that can be seen (to half their height), and those that might."""
-    light, sure, maybe = canvas.blank(), canvas.blank(), canvas.blank()
-    optics = canvas.between(0.6, 1.3) if cleared else canvas.between(0.4, 1.1)
-    typical = float(np.median(visible)) * (canvas.between(0.8, 12) if cleared else canvas.between(1.2, 40))
-    for _ in range(canvas.rng.integers(1, 4)):
-        calibre = canvas.between(0.3, 2.2 if canvas.chance(0.25) else 0.8) / canvas.pixel_um
-        width, even = float(np.hypot(optics, calibre)), canvas.chance(0.2)
-        fibres = draw_axons(canvas, typical * canvas.between(0.5, 2), width, most, even=even)
-        paths, peaks = fibres.paths, fibres.peaks
-        if canvas.chance(0.5 if cleared else 0.2):  # axons that cross the plane steeply
-            steep = canvas.walks(paths[:40, 0] + canvas.rng.normal(0, 15, (min(40, len(paths)), 2)), 2, 0.1)
-            paths = np.concatenate([paths.reshape(-1, 2), steep.reshape(-1, 2)])
-            peaks = np.concatenate([peaks.ravel(), np.repeat(peaks[:40].max(axis=1), 2)])
-        ratio = peaks / visible[tuple(np.clip(np.moveaxis(paths, -1, 0), 0, canvas.size - 1).astype(int))]
-        light += canvas.lines(paths, peaks, fibres.sigma)
-        sure = np.maximum(sure, canvas.lines(paths, 1.0 * (ratio > 1), fibres.sigma))
-        maybe = np.maximum(maybe, canvas.lines(paths, 1.0 * (ratio > 0.6), fibres.sigma))
-    rim = cv2.dilate(sure, np.ones((3, 3), np.uint8)) > 0.5  # where an axon ends is a matter of a pixel
-    return light, sure > 0.5, (maybe > 0.33) | (rim & cleared)
-
-
-def _core(canvas: Canvas) -> Array:
-    """The glow of an injection: all of a small one, or the flank or the saturated middle of a large one."""
-    if canvas.chance(0.25):
+def _glow_of_injection(canvas: Canvas) -> Array:
+    """All of a small one, or the flank or the saturated middle of a large one."""
+    if canvas.chance(0.15):
         return canvas.blank() + canvas.between(100, 3000)
     if canvas.chance(0.4):
         rows, columns = np.indices((canvas.size, canvas.size)) - canvas.rng.uniform(0.2, 0.8, (2, 1, 1)) * canvas.size
@@ -60,47 +40,88 @@ def _core(canvas: Canvas) -> Array:
     return canvas.between(8, 600) * (0.5 + 0.5 * np.tanh(depth / canvas.between(12, 70)))
 
 
+def _core(canvas: Canvas, light: Array) -> Label:
+    flood = _glow_of_injection(canvas)
+    mottle = (0.6 + np.minimum(light / (light.mean() + 1e-6), 3) * 0.4) * np.exp(0.2 * canvas.field(4))
+    return Label(flood * mottle, flood > 20, flood > 2)
+
+
+def _somata(canvas: Canvas, brightness: float, two_channels: bool) -> Label:
+    """With one channel, only their wider surroundings tell large cell bodies from other cells that glow."""
+    centres = canvas.places(int(canvas.between(1, 30)), 1)
+    radii = canvas.rng.uniform(4, 10, len(centres)) / canvas.pixel_um
+    somata = blur(draw_somata(canvas, centres, radii, np.ones(len(centres))), 0.7)
+    told_apart = two_channels or canvas.pixel_um > 1.8 or brightness > 25
+    return Label(somata * brightness, (somata > 0.4) & told_apart, somata > 0.15)
+
+
 def _threads(canvas: Canvas) -> Array:
     """Capillaries and fibres that glow by themselves. Only the second channel tells them from axons."""
-    threads = draw_axons(canvas, canvas.between(0.5, 6), canvas.between(0.5, 1.6), 2000, even=canvas.chance(0.6))
+    sigma = canvas.between(0.5, 3)
+    threads = draw_axons(canvas, canvas.between(0.5, 15), sigma, int(2000 / sigma), even=canvas.chance(0.6))
     return canvas.lines(threads.paths, threads.peaks, threads.sigma)
+
+
+def _tracer(canvas: Canvas, visible: Array, *, cleared: bool, two_channels: bool) -> Label:
+    core = not cleared and canvas.chance(0.1)
+    label = labelled_axons(canvas, visible, most=20000 if core or canvas.chance(0.25) else 3000, cleared=cleared)
+    if core or canvas.chance(0.1 if cleared else 0.2):
+        label |= _somata(canvas, float(np.median(visible)) * canvas.between(6, 80), two_channels)
+    return label | _core(canvas, label.light) if core else label
+
+
+def _classes(label: Label, artefacts: Array, imaged: Array) -> Array:
+    labels = np.where(artefacts, _ARTEFACT, _BACKGROUND).astype(np.uint8)
+    labels[label.maybe] = _UNLABELLED
+    labels[label.sure] = _TRACER
+    labels[imaged == 0] = _BACKGROUND
+    return labels
 
 
 def tracer_scene(rng: np.random.Generator, size: int = 192, *, tracer: bool | None = None) -> TracerScene:
     """One random scene. `tracer` says whether it holds any; by default seven in ten do."""
-    cleared = rng.random() < 0.25
-    two_photon_um = rng.choice([1.35, rng.uniform(1.2, 4), rng.uniform(4, 8)], p=(0.45, 0.4, 0.15))
+    cleared = rng.random() < 0.2
+    two_photon_um = rng.choice([1.35, rng.uniform(1.2, 4), rng.uniform(4, 8)], p=(0.5, 0.38, 0.12))
     canvas = Canvas(rng, size, rng.uniform(2.5, 4) if cleared else float(two_photon_um))
-    tissue = draw_tissue(canvas, cleared=cleared)
-    if (two_channels := canvas.chance(0.15 if cleared else 0.65)) and canvas.chance(0.2):
+    two_channels = canvas.chance(0.15 if cleared else 0.5)
+    tissue = draw_tissue(canvas, cleared=cleared, brightest_vessel=2.5 if two_channels else 0.7)
+    if two_channels and canvas.chance(0.25):
         tissue = replace(tissue, artefacts=tissue.artefacts + _threads(canvas) * tissue.inside)
-    camera = draw_camera(canvas, (300, 30000) if cleared else (2, 3000), (6, 400), 0.85)
+    if not cleared and not two_channels and canvas.pixel_um < 2 and canvas.chance(0.35):
+        tissue = bare_ground(canvas)
+    elif not cleared and canvas.chance(0.15):
+        tissue = replace(tissue, artefacts=tissue.artefacts + flat_cells(canvas) * tissue.inside)
+    camera = draw_camera(canvas, (300, 30000) if cleared else (2, 3000), (6, 600), 0.85)
     over_noise, over_grain = (1.9, 2.5) if cleared else (1.7, 3.5)
     visible = np.hypot(over_noise * camera.noise(tissue.glow), over_grain * tissue.grain * tissue.glow)
-    light, sure = canvas.blank(), canvas.blank() > 0
-    maybe = sure.copy()
+    label = Label.none(canvas)
     if canvas.chance(0.7) if tracer is None else tracer:
-        core = not cleared and canvas.chance(0.22)
-        light, sure, maybe = _axons(canvas, visible, cleared, 30000 if core or canvas.chance(0.2) else 3000)
-        light += canvas.between(0.03, 0.8) * blur(light, canvas.between(2, 10))  # out of focus
-        if core or canvas.chance(0.12 if cleared else 0.22):
-            centres = canvas.places(int(canvas.between(1, 30)), 1)
-            radii = rng.uniform(4, 10, len(centres)) / canvas.pixel_um
-            somata = blur(draw_somata(canvas, centres, radii, np.ones(len(centres))), 0.7)
-            light += somata * float(np.median(visible)) * canvas.between(6, 80)
-            sure, maybe = sure | (somata > 0.4), maybe | (somata > 0.15)
-        if core:
-            flood = _core(canvas)
-            light += flood * (0.6 + np.minimum(light / (light.mean() + 1e-6), 3) * 0.4) * np.exp(0.2 * canvas.field(4))
-            sure, maybe = sure | (flood > 5), maybe | (flood > 1.5)
-        light *= tissue.inside**2
+        label = _tracer(canvas, visible, cleared=cleared, two_channels=two_channels)
+    light = label.light * tissue.inside**2
+    saturated = light > camera.ceiling
+    sure = (label.sure & (tissue.inside > 0.5)) | saturated
+    label = Label(light, sure, (label.maybe & (tissue.inside > 0.1)) | (light > camera.ceiling / 2))
     unlabelled = canvas.between(0.001, 0.3) if canvas.chance(0.12) else 1  # a filter may block nearly all of it
     channels = [unlabelled * (tissue.glow + tissue.artefacts) + light]
     if two_channels:
         channels.append(other_channel(canvas, tissue) + canvas.between(0.003, 0.15) * light)
-    imaged = imaged_area(canvas)
-    labels = np.where(tissue.artefacts > visible, 3, 1).astype(np.uint8)
-    labels[maybe & (tissue.inside > 0.1)] = 0
-    labels[sure & (tissue.inside > 0.5)] = 2
-    labels[imaged == 0] = 1
-    return TracerScene(camera.expose(canvas, np.stack(channels)) * imaged, labels, canvas.pixel_um, 1 + camera.offset)
+    imaged = imaged_area(canvas) * cut_out(canvas)
+    image = camera.expose(canvas, np.stack(channels)) * imaged
+    return TracerScene(image, _classes(label, tissue.artefacts > visible, imaged), canvas.pixel_um, 1 + camera.offset)
+
+
+def planted_scene(rng: np.random.Generator, tissue: Array, pixel_um: float) -> TracerScene:
+    """Simulated tracer in a square of real, unlabelled tissue: (channel, row, column), about 1 bright."""
+    canvas = Canvas(rng, tissue.shape[1], pixel_um)
+    smooth = blur(tissue[0], 1)
+    noise, grain = (float(np.median(np.abs(one))) * 1.5 for one in (tissue[0] - smooth, smooth - blur(smooth, 6)))
+    visible = canvas.blank() + np.hypot(1.7 * noise, 4 * grain)
+    label = Label.none(canvas)
+    if canvas.chance(0.75):
+        label = _tracer(canvas, visible, cleared=False, two_channels=len(tissue) > 1)
+    shot_noise = canvas.rng.uniform(0, 1) * noise * rng.standard_normal(visible.shape, np.float32)
+    light = label.light + np.sqrt(np.maximum(label.light, 0)) * shot_noise
+    leak = np.array([1, canvas.between(0.003, 0.1)], np.float32)[: len(tissue), None, None]
+    imaged = cut_out(canvas)
+    image = (np.maximum(tissue + leak * light, 0) * imaged).astype(np.float32)
+    return TracerScene(image, _classes(label, smooth > blur(smooth, 6) + visible, imaged), pixel_um, 1)
