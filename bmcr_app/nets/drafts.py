@@ -34,13 +34,14 @@ def draft_tracer(image: Array, mask: Array, margins: Array, pixel_mm: float) -> 
     """Classes for one section, from the model's mask and its logits less the threshold's.
 
     Background is only what the model rejects clearly and is not bright. An axon that the model misses is the very thing
-    to be taught, so it must not be drafted as background.
+    to be taught, so it must not be drafted as background. The flanks of sure axons are, or training would widen them.
     """
     plain = margins < -_SURE_BELOW
-    plain &= ~cv2.dilate(mask.view(np.uint8), np.ones((3, 3), np.uint8)).view(bool) | (margins < -2 * _SURE_BELOW)
+    sure = mask & (margins > _SURE_ABOVE)
+    flanks = cv2.dilate(sure.view(np.uint8), np.ones((3, 3), np.uint8)).view(bool) & (margins < -_SURE_ABOVE)
     labels = np.zeros(mask.shape, np.uint8)
-    labels[plain & ~_stands_out(image, plain, pixel_mm)] = BACKGROUND
-    labels[mask & (margins > _SURE_ABOVE)] = TRACER
+    labels[flanks | (plain & ~_stands_out(image, plain, pixel_mm))] = BACKGROUND
+    labels[sure] = TRACER
     return labels
 
 
