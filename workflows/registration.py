@@ -62,6 +62,12 @@ def registration_cost(acquisition: Acquisition, voxels: int) -> Cost:
     return Cost(8 + voxels * 8e-6, 1 + voxels * 2.5e-7, acquisition.run.nprocs, gpu=True)
 
 
+def report_cost(acquisition: Acquisition, seconds: float) -> Cost:
+    """Of a reportlet that draws the acquisition on each of its templates."""
+    voxels = max((math.prod(space.template.grid.shape) for space in acquisition.output_spaces), default=0)
+    return Cost(seconds + voxels * 3e-7, 1 + voxels * 3e-8)
+
+
 def register_and_assess(
     fixed: Volume,
     moving: Volume,

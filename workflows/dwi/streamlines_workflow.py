@@ -19,6 +19,7 @@ from bmcr_app.workflows.dwi.reportlet import ReportStreamlines
 from bmcr_app.workflows.dwi.streamlines import MapStreamlines, MeasureStreamlineRegions, SelectStreamlines
 from bmcr_app.workflows.engine import Cost, Flow, Workflow, call
 from bmcr_app.workflows.parcellations import SpaceAtlases
+from bmcr_app.workflows.registration import report_cost
 
 
 def _cost(space: Space) -> Cost:
@@ -134,7 +135,7 @@ def init_streamlines_wf(injection: InjectionStreamlines, earlier: Mapping[str, A
     report = flow.add(
         ReportStreamlines,
         "report",
-        Cost(5, 1),
+        report_cost(injection, 5),
         count=selected.count,
         origin=_origin(injection),
         spaces=shown,

@@ -23,7 +23,7 @@ from bmcr_app.workflows.dwi.reportlet import ReportConnectomes, ReportDwi
 from bmcr_app.workflows.dwi.resampling import ResampleDwiToMicroscopy, ResampleDwiToTemplate, resampled_maps
 from bmcr_app.workflows.engine import Cost, Flow, Workflow, call
 from bmcr_app.workflows.parcellations import SpaceAtlases
-from bmcr_app.workflows.registration import add_registrations, registration_cost, registration_sentence
+from bmcr_app.workflows.registration import add_registrations, registration_cost, registration_sentence, report_cost
 from bmcr_app.workflows.reporting import RegisteredImage
 
 _BRAIN_SHARE = 0.25
@@ -178,7 +178,7 @@ def init_dwi_wf(dwi: DwiAcquisition, earlier: Mapping[str, Any]) -> Workflow:
     report = flow.add(
         ReportDwi,
         "report",
-        Cost(10, 1.5),
+        report_cost(dwi, 10),
         dwi=results,
         registered=registered,
         registration_text=registration_sentence(dwi, "The mean baseline") if dwi.spaces else None,

@@ -25,7 +25,14 @@ from bmcr_app.workflows.func.reportlet import ReportCombinedRuns, ReportRun
 from bmcr_app.workflows.func.resampling import ResampleRun
 from bmcr_app.workflows.func.statmaps import NamingSpace
 from bmcr_app.workflows.parcellations import SpaceAtlases
-from bmcr_app.workflows.registration import Leg, Route, add_registrations, registration_cost, registration_sentence
+from bmcr_app.workflows.registration import (
+    Leg,
+    Route,
+    add_registrations,
+    registration_cost,
+    registration_sentence,
+    report_cost,
+)
 from bmcr_app.workflows.reporting import RegisteredImage
 
 _ANATOMY = "T2w"
@@ -196,7 +203,7 @@ def _add_report(flow: Flow, bold: BoldRun, anat: Any, preproc: Any, analysis: An
     return flow.add(
         ReportRun,
         "report",
-        Cost(8, 1),
+        report_cost(bold, 8),
         run=quality,
         on_anatomy=anat and (preproc.on_anatomy, anat.image, anat.mask, preproc.anatomy_quality),
         registered=registered,
@@ -299,7 +306,7 @@ def init_combined_runs_wf(combined: CombinedRuns, runs: Sequence[Any]) -> Workfl
     report = flow.add(
         ReportCombinedRuns,
         "report",
-        Cost(4, 1),
+        report_cost(combined, 4),
         maps=pooled.maps,
         clusters=pooled.clusters,
         matrices=pooled.matrices,
