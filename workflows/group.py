@@ -1,233 +1,164 @@
-"""The group level: a population template, linked to the output spaces."""
+"""The group workflow: a population template, the comparison of brains and injections, and their page."""
 
 from __future__ import annotations
 
-import shutil
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
-from pathlib import Path
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
+from os import PathLike
 
-import numpy as np
+from bmcr_app.core.errors import MissingInputError
+from bmcr_app.io.bids.dataset import select_subjects
+from bmcr_app.io.bids.processed import files_of, processed_subjects
+from bmcr_app.spaces.templates import TemplateLibrary
+from bmcr_app.workflows.comparison.plan import ComparisonPlan, plan_comparison
+from bmcr_app.workflows.comparison.workflow import group_records, init_comparison_wf, stated_settings
+from bmcr_app.workflows.config import Config
+from bmcr_app.workflows.engine import Cost, Flow, Record, Workflow, call
+from bmcr_app.workflows.group_page import WriteGroupPage
+from bmcr_app.workflows.leftovers import known_leftovers, tell_leftovers
+from bmcr_app.workflows.planning import in_work_dir, open_run
+from bmcr_app.workflows.run import Run
+from bmcr_app.workflows.template.plan import TemplatePlan, assembly_record, plan_template
+from bmcr_app.workflows.template.workflow import init_template_wf
 
-from bmcr_app.core.errors import MissingInputError, UsageError
-from bmcr_app.core.volume import Volume
-from bmcr_app.io.bids.mri_outputs import DwiFiles
-from bmcr_app.io.files import atomic, list_folder, remove
-from bmcr_app.io.images import nifti
-from bmcr_app.spaces.install import TemplateContents, install
-from bmcr_app.spaces.resample import resample, resample_labels
-from bmcr_app.spaces.routes import follow, route_files
-from bmcr_app.spaces.templates import CONTRASTS, MASKS, Atlas, Template, TemplateLibrary, check_space_name
-from bmcr_app.stpt.sums import is_volume
-from bmcr_app.workflows.hardi import HardiPlan, build_hardi, find_diffusion, forget_hardi, plan_hardi
-from bmcr_app.workflows.jobs import Run
-from bmcr_app.workflows.records import Record
-from bmcr_app.workflows.spaces import choose_templates, nearest_imaged
-from bmcr_app.workflows.steps.averaging import Brain, Loop, find_brains, reconstructed_brains
-from bmcr_app.workflows.steps.histology_averages import Stained, average_stains, find_stained
-from bmcr_app.workflows.steps.registering import fit
-from bmcr_app.workflows.template_loop import run_loop
-
-_TISSUE = 0.3  # of the template's brightness, which is 1 in typical tissue
+DEFAULT_TEMPLATE_NAME = "Study"
 
 
 @dataclass(frozen=True)
 class GroupPlan:
-    """`brains` is by contrast; the first defines the template's shape. One that is `in_use` is not built again."""
+    """`notes` are the warnings that are neither the comparison's nor the template's."""
 
     run: Run
-    template: Template
-    brains: Mapping[str, Sequence[Brain]]
-    spaces: Sequence[Template]
-    simulated: bool
+    comparison: ComparisonPlan
+    template: TemplatePlan | None
     notes: Sequence[str]
-    stained: Sequence[Stained] = ()
-    hardi: HardiPlan | None = None
-    in_use: bool = False
 
     @property
-    def record(self) -> Record:
-        return _record_of(self.run, self.template.name)
+    def all_notes(self) -> list[str]:
+        return [*self.notes, *(self.template.notes if self.template else ()), *self.comparison.notes]
 
+    @property
+    def redone_since_release(self) -> list[str]:
+        """What bmcr-app 0.1.0 made and this run replaces. Its steps were others, so today's cannot tell."""
+        lines = []
+        if self.template and not self.template.stays:
+            name = self.template.template.name
+            if Record(assembly_record(self.run.output_dir, name)).released:
+                lines.append(
+                    f"To redo: {name}, because its images, spaces, settings or files changed since it was built."
+                )
+        if Record(group_records(self.run) / "comparison.json").released:
+            lines.append("To redo: the tables, because their method changed with an upgrade.")
+        return lines
 
-def _record_of(run: Run, name: str) -> Record:
-    return Record(run.output_dir / "logs" / f".template-{name}.json", run.code)
-
-
-def _earlier_links(run: Run, library: TemplateLibrary, name: str) -> list[Template]:
-    """Subjects that have moved into the template name no other space, yet it must keep the atlases it inherited."""
-    folders = {key: Path(folder) for key, folder in _record_of(run, name).facts.get("Linked", {}).items()}
-    library = TemplateLibrary(tuple(dict.fromkeys([*library.roots, *folders.values()])))
-    return [library.get(key) for key in folders]
-
-
-def _is_in_use(run: Run, name: str) -> bool:
-    """Registering to a template changes the brains' masks. A new one of those would leave every brain outdated."""
-    patterns = (f"sub-*/{top}xfm/*_to-{name}_mode-image_xfm.h5" for top in ("", "ses-*/"))
-    return bool(_record_of(run, name).facts) and any(any(run.output_dir.glob(pattern)) for pattern in patterns)
-
-
-def _keeping(
-    run: Run,
-    library: TemplateLibrary,
-    template: Template,
-    labels: Sequence[str],
-    brains: Iterable[Brain],
-    scans: Sequence[DwiFiles],
-) -> GroupPlan:
-    name, notes = template.name, list[str]()
-    members = {label for own in template.description["BuiltFrom"].values() for label in own}
-    if new := sorted({brain.label for brain in brains} - members):
-        notes.append(
-            f"{name} stays as it is, because subjects are registered to it, so its average lacks {', '.join(new)}. "
-            "For a new template, give another --template-name."
-        )
-    hardi, linked = plan_hardi(run, template, scans, notes), _earlier_links(run, library, name)
-    return GroupPlan(run, template, {}, linked, all(map(run.is_simulated, labels)), notes, (), hardi, in_use=True)
+    @property
+    def restores_template(self) -> bool:
+        """Whether subjects have outputs in a template that is missing, and that this run builds again."""
+        if self.template is None or self.template.template.exists:
+            return False
+        pattern = f"*/*_space-{self.template.template.name}_*"
+        return any(files_of(self.run.output_dir, label, pattern) for label in self.comparison.subjects)
 
 
 def plan_group(
     run: Run, library: TemplateLibrary, labels: Sequence[str], spaces: Sequence[str] | None, name: str
 ) -> GroupPlan:
-    template = Template(check_space_name(name), run.output_dir / "templateflow" / f"tpl-{name}")
-    if (taken := library.templates().get(name)) and (taken != template or "BuiltFrom" not in taken.description):
-        raise UsageError(f"The name {name!r} is taken by {taken.folder}. Choose another with --template-name.")
-    brains, notes, stained = dict[str, list[Brain]](), list[str](), list[Stained]()
-    scans: list[DwiFiles] = []
-    for label in labels:
-        found = {
-            c: [b for b in own if is_volume(nifti.read_grid(b.image))] for c, own in find_brains(run, label).items()
-        }
-        stained += (own_stains := find_stained(run, label))
-        scans += (own_scans := find_diffusion(run, label))
-        if not (any(found.values()) or own_stains or own_scans):
-            notes.append(f"sub-{label} is left out: the participant level has written no volume for it.")
-        for contrast in filter(found.get, found):
-            brains.setdefault(contrast, []).extend(found[contrast])
-    if not brains and scans:
-        brains = {"T2w": [Brain(files.names.label, files.baseline, mask=files.mask) for files in scans]}
-        notes.append("The T2w template is made of diffusion baselines, for want of other images.")
-    if not brains:  # sections are too distorted to shape a template, unless there is nothing else
-        whole = [b for label in labels for b in reconstructed_brains(run, label) if is_volume(nifti.read_grid(b.image))]
-        brains = {"BF": whole} if whole else {}
-    if not brains:
-        raise MissingInputError(
-            f"{run.output_dir} has no volumes to average{', but for parts of brains' * bool(stained)}. "
-            "Run the participant level into that folder first."
-        )
-    ordered = {contrast: brains[contrast] for contrast in CONTRASTS if contrast in brains}
-    if taken and _is_in_use(run, name):
-        return _keeping(run, library, taken, labels, (brain for own in ordered.values() for brain in own), scans)
-    notes += [f"The {c} template is of one brain and its mirror image." for c, own in ordered.items() if len(own) == 1]
-    library, chosen = choose_templates(run, library, labels[0], spaces, but=name)
-    linked = list(dict.fromkeys(nearest_imaged(library, one) for one in chosen))
-    if taken and not linked:
-        linked = _earlier_links(run, library, name)
-    simulated = all(map(run.is_simulated, labels))
-    reached = [one for one in stained if one.route(list(ordered), linked)]
-    notes += [
-        f"{one.image.name} is not averaged: it is registered to no space that {name} is linked to."
-        for one in stained
-        if one not in reached
-    ]
-    hardi = plan_hardi(run, template, scans, notes)
-    return GroupPlan(run, template, ordered, linked, simulated, notes, reached, hardi)
+    """If there is anything to compare, a template that cannot be built is no more than a warning."""
+    comparison = plan_comparison(run, library, labels, spaces)
+    if not comparison.subjects:
+        failed = comparison.failed
+        state = f"The last run of sub-{failed[0]} failed or was stopped" if failed else "It has no subjects"
+        raise MissingInputError(f"{run.output_dir} has nothing to compare. {state}. Run the participant level first.")
+    template, notes = None, []
+    if run.config.group.template:
+        finished = [label for label in labels if label not in comparison.failed]  # others are partly new, partly old
+        try:
+            template = plan_template(run, library, finished, spaces, name)
+        except MissingInputError as error:
+            notes.append(f"No template was built. {error}")
+    for label in comparison.subjects:
+        notes += [f"sub-{label}: {text}" for text in tell_leftovers(known_leftovers(run, label))]
+    return GroupPlan(run, comparison, template, notes)
 
 
-def _loop(plan: GroupPlan, contrast: str, scratch: Path) -> Loop:
-    brains = plan.brains[contrast]
-    own = float(np.median([np.cbrt(nifti.read_grid(brain.image).voxel_volume) for brain in brains]))
-    return Loop(plan.run, scratch / contrast, brains, max(plan.run.config.template.spacing_um / 1000, round(own, 3)))
+def _joined(*lists: Sequence[object] | None) -> list[object]:
+    return [item for items in lists for item in items or ()]
 
 
-def loops_of(plan: GroupPlan) -> list[Loop]:
-    """Of every contrast, for an estimate."""
-    return [_loop(plan, contrast, plan.run.work_dir) for contrast in plan.brains]
-
-
-def _average(plan: GroupPlan, contrast: str, scratch: Path, say: Callable[[str], None]) -> tuple[Volume, list[Any]]:
-    """One contrast's template, and how each round changed it."""
-    loop, brains = _loop(plan, contrast, scratch), plan.brains[contrast]
-    last = run_loop(loop, lambda text: say(f"Averaging {len(brains)} {contrast} image(s), {text}"))
-    return nifti.read_volume(loop.template(last)), [loop.record(number).facts for number in range(1, last + 1)]
-
-
-def _inherited(built: Template, spaces: Sequence[Template]) -> TemplateContents:
-    """Masks and atlases of the linked spaces; of two with one name, the first."""
-    masks, atlases = dict[str, Volume](), dict[str, Atlas]()
-    for space in spaces:
-        transform = follow(route_files([space, built])).moving_to_fixed
-        for kind in MASKS:
-            if kind not in masks and (mask := space.mask(kind)):
-                shares = resample(mask, built.grid, transform)
-                masks[kind] = shares.with_data(shares.data > 0.5)
-        for name in space.atlases.keys() - atlases.keys():
-            atlas = space.atlas(name)
-            atlases[name] = replace(atlas, labels=resample_labels(atlas.labels, built.grid, transform))
-    return TemplateContents(masks=masks, atlases=dict(sorted(atlases.items())))
-
-
-def _assemble(plan: GroupPlan, images: dict[str, Volume], root: Path, say: Callable[[str], None]) -> dict[str, Any]:
-    """Write the template's folder below `root`. Returns the quality of each registration, by its name."""
-    from scipy import ndimage
-
-    from bmcr_app.registration.average import MIDLINE_MM
-    from bmcr_app.workflows.linking import link_templates
-
-    run, settings, qualities = plan.run, plan.run.config.registration, {}
-    first, *others = images
-    for contrast in others:
-        pair, qualities[f"{contrast} to {first}"] = fit(run, images[first], images[contrast], settings)
-        images[contrast] = resample(images[contrast], images[first].grid, pair.moving_to_fixed)
-    description = {
-        "Midline": MIDLINE_MM,
-        "BuiltFrom": {contrast: [brain.label for brain in brains] for contrast, brains in plan.brains.items()},
-        "Parameters": {"template": asdict(run.config.template), "registration": asdict(settings)},
-        "License": "; ".join(f"masks and atlases of {s.name}: {s.description.get('License')}" for s in plan.spaces),
-        "Simulated": plan.simulated,
-    }
-    brain = images[first].with_data(ndimage.binary_fill_holes(images[first].data > _TISSUE))
-    built = install(root, plan.template.name, TemplateContents(images, {"brain": brain}, description=description))[0]
-    for space in plan.spaces:
-        say(f"Linking {built.name} to {space.name}")
-        quality = link_templates(built, space, settings, seed=run.seed, device=run.device, only=built)
-        qualities[f"{built.name} to {space.name}"] = quality
-    install(root, built.name, _inherited(built, plan.spaces))
-    average_stains(run, plan.stained, built, plan.spaces, say)
-    return qualities
-
-
-def _build_anatomy(plan: GroupPlan, say: Callable[[str], None]) -> None:
-    """The folder appears whole, once everything in it is done."""
-    run, record, name = plan.run, plan.record, plan.template.name
-    linked = [(s.name, s.images, s.atlases, [s.mask_path(kind) for kind in MASKS]) for s in plan.spaces]
-    stained = [(one.image, one.mask, [one.xfm(space) for space in plan.spaces]) for one in plan.stained]
-    settings = (run.config.template, run.config.registration, run.seed)
-    if record.is_current(plan.brains, stained, linked, settings):
-        return
-    scratch = run.work_dir / f"tpl-{name}"
-    averages = {contrast: _average(plan, contrast, scratch, say) for contrast in plan.brains}
-    remove(scratch / "templateflow")
-    qualities = _assemble(plan, {c: image for c, (image, _) in averages.items()}, scratch / "templateflow", say)
-    with atomic(plan.template.folder) as staging:
-        shutil.copytree(scratch / "templateflow" / f"tpl-{name}", staging)
-    record.keep(*(path for path in list_folder(plan.template.folder) if path.name.endswith(".h5")))
-    record.keep(*plan.template.images.values(), *plan.template.folder.glob("*_desc-*_BF.nii.gz"))
-    warnings = [f"{what}: {text}" for what, quality in qualities.items() for text in quality["Warnings"]]
-    record.save(
-        Rounds={contrast: rounds for contrast, (_, rounds) in averages.items()},
-        Linked={space.name: space.folder.parent for space in plan.spaces},
-        Quality=qualities,
-        Warnings=warnings,
+def init_planned_wf(plan: GroupPlan) -> Workflow:
+    """The workflow of `init_group_wf`, once it is planned."""
+    run, records = plan.run, group_records(plan.run)
+    flow, built, reportlets, notes = Flow("group_wf", run, records), {}, [], []
+    template_folder = None
+    if plan.template:
+        template = flow.nest(init_template_wf(run, plan.template))
+        built[plan.template.template.name], template_folder = template.template, template.folder
+        reportlets, notes = [template.reportlet], template.notes
+    compared, stated = flow.nest(init_comparison_wf(run, plan.comparison, built)), stated_settings(run)
+    page = flow.add(
+        WriteGroupPage,
+        "report",
+        Cost(1),
+        reportlets=call(_joined, compared.reportlets, reportlets),
+        subjects=plan.comparison.subjects,
+        injections=[one for space in plan.comparison.spaces for one in space.injections],
+        spaces=[space.name for space in plan.comparison.spaces],
+        settings=stated["settings"],
+        seed=run.seed,
+        warnings=call(_joined, plan.notes, notes, plan.comparison.notes, flow.warnings()),
+        needs=compared.needs,
     )
-    remove(scratch)
+    # The tables of a space or a pool that is no longer compared must not pass for this run's.
+    flow.drop(*sorted(set(records.glob("*.json")) - set(flow.records())))
+    return flow.finish(report=page.report, template=template_folder, quality=compared.quality, warnings=page.warnings)
 
 
-def build_group_template(plan: GroupPlan, say: Callable[[str], None]) -> None:
-    if not plan.in_use:
-        _build_anatomy(plan, say)
-    if plan.hardi:
-        build_hardi(plan.hardi, say)
-    else:
-        forget_hardi(plan.run, plan.template)
+def page_results(run: Run) -> tuple[list[str], list[str]]:
+    """The warnings on the page that was last written, and what it says needs more data."""
+    results = Record(group_records(run) / "report.json").results
+    return results["warnings"], results["needs"]
+
+
+def init_group_wf(
+    bids: str | PathLike[str],
+    out: str | PathLike[str],
+    *,
+    participant_label: Sequence[str] | None = None,
+    output_spaces: Sequence[str] | None = None,
+    templates_dir: str | PathLike[str] | None = None,
+    template_name: str = DEFAULT_TEMPLATE_NAME,
+    config: Config | str | PathLike[str] | None = None,
+    work_dir: str | PathLike[str] | None = None,
+    nprocs: int = 1,
+    device: str = "auto",
+    random_seed: int = 0,
+) -> Workflow:
+    """The group level as a nipype workflow, which gives the results of ``bmcr-app BIDS OUT group``.
+
+    It is planned from what `out` holds now, so run the participant level first. Unlike the command, the workflow does
+    not lock the subjects against other runs.
+
+    Parameters
+    ----------
+    bids
+        The raw dataset. Only its description, `participants.tsv` and its templates are read.
+    out
+        The folder with the participant level's results.
+    participant_label, output_spaces, templates_dir, template_name, config, work_dir, device, random_seed
+        As the command's flags of those names.
+    nprocs
+        The most cores that one step may take. The plugin must be given at least as many processors.
+
+    Returns
+    -------
+    nipype.Workflow
+        It holds ``template_wf`` and ``comparison_wf``, each with an ``outputnode``. Its own gives the `report`, the
+        `template`'s folder, the rows of the `quality` table, and the `warnings`.
+
+    Examples
+    --------
+    >>> init_group_wf("bids", "out").run("MultiProc")  # doctest: +SKIP
+    """
+    run, library = open_run(bids, out, templates_dir, config, work_dir, nprocs, device, random_seed)
+    labels = select_subjects(run.bids_dir, participant_label, also=processed_subjects(run.output_dir))
+    return in_work_dir(init_planned_wf(plan_group(run, library, labels, output_spaces, template_name)), run)

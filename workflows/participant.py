@@ -7,19 +7,16 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from bmcr_app.core.device import resolve_device
-from bmcr_app.io.bids.dataset import check_dataset, select_subjects
-from bmcr_app.spaces.templates import TemplateLibrary
+from bmcr_app.io.bids.dataset import select_subjects
 from bmcr_app.workflows.acquisition import Acquisition
 from bmcr_app.workflows.branches import branch_of
-from bmcr_app.workflows.config import Config, load_config
+from bmcr_app.workflows.config import Config
 from bmcr_app.workflows.derivatives import DescribeRun
 from bmcr_app.workflows.engine import Flow, Workflow, call
 from bmcr_app.workflows.leftovers import find_leftovers
 from bmcr_app.workflows.legacy import Adaptor
-from bmcr_app.workflows.planning import SubjectPlan, check_folders, plan_subject
+from bmcr_app.workflows.planning import SubjectPlan, in_work_dir, open_run, plan_subject
 from bmcr_app.workflows.reporting import WriteReport
-from bmcr_app.workflows.run import Run
 
 
 def _ending(plan: SubjectPlan, acquisition: Acquisition) -> str:
@@ -99,28 +96,13 @@ def init_participant_wf(
     --------
     >>> init_participant_wf("bids", "out").run("MultiProc")  # doctest: +SKIP
     """
-    bids_dir, output_dir = Path(bids).resolve(), Path(out).resolve()
-    check_dataset(bids_dir, validate=True)
-    run = Run(
-        bids_dir,
-        output_dir,
-        Path(work_dir).resolve() if work_dir else output_dir / ".work",
-        config if isinstance(config, Config) else load_config(Path(config) if config else None),
-        seed=random_seed,
-        nprocs=nprocs,
-        device=resolve_device(device),
-    )
-    check_folders(run)
-    library = TemplateLibrary.of(Path(templates_dir) if templates_dir else None, bids_dir, output_dir)
-    flow, reports, spaces = Flow("participant_wf", run, output_dir / "logs"), [], {}
-    for label in select_subjects(bids_dir, participant_label):
+    run, library = open_run(bids, out, templates_dir, config, work_dir, nprocs, device, random_seed)
+    flow, reports, spaces = Flow("participant_wf", run, run.output_dir / "logs"), [], {}
+    for label in select_subjects(run.bids_dir, participant_label):
         plan, preparations = plan_subject(run, library, label, output_spaces)
         for prepare in preparations:
             prepare()
         reports.append(flow.nest(init_subject_wf(plan)).report)
         spaces[label] = plan.templates
     flow.add_step(DescribeRun(run, spaces), "describe_run")
-    workflow = flow.finish(reports=reports)
-    workflow.base_dir = str(run.work_dir)
-    workflow.config["execution"]["crashdump_dir"] = str(run.work_dir / "crashes")
-    return workflow
+    return in_work_dir(flow.finish(reports=reports), run)

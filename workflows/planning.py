@@ -7,14 +7,17 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from bmcr_app.core.device import resolve_device
 from bmcr_app.core.errors import MissingInputError, OutputError, UsageError
 from bmcr_app.io.bids.annotations import list_annotations
-from bmcr_app.io.bids.dataset import index_subject
+from bmcr_app.io.bids.dataset import check_dataset, index_subject
 from bmcr_app.io.files import read_json
 from bmcr_app.spaces.templates import HOW_TO_GET_ONE, Template, TemplateLibrary
 from bmcr_app.workflows.acquisition import Acquisition
 from bmcr_app.workflows.branch import Planning
 from bmcr_app.workflows.branches import all_branches
+from bmcr_app.workflows.config import Config, load_config
+from bmcr_app.workflows.engine import Workflow
 from bmcr_app.workflows.run import Run
 from bmcr_app.workflows.spaces import choose_templates
 from bmcr_app.workflows.tracer.archive import stitched_series
@@ -67,6 +70,39 @@ def check_folders(run: Run) -> None:
             f"{run.output_dir} holds another dataset, {found.get('Name')!r}. Give the raw dataset first, "
             "and then a folder of its own for the outputs."
         )
+
+
+def open_run(
+    bids: str | os.PathLike[str],
+    out: str | os.PathLike[str],
+    templates_dir: str | os.PathLike[str] | None,
+    config: Config | str | os.PathLike[str] | None,
+    work_dir: str | os.PathLike[str] | None,
+    nprocs: int,
+    device: str,
+    seed: int,
+) -> tuple[Run, TemplateLibrary]:
+    """Check the arguments that `init_participant_wf` and `init_group_wf` share."""
+    bids_dir, output_dir = Path(bids).resolve(), Path(out).resolve()
+    check_dataset(bids_dir, validate=True)
+    run = Run(
+        bids_dir,
+        output_dir,
+        Path(work_dir).resolve() if work_dir else output_dir / ".work",
+        config if isinstance(config, Config) else load_config(Path(config) if config else None),
+        seed=seed,
+        nprocs=nprocs,
+        device=resolve_device(device),
+    )
+    check_folders(run)
+    return run, TemplateLibrary.of(Path(templates_dir) if templates_dir else None, bids_dir, output_dir)
+
+
+def in_work_dir(workflow: Workflow, run: Run) -> Workflow:
+    """Keep nipype's own files in the work folder."""
+    workflow.base_dir = str(run.work_dir)
+    workflow.config["execution"]["crashdump_dir"] = str(run.work_dir / "crashes")
+    return workflow
 
 
 def _unclaimed_annotations(planning: Planning) -> list[str]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from bmcr_app.core.errors import UsageError
 from bmcr_app.io.bids.names import RESERVED
@@ -28,6 +29,14 @@ def remember_spaces(run: Run, subject: str, chosen: Sequence[Template]) -> None:
         write_json(path, content)
 
 
+def _memory(run: Run, subject: str) -> dict[str, Any]:
+    return next((read_json(path) for path in _memory_files(run, subject) if path.is_file()), {})
+
+
+def remembered_spaces(run: Run, subject: str) -> list[str]:
+    return _memory(run, subject).get("OutputSpaces", [])
+
+
 def choose_templates(
     run: Run, library: TemplateLibrary, subject: str, wanted: Sequence[str] | None, but: str = ""
 ) -> tuple[TemplateLibrary, list[Template]]:
@@ -35,7 +44,7 @@ def choose_templates(
 
     The library is returned with the recorded spaces' folders added, so that a rerun needs no `--templates-dir`.
     """
-    memory = next((read_json(path) for path in _memory_files(run, subject) if path.is_file()), None)
+    memory = _memory(run, subject)
     if memory:
         library = TemplateLibrary(tuple(dict.fromkeys([*library.roots, *map(Path, memory["Folders"])])))
     if wanted is not None:

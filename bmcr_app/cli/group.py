@@ -1,102 +1,119 @@
-"""Run the group level, and tell the user how it went."""
+"""Run the group level, and tell the user what it will do and how it went."""
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import partial
+from contextlib import ExitStack
 
 from bmcr_app.cli.common import warn
-from bmcr_app.core.errors import MissingInputError
-from bmcr_app.core.resources import limit_threads
+from bmcr_app.core.wording import listed
+from bmcr_app.io.bids.dataset import raw_subjects
+from bmcr_app.io.locks import SubjectLock
 from bmcr_app.spaces.templates import TemplateLibrary
-from bmcr_app.workflows.comparison.compare import compare
-from bmcr_app.workflows.comparison.plan import ComparisonPlan, plan_comparison
 from bmcr_app.workflows.derivatives import claimed
-from bmcr_app.workflows.engine.estimates import describe_needs, shortages
-from bmcr_app.workflows.graph import Nodes
-from bmcr_app.workflows.group import GroupPlan, build_group_template, plan_group
-from bmcr_app.workflows.group_costs import averaging_steps, own_steps
-from bmcr_app.workflows.jobs import Run
-from bmcr_app.workflows.leftovers import known_leftovers, tell_leftovers
-from bmcr_app.workflows.reports.group import group_warnings
-from bmcr_app.workflows.template_flatmaps import flatten_template
+from bmcr_app.workflows.engine.estimates import describe_needs, describe_time, shortages
+from bmcr_app.workflows.engine.execution import execute
+from bmcr_app.workflows.engine.plugins import Plugin
+from bmcr_app.workflows.engine.reasons import explain
+from bmcr_app.workflows.engine.walk import Agenda, walk
+from bmcr_app.workflows.group import GroupPlan, init_planned_wf, page_results, plan_group
+from bmcr_app.workflows.run import Run
+
+_NO_SUBJECT = ""
 
 
-def _plan_template(
-    comparison: ComparisonPlan, library: TemplateLibrary, labels: Sequence[str], spaces: Sequence[str] | None, name: str
-) -> tuple[GroupPlan | None, list[str]]:
-    """If there is anything to compare, a template that cannot be built is no more than a warning."""
-    run = comparison.run
-    failed = [
-        label for label in labels if label not in comparison.subjects and (run.output_dir / f"sub-{label}").is_dir()
-    ]
-    if not comparison.subjects:
-        state = f"The last run of sub-{failed[0]} failed or was stopped" if failed else "It has no subjects"
-        raise MissingInputError(f"{run.output_dir} has nothing to compare. {state}. Run the participant level first.")
-    if not run.config.group.template:
-        return None, []
-    try:  # the files of a subject that failed may be partly new and partly old
-        return plan_group(run, library, [label for label in labels if label not in failed], spaces, name), []
-    except MissingInputError as error:
-        return None, [f"No template was built. {str(error).partition(' Run the participant')[0]}"]
+def _walk(plan: GroupPlan) -> Agenda:
+    return walk(init_planned_wf(plan), _NO_SUBJECT)
 
 
-def _steps(plan: GroupPlan | None, comparison: ComparisonPlan) -> list[tuple[str, Nodes, Run]]:
-    """A heading, the steps and how they run, for each part of the estimate."""
-    run, rounds = comparison.run, averaging_steps(plan) if plan else []
-    if not run.cluster:
-        return [("", rounds + own_steps(plan, comparison, rounds), run)]
-    here = replace(run, cluster=None, mem_gb=None)
-    own = ("In this command itself. ", own_steps(plan, comparison, []), here)
-    return [("As jobs. ", rounds, run), own] if rounds else [own]
+def _explain(plan: GroupPlan, agenda: Agenda) -> list[str]:
+    released = plan.redone_since_release
+    return released if released and agenda.is_new else [*released, *explain(agenda)]
 
 
-def _show_plan(plan: GroupPlan | None, comparison: ComparisonPlan, notes: Sequence[str]) -> None:
-    if plan and plan.in_use:
-        print(f"{plan.template.name} is not built again, because subjects are registered to it.")
-    elif plan:
-        for contrast, brains in plan.brains.items():
-            print(f"{plan.template.name}, {contrast}: the average of {', '.join(brain.label for brain in brains)}")
-        print(f"Linked to: {', '.join(space.name for space in plan.spaces) or 'no space'}.")
-    for scene in comparison.scenes:
-        injections = len({one.id for one in scene.injections})
-        what = "region tables of" if scene.tables_only else f"{len(scene.brains)} brain(s) and"
-        print(f"Compared in {scene.template.name}: {what} {injections} injection(s).")
-    for heading, nodes, run in _steps(plan, comparison):
-        print(f"{heading}Steps: {'; '.join(dict.fromkeys(node.title for node in nodes))}\n{describe_needs(nodes, run)}")
+def _tell_archived(plan: GroupPlan) -> None:
+    raw = raw_subjects(plan.run.bids_dir)
+    if archived := [f"sub-{label}" for label in plan.comparison.subjects if label not in raw]:
+        print(f"Included from their outputs, though the dataset no longer has their raw data: {listed(archived)}.")
+
+
+def _show_plan(plan: GroupPlan, agenda: Agenda) -> None:
+    if plan.template and plan.template.kept_because:
+        print(f"{plan.template.template.name} is not built again, because {plan.template.kept_because}.")
+    elif plan.template:
+        for contrast, members in plan.template.members.items():
+            labels = ", ".join(member.label for member in members)
+            print(f"{plan.template.template.name}, {contrast}: the average of {labels}")
+        print(f"Linked to: {', '.join(space.name for space in plan.template.spaces) or 'no space'}.")
+    for space in plan.comparison.spaces:
+        what = "region tables of" if space.tables_only else f"{len(space.brains)} brain(s) and"
+        print(f"Compared in {space.name}: {what} {space.injection_count} injection(s).")
+    print(f"Steps: {'; '.join(dict.fromkeys(step.title for step in agenda.steps if step.title))}")
+    for line in _explain(plan, agenda) if agenda.pending else ["All are done."]:
+        print(line)
+    if agenda.pending:
+        print(describe_needs(agenda.pending, plan.run, from_scratch=agenda.is_new))
     print("Nothing was written.")
-    for note in (*notes, *(plan.notes if plan else ()), *comparison.notes):
-        warn(note)
+    for text in (*(shortages(agenda.pending, plan.run) if agenda.pending else ()), *plan.all_notes):
+        warn(text)
 
 
-def run_group(
-    run: Run, library: TemplateLibrary, labels: Sequence[str], spaces: Sequence[str] | None, name: str, *, dry: bool
-) -> int:
-    comparison, say = plan_comparison(run, library, labels, spaces), partial(print, flush=True)
-    plan, notes = _plan_template(comparison, library, labels, spaces, name)
-    for label in comparison.subjects:
-        notes += [f"sub-{label}: {text}" for text in tell_leftovers(known_leftovers(run, label))]
-    for _, nodes, where in _steps(plan, comparison):
-        for text in shortages(nodes, where):
+def _run_plan(plan: GroupPlan, plugin: Plugin, lock: SubjectLock) -> int:
+    """Say what is to be done, why and for how long, and then do it. Returns the exit status."""
+    agenda = _walk(plan)
+    if agenda.pending:
+        for line in _explain(plan, agenda):
+            print(line)
+        print(f"This takes up to about {describe_time(agenda.pending, plan.run)}.", flush=True)
+        for text in shortages(agenda.pending, plan.run):
             warn(text)
-    if dry:
-        _show_plan(plan, comparison, notes)
-        return 0
-    limit_threads(run.nprocs)
-    with claimed(run, "group"):
-        if plan:
-            build_group_template(plan, say)
-            notes += [*group_warnings(plan), *flatten_template(plan, say)]
-            comparison = plan_comparison(run, library, labels, spaces)  # subjects may be in the template as it was
-        page, warnings, needs = compare(comparison, plan, notes, say)
+    failures = execute({_NO_SUBJECT: agenda}, plan.run, plugin, {_NO_SUBJECT: lock}).get(_NO_SUBJECT, [])
+    for failure in failures:
+        print(f"Error: {failure.message}", file=sys.stderr)
+    if failures and (plan.run.output_dir / "group.html").exists():
+        print("group.html, and perhaps some of the tables, are still those of an earlier run.", file=sys.stderr)
+    return failures[0].exit_code if failures else 0
+
+
+def _tell_outcome(plan: GroupPlan) -> None:
+    warnings, needs = page_results(plan.run)
     for text in warnings:
         warn(text)
     for text in needs:
         print(f"Needs more data. {text}")
-    if plan and plan.in_use:
-        print(f"{name} was not built again, because subjects are registered to it.")
-    elif plan:
-        print(f"The template is in {plan.template.folder}; use it with --output-spaces {name}.")
-    print(f"The tables are in {comparison.folder}. See {page}")
-    return 0
+    if plan.template and plan.template.kept_because:
+        print(f"{plan.template.template.name} was not built again, because {plan.template.kept_because}.")
+    elif plan.template:
+        template = plan.template.template
+        print(f"The template is in {template.folder}; use it with --output-spaces {template.name}.")
+    print(f"The tables are in {plan.run.output_dir / 'group'}. See {plan.run.output_dir / 'group.html'}")
+
+
+def run_group(
+    run: Run,
+    library: TemplateLibrary,
+    labels: Sequence[str],
+    spaces: Sequence[str] | None,
+    name: str,
+    plugin: Plugin,
+    *,
+    dry: bool,
+) -> int:
+    with ExitStack() as held:  # a subject that is being rewritten must not be averaged
+        for label in () if dry else labels:
+            if (run.output_dir / f"sub-{label}").is_dir():
+                held.enter_context(claimed(run, f"sub-{label}"))
+        plan = plan_group(run, library, labels, spaces, name)
+        _tell_archived(plan)
+        if dry:
+            _show_plan(plan, _walk(plan))
+            return 0
+        lock = held.enter_context(claimed(run, "group"))
+        restores = plan.restores_template
+        status = _run_plan(plan, plugin, lock)
+        if restores and not status:  # only now can it be told which subjects are in the template as it has become
+            status = _run_plan(plan_group(run, library, labels, spaces, name), plugin, lock)
+    if not status:
+        _tell_outcome(plan)
+    return status

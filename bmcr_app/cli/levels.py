@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import os
-from contextlib import ExitStack
 from dataclasses import replace
 
 from bmcr_app.cli.participant import run_participant
@@ -12,9 +11,9 @@ from bmcr_app.core.device import resolve_device
 from bmcr_app.core.resources import available_cores
 from bmcr_app.io.bids.dataset import check_dataset, select_subjects
 from bmcr_app.io.bids.names import RESERVED
+from bmcr_app.io.bids.processed import processed_subjects
 from bmcr_app.spaces.templates import TemplateLibrary
 from bmcr_app.workflows.config import load_config
-from bmcr_app.workflows.derivatives import claimed
 from bmcr_app.workflows.engine.plugins import Plugin, check_slurm, choose_plugin
 from bmcr_app.workflows.planning import check_folders
 from bmcr_app.workflows.run import Run
@@ -48,7 +47,8 @@ def _options(arguments: argparse.Namespace, plugin: Plugin) -> Run:
 
 def run_level(level: str, arguments: argparse.Namespace) -> int:
     check_dataset(arguments.bids_dir, validate=not arguments.skip_bids_validation)
-    labels = select_subjects(arguments.bids_dir, arguments.participant_label)
+    archived = processed_subjects(arguments.output_dir) if level == "group" else ()  # their outputs are enough
+    labels = select_subjects(arguments.bids_dir, arguments.participant_label, also=archived)
     plugin = choose_plugin(arguments.plugin, arguments.use_plugin)
     check_folders(run := _options(arguments, plugin))
     if run.cluster and not arguments.dry_run:
@@ -61,9 +61,7 @@ def run_level(level: str, arguments: argparse.Namespace) -> int:
     if level == "participant":
         return run_participant(run, library, labels, spaces, plugin, dry=arguments.dry_run)
     from bmcr_app.cli.group import run_group
+    from bmcr_app.workflows.group import DEFAULT_TEMPLATE_NAME
 
-    with ExitStack() as held:  # a subject that is being rewritten must not be averaged
-        for label in () if arguments.dry_run else labels:
-            if (run.output_dir / f"sub-{label}").is_dir():
-                held.enter_context(claimed(run, f"sub-{label}"))
-        return run_group(run, library, labels, spaces, arguments.template_name or "Study", dry=arguments.dry_run)
+    name = arguments.template_name or DEFAULT_TEMPLATE_NAME
+    return run_group(run, library, labels, spaces, name, plugin, dry=arguments.dry_run)

@@ -72,6 +72,12 @@ def matching_shells(shells: Sequence[Shell], bvals: Sequence[float]) -> list[She
     return [shell for shell in found if shell] if all(found) else []
 
 
+def commonest_protocol(scans: Sequence[Sequence[Shell]]) -> list[float]:
+    """Of the scans' own sets of b-values, the one that brings the most shells in all."""
+    protocols = [[float(round(shell.b, -1)) for shell in shells] for shells in scans]
+    return max(protocols, key=lambda bvals: sum(len(matching_shells(shells, bvals)) for shells in scans))
+
+
 def _interpolation(rows: Volume, points: Array, count: int) -> sparse.csr_array:
     """Trilinear weights from the voxels of a mask to points. `rows` numbers them, with -1 outside and all around."""
     indices = rows.grid.to_index(points).clip(0, np.array(rows.grid.shape) - 1.001)

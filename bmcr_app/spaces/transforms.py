@@ -99,3 +99,10 @@ class TransformPair:
 
 
 IDENTITY = TransformPair(Transform(), Transform())
+
+
+def mirroring(midline: float) -> Transform:
+    """The reflection that swaps the hemispheres about the plane x = `midline`."""
+    matrix = np.diag([-1.0, 1, 1, 1])
+    matrix[0, 3] = 2 * midline
+    return Transform((Linear(matrix),))

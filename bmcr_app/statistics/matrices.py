@@ -37,7 +37,20 @@ class Matrix:
 
 
 def mirrored_matrix(tables: Mapping[str, Mapping[Region, float]], hemispheres: Mapping[str, str]) -> Matrix:
-    """From each injection's values by region and hemisphere (L or R), and the hemisphere that was injected."""
+    """An injection × region matrix whose columns are ipsilateral and contralateral, whichever side was injected.
+
+    Parameters
+    ----------
+    tables : mapping of str to mappings of (int, str) to float
+        Each injection's values, by region id and hemisphere (L or R).
+    hemispheres : mapping of str to str
+        The injected hemisphere of each.
+
+    Returns
+    -------
+    Matrix
+        With NaN for a region that an injection's table lacks.
+    """
     ids = sorted({index for table in tables.values() for index, _ in table})
     columns = [(index, side) for side in SIDES for index in ids]
     place, values = {column: i for i, column in enumerate(columns)}, np.full((len(tables), len(columns)), np.nan)

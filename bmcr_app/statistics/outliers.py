@@ -11,9 +11,19 @@ FEWEST = 5
 
 
 def robust_scores(values: Array, least_spread: float) -> Array:
-    """Distances from the median, in standard deviations as the median absolute deviation estimates them.
+    """Robust z-scores: distances from the median, in standard deviations as the median absolute deviation gives them.
 
-    That estimate is raised to `least_spread`, so that a trifle does not stand out among nearly equal values.
+    Parameters
+    ----------
+    values : (n,) array
+        With NaN for what is not known.
+    least_spread : float
+        The deviation is raised to this, so that a trifle does not stand out among nearly equal values.
+
+    Returns
+    -------
+    (n,) array
+        All NaN if fewer than five values are known.
     """
     known = values[~np.isnan(values)]
     if len(known) < FEWEST:

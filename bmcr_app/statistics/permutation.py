@@ -49,30 +49,74 @@ class Permuter:
         return PermutationResult(observed, reached / valid, n)
 
 
-def correlation_test(first: Array, second: Array, shuffler: Permuter, *, ranks: bool = False) -> PermutationResult:
-    """Pearson's correlation, or Spearman's, with a two-sided p-value."""
+def correlation_test(first: Array, second: Array, permuter: Permuter, *, ranks: bool = False) -> PermutationResult:
+    """Two-sided permutation test of Pearson's correlation, or of Spearman's.
+
+    Parameters
+    ----------
+    first, second : (n,) arrays
+        Pairs in which either is NaN are left out.
+    permuter : Permuter
+    ranks : bool
+        Whether to correlate the ranks.
+
+    Returns
+    -------
+    PermutationResult
+        The correlation, with its p-value.
+    """
     known = np.isfinite(first) & np.isfinite(second)
     x, y = (ranked(values[known]) if ranks else values[known] for values in (first, second))
     r = float(pearson(x, y)) if len(x) > 2 else np.nan
     if np.isnan(r):
         return PermutationResult(r, np.nan, len(x))
     x, y = ((values - values.mean()) / values.std() / np.sqrt(len(values)) for values in (x, y))
-    found = shuffler.test(lambda orders: np.abs(y[orders] @ x), np.zeros(len(x)), cost=len(x), n=len(x))
+    found = permuter.test(lambda orders: np.abs(y[orders] @ x), np.zeros(len(x)), cost=len(x), n=len(x))
     return PermutationResult(r, found.p, len(x))
 
 
-def entries_test(first: Array, second: Array, shuffler: Permuter) -> PermutationResult:
-    """The correlation of two symmetric matrices, with the entries of the upper triangle shuffled.
+def entries_test(first: Array, second: Array, permuter: Permuter) -> PermutationResult:
+    """BMCR's test: the correlation of two symmetric matrices, with the entries of the upper triangle permuted.
 
     Entries that share an injection are not independent, so this p-value is too small. `mantel_test` is exact.
+
+    Parameters
+    ----------
+    first, second : (n, n) arrays
+    permuter : Permuter
+
+    Returns
+    -------
+    PermutationResult
+        Pearson's correlation, with a two-sided p-value. `n` counts the entries.
+
+    References
+    ----------
+    Skibbe H et al. (2023). The Brain/MINDS Marmoset Connectivity Resource. PLoS Biol 21(6): e3002158.
     """
     above = np.triu_indices(len(first), 1)
-    found = correlation_test(first[above], second[above], shuffler)
+    found = correlation_test(first[above], second[above], permuter)
     return PermutationResult(found.statistic, found.p if len(first) >= FEWEST else np.nan, found.n)
 
 
-def mantel_test(first: Array, second: Array, shuffler: Permuter) -> PermutationResult:
-    """Whether two symmetric matrices correlate positively, with the injections of the first shuffled."""
+def mantel_test(first: Array, second: Array, permuter: Permuter) -> PermutationResult:
+    """Mantel's test of whether two symmetric matrices correlate positively.
+
+    Parameters
+    ----------
+    first, second : (n, n) arrays
+        The rows and columns of the first are permuted together.
+    permuter : Permuter
+
+    Returns
+    -------
+    PermutationResult
+        Pearson's correlation over the upper triangle, with a one-sided p-value.
+
+    References
+    ----------
+    Mantel N (1967). The detection of disease clustering and a generalized regression approach. Cancer Res 27: 209-220.
+    """
     rows, columns = np.nonzero(np.triu(np.isfinite(second), 1))
     if len(rows) < 3:
         return PermutationResult(np.nan, np.nan, len(first))
@@ -81,7 +125,7 @@ def mantel_test(first: Array, second: Array, shuffler: Permuter) -> PermutationR
     def statistic(orders: Array) -> Array:
         return pearson(first.take(orders[:, rows] * len(first) + orders[:, columns]), fixed)
 
-    return shuffler.test(statistic, np.zeros(len(first)), cost=len(rows), n=len(first))
+    return permuter.test(statistic, np.zeros(len(first)), cost=len(rows), n=len(first))
 
 
 def both_ways(weights: Array) -> tuple[Array, Array, Array]:
@@ -90,8 +134,20 @@ def both_ways(weights: Array) -> tuple[Array, Array, Array]:
     return rows, columns, np.lexsort((rows, columns))
 
 
-def reciprocity_test(weights: Array, shuffler: Permuter) -> PermutationResult:
-    """Whether the rank of each connection rises with that of the way back. Each row's targets are shuffled."""
+def reciprocity_test(weights: Array, permuter: Permuter) -> PermutationResult:
+    """Test whether the rank of each connection rises with that of the way back, by permuting each row's targets.
+
+    Parameters
+    ----------
+    weights : (areas, areas) array
+        From each area (row) to each (column).
+    permuter : Permuter
+
+    Returns
+    -------
+    PermutationResult
+        Spearman's correlation of the two directions, with a one-sided p-value.
+    """
     rows, columns, back = both_ways(weights)
     if len(rows) < 6:
         return PermutationResult(np.nan, np.nan, len(set(rows)))
@@ -100,7 +156,7 @@ def reciprocity_test(weights: Array, shuffler: Permuter) -> PermutationResult:
     def statistic(orders: Array) -> Array:
         return pearson(values[orders], values[orders[:, back]])
 
-    return shuffler.test(statistic, rows, cost=len(rows), n=len(set(rows)))
+    return permuter.test(statistic, rows, cost=len(rows), n=len(set(rows)))
 
 
 def false_discovery_rates(p: Array) -> Array:

@@ -101,7 +101,7 @@ def test_a_subject_whose_last_run_failed_is_not_averaged(tmp_path):
         copy_file(path, Path(str(path).replace("sub-01", "sub-02")))
     text = bmcr_app(bids, out, "--dry-run", level="group").text
     assert "the average of sub-01_sample-brain, sub-02_sample-brain\n" in text
-    assert re.search(r"Steps: Registering to the average; Averaging; Writing the report\n.*\n +time", text)
+    assert re.search(r"Steps: Averaging 2 2PE image\(s\); .*Writing the report.*\n.*\n.*\n +time", text)
     write_unfinished(out, "02")
     assert "the average of sub-01_sample-brain\n" in bmcr_app(bids, out, "--dry-run", level="group").text
 

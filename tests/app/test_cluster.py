@@ -12,14 +12,16 @@ from types import SimpleNamespace
 import pytest
 
 from bmcr_app.core.errors import BusyError, DataError, UsageError
-from bmcr_app.workflows import template_loop
+from bmcr_app.io.bids.template_members import MemberImage
 from bmcr_app.workflows.config import Config
 from bmcr_app.workflows.engine import cluster as cluster_module
+from bmcr_app.workflows.engine import interface
 from bmcr_app.workflows.engine.cluster import Cluster, Queue
 from bmcr_app.workflows.engine.plugins import choose_plugin
 from bmcr_app.workflows.graph import Cost, Graph
 from bmcr_app.workflows.jobs import Run
-from bmcr_app.workflows.steps.averaging import Brain, Loop, start
+from bmcr_app.workflows.template.averaging import StartTemplate
+from bmcr_app.workflows.template.rounds import run_alone
 from support import ROOT, brains
 from support.app import BIN, bmcr_app
 from support.results import differences, results_of
@@ -89,10 +91,9 @@ def test_the_manuals_job_array_gives_each_task_its_subject(slurm, bids):
 def test_the_template_loop_runs_as_jobs_and_brings_back_a_users_mistake(slurm, tmp_path):
     run = Run(tmp_path, tmp_path, tmp_path, Config(), "test", cluster=QUICK)
     (tmp_path / "brain.nii.gz").write_text("no image")
-    loop = Loop(run, tmp_path / "the loop", [Brain("sub-01", tmp_path / "brain.nii.gz")], 0.1)
-    loop.folder.mkdir()
+    inputs = {"members": [MemberImage("sub-01", tmp_path / "brain.nii.gz")], "spacing_mm": 0.1, "seed": 0}
     with pytest.raises(DataError, match=r"brain\.nii\.gz"):
-        template_loop._run_all([partial(start, loop)], loop, Cost(60, 2, 2))
+        run_alone(StartTemplate(run, tmp_path / "the loop" / "start.json", Cost(60, 2, 2), **inputs))
     assert [(job["--cpus-per-task"], job["--mem"]) for job in slurm.submitted()] == [("2", "3072M")]
 
 
@@ -114,10 +115,9 @@ def test_a_job_asks_for_what_its_step_needs():
 
 
 def test_only_a_job_with_a_gpu_is_told_to_use_one(monkeypatch, tmp_path):
-    monkeypatch.setattr(cluster_module, "resolve_device", lambda name: name)
-    loop, devices = Loop(Run(tmp_path, tmp_path, tmp_path, Config(), "test"), tmp_path, [], 0.1), []
-    for cost in (Cost(gpu=True), Cost()):
-        Cluster(gpus=True).remote(partial(lambda job: devices.append(job.run.device), loop), cost)()
+    monkeypatch.setattr(interface, "resolve_device", lambda name: name)
+    run = Run(tmp_path, tmp_path, tmp_path, Config(), cluster=Cluster(gpus=True))
+    devices = [StartTemplate(run, tmp_path / "start.json", cost).device for cost in (Cost(gpu=True), Cost())]
     assert devices == ["cuda", "cpu"]
 
 

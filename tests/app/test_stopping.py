@@ -21,11 +21,10 @@ from bmcr_app.cortex.files import fields
 from bmcr_app.cortex.files.store import hemispheres
 from bmcr_app.cortex.settings import FlatmapSettings
 from bmcr_app.io import locks
-from bmcr_app.workflows import template_flatmaps
 from bmcr_app.workflows.config import Config
 from bmcr_app.workflows.engine.pool import Pool
-from bmcr_app.workflows.group import GroupPlan
 from bmcr_app.workflows.jobs import Run
+from bmcr_app.workflows.template.flatmaps import FlattenTemplate, cortex_masks
 from support import brains
 from support.app import BIN, bmcr_app
 from support.results import differences, results_of, visible_files
@@ -162,15 +161,16 @@ def test_a_template_that_was_flattened_on_one_side_only_is_flattened_again(tmp_p
         real(path, *more)
 
     run = Run(tmp_path, tmp_path, tmp_path, Config(), "test")
-    plan = GroupPlan(run, install_brain(tmp_path), {}, [], True, [])
-    monkeypatch.setattr(template_flatmaps, "settings_for", lambda _: FlatmapSettings((24, 24, 4), spacing_mm=0.25))
+    template, settings = install_brain(tmp_path), FlatmapSettings((24, 24, 4), spacing_mm=0.25)
+    inputs = {"template": template, "masks": cortex_masks(template), "midline": template.midline, "settings": settings}
+    step = FlattenTemplate(run, tmp_path / "flatmaps.json", **inputs)
     with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
         patch.setattr(fields, "write_forward", full_disk)
-        template_flatmaps.flatten_template(plan, print)
-    assert list(hemispheres(plan.template)) == ["L"]
-    warnings = template_flatmaps.flatten_template(plan, print)
-    assert list(hemispheres(plan.template)) == ["L", "R"]
-    assert template_flatmaps.flatten_template(plan, pytest.fail) == warnings
+        step.execute()
+    assert list(hemispheres(template)) == ["L"]
+    warnings = step.execute()["warnings"]
+    assert list(hemispheres(template)) == ["L", "R"]
+    assert step.status().results["warnings"] == warnings
 
 
 def test_the_group_level_stopped_again_and_again_ends_with_the_same_template_and_tables(tmp_path):

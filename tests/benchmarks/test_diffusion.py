@@ -30,7 +30,7 @@ from bmcr_app.simulate.projection import random_projection
 from bmcr_app.simulate.warp import KnownWarp
 from bmcr_app.spaces.install import TemplateContents, install
 from bmcr_app.spaces.resample import sample_nearest
-from bmcr_app.workflows.hardi import average_parts
+from bmcr_app.workflows.template.hardi import average_parts
 from support import public_data
 from support.app import bmcr, bmcr_app, rows_of, voxels
 from support.dwi import config, degrees, describe

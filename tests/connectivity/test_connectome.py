@@ -19,11 +19,8 @@ from bmcr_app.report.networks import connectogram
 from bmcr_app.spaces.parcels import NODE_COLUMNS, Parcel, homologues, node_labels, pull_back
 from bmcr_app.spaces.templates import Atlas
 from bmcr_app.spaces.transforms import IDENTITY, Linear, Transform, TransformPair
-from bmcr_app.workflows.config import Config
-from bmcr_app.workflows.connectome_group import connectome_agreement
-from bmcr_app.workflows.jobs import Run
-from bmcr_app.workflows.records import Record
 from support.app import rows_of
+from support.group import connectome_parts
 
 NAMES = {5: "front", 900: "middle", 70_000: "back"}
 
@@ -131,8 +128,7 @@ def test_the_group_finds_the_subject_that_disagrees(tmp_path):
         stem = tmp_path / f"sub-{subject}/dwi/sub-{subject}_space-T_atlas-A"
         write_table(stem.with_name(f"{stem.name}_stat-probability_relmat.tsv"), *matrix_table(node_labels(own), matrix))
         write_table(stem.with_name(f"{stem.name}_nodes.tsv"), list(NODE_COLUMNS)[1:4], [vars(n).values() for n in own])
-    run, record = Run(tmp_path, tmp_path, tmp_path, Config(), "test"), Record(tmp_path / "record.json", "test")
-    (part,) = connectome_agreement(run, sorted(matrices), record)
+    (part,) = connectome_parts(tmp_path, sorted(matrices))
     assert "sub-05" in part.paragraphs[0]
     rows = {row["subject"]: row for row in rows_of(tmp_path / "group/space-T_atlas-A_desc-connectome_agreement.tsv")}
     # A good subject's three others include the unrelated one, which holds its correlation with their mean to about 0.8.
@@ -140,7 +136,7 @@ def test_the_group_finds_the_subject_that_disagrees(tmp_path):
         assert abs(float(rows["sub-04"][column])) < 0.4 < least < min(float(rows[f"sub-0{n}"][column]) for n in "123")
     labels, mean = read_matrix(tmp_path / "group/space-T_atlas-A_stat-probability_desc-mean_relmat.tsv")
     assert labels[0] == "=area 0_L" and mean[2] == pytest.approx(sum(matrices[f"0{n}"][2] for n in "124") / 3, rel=1e-5)
-    assert connectome_agreement(run, ["06"], record) == []
+    assert connectome_parts(tmp_path, ["06"]) == []
 
 
 def test_a_connectogram_draws_the_edges_of_opposite_regions():

@@ -20,14 +20,13 @@ from bmcr_app.simulate.phantom import make_phantom
 from bmcr_app.spaces.itk import write_transform
 from bmcr_app.spaces.transforms import Linear, Transform
 from bmcr_app.workflows.atlases import add_own_atlases
-from bmcr_app.workflows.connectome_group import connectome_agreement
 from bmcr_app.workflows.dwi.workflow import init_connectome_wf
-from bmcr_app.workflows.engine import Record
 from bmcr_app.workflows.registration import Route
 from bmcr_app.workflows.reporting import Reportlet
 from support.app import rows_of, stamps_of, voxels
 from support.bold import install_phantom
 from support.dwi import config, write_scan
+from support.group import connectome_parts
 from support.steps import Done, plan_jobs, run_in_order, run_plan
 
 PHANTOM = make_phantom()
@@ -105,7 +104,7 @@ def test_planted_bundles_join_their_regions_on_their_sides(built):
 
 
 def group_part(built):
-    (part,) = connectome_agreement(built.plan.run, ["01"], Record(built.jobs[1].records / "group.json"))
+    (part,) = connectome_parts(built.plan.run.output_dir, ["01"])
     return part
 
 

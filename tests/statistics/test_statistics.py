@@ -10,7 +10,7 @@ from bmcr_app.core.errors import DataError
 from bmcr_app.core.volume import Volume
 from bmcr_app.io.bids.participants import read_covariates
 from bmcr_app.statistics import permutation, spatial_tests
-from bmcr_app.statistics.morphometry import RegionVolumes, local_volumes, warp_lattice
+from bmcr_app.statistics.morphometry import jacobian_determinant, region_weights, warp_lattice
 from bmcr_app.statistics.outliers import robust_scores
 from bmcr_app.statistics.similarity import nearest_partners, similarities, without_sharing
 from support.null_patterns import pattern_tests, studies
@@ -107,7 +107,8 @@ def test_volumes_under_a_bent_warp_are_its_integral(handedness, bend):
     lattice = warp_lattice(labels.grid)
     points = lattice.points()
     points[..., 1] += bend * points[..., 1] ** 2 + 0.3 * np.sin(points[..., 0])
-    volumes = RegionVolumes(labels, labels.grid, 0).measure(local_volumes(lattice, points), np.ones(lattice.shape))
+    jacobian = jacobian_determinant(lattice, points)
+    volumes = region_weights(labels, labels.grid, 0).volumes(jacobian, np.ones(lattice.shape))
     assert volumes == pytest.approx({(1, side): 2.05 * (2 + 4 * bend) for side in "LR"}, rel=0.005)
 
 

@@ -2,124 +2,130 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 from bmcr_app.core.errors import DataError, MissingInputError, UsageError
+from bmcr_app.core.injections import Injection
 from bmcr_app.core.wording import listed
 from bmcr_app.histology.retrograde.areas import find_area
 from bmcr_app.io.bids.names import report_path
 from bmcr_app.io.bids.participants import read_covariates
+from bmcr_app.io.bids.processed import ProcessedBrain, find_acquisitions
+from bmcr_app.io.bids.processed_injections import ProcessedInjection, find_injections, imported_injections
 from bmcr_app.report.page import warnings_on
 from bmcr_app.spaces.routes import reachable
 from bmcr_app.spaces.templates import Template, TemplateLibrary, main_atlas
-from bmcr_app.statistics.permutation import Permuter
+from bmcr_app.statistics.pools import is_named
 from bmcr_app.statistics.settings import GroupSettings
-from bmcr_app.workflows.comparison.inventory import (
-    STREAMLINE,
-    Brain,
-    Injection,
-    find_acquisitions,
-    find_injections,
-    imported_injections,
-)
-from bmcr_app.workflows.jobs import Run
+from bmcr_app.workflows.run import Run
 from bmcr_app.workflows.spaces import choose_templates
 
 MOST_INJECTIONS = 2000
 
 
 @dataclass(frozen=True)
-class Scene:
+class SpacePlan:
     """What is compared in one space. One that is only linked to an output space has no more than region tables."""
 
     template: Template
-    brains: Sequence[Brain]
-    injections: Sequence[Injection]
+    brains: Sequence[ProcessedBrain]
+    processed: Sequence[ProcessedInjection]
     tables_only: bool
+
+    @property
+    def name(self) -> str:
+        return self.template.name
+
+    @property
+    def injections(self) -> list[Injection]:
+        return [one.in_space(self.name) for one in self.processed]
+
+    @property
+    def injection_count(self) -> int:
+        """An injection and its streamlines are one."""
+        return len({one.id for one in self.processed})
 
 
 @dataclass(frozen=True)
 class ComparisonPlan:
-    """`warnings` counts those on each subject's page. `covariates` is by name and subject."""
+    """`page_warnings` counts those on each finished subject's page. `covariates` is by name and subject."""
 
-    run: Run
-    warnings: Mapping[str, int]
-    brains: Sequence[Brain]
-    scenes: Sequence[Scene]
+    page_warnings: Mapping[str, int]
+    failed: Sequence[str]
+    brains: Sequence[ProcessedBrain]
+    spaces: Sequence[SpacePlan]
     covariates: Mapping[str, Mapping[str, float]]
     notes: Sequence[str]
 
     @property
     def subjects(self) -> list[str]:
-        return list(self.warnings)
-
-    @property
-    def settings(self) -> GroupSettings:
-        return self.run.config.group
-
-    @property
-    def shuffler(self) -> Permuter:
-        return Permuter(self.settings.permutations, self.run.seed)
-
-    @property
-    def folder(self) -> Path:
-        return self.run.output_dir / "group"
+        return list(self.page_warnings)
 
 
-def is_named(injection: Injection, word: str) -> bool:
-    """Whether a pool's member is this injection's id or subject."""
-    return injection.id in (word, f"sub-{word}") or injection.subject == word.removeprefix("sub-")
+def _subjects(labels: Iterable[str]) -> str:
+    return listed([f"sub-{label}" for label in labels])
 
 
-def _finished(run: Run, labels: Sequence[str], notes: list[str]) -> dict[str, int]:
-    pages = {label: report_path(run.output_dir, label) for label in labels}
-    counts = {label: warnings_on(path.read_text("utf-8")) if path.is_file() else 0 for label, path in pages.items()}
-    if failed := [f"sub-{label}" for label, count in counts.items() if count is None]:
-        notes.append(f"Not compared, because their last run failed: {listed(failed)}.")
-    return {label: n for label, n in counts.items() if n is not None and (run.output_dir / f"sub-{label}").is_dir()}
+def _page_warnings(run: Run, label: str) -> int | None:
+    """None if the subject's last run failed or was stopped."""
+    page = report_path(run.output_dir, label)
+    return warnings_on(page.read_text("utf-8")) if page.is_file() else 0
 
 
-def _imported(run: Run, spaces: Sequence[str], notes: list[str]) -> list[Injection]:
-    usual, given = (run.output_dir / "mbca", run.bids_dir / "derivatives" / "mbca"), run.config.group.mbca
+def _imported(run: Run, spaces: Sequence[str], notes: list[str]) -> list[ProcessedInjection]:
+    given = run.config.group.mbca
     if given and not given.is_dir():
         raise MissingInputError(f"[group] mbca is {given}, which is no folder. Give that of `bmcr mbca import`.")
-    if (root := given or next(filter(Path.is_dir, usual), None)) is None or not spaces:
+    usual = (run.output_dir / "mbca", run.bids_dir / "derivatives" / "mbca")
+    root = given or next((folder for folder in usual if folder.is_dir()), None)
+    if root is None or not spaces:
         return []
-    if not (found := imported_injections(root, spaces)):
+    found = imported_injections(root, spaces)
+    if not found:
         notes.append(f"{root} has no cells in {spaces[0]}. Run `bmcr mbca import` with --output-spaces {spaces[0]}.")
     return found
 
 
-def _scene(
-    template: Template, brains: Sequence[Brain], injections: Sequence[Injection], tables_only: bool, notes: list[str]
-) -> Scene:
+def _has_data_in(one: ProcessedInjection, template: Template) -> bool:
+    if template.name in one.centres and one.kind != "streamline":
+        return True
+    files = (one.stack(template.name, "L"), *(one.table(template.name, atlas) for atlas in template.atlases))
+    return any(path.is_file() for path in files)
+
+
+def _plan_space(
+    template: Template,
+    brains: Sequence[ProcessedBrain],
+    injections: Sequence[ProcessedInjection],
+    notes: list[str],
+    *,
+    tables_only: bool,
+) -> SpacePlan:
     name = template.name
-    own = [] if tables_only else [brain for brain in brains if brain.reaches(name)]
-    outdated = {brain.subject for brain in own if brain.is_outdated(template)}
-    present = [
-        one
-        for one in injections
-        if (name in one.centres and one.kind is not STREAMLINE)
-        or any(path.is_file() for path in (one.stack(name, "L"), *(one.table(name, a) for a in template.atlases)))
-    ]
-    absent = {brain.subject for brain in brains} - {brain.subject for brain in own}
+    present = [one for one in injections if _has_data_in(one, template)]
     if tables_only:  # a space that was linked after some subjects had run
         tabled = {one.subject for one in present if not one.imported}
-        absent = {one.subject for one in injections if tabled and not one.imported} - tabled
+        registered, absent = [], {one.subject for one in injections if tabled and not one.imported} - tabled
+    else:
+        registered = [brain for brain in brains if brain.reaches(name)]
+        absent = {brain.subject for brain in brains} - {brain.subject for brain in registered}
+    outdated = {one.subject for one in registered if one.is_outdated(name, template.grid, template.image_digests)}
+    remedy = "again" if tables_only else f"with --output-spaces {name}"
     for subjects, why in ((outdated, "they were registered to an earlier form of it"), (absent, "they are not in it")):
         if subjects:
             notes.append(
-                f"Not compared in {name}, because {why}: {listed([f'sub-{label}' for label in sorted(subjects)])}. "
-                f"Run the participant level {'again' if tables_only else f'with --output-spaces {name}'}."
+                f"Not compared in {name}, because {why}: {_subjects(sorted(subjects))}. "
+                f"Run the participant level {remedy}."
             )
-    own = [brain for brain in own if brain.subject not in outdated]
-    return Scene(template, own, [one for one in present if one.imported or one.subject not in outdated], tables_only)
+    current = [brain for brain in registered if brain.subject not in outdated]
+    return SpacePlan(template, current, [i for i in present if i.imported or i.subject not in outdated], tables_only)
 
 
-def _check_pools(settings: GroupSettings, templates: Sequence[Template], injections: Sequence[Injection]) -> None:
-    atlases = [t.atlas(name) for t in templates if settings.pools and (name := main_atlas(t))]
+def _check_pools(settings: GroupSettings, templates: Iterable[Template], injections: Sequence[Injection]) -> None:
+    if not settings.pools:
+        return
+    atlases = [template.atlas(name) for template in templates if (name := main_atlas(template))]
     for pool, words in settings.pools.items():
         for word in words:
             named = any(is_named(one, word) for one in injections)
@@ -135,8 +141,8 @@ def _check_pools(settings: GroupSettings, templates: Sequence[Template], injecti
                 )
 
 
-def _spaces(
-    run: Run, library: TemplateLibrary, brains: Sequence[Brain], wanted: Sequence[str], notes: list[str]
+def _output_spaces(
+    run: Run, library: TemplateLibrary, brains: Sequence[ProcessedBrain], wanted: Sequence[str], notes: list[str]
 ) -> tuple[TemplateLibrary, dict[str, Template]]:
     """Those asked for, or else those that the subjects were last written in; and only those that some brain is in."""
     recorded = dict[str, None]()
@@ -153,27 +159,38 @@ def _spaces(
     return library, {name: known[name] for name in names or recorded if name in reached}
 
 
-def plan_comparison(
-    run: Run, library: TemplateLibrary, labels: Sequence[str], spaces: Sequence[str] | None
-) -> ComparisonPlan:
-    notes: list[str] = []
-    warnings = _finished(run, labels, notes)
-    brains = [brain for label in warnings for brain in find_acquisitions(run.output_dir, label)]
-    library, templates = _spaces(run, library, brains, spaces or (), notes)
-    linked = {name: stops[-1] for own in templates.values() for name, stops in reachable(library, own).items()}
-    injections = [one for label in warnings for one in find_injections(run.output_dir, label, list(templates))]
-    if sideless := [one.id for one in injections if not one.hemisphere and one.kind is not STREAMLINE]:
+def _injections(run: Run, subjects: Sequence[str], spaces: Sequence[str], notes: list[str]) -> list[ProcessedInjection]:
+    own = [one for label in subjects for one in find_injections(run.output_dir, label, spaces)]
+    if sideless := [one.id for one in own if not one.hemisphere and one.kind != "streamline"]:
         notes.append(
             f"Not compared, because the injected side is unknown: {listed(sideless)}. Draw an injection mask, or give "
             "the injections to `bmcr import cells`, and run the participant level again."
         )
-    injections = [one for one in injections if one.hemisphere] + _imported(run, list(templates), notes)
-    if len(injections) > MOST_INJECTIONS:
-        raise DataError(f"{len(injections):,} injections are past the limit of {MOST_INJECTIONS:,}. Choose subjects.")
-    _check_pools(run.config.group, list((templates | linked).values()), injections)
-    scenes = [
-        _scene(one, brains, injections, name not in templates, notes) for name, one in (templates | linked).items()
+    found = [one for one in own if one.hemisphere] + _imported(run, spaces, notes)
+    if len(found) > MOST_INJECTIONS:
+        raise DataError(f"{len(found):,} injections are past the limit of {MOST_INJECTIONS:,}. Choose subjects.")
+    return found
+
+
+def plan_comparison(
+    run: Run, library: TemplateLibrary, labels: Sequence[str], spaces: Sequence[str] | None
+) -> ComparisonPlan:
+    """Plan from the participant level's outputs, and `participants.tsv` if there is one."""
+    counts = {label: _page_warnings(run, label) for label in labels}
+    failed = [label for label, count in counts.items() if count is None]
+    notes = [f"Not compared, because their last run failed: {_subjects(failed)}."] if failed else []
+    finished = {label: n for label, n in counts.items() if n is not None and (run.output_dir / f"sub-{label}").is_dir()}
+
+    brains = [brain for label in finished for brain in find_acquisitions(run.output_dir, label)]
+    library, chosen = _output_spaces(run, library, brains, spaces or (), notes)
+    linked = {name: stops[-1] for template in chosen.values() for name, stops in reachable(library, template).items()}
+    injections = _injections(run, list(finished), list(chosen), notes)
+    if chosen:  # or else a template that was not found would be blamed on the pools
+        _check_pools(run.config.group, (chosen | linked).values(), [one.in_space("") for one in injections])
+    plans = [
+        _plan_space(template, brains, injections, notes, tables_only=name not in chosen)
+        for name, template in (chosen | linked).items()
     ]
-    covariates = read_covariates(run.bids_dir / "participants.tsv", list(warnings), run.config.group.covariates)
-    scenes = [scene for scene in scenes if scene.brains or scene.injections]
-    return ComparisonPlan(run, warnings, brains, scenes, covariates.values, [*notes, *covariates.notes])
+    covariates = read_covariates(run.bids_dir / "participants.tsv", list(finished), run.config.group.covariates)
+    filled = [plan for plan in plans if plan.brains or plan.processed]
+    return ComparisonPlan(finished, failed, brains, filled, covariates.values, [*notes, *covariates.notes])

@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
 
-import numpy as np
-from scipy.spatial import KDTree
-
-from bmcr_app.core.geometry import Array
-from bmcr_app.cortex.flatmap import Flatmap
+from bmcr_app.core.injections import Injection
+from bmcr_app.report.comparison import backdrop_of
+from bmcr_app.report.group.injections import sites_on_flatmap, sites_part
 from bmcr_app.spaces import stereotaxic
-from bmcr_app.workflows.comparison.inventory import STREAMLINE, Injection
-from bmcr_app.workflows.comparison.outputs import Outputs, Row
-from bmcr_app.workflows.comparison.plan import Scene
-from bmcr_app.workflows.comparison.regional import Regional
+from bmcr_app.spaces.templates import Template, main_atlas
+from bmcr_app.statistics.patterns import mirrored_sites
+from bmcr_app.statistics.similarity import flat_places
+from bmcr_app.workflows.comparison.regions import SpaceMatrices
+from bmcr_app.workflows.comparison.stacks import MirroredCortex
+from bmcr_app.workflows.comparison.step import ComparisonInputs, GroupWriter
+from bmcr_app.workflows.engine import File, Record, ResumableInterface, Value
+from bmcr_app.workflows.group_page import DrawnResults, write_reportlet
+from bmcr_app.workflows.snapshots import TemplateSnapshot
 
-COLUMNS = {
+_COLUMNS = {
     "injection": "The injection's id, as in the matrices.",
     "kind": "Anterograde or retrograde.",
     "participant_id": "The subject, or n/a for an injection of the Marmoset Brain Connectivity Atlas.",
@@ -26,44 +31,52 @@ COLUMNS = {
     "mirrored_x": "The centre's x, mirrored to the left hemisphere.",
     **dict.fromkeys(("flat_x", "flat_y"), "The mirrored centre on the flat map, in mm; n/a beyond 0.5 mm of cortex."),
 }
-_REACH_MM = 0.5
 
 
-def _flat_places(flatmap: Flatmap, left: Array) -> Array:
-    """The pixel of the nearest column. A centre may well lie a little below the cortex."""
-    samples = flatmap.positions[:, np.linspace(0, flatmap.grid.shape[2] - 1, 5).round().astype(int)]
-    samples[..., 0] = flatmap.midline_mm - np.abs(samples[..., 0] - flatmap.midline_mm)
-    distance, nearest = KDTree(samples.reshape(-1, 3), balanced_tree=False).query(np.nan_to_num(left, nan=1e6))
-    places = flatmap.grid.to_world(np.pad(flatmap.pixels[nearest // samples.shape[1]], [(0, 0), (0, 1)]))[:, :2]
-    return np.where(distance[:, None] <= _REACH_MM, places, np.nan)
-
-
-def _row(one: Injection, scene: Scene, areas: Mapping[str, str]) -> Row:
-    centre = one.centre(scene.template.name)
+def _row(one: Injection, template: Template, areas: Mapping[str, str]) -> dict[str, Any]:
     return {
         "injection": one.id,
-        "kind": one.kind.name,
-        "participant_id": None if one.imported else one.names.subject,
+        "kind": one.kind,
+        "participant_id": None if one.imported else f"sub-{one.subject}",
         "tracer": one.tracer,
         "hemisphere": one.hemisphere,
         "area": areas.get(one.id),
-        **dict(zip("xyz", centre.tolist(), strict=True)),
-        "mirrored_x": float(one.mirrored_centre(scene.template)[0]),
-        **{name: float(value) for name, value in stereotaxic.stereotaxic_columns(scene.template, centre).items()},
+        **dict(zip("xyz", one.position.tolist(), strict=True)),
+        "mirrored_x": float(one.mirrored_position(template.midline)[0]),
+        **{name: float(value) for name, value in stereotaxic.stereotaxic_columns(template, one.position).items()},
     }
 
 
-def write_sites(outputs: Outputs, scene: Scene, main: Sequence[Regional], flatmap: Flatmap | None) -> list[Row]:
-    """`main` are the matrices of the main atlas."""
-    space, injections = scene.template.name, [one for one in scene.injections if one.kind is not STREAMLINE]
-    areas = {name: regional.area_name(name) for regional in main for name in regional.areas}
-    rows = [_row(one, scene, areas) for one in injections]
-    if flatmap and rows:
-        left = np.array([one.mirrored_centre(scene.template) for one in injections])
-        for row, place in zip(rows, _flat_places(flatmap, left).tolist(), strict=True):
-            row["flat_x"], row["flat_y"] = place
-    if rows:
-        columns = COLUMNS | {name: text for name, text in stereotaxic.COLUMNS.items() if name in rows[0]}
-        sources = [path for regional in main for path in regional.sources]
-        outputs.table(outputs.path("injections.tsv", space=space), rows, columns, "All injection sites.", sources)
-    return rows
+class ListSites(ResumableInterface):
+    """List every injection's area, side and centre, and draw the centres on the flat map."""
+
+    version = 1
+    title = "Comparing"
+
+    class input_spec(ComparisonInputs):
+        template = Value(TemplateSnapshot)
+        injections = Value(list[Injection])
+        matrices = File()
+
+    output_spec = DrawnResults
+
+    def make(self, inputs: Any, record: Record) -> dict[str, Path]:
+        writer, template = GroupWriter(self.workspace, record, inputs), inputs.template.open()
+        injections = [one for one in inputs.injections if one.kind != "streamline"]
+        if not injections:
+            return {"reportlet": write_reportlet(record, [])}
+        matrices, atlas = SpaceMatrices.load(inputs.matrices, inputs.injections), main_atlas(template)
+        main = matrices.of_atlas(atlas).values()
+        areas = {name: regional.area_name(name) for regional in main for name in regional.areas}
+        rows = [_row(one, template, areas) for one in injections]
+
+        path, pictures, drawn = writer.path("injections.tsv", space=template.name), [], []
+        if cortex := MirroredCortex.of(template):
+            places = flat_places(cortex.flatmap, mirrored_sites(injections, template.midline))
+            for row, place in zip(rows, places.tolist(), strict=True):
+                row["flat_x"], row["flat_y"] = place
+            figure, picture = sites_on_flatmap(rows, backdrop_of(template, cortex.flatmap, atlas))
+            pictures, drawn = [picture], [writer.figure(path, figure)]
+        columns = _COLUMNS | {name: text for name, text in stereotaxic.COLUMNS.items() if name in rows[0]}
+        link = writer.table(path, rows, columns, "All injection sites.", matrices.sources_of(*main))
+        return {"reportlet": write_reportlet(record, [sites_part(template.name, rows, pictures, [link, *drawn])])}

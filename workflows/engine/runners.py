@@ -67,7 +67,8 @@ class _Slurm(_LoggedCrashes, plugins.SLURMPlugin):
         """A step that is done, or that takes a moment, is not worth a wait in the queue."""
         node = self.procs[jobid]
         node._get_inputs()
-        node.run_without_submitting = node.interface.cost == Cost() or status_of(node.interface).reason is None
+        step = node.interface
+        node.run_without_submitting = step.submits_jobs or step.cost == Cost() or status_of(step).reason is None
         return False
 
     def _submit_job(self, node: Any, updatehash: bool = False) -> int:

@@ -34,6 +34,8 @@ class Step(SimpleInterface):
 
     title = ""
     cost = Cost()
+    submits_jobs = False
+    """Whether it hands its work to a cluster itself, and so runs in the command."""
     guard: Callable[[], AbstractContextManager[None]] = nullcontext
     """The command sets this, to hold the subject's lock and to learn why the step failed."""
 

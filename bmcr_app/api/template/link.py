@@ -10,7 +10,7 @@ from bmcr_app.core.errors import UsageError
 from bmcr_app.core.feedback import QUIET, Feedback
 from bmcr_app.registration.settings import RegistrationSettings
 from bmcr_app.spaces.templates import TemplateLibrary
-from bmcr_app.workflows.linking import link_templates
+from bmcr_app.workflows.template.linking import link_templates
 
 
 def link(

@@ -57,12 +57,15 @@ def _labels_in(word: str) -> list[str]:
     return labels
 
 
-def select_subjects(root: Path, wanted: Sequence[str] | None) -> list[str]:
-    """Labels without `sub-`: the wanted ones, or all."""
+def raw_subjects(root: Path) -> set[str]:
+    """Labels without `sub-`."""
     folders = [*root.glob("sub-*"), *root.glob("sourcedata/sub-*")]
-    labels = {
-        folder.name[4:] for folder in folders if folder.is_dir() and re.fullmatch("sub-[A-Za-z0-9]+", folder.name)
-    }
+    return {folder.name[4:] for folder in folders if folder.is_dir() and re.fullmatch("sub-[A-Za-z0-9]+", folder.name)}
+
+
+def select_subjects(root: Path, wanted: Sequence[str] | None, also: Sequence[str] = ()) -> list[str]:
+    """Labels without `sub-`: the wanted ones, or all. Those in `also` count as the dataset's."""
+    labels = {*raw_subjects(root), *also}
     present = sorted(labels, key=natural_key)
     if not present:
         raise NoMatchError(f"{root} has no subject: no folder is named like sub-01. Add one with `bmcr import`.")

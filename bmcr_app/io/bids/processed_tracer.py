@@ -1,0 +1,65 @@
+"""What the sidecars of a brain's tracer maps say about how they were made."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from bmcr_app.core.geometry import Array
+from bmcr_app.io.bids.names import Names
+from bmcr_app.io.bids.outputs import Output
+from bmcr_app.io.bids.processed import sidecar_keys
+from bmcr_app.io.tables.measurements import measured
+from bmcr_app.io.tables.tabular import read_table
+
+_RECOVERY_KEYS = {"axons_found": "ShareFound", "faintest_axon": "FaintestFound", "false_area": "FalseArea"}
+
+
+@dataclass(frozen=True)
+class TracerFiles:
+    """Those of a two-photon brain's outputs in its own space that exist."""
+
+    coverage: Path | None
+    density: Path | None
+    intensity: Path | None
+    site: Path | None
+    cells: Path | None
+
+    @classmethod
+    def of(cls, names: Names) -> TracerFiles:
+        maps = (Output.COVERAGE, Output.TRACER_DENSITY, Output.TRACER_INTENSITY)
+        paths = (kind.path(names, space="2PE") for kind in (*maps, Output.INJECTION_MASK, Output.INJECTION_CELLS))
+        return cls(*(path if path.is_file() else None for path in paths))
+
+    @property
+    def paths(self) -> list[Path]:
+        return [path for path in vars(self).values() if path]
+
+
+def normalisation_of(path: Path) -> str:
+    """What the intensities in a file were divided by. bmcr-app 0.1.0 took the maximum, and did not say so."""
+    return sidecar_keys(path).get("Normalisation", "maximum")
+
+
+def intensity_divisor(path: Path) -> float:
+    """In the microscope's units."""
+    return sidecar_keys(path).get("StrongestSignal") or 1
+
+
+def segmentation_method(density: Path) -> str | None:
+    keys = sidecar_keys(density)
+    return keys.get("Method") or keys.get("Calibration", {}).get("Method")
+
+
+def recovery_figures(table: Path) -> dict[str, float]:
+    """Those that the test gave, under the names of the quality table's columns."""
+    keys = sidecar_keys(table)
+    return {column: keys[key] for column, key in _RECOVERY_KEYS.items() if keys.get(key) is not None}
+
+
+def read_recovery_curve(path: Path) -> Array:
+    """The planted axons' brightness, and the share of their length that was found: (2, n)."""
+    table = read_table(path, ("brightness", "share_found"))
+    return np.array([measured(table, "brightness"), measured(table, "share_found")])

@@ -1,0 +1,74 @@
+"""The group's page. Each step draws its own parts into a reportlet, and the last step puts them together."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from bmcr_app import __version__
+from bmcr_app.core.injections import Injection
+from bmcr_app.io.files import write_text
+from bmcr_app.report.group.summary import methods_part, summary_part
+from bmcr_app.report.page import Part, render_page
+from bmcr_app.statistics.settings import GroupSettings
+from bmcr_app.workflows.engine import File, Inputs, Record, Results, ResumableInterface, Value, stored, traits
+
+
+@dataclass(frozen=True)
+class _Drawn:
+    parts: list[Part]
+    needs: list[str]
+
+
+class DrawnResults(Results):
+    reportlet = File(desc="the step's parts of the page")
+
+
+def write_reportlet(record: Record, parts: Sequence[Part], needs: Sequence[str] = ()) -> Path:
+    """`needs` says which analyses were left out for want of data, which is no fault."""
+    path = record.own_file(".reportlet")
+    write_text(path, json.dumps(stored.encode(_Drawn(list(parts), list(needs)), path.parent)))
+    record.keep(path)
+    return path
+
+
+def read_reportlet(path: Path) -> _Drawn:
+    return stored.decode(json.loads(path.read_text(encoding="utf-8")), _Drawn, path.parent)
+
+
+class WriteGroupPage(ResumableInterface):
+    """Put the reportlets together, with a summary, the warnings and the methods text."""
+
+    version = 1
+    title = "Writing the report"
+
+    class input_spec(Inputs):
+        reportlets = Value(list[Path])
+        subjects = traits.List(traits.Str)
+        injections = Value(list[Injection])
+        spaces = traits.List(traits.Str)
+        settings = Value(GroupSettings)
+        seed = traits.Int(mandatory=True)
+        warnings = traits.List(traits.Str)
+        needs = traits.List(traits.Str)
+        release = traits.Str(__version__, usedefault=True)
+
+    class output_spec(Results):
+        report = File()
+        needs = traits.List(traits.Str)
+
+    def make(self, inputs: Any, record: Record) -> dict[str, Any]:
+        drawn = [read_reportlet(path) for path in inputs.reportlets]
+        needs = [*inputs.needs, *(text for one in drawn for text in one.needs)]
+        parts = [
+            summary_part(len(inputs.subjects), inputs.injections, inputs.spaces, needs),
+            *(part for one in drawn for part in one.parts),
+            methods_part(inputs.settings, inputs.seed, inputs.injections),
+        ]
+        path, warnings = (self.workspace.output_dir / "group.html", list(dict.fromkeys(inputs.warnings)))
+        write_text(path, render_page("Group", parts, warnings=warnings))
+        record.keep(path)
+        return {"report": path, "needs": needs, "warnings": warnings}

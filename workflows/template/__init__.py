@@ -1,0 +1,1 @@
+"""The population template: its average, its links to the output spaces, its flatmaps and its diffusion."""
