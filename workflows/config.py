@@ -23,7 +23,14 @@ from bmcr_app.histology.settings import HistologySettings
 from bmcr_app.io.files import FORMAT_VERSION, read_text
 from bmcr_app.registration.settings import RegistrationSettings
 from bmcr_app.statistics.settings import GroupSettings
-from bmcr_app.stpt.settings import CellSettings, InjectionSettings, ShadingSettings, StitchSettings, TracerSettings
+from bmcr_app.stpt.settings import (
+    CellSettings,
+    InjectionSettings,
+    IntensitySettings,
+    ShadingSettings,
+    StitchSettings,
+    TracerSettings,
+)
 
 _VERSION_KEY = "format_version"
 
@@ -63,6 +70,7 @@ class Config:
     injection: InjectionSettings = field(default_factory=InjectionSettings)
     cells: CellSettings = field(default_factory=CellSettings)
     tracer: TracerSettings = field(default_factory=TracerSettings)
+    intensity: IntensitySettings = field(default_factory=IntensitySettings)
     registration: RegistrationSettings = field(default_factory=RegistrationSettings)
     histology: HistologySettings = field(default_factory=HistologySettings)
     retrograde: RetrogradeSettings = field(default_factory=RetrogradeSettings)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import pickle
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -11,12 +10,11 @@ from typing import Any, ClassVar
 from bmcr_app.core.geometry import Grid
 from bmcr_app.io.bids.names import Names
 from bmcr_app.io.bids.scans import Scan
-from bmcr_app.io.images.store import Pyramid
-from bmcr_app.io.tiles.series import Section
 from bmcr_app.io.tiles.stack import SectionStack
 from bmcr_app.spaces.routes import follow
 from bmcr_app.spaces.transforms import TransformPair
 from bmcr_app.workflows.acquisition import Acquisition, Space
+from bmcr_app.workflows.engine import stored
 from bmcr_app.workflows.records import Record
 from bmcr_app.workflows.run import Run
 from bmcr_app.workflows.tracer.raw import StitchingPlan
@@ -97,18 +95,6 @@ class TracerJob(Job):
 
     own: ClassVar[str] = "2PE"
 
-    def _section_file(self, number: int) -> Path:
-        return self.run.work_dir / self.label / "sections" / f"{number:05}.pickle"
-
-    def share_sections(self, sections: Sequence[Section]) -> None:
-        """Leave each section's tile list in the work folder, so that a worker loads only its own."""
-        self._section_file(0).parent.mkdir(parents=True, exist_ok=True)
-        for section in sections:
-            self._section_file(section.number).write_bytes(pickle.dumps(section))
-
-    def section(self, number: int) -> Section:
-        return pickle.loads(self._section_file(number).read_bytes())
-
     def has(self, role: str) -> bool:
         return role in self.stack.roles
 
@@ -125,7 +111,4 @@ class TracerJob(Job):
         return self.names.micr("connectivity.tsv", space=space, atlas=atlas, desc="tracer")
 
     def canvas(self) -> Grid:
-        return Grid.from_json(self.record("canvas").facts["Canvas"])
-
-    def store(self) -> Pyramid:
-        return Pyramid(self.path("store"), self.canvas(), self.stack.roles)
+        return stored.decode(self.record("canvas").results["canvas"], Grid, self.records)

@@ -115,6 +115,17 @@ def _layer(source: Pyramid, grid: Grid) -> Layer:
     return Layer(read, len(source.channels), level, source.labels)
 
 
+def write_planes(sources: Sequence[Pyramid], targets: Sequence[Pyramid], transform: Transform, planes: range) -> None:
+    """Resample each source into some planes of its target. The transform maps the targets' points to the sources'."""
+    canvas, grid = sources[0].grid, targets[0].grid
+    writers = [[SectionWriter(target, plane) for plane in planes] for target in targets]
+    layers = [_layer(source, grid) for source in sources]
+    for bands in resample_sections(layers, canvas, grid, transform, planes, CHUNK):
+        for layer_writers, layer_bands in zip(writers, bands, strict=True):
+            for writer, band in zip(layer_writers, layer_bands, strict=True):
+                writer.push(band)
+
+
 class ResamplePlanes(SectionInterface):
     """Resample a store into planes of an output space. A "section" is a run of planes, named by its first."""
 
@@ -137,12 +148,7 @@ class ResamplePlanes(SectionInterface):
         grid, targets = inputs.target.grid, inputs.target.pyramids
         planes = range(inputs.section, min(inputs.section + PLANES_AT_ONCE, grid.shape[0]))
         reopen(inputs.target.image)
-        writers = [[SectionWriter(target, plane) for plane in planes] for target in targets]
-        layers = [_layer(source, grid) for source in inputs.source.pyramids]
-        for bands in resample_sections(layers, inputs.source.grid, grid, self._transform, planes, CHUNK):
-            for layer_writers, layer_bands in zip(writers, bands, strict=True):
-                for writer, band in zip(layer_writers, layer_bands, strict=True):
-                    writer.push(band)
+        write_planes(inputs.source.pyramids, targets, self._transform, planes)
         record.keep(*(shard for target in targets for plane in planes for shard in target.shards(plane)))
         return {"digest": record.written_digest()}
 

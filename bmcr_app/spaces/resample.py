@@ -93,6 +93,12 @@ def resample_labels(volume: Volume, grid: Grid, transform: Transform = _IDENTITY
     return Volume(result, grid.affine)
 
 
+def resample_mask(mask: Volume, grid: Grid, transform: Transform = _IDENTITY) -> Volume:
+    """Voxels that are half filled, or the fullest ones if the mask is smaller than that."""
+    shares = resample(mask, grid, transform)
+    return shares.with_data(shares.data > 0.4999 * min(1.0, float(shares.data.max())))
+
+
 class Resampler:
     """Resamples the maps of a partly imaged volume, weighted by coverage so that gaps dilute nothing."""
 
@@ -111,6 +117,4 @@ class Resampler:
         return sums.with_data(np.minimum(means, volume.data.max(), out=means))
 
     def mask(self, mask: Volume) -> Volume:
-        """Voxels that are half filled, or the fullest ones if the mask is smaller than that."""
-        shares = resample(mask, self._grid, self._transform)
-        return shares.with_data(shares.data > 0.4999 * min(1.0, float(shares.data.max())))
+        return resample_mask(mask, self._grid, self._transform)

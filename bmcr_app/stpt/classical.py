@@ -8,13 +8,15 @@ import cv2
 import numpy as np
 
 from bmcr_app.core.geometry import Array
+from bmcr_app.stpt.calibration import SectionLevels, calibrate_image
 from bmcr_app.stpt.detectors import Origin, Pixel
-from bmcr_app.stpt.levels import TracerLevels, fit_autofluorescence, tracer_levels
+from bmcr_app.stpt.levels import HIGH_IN_LOW, LOW_IN_NOISE, ChannelLevels, TracerLevels, tracer_levels
+from bmcr_app.stpt.local_levels import local_levels
 from bmcr_app.stpt.settings import CellSettings, TracerSettings
 
-_SMALLEST_TRACER_MM2 = 5e-6  # a hot pixel is smaller than any axon
+SMALLEST_TRACER_MM2 = 5e-6  # a hot pixel is smaller than any axon
 _FINEST_SIGMA = 0.7  # in pixels; below it, second differences show only noise
-_SAMPLE = 500_000
+_TISSUE_IN_NOISE = 10  # how bright tissue is taken to be where the dark level is not known
 
 
 def regions_reaching(mask: Array, seeds: Array, pixel_mm: Pixel) -> Array:
@@ -24,31 +26,39 @@ def regions_reaching(mask: Array, seeds: Array, pixel_mm: Pixel) -> Array:
     count, regions = cv2.connectedComponents(mask.view(np.uint8), connectivity=8)
     keep, members = np.zeros(count, bool), regions[mask]
     keep[regions[seeds]] = True
-    keep &= np.bincount(members, minlength=count) * pixel_mm[0] * pixel_mm[1] >= _SMALLEST_TRACER_MM2
+    keep &= np.bincount(members, minlength=count) * pixel_mm[0] * pixel_mm[1] >= SMALLEST_TRACER_MM2
     mask[mask.copy()] = keep[members]
     return mask
 
 
+def hysteresis_threshold(signal: Array, low: float, high: float, pixel_mm: Pixel, closing_mm: float) -> Array:
+    """The regions above `low` that reach `high`, with small gaps closed."""
+    strong = signal > high
+    if not strong.any():
+        return strong
+    weak = regions_reaching(signal > low, strong, pixel_mm)
+    size = tuple(2 * int(closing_mm / pixel) + 1 for pixel in pixel_mm[::-1])
+    disk = cv2.getStructuringElement(cv2.MORPH_ELLIPSE, size)
+    return cv2.morphologyEx(weak.view(np.uint8), cv2.MORPH_CLOSE, disk).view(bool)
+
+
 @dataclass(frozen=True)
 class DoubleThreshold:
-    """Keeps regions above the low threshold that reach the high one, and closes small gaps."""
+    """Hysteresis thresholding of what the tracer channel holds beyond autofluorescence (Skibbe et al. 2019)."""
 
-    levels: TracerLevels
-    closing_mm: float = 0.002
+    thresholds: TracerLevels
+    section: SectionLevels
+    closing_mm: float = TracerSettings.closing_um / 1000
 
     def halo_at(self, pixel_mm: Pixel) -> float:
         """A faint stretch of axon is followed this far into the next block, in search of a bright one."""
         return 192 * max(pixel_mm)
 
     def __call__(self, tracer: Array, background: Array | None, pixel_mm: Pixel, origin: Origin = (0, 0)) -> Array:
-        signal = self.levels.subtracted.excess(tracer, background)
-        strong = signal > self.levels.high
-        if not strong.any():
-            return strong
-        weak = regions_reaching(signal > self.levels.low, strong, pixel_mm)
-        size = tuple(2 * int(self.closing_mm / pixel) + 1 for pixel in pixel_mm[::-1])
-        disk = cv2.getStructuringElement(cv2.MORPH_ELLIPSE, size)
-        return cv2.morphologyEx(weak.view(np.uint8), cv2.MORPH_CLOSE, disk).view(bool)
+        signal, pia = self.thresholds.subtracted.excess(tracer, background), self.section.pia
+        if pia and background is not None:
+            signal[pia.mask(background, self.section.background, pixel_mm)] -= pia.excess
+        return hysteresis_threshold(signal, self.thresholds.low, self.thresholds.high, pixel_mm, self.closing_mm)
 
 
 def hessian_response(image: Array, sigma: tuple[float, ...]) -> Array:
@@ -64,9 +74,9 @@ def hessian_response(image: Array, sigma: tuple[float, ...]) -> Array:
     return np.maximum(-4 * weaker, 0)
 
 
-def cell_threshold(noise: float, level: float, site: float, scale_in_pixels: float) -> float:
+def cell_threshold(levels: ChannelLevels, site: float, scale_in_pixels: float) -> float:
     """The height that a cell must have: clear of noise and of the tissue's texture, and a fair share of the site's."""
-    return max(8 * noise / max(scale_in_pixels, _FINEST_SIGMA), 0.5 * level, 0.1 * site, 2.0)
+    return max(8 * levels.noise / max(scale_in_pixels, _FINEST_SIGMA), 0.5 * levels.brightness, 0.1 * site)
 
 
 @dataclass(frozen=True)
@@ -88,28 +98,40 @@ class HessianDetector:
         return np.column_stack([centres, response[tuple(np.rint(centres).astype(int).T)]])
 
 
-def _sample(image: Array) -> Array:
-    return image.ravel()[:: max(1, image.size // _SAMPLE) | 1]
+def _finite(image: Array) -> Array:
+    return np.nan_to_num(image, posinf=0, neginf=0) if image.dtype.kind == "f" else image
 
 
 def segment_image(tracer: Array, background: Array | None, pixel_mm: Pixel) -> Array:
-    """A tracer mask, with thresholds from this image alone. Without a background channel, a local median serves."""
-    if background is None:
-        background = _local_median(tracer, pixel_mm)
-    levels = tracer_levels(_sample(tracer), _sample(background), TracerSettings())
-    return DoubleThreshold(levels)(tracer, background, pixel_mm)
+    """Mark tracer by the double threshold, with levels from this image alone. Gain and offset change nothing.
 
+    Parameters
+    ----------
+    tracer, background : array, (rows, columns)
+        In any unit. Without a background channel, each pixel is held against the median and noise around it.
+    pixel_mm : pair of float
+        The height and width of a pixel.
 
-def _local_median(image: Array, pixel_mm: Pixel, width_mm: float = 0.15) -> Array:
-    pixels = image.astype(np.float32)
-    size = [max(1, round(5 * n * pixel / width_mm)) for n, pixel in zip(image.shape, pixel_mm, strict=True)]
-    small = cv2.medianBlur(cv2.resize(pixels, np.minimum(size, image.shape)[::-1], interpolation=cv2.INTER_AREA), 5)
-    return cv2.resize(small, image.shape[::-1], interpolation=cv2.INTER_LINEAR)
+    Returns
+    -------
+    array of bool
+    """
+    tracer = _finite(tracer)
+    if background is not None:
+        section = calibrate_image(tracer, background := _finite(background), pixel_mm)
+        if section and section.tracer:
+            return DoubleThreshold(tracer_levels(section.tracer, TracerSettings()), section)(
+                tracer, background, pixel_mm
+            )
+    base, noise = local_levels(tracer, pixel_mm)
+    scores = np.divide(tracer - base, noise, out=np.zeros_like(base), where=noise > 0, casting="unsafe")
+    return hysteresis_threshold(scores, LOW_IN_NOISE, HIGH_IN_LOW * LOW_IN_NOISE, pixel_mm, DoubleThreshold.closing_mm)
 
 
 def detect_image(image: Array, pixel_mm: Pixel) -> Array:
     """Row, column and score of cells, with a threshold from this image alone."""
-    sample, scale_mm = _sample(image), CellSettings().scale_um / 1000
-    fit = fit_autofluorescence(sample, None)
-    site = float(np.percentile(sample, 99.9)) - fit.level
-    return HessianDetector(cell_threshold(fit.noise, fit.level, site, scale_mm / max(pixel_mm)))(image, pixel_mm)
+    image = _finite(image)
+    base, noise = (float(np.median(levels[::4, ::4])) for levels in local_levels(image, pixel_mm))
+    site, scale = float(np.percentile(image, 99.9)) - base, CellSettings.scale_um / 1000 / max(pixel_mm)
+    threshold = cell_threshold(ChannelLevels(base - _TISSUE_IN_NOISE * noise, base, noise), site, scale)
+    return HessianDetector(threshold)(image, pixel_mm) if threshold > 0 else np.zeros((0, 3))

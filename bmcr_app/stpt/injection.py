@@ -9,10 +9,13 @@ from scipy import ndimage
 
 from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.core.pieces import largest_piece
+from bmcr_app.core.tissue import tissue_threshold
 from bmcr_app.core.volume import Volume, bounding_box
-from bmcr_app.stpt.levels import fit_autofluorescence
+from bmcr_app.stpt.levels import TissuePixels, fit_autofluorescence
 
 LEAST_CELLS = 50
+_FEW_VOXELS = 20
+_LEAST_WEIGHT = 0.3
 _SPECK_MM3 = 0.004
 _LEAST_BRIGHT_SHARE = 0.1
 _RIVAL_SHARE = 0.25
@@ -28,12 +31,25 @@ class Site:
 
 
 def _excess(channel: Volume, background: Volume, valid: Array) -> tuple[Array, float]:
-    """Brightness beyond autofluorescence, and how much of it is more than chance."""
+    """Brightness beyond autofluorescence, and how much of it is more than chance. The dark levels must be 0."""
     every = (slice(None, None, max(1, round((valid.size / 2e6) ** (1 / 3)))),) * 3
-    fit = fit_autofluorescence(channel.data[every][valid[every]], background.data[every][valid[every]])
+    values, reference = (volume.data[every][valid[every]].astype(float) for volume in (channel, background))
+    if not values.size:
+        return np.zeros(valid.shape, np.float32), 1.0
+    if (tissue := reference > tissue_threshold(reference)).sum() >= _FEW_VOXELS:
+        values, reference = values[tissue], reference[tissue]
+    fit = fit_autofluorescence(TissuePixels(values, values), TissuePixels(reference, reference), (0.0, 0.0))
     excess = fit.excess(channel.data, background.data)
     excess[~valid] = 0
-    return excess, max(6 * fit.noise, 0.5 * fit.level, 1.0)
+    return excess, max(6 * fit.noise, 0.5 * fit.brightness, 1.0)
+
+
+def _smooth_over_gaps(values: Array, valid: Array, sigma: Array, truncate: float = 4) -> None:
+    """Normalised convolution, in place, so that a gap neither dims nor splits the site. `values` are 0 in gaps."""
+    ndimage.gaussian_filter(values, sigma, output=values, truncate=truncate)
+    if not valid.all():
+        weights = ndimage.gaussian_filter(valid, sigma, output=np.float32, truncate=truncate)
+        values /= np.maximum(weights, _LEAST_WEIGHT, out=weights)
 
 
 def tracer_bright(channel: Volume, background: Volume, valid: Array) -> Array:
@@ -60,12 +76,12 @@ def locate_injection(
     else:
         signal, least = ((channel.data > threshold) & valid).astype(np.float32), 0.0
     stands_out = signal > least
-    ndimage.gaussian_filter(signal, smoothing_mm / channel.grid.spacing, output=signal, truncate=3)
+    _smooth_over_gaps(signal, valid, smoothing_mm / channel.grid.spacing, truncate=3)
     if signal.max() <= least:
         return nothing
     mask, sizes = largest_piece(signal >= signal.max() / 2, corners=True)
     rivals = int((sizes > _RIVAL_SHARE * sizes.max()).sum()) - 1
-    if stands_out[mask].mean() < _LEAST_BRIGHT_SHARE:
+    if stands_out[mask].sum() < _LEAST_BRIGHT_SHARE * max(valid[mask].sum(), 1):
         return nothing
     return Site(channel.with_data(mask), rivals)
 
@@ -83,10 +99,13 @@ def search_box(mask: Volume, canvas: Grid, margin_mm: float) -> tuple[slice, ...
     return tuple(slice(int(max(a, 0)), int(min(b, n))) for a, b, n in zip(low, high, canvas.shape, strict=True))
 
 
-def site_from_cells(cells: Array, rough: Volume, *, smoothing_mm: float = 0.15) -> Volume | None:
+def site_from_cells(
+    cells: Array, rough: Volume, valid: Array | None = None, *, smoothing_mm: float = 0.15
+) -> Volume | None:
     """Where the density of cells reaches half of its level in the cloud's dense part.
 
-    Returns None if the cells are too few or miss the rough site's middle, as they do around a saturated core.
+    Cells were sought only in the `valid` voxels. Returns None if they are too few or miss the rough site's middle, as
+    they do around a saturated core.
     """
     indices = np.rint(rough.grid.to_index(cells)).astype(int)
     indices = indices[((indices >= 0) & (indices < rough.data.shape)).all(axis=1)]
@@ -99,7 +118,8 @@ def site_from_cells(cells: Array, rough: Volume, *, smoothing_mm: float = 0.15) 
     counts = np.zeros(rough.data.shape, np.uint16)
     np.add.at(counts, tuple(indices.T), 1)
     box = bounding_box(counts > 0, np.ceil(3 * sigma))
-    density = ndimage.gaussian_filter(counts[box].astype(np.float32), sigma)
+    density = counts[box].astype(np.float32)
+    _smooth_over_gaps(density, np.ones(density.shape, bool) if valid is None else valid[box], sigma)
     plateau = np.percentile(density[(counts[box] > 0) & rough.data[box]], 80)
     mask = np.zeros(rough.data.shape, bool)
     mask[box] = ndimage.binary_fill_holes(largest_piece(density >= plateau / 2, corners=True)[0])
@@ -107,14 +127,3 @@ def site_from_cells(cells: Array, rough: Volume, *, smoothing_mm: float = 0.15) 
     radius = (rough.data.sum() * rough.grid.voxel_volume * 3 / (4 * np.pi)) ** (1 / 3)
     middle = tuple(np.rint(rough.grid.to_index(centre_of(rough))).astype(int))
     return site if mask[middle] and np.linalg.norm(centre_of(site) - centre_of(rough)) < radius / 2 else None
-
-
-def normalise_intensity(intensity: Volume, injection: Array | None, coverage: Volume) -> float:
-    """Divide, in place, by the strongest signal outside the injection, where saturation ends. Returns that signal."""
-    eligible = coverage.data >= 0.5 * coverage.data.max()  # a sliver of a voxel is no fair average
-    if injection is not None:
-        eligible &= ~injection
-    strongest = float(intensity.data.max(where=eligible, initial=0)) or float(intensity.data.max())
-    if strongest:
-        np.minimum(intensity.data / strongest, 1, out=intensity.data)
-    return strongest

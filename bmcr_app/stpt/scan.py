@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
 from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.stpt.detectors import CellDetector, TracerSegmenter
+from bmcr_app.stpt.intensity import saturated
 from bmcr_app.stpt.levels import TracerLevels
-from bmcr_app.stpt.sums import SectionSums
-
-Box = tuple[slice, slice]
-Read = Callable[[str, Box], Array]
-"""The pixels of a channel, by its role, in some rows and columns of one section."""
+from bmcr_app.stpt.sums import SectionSums, native_grid
+from bmcr_app.stpt.windows import Bins, Box, Read
 
 BLOCK = 4096
+LAYERS = ("density", "intensity", "saturated")
+"""What segmenting sums in each bin: positive pixels, their tracer brightness, and those that are saturated."""
 
 
 def _widen(box: Box, halo_mm: float, canvas: Grid) -> tuple[Box, Box]:
@@ -37,10 +37,22 @@ def _pixel_mm(canvas: Grid) -> tuple[float, float]:
     return float(canvas.spacing[1]), float(canvas.spacing[2])
 
 
+def bins_of(canvas: Grid) -> Bins:
+    """The bin of the native grid that each pixel of a section lies in."""
+    native = native_grid(canvas)
+    return Bins.centred(canvas.shape[1:], native.shape[1:], (native.spacing / canvas.spacing)[1:].tolist())
+
+
 def segment_section(
-    read: Read, canvas: Grid, segmenter: TracerSegmenter, levels: TracerLevels, sums: SectionSums, block: int = BLOCK
+    read: Read,
+    canvas: Grid,
+    segmenter: TracerSegmenter,
+    levels: TracerLevels,
+    sums: SectionSums,
+    dead: Array | None = None,
+    block: int = BLOCK,
 ) -> Iterator[Array]:
-    """Strips of 0/1 tracer labels. Adds two layers to `sums`: positive pixels, and their tracer brightness."""
+    """Strips of 0/1 tracer labels, none in the `dead` bins. Adds the `LAYERS` to `sums`."""
     for rows in _split(slice(0, canvas.shape[1]), block):
         strip = np.zeros((rows.stop - rows.start, canvas.shape[2]), np.uint8)
         for columns in _split(slice(0, canvas.shape[2]), block):
@@ -50,12 +62,15 @@ def segment_section(
                 continue
             background = read("background", outer)
             mask = segmenter(tracer, background, _pixel_mm(canvas), (outer[0].start, outer[1].start))[inner]
-            mask &= tracer[inner] > 0  # what was not imaged is exactly 0
+            tracer, background = tracer[inner], background[inner]
+            mask &= tracer > 0  # what was not imaged is exactly 0
+            if dead is not None and dead.any():
+                mask &= ~bins_of(canvas).enlarge(dead, (rows, columns))
             if mask.any():
                 strip[:, columns] = mask
                 signal = np.zeros(mask.shape, np.float32)
-                signal[mask] = levels.signal(tracer[inner][mask], background[inner][mask])
-                sums.add(rows.start, columns.start, (mask, signal))
+                signal[mask] = levels.signal(tracer[mask], background[mask])
+                sums.add(rows.start, columns.start, (mask, signal, saturated(tracer, levels.subtracted) & mask))
         yield strip
 
 

@@ -10,6 +10,8 @@ from bmcr_app.core.limits import check_ranges
 
 Role = Literal["background", "tracer", "injection"]
 Method = Literal["auto", "unet", "classical"]
+Drift = Literal["auto", "always", "never"]
+Normalisation = Literal["percentile99", "maximum"]
 
 
 @dataclass(frozen=True)
@@ -90,3 +92,18 @@ class TracerSettings:
         check_ranges(self, background_factor=(0, 100), low_threshold=counts, high_threshold=counts, closing_um=(0, 100))
         if self.high_threshold is not None and (self.low_threshold or 0) > self.high_threshold:
             raise ValueError(f"low_threshold, {self.low_threshold}, is above high_threshold, {self.high_threshold}")
+
+
+@dataclass(frozen=True)
+class IntensitySettings:
+    normalise: Normalisation = "percentile99"
+    """What of the tracer outside the injection site is 1: its 99th percentile, as in BMCR's code, or its maximum."""
+    drift: Drift = "auto"
+    """Whether sections are divided by their autofluorescence. `auto` leaves slow changes under twofold to anatomy."""
+    connected: bool = False
+    """Whether density and intensity are also written for the largest connected component alone, as BMCR does."""
+    dilation_um: float = 100.0
+    """Tracer is dilated by this much before components are found."""
+
+    def __post_init__(self) -> None:
+        check_ranges(self, dilation_um=(0, 2000))

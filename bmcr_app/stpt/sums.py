@@ -11,11 +11,19 @@ from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.core.volume import Volume
 
 NATIVE_MM = 0.05
+IMAGED = 1e-4
+"""A smaller share of a bin is a rounding error."""
 
 
 def native_grid(canvas: Grid) -> Grid:
     """The grid of the subject's maps, with the canvas's axes: (section, row, column)."""
     return canvas.no_finer_than(NATIVE_MM)
+
+
+def volume_grid(canvas: Grid) -> Grid:
+    """The same grid with R, A, S axes, as the maps are written."""
+    native = native_grid(canvas)
+    return Volume(np.broadcast_to(False, native.shape), native.affine).canonical().grid
 
 
 class SectionSums:
@@ -49,7 +57,7 @@ def stack_sections(canvas: Grid, sections: Iterable[tuple[int, Array]]) -> Volum
 
 def per_imaged_area(sums: Volume, coverage: Volume) -> Volume:
     """Turn sums into means over the imaged part of each voxel, in place. What was not imaged is 0."""
-    imaged = coverage.data > 1e-4
+    imaged = coverage.data > IMAGED
     np.divide(sums.data, coverage.data, out=sums.data, where=imaged)
     sums.data[~imaged] = 0
     return sums

@@ -44,7 +44,7 @@ def stitched_slots(paths):
 
 
 def test_nothing_is_redone_if_nothing_changed_even_without_the_work_folder(done):
-    shutil.rmtree(done[1] / ".work")
+    shutil.rmtree(done[1] / ".work", ignore_errors=True)
     assert rewritten(*done) == set()
 
 

@@ -53,7 +53,7 @@ def test_every_output_is_there_with_its_sidecar(study):
     stacks = ("tracerDensity", "tracerIntensity", "injection", "injectionCells", "coverage")
     expected |= {f"hemi-{hemi}_space-Phantom_desc-{name}_flatmap.nii.gz" for hemi in "LR" for name in stacks}
     expected |= {f"space-Phantom_atlas-Areas_desc-tracer_{name}.tsv" for name in ("connectivity", "profiles")}
-    expected |= {"desc-stitched_tiles.tsv"}
+    expected |= {"desc-stitched_tiles.tsv", "desc-tracer_quality.tsv"}
     sidecars = {micr(out, f"{name.partition('.')[0]}.json") for name in expected}
     assert set((out / "sub-01/micr").iterdir()) == {micr(out, name) for name in expected} | sidecars
     assert all({"FormatVersion", "Sources"} <= json.loads(path.read_text()).keys() for path in sidecars)

@@ -3,6 +3,7 @@
 Each measurement runs in a process of its own with one thread, as a worker does, and counts CPU seconds.
 """
 
+import json
 import multiprocessing
 import time
 from collections import Counter
@@ -10,6 +11,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import cv2
+import networkx as nx
 import numpy as np
 import pytest
 import tifffile
@@ -21,10 +23,14 @@ from bmcr_app.core.resources import limit_threads
 from bmcr_app.io.images.store import Pyramid
 from bmcr_app.spaces.sections import coronal_grid
 from bmcr_app.spaces.transforms import Linear, Transform
-from bmcr_app.workflows.branches import tracer
-from bmcr_app.workflows.steps.full_resolution import PLANES_AT_ONCE, write_planes
+from bmcr_app.workflows.engine.walk import flatten, hand_on
+from bmcr_app.workflows.reporting import Reportlet
+from bmcr_app.workflows.stores import PLANES_AT_ONCE, write_planes
+from bmcr_app.workflows.tracer.stitching import init_stitching_wf
+from bmcr_app.workflows.tracer.workflow import init_tracer_wf
+from support.app import micr
 from support.brains import write_json
-from support.steps import AtOnce, plan_jobs
+from support.steps import plan_jobs
 
 TILE, STEP, PIXEL, GRID = 720, 544, 1.385, (29, 35)
 SHAPE = tuple((n - 1) * STEP + TILE for n in GRID)
@@ -105,22 +111,19 @@ def read_and_write(tiles, path):
     return time.process_time() - start
 
 
-class Timed(AtOnce):
-    def __init__(self, work_dir):
-        super().__init__(work_dir)
-        self.seconds = Counter()
-
-    def add(self, title, step, job, *more, after=(), cost=None):
-        start = time.process_time()
-        super().add(title, step, job, *more)
-        self.seconds[step.__name__] += time.process_time() - start
-        return []
-
-
 def run_stage(bids, stage):
-    (job,), graph = plan_jobs(bids, bids / "out").jobs, Timed(bids)
-    tracer.init_stitching_wf(graph, job) if stage == "stitching" else tracer.init_tracing_wf(graph, job, [])
-    return dict(graph.seconds)
+    """CPU seconds by record. Tracing finds the stitching done, and does not count it."""
+    (series,), seconds = plan_jobs(bids, bids / "out").jobs, Counter()
+    graph = flatten(init_stitching_wf(series) if stage == "stitching" else init_tracer_wf(series))
+    for node in nx.topological_sort(graph):
+        if isinstance(step := node.interface, Reportlet):
+            hand_on(graph, node, {"warnings": []})
+            continue
+        start, outdated = time.process_time(), hasattr(step, "record_path") and step.status().reason
+        hand_on(graph, node, step.execute())
+        if outdated:
+            seconds[step.record_path.stem] += time.process_time() - start
+    return dict(seconds)
 
 
 @pytest.fixture(scope="module")
@@ -158,7 +161,7 @@ def test_stitching_against_reading_and_writing(tiles, one_section, tmp_path, rec
 def test_a_brain_of_600_sections_by_extrapolation(one_section, record):
     bids, stitching, _ = one_section
     tracing, peak = in_worker(run_stage, bids, "tracing")
-    once = ("survey", "calibrate", "prepare_labels")
+    once = ("survey", "label-arrays", "labels")
     hours = {name: took * (1 if name in once else SECTIONS) / 3600 for name, took in {**stitching, **tracing}.items()}
     hours["detect"] /= 10  # an injection with its margin spans 60 sections
     record(core_hours=hours, total_core_hours=sum(hours.values()), peak_gb=peak)
@@ -176,7 +179,11 @@ def test_memory_for_ten_times_the_sections(one_section, ten_sections, record):
 
 def resample_tilted(bids):
     """The middle planes of a 9,666 × 8,166 section stack, tilted so that they cross all ten source sections."""
-    source = plan_jobs(bids, bids / "out").jobs[0].store()
+    keys = json.loads(micr(bids / "out", "space-2PE_desc-stitched_2PE.json").read_text())
+    store = micr(bids / "out", "space-2PE_desc-stitched_2PE.ome.zarr")
+    source = Pyramid(
+        store, Grid(zarr.open_array(store / "0").shape[1:], np.array(keys["Affine"])), keys["ChannelRoles"]
+    )
     extent = Grid((145, 2, 122), np.diag([0.2, 0.2, 0.2008, 1]))
     grid, matrix = coronal_grid(extent, 0.003, 0.05), np.eye(4)
     matrix[:3, :3] = Rotation.from_euler("xyz", (0.7, 3, 0.7), degrees=True).as_matrix()

@@ -77,18 +77,18 @@ def _tile(brain, section, row, column):
     return brain[:, section, row : row + TILE[0], column : column + TILE[1]]
 
 
-def write_tiles(root, brain, subject="01"):
-    """Chunks placed by a matrix in millimetres, with axes Z, Y, X."""
+def write_tiles(root, brain, subject="01", pixel=PIXEL, record=lambda tile, section, index: tile):
+    """Chunks placed by a matrix in millimetres, with axes Z, Y, X. `record` makes a tile's pixels of its light."""
     stem, number = _start(root, subject), 0
     for section in range(brain.shape[1]):
-        for row, column in _places():
+        for index, (row, column) in enumerate(_places()):
             number += 1
             matrix = np.eye(4)
-            matrix[:3, 3] = np.array([(section + 1) * SPACING, row * PIXEL, column * PIXEL]) / 1000
-            keys = _keys(PixelSize=[PIXEL / 1000, PIXEL / 1000, SPACING / 1000], PixelSizeUnits="mm")
+            matrix[:3, 3] = np.array([(section + 1) * SPACING, row * pixel, column * pixel]) / 1000
+            keys = _keys(PixelSize=[pixel / 1000, pixel / 1000, SPACING / 1000], PixelSizeUnits="mm")
             keys |= {"ChunkTransformationMatrix": matrix.tolist(), "ChunkTransformationMatrixAxis": ["Z", "Y", "X"]}
             write_json(stem.with_name(f"{stem.name}_chunk-{number}_2PE.json"), keys)
-            write_tiff(f"{stem}_chunk-{number}_2PE.ome.tif", _tile(brain, section, row, column))
+            write_tiff(f"{stem}_chunk-{number}_2PE.ome.tif", record(_tile(brain, section, row, column), section, index))
     return root
 
 

@@ -105,7 +105,7 @@ def _add_microscopy(flow: Flow, dwi: DwiAcquisition, tracer: Acquisition, traced
         f"register-{tracer.label}",
         registration_cost(dwi, math.prod(dwi.source.grid.shape)),
         title="Registering microscopy and diffusion MRI",
-        moving=traced.background,
+        moving=traced.image,
         moving_valid=traced.registrable,
         fixed=maps["baseline"],
         fixed_mask=maps["mask"],

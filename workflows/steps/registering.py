@@ -14,7 +14,7 @@ from bmcr_app.registration.settings import RegistrationSettings
 from bmcr_app.spaces.itk import write_transform
 from bmcr_app.spaces.templates import Template
 from bmcr_app.spaces.transforms import TransformPair
-from bmcr_app.workflows.jobs import Job, Run, Space, TracerJob
+from bmcr_app.workflows.jobs import Job, Run, Space
 from bmcr_app.workflows.records import Record
 
 
@@ -71,10 +71,6 @@ def register_to_template(job: Job, template: Template, image: Path, contrast: st
     about["ImageDigests"] = template.description.get("ImageDigests", {})
     write_transforms(record, job.names, pair, {job.own: moving.grid, template.name: template.grid}, about)
     record.save(Quality=quality, Warnings=[f"Registration to {template.name}: {text}" for text in quality["Warnings"]])
-
-
-def register_tracer(job: TracerJob, template: Template) -> None:
-    register_to_template(job, template, job.path("background"), "2PE", job.record("registrable").own_file(".nii.gz"))
 
 
 def write_chain(job: Job, space: Space, pair: TransformPair, own: Grid, record: Record) -> None:

@@ -17,7 +17,6 @@ from bmcr_app.io.tiles.series import Section, Series, number_ranges
 from bmcr_app.io.tiles.stack import SectionStack, inspect_series, spacing_notes
 from bmcr_app.stpt.sums import is_volume, native_grid
 from bmcr_app.workflows.branch import Planning, unused_annotations
-from bmcr_app.workflows.detectors import check_detectors
 from bmcr_app.workflows.jobs import MriJob, TracerJob
 from bmcr_app.workflows.tracer.archive import (
     HOW_TO_DROP,
@@ -26,6 +25,7 @@ from bmcr_app.workflows.tracer.archive import (
     check_nothing_is_orphaned,
     stitched_series,
 )
+from bmcr_app.workflows.tracer.detectors import check_detectors
 from bmcr_app.workflows.tracer.raw import ArchivedSections, RawSection, StitchingPlan
 
 MAX_NATIVE_VOXELS = 2**30

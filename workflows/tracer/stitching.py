@@ -1,4 +1,4 @@
-"""The workflow from tiles to the stitched store and the 50 µm channels. Costs are those of one core at about 2 GHz."""
+"""The workflow from tiles to the stitched store and the 50 µm channels."""
 
 from __future__ import annotations
 
@@ -6,28 +6,11 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from bmcr_app.core.geometry import Grid
-from bmcr_app.io.images.store import SHARD
-from bmcr_app.stpt.sums import native_grid
 from bmcr_app.workflows.engine import Archived, Cost, Workflow, call
 from bmcr_app.workflows.jobs import TracerJob
+from bmcr_app.workflows.tracer.costs import GB_PER_PIXEL, section_cost, volume_cost
 from bmcr_app.workflows.tracer.stitched_sections import AssembleChannels, StitchSections
 from bmcr_app.workflows.tracer.tile_placement import AlignTiles, LayCanvas, LayOut, SurveyTiles, TileSample
-
-GB_A_PIXEL = 1.3e-9
-"""Of a store, compressed and with its pyramid."""
-
-
-def section_cost(canvas: Grid, ns_per_pixel: float) -> Cost:
-    """For a step that holds a strip of shards with its pyramid."""
-    _, rows, columns = canvas.shape
-    return Cost(0.03 + rows * columns * ns_per_pixel * 1e-9, 0.6 + min(rows, SHARD) * columns * 20e-9)
-
-
-def volume_cost(canvas: Grid, ns_per_voxel: float, copies: float, written: float = 1) -> Cost:
-    """For a step that holds so many copies of a 50 µm volume, and writes so many."""
-    voxels = math.prod(native_grid(canvas).shape)
-    return Cost(0.3 + voxels * ns_per_voxel * 1e-9, 0.4 + voxels * copies * 4e-9, disk_gb=voxels * written * 3e-9)
 
 
 def init_stitching_wf(series: TracerJob) -> Workflow:
@@ -78,7 +61,7 @@ def init_stitching_wf(series: TracerJob) -> Workflow:
     stitched = flow.add_batches(
         StitchSections,
         "stitch",
-        replace(section_cost(series.nominal, ns_per_pixel=20 * len(stack.roles)), disk_gb=pixels * GB_A_PIXEL),
+        replace(section_cost(series.nominal, ns_per_pixel=20 * len(stack.roles)), disk_gb=pixels * GB_PER_PIXEL),
         sections=numbers,
         images=plan.images(),
         places=places,

@@ -31,6 +31,8 @@ class Output(Enum):
     COVERAGE = "micr", "probseg.nii.gz", "coverage"  # space
     TRACER_DENSITY = "micr", "density.nii.gz", "tracer"  # space
     TRACER_INTENSITY = "micr", "intensity.nii.gz", "tracer"  # space
+    CONNECTED_DENSITY = "micr", "density.nii.gz", "tracerConnected"  # space
+    CONNECTED_INTENSITY = "micr", "intensity.nii.gz", "tracerConnected"  # space
     TRACER_QUALITY = "micr", "quality.tsv", "tracer"
     TRACER_RECOVERY = "micr", "recovery.tsv", "tracer"
     TRACER_REGIONS = "micr", "connectivity.tsv", "tracer"  # space, atlas

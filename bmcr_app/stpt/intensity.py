@@ -1,0 +1,110 @@
+"""Normalised tracer intensity, and BMCR's map of the tracer that is connected."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import cv2
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import ndimage
+
+from bmcr_app.core.geometry import Array
+from bmcr_app.core.pieces import largest_piece
+from bmcr_app.core.volume import Volume, bounding_box
+from bmcr_app.stpt.levels import ChannelLevels
+from bmcr_app.stpt.settings import Drift, Normalisation
+
+_ROUNDING = 4  # what whole numbers can add to the Laplacian of a smooth image
+_SOLID = 0.9
+_SLIVER = 0.5
+_ANATOMY_RANGE = 2.0  # between the 10th and 90th percentile of sections; a real mouse brain has 1.6
+_TREND_SECTIONS = 7
+
+
+def has_drifted(gains: Mapping[int, float]) -> bool:
+    """Whether the sections' autofluorescence differs by more than anatomy explains."""
+    low, high = np.percentile(list(gains.values()), [10, 90])
+    return bool(high > _ANATOMY_RANGE * low)
+
+
+def drift_factors(gains: Mapping[int, float], drift: Drift = "auto") -> dict[int, float]:
+    """What to divide each section by, from its autofluorescence over the typical one, in the sections' order.
+
+    Autofluorescence follows the laser's power, but also anatomy, which changes slowly. So unless the series
+    `has_drifted`, `auto` evens out only a section's difference from its neighbours.
+    """
+    if drift == "never":
+        return dict.fromkeys(gains, 1.0)
+    if drift == "always" or has_drifted(gains):
+        return dict(gains)
+    values = np.array(list(gains.values()))
+    around = sliding_window_view(np.pad(values, _TREND_SECTIONS // 2, mode="symmetric"), _TREND_SECTIONS)
+    return dict(zip(gains, (values / np.median(around, axis=1)).tolist(), strict=True))
+
+
+def saturated(tracer: Array, levels: ChannelLevels) -> Array:
+    """The pixels of saturated patches: bright, yet without the noise that light has.
+
+    The detector's ceiling is no guide, because shading correction has divided it by the field.
+    """
+    bright = tracer > levels.tissue + 3 * max(levels.brightness, 10 * levels.noise)
+    if not bright.any():
+        return bright
+    box = bounding_box(bright, 3)
+    curvature = np.abs(cv2.Laplacian(tracer[box].astype(np.float32), -1))
+    level = (bright[box] & (curvature <= max(_ROUNDING, levels.noise / 2))).view(np.uint8)
+    patches = cv2.dilate(cv2.erode(level, np.ones((3, 3), np.uint8)), np.ones((5, 5), np.uint8))
+    bright[box] &= patches.view(bool)
+    return bright
+
+
+def saturated_core(density: Array, clipped: Array) -> Array:
+    """The voxels with `clipped` pixels, the solid label around them, and the rim of that."""
+    core = np.zeros(density.shape, bool)
+    if clipped.any():
+        solid = clipped | (density > _SOLID)
+        box = bounding_box(solid, 1)
+        pieces = ndimage.label(solid[box])[0]
+        touched = np.isin(pieces, np.unique(pieces[clipped[box]]))
+        core[box] = ndimage.binary_dilation(touched, np.ones((3, 3, 3), bool))
+    return core
+
+
+def reference_intensity(
+    intensity: Array, coverage: Array, site: Array | None, core: Array, normalisation: Normalisation
+) -> float:
+    """What a brain's intensity is divided by (Skibbe et al. 2023, and BMCR's code).
+
+    Parameters
+    ----------
+    intensity, coverage : array
+        Each voxel's mean tracer brightness, and its imaged share.
+    site, core : array of bool
+        The injection site and the saturated core, whose brightness means nothing. They are left out, unless no other
+        voxel holds tracer.
+    normalisation : {"percentile99", "maximum"}
+        Over the voxels that hold tracer. One bright speck can move the maximum.
+
+    Returns
+    -------
+    float
+        0 if there is no tracer.
+    """
+    positive = intensity > 0
+    outside = positive & (coverage >= _SLIVER * coverage.max())  # a sliver of a voxel is no fair average
+    if site is not None:
+        outside &= ~site
+    for voxels in (outside & ~core, outside, positive):
+        if voxels.any():
+            return float(np.percentile(intensity[voxels], 99 if normalisation == "percentile99" else 100))
+    return 0.0
+
+
+def connected_tracer(density: Volume, dilation_mm: float) -> Array:
+    """BMCR's mask: the tracer in the largest connected component that is left after dilating all of it."""
+    positive = density.data > 0
+    if not positive.any():
+        return positive
+    sides = 2 * np.maximum(np.rint(dilation_mm / density.grid.spacing).astype(int), dilation_mm > 0) + 1
+    return largest_piece(ndimage.maximum_filter(positive, sides), corners=True)[0] & positive

@@ -1,0 +1,27 @@
+"""What the two-photon steps take, on one core at about 2 GHz."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from pathlib import Path
+
+from bmcr_app.core.geometry import Grid
+from bmcr_app.io.images.store import SHARD
+from bmcr_app.stpt.sums import native_grid
+from bmcr_app.workflows.engine import Cost
+
+GB_PER_PIXEL = 1.3e-9  # compressed, with the pyramid
+
+
+def section_cost(canvas: Grid, ns_per_pixel: float, model: Path | None = None) -> Cost:
+    """For a step that holds a strip of shards with its pyramid, and perhaps a network."""
+    _, rows, columns = canvas.shape
+    cost = Cost(0.03 + rows * columns * ns_per_pixel * 1e-9, 0.6 + min(rows, SHARD) * columns * 20e-9)
+    return replace(cost, mem_gb=cost.mem_gb + 0.4, gpu=True) if model else cost
+
+
+def volume_cost(canvas: Grid, ns_per_voxel: float, copies: float, written: float = 1) -> Cost:
+    """For a step that holds so many copies of a 50 µm volume, and writes so many."""
+    voxels = math.prod(native_grid(canvas).shape)
+    return Cost(0.3 + voxels * ns_per_voxel * 1e-9, 0.4 + voxels * copies * 4e-9, disk_gb=voxels * written * 3e-9)

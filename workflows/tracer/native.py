@@ -1,0 +1,202 @@
+"""The workflows in the series' own space: calibration, the injection site, and the tracer."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+from bmcr_app.workflows.engine import Workflow, call
+from bmcr_app.workflows.jobs import TracerJob
+from bmcr_app.workflows.stores import PrepareStore, StoreLayout
+from bmcr_app.workflows.tracer.calibration import CalibrateSections, LevelledChannels, MapCoverage, MarkRegistrable
+from bmcr_app.workflows.tracer.costs import section_cost, volume_cost
+from bmcr_app.workflows.tracer.detectors import COARSEST_CELLS_MM, model_for
+from bmcr_app.workflows.tracer.injection import DetectCells, LocateInjection, OutlineSite
+from bmcr_app.workflows.tracer.quality import WriteQuality
+from bmcr_app.workflows.tracer.segmentation import MapTracer, SealLabels, SegmentTracer
+
+_WINDOWS_S = 0.2
+"""Reading and measuring the windows of one large section."""
+
+
+def init_calibration_wf(series: TracerJob, stitched: Any) -> Workflow:
+    """Estimate each section's levels, find what is dead, and map the coverage.
+
+    The `outputnode` has `levels`, `quality`, `gaps` and `gap_digests` by section; `counted` and `channels`, from which
+    later steps stack volumes; the maps `coverage` and `imaged`; `excluded_sections`; and for registration the `image`
+    and the mask `registrable`.
+    """
+    flow, stack, files = series.flow("calibration"), series.stack, series.annotations.files
+    cost, windows_s = volume_cost(series.nominal, 500, 2, 0), min(section_cost(series.nominal, 200).seconds, _WINDOWS_S)
+    calibrated = flow.add(
+        CalibrateSections,
+        "calibrate",
+        replace(cost, seconds=cost.seconds + windows_s * len(series.slots)),
+        store=stitched.store,
+        digests=stitched.digests,
+        sums=stitched.sums,
+        canvas=stitched.canvas,
+        roles=stack.roles,
+        slots=dict(series.slots),
+        places=stitched.places if stack.tiled else None,
+        tile_shape=stack.tile_shape,
+        excluded=series.annotations.excluded_sections(),
+        artefacts=files.get("exclude"),
+    )
+    covered = flow.add(
+        MapCoverage,
+        "coverage",
+        volume_cost(series.nominal, 100, 3),
+        sums=stitched.sums,
+        counted=calibrated.counted,
+        quality=calibrated.quality,
+        artefacts=files.get("exclude"),
+        sources=[series.source, *(files[kind] for kind in ("exclude", "sections") if kind in files)],
+        names=series.names,
+    )
+    channels = flow.gather("channels", LevelledChannels(stitched.sums, calibrated.counted))
+    trusted = flow.add(
+        MarkRegistrable,
+        "registrable",
+        volume_cost(series.nominal, 300, 6),
+        channels=channels,
+        background=stitched.channels["background"],
+        imaged=covered.imaged,
+    )
+    return flow.finish(
+        levels=calibrated.levels,
+        quality=calibrated.quality,
+        gaps=calibrated.gaps,
+        gap_digests=calibrated.gap_digests,
+        counted=calibrated.counted,
+        channels=channels,
+        coverage=covered.coverage,
+        imaged=covered.imaged,
+        excluded_sections=covered.excluded_sections,
+        image=trusted.image,
+        registrable=trusted.mask,
+    )
+
+
+def init_injection_wf(series: TracerJob, stitched: Any, calibrated: Any) -> Workflow:
+    """Find the injection site and its cells.
+
+    The `outputnode` has the mask `site` with its `centre`, the table `cells`, and `counted_cells`: that table, if cells
+    were sought.
+    """
+    flow, config, stack, files = series.flow("injection"), series.run.config, series.stack, series.annotations.files
+    channel = stitched.channels["injection"] if series.has("injection") else None
+    seeks_cells = series.has("injection") and max(stack.pixel_mm) <= COARSEST_CELLS_MM
+    model = model_for(config, "cells", stack.pixel_mm)
+    located = flow.add(
+        LocateInjection,
+        "locate",
+        volume_cost(series.nominal, 300, 6),
+        channels=calibrated.channels,
+        injection=channel,
+        imaged=calibrated.imaged,
+        levels=calibrated.levels,
+        drawn=files.get("injection"),
+        settings=config.injection,
+        cells=config.cells if seeks_cells else None,
+    )
+    detected = flow.add_batches(
+        DetectCells,
+        "detect",
+        section_cost(series.nominal, 2, model),
+        sections=list(series.slots),
+        store=stitched.store,
+        canvas=stitched.canvas,
+        roles=stack.roles,
+        slot=dict(series.slots),
+        digest=stitched.digests,
+        search=located.searches,
+        pixel_mm=stack.pixel_mm,
+        model=model,
+        scale_um=config.cells.scale_um,
+    )
+    outlined = flow.add(
+        OutlineSite,
+        "site",
+        volume_cost(series.nominal, 60, 3),
+        rough=located.site,
+        valid=located.valid,
+        imaged=calibrated.imaged,
+        cells=detected.cells,
+        canvas=stitched.canvas,
+        slots=dict(series.slots),
+        drawn=files.get("injection"),
+        edits=files.get("cells"),
+        injection=channel,
+        detector=("unet" if model else "classical") if seeks_cells else None,
+        settings=config.injection,
+        cell_settings=config.cells,
+        names=series.names,
+    )
+    return flow.finish(
+        site=outlined.mask, centre=outlined.centre, cells=outlined.table, counted_cells=outlined.counted_cells
+    )
+
+
+def _plane(canvas: Any) -> tuple[Any, ...]:
+    return canvas.shape[1:], canvas.spacing[1:].tolist()
+
+
+def init_segmentation_wf(series: TracerJob, stitched: Any, calibrated: Any, site: Any = None) -> Workflow:
+    """Segment the tracer in every section, and map it.
+
+    The `outputnode` has the digests of the `labels` by section, `density`, `intensity`, `maps` (those two and any
+    others, by name) and the table `quality`.
+    """
+    flow, config = series.flow("segmentation"), series.run.config
+    model = model_for(config, "tracer", series.stack.pixel_mm)
+    layout = StoreLayout(stitched.store, stitched.canvas, series.stack.roles, labels=True)
+    prepared = flow.add(PrepareStore, "label-arrays", title=SegmentTracer.title, layout=layout)
+    store = flow.gather("store", prepared.layout.pick("path"))
+    segmented = flow.add_batches(
+        SegmentTracer,
+        "segment",
+        section_cost(series.nominal, 120, model),
+        sections=list(series.slots),
+        store=store,
+        canvas=stitched.canvas,
+        plane=call(_plane, stitched.canvas),
+        roles=series.stack.roles,
+        slot=dict(series.slots),
+        digest=stitched.digests,
+        levels=calibrated.levels,
+        gaps=calibrated.gaps,
+        gap_digest=calibrated.gap_digests,
+        settings=config.tracer,
+        model=model,
+    )
+    flow.add(SealLabels, "labels", store=store, grid=stitched.canvas, labels=segmented.labels)
+    mapped = flow.add(
+        MapTracer,
+        "maps",
+        volume_cost(series.nominal, 250, 5, 2),
+        sums=segmented.sums,
+        counted=calibrated.counted,
+        levels=calibrated.levels,
+        coverage=calibrated.coverage,
+        site=site,
+        settings=config.intensity,
+        tracer_settings=config.tracer,
+        model=model,
+        names=series.names,
+    )
+    quality = flow.add(
+        WriteQuality,
+        "quality",
+        quality=calibrated.quality,
+        areas_mm2=segmented.areas_mm2,
+        store=stitched.store,
+        names=series.names,
+    )
+    return flow.finish(
+        labels=segmented.labels,
+        density=mapped.density,
+        intensity=mapped.intensity,
+        maps=mapped.maps,
+        quality=quality.table,
+    )

@@ -1,0 +1,210 @@
+"""The parts of a subject's page for one two-photon series."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from bmcr_app.core.geometry import Grid
+from bmcr_app.cortex.files.store import flatmap_files
+from bmcr_app.io.files import read_json, sidecar_of
+from bmcr_app.io.images import nifti
+from bmcr_app.io.images.store import Pyramid
+from bmcr_app.io.tiles.series import number_ranges
+from bmcr_app.report import axons, injection, stitching, tracer, tracer_quality
+from bmcr_app.report.anatomy import microscopy_on_mri
+from bmcr_app.report.page import Part
+from bmcr_app.report.references import BMCR, MARMONET
+from bmcr_app.report.stitched_crops import StitchedSections
+from bmcr_app.report.tracer_flatmaps import flatmap_part
+from bmcr_app.spaces.templates import main_atlas
+from bmcr_app.workflows.engine import Directory, File, Flow, Inputs, Value, traits
+from bmcr_app.workflows.jobs import TracerJob
+from bmcr_app.workflows.registration import registration_sentence
+from bmcr_app.workflows.reporting import RegisteredImage, Reportlet
+from bmcr_app.workflows.tracer.costs import volume_cost
+from bmcr_app.workflows.tracer.planning import describe_series
+from bmcr_app.workflows.tracer.section_sums import OWN_SPACE
+from bmcr_app.workflows.tracer.spaces import NativeOutputs, has_flatmaps
+from bmcr_app.workflows.tracer.tile_placement import ShadingFields
+
+_DRAWING_S = 5
+
+
+@dataclass(frozen=True)
+class ShownSpace:
+    """What the page shows of one output space. Tables are by atlas, and `stacks` by hemisphere and `desc`."""
+
+    registered: RegisteredImage
+    site: Path | None
+    tables: Mapping[str, Path]
+    stacks: Mapping[str, Mapping[str, Path]]
+    profiles: Mapping[str, Path]
+    flatmap_files: Sequence[Path]
+
+    @property
+    def name(self) -> str:
+        return self.registered.template.name
+
+    @property
+    def atlas(self) -> str:
+        return main_atlas(self.registered.template) or ""
+
+
+def _tiling(inputs: Any) -> stitching.Tiling | None:
+    if not inputs.tiles:
+        return None
+    fields = {role: shading.field for role, shading in inputs.shading.read().items()}
+    return stitching.Tiling(inputs.tiles, inputs.tile_shape, inputs.refined, inputs.drift_pixels, fields)
+
+
+def _summary(inputs: Any, excluded: Sequence[int]) -> Part:
+    facts = {"Images": inputs.description}
+    if inputs.site:
+        facts |= injection.site_facts(inputs.site)
+    for space in inputs.spaces:
+        if space.site:
+            facts |= injection.place_facts(space.name, space.site, space.tables.get(space.atlas))
+    if inputs.density:
+        facts |= tracer.tracer_facts(inputs.density)
+    facts["Annotations used"] = ", ".join(path.name for path in inputs.annotations.values()) or "none"
+    if excluded:
+        facts["Excluded sections"] = number_ranges(excluded)
+    return Part("Summary", facts)
+
+
+class ReportTracer(Reportlet):
+    version = 1
+    references = (BMCR, MARMONET)
+
+    class input_spec(Inputs):
+        description = traits.Str(mandatory=True)
+        annotations = Value(dict[str, Path])
+        store = Directory(nohash=True, desc="its pixels and masks change only with the maps")
+        canvas = Value(Grid)
+        roles = Value(tuple[str, ...])
+        slots = Value(dict[int, int])
+        orientation = traits.Str(mandatory=True)
+        tiles = File(mandatory=False, desc="unset if the sections came whole")
+        tile_shape = Value(tuple[int, ...])
+        refined = Value(bool | None)
+        drift_pixels = Value(float | None)
+        shading = Value(ShadingFields | None)
+        background = File()
+        coverage = File()
+        injection = File(mandatory=False)
+        site = File(mandatory=False)
+        cells = File(mandatory=False)
+        density = File(mandatory=False)
+        intensity = File(mandatory=False)
+        quality = File(mandatory=False)
+        recovery = File(mandatory=False)
+        axons = Value(dict[str, Path] | None)
+        spaces = Value(list[ShownSpace])
+        on_mri = Value(tuple[Path, Path, Path, dict[str, Any]] | None, desc="the arguments of `microscopy_on_mri`")
+        registration_text = traits.Str()
+
+    def parts(self, inputs: Any) -> Iterator[Part]:
+        return filter(None, self._parts(inputs))
+
+    def _parts(self, inputs: Any) -> Iterator[Part | None]:
+        background, gaps = nifti.read_volume(inputs.background), read_json(sidecar_of(inputs.coverage))
+        lost = {*gaps["ExcludedSections"], *gaps["DeadSections"]}
+        slots = {number: slot for number, slot in inputs.slots.items() if number not in lost} or inputs.slots
+        stitched = StitchedSections(Pyramid(inputs.store, inputs.canvas, inputs.roles), slots, gaps["DarkLevels"])
+        yield _summary(inputs, gaps["ExcludedSections"])
+        for space in inputs.spaces:
+            yield space.registered.part(f"Registration to {space.name}")
+        if inputs.site:
+            yield injection.injection_part(stitched, background, inputs.site, inputs.injection, inputs.cells)
+        if inputs.density:
+            yield tracer.tracer_part(stitched, background, inputs.density, inputs.coverage, inputs.site)
+            yield tracer_quality.quality_part(inputs.quality)
+        if inputs.recovery:
+            yield tracer_quality.recovery_part(inputs.recovery)
+        if inputs.axons:
+            yield axons.axons_part(background, **inputs.axons)
+        for space in inputs.spaces:
+            if table := space.tables.get(space.atlas):
+                yield tracer.targets_part(space.name, space.atlas, table)
+            if inputs.density and space.stacks:
+                yield flatmap_part(space.registered.template, space.stacks, space.profiles.get(space.atlas))
+        yield stitching.stitching_part(stitched, background, inputs.orientation[0], _tiling(inputs))
+        if inputs.on_mri:
+            yield microscopy_on_mri(*inputs.on_mri)
+
+    def methods(self, inputs: Any) -> str:
+        sentences = (
+            stitching.stitching_methods(_tiling(inputs)),
+            inputs.site and injection.injection_methods(inputs.site),
+            inputs.density and tracer.tracer_methods(inputs.density, inputs.intensity),
+            inputs.axons and axons.axons_methods(inputs.axons["length"]),
+            inputs.recovery and tracer_quality.recovery_methods(inputs.recovery),
+            inputs.registration_text,
+            inputs.annotations and f"Corrections were supplied for: {', '.join(inputs.annotations)}.",
+        )
+        return " ".join(filter(None, sentences))
+
+
+def _registration_text(series: TracerJob) -> str | None:
+    if not series.spaces:
+        return None
+    text = registration_sentence(series, "The background channel, without voxels bright with tracer,")
+    if series.has("tracer") and any(space.template.atlases for space in series.spaces):
+        text += " Regions were measured in the subject's own space, with each atlas pulled back."
+    return text
+
+
+def add_tracer_report(
+    flow: Flow,
+    series: TracerJob,
+    native: NativeOutputs,
+    routes: Mapping[str, Any],
+    spaces: Mapping[str, Any],
+    on_mri: Any,
+    mri: Any,
+) -> Any:
+    """Returns the reportlet. `on_mri` are the outputs of the registration to the MRI, and `mri` that scan's own."""
+    stack, stitched, injected, traced = series.stack, native.stitched, native.injected, native.traced
+    shown = [
+        ShownSpace(
+            RegisteredImage.of(space, own.maps["background"], OWN_SPACE, routes[space.name]),
+            own.site,
+            own.tables,
+            own.stacks,
+            own.profiles,
+            flatmap_files(space.template) if has_flatmaps(series, space) else [],
+        )
+        for space, own in ((space, spaces[space.name]) for space in series.output_spaces)
+    ]
+    cost = volume_cost(series.nominal, 300, 8, 0)
+    return flow.add(
+        ReportTracer,
+        "report",
+        replace(cost, seconds=cost.seconds + _DRAWING_S, mem_gb=cost.mem_gb + 0.6),
+        description=describe_series(series),
+        annotations=dict(series.annotations.files),
+        store=stitched.store,
+        canvas=stitched.canvas,
+        roles=stack.roles,
+        slots=dict(series.slots),
+        orientation=stack.orientation,
+        tiles=stitched.tiles if stack.tiled else None,
+        tile_shape=stack.tile_shape,
+        refined=stitched.refined,
+        drift_pixels=stitched.drift_pixels,
+        shading=stitched.shading,
+        background=native.calibrated.image,
+        coverage=native.calibrated.coverage,
+        injection=stitched.channels["injection"] if series.has("injection") else None,
+        site=injected and injected.site,
+        cells=injected and injected.counted_cells,
+        density=traced and traced.density,
+        intensity=traced and traced.intensity,
+        quality=traced and traced.quality,
+        spaces=shown,
+        on_mri=on_mri and (on_mri.resampled, mri.image, mri.mask, on_mri.quality),
+        registration_text=_registration_text(series),
+    ).reportlet

@@ -1,0 +1,138 @@
+"""A two-photon series in an output space: its maps, its site and cells, and the region tables."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+from bmcr_app.connectivity.regions import COLUMNS, TracerMaps, region_tables
+from bmcr_app.core.geometry import Array
+from bmcr_app.io.bids.names import Names
+from bmcr_app.io.bids.outputs import Output
+from bmcr_app.io.files import read_json, sidecar_of
+from bmcr_app.io.images import nifti
+from bmcr_app.io.tables.tabular import read_table
+from bmcr_app.spaces.resample import Resampler, resample_mask
+from bmcr_app.spaces.stereotaxic import stereotaxic_keys
+from bmcr_app.spaces.templates import Template
+from bmcr_app.workflows.engine import File, Inputs, Record, Results, ResumableInterface, Value, traits
+from bmcr_app.workflows.parcellations import SpaceAtlases
+from bmcr_app.workflows.registration import Route, write_chain
+from bmcr_app.workflows.tracer.flatmaps import cortical_places, flatmaps_of
+from bmcr_app.workflows.tracer.section_sums import OWN_SPACE
+
+
+class _ResamplesOutputs(ResumableInterface):
+    reads_sidecars = True
+
+    def place_of(self, inputs: Any, native: Path) -> tuple[Path, dict[str, Any]]:
+        """A native file's name in the output space, and its sidecar there."""
+        route, keys, output = inputs.route, read_json(sidecar_of(native)), Output.of(native)
+        assert output, f"{native.name} is not in the table of outputs"
+        about = self.about(keys["Description"], [native, inputs.names.xfm(OWN_SPACE, route.space)], route.reference)
+        return output.path(inputs.names, space=route.space), {**keys, **about}
+
+
+class ResampleMaps(_ResamplesOutputs):
+    """Average any native maps onto a template's grid, over the part of each voxel that `coverage` says was seen."""
+
+    version = 1
+
+    class input_spec(Inputs):
+        maps = Value(dict[str, Path])
+        coverage = File()
+        with_coverage = traits.Bool(desc="whether that is written too, and with it the transforms of a chain")
+        route = Value(Route)
+        names = Value(Names)
+
+    class output_spec(Results):
+        maps = Value(dict[str, Path])
+
+    def make(self, inputs: Any, record: Record) -> dict[str, Any]:
+        route, pair, coverage = inputs.route, inputs.route.pair(), nifti.read_volume(inputs.coverage)
+        resampler, written = Resampler(coverage, route.grid, pair.moving_to_fixed), {}
+        if inputs.with_coverage:
+            write_chain(self, record, inputs.names, {OWN_SPACE: coverage.grid}, route, pair)
+            path, about = self.place_of(inputs, inputs.coverage)
+            written["coverage"] = record.write_volume(path, resampler.coverage, about)
+        for name, native in inputs.maps.items():
+            path, about = self.place_of(inputs, native)
+            written[name] = record.write_volume(path, resampler.mean(nifti.read_volume(native)), about)
+        return {"maps": written}
+
+
+class ResampleInjection(_ResamplesOutputs):
+    """The site's mask and centre in a template, and the cells with their places in its cortex."""
+
+    version = 1
+
+    class input_spec(Inputs):
+        site = File()
+        centre = Value(Array | None)
+        cells = File(mandatory=False)
+        route = Value(Route)
+        template = Value(Template, nohash=True)
+        frame = Value(tuple[Any, ...], desc="the template's midline and stereotaxic matrix")
+        flatmap_files = Value(list[Path], desc="empty if the template has no flat map")
+        names = Value(Names)
+
+    class output_spec(Results):
+        site = File()
+        cells = File(mandatory=False)
+        centre = Value(Array | None)
+
+    def make(self, inputs: Any, record: Record) -> dict[str, Any]:
+        pair, template, keys = inputs.route.pair(), inputs.template, {}
+        if inputs.centre is not None:
+            centre = pair.transform_points(inputs.centre)
+            hemisphere = "LR"[int(centre[0] >= template.midline)]
+            keys = {"Centre": centre, "Hemisphere": hemisphere, **stereotaxic_keys(template, centre)}
+        site = resample_mask(nifti.read_mask(inputs.site, allow_empty=True), inputs.route.grid, pair.moving_to_fixed)
+        path, about = self.place_of(inputs, inputs.site)
+        results = {"site": record.write_volume(path, site, {**about, **keys}), "centre": keys.get("Centre")}
+        if inputs.cells:
+            table = read_table(inputs.cells, "xyz")
+            points = pair.transform_points(table.points())
+            columns: dict[str, Any] = {**table.columns, **dict(zip("xyz", points.T, strict=True))}
+            if inputs.flatmap_files:
+                columns |= cortical_places(template, points, flatmaps_of(template)).columns()
+            path, about = self.place_of(inputs, inputs.cells)
+            results["cells"] = record.write_table(path, list(columns), zip(*columns.values(), strict=True), about)
+        return results
+
+
+class MeasureRegions(ResumableInterface):
+    """The region table of each of a template's atlases, measured in the subject's own space."""
+
+    version = 2
+
+    class input_spec(Inputs):
+        maps = Value(dict[str, Path], desc="by the fields of `TracerMaps`")
+        site = File(mandatory=False)
+        cells = File(mandatory=False)
+        normalisation = traits.Str(mandatory=True, desc="of the intensity")
+        route = Value(Route)
+        atlases = Value(SpaceAtlases)
+        names = Value(Names)
+
+    class output_spec(Results):
+        tables = Value(dict[str, Path], desc="by atlas")
+
+    def make(self, inputs: Any, record: Record) -> dict[str, Any]:
+        volumes: dict[str, Any] = {name: nifti.read_volume(path) for name, path in inputs.maps.items()}
+        maps = TracerMaps(
+            **volumes,
+            injection=inputs.site and nifti.read_mask(inputs.site, allow_empty=True),
+            cells=inputs.cells and read_table(inputs.cells, "xyz").points(),
+        )
+        route, atlases = inputs.route, inputs.atlases
+        keys = {
+            "Normalisation": inputs.normalisation,
+            **{name: {"Description": text} for name, text in COLUMNS.items()},
+        }
+        text, tables = "Tracer by region, measured in the subject's own space. What was not imaged is n/a.", {}
+        for name, rows in region_tables(maps, atlases.read_all(), route.pair(), atlases.midline).items():
+            about = self.about(text, [*inputs.maps.values(), atlases.image(name)], route.reference, **keys)
+            path = Output.TRACER_REGIONS.path(inputs.names, space=route.space, atlas=name)
+            tables[name] = record.write_table(path, list(COLUMNS), rows, about)
+        return {"tables": tables}

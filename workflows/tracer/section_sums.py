@@ -1,0 +1,65 @@
+"""Read what stitching and segmenting left for each section, and stack it into native volumes."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from bmcr_app.core.geometry import Array, Grid
+from bmcr_app.core.volume import Volume
+from bmcr_app.io.images.store import Pyramid
+from bmcr_app.stpt.ground import BACKGROUND
+from bmcr_app.stpt.sums import stack_sections
+from bmcr_app.stpt.windows import Read
+
+OWN_SPACE = "2PE"
+
+
+def read_layers(path: Path, *names: str) -> list[Array]:
+    with np.load(path) as arrays:
+        return [arrays[name] for name in names]
+
+
+def gap_name(number: int, role: str) -> str:
+    """What a channel's dead bins in a section are called in the file of gaps, if it has any."""
+    return f"{number}_{role}"
+
+
+def dead_bins(gaps: Mapping[str, Array], number: int, *roles: str) -> Array | None:
+    """Where the background channel or one of these is dead, if anywhere."""
+    masks = [gaps[name] for role in (BACKGROUND, *roles) if (name := gap_name(number, role)) in gaps]
+    return np.logical_or.reduce(masks) if masks else None
+
+
+def section_reader(store: Path, canvas: Grid, roles: Sequence[str], slot: int) -> Read:
+    pixels = Pyramid(store, canvas, roles).level(0)
+    return lambda role, box: pixels[roles.index(role), slot, *box]
+
+
+@dataclass(frozen=True)
+class CountedSections:
+    """The sections that count in the maps, with their slots on the canvas, and the file of their dead bins."""
+
+    canvas: Grid
+    slots: Mapping[int, int]
+    gaps: Path
+    darks: Mapping[str, Mapping[int, float]] = field(default_factory=dict)
+    gains: Mapping[str, Mapping[int, float]] = field(default_factory=dict)
+
+    def stack(self, layers: Iterable[tuple[int, Array]], *roles: str) -> Volume:
+        """A volume from sums by section number, without the bins in which one of these channels is dead."""
+        with np.load(self.gaps) as gaps:
+            masked = (
+                (self.slots[number], sums if (dead := dead_bins(gaps, number, *roles)) is None else sums * ~dead)
+                for number, sums in layers
+            )
+            return stack_sections(self.canvas, masked)
+
+    def stack_layer(self, files: Mapping[int, Path], layer: str, *roles: str) -> Volume:
+        return self.stack(((n, read_layers(files[n], layer)[0]) for n in self.among(files)), *roles)
+
+    def among(self, numbers: Collection[int]) -> list[int]:
+        return [number for number in self.slots if number in numbers]
