@@ -13,7 +13,7 @@ from bmcr_app.io.files import write_sidecar, write_text
 from bmcr_app.io.tables.tabular import write_table
 from bmcr_app.report.validation import validation_page
 from bmcr_app.spaces.of_run import find_library
-from bmcr_app.validation.references import Results, Score
+from bmcr_app.validation.references import Score, ScoredRun
 from bmcr_app.validation.scoring import MEASURES, SUMMARY, score_references, summarise
 
 _RADIUS_UM = (1, 200)
@@ -72,7 +72,7 @@ def validate_run(
         raise UsageError(f"--radius is {radius_um:g}. Give {_RADIUS_UM[0]} to {_RADIUS_UM[1]} µm.")
 
     library = find_library(root, templates_dir)
-    results = Results(root, library, library.get(space).name if space else None, radius_um / 1000)
+    results = ScoredRun(root, library, library.get(space).name if space else None, radius_um / 1000)
     scores = score_references(results, source)
     summary = summarise(scores)
     warnings = list(dict.fromkeys(results.notes))

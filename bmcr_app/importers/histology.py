@@ -20,7 +20,7 @@ from bmcr_app.io.files import list_folder, write_sidecar
 from bmcr_app.io.images import raster
 from bmcr_app.io.images.slides import SCANS, Slide, resized
 from bmcr_app.io.tiles.numbering import section_numbers
-from bmcr_app.io.tiles.series import Acquisition, describe_acquisition
+from bmcr_app.io.tiles.series import ImagingParameters, describe_acquisition
 
 _OVERVIEW_MM = 0.06
 
@@ -45,7 +45,7 @@ class SeriesImport:
 
     names: Names
     stain: str
-    acquisition: Acquisition
+    acquisition: ImagingParameters
     mounting: Mounting
     slides: dict[int, Slide]
     previous: list[Path]
@@ -58,7 +58,7 @@ class SeriesImport:
         names: Names,
         stain: str,
         folder: Path,
-        acquisition: Acquisition,
+        acquisition: ImagingParameters,
         mounting: Mounting,
         *,
         pattern: str | None,

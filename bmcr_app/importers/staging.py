@@ -14,7 +14,7 @@ from bmcr_app.core.geometry import Array
 from bmcr_app.io.bids.dataset import DEFAULT_SAMPLE
 from bmcr_app.io.bids.names import Names
 from bmcr_app.io.files import remove, sidecar_of
-from bmcr_app.io.tiles.series import Acquisition, describe_acquisition
+from bmcr_app.io.tiles.series import ImagingParameters, describe_acquisition
 
 _CLASSIC_TIFF_BYTES = 3 * 2**30
 
@@ -39,7 +39,14 @@ def previous_two_photon(names: Names, *, overwrite: bool) -> list[Path]:
 
 
 def write_section(
-    folder: Path, names: Names, suffix: str, number: int, pixels: Array, acquisition: Acquisition, *, rgb: bool = False
+    folder: Path,
+    names: Names,
+    suffix: str,
+    number: int,
+    pixels: Array,
+    acquisition: ImagingParameters,
+    *,
+    rgb: bool = False,
 ) -> None:
     """One OME-TIFF, from pixels indexed (channel, row, column)."""
     sizes = dict(zip("XYZ", describe_acquisition(acquisition)["PixelSize"], strict=False))

@@ -18,7 +18,7 @@ from bmcr_app.io.bids.raw import register_subject
 from bmcr_app.io.files import write_sidecar
 from bmcr_app.io.images.raster import list_images, read_image
 from bmcr_app.io.tiles.numbering import section_numbers
-from bmcr_app.io.tiles.series import Acquisition, describe_acquisition
+from bmcr_app.io.tiles.series import ImagingParameters, describe_acquisition
 from bmcr_app.io.tiles.stack import common_header
 
 _OME_TYPES = {"bool": "uint16", "float16": "float32", "int64": "float64", "uint64": "float64"}
@@ -74,7 +74,7 @@ def _check_sizes(folders: Mapping[str, Path], files: Mapping[int, Sequence[Path 
 def import_two_photon(
     names: Names,
     folders: Mapping[str, Path],
-    acquisition: Acquisition,
+    acquisition: ImagingParameters,
     *,
     pattern: str | None,
     overwrite: bool,

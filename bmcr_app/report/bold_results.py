@@ -12,7 +12,7 @@ from bmcr_app.core.geometry import Array
 from bmcr_app.core.volume import Volume, bounding_box
 from bmcr_app.fmri.settings import FmriSettings
 from bmcr_app.io.arrays import read_arrays
-from bmcr_app.io.bids.mri_outputs import ClusterSummary, RegionMatrices
+from bmcr_app.io.bids.mri_outputs import ClusterSummary, FunctionalMatrixFiles
 from bmcr_app.io.images import nifti
 from bmcr_app.io.tables.matrices import read_matrix
 from bmcr_app.io.tables.tabular import MISSING, Table, as_written, read_table
@@ -120,7 +120,9 @@ def map_parts(
         yield Part("Further maps", paragraphs=[f"{len(clusters) - _MOST_MAPS} more lie in func/."])
 
 
-def matrix_parts(matrices: Sequence[RegionMatrices], main_atlases: Sequence[tuple[str, str | None]]) -> Iterator[Part]:
+def matrix_parts(
+    matrices: Sequence[FunctionalMatrixFiles], main_atlases: Sequence[tuple[str, str | None]]
+) -> Iterator[Part]:
     """A part for the main atlas of each output space, if it has a matrix."""
     for one in matrices:
         if (one.space, one.atlas) not in main_atlases:

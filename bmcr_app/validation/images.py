@@ -8,6 +8,7 @@ import numpy as np
 
 from bmcr_app.connectivity.correlation import pearson
 from bmcr_app.core.errors import DataError
+from bmcr_app.io.bids.outputs import Output
 from bmcr_app.io.files import read_json, sidecar_of
 from bmcr_app.io.images import nifti, raster
 from bmcr_app.io.images.store import LABELS
@@ -15,22 +16,22 @@ from bmcr_app.spaces.resample import resample, resample_labels
 from bmcr_app.spaces.routes import route
 from bmcr_app.spaces.templates import MASKS
 from bmcr_app.validation.metrics import label_dice, mask_scores
-from bmcr_app.validation.references import NothingToScoreError, ReferenceFile, Results, Score
+from bmcr_app.validation.references import NothingToScoreError, ReferenceFile, Score, ScoredRun
 
 _BACKGROUND, _TRACER, _ARTEFACT = 1, 2, 3
 _MOST_CLASSES = 8
 """An image with more values is a mask with soft edges, or with a number for each axon."""
 
 
-def _warn_if_apart(results: Results, reference: ReferenceFile, scores: dict[str, float]) -> None:
+def _warn_if_apart(results: ScoredRun, reference: ReferenceFile, scores: dict[str, float]) -> None:
     if not scores["dice"] > 0:
         results.notes.append(f"{reference.path.name} does not touch the result. Check its header and its space.")
 
 
-def score_injection_mask(results: Results, reference: ReferenceFile) -> Iterator[Score]:
+def score_injection_mask(results: ScoredRun, reference: ReferenceFile) -> Iterator[Score]:
     """On the subject's own grid."""
     brain = results.brain(reference, ("2PE",))
-    path = results.existing(brain.names.micr("mask.nii.gz", space="2PE", desc="injection"))
+    path = results.existing(Output.INJECTION_MASK.path(brain.names, space="2PE"))
     if read_json(sidecar_of(path)).get("Basis") == "annotation":
         results.notes.append(f"The injection site of {brain.label} was drawn, so its score says nothing of the method.")
     ours = nifti.read_mask(path, allow_empty=True)
@@ -43,7 +44,7 @@ def score_injection_mask(results: Results, reference: ReferenceFile) -> Iterator
     yield from (Score("injection mask", brain.label, "2PE", reference.rater, *score) for score in scores.items())
 
 
-def score_anatomy(results: Results, reference: ReferenceFile) -> Iterator[Score]:
+def score_anatomy(results: ScoredRun, reference: ReferenceFile) -> Iterator[Score]:
     """A template's mask or atlas, resampled onto the reference's grid. That may be a brain's or another template's."""
     entities = reference.entities
     if "tpl" in entities:
@@ -78,14 +79,13 @@ def mask_kind(reference: ReferenceFile) -> str | None:
     return next((kind for kind in MASKS if kind.casefold() == word.casefold()), None)
 
 
-def score_density(results: Results, reference: ReferenceFile) -> Iterator[Score]:
+def score_density(results: ScoredRun, reference: ReferenceFile) -> Iterator[Score]:
     """Over what was imaged, on the reference's grid."""
     brain = results.brain(reference, ("2PE",))
     theirs = nifti.read_volume(reference.path)
     space = reference.entities.get("space", "2PE")
     paths = (
-        results.existing(brain.names.micr(ending, space=space, desc=desc))
-        for ending, desc in (("density.nii.gz", "tracer"), ("probseg.nii.gz", "coverage"))
+        results.existing(output.path(brain.names, space=space)) for output in (Output.TRACER_DENSITY, Output.COVERAGE)
     )
     density, coverage = (resample(nifti.read_volume(path), theirs.grid).data for path in paths)
     found = density[coverage > 0].astype(float)
@@ -94,13 +94,13 @@ def score_density(results: Results, reference: ReferenceFile) -> Iterator[Score]
     yield from (Score("tracer density", brain.label, space, reference.rater, *score) for score in scores.items())
 
 
-def score_tracer(results: Results, reference: ReferenceFile) -> Iterator[Score]:
+def score_tracer(results: ScoredRun, reference: ReferenceFile) -> Iterator[Score]:
     """One plane of the stitched store, as a mask or with the classes of `bmcr train tracer`."""
     import zarr
 
     brain = results.brain(reference, ("2PE",))
     plane = reference.entities["plane"]
-    store = results.existing(brain.names.micr("2PE.ome.zarr", space="2PE", desc="stitched") / LABELS)
+    store = results.existing(Output.STITCHED_SECTIONS.path(brain.names, space="2PE") / LABELS)
     ours = zarr.open_array(str(store / "0"), mode="r")
     shape = raster.read_header(reference.path).shape
     if not plane.isdecimal() or int(plane) >= ours.shape[1] or shape != (1, 1, *ours.shape[2:]):

@@ -11,6 +11,7 @@ from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Array, Grid, apply_affine
 from bmcr_app.histology.retrograde.areas import find_area
 from bmcr_app.histology.retrograde.settings import RetrogradeSettings
+from bmcr_app.io.bids.outputs import Output
 from bmcr_app.io.bids.participants import subjects_of
 from bmcr_app.io.bids.processed import ProcessedBrain
 from bmcr_app.io.bids.processed_injections import find_injections
@@ -24,7 +25,7 @@ from bmcr_app.spaces.routes import follow, route
 from bmcr_app.spaces.templates import Template, main_atlas
 from bmcr_app.spaces.transforms import TransformPair
 from bmcr_app.validation.metrics import count_matches, detection_scores, landmark_scores
-from bmcr_app.validation.references import NothingToScoreError, ReferenceFile, Results, Score
+from bmcr_app.validation.references import NothingToScoreError, ReferenceFile, Score, ScoredRun
 
 _TEMPLATE_AXES = ("template_x", "template_y", "template_z")
 _SIDES = {"l": "L", "left": "L", "r": "R", "right": "R"}
@@ -42,14 +43,14 @@ def _landmark_table(reference: ReferenceFile) -> tuple[Table, Array, Array]:
     return table, reference.check_units(table.points()), reference.check_units(fixed)
 
 
-def _guides(results: Results, reference: ReferenceFile) -> set[tuple[float, ...]]:
+def _guides(results: ScoredRun, reference: ReferenceFile) -> set[tuple[float, ...]]:
     """The landmarks that steered this subject's registration."""
     pattern = f"sub-{reference.entities.get('sub')}/**/*_to-{reference.entities['to']}_landmarks.[tc][sx][vt]"
     paths = (path for root in results.library.roots for path in (root.parent / "annotations").glob(pattern))
     return {tuple(point) for path in paths for point in _landmark_table(ReferenceFile(path))[2].round(3).tolist()}
 
 
-def score_landmarks(results: Results, references: Sequence[ReferenceFile]) -> Iterator[Score]:
+def score_landmarks(results: ScoredRun, references: Sequence[ReferenceFile]) -> Iterator[Score]:
     """The files of all raters of one brain. Rows with the same place in the template are one landmark."""
     first = references[0]
     places = dict[tuple[float, ...], list[Array]]()
@@ -79,7 +80,7 @@ def score_landmarks(results: Results, references: Sequence[ReferenceFile]) -> It
             yield Score("landmarks", label, space, names[key], measure, value)
 
 
-def _same_area(results: Results, template: Template, centre: Array, name: str) -> float:
+def _same_area(results: ScoredRun, template: Template, centre: Array, name: str) -> float:
     for atlas in map(template.atlas, dict.fromkeys(filter(None, [main_atlas(template), *template.atlases]))):
         if index := find_area(atlas, name):
             near = regions_at(atlas.labels, centre[None], template.midline, RetrogradeSettings.reach_um / 1000)[0]
@@ -89,7 +90,7 @@ def _same_area(results: Results, template: Template, centre: Array, name: str) -
 
 
 def _score_centre(
-    results: Results, brain: ProcessedBrain, template: Template, centre: Array, stated: Mapping[str, str]
+    results: ScoredRun, brain: ProcessedBrain, template: Template, centre: Array, stated: Mapping[str, str]
 ) -> Iterator[Score]:
     found = [one for one in find_injections(results.root, brain.subject, [template.name]) if one.kind != "streamline"]
     found = [one for one in found if one.centres and one.names.entities == brain.names.entities]
@@ -113,7 +114,7 @@ def _in_stereotaxic(reference: ReferenceFile, table: Table, template: Template) 
     return apply_affine(np.linalg.inv(matrix), np.column_stack([table.numbers(name) for name in stereotaxic.COLUMNS]))
 
 
-def score_centres(results: Results, reference: ReferenceFile) -> Iterator[Score]:
+def score_centres(results: ScoredRun, reference: ReferenceFile) -> Iterator[Score]:
     """One subject's table, or one for all with a column `participant_id`."""
     whose = () if "sub" in reference.entities else ("participant_id",)
     try:
@@ -140,7 +141,7 @@ def score_centres(results: Results, reference: ReferenceFile) -> Iterator[Score]
         yield from _score_centre(results, brain, template, centre, stated | {"rater": stated["rater"] or own.rater})
 
 
-def score_simulated_centre(results: Results, reference: ReferenceFile) -> Iterator[Score]:
+def score_simulated_centre(results: ScoredRun, reference: ReferenceFile) -> Iterator[Score]:
     if "InjectionCentre" in (truth := read_json(reference.path)):
         own = ReferenceFile(reference.path.with_name(f"to-{truth['Template']}_{reference.path.name}"))
         brain = results.brain(own)
@@ -152,7 +153,7 @@ def score_simulated_centre(results: Results, reference: ReferenceFile) -> Iterat
 
 def _section_grid(brain: ProcessedBrain, cells: Path) -> tuple[Grid, int]:
     """A grid with a plane for each section or finer, and the axis across the sections."""
-    store = sidecar_of(brain.names.micr("2PE.ome.zarr", space="2PE", desc="stitched"))
+    store = sidecar_of(Output.STITCHED_SECTIONS.path(brain.names, space="2PE"))
     if brain.modality == "2PE" and store.is_file():
         return Grid((1, 1, 1), np.array(read_json(store)["Affine"])), 0
     grid = nifti.read_grid(brain.names.root / read_json(sidecar_of(cells))["SpatialReference"].rpartition(":")[2])
@@ -163,11 +164,12 @@ def _of_tracer(table: Table, tracer: str) -> Array:
     return np.array([not tracer or own.casefold() in ("", tracer.casefold()) for own in _text(table, "tracer")], bool)
 
 
-def score_cells(results: Results, reference: ReferenceFile) -> Iterator[Score]:
+def score_cells(results: ScoredRun, reference: ReferenceFile) -> Iterator[Score]:
     """Only the sections that have a marked cell count, and cells match within a section."""
     brain = results.brain(reference, ("2PE", "BF"))
     kind = reference.entities.get("desc", "injection")
-    path = results.existing(brain.names.micr("cells.tsv", space=brain.modality, desc=kind))
+    # The reference's name says which table of cells is meant.
+    path = results.existing(brain.names.micr(Output.INJECTION_CELLS.ending, space=brain.modality, desc=kind))
     ours, theirs = read_table(path, "xyz"), read_table(reference.path, "xyz")
     if not len(ours):
         raise NothingToScoreError("the run lists no cell at all, as when its pixels are too coarse to seek them")
@@ -191,12 +193,12 @@ def score_cells(results: Results, reference: ReferenceFile) -> Iterator[Score]:
         yield from (Score(f"{kind} cells", brain.label, brain.modality, item, *score) for score in scores.items())
 
 
-def score_counts(results: Results, reference: ReferenceFile) -> Iterator[Score]:
+def score_counts(results: ScoredRun, reference: ReferenceFile) -> Iterator[Score]:
     """Percentages of the cells in the listed areas, less the injected one. `A+B` names a group of areas."""
     brain = results.brain(reference, ("2PE", "BF"))
     template = results.template(reference, brain)
     name = reference.entities.get("atlas") or main_atlas(template) or ""
-    path = results.existing(brain.names.micr("connectivity.tsv", space=template.name, atlas=name, desc="retrograde"))
+    path = results.existing(Output.RETROGRADE_REGIONS.path(brain.names, space=template.name, atlas=name))
     atlas = template.atlas(name)
     ours = read_table(path, ("index", "hemisphere", "tracer", "cells", "injected"))
     theirs = read_table(reference.path, ("name", "cells"))

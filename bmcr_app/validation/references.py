@@ -76,7 +76,7 @@ def find_references(folder: Path) -> list[ReferenceFile]:
 
 
 @dataclass
-class Results:
+class ScoredRun:
     """The run that is scored. `space` is the template to use where a reference names none."""
 
     root: Path

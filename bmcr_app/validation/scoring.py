@@ -17,7 +17,7 @@ from bmcr_app.io.images import nifti
 from bmcr_app.io.images import raster as image_files
 from bmcr_app.io.tables import tabular
 from bmcr_app.validation import images, places
-from bmcr_app.validation.references import NothingToScoreError, ReferenceFile, Results, Score, find_references
+from bmcr_app.validation.references import NothingToScoreError, ReferenceFile, Score, ScoredRun, find_references
 
 Row = dict[str, Any]
 SUMMARY = ("check", "space", "measure", "n", "median", "mean", "least", "most", "papers")
@@ -45,7 +45,7 @@ MEASURES = {
     "automatic_percent": "An area's part of the cells in the listed areas, less the injected one.",
     "expert_percent": "The same, by the reference.",
 }
-_Scorer = Callable[[Results, ReferenceFile], Iterator[Score]]
+_Scorer = Callable[[ScoredRun, ReferenceFile], Iterator[Score]]
 
 
 def _scorer(reference: ReferenceFile) -> _Scorer | None:
@@ -68,7 +68,7 @@ def _scorer(reference: ReferenceFile) -> _Scorer | None:
     return places.score_simulated_centre if reference.path.name.endswith("_truth.json") else None
 
 
-def score_references(results: Results, folder: Path) -> list[Score]:
+def score_references(results: ScoredRun, folder: Path) -> list[Score]:
     tasks = dict[Path, Callable[[], Iterator[Score]]]()
     landmarks = dict[Path, list[ReferenceFile]]()
     unknown = []

@@ -14,7 +14,7 @@ from bmcr_app.fmri.seeds import Seed, voxels_in_regions, voxels_in_sphere
 from bmcr_app.fmri.settings import FmriSettings
 from bmcr_app.io.arrays import read_arrays
 from bmcr_app.io.bids.bold import Timing, read_confounds
-from bmcr_app.io.bids.mri_outputs import ClusterSummary, RegionMatrices
+from bmcr_app.io.bids.mri_outputs import ClusterSummary, FunctionalMatrixFiles
 from bmcr_app.io.bids.names import Names
 from bmcr_app.io.bids.outputs import Output
 from bmcr_app.io.images import nifti
@@ -174,7 +174,7 @@ def _write_denoised(writer: StatmapWriter, signals: Array, repetition_s: float, 
 
 def _write_regions(
     writer: StatmapWriter, space: str, atlas: str, signals: Array, kept: Array, test: Correlator, repetition_s: float
-) -> RegionMatrices:
+) -> FunctionalMatrixFiles:
     """The regions of one atlas, their mean signals, and the correlations between those."""
     from bmcr_app.fmri.rest import region_means
 
@@ -196,7 +196,7 @@ def _write_regions(
     text = "Each region's cleaned signal. Volumes that are left out, and regions that were not imaged, are n/a."
     about = writer.about(text, Units="percent", SamplingFrequency=1 / repetition_s)
     record.write_table(path(Output.REGION_SIGNALS), labels, np.where(kept[:, None], means, np.nan).tolist(), about)
-    return RegionMatrices(
+    return FunctionalMatrixFiles(
         space,
         atlas,
         correlation=write_matrix("correlation", r, "Pearson's r"),
@@ -215,7 +215,7 @@ class AnalyseRest(_Analysis):
 
     class output_spec(_AnalysisResults):
         denoised = File()
-        matrices = Value(list[RegionMatrices])
+        matrices = Value(list[FunctionalMatrixFiles])
 
     def make(self, inputs: Any, record: Record) -> dict[str, Any]:
         from bmcr_app.fmri.rest import Correlator, regress_out

@@ -14,7 +14,7 @@ from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.core.volume import Volume
 from bmcr_app.fmri.pooling import pool_correlations, pool_effects
 from bmcr_app.fmri.settings import FmriSettings
-from bmcr_app.io.bids.mri_outputs import ClusterSummary, RegionMatrices
+from bmcr_app.io.bids.mri_outputs import ClusterSummary, FunctionalMatrixFiles
 from bmcr_app.io.bids.names import Names
 from bmcr_app.io.bids.outputs import Output
 from bmcr_app.io.images import nifti
@@ -30,7 +30,7 @@ class AnalysedRun:
     mask: Path
     maps: Statmaps
     clusters: Sequence[ClusterSummary]
-    matrices: Sequence[RegionMatrices]
+    matrices: Sequence[FunctionalMatrixFiles]
     freedom: int
     series: Path = field(compare=False)
 
@@ -57,7 +57,9 @@ def _combine_maps(writer: StatmapWriter, runs: Sequence[AnalysedRun], title: str
     writer.write_z(label, z, effect, title)
 
 
-def _combine_matrices(writer: StatmapWriter, each: Sequence[RegionMatrices], freedoms: Sequence[int]) -> RegionMatrices:
+def _combine_matrices(
+    writer: StatmapWriter, each: Sequence[FunctionalMatrixFiles], freedoms: Sequence[int]
+) -> FunctionalMatrixFiles:
     space, atlas = each[0].space, each[0].atlas
     labels, _ = read_matrix(each[0].correlation)
     r, z = pool_correlations(
@@ -69,7 +71,7 @@ def _combine_matrices(writer: StatmapWriter, each: Sequence[RegionMatrices], fre
         about = writer.about(f"The pooled {stat} between regions. What no run has imaged is n/a.", space)
         return writer.record.write_table(path, *matrix_table(labels, matrix), about)
 
-    return RegionMatrices(space, atlas, write("correlation", r), write("z", z))
+    return FunctionalMatrixFiles(space, atlas, write("correlation", r), write("z", z))
 
 
 class CombineRuns(ResumableInterface):
@@ -90,7 +92,7 @@ class CombineRuns(ResumableInterface):
     class output_spec(Results):
         maps = Value(Statmaps)
         clusters = Value(list[ClusterSummary])
-        matrices = Value(list[RegionMatrices])
+        matrices = Value(list[FunctionalMatrixFiles])
 
     def make(self, inputs: Any, record: Record) -> dict[str, Any]:
         shown = np.zeros(inputs.grid.shape, bool)

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from bmcr_app.fmri.settings import FmriSettings
-from bmcr_app.io.bids.mri_outputs import ClusterSummary, RegionMatrices
+from bmcr_app.io.bids.mri_outputs import ClusterSummary, FunctionalMatrixFiles
 from bmcr_app.report import bold
 from bmcr_app.report.bold_results import TaskResponses, Underlay, map_parts, matrix_parts
 from bmcr_app.report.page import Part
@@ -20,7 +20,7 @@ from bmcr_app.workflows.reporting import RegisteredImage, Reportlet
 class _ResultInputs(Inputs):
     maps = Value(Statmaps, desc="in the first output space, or else in the run's own")
     clusters = Value(list[ClusterSummary])
-    matrices = Value(list[RegionMatrices])
+    matrices = Value(list[FunctionalMatrixFiles])
     main_atlases = Value(list[tuple[str, str | None]], desc="of each output space")
     settings = Value(FmriSettings)
 

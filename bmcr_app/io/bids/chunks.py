@@ -18,7 +18,7 @@ import numpy as np
 from bmcr_app.core.errors import DataError
 from bmcr_app.io.files import is_stray, read_json
 from bmcr_app.io.images.raster import EXTENSIONS
-from bmcr_app.io.tiles.series import Acquisition, Section, parse_acquisition
+from bmcr_app.io.tiles.series import ImagingParameters, Section, parse_acquisition
 from bmcr_app.io.tiles.stack import lattice_step
 from bmcr_app.io.units import mm_per
 
@@ -129,7 +129,9 @@ def _head(file: str) -> bytes:
         os.close(descriptor)
 
 
-def _placed(images: list[str], positions: list[_Position], acquisition: Acquisition, where: Path) -> list[Section]:
+def _placed(
+    images: list[str], positions: list[_Position], acquisition: ImagingParameters, where: Path
+) -> list[Section]:
     places = np.nan_to_num(np.array(positions, float))
     z, order = places[:, 2], np.argsort(places[:, 2], kind="stable")
     groups = [np.sort(group) for group in np.split(order, np.flatnonzero(np.diff(z[order]) > _SAME_PLANE_MM) + 1)]
@@ -149,7 +151,7 @@ def read_chunks(
     notes: list[str],
     *,
     with_roles: bool = True,
-) -> tuple[Acquisition, list[Section]]:
+) -> tuple[ImagingParameters, list[Section]]:
     """Sections from the chunks of one series, by chunk number. Sidecars are read; images are not."""
     first: dict[str, Any] | None = None
     images, positions, numbered, twins = list[str](), list[_Position](), list[tuple[int, Path]](), None

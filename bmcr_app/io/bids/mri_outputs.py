@@ -54,7 +54,7 @@ class ClusterSummary:
 
 
 @dataclass(frozen=True)
-class RegionMatrices:
+class FunctionalMatrixFiles:
     """The functional connectivity between the regions of one atlas."""
 
     space: str

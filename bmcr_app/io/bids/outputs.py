@@ -8,7 +8,7 @@ from __future__ import annotations
 from enum import Enum, unique
 from pathlib import Path
 
-from bmcr_app.io.bids.names import Names, parse_name
+from bmcr_app.io.bids.names import Names, file_name, parse_name
 
 
 @unique
@@ -123,6 +123,11 @@ class Output(Enum):
         """This output of one acquisition. Entities that are None are left out."""
         fixed = {"desc": self.desc} if self.desc else {}
         return names.path(self.datatype, self.ending, **fixed, **entities)
+
+    def pattern(self, **entities: str) -> str:
+        """A glob for this output of any acquisition, below a subject's or a session's folder. A value may be `*`."""
+        fixed = {"desc": self.desc} if self.desc else {}
+        return f"{self.datatype}/*_{file_name({**fixed, **entities}, self.ending)}"
 
     @classmethod
     def of(cls, path: Path) -> Output | None:

@@ -10,6 +10,7 @@ from typing import Any
 
 from bmcr_app.core.geometry import Grid
 from bmcr_app.io.bids.names import RESERVED, Names, join_entities, parse_name
+from bmcr_app.io.bids.outputs import Output
 from bmcr_app.io.files import is_stray, natural_key, read_json, sidecar_of
 
 MODALITIES = ("2PE", "BF", "T2w", "dwi")
@@ -95,7 +96,7 @@ class ProcessedBrain:
 
 def find_acquisitions(root: Path, subject: str) -> list[ProcessedBrain]:
     """Two-photon series, and whatever else is registered to a template."""
-    found = [(path, "2PE") for path in files_of(root, subject, "micr/*_space-2PE_desc-background_2PE.nii.gz")]
+    found = [(path, "2PE") for path in files_of(root, subject, Output.BACKGROUND_CHANNEL.pattern(space="2PE"))]
     for path in files_of(root, subject, "xfm/*_xfm.h5"):
         ends = parse_name(path.name)[0]
         if ends.get("from") in MODALITIES and ends.get("to") not in RESERVED:  # those to 2PE bear the sample's name

@@ -11,25 +11,26 @@ import numpy as np
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.injections import Injection, Kind
 from bmcr_app.io.bids.names import Names
+from bmcr_app.io.bids.outputs import Output
 from bmcr_app.io.bids.processed import acquisition_of, files_of, short_label
-from bmcr_app.io.files import read_json
+from bmcr_app.io.files import read_json, sidecar_of
 from bmcr_app.io.plots.plotted import tracer_label
 from bmcr_app.io.tables.tabular import as_written, read_table
 
 
 @dataclass(frozen=True)
 class KindNames:
-    """The `desc` of a kind's region tables, of its flatmap stacks, and of the stacks of what was examined."""
+    """A kind's region tables, and the `desc` of its flatmap stacks and of the stacks of what was examined."""
 
-    table: str
+    table: Output
     stack: str
     coverage: str | None
 
 
 KIND_NAMES: Mapping[Kind, KindNames] = {
-    "anterograde": KindNames("tracer", "tracerDensity", "coverage"),
-    "retrograde": KindNames("retrograde", "retrogradeDensity", "examined"),
-    "streamline": KindNames("streamline", "streamlineDensity", None),
+    "anterograde": KindNames(Output.TRACER_REGIONS, "tracerDensity", "coverage"),
+    "retrograde": KindNames(Output.RETROGRADE_REGIONS, "retrogradeDensity", "examined"),
+    "streamline": KindNames(Output.STREAMLINE_REGIONS, "streamlineDensity", None),
 }
 
 
@@ -63,29 +64,29 @@ class ProcessedInjection:
     def table(self, space: str, atlas: str) -> Path:
         """The region table; for an imported injection, the table of its cells."""
         if self.imported:
-            return self.names.micr("cells.tsv", space=space, desc="retrograde")
-        return self.names.micr("connectivity.tsv", space=space, atlas=atlas, desc=KIND_NAMES[self.kind].table)
+            return Output.RETROGRADE_CELLS.path(self.names, space=space)
+        return KIND_NAMES[self.kind].table.path(self.names, space=space, atlas=atlas)
 
-    def image(self, ending: str, desc: str, space: str, hemi: str | None = None) -> Path:
+    def image(self, output: Output, **entities: str) -> Path:
         """The images of a tracer bear its name only if the sample has several."""
-        named = _with_stain(self.names, self.tracer).micr(ending, hemi=hemi, space=space, desc=desc)
-        return named if named.exists() else self.names.micr(ending, hemi=hemi, space=space, desc=desc)
+        named = output.path(_with_stain(self.names, self.tracer), **entities)
+        return named if named.exists() else output.path(self.names, **entities)
 
     def stack(self, space: str, hemi: str) -> Path:
         desc = "totalDensity" if self.imported else KIND_NAMES[self.kind].stack
-        return self.image("flatmap.nii.gz", desc, space, hemi)
+        return self.image(Output.FLATMAP, hemi=hemi, space=space, desc=desc)
 
     def coverage_stack(self, space: str, hemi: str) -> Path | None:
         """None where the whole cortex counts as examined."""
         desc = None if self.imported else KIND_NAMES[self.kind].coverage
-        return self.image("flatmap.nii.gz", desc, space, hemi) if desc else None
+        return self.image(Output.FLATMAP, hemi=hemi, space=space, desc=desc) if desc else None
 
 
 def _anterograde(root: Path, subject: str, spaces: Sequence[str]) -> Iterator[ProcessedInjection]:
-    patterns = [f"micr/*_space-{space}_desc-tracer_density.nii.gz" for space in spaces]
+    patterns = [Output.TRACER_DENSITY.pattern(space=space) for space in spaces]
     acquisitions = [acquisition_of(root, path) for pattern in patterns for path in files_of(root, subject, pattern)]
     for label, names in {short_label(names): names for names in acquisitions}.items():
-        sidecars = {space: names.micr("mask.json", space=space, desc="injection") for space in spaces}
+        sidecars = {space: sidecar_of(Output.INJECTION_MASK.path(names, space=space)) for space in spaces}
         sites = {space: read_json(path) for space, path in sidecars.items() if path.is_file()}
         centres = {space: np.array(site["Centre"]) for space, site in sites.items() if "Centre" in site}
         side = next((sites[space]["Hemisphere"] for space in centres), "")
@@ -103,11 +104,11 @@ def _retrograde(root: Path, subject: str, spaces: Sequence[str]) -> Iterator[Pro
         found[label] = replace(known, hemisphere=known.hemisphere or side, centres={**known.centres, **centres})
 
     for space in spaces:
-        for path in files_of(root, subject, f"micr/*_space-{space}_desc-retrograde_injections.tsv"):
+        for path in files_of(root, subject, Output.RETROGRADE_INJECTIONS.pattern(space=space)):
             table = read_table(path, ("tracer", "hemisphere", *"xyz"))
             for row, centre in enumerate(table.points()):
                 add(path, as_written(table.columns["tracer"][row]), table.columns["hemisphere"][row], {space: centre})
-        for path in files_of(root, subject, f"micr/*_space-{space}_atlas-*_desc-retrograde_connectivity.tsv"):
+        for path in files_of(root, subject, Output.RETROGRADE_REGIONS.pattern(space=space, atlas="*")):
             columns = read_table(path, ("tracer", "hemisphere", "injected")).columns
             rows = zip(columns["tracer"], columns["hemisphere"], columns["injected"], strict=True)
             for tracer, side, injected in dict.fromkeys(rows):

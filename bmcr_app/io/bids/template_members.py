@@ -61,7 +61,7 @@ def names_of(root: Path, path: Path) -> Names:
 def find_member_images(root: Path, subject: str) -> dict[str, list[MemberImage]]:
     """A subject's background channels and structural scans, by contrast."""
     found: dict[str, list[MemberImage]] = {}
-    for path in sorted(files_of(root, subject, "micr/*_space-2PE_desc-background_2PE.nii.gz")):
+    for path in sorted(files_of(root, subject, Output.BACKGROUND_CHANNEL.pattern(space="2PE"))):
         names = names_of(root, path)
         coverage, density = (Output.COVERAGE.path(names, space="2PE"), Output.TRACER_DENSITY.path(names, space="2PE"))
         if coverage.exists():
@@ -80,7 +80,7 @@ def find_member_images(root: Path, subject: str) -> dict[str, list[MemberImage]]
 def find_stained(root: Path, subject: str) -> list[StainedVolume]:
     """A subject's Nissl and backlit volumes. A reconstruction gives way to sections placed in a two-photon volume."""
     found: dict[tuple[str, str], StainedVolume] = {}
-    for path in sorted(files_of(root, subject, "micr/*_space-*_BF.nii.gz")):
+    for path in sorted(files_of(root, subject, Output.BRIGHTFIELD_VOLUME.pattern(space="*", desc="*"))):
         entities, names = parse_name(path.name)[0], names_of(root, path)
         stain, space = entities.get("desc", ""), entities["space"]
         if stain in _STAINS and space in ("2PE", "BF"):

@@ -11,7 +11,7 @@ import numpy as np
 from bmcr_app.core.errors import DataError
 from bmcr_app.io.files import list_folder, read_text
 from bmcr_app.io.tiles.numbering import section_numbers
-from bmcr_app.io.tiles.series import Acquisition, Section
+from bmcr_app.io.tiles.series import ImagingParameters, Section
 
 _NAME = "tileconfiguration.txt"
 _TILE = re.compile(r'"?([^;]+?)"?\s*;[^;]*;\s*\(([^)]*)\)[\s;]*')
@@ -43,7 +43,7 @@ def _configuration_in(folder: Path) -> Path | None:
     return next((path for path in list_folder(folder) if path.name.lower() == _NAME), None)
 
 
-def _section(path: Path, tiles: dict[str, tuple[float, float]], number: int, acquisition: Acquisition) -> Section:
+def _section(path: Path, tiles: dict[str, tuple[float, float]], number: int, acquisition: ImagingParameters) -> Section:
     present = {entry.name.casefold(): entry.name for entry in list_folder(path.parent)}
     names = [name.replace("\\", "/") for name in tiles]
     # A list made on Windows or macOS may differ from the files in letter case.
@@ -53,7 +53,7 @@ def _section(path: Path, tiles: dict[str, tuple[float, float]], number: int, acq
     return Section(number, number * (acquisition.spacing_mm or 0), names, files, positions)
 
 
-def read_fiji(source: Path, acquisition: Acquisition, notes: list[str]) -> list[Section]:
+def read_fiji(source: Path, acquisition: ImagingParameters, notes: list[str]) -> list[Section]:
     """One file, whose z (if it has one) counts sections; or a folder with a subfolder for each section."""
     if single := _configuration_in(source) if source.is_dir() else source:
         planes = _read_tiles(single)

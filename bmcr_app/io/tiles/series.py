@@ -47,7 +47,7 @@ class Section:
 
 
 @dataclass(frozen=True)
-class Acquisition:
+class ImagingParameters:
     """What a sidecar says. `pixel_mm` is (row, column). `stage_known` is false if the stage's axes must be found."""
 
     pixel_mm: tuple[float, float]
@@ -63,7 +63,7 @@ class Series:
 
     entities: Mapping[str, str]
     source: Path
-    acquisition: Acquisition
+    acquisition: ImagingParameters
     sections: Sequence[Section]
     notes: list[str] = field(default_factory=list)
 
@@ -98,7 +98,7 @@ def _sizes_um(sidecar: Mapping[str, Any], where: object) -> list[float]:
     return [size * (units.mm_per(sidecar["PixelSizeUnits"], where) * 1000) for size in sizes]
 
 
-def parse_acquisition(sidecar: Mapping[str, Any], where: object, notes: list[str]) -> Acquisition:
+def parse_acquisition(sidecar: Mapping[str, Any], where: object, notes: list[str]) -> ImagingParameters:
     """Check a sidecar's keys. Warnings are added to `notes`."""
     spellings = {key.casefold(): key for key in _OPTIONAL_KEYS}
     for key in sidecar.keys() - _OPTIONAL_KEYS:  # or the default would be taken in silence
@@ -114,7 +114,7 @@ def parse_acquisition(sidecar: Mapping[str, Any], where: object, notes: list[str
         raise DataError(f'{where}: MissingSections is {missing!r}. Give each with its reason, as in {{"7": "torn"}}.')
     notes.extend(f"Section {n} was not imported: {why}" for n, why in missing.items())
     pixel_x, pixel_y = (units.pixel_mm(size, f"{where}, PixelSize") for size in (x, y))
-    return Acquisition(
+    return ImagingParameters(
         pixel_mm=(pixel_y, pixel_x),
         spacing_mm=units.spacing_mm(z[0], f"{where}, PixelSize") if z else None,
         orientation=parse_orientation(sidecar.get("AnatomicalOrientation", DEFAULT_ORIENTATION), where),
@@ -122,7 +122,7 @@ def parse_acquisition(sidecar: Mapping[str, Any], where: object, notes: list[str
     )
 
 
-def describe_acquisition(acquisition: Acquisition) -> dict[str, Any]:
+def describe_acquisition(acquisition: ImagingParameters) -> dict[str, Any]:
     """The sidecar keys that `parse_acquisition` reads."""
     sizes = [*acquisition.pixel_mm[::-1], *([acquisition.spacing_mm] if acquisition.spacing_mm else [])]
     return {

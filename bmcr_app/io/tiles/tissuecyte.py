@@ -15,7 +15,7 @@ import numpy as np
 from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Array
 from bmcr_app.io.files import list_folder, natural_key, read_text
-from bmcr_app.io.tiles.series import ROLES, UNUSED, Acquisition, Section, number_ranges, parse_acquisition
+from bmcr_app.io.tiles.series import ROLES, UNUSED, ImagingParameters, Section, number_ranges, parse_acquisition
 from bmcr_app.io.tiles.stack import MAX_SLOTS
 from bmcr_app.io.tiles.tile_folders import TileFiles, TileFolder, TileNames
 
@@ -76,7 +76,7 @@ def _first_tile(span: tuple[int, int], count: int, section: int, own: _Mosaic | 
 
 def _acquisition(
     mosaic: _Mosaic, layers: int, sidecar: Mapping[str, Any], where: Path, notes: list[str]
-) -> Acquisition:
+) -> ImagingParameters:
     if "PixelSize" not in sidecar:
         sidecar = {**sidecar, "PixelSize": [mosaic.number("xres"), mosaic.number("yres")], "PixelSizeUnits": "um"}
     acquisition = parse_acquisition(sidecar, where, notes)
@@ -98,7 +98,7 @@ def _stage_axes(sidecar: Mapping[str, Any], where: Path) -> Array:
 
 def read_tissuecyte(
     folder: Path, sidecar: Mapping[str, Any], where: Path, notes: list[str]
-) -> tuple[Acquisition, list[Section]]:
+) -> tuple[ImagingParameters, list[Section]]:
     """Index the folder by its names and Mosaic files. `sidecar` overrides the sizes that they give."""
     if (path := mosaic_file(folder)) is None:
         raise DataError(f"{folder} has no Mosaic_*.txt. Give the folder that holds that file and the section folders.")

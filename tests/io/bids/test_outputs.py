@@ -59,3 +59,13 @@ def test_the_validator_is_kept_from_our_own_suffixes_but_not_from_those_of_bids(
         assert ignored.match_file(output.path(names))
     for output in (Output.STITCHED_SECTIONS, Output.T2W, Output.ANAT_MASK, Output.DWI, Output.BOLD):
         assert not ignored.match_file(output.path(names, space="T"))
+
+
+def test_a_pattern_finds_one_kind_in_one_space(tmp_path):
+    names = Names(tmp_path, {"sub": "01", "sample": "brain"})
+    names.folder("micr").mkdir(parents=True)
+    for output in (Output.TRACER_REGIONS, Output.RETROGRADE_REGIONS):
+        for space in ("T", "Tacpc"):
+            output.path(names, space=space, atlas="A").touch()
+    found = (tmp_path / "sub-01").glob(Output.TRACER_REGIONS.pattern(space="T", atlas="*"))
+    assert list(found) == [Output.TRACER_REGIONS.path(names, space="T", atlas="A")]
