@@ -16,6 +16,7 @@ from bmcr_app.io.images.store import CHUNK, SHARD, Pyramid, SectionWriter
 from bmcr_app.spaces.sections import Layer, pyramid_level, resample_sections
 from bmcr_app.spaces.transforms import Transform
 from bmcr_app.workflows.engine import (
+    Archived,
     Cost,
     Flow,
     Inputs,
@@ -95,6 +96,7 @@ class PrepareStore(ResumableInterface):
 
     class input_spec(Inputs):
         layout = Value(StoreLayout)
+        raw = Value(Archived | None)
 
     class output_spec(Results):
         layout = Value(StoreLayout)
@@ -136,6 +138,7 @@ class ResamplePlanes(SectionInterface):
         pixels = Value(object, desc="the digests of the source's sections")
         target = Value(StoreLayout)
         route = Value(Route)
+        raw = Value(Archived | None)
 
     class output_spec(Results):
         digest = PerSection(str)
@@ -160,6 +163,7 @@ class SealStore(ResumableInterface):
 
     class input_spec(Inputs):
         layout = Value(StoreLayout)
+        raw = Value(Archived | None)
         pixels = Value(object, desc="the digests of its planes")
         sidecar = Value(StoreSidecar)
         windows = Value(list[float] | None, desc="each channel's brightest shown value; by default from the pixels")
@@ -193,12 +197,13 @@ def add_coronal_store(
     title: str,
     gb_per_pixel: float,
     windows: Any = None,
+    raw: Any = None,
     resample: type[ResamplePlanes] = ResamplePlanes,
 ) -> Any:
     """Cut a store coronally in an output space. Returns the sealed store's `StoreLayout`, as an output.
 
     `records` names those of the planes and that of the seal. `source`, the digests of its `pixels`, the `route` and
-    the `windows` may be outputs of steps.
+    the `windows` may be outputs of steps. So may `raw`: if it is `Archived`, the store stays as it is.
     """
     planes, rows, columns = target.grid.shape
     one_plane = Cost(
@@ -206,7 +211,7 @@ def add_coronal_store(
         mem_gb=1 + PLANES_AT_ONCE * min(rows, SHARD) * columns * 14e-9,
         disk_gb=rows * columns * gb_per_pixel,
     )
-    prepared = flow.add(PrepareStore, f"{records[0]}-arrays", title=title, layout=target)
+    prepared = flow.add(PrepareStore, f"{records[0]}-arrays", title=title, layout=target, raw=raw)
     written = flow.add_batches(
         resample,
         records[0],
@@ -217,7 +222,15 @@ def add_coronal_store(
         pixels=pixels,
         target=prepared.layout,
         route=route,
+        raw=raw,
     )
     return flow.add(
-        SealStore, records[1], title=title, layout=target, pixels=written.digest, sidecar=sidecar, windows=windows
+        SealStore,
+        records[1],
+        title=title,
+        layout=target,
+        pixels=written.digest,
+        sidecar=sidecar,
+        windows=windows,
+        raw=raw,
     ).layout

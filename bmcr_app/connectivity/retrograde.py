@@ -59,12 +59,20 @@ class LabelledCells:
 
 
 def examined_regions(
-    coverage: Volume, atlases: Mapping[str, Atlas], to_template: TransformPair, midline: float
+    coverage: Volume, atlases: Mapping[str, Atlas], to_template: TransformPair, midline: float, sectioned: str = "both"
 ) -> dict[str, Examined]:
-    """For each atlas, measured in the space of `coverage` as the anterograde tables are."""
+    """For each atlas, measured in the space of `coverage` as the anterograde tables are.
+
+    If only the hemisphere L or R was `sectioned`, nothing of the other counts, though the margin around the tissue
+    reaches across the midline.
+    """
     volume, share = (list(regions.COLUMNS).index(column) for column in ("volume_mm3", "coverage"))
     tables = regions.region_tables(regions.TracerMaps(coverage, coverage, coverage), atlases, to_template, midline)
-    return {name: {(row[0], row[2]): (row[volume], row[share]) for row in rows} for name, rows in tables.items()}
+    uncut = {"L": "R", "R": "L"}.get(sectioned)
+    return {
+        name: {(row[0], row[2]): (np.nan, 0.0) if row[2] == uncut else (row[volume], row[share]) for row in rows}
+        for name, rows in tables.items()
+    }
 
 
 def connectivity_rows(

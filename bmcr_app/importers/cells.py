@@ -8,13 +8,14 @@ from pathlib import Path
 
 from bmcr_app.core.errors import MissingInputError, OutputError, UsageError
 from bmcr_app.core.feedback import QUIET, Feedback
+from bmcr_app.core.marks import Marks
 from bmcr_app.importers.options import ImportTarget
 from bmcr_app.importers.plots import read_plots
 from bmcr_app.io.bids.histology import index_histology
 from bmcr_app.io.bids.names import Names
 from bmcr_app.io.plots import plotted
 from bmcr_app.io.plots.injections import check_against, read_injections, write_injections
-from bmcr_app.io.plots.plotted import Marks, PlotDefaults
+from bmcr_app.io.plots.plotted import PlotDefaults
 from bmcr_app.io.tiles.series import number_ranges
 
 _LONGEST_LIST = 200

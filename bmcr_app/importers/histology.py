@@ -135,20 +135,22 @@ class SeriesImport:
 
     def run(self, feedback: Feedback) -> int:
         """Write one OME-TIFF a section, and return how many. Warnings are added to `notes`."""
-        suffix = STAINS[self.stain][1]
+        suffix, written = STAINS[self.stain][1], []
         with staged(self.names, self.previous) as staging:
             for number in feedback.track(list(self.slides), "Importing"):
                 rgb = self.slides[number].rgb
                 try:
                     for section, pixels in self._sections(number):
                         write_section(staging, self.names, suffix, section, pixels, self.acquisition, rgb=rgb)
+                        written.append(section)
                 except UnreadableError as error:
                     self.missing[number] = str(error)
-            if not (written := list(staging.iterdir())):
+            if not written:
                 raise DataError(
                     f"No {self.stain} section was found. {next(iter([*self.missing.values(), *self.notes[::-1]]))}"
                 )
         keys = describe_acquisition(self.acquisition)
+        keys["ImportedSections"] = written  # tells a section that was archived from one that a new import lacks
         if self.mounting.hemisphere:
             keys["Hemisphere"] = self.mounting.hemisphere
         if self.stain == "nissl":

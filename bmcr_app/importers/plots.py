@@ -11,9 +11,10 @@ from pathlib import Path
 import numpy as np
 
 from bmcr_app.core.errors import DataError, MissingInputError
+from bmcr_app.core.marks import Marks
 from bmcr_app.io.files import list_folder, require_file
 from bmcr_app.io.plots.plot_tables import read_plot_table
-from bmcr_app.io.plots.plotted import Marks, PlotDefaults, checked, examined_marks, parse_marks
+from bmcr_app.io.plots.plotted import PlotDefaults, checked, examined_marks, parse_marks
 from bmcr_app.io.plots.svg_plots import read_svg_plot
 from bmcr_app.io.tables import tabular
 from bmcr_app.io.tiles.numbering import counter_in_names, section_numbers

@@ -11,7 +11,7 @@ from bmcr_app.core.geometry import Array
 from bmcr_app.histology import quality
 from bmcr_app.histology.alignment import AlignedSeries
 from bmcr_app.histology.retrograde.areas import CellLocations, CellLocator, find_area
-from bmcr_app.histology.retrograde.injections import MappedInjection
+from bmcr_app.histology.retrograde.mapping import MappedInjection
 from bmcr_app.histology.retrograde.plot_placement import InjectionCentre, PlotDoubt, Unplaced
 from bmcr_app.io.tiles.series import number_ranges
 

@@ -124,15 +124,13 @@ def test_histology_marmoset(record, tmp_path, marmoset, case):
         tmp_path / "bids", tmp_path / "out", tmp_path / "templates", "[full_resolution]\nenabled = false"
     )
     seconds = cpu_seconds() - start
-    placed = [number for number in numbers if number in job.placed("nissl").maps]
+    placed = [number for number in numbers if number in job.placement("nissl").maps]
     found, truth = mounted.returned_cells(job, microtome, areas.with_data(areas.data > 0), placed, each=60)
     errors, cortex = mounted.misses(found, truth), areas.data > 0
     nearest = areas.with_data(areas.data[tuple(ndimage.distance_transform_edt(~cortex, return_indices=True)[1])])
     right = [np.mean(sample_nearest(one, found) == sample_nearest(one, truth)) for one in (areas, nearest)]
     figures = {"median_mm": np.median(errors), "p95_mm": np.percentile(errors, 95), "cells": len(errors)}
-    record(
-        **figures, right_area=right[0], right_nearest_area=right[1], cpu_s=seconds, warnings=mounted.warnings_of(job)
-    )
+    record(**figures, right_area=right[0], right_nearest_area=right[1], cpu_s=seconds, warnings=job.warnings)
     assert np.median(errors) < 0.2
     assert right[1] >= 0.9
 

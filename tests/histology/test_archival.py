@@ -15,7 +15,8 @@ from bmcr_app.simulate.histology import Cutting, Microtome
 from bmcr_app.spaces.resample import sample_nearest
 from support import mounted
 from support.app import bmcr_app, micr, rows_of, stamps_of, validator_errors, voxels
-from support.mounted import annotate, misses, phantom, returned_cells, run_histology, warnings_of
+from support.mounted import annotate, misses, phantom, returned_cells, run_histology
+from support.results import differences, results_of
 
 FACE_DOWN, UPSIDE_DOWN, TORN, LOST = 12, 9, 19, 15
 CUTTING = Cutting(
@@ -43,7 +44,7 @@ def drawer(tmp_path_factory):
     before = stamps_of(root / "bids")
     text = bmcr_app(root / "bids", root / "out", "--hemisphere", "L").text
     assert stamps_of(root / "bids") == before
-    job = mounted.plan_histology(root / "bids", root / "out", root / "bids/derivatives/templateflow")[1]
+    job = run_histology(root / "bids", root / "out", config='[histology]\nhemisphere = "L"')
     return SimpleNamespace(root=root, out=root / "out", microtome=microtome, numbers=numbers, text=text, job=job)
 
 
@@ -136,10 +137,10 @@ def test_the_table_of_sections_flips_turns_reorders_excludes_and_replaces(drawer
     job, microtome = rerun(bids), drawer.microtome
     for number, filed in ((FACE_DOWN, FACE_DOWN), (UPSIDE_DOWN, UPSIDE_DOWN), (6, 22), (22, 6), (17, 17), (TORN, TORN)):
         pixels = microtome.cells(number, phantom().cortex, 30)
-        found = job.transforms(job.spaces[0]).transform_points(job.place("nissl", filed, pixels))
+        found = job.transforms.transform_points(job.place("nissl", filed, pixels))
         assert np.median(misses(found, microtome.locate(number, pixels))) < (0.3 if number == TORN else 0.15), number
     assert np.isnan(job.place("nissl", 24, [[40, 30]])).all()
-    assert "was flipped" not in warnings_of(job)
+    assert "was flipped" not in job.warnings
     stood_in = job.place("nissl", LOST, microtome.cells(14, phantom().cortex, 30))
     assert np.median(sample_nearest(job.examined(), stood_in)) == 1
 
@@ -148,21 +149,21 @@ def test_sectors_pull_the_reconstruction_where_they_are_drawn(drawer, bids):
     """The same blob is drawn 0.4 mm further back in the template than where the images would put it."""
     job, centre, moved = drawer.job, np.array([-1.6, 1.0, 1.6]), np.array([0, -0.4, 0])
     shutil.copytree(drawer.out, bids.parent / "out")
-    native = job.transforms(job.spaces[0]).inverse().transform_points(centre)
+    native = job.transforms.inverse().transform_points(centre)
     for space, at in (("BF", native), ("Brain", centre + moved)):
         ending = f"stain-nissl_space-{space}_sectors.nii.gz"
         blank = nifti.read_labels(micr(bids.parent / "out", ending))
         blob = np.linalg.norm(blank.grid.points() - at, axis=-1) < 0.4
         nifti.write_volume(annotate(bids, ending, ""), blank.with_data(7 * blob.astype("u1")))
     job = rerun(bids, config="[full_resolution]\nenabled = false\n[histology]\n")
-    assert job.digests("place-nissl") == drawer.job.digests("place-nissl")
-    assert job.transforms(job.spaces[0]).transform_points(native)[1] - centre[1] < -0.2
-    assert job.record("register-Brain").facts["Sectors"] == [7]
+    assert len({one.results("place-nissl").aligned.placement.read_bytes() for one in (job, drawer.job)}) == 1
+    assert job.transforms.transform_points(native)[1] - centre[1] < -0.2
+    assert job.results("register-Brain").sectors == [7]
 
 
 def test_a_forgotten_hemisphere_is_named(bids):
     job = run_histology(bids, bids.parent / "out", bids / "derivatives/templateflow")
-    assert "would fit clearly better as the left hemisphere" in warnings_of(job)
+    assert "would fit clearly better as the left hemisphere" in job.warnings
 
 
 def test_a_template_without_that_hemisphere_is_refused_before_the_work(bids, tmp_path):
@@ -186,9 +187,22 @@ def test_blank_damaged_and_misplaced_sections_are_named_and_an_edited_mask_is_re
     nib.save(nib.Nifti1Image(data, image.affine), annotate(bids, "stain-nissl_desc-unaligned_mask.nii.gz", ""))
     job = rerun(bids, template=False)
     assert job.tissue_outline("nissl", 20)[:, 0].max() == pytest.approx(cut - 0.5)
-    assert "No tissue was found on the nissl section(s) 23" in warnings_of(job)
-    assert "section 5 is left out" in warnings_of(job)
+    assert "No tissue was found on the nissl section(s) 23" in job.warnings
+    assert "section 5 is left out" in job.warnings
     assert np.isnan([job.place("nissl", number, [[30, 30]]) for number in (5, 23)]).all()
     assert job.place("nissl", 7, [[30, 30]])[0, 1] == pytest.approx(-11 * CUTTING.spacing_mm)
-    flags = {number: own for number, _, own in job.record("place-nissl").facts["Verdicts"]}
+    flags = job.flags("nissl")
     assert all({"may be out of order", "fits poorly"} & set(flags[number]) for number in (7, 11))
+
+
+def test_archived_sections_are_corrected_but_their_stores_do_not_mix_two_alignments(drawer, bids):
+    out = shutil.copytree(drawer.out, bids.parent / "out")
+    for image in (bids / "sub-01/micr").glob("*.ome.tif"):
+        image.unlink()
+    annotate(bids, "BFsections.tsv", "section\texclude\n22\tyes\n")
+    job = rerun(bids, config="[histology]\npixels_across = 48\nsmoothing_rounds = 0\n")
+    assert np.isnan(job.place("nissl", 22, [[30, 30]])).all()
+    assert "'Nissl at full resolution' is outdated" in job.warnings
+    changed = differences(results_of(out), results_of(drawer.out))
+    assert any("space-Brain_desc-nissl_BF" in name for name in changed)
+    assert not [name for name in changed if "nisslSections" in name]

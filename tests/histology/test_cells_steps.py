@@ -13,21 +13,27 @@ from histology.cells_scene import (
     PIXEL_MM,
     SHIFT,
     known_histology,
+    known_outputs,
     on_cortex,
     pixels_of,
     spheres,
 )
 
 from bmcr_app.core.errors import BmcrError
-from bmcr_app.io.bids.section_edits import Edit
+from bmcr_app.histology.retrograde.settings import RetrogradeSettings
 from bmcr_app.report.page import render_page
 from bmcr_app.spaces.templates import Template
 from bmcr_app.workflows.branch import Planning
-from bmcr_app.workflows.branches.cells import BRANCH
 from bmcr_app.workflows.config import Config
-from bmcr_app.workflows.jobs import Run
+from bmcr_app.workflows.engine import Flow
+from bmcr_app.workflows.reporting import Reportlet
+from bmcr_app.workflows.reporting import _read_reportlet as read_reportlet
+from bmcr_app.workflows.retrograde.planning import plan_retrograde
+from bmcr_app.workflows.retrograde.workflow import init_retrograde_wf
+from bmcr_app.workflows.run import Run
 from support.app import bmcr, micr, points_of, rows_of, stamps_of, voxels
-from support.steps import AtOnce
+from support.results import results_of
+from support.steps import run_in_order
 
 CELLS, INJECTIONS = "desc-retrograde_cells.tsv", "injections.tsv"
 FRONT, BACK, TOP = (4, 180), (14, 180), (9, 90)
@@ -47,26 +53,38 @@ def save(root, ending, header, rows):
     path.write_text("\n".join("\t".join(map(str, line)) for line in [header.split(), *rows]))
 
 
-def process(root, templates, cells=None, sites=None, header="section tracer layer column row", **histology):
+def process(
+    root,
+    templates,
+    cells=None,
+    sites=None,
+    header="section tracer layer column row",
+    *,
+    settings=None,
+    centre=None,
+    drawn=False,
+    flipped=(),
+    found=(),
+    shift=SHIFT,
+    **histology,
+):
+    """Plan and run the branch. `centre` is the anterograde injection's. The report is made if it is `drawn`."""
     if cells:
         save(root, CELLS, header, cells)
     if sites:
         save(root, INJECTIONS, "tracer hemisphere section column row area", sites)
-    run = Run(root / "bids", root / "out", root / "work", Config(), "test")
+    run = Run(root / "bids", root / "out", root / "work", Config(retrograde=RetrogradeSettings(**settings or {})))
     sections = known_histology(run, templates, **histology)
     planning = Planning(run, SimpleNamespace(label="01"), None, templates, [sections])
-    graph, jobs = AtOnce(root), list(BRANCH.plan(planning))
-    graph.milestones[sections.label, "placed"] = graph.milestones["2PE", "traced"] = []
-    for prepare in planning.preparations:
-        prepare()
-    warnings = [*planning.notes]
-    for job in jobs:
-        BRANCH.wire(graph, job)
-        warnings += [
-            *job.notes,
-            *(w for step in BRANCH.records(job) for w in job.record(step).facts.get("Warnings", ())),
-        ]
-    return SimpleNamespace(out=run.output_dir, warnings=" ".join(warnings), jobs=jobs)
+    samples, flow = list(plan_retrograde(planning)), Flow("subject", run, run.records_of("01"))
+    for sample in samples:
+        flow.nest(init_retrograde_wf(sample, known_outputs(sections, root / "known", flipped, found, shift), centre))
+    flow.drop(*planning.obsolete)
+    results = run_in_order(flow.finish(), skipped=() if drawn else Reportlet).values()
+    of_steps = (text for one in results for text in one.get("warnings") or ())
+    warnings = [*planning.notes, *(note for sample in samples for note in sample.notes), *of_steps]
+    report = next((read_reportlet(one["reportlet"]) for one in results if "reportlet" in one), None)
+    return SimpleNamespace(out=run.output_dir, warnings=" ".join(warnings), report=report)
 
 
 def regions(result, tracer="DY"):
@@ -102,8 +120,7 @@ def two_tracers(tmp_path_factory, ball):
         row("DY", "L", 12, 180),
     ]
     sites = [site("DY", "L", *TOP), site("=fb", "R", *BACK)]
-    edits = {"nissl": {12: Edit(exclude=True)}}
-    return process(tmp_path_factory.mktemp("cells"), [ball], cells, sites, edits=edits)
+    return process(tmp_path_factory.mktemp("cells"), [ball], cells, sites, excluded=[12], drawn=True)
 
 
 def test_cells_return_to_where_they_were_in_both_spaces(two_tracers):
@@ -172,17 +189,16 @@ def test_density_maps_keep_the_count_and_flatmaps_the_side(two_tracers):
 
 
 def test_the_report_shows_cells_and_keeps_names_as_text(two_tracers):
-    (job,) = two_tracers.jobs
-    page = render_page("sub-01", list(BRANCH.parts(job)))
+    page = render_page("sub-01", two_tracers.report.parts)
     assert page.count("<img") == 3 and "4 of 27" in page and "back $x$, hemisphere R" in page
-    assert "600 µm outside the cortex" in BRANCH.methods(job)
+    assert "600 µm outside the cortex" in two_tracers.report.methods
 
 
 def test_a_rerun_writes_nothing_and_removed_cells_leave_no_results(tmp_path):
-    first = process(tmp_path, [], [row("DY", "L", *TOP)])
+    first = process(tmp_path, [], [row("DY", "L", *TOP)], drawn=True)
     before = stamps_of(first.out)
-    assert "No injection of DY" in first.warnings and stamps_of(process(tmp_path, []).out) == before
-    assert len(list(BRANCH.parts(first.jobs[0]))) == 1
+    assert "No injection of DY" in first.warnings and stamps_of(process(tmp_path, [], drawn=True).out) == before
+    assert len(first.report.parts) == 1
     plots = micr(tmp_path / "bids/derivatives/annotations", CELLS)
     plots.rename(plots.with_suffix(".xlsx"))
     assert "cells.xlsx is NOT used" in process(tmp_path, []).warnings
@@ -226,10 +242,11 @@ def test_detected_cells_join_the_plotted_ones(tmp_path, ball):
 
 
 def test_detected_cells_take_the_anterograde_injection(tmp_path, ball):
-    record = SimpleNamespace(facts={"Centre": on_cortex("R", *TOP) + SHIFT})
-    series = SimpleNamespace(label="2PE", own="2PE", has_site=True, record=lambda _: record, digests=lambda _: [])
+    centre, series = on_cortex("R", *TOP) + SHIFT, SimpleNamespace(own="2PE")
     found = [[place[0], *pixels_of(on_cortex("R", *place), place[0])[::-1], 1] for place in (FRONT, TOP)]
-    result = process(tmp_path, [ball], stains=("retrograde",), found=found, tracer=series, hemisphere="R")
+    result = process(
+        tmp_path, [ball], stains=("retrograde",), found=found, tracer=series, centre=centre, hemisphere="R"
+    )
     assert [regions(result, "Cre")[name, "R"]["flne"] for name in ("fron", "back", "top")] == ["1", "0", "n/a"]
     assert micr(result.out, "space-2PE_desc-retrograde_density.nii.gz").is_file()
 
@@ -263,14 +280,14 @@ def test_outlines_align_plots_also_on_flipped_sections_and_say_what_was_examined
         ],
     )
     cells = [*plot(8, truth[:1]), *plot(9, truth[1:]), *plot(10, [])]
-    result = process(tmp_path, [ball], cells, header="section tracer mark part x_um y_um", flipped=(9,))
+    result = process(tmp_path, [ball], cells, header="section tracer mark part x_um y_um", flipped=(9,), drawn=True)
     assert np.abs(points_of(micr(result.out, f"space-Ball_{CELLS}")) - truth).max() < 0.03
     centre = points_of(micr(result.out, "space-Ball_desc-retrograde_injections.tsv"))
     assert np.abs(centre - on_cortex("L", 9, 90)).max() < 0.03
     assert "section(s) 9 lie on flipped sections" in result.warnings and "upside" not in result.warnings
     examined = voxels(micr(result.out, "space-BF_desc-examined_probseg.nii.gz")).any(axis=(0, 2))
     assert examined.sum() == 3
-    assert "plots that fit worst" in render_page("", list(BRANCH.parts(result.jobs[0]))[:1])
+    assert "plots that fit worst" in render_page("", result.report.parts[:1])
 
 
 def test_a_plot_with_y_upward_is_placed_right_once_that_is_stated(tmp_path):
@@ -303,14 +320,55 @@ def test_lengths_are_measured_from_the_images_corner(tmp_path):
 def test_a_plot_of_another_shape_is_not_placed(tmp_path, ball):
     angles = np.linspace(0, 2 * np.pi, 30)
     rows = [(8, "DY", "cell", 0, 0), *((8, "", "outline", np.cos(a), np.sin(a)) for a in angles)]
-    result = process(tmp_path, [ball], rows, header="section tracer mark x y")
+    result = process(tmp_path, [ball], rows, header="section tracer mark x y", drawn=True)
     assert "1 of 1 plotted cells are in plots that do not fit" in result.warnings
     assert not rows_of(micr(result.out, f"space-Ball_{CELLS}"))
     assert {one["cells"] for one in regions(result).values()} == {"n/a"}
-    assert len(list(BRANCH.parts(result.jobs[0]))) == 2
+    assert len(result.report.parts) == 2
 
 
 def test_a_bad_table_stops_the_run_while_it_is_planned(tmp_path):
     with pytest.raises(BmcrError, match=r"cells\.tsv, line 2: layer is 'middle'"):
         process(tmp_path, [], [row("DY", "L", *TOP, layer="middle")])
     assert not (tmp_path / "out").exists()
+
+
+def rename_an_area(template):
+    table = template.atlases["Cones"][1]
+    table.write_text(table.read_text().replace("front", "fore"))
+
+
+def move_the_midline(template):
+    description = template.folder / "template_description.json"
+    description.write_text(json.dumps({**json.loads(description.read_text()), "Midline": -2.5}))
+
+
+def test_after_each_change_a_rerun_gives_what_a_first_run_would(tmp_path, ball):
+    """The changes add up, so that each costs two runs."""
+    folder = shutil.copytree(
+        ball.folder, tmp_path / "tf" / ball.folder.name, ignore=shutil.ignore_patterns("*flatmap*")
+    )
+    cells = [row("DY", "L", *FRONT), row("DY", "L", *BACK), row("DY", "L", *FRONT, radius=OUTER + 0.3)]
+    given = {"cells": cells, "sites": [site("DY", "L", *TOP)], "stains": ("nissl", "retrograde")}
+    changes = [
+        {"cells": [*cells, row("DY", "R", *TOP)]},
+        {"sites": [site("DY", "L", *TOP, "front")]},
+        {"settings": {"reach_um": 100}},
+        {"found": [[4, *pixels_of(on_cortex("R", *FRONT), 4)[::-1], 0.9]]},
+        {"centre": on_cortex("R", *TOP) + SHIFT},
+        {"shift": SHIFT + 0.2},
+        {"excluded": [14]},
+        {"hemisphere": "L"},
+        rename_an_area,
+        move_the_midline,
+        {"settings": {"detected_tracer": "GFP"}},
+        {"tables_only": True},
+        {"tables_only": False},
+    ]
+    before = results_of(process(tmp_path, [Template(ball.name, folder)], **given).out)
+    for number, change in enumerate(changes):
+        given |= change(Template(ball.name, folder)) or {} if callable(change) else change
+        roots = (tmp_path, tmp_path / str(number))
+        again, first = (results_of(process(root, [Template(ball.name, folder)], **given).out) for root in roots)
+        assert again == first != before, change
+        before = again

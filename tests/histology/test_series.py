@@ -51,13 +51,13 @@ def test_uneven_spacing_is_taken_from_the_names(tmp_path):
     job = mounted.run_histology(tmp_path / "bids", tmp_path / "out")
     depths = [job.place("nissl", number, [[30, 40]])[0, 1] for number in (5, 10, 13, 30)]
     np.testing.assert_allclose(depths, [-0.2, -0.4, -0.52, -1.2])
-    assert job.hemisphere == "L"
+    assert job.histology.hemisphere == "L"
 
 
 def test_a_single_section_gets_native_outputs(tmp_path):
     import_folder(tmp_path / "bids", folder_of(tmp_path, ["only.png"]), CUTTING)
     job = mounted.run_histology(tmp_path / "bids", tmp_path / "out", config="")
-    assert job.record("volumes-nissl").facts["VolumeMm3"] == pytest.approx(np.pi * 0.05, rel=0.25)
+    assert job.results("volumes-nissl").volume_mm3 == pytest.approx(np.pi * 0.05, rel=0.25)
 
 
 def test_an_image_that_is_cut_short_leaves_a_gap(tmp_path):
@@ -139,14 +139,15 @@ def test_a_large_section_is_averaged_in_bands_to_the_same_result(tmp_path, monke
 )
 def test_the_table_is_read_as_spreadsheets_save_it(bids, tmp_path, text):
     annotate(bids, "BFsections.csv", text)
-    assert plan_histology(bids, tmp_path / "out")[1].edits == {"nissl": {2: Edit(True, 12.5), 4: Edit(exclude=True)}}
+    edits = {name: stain.edits for name, stain in plan_histology(bids, tmp_path / "out")[1].stains.items()}
+    assert edits == {"nissl": {2: Edit(True, 12.5), 4: Edit(exclude=True)}}
 
 
 def test_the_exported_table_can_be_handed_back_unchanged(bids, tmp_path):
     first = mounted.run_histology(bids, tmp_path / "out").place("nissl", 2, [[10, 10]])
     annotate(bids, "desc-nissl_BFsections.tsv", micr(tmp_path / "out", "desc-nissl_BFsections.tsv").read_text())
     job = mounted.run_histology(bids, tmp_path / "out")
-    assert job.edits == {}
+    assert job.histology.stains["nissl"].edits == {}
     np.testing.assert_array_equal(job.place("nissl", 2, [[10, 10]]), first)
 
 

@@ -15,6 +15,7 @@ from bmcr_app.io.images import nifti
 from bmcr_app.simulate.histology import Cutting, Microtome
 from bmcr_app.simulate.histology_fluorescence import fluoresce
 from bmcr_app.spaces.resample import resample, sample_nearest
+from bmcr_app.workflows.histology.detection import read_detections
 from support import mounted
 from support.app import bmcr, bmcr_app, micr, rows_of, validator_errors
 from support.mounted import misses, phantom, returned_cells, run_histology
@@ -134,8 +135,8 @@ def test_the_network_finds_retrograde_cells_on_the_tissue_and_the_page_counts_th
     roles = ("--retrograde-roles", "tracer", "retrograde")
     mounted.import_folder(tmp_path / "bids", tmp_path / "cre", cutter.cutting, *roles, stain="retrograde")
     bmcr_app(tmp_path / "bids", tmp_path / "out")
-    job = mounted.plan_histology(tmp_path / "bids", tmp_path / "out")[1]
-    cells, seen = job.detected_cells(), job.record("cells", 1).array("cells")
+    records = tmp_path / "out/sub-01/.records/sub-01_sample-brain_BF"
+    cells, seen = read_detections(records / "cells.npz"), read_detections(records / "cells/00001.npz")
     distances = np.linalg.norm(cells[:, None, 1:3] - planted, axis=2)
     assert (distances.min(axis=0) < 2).mean() >= 0.9
     assert (distances.min(axis=1) < 2).all()

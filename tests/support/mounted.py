@@ -1,23 +1,22 @@
 """Mounted sections with known places, cut from the phantom or from a real brain, and imported as a user would."""
 
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
 from bmcr_app.histology.masks import find_tissue
 from bmcr_app.histology.planes import MountedSection, SectionLayers, for_comparing
 from bmcr_app.io.files import write_text
+from bmcr_app.io.images import nifti
 from bmcr_app.simulate.phantom import make_phantom
 from bmcr_app.spaces.install import TemplateContents, install
-from bmcr_app.spaces.templates import Atlas, TemplateLibrary
-from bmcr_app.workflows.branches import branch_of
-from bmcr_app.workflows.config import load_config
-from bmcr_app.workflows.histology_jobs import HistologyJob
-from bmcr_app.workflows.jobs import Run
-from bmcr_app.workflows.planning import plan_subject
-from bmcr_app.workflows.records import code_version
-from support.app import bmcr
-from support.steps import AtOnce
+from bmcr_app.spaces.routes import follow
+from bmcr_app.spaces.templates import Atlas
+from bmcr_app.spaces.transforms import IDENTITY
+from bmcr_app.workflows.histology.acquisition import HistologyAcquisition
+from bmcr_app.workflows.histology.files import TissueMasks, read_placement
+from support.app import bmcr, rows_of
+from support.steps import plan_jobs, run_plan
 
 phantom = cache(make_phantom)
 QUICK = "[full_resolution]\nenabled = false\n[histology]\npixels_across = 64\nsmoothing_rounds = 4\n"
@@ -65,23 +64,43 @@ def annotate(bids, ending, text):
 
 def plan_histology(bids, out, templates=None, config=QUICK):
     write_text(out.parent / "config.toml", config)
-    run = Run(bids, out, out / ".work", load_config(out.parent / "config.toml"), code_version())
-    plan, preparations = plan_subject(run, TemplateLibrary.of(templates), "01", None)
-    for prepare in preparations:
-        prepare()
-    return plan, next(job for job in plan.jobs if isinstance(job, HistologyJob))
+    plan = plan_jobs(bids, out, out.parent / "config.toml", templates)
+    return plan, next(job for job in plan.jobs if isinstance(job, HistologyAcquisition))
 
 
-def run_histology(bids, out, templates=None, config=QUICK):
-    """All steps in order, without nipype and the report."""
-    (plan, histology), graph = plan_histology(bids, out, templates, config), AtOnce(out)
-    for job in plan.jobs:
-        branch_of(job).wire(graph, job)
-    return histology
+class PlacedSections:
+    """Reads what a run has made of a sample's sections."""
+
+    def __init__(self, done, histology):
+        self.histology, self.results = histology, partial(done.results, acquisition=histology)
+        self.warnings = " ".join(done.warnings)
+
+    def placement(self, stain):
+        return read_placement(self.results(f"place-{stain}").aligned.placement)
+
+    def place(self, stain, number, pixels):
+        return self.placement(stain).place(number, pixels)
+
+    def tissue_outline(self, stain, number):
+        return TissueMasks(self.results(f"masks-{stain}").masks).outline(number)
+
+    def examined(self):
+        return nifti.read_volume(self.results(f"volumes-{self.histology.lead}").volumes.coverage)
+
+    def flags(self, stain):
+        return {int(row["section"]): row["flags"].split(", ") for row in rows_of(self.results(f"place-{stain}").table)}
+
+    @property
+    def transforms(self):
+        """To the first output space, if there is one."""
+        spaces = self.histology.spaces
+        return follow([self.results(f"register-{spaces[0].name}").transforms]) if spaces else IDENTITY
 
 
-def warnings_of(job):
-    return " ".join(text for step in branch_of(job).records(job) for text in job.record(step).facts.get("Warnings", ()))
+def run_histology(bids, out, templates=None, config=QUICK, seed=None):
+    """All steps, in this process and without the report."""
+    plan, histology = plan_histology(bids, out, templates, config)
+    return PlacedSections(run_plan(plan, seed=seed), histology)
 
 
 def returned_cells(job, microtome, region, numbers, stain="nissl", mounting=0, each=20):
@@ -89,7 +108,7 @@ def returned_cells(job, microtome, region, numbers, stain="nissl", mounting=0, e
     pixels = {number: microtome.cells(number, region, each, mounting) for number in numbers}
     found = np.concatenate([job.place(stain, number, own) for number, own in pixels.items()])
     truth = np.concatenate([microtome.locate(number, own, mounting) for number, own in pixels.items()])
-    return job.transforms(job.spaces[0]).transform_points(found) if job.spaces else found, truth
+    return job.transforms.transform_points(found), truth
 
 
 def misses(found, truth):

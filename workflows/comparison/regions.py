@@ -28,11 +28,11 @@ from bmcr_app.statistics.regional import (
     imported_values,
     region_matrices,
 )
+from bmcr_app.workflows.cell_atlases import load_locator
 from bmcr_app.workflows.comparison.step import ComparisonInputs, GroupWriter, unlike_intensities
 from bmcr_app.workflows.engine import File, Record, ResumableInterface, Value, traits
 from bmcr_app.workflows.group_page import DrawnResults, write_reportlet
 from bmcr_app.workflows.snapshots import TemplateSnapshot
-from bmcr_app.workflows.steps.cells_tables import load_anatomy
 
 _RULES = "Injections are mirrored to one side. What was not examined, or does not apply, is n/a."
 
@@ -133,7 +133,7 @@ def _count_imported(template: Template, given: Sequence[InjectionTables]) -> dic
     imported = {one.injection: one.cells for one in given if one.cells}
     if not (imported and template.atlases):
         return {}
-    locator, counted = load_anatomy(template, RetrogradeSettings.reach_um / 1000, flat=False), {}
+    locator, counted = load_locator(template, RetrogradeSettings.reach_um / 1000, flat=False), {}
     for injection, path in imported.items():
         cells = read_table(path, ("layer", *"xyz"))
         counted[injection] = imported_values(injection, cells.points(), np.array(cells.columns["layer"]), locator)

@@ -77,20 +77,20 @@ def _chosen(injections: Sequence[AtlasInjection], wanted: Sequence[str] | None) 
 def _run(arguments: argparse.Namespace) -> None:
     import numpy as np
 
+    from bmcr_app.api import mbca
     from bmcr_app.io.plots.mbca import read_injections
     from bmcr_app.spaces.templates import TemplateLibrary
-    from bmcr_app.workflows.steps import cells_mbca
-    from bmcr_app.workflows.steps.cells_tables import what_is_lacking
+    from bmcr_app.workflows.cell_atlases import what_is_lacking
 
     root, source, library = arguments.output.absolute(), _source(arguments), TemplateLibrary.of(arguments.templates_dir)
-    cells_mbca.check_folder(root)
-    origin = cells_mbca.Origin(_origin(library, arguments.origin))
+    mbca.check_folder(root)
+    origin = mbca.AtlasOrigin(_origin(library, arguments.origin))
     templates = dict.fromkeys(library.get(name) for name in arguments.output_spaces or [origin.template.name])
-    spaces = [cells_mbca.Destination(root, library, origin, template) for template in templates]
+    spaces = [mbca.AtlasDestination(root, library, origin, template) for template in templates]
     listed = read_injections(source.injections())
     chosen = [] if arguments.no_cells else _chosen(listed, arguments.injection)
     origin.check_fit(np.array([one.centre for one in listed]), "the injections")
-    cells_mbca.describe_folder(root)
+    mbca.describe_folder(root)
     for space in spaces:
         space.write_injections(listed)
         for note in what_is_lacking(space.template):

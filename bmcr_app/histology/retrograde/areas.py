@@ -138,6 +138,10 @@ class CellLocator:
         """The atlas that names a point's area where only one is given: the first."""
         return next(iter(self.atlases), None)
 
+    @property
+    def flatmaps(self) -> Sequence[Flatmap]:
+        return self.layout.flatmaps if self.layout else ()
+
     def area_name(self, index: int | None) -> str:
         """In the main atlas. It is empty for no area."""
         return self.atlases[self.main].name_of(index) if self.main and index else ""

@@ -10,11 +10,10 @@ from enum import StrEnum
 import numpy as np
 
 from bmcr_app.core.geometry import Array
+from bmcr_app.core.marks import Marks, PlottedInjection, frames, in_plot_frame, plot_of
 from bmcr_app.histology.placement import Placement, stage_axes
 from bmcr_app.histology.retrograde.plot_alignment import PlotFit, fit_fiducials, fit_outline, odd_ones, outline_centre
 from bmcr_app.histology.series import MountedSeries
-from bmcr_app.io.plots.injections import PlottedInjection, in_plot_frame, plot_of
-from bmcr_app.io.plots.plotted import Marks, frames
 
 _POOR_SHARE = 0.4  # of the largest misfit that is accepted
 _DOUBTFUL_STRETCH, _GREATEST_STRETCH = 1.3, 2

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -51,6 +51,8 @@ class StainSeries:
     spacing_mm: float
     hemisphere: str | None = None
     roles: tuple[str, ...] | None = None
+    imported: Sequence[int] | None = None
+    """The sections that the last import wrote, if the sidecar says."""
 
 
 @dataclass(frozen=True)
@@ -83,6 +85,16 @@ def parse_fluorescent_roles(value: object, where: object) -> tuple[str, ...]:
 def default_roles(channels: int) -> tuple[str, ...]:
     """What fluorescent channels show, as in the BMCR, where nothing else is said."""
     return ("retrograde", "tracer", *["other"] * channels)[:channels]
+
+
+def channel_names(series: StainSeries) -> tuple[str, ...]:
+    """The roles of fluorescent images, the three colours, or else the stain's own name."""
+    if series.roles:
+        return series.roles
+    header = raster.read_header(next(iter(series.sections.values())).path)
+    if series.stain == "retrograde":
+        return default_roles(header.shape[1])
+    return ("red", "green", "blue") if header.rgb else (series.stain,)
 
 
 def section_shape(path: Path) -> tuple[int, int]:
@@ -131,6 +143,7 @@ def _read_series(
         parse_fluorescent_roles(keys["ChannelRoles"], where)
         if stain == "retrograde" and "ChannelRoles" in keys
         else None,
+        imported if isinstance(imported := keys.get("ImportedSections"), list) else None,
     )
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -120,3 +121,10 @@ def apply_edits(series: StainSeries, edits: Mapping[int, Edit], where: object) -
     if not taken:
         raise DataError(f"{where} excludes every {series.stain} section. Keep some.")
     return replace(series, sections=dict(sorted(sections.items())))
+
+
+def edit_cells(edit: Edit, table: Path) -> tuple[object, ...]:
+    """An edit as the `COLUMNS` of that table would state it."""
+    flip = {None: None, True: "yes", False: "no"}[edit.flip]
+    image = edit.image and os.path.relpath(edit.image, table.parent)
+    return flip, edit.rotate or None, edit.position, "yes" if edit.exclude else None, edit.substitute, image

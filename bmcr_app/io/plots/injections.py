@@ -3,29 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Array
+from bmcr_app.core.marks import Marks, PlottedInjection, in_plot_frame, plot_of
 from bmcr_app.io.files import write_sidecar
 from bmcr_app.io.plots.plot_tables import read_plot_table
-from bmcr_app.io.plots.plotted import Marks, settle_tracers
+from bmcr_app.io.plots.plotted import settle_tracers
 from bmcr_app.io.tables import tabular
 
 _SIDES = {"l": "L", "left": "L", "lh": "L", "r": "R", "right": "R", "rh": "R", "": ""}
-
-
-@dataclass(frozen=True, eq=False)
-class PlottedInjection:
-    """`area` is the expert's, or empty. `marks` are the centre, or an outline's vertices on one section or more."""
-
-    tracer: str
-    hemisphere: str
-    area: str
-    marks: Marks
 
 
 def _only(values: Array, what: str, where: str) -> str:
@@ -62,25 +52,6 @@ def read_injections(path: Path, unit: str | None = None) -> list[PlottedInjectio
             PlottedInjection(tracer, side, _only(table.text("area")[rows], "area", where), marks.take(rows))
         )
     return injections
-
-
-def in_plot_frame(injection: PlottedInjection, plots: Marks | None) -> bool:
-    """Whether its x and y are a plot's, not the image's: they have no unit, or the one that aligned plots have."""
-    units = {""}
-    if plots:
-        aligned = np.isin(plots.section, plots.section[np.isin(plots.kind, ("outline", "fiducial"))])
-        units |= set(plots.unit[aligned].tolist()) - {"px", "image"}
-    return bool(units & set(injection.marks.unit.tolist()))
-
-
-def plot_of(injection: PlottedInjection, section: int, plots: Marks | None) -> str | None:
-    """The plot whose outline or fiducials align an injection's x and y on a section: its tracer's own comes first."""
-    if plots is None:
-        return None
-    here = plots.take(plots.section == section)
-    own = np.char.lower(here.tracer) == injection.tracer.lower()
-    candidates = dict.fromkeys([*here.plot[own].tolist(), *here.plot.tolist()])
-    return next((plot for plot in candidates if len(here.guides_for(plot, section))), None)
 
 
 def check_against(

@@ -14,7 +14,8 @@ from scipy.spatial import KDTree
 
 from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Array
-from bmcr_app.io.plots.plotted import Marks, PlotDefaults
+from bmcr_app.core.marks import Marks
+from bmcr_app.io.plots.plotted import PlotDefaults
 from bmcr_app.io.plots.svg_shapes import Shape, read_shapes
 
 _LARGEST_CELL = 0.04

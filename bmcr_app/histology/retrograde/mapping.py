@@ -1,4 +1,4 @@
-"""The injection of a retrograde tracer, and the area that its FLNe leaves out."""
+"""Cells and injections in a template, and the area that each tracer's FLNe leaves out."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from bmcr_app.core.geometry import Array
 from bmcr_app.histology.retrograde.areas import CellLocations, CellLocator, find_area
+from bmcr_app.histology.retrograde.cell_table import CellTable
 from bmcr_app.spaces.transforms import TransformPair
 
 
@@ -35,24 +36,56 @@ class MappedInjection:
         return (self.areas[atlas], self.hemisphere) if atlas in self.areas else None
 
 
-def map_injection(
-    injection: NativeInjection, to_template: TransformPair, locator: CellLocator, sectioned: str = "both"
-) -> MappedInjection:
-    """Find the injected area in each atlas: the expert's if the atlas has that, or else the one at the centre.
+@dataclass(frozen=True, eq=False)
+class MappedCells:
+    """The same cells in the `native` space and in a template, with their `locations` there."""
+
+    native: CellTable
+    cells: CellTable
+    locations: CellLocations
+    injections: Mapping[str, MappedInjection]
+    to_template: TransformPair
+    locator: CellLocator
+
+    def injected_area(self, tracer: str) -> str:
+        """Its name in the main atlas, which is empty if there is none."""
+        return self.locator.area_name(self.injections[tracer].areas.get(self.locator.main or ""))
+
+
+def map_cells(
+    native: CellTable,
+    injections: Mapping[str, NativeInjection],
+    to_template: TransformPair,
+    locator: CellLocator,
+    sectioned: str = "both",
+) -> MappedCells:
+    """Transform cells and injections into a template, and assign them to its areas (Majka et al. 2016).
+
+    An injected area is the expert's if the atlas has that, or else the one at the injection's centre.
 
     Parameters
     ----------
-    injection : NativeInjection
+    native : CellTable
+    injections : mapping of str to NativeInjection
+        By tracer.
     to_template : TransformPair
         The native space is the moving one.
     locator : CellLocator
     sectioned : {"L", "R", "both"}
-        What the sections show. A centre near the midline keeps to that side, unless the expert names one.
+        What the sections show. Points near the midline keep to that side, or an injection to the expert's.
 
     Returns
     -------
-    MappedInjection
+    MappedCells
     """
+    cells = CellTable(to_template.transform_points(native.points), native.columns)
+    mapped = {tracer: _map_injection(one, to_template, locator, sectioned) for tracer, one in injections.items()}
+    return MappedCells(native, cells, locator.locate(cells.points, sectioned), mapped, to_template, locator)
+
+
+def _map_injection(
+    injection: NativeInjection, to_template: TransformPair, locator: CellLocator, sectioned: str
+) -> MappedInjection:
     named = {name: find_area(atlas, injection.area) for name, atlas in locator.atlases.items() if injection.area}
     experts = {name: index for name, index in named.items() if index is not None}
     if injection.centre is None:

@@ -1,0 +1,1 @@
+"""Mounted sections: Nissl, backlit and retrograde."""

@@ -1,1 +1,0 @@
-"""What goes on each page, gathered from the outputs and their records."""

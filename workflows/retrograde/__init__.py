@@ -1,0 +1,1 @@
+"""Retrogradely labelled cells, plotted or detected."""
