@@ -13,7 +13,7 @@ from bmcr_app.spaces.templates import TemplateLibrary
 from bmcr_app.workflows.comparison.plan import ComparisonPlan, plan_comparison
 from bmcr_app.workflows.comparison.workflow import group_records, init_comparison_wf, stated_settings
 from bmcr_app.workflows.config import Config
-from bmcr_app.workflows.engine import Cost, Flow, Record, Workflow, call
+from bmcr_app.workflows.engine import Flow, Record, Workflow, call
 from bmcr_app.workflows.group_page import WriteGroupPage
 from bmcr_app.workflows.leftovers import known_leftovers, tell_leftovers
 from bmcr_app.workflows.planning import in_work_dir, open_run
@@ -98,7 +98,6 @@ def init_planned_wf(plan: GroupPlan) -> Workflow:
     page = flow.add(
         WriteGroupPage,
         "report",
-        Cost(1),
         reportlets=call(_joined, compared.reportlets, reportlets),
         subjects=plan.comparison.subjects,
         injections=[one for space in plan.comparison.spaces for one in space.injections],

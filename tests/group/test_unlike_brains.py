@@ -10,7 +10,7 @@ from bmcr_app.io.files import sidecar_of
 from bmcr_app.statistics.quality import less_sensitive
 from bmcr_app.statistics.tracer_totals import commonest_normalisation
 from support import slab_study as slab
-from support.app import bmcr_app, voxels
+from support.app import bmcr_app, micr, voxels
 from support.group import write_recovery
 
 CASES = [slab.Case(f"0{n}", n, "L") for n in (1, 2, 3)]
@@ -27,6 +27,9 @@ def mixed(tmp_path_factory):
             for sidecar in map(sidecar_of, (out / f"sub-{label}" / "micr").glob(pattern)):
                 keys = json.loads(sidecar.read_text()) if sidecar.exists() else {}
                 sidecar.write_text(json.dumps(keys | {"Normalisation": "percentile99"}))
+    for label, model in (("01", {}), ("02", {"Model": None}), ("03", {"Model": "lab.safetensors"})):
+        keys = {"Calibration": {"Method": "unet"}, **model}
+        micr(out, "space-2PE_desc-tracer_density.json", label).write_text(json.dumps(keys))
     config = slab.write_config(root, **{"pools.p": ["sub-01", "sub-02"]})
     return out / "group", bmcr_app(bids, out, "--config", config, level="group").text
 
@@ -49,6 +52,10 @@ def test_intensities_that_were_normalised_differently_are_never_mixed(mixed):
     quality = table(folder / "quality.tsv")
     assert quality.intensity_normalisation.tolist() == ["maximum", "percentile99", "percentile99"]
     assert quality.intensity_sum.isna().tolist() == quality.intensity_median.isna().tolist() == [True, False, False]
+
+
+def test_tracer_volumes_of_different_networks_are_not_mixed_silently(mixed):
+    assert "(that of bmcr-app 0.1.0: sub-01; the shipped one: sub-02; lab.safetensors: sub-03)" in mixed[1]
 
 
 def test_the_recovery_tests_are_compared_between_brains(mixed):

@@ -60,6 +60,7 @@ class MeasuredBrain:
     modality: str
     totals: TracerTotals = field(default_factory=TracerTotals)
     method: str | None = None
+    segmenter: str | None = None
     normalisation: str | None = None
     recovery: Mapping[str, float] = field(default_factory=dict)
     recovery_table: Path | None = None
@@ -112,16 +113,18 @@ def _keys(row: BrainQuality | RegionVolume) -> dict[str, Any]:
     return {"brain": row.brain, "participant_id": f"sub-{row.subject}", "modality": row.modality}
 
 
-def _unlike_methods(brains: Sequence[MeasuredBrain]) -> list[str]:
-    by_method = defaultdict(list)
-    for brain in (brain for brain in brains if brain.method):
-        by_method[brain.method].append(brain.label)
-    which = "; ".join(f"{method}: {listed(labels)}" for method, labels in by_method.items())
-    text = (
-        f"Tracer was segmented by different methods ({which}), whose volumes and densities are not comparable. "
-        "Set one method under [tracer] and run the participant level again."
-    )
-    return [text] if len(by_method) > 1 else []
+def _unlike_segmentation(brains: Sequence[MeasuredBrain]) -> list[str]:
+    for what, remedy in (("method", "Set one method under [tracer] and run"), ("segmenter", "With one model, run")):
+        labels = defaultdict(list)
+        for brain in (brain for brain in brains if brain.method):
+            labels[getattr(brain, what)].append(brain.label)
+        if len(labels) > 1:
+            which = "; ".join(f"{name}: {listed(own)}" for name, own in labels.items())
+            text = (
+                f"Tracer was segmented by different {what}s ({which}), whose volumes and densities are not comparable."
+            )
+            return [f"{text} {remedy} the participant level again."]
+    return []
 
 
 def _unlike_recovery(brains: Sequence[MeasuredBrain]) -> list[str]:
@@ -173,7 +176,7 @@ class TabulateQuality(ResumableInterface):
             "rows": rows,
             "reportlet": write_reportlet(record, parts, needs),
             "warnings": [
-                *_unlike_methods(brains),
+                *_unlike_segmentation(brains),
                 *unlike_intensities(unlike, inputs.normalisation),
                 *_unlike_recovery(brains),
             ],

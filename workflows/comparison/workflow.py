@@ -19,6 +19,7 @@ from bmcr_app.io.bids.processed_tracer import (
     normalisation_of,
     recovery_figures,
     segmentation_method,
+    segmenter_of,
 )
 from bmcr_app.io.images.nifti import read_grid
 from bmcr_app.spaces.templates import main_atlas
@@ -72,6 +73,7 @@ def _add_tracer(flow: Flow, run: Run, brain: ProcessedBrain) -> MeasuredBrain:
         measured,
         totals=totals,
         method=segmentation_method(files.density) if files.density else None,
+        segmenter=segmenter_of(files.density) if files.density else None,
         normalisation=normalisation_of(files.intensity) if files.intensity else None,
         recovery=recovery_figures(recovery) if tested else {},
         recovery_table=recovery if tested else None,
@@ -201,7 +203,6 @@ def _add_brains(flow: Flow, run: Run, plan: ComparisonPlan, normalisation: str) 
     quality = flow.add(
         TabulateQuality,
         "quality",
-        Cost(2),
         brains=measured.brains,
         placed=measured.placed,
         region_names=names,

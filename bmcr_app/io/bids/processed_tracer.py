@@ -49,8 +49,16 @@ def intensity_divisor(path: Path) -> float:
 
 
 def segmentation_method(density: Path) -> str | None:
+    """`unet` or `classical`."""
+    return sidecar_keys(density).get("Calibration", {}).get("Method")
+
+
+def segmenter_of(density: Path) -> str:
+    """Which form of its method made a map. bmcr-app 0.1.0 named no model."""
     keys = sidecar_keys(density)
-    return keys.get("Method") or keys.get("Calibration", {}).get("Method")
+    if "Model" not in keys:
+        return "that of bmcr-app 0.1.0"
+    return keys["Model"] or "the shipped one"
 
 
 def recovery_figures(table: Path) -> dict[str, float]:
