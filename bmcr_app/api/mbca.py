@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import difflib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -11,22 +12,25 @@ from typing import Any
 import numpy as np
 
 from bmcr_app import __version__
-from bmcr_app.core.errors import DataError, UsageError
+from bmcr_app.core.errors import DataError, MissingInputError, UsageError
+from bmcr_app.core.feedback import QUIET, Feedback
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.volume import Volume
 from bmcr_app.histology.retrograde.mbca import looks_reversed, share_near
 from bmcr_app.histology.retrograde.settings import RetrogradeSettings
+from bmcr_app.importers.mbca_client import SavedReplies, Service
 from bmcr_app.io.bids.raw import BIDS_VERSION
 from bmcr_app.io.files import FORMAT_VERSION, is_stray, read_json, write_json
 from bmcr_app.io.plots import mbca
 from bmcr_app.spaces.routes import reachable, route, route_files
 from bmcr_app.spaces.templates import Template, TemplateLibrary
-from bmcr_app.workflows.cell_atlases import CellAtlases, load_locator
+from bmcr_app.workflows.cell_atlases import CellAtlases, load_locator, what_is_lacking
 from bmcr_app.workflows.engine import Cost, ResumableInterface, Workspace
 from bmcr_app.workflows.retrograde.mbca import CREDIT, NAME, SPACINGS_UM, ImportAtlasCells, ImportAtlasInjections
 
 MAX_VOXELS = 2**28
 _LEAST_INSIDE = 0.7
+_MOST_NAMED = 10
 
 
 def check_folder(root: Path) -> None:
@@ -102,3 +106,97 @@ class AtlasDestination:
         """The table, the densities and the flatmaps of one injection, unless they are there. Returns warnings."""
         named = {"injection": injection.id, "case": injection.case, "tracer": injection.tracer}
         return self._execute(ImportAtlasCells, injection.id, cells=cells, **named)
+
+
+def _open_source(source: str, cache_dir: Path, *, refresh: bool) -> SavedReplies | Service:
+    if "://" in source:
+        return Service(source, cache_dir, refresh)
+    if not Path(source).exists():
+        raise MissingInputError(f"--source {source} does not exist. Give a folder, or an address with https://.")
+    return SavedReplies(Path(source))
+
+
+def _atlas_template(library: TemplateLibrary, name: str) -> Template:
+    if name == "MBCA" and name not in library.templates():
+        raise UsageError(
+            "There is no template MBCA. Import the Atlas's own with `bmcr template import MBCA --image BF=FILE`, and "
+            "link it to yours with `bmcr template link`. If it has another name, give that as --from."
+        )
+    return library.get(name)
+
+
+def _choose(injections: Sequence[mbca.AtlasInjection], wanted: Sequence[str]) -> list[mbca.AtlasInjection]:
+    """Those with a wanted id, name, case or area, in any letter case. If none is wanted, all."""
+    words = [(one.id, one.display_name, one.case, one.display_name.partition("-")[0], one.area) for one in injections]
+    known = {word.casefold(): word for own in words for word in own}
+    for word in wanted:
+        if word.casefold() not in known:
+            close = [known[key] for key in difflib.get_close_matches(word.casefold(), known, 3)] or [injections[0].id]
+            raise UsageError(
+                f"--injection {word!r} is no injection, case or area of the Atlas. Try {', '.join(close)}."
+            )
+    asked = {word.casefold() for word in wanted or known}
+    return [one for one, own in zip(injections, words, strict=True) if asked & {word.casefold() for word in own}]
+
+
+def import_mbca(
+    out: Path,
+    source: str,
+    *,
+    atlas_template: str = "MBCA",
+    output_spaces: Sequence[str] = (),
+    injections: Sequence[str] = (),
+    with_cells: bool = True,
+    cache_dir: Path | None = None,
+    refresh: bool = False,
+    templates_dir: Path | None = None,
+    feedback: Feedback = QUIET,
+) -> None:
+    """Write the Atlas's injections and cells as tables, densities and flatmaps.
+
+    An injection whose cells cannot be read does not stop the others. The error is raised at the end.
+
+    Parameters
+    ----------
+    source
+        The address of the Atlas's API, or a folder of saved replies.
+    atlas_template, output_spaces
+        The Atlas's own template, and templates linked to it. By default the outputs lie in its own.
+    injections
+        Ids, cases or injected areas whose cells are wanted. By default, all.
+    cache_dir, refresh
+        Where replies are kept, by default in `sourcedata`, and whether to ask again for those.
+    """
+    root = out.absolute()
+    replies = _open_source(source, cache_dir or out / "sourcedata", refresh=refresh)
+    library = TemplateLibrary.of(templates_dir)
+    check_folder(root)
+    origin = AtlasOrigin(_atlas_template(library, atlas_template))
+    templates = dict.fromkeys(library.get(name) for name in output_spaces or [origin.template.name])
+    spaces = [AtlasDestination(root, library, origin, template) for template in templates]
+    listed = mbca.read_injections(replies.injections())
+    chosen = _choose(listed, injections) if with_cells else []
+    origin.check_fit(np.array([one.centre for one in listed]), "the injections")
+
+    describe_folder(root)
+    for space in spaces:
+        space.write_injections(listed)
+        feedback.warn_all(what_is_lacking(space.template))
+    failures = []
+    for number, injection in enumerate(chosen, 1):
+        try:
+            cells = origin.read_cells(replies.cells(injection), injection)
+        except (DataError, MissingInputError) as error:
+            failures.append((injection.id, error))
+            continue
+        if not len(cells.points):
+            feedback.warn(f"The Atlas lists no cells for {injection.id}, so it has no maps.")
+            continue
+        for space in spaces:
+            feedback.warn_all(space.write_cells(injection, cells))
+        feedback.say(f"{number}/{len(chosen)} {injection.id}: {len(cells.points):,} cells")
+    feedback.say(f"Wrote {len(listed)} injection(s), and the cells of {len(chosen) - len(failures)}, to {root}.")
+    if failures:
+        names = ", ".join(name for name, _ in failures[:_MOST_NAMED]) + ", ..." * (len(failures) > _MOST_NAMED)
+        first = failures[0][1]
+        raise type(first)(f"The cells of {len(failures)} injection(s) were NOT imported ({names}). {first}")

@@ -13,7 +13,7 @@ from bmcr_app.histology import volumes
 from bmcr_app.histology.matching import Partner, match_sections
 from bmcr_app.histology.placement import Placement, SectionMap
 from bmcr_app.histology.planes import MountedSection
-from bmcr_app.histology.quality import SectionQuality
+from bmcr_app.histology.quality import AlignmentQuality
 from bmcr_app.histology.reconstruction import Reconstruction, beside, reconstruct
 from bmcr_app.histology.reference import ReferenceVolume, TemplateBrain
 from bmcr_app.histology.series import MountedSeries
@@ -32,7 +32,7 @@ class AlignedSeries:
     placement: Placement
     shown: dict[int, int]
     """By rising depth, each placed section and the one whose image it shows: its own, or its substitute's."""
-    qualities: dict[int, SectionQuality]
+    qualities: dict[int, AlignmentQuality]
     """Of the sections that show their own image."""
     grid: Grid
     """The native grid, indexed (section, row, column)."""

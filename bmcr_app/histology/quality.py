@@ -20,7 +20,7 @@ _FURTHEST = 6  # sections from its place that one is sought
 
 
 @dataclass(frozen=True)
-class SectionQuality:
+class AlignmentQuality:
     """`score` is from 0 to 1. `degrees` is the clockwise turn that was found, beyond any that was asked for."""
 
     score: float
@@ -30,7 +30,7 @@ class SectionQuality:
 
 def score_sections(
     sections: Sequence[MountedSection], maps: Sequence[SectionMap], scores: Array, doubts: Sequence[Sequence[str]]
-) -> list[SectionQuality]:
+) -> list[AlignmentQuality]:
     """Scores and areas are judged against those nearby, since both change along a brain."""
     areas = np.array([section.picture.area_mm2 for section in sections])
     before, after = np.r_[0, areas[:-1]], np.r_[areas[1:], 0]
@@ -44,7 +44,7 @@ def score_sections(
             FLIPPED: mirrored,
             TURNED: abs(degrees) > UPRIGHT_DEGREES,
         }
-        verdicts.append(SectionQuality(float(scores[i]), degrees, (*doubts[i], *filter(found.get, found))))
+        verdicts.append(AlignmentQuality(float(scores[i]), degrees, (*doubts[i], *filter(found.get, found))))
     return verdicts
 
 
@@ -72,7 +72,7 @@ def _doubts(stack: AlignedStack, index: int) -> list[str]:
     return doubts
 
 
-def score_stack(stack: AlignedStack) -> list[SectionQuality]:
+def score_stack(stack: AlignedStack) -> list[AlignmentQuality]:
     """Verdicts on a series that was aligned to itself.
 
     The costly tests are for sections that stand out, and for those with which a misplaced one may have been swapped.

@@ -14,7 +14,7 @@ from bmcr_app.histology.extent import ReferenceCuts
 from bmcr_app.histology.fitting import register_rigid, search_pose
 from bmcr_app.histology.placement import SectionMap, stage_axes
 from bmcr_app.histology.planes import MountedSection, Plane, shift
-from bmcr_app.histology.quality import SectionQuality, score_stack
+from bmcr_app.histology.quality import AlignmentQuality, score_stack
 from bmcr_app.histology.reference import ReferenceVolume
 from bmcr_app.histology.settings import AlignmentSettings
 from bmcr_app.histology.similarity import Target
@@ -28,7 +28,7 @@ class Reconstruction:
     """A map and a quality for each section. `to_world` is the affine fit, from the stage to the template's RAS."""
 
     maps: Sequence[SectionMap]
-    qualities: Sequence[SectionQuality]
+    qualities: Sequence[AlignmentQuality]
     to_world: Array | None = None
     doubt: str | None = None
     """How the series would fit the template clearly better, if it would."""

@@ -76,13 +76,13 @@ def mirror_columns(flatmap: Flatmap, other: Flatmap) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Bins:
+class FlatmapBins:
     """Squares of a flat map's pixels. `members` is (squares, columns)."""
 
     members: sparse.csr_array
 
     @classmethod
-    def of(cls, flatmap: Flatmap, width_mm: float) -> Bins:
+    def of(cls, flatmap: Flatmap, width_mm: float) -> FlatmapBins:
         squares = flatmap.pixels // max(1, round(width_mm / flatmap.grid.spacing[0]))
         numbers = np.unique(squares, axis=0, return_inverse=True)[1]
         return cls(sparse.csr_array((np.ones(len(numbers), np.float32), (numbers, np.arange(len(numbers))))))
@@ -104,7 +104,9 @@ def _on_the_left(points: Array, midline: float) -> Array:
     return mirrored
 
 
-def stack_pattern(stacks: Sequence[Array], flatmap: Flatmap, bins: Bins, site: Array, exclusion_mm: float) -> Array:
+def stack_pattern(
+    stacks: Sequence[Array], flatmap: Flatmap, bins: FlatmapBins, site: Array, exclusion_mm: float
+) -> Array:
     """An injection's projection pattern: its flatmap stacks, averaged over squares with their depths kept.
 
     Parameters

@@ -25,7 +25,7 @@ from bmcr_app.statistics.projections import ProjectionComparison, compare_projec
 from bmcr_app.statistics.reciprocity import RECIPROCITY_COLUMNS
 from bmcr_app.statistics.regional import RegionMatrices
 from bmcr_app.statistics.settings import GroupSettings
-from bmcr_app.statistics.similarity import Bins, stack_pattern
+from bmcr_app.statistics.similarity import FlatmapBins, stack_pattern
 from bmcr_app.workflows.comparison.regions import SpaceMatrices
 from bmcr_app.workflows.comparison.stacks import InjectionStacks, MirroredCortex
 from bmcr_app.workflows.comparison.step import ComparisonInputs, GroupWriter
@@ -51,7 +51,7 @@ def _sides(settings: GroupSettings) -> Sequence[str]:
 
 def _stack_patterns(cortex: MirroredCortex, members: Sequence[InjectionStacks], settings: GroupSettings) -> _Patterns:
     flatmap, sides = cortex.flatmap, _sides(settings)
-    bins = Bins.of(flatmap, settings.bin_um / 1000)
+    bins = FlatmapBins.of(flatmap, settings.bin_um / 1000)
     size = np.float32().itemsize * len(members) * len(sides) * bins.members.shape[0] * flatmap.grid.shape[2]
     if size > MOST_PATTERN_BYTES:
         raise UsageError(f"The patterns would take {size >> 30} GB, past the limit of 8. Raise [group] bin_um.")

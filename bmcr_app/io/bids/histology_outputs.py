@@ -60,7 +60,7 @@ class StainNames:
 
     @property
     def sector_labels(self) -> Path:
-        return self.names.micr("sectors.txt", **STAINS[self.stain][0], space=self.space)
+        return Output.SECTOR_LABELS.path(self.names, **STAINS[self.stain][0], space=self.space)
 
 
 def tracer_names(names: Names, tracer: str, tracers: int) -> Names:

@@ -55,6 +55,7 @@ class Output(Enum):
     STAIN_COVERAGE = "micr", "probseg.nii.gz"  # space, desc
     SECTION_TABLE = "micr", "BFsections.tsv"  # desc
     SECTORS = "micr", "sectors.nii.gz"  # space, [stain]
+    SECTOR_LABELS = "micr", "sectors.txt"  # space, [stain]
 
     # Retrograde tracing. Images bear a `stain` if the sample has several tracers.
     RETROGRADE_CELLS = "micr", "cells.tsv", "retrograde"  # space
