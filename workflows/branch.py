@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Generic, TypeVar
@@ -14,31 +14,26 @@ from bmcr_app.io.bids.dataset import Subject
 from bmcr_app.io.images import nifti
 from bmcr_app.spaces.templates import Template, TemplateLibrary
 from bmcr_app.workflows.acquisition import Acquisition, Space
-from bmcr_app.workflows.registration import registration_cost
+from bmcr_app.workflows.engine import Workflow
 from bmcr_app.workflows.run import Run
 from bmcr_app.workflows.spaces import plan_routes
 
-__all__ = ["Branch", "Planning", "registration_cost", "unused_annotations"]
-J = TypeVar("J", bound=Acquisition)
+A = TypeVar("A", bound=Acquisition)
 _SIZE_RATIO = (1 / 30, 5)
 
 
 @dataclass(frozen=True)
 class Planning:
-    """What a branch plans from. `jobs` are those of the branches before it; `notes` takes warnings of no one job.
-
-    Planning writes nothing. A branch leaves what must be written before the graph runs in `preparations`.
-    """
+    """What a branch plans from. `acquisitions` are those of the branches before it, and `notes` takes warnings."""
 
     run: Run
     subject: Subject
     library: TemplateLibrary
     templates: Sequence[Template]
-    jobs: list[Any] = field(default_factory=list)
+    acquisitions: list[Acquisition] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     obsolete: list[Path] = field(default_factory=list)
     """Folders of records whose steps no longer exist. Their outputs are removed once all else is done."""
-    preparations: list[Callable[[], None]] = field(default_factory=list)
 
     def spaces_for(self, contrast: str, grid: Grid, where: object) -> list[Space]:
         """The output spaces of an image with that contrast and extent."""
@@ -56,25 +51,17 @@ class Planning:
 
 
 @dataclass(frozen=True)
-class Branch(Generic[J]):
-    """Branches are planned and wired by rising `stage`, and reported by rising `prominence`."""
+class Branch(Generic[A]):
+    """Branches are reported by rising `prominence`."""
 
-    stage: int
     prominence: int
-    job_type: type[J]
-    plan: Callable[[Planning], Iterable[J]]
-    """Checks all that can be checked, before any long work."""
-    wire: Callable[[Any, Any], Any]
-    """Given the acquisition and the outputs of the earlier ones by their labels, returns its workflow.
-
-    Its `outputnode` must have a `reportlet`. A branch with `records` is instead given a `Graph` and its job.
-    """
-    describe: Callable[[J], str]
+    kind: type[A]
+    plan: Callable[[Planning], Iterable[A]]
+    """Checks all that can be checked, before any long work. It writes nothing."""
+    wire: Callable[[A, Mapping[str, Any]], Workflow]
+    """Is also given the outputs of the earlier acquisitions, by their labels. The `outputnode` needs a `reportlet`."""
+    describe: Callable[[A], str]
     """One line about an acquisition's input."""
-    records: Callable[[J], list[str]] | None = None
-    parts: Any = None
-    methods: Any = None
-    references: Sequence[str] = ()
 
 
 def unused_annotations(annotations: Annotations, spaces: Sequence[Space]) -> list[str]:

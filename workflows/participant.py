@@ -2,26 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from bmcr_app.io.bids.dataset import select_subjects
 from bmcr_app.workflows.acquisition import Acquisition
 from bmcr_app.workflows.branches import branch_of
 from bmcr_app.workflows.config import Config
 from bmcr_app.workflows.derivatives import DescribeRun
 from bmcr_app.workflows.engine import Flow, Workflow, call
 from bmcr_app.workflows.leftovers import find_leftovers
-from bmcr_app.workflows.legacy import Adaptor
-from bmcr_app.workflows.planning import SubjectPlan, in_work_dir, open_run, plan_subject
+from bmcr_app.workflows.planning import SubjectPlan, in_work_dir, open_run, plan_subject, select_participants
 from bmcr_app.workflows.reporting import WriteReport
 
 
 def _ending(plan: SubjectPlan, acquisition: Acquisition) -> str:
     """Says which acquisition is meant, if the subject has several of its kind."""
-    alike = sum(type(other) is type(acquisition) for other in plan.jobs)
+    alike = sum(type(other) is type(acquisition) for other in plan.acquisitions)
     return f" ({acquisition.label})" if alike > 1 else ""
 
 
@@ -30,20 +28,19 @@ def _all_warnings(notes: Sequence[str], found: Iterable[tuple[Sequence[str], Seq
     return list(dict.fromkeys([*notes, *named]))
 
 
-def _leftovers(out: Path, records: Path, used: Sequence[Path], more: Callable[[], set[Path]], *_done: Any) -> list[str]:
-    return find_leftovers(out, records, {*used, *more()})
+def _leftovers(output_dir: Path, records: Path, in_use: Sequence[Path], _once_all_is_done: Any) -> list[str]:
+    return find_leftovers(output_dir, records, in_use)
 
 
 def init_subject_wf(plan: SubjectPlan) -> Workflow:
     """A workflow for each acquisition of a subject, and the report. The `outputnode` has `report` and `warnings`."""
     run, records = plan.run, plan.run.records_of(plan.subject)
     flow, outputs = Flow(f"{plan.label}_wf", run, records), dict[str, Any]()
-    adaptor = Adaptor(flow, run)
-    for acquisition in plan.jobs:
-        outputs[acquisition.label] = adaptor.wire(branch_of(acquisition), acquisition, outputs)
+    for acquisition in plan.acquisitions:
+        outputs[acquisition.label] = flow.nest(branch_of(acquisition).wire(acquisition, outputs))
     flow.drop(*plan.obsolete)
 
-    shown = sorted(plan.jobs, key=lambda acquisition: branch_of(acquisition).prominence)
+    shown = sorted(plan.acquisitions, key=lambda acquisition: branch_of(acquisition).prominence)
     found = [(outputs[one.label].warnings, one.notes, _ending(plan, one)) for one in shown]
     warnings = flow.gather("all_warnings", call(_all_warnings, plan.notes, found))
     report = flow.add(
@@ -52,7 +49,7 @@ def init_subject_wf(plan: SubjectPlan) -> Workflow:
         subject=plan.subject,
         reportlets=[(outputs[one.label].reportlet, _ending(plan, one)) for one in shown],
         warnings=warnings,
-        leftovers=call(_leftovers, run.output_dir, records, flow.records(), adaptor.records(), flow.warnings()),
+        leftovers=call(_leftovers, run.output_dir, records, flow.records(), flow.warnings()),
     )
     return flow.finish(report=report.report, warnings=report.warnings)
 
@@ -98,10 +95,8 @@ def init_participant_wf(
     """
     run, library = open_run(bids, out, templates_dir, config, work_dir, nprocs, device, random_seed)
     flow, reports, spaces = Flow("participant_wf", run, run.output_dir / "logs"), [], {}
-    for label in select_subjects(run.bids_dir, participant_label):
-        plan, preparations = plan_subject(run, library, label, output_spaces)
-        for prepare in preparations:
-            prepare()
+    for label in select_participants(run.bids_dir, run.output_dir, participant_label):
+        plan = plan_subject(run, library, label, output_spaces)
         reports.append(flow.nest(init_subject_wf(plan)).report)
         spaces[label] = plan.templates
     flow.add_step(DescribeRun(run, spaces), "describe_run")

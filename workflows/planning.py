@@ -1,26 +1,30 @@
-"""Everything that can be checked before the long work, and the jobs that result. Nothing is written here."""
+"""Everything that can be checked before the long work, and the acquisitions that are found. Nothing is written here."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from bmcr_app.core.device import resolve_device
 from bmcr_app.core.errors import MissingInputError, OutputError, UsageError
 from bmcr_app.io.bids.annotations import list_annotations
-from bmcr_app.io.bids.dataset import check_dataset, index_subject
+from bmcr_app.io.bids.dataset import check_dataset, index_subject, raw_subjects, select_subjects
 from bmcr_app.io.files import read_json
 from bmcr_app.spaces.templates import HOW_TO_GET_ONE, Template, TemplateLibrary
 from bmcr_app.workflows.acquisition import Acquisition
 from bmcr_app.workflows.branch import Planning
-from bmcr_app.workflows.branches import all_branches
+from bmcr_app.workflows.branches import BRANCHES
 from bmcr_app.workflows.config import Config, load_config
 from bmcr_app.workflows.engine import Workflow
 from bmcr_app.workflows.run import Run
 from bmcr_app.workflows.spaces import choose_templates
-from bmcr_app.workflows.tracer.archive import stitched_series
+from bmcr_app.workflows.tracer.archive import stitched_series, stitched_subjects
+
+
+class NoImagesError(MissingInputError):
+    """They may only be archived, so whatever was made from them stays as it is."""
 
 
 @dataclass(frozen=True)
@@ -28,7 +32,7 @@ class SubjectPlan:
     run: Run
     subject: str
     templates: Sequence[Template]
-    jobs: Sequence[Acquisition]
+    acquisitions: Sequence[Acquisition]
     notes: Sequence[str]
     obsolete: Sequence[Path] = ()
 
@@ -39,7 +43,7 @@ class SubjectPlan:
     @property
     def all_notes(self) -> list[str]:
         """The warnings that planning has found."""
-        return [*self.notes, *(note for acquisition in self.jobs for note in acquisition.notes)]
+        return [*self.notes, *(note for acquisition in self.acquisitions for note in acquisition.notes)]
 
 
 def check_folders(run: Run) -> None:
@@ -98,6 +102,12 @@ def open_run(
     return run, TemplateLibrary.of(Path(templates_dir) if templates_dir else None, bids_dir, output_dir)
 
 
+def select_participants(bids_dir: Path, output_dir: Path, wanted: Sequence[str] | None) -> list[str]:
+    """A stitched subject whose whole folder is archived is taken only if it is named, or if no other is left."""
+    archived = stitched_subjects(output_dir) if wanted or not raw_subjects(bids_dir) else ()
+    return select_subjects(bids_dir, wanted, also=archived)
+
+
 def in_work_dir(workflow: Workflow, run: Run) -> Workflow:
     """Keep nipype's own files in the work folder."""
     workflow.base_dir = str(run.work_dir)
@@ -107,7 +117,9 @@ def in_work_dir(workflow: Workflow, run: Run) -> Workflow:
 
 def _unclaimed_annotations(planning: Planning) -> list[str]:
     """A correction in the wrong folder, or with a misspelt sample, is seen by no branch."""
-    seen = {path for job in planning.jobs for path in (*job.annotations.files.values(), *job.annotations.unused)}
+    seen = {
+        path for one in planning.acquisitions for path in (*one.annotations.files.values(), *one.annotations.unused)
+    }
     return [
         f"The annotation {path.name} is NOT used: it corrects nothing, or its name or its folder ({path.parent.name}) "
         "matches none of the subject's images."
@@ -116,21 +128,18 @@ def _unclaimed_annotations(planning: Planning) -> list[str]:
     ]
 
 
-def plan_subject(
-    run: Run, library: TemplateLibrary, label: str, output_spaces: Sequence[str] | None
-) -> tuple[SubjectPlan, list[Callable[[], None]]]:
-    """The subject's jobs, and what must be called before they run."""
+def plan_subject(run: Run, library: TemplateLibrary, label: str, output_spaces: Sequence[str] | None) -> SubjectPlan:
     library, templates = choose_templates(run, library, label, output_spaces)
     subject = index_subject(run.bids_dir, label, stitched_series(run.records_of(label)))
     planning = Planning(run, subject, library, templates)
-    for branch in all_branches():
-        planning.jobs.extend(list(branch.plan(planning)))
-    if not planning.jobs:
-        raise MissingInputError(
+    for branch in BRANCHES:
+        planning.acquisitions.extend(list(branch.plan(planning)))
+    if not planning.acquisitions:
+        raise NoImagesError(
             f"sub-{label} in {run.bids_dir} has no images that bmcr-app can use, such as micr/*_2PE.ome.tif or "
             f"sourcedata/sub-{label}/tissuecyte. Add them with `bmcr import`."
         )
     notes = [*planning.subject.notes, *planning.notes, *_unclaimed_annotations(planning)]
     if not templates and output_spaces is None:
         notes.append(f"No template was found, so only native outputs are written. {HOW_TO_GET_ONE}")
-    return SubjectPlan(run, label, templates, planning.jobs, notes, planning.obsolete), planning.preparations
+    return SubjectPlan(run, label, templates, planning.acquisitions, notes, planning.obsolete)

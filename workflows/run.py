@@ -7,7 +7,6 @@ from pathlib import Path
 
 from bmcr_app.workflows.config import Config
 from bmcr_app.workflows.engine import Workspace
-from bmcr_app.workflows.records import Record
 
 
 @dataclass(frozen=True)
@@ -15,17 +14,11 @@ class Run(Workspace):
     """Planning and wiring read this. A step is given the tables of `config` that it uses, and never the whole."""
 
     config: Config
-    code: str = ""
     seed: int = 0
 
     def records_of(self, subject: str) -> Path:
         """Records lie with the outputs, so the work folder can be thrown away."""
         return self.output_dir / f"sub-{subject}" / ".records"
-
-    def forget(self, subject: str, label: str) -> None:
-        """Remove the outputs of a job whose inputs are gone, so that they cannot pass for results."""
-        for path in (self.records_of(subject) / label).glob("*.json"):
-            Record(path).discard()
 
     def is_simulated(self, subject: str) -> bool:
         """The simulator leaves the truth about each of its subjects in the dataset."""

@@ -11,7 +11,8 @@ from bmcr_app.io.bids.names import RESERVED
 from bmcr_app.io.files import FORMAT_VERSION, read_json, write_json
 from bmcr_app.spaces.routes import reachable, route_files
 from bmcr_app.spaces.templates import Template, TemplateLibrary
-from bmcr_app.workflows.jobs import Run, Space
+from bmcr_app.workflows.acquisition import Space
+from bmcr_app.workflows.run import Run
 
 
 def _memory_files(run: Run, subject: str) -> list[Path]:

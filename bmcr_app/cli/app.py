@@ -63,7 +63,8 @@ def build_parser() -> Parser:
     option("--plugin", metavar="NAME", help="MultiProc (the default), SLURM or another of nipype's plugins")
     option("--use-plugin", type=Path, metavar="FILE", help="YAML with nipype's plugin and plugin_args")
     option("--random-seed", type=seed, default=0, metavar="N", help="default: 0")
-    option("--dry-run", action="store_true", help="check the inputs, and estimate time, memory and disk")
+    option("--dry-run", action="store_true", help="check the inputs, and say what would be done, why and how long")
+    option("--write-graph", type=Path, metavar="FILE", help="draw the steps as .svg, .png, .pdf (by Graphviz) or .dot")
     option(
         "--skip-bids-validation",
         "--skip-bids-validator",

@@ -19,7 +19,7 @@ _IDS = {
     "version": "ToolVersion",
 }
 """The names that the BIDS execution specification reserves."""
-_WRITTEN = ("output_dir", "work_dir")
+_WRITTEN = ("output_dir", "work_dir", "write_graph")
 _TYPES: dict[Any, dict[str, Any]] = {
     Path: {"type": "File"},
     positive_int: {"type": "Number", "integer": True, "minimum": 1},

@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 from collections.abc import Sequence
 from contextlib import ExitStack
+from pathlib import Path
 
 from bmcr_app.cli.common import warn
 from bmcr_app.core.wording import listed
@@ -12,6 +13,7 @@ from bmcr_app.io.bids.dataset import raw_subjects
 from bmcr_app.io.locks import SubjectLock
 from bmcr_app.spaces.templates import TemplateLibrary
 from bmcr_app.workflows.derivatives import claimed
+from bmcr_app.workflows.engine.drawing import draw
 from bmcr_app.workflows.engine.estimates import describe_needs, describe_time, shortages
 from bmcr_app.workflows.engine.execution import execute
 from bmcr_app.workflows.engine.plugins import Plugin
@@ -99,6 +101,7 @@ def run_group(
     plugin: Plugin,
     *,
     dry: bool,
+    picture: Path | None = None,
 ) -> int:
     with ExitStack() as held:  # a subject that is being rewritten must not be averaged
         for label in () if dry else labels:
@@ -106,6 +109,9 @@ def run_group(
                 held.enter_context(claimed(run, f"sub-{label}"))
         plan = plan_group(run, library, labels, spaces, name)
         _tell_archived(plan)
+        if picture:
+            draw([_walk(plan)], picture)
+            print(f"The graph is in {picture}.")
         if dry:
             _show_plan(plan, _walk(plan))
             return 0

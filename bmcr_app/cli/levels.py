@@ -6,7 +6,7 @@ import argparse
 import os
 from dataclasses import replace
 
-from bmcr_app.cli.participant import run_participant
+from bmcr_app.cli.participant import run_participant, tell_of_archived_subjects
 from bmcr_app.core.device import resolve_device
 from bmcr_app.core.resources import available_cores
 from bmcr_app.io.bids.dataset import check_dataset, select_subjects
@@ -14,8 +14,9 @@ from bmcr_app.io.bids.names import RESERVED
 from bmcr_app.io.bids.processed import processed_subjects
 from bmcr_app.spaces.templates import TemplateLibrary
 from bmcr_app.workflows.config import load_config
+from bmcr_app.workflows.engine.drawing import check_picture_name
 from bmcr_app.workflows.engine.plugins import Plugin, check_slurm, choose_plugin
-from bmcr_app.workflows.planning import check_folders
+from bmcr_app.workflows.planning import check_folders, select_participants
 from bmcr_app.workflows.run import Run
 
 _CORES_A_JOB = 4
@@ -47,8 +48,14 @@ def _options(arguments: argparse.Namespace, plugin: Plugin) -> Run:
 
 def run_level(level: str, arguments: argparse.Namespace) -> int:
     check_dataset(arguments.bids_dir, validate=not arguments.skip_bids_validation)
-    archived = processed_subjects(arguments.output_dir) if level == "group" else ()  # their outputs are enough
-    labels = select_subjects(arguments.bids_dir, arguments.participant_label, also=archived)
+    if level == "group":  # a subject's outputs are enough
+        labels = select_subjects(
+            arguments.bids_dir, arguments.participant_label, processed_subjects(arguments.output_dir)
+        )
+    else:
+        labels = select_participants(arguments.bids_dir, arguments.output_dir, arguments.participant_label)
+    if arguments.write_graph:
+        check_picture_name(arguments.write_graph)
     plugin = choose_plugin(arguments.plugin, arguments.use_plugin)
     check_folders(run := _options(arguments, plugin))
     if run.cluster and not arguments.dry_run:
@@ -58,10 +65,13 @@ def run_level(level: str, arguments: argparse.Namespace) -> int:
         spaces = [arguments.template_name, *(spaces or ())]
     for name in set(spaces or ()) - set(RESERVED):
         library.get(name)
+    how = {"dry": arguments.dry_run, "picture": arguments.write_graph}
     if level == "participant":
-        return run_participant(run, library, labels, spaces, plugin, dry=arguments.dry_run)
+        if not arguments.participant_label:
+            tell_of_archived_subjects(run, labels)
+        return run_participant(run, library, labels, spaces, plugin, **how)
     from bmcr_app.cli.group import run_group
     from bmcr_app.workflows.group import DEFAULT_TEMPLATE_NAME
 
     name = arguments.template_name or DEFAULT_TEMPLATE_NAME
-    return run_group(run, library, labels, spaces, name, plugin, dry=arguments.dry_run)
+    return run_group(run, library, labels, spaces, name, plugin, **how)

@@ -5,9 +5,12 @@ from __future__ import annotations
 import sys
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
 
 from bmcr_app.cli.common import warn
 from bmcr_app.core.errors import BmcrError, BusyError
+from bmcr_app.core.wording import listed
 from bmcr_app.io.bids.names import report_path
 from bmcr_app.io.locks import SubjectLock
 from bmcr_app.spaces.templates import TemplateLibrary
@@ -15,6 +18,7 @@ from bmcr_app.workflows import reporting
 from bmcr_app.workflows.branches import branch_of
 from bmcr_app.workflows.derivatives import claimed, describe_run
 from bmcr_app.workflows.engine.attempts import Failure
+from bmcr_app.workflows.engine.drawing import draw
 from bmcr_app.workflows.engine.estimates import describe_needs, describe_time, shortages
 from bmcr_app.workflows.engine.execution import execute
 from bmcr_app.workflows.engine.plugins import Plugin
@@ -22,17 +26,30 @@ from bmcr_app.workflows.engine.reasons import explain
 from bmcr_app.workflows.engine.walk import Agenda, walk
 from bmcr_app.workflows.leftovers import report_record
 from bmcr_app.workflows.participant import init_subject_wf
-from bmcr_app.workflows.planning import SubjectPlan, plan_subject
+from bmcr_app.workflows.planning import NoImagesError, SubjectPlan, plan_subject
 from bmcr_app.workflows.run import Run
+from bmcr_app.workflows.tracer.archive import stitched_subjects
 
 _WARNINGS_SHOWN = 12
+
+
+def tell_of_archived_subjects(run: Run, chosen: Sequence[str]) -> None:
+    if left := [f"sub-{label}" for label in stitched_subjects(run.output_dir) if label not in chosen]:
+        print(
+            f"The outputs of {listed(left)} are kept as they are, since the dataset no longer has the raw data. "
+            "To go on from the stitched sections, name them with --participant-label."
+        )
+
+
+def _tell_of_reading(subject: str) -> None:
+    print(f"sub-{subject}: After a copy or an upgrade, files are read once to know their content.", flush=True)
 
 
 def _show_plan(run: Run, plans: Sequence[SubjectPlan], agendas: Mapping[str, Agenda]) -> None:
     for plan in plans:
         agenda = agendas[plan.subject]
         print(plan.label)
-        for acquisition in plan.jobs:
+        for acquisition in plan.acquisitions:
             print(f"  {branch_of(acquisition).describe(acquisition)}")
         print(f"  Steps: {'; '.join(dict.fromkeys(step.title for step in agenda.steps if step.title))}")
         for line in explain(agenda) if agenda.pending else ["All are done."]:
@@ -101,24 +118,27 @@ def run_participant(
     plugin: Plugin,
     *,
     dry: bool,
+    picture: Path | None = None,
 ) -> int:
     plans, agendas = list[SubjectPlan](), dict[str, Agenda]()
     locks, failed = dict[str, SubjectLock](), dict[str, list[Failure]]()
     with ExitStack() as held:
         for label in labels:
             try:
-                plan, preparations = plan_subject(run, library, label, spaces)
+                plan = plan_subject(run, library, label, spaces)
                 if not dry:
                     locks[label] = held.enter_context(claimed(run, plan.label))
-                    for prepare in preparations:
-                        prepare()
-                agendas[label] = walk(init_subject_wf(plan), label)
+                agendas[label] = walk(init_subject_wf(plan), label, partial(_tell_of_reading, label))
                 plans.append(plan)
             except (BmcrError, OSError) as error:
                 failed[label] = [Failure.of(error, "that plans", run.work_dir)]
                 _tell_failures(label, failed[label])
-                if not dry and not isinstance(error, BusyError) and report_path(run.output_dir, label).exists():
+                is_untouched = dry or isinstance(error, BusyError | NoImagesError)
+                if not is_untouched and report_path(run.output_dir, label).exists():
                     reporting.write_failure(run.output_dir, label, failed[label])  # the old page would pass for new
+        if plans and picture:
+            draw(agendas.values(), picture)
+            print(f"The graph is in {picture}.")
         if plans and dry:
             _show_plan(run, plans, agendas)
         elif plans:

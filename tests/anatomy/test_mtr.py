@@ -13,7 +13,7 @@ from bmcr_app.io.bids.scans import sort_scans
 from bmcr_app.simulate.microscope import look_up
 from bmcr_app.simulate.phantom import make_phantom
 from support.app import save_nifti, voxels
-from support.steps import plan_jobs, run_steps
+from support.steps import plan_of, run_steps
 
 PHANTOM = make_phantom()
 GRID = coarsen(PHANTOM.mri, 0.2).grid
@@ -53,7 +53,7 @@ def test_a_swapped_pair_is_refused_before_any_work(tmp_path):
     off, ratio = scene()
     write_pair(tmp_path, off * (1 - ratio / 100), off)
     with pytest.raises(DataError, match="swapped"):
-        plan_jobs(tmp_path, tmp_path / "out")
+        plan_of(tmp_path, tmp_path / "out")
 
 
 def test_halves_are_paired_by_their_entities_and_none_is_taken_for_a_ratio():

@@ -12,7 +12,7 @@ from bmcr_app.workflows.config import Config, load_config, to_toml
 from bmcr_app.workflows.derivatives import claimed
 from support import brains
 from support.app import bmcr_app, micr, stamps_of
-from support.steps import plan_jobs
+from support.steps import plan_of
 
 BRAIN = brains.tiny_brain()[:, 4:8]
 
@@ -162,13 +162,13 @@ def test_a_subject_that_cannot_be_listed_does_not_stop_the_others(bids, monkeypa
 
 
 def test_two_studies_never_share_a_subjects_scratch_files(bids):
-    run = replace(plan_jobs(bids, bids.parent / "first").run, work_dir=bids.parent / "work")
+    run = replace(plan_of(bids, bids.parent / "first").run, work_dir=bids.parent / "work")
     with claimed(run, "sub-01"):
         outcome = bmcr_app(bids, bids.parent / "second", "--work-dir", run.work_dir, check=False)
     assert (outcome.status, "sub-01 in the work folder" in outcome.text) == (75, True)
 
 
 def test_two_processes_never_work_on_one_subject(bids):
-    with claimed(plan_jobs(bids, out := bids.parent / "out").run, "sub-01"):
+    with claimed(plan_of(bids, out := bids.parent / "out").run, "sub-01"):
         outcome = bmcr_app(bids, out, check=False)
     assert (outcome.status, "Another process is working on sub-01" in outcome.text) == (75, True)

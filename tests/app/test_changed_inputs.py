@@ -9,12 +9,13 @@ import numpy as np
 import pytest
 import tifffile
 
+from bmcr_app.core.errors import DataError
 from bmcr_app.io.files import copy_file
 from bmcr_app.workflows.reporting import write_unfinished
 from support import brains
 from support.app import bmcr, bmcr_app, micr, save_nifti
 from support.results import differences, results_of
-from support.steps import plan_jobs, run_steps
+from support.steps import plan_of, run_steps
 
 BRAIN = brains.tiny_brain()[:, 4:8]
 
@@ -55,6 +56,9 @@ def test_tiles_replaced_by_whole_sections_that_lie_apart(tmp_path):
             path.unlink()
         elif path.suffix == ".tif":
             brains.write_tiff(path, BRAIN[:, number % 4])
+    with pytest.raises(DataError, match="images have another size"):
+        run_steps(bids, out)
+    shutil.rmtree(micr(out, "space-2PE_desc-stitched_2PE.ome.zarr"))  # so that no archived section is left to lose
     assert unlike_a_fresh_run(bids, out) == []
 
 
@@ -119,4 +123,4 @@ def test_a_correction_that_belongs_to_nothing_is_named(tmp_path, name):
     bids = brains.write_sections(tmp_path / "bids", BRAIN)
     (path := bids / "derivatives/annotations/sub-01" / name).parent.mkdir(parents=True)
     path.write_text("section\n2\n")
-    assert f"{path.name} is NOT used" in " ".join(plan_jobs(bids, tmp_path / "out").all_notes)
+    assert f"{path.name} is NOT used" in " ".join(plan_of(bids, tmp_path / "out").all_notes)

@@ -6,7 +6,6 @@ import shlex
 import subprocess
 import sys
 import time
-from functools import partial
 from types import SimpleNamespace
 
 import pytest
@@ -14,12 +13,12 @@ import pytest
 from bmcr_app.core.errors import BusyError, DataError, UsageError
 from bmcr_app.io.bids.template_members import MemberImage
 from bmcr_app.workflows.config import Config
+from bmcr_app.workflows.engine import Cost, Flow, SectionInterface, interface
 from bmcr_app.workflows.engine import cluster as cluster_module
-from bmcr_app.workflows.engine import interface
 from bmcr_app.workflows.engine.cluster import Cluster, Queue
+from bmcr_app.workflows.engine.flow import nodes_of
 from bmcr_app.workflows.engine.plugins import choose_plugin
-from bmcr_app.workflows.graph import Cost, Graph
-from bmcr_app.workflows.jobs import Run
+from bmcr_app.workflows.run import Run
 from bmcr_app.workflows.template.averaging import StartTemplate
 from bmcr_app.workflows.template.rounds import run_alone
 from support import ROOT, brains
@@ -89,7 +88,7 @@ def test_the_manuals_job_array_gives_each_task_its_subject(slurm, bids):
 
 
 def test_the_template_loop_runs_as_jobs_and_brings_back_a_users_mistake(slurm, tmp_path):
-    run = Run(tmp_path, tmp_path, tmp_path, Config(), "test", cluster=QUICK)
+    run = Run(tmp_path, tmp_path, tmp_path, Config(), cluster=QUICK)
     (tmp_path / "brain.nii.gz").write_text("no image")
     inputs = {"members": [MemberImage("sub-01", tmp_path / "brain.nii.gz")], "spacing_mm": 0.1, "seed": 0}
     with pytest.raises(DataError, match=r"brain\.nii\.gz"):
@@ -121,18 +120,20 @@ def test_only_a_job_with_a_gpu_is_told_to_use_one(monkeypatch, tmp_path):
     assert devices == ["cuda", "cpu"]
 
 
-def test_a_job_refuses_to_run_other_source_than_was_submitted(monkeypatch):
-    call = Cluster().remote(partial(print, None), Cost())
-    monkeypatch.setattr(cluster_module, "source_digest", lambda *_: "other")
+def test_a_job_refuses_to_run_other_source_than_was_submitted(monkeypatch, tmp_path):
+    run = Run(tmp_path, tmp_path, tmp_path, Config(), cluster=Cluster())
+    step = StartTemplate(run, tmp_path / "start.json", members=[], spacing_mm=0.1, seed=0)
+    monkeypatch.setattr(cluster_module, "source_digest", lambda: "other")
     with pytest.raises(UsageError, match="another version"):
-        call()
+        step.execute()
 
 
-def test_batches_are_worth_their_wait_in_the_queue():
-    job = SimpleNamespace(label="sub-01", subject="01")
-    nodes = Graph(4, 600).add_batches("", print, job, items=range(600), after=[], cost=Cost(20, 2, disk_gb=1))
-    assert [number for node in nodes for number in node.call.args[1]] == list(range(600))
-    assert {node.cost for node in nodes} == {Cost(600, 2, disk_gb=30)}
+def test_batches_are_worth_their_wait_in_the_queue(tmp_path):
+    flow = Flow("batches", Run(tmp_path, tmp_path, tmp_path, Config(), nprocs=4, cluster=Cluster()), tmp_path)
+    flow.add_batches(SectionInterface, "step", Cost(20, 2, disk_gb=1), sections=range(600))
+    steps = [node.interface for node in nodes_of(flow.finish()) if isinstance(node.interface, SectionInterface)]
+    assert sorted(number for step in steps for number in step.inputs.sections) == list(range(600))
+    assert {step.cost for step in steps} == {Cost(600, 2, disk_gb=30)}
 
 
 def test_a_job_that_is_lost_or_killed_is_submitted_again_with_more(slurm, tmp_path):

@@ -87,13 +87,6 @@ def test_a_change_inside_a_zarr_store_is_noticed(tmp_path):
     assert stitched_slots(rewritten(bids, out)) == {4}
 
 
-def test_a_section_that_is_taken_away_vanishes_from_the_store(done):
-    micr(done[0], "chunk-6_2PE.ome.tif").unlink()
-    run_steps(*done)
-    for array in ("0", "labels/tracer/0"):
-        assert not zarr.open_array(micr(done[1], STORE) / array)[:, 5].any()
-
-
 def test_a_section_that_arrives_in_front_moves_nothing_in_the_world(done):
     bids, out = done
     before, centre = points_of(micr(out, CELLS)), centre_of(micr(out, MASK))

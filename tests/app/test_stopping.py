@@ -23,7 +23,7 @@ from bmcr_app.cortex.settings import FlatmapSettings
 from bmcr_app.io import locks
 from bmcr_app.workflows.config import Config
 from bmcr_app.workflows.engine.pool import Pool
-from bmcr_app.workflows.jobs import Run
+from bmcr_app.workflows.run import Run
 from bmcr_app.workflows.template.flatmaps import FlattenTemplate, cortex_masks
 from support import brains
 from support.app import BIN, bmcr_app
@@ -160,7 +160,7 @@ def test_a_template_that_was_flattened_on_one_side_only_is_flattened_again(tmp_p
             raise OSError(errno.ENOSPC, "No space left on device")
         real(path, *more)
 
-    run = Run(tmp_path, tmp_path, tmp_path, Config(), "test")
+    run = Run(tmp_path, tmp_path, tmp_path, Config())
     template, settings = install_brain(tmp_path), FlatmapSettings((24, 24, 4), spacing_mm=0.25)
     inputs = {"template": template, "masks": cortex_masks(template), "midline": template.midline, "settings": settings}
     step = FlattenTemplate(run, tmp_path / "flatmaps.json", **inputs)

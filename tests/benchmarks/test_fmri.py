@@ -81,7 +81,7 @@ def test_false_positives_of_the_whole_workflow(record, tmp_path, motion, most):
         bold.write_run(names, f"null{number}", series, scanner, bold.blocks(scanner)[0])
     rates, found = [], 0
     done = run_steps(names.root, tmp_path / "out")
-    for run in done.jobs:
+    for run in done.acquisitions:
         task, mask = done.results("task", run), nifti.read_mask(done.results("confounds", run).mask)
         z = nifti.read_volume(task.maps[run.task.contrasts[0].label]["z"]).data
         rates.append((np.abs(z[mask.data]) > 1.96).mean())

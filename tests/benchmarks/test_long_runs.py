@@ -5,7 +5,8 @@ import re
 import resource
 import subprocess
 import time
-from functools import cache
+from collections import Counter
+from functools import cache, partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -13,8 +14,10 @@ import numpy as np
 import pytest
 
 from bmcr_app.io.bids.dataset import index_subject
+from bmcr_app.io.files import read_json
 from bmcr_app.io.tiles.series import Section
 from bmcr_app.io.tiles.tile_table import write_tile_table
+from bmcr_app.workflows.engine import records
 from support import brains, missed
 from support.app import BIN, bmcr_app
 
@@ -69,7 +72,7 @@ def ten_times(tmp_path_factory, more):
     small = measured_run(study(tmp_path / "1", **sizes), tmp_path / "out1", "--nprocs", 1)
     bids = study(tmp_path / "10", **{**sizes, more: 10 * sizes[more]})
     large, again = (measured_run(bids, tmp_path / "out10", "--nprocs", 1) for _ in range(2))
-    needs = bmcr_app(bids, tmp_path / "out10", "--dry-run").text.partition("From scratch")[2]
+    needs = bmcr_app(bids, tmp_path / "unused", "--dry-run").text.partition("From scratch")[2]
     written_gb = 1e-9 * sum(path.stat().st_size for path in (tmp_path / "out10").rglob("*"))
     return small, large, again, needs, written_gb
 
@@ -89,6 +92,32 @@ def test_ten_times_the_work(tmp_path_factory, record, more):
 def test_a_rerun_takes_a_tenth(tmp_path_factory, more):
     _, large, again, *_ = ten_times(tmp_path_factory, more)
     assert again.cpu_s < 0.1 * large.cpu_s
+
+
+def tiny_study(root, subjects, sections):
+    """Sections of 50 × 50 pixels in two channels, so that nearly all the time goes to the graph and its records."""
+    brain = brains.tiny_brain()[:2, :, ::3, ::4]
+    for subject in range(1, subjects + 1):
+        brains.write_sections(root, brain[:, np.arange(sections) % 12], f"{subject:02}")
+    return root
+
+
+def test_fifty_subjects_against_five(tmp_path, record, monkeypatch):
+    """It takes over an hour. $BMCR_TINY_STUDY, as in `1 20`, gives a smaller number of subjects and of sections."""
+    subjects, sections = map(int, os.environ.get("BMCR_TINY_STUDY", "5 600").split())
+    read, seconds = Counter(), {}
+    monkeypatch.setattr(records, "read_json", lambda path: read.update([path]) or read_json(path))
+    bmcr_app(tiny_study(tmp_path / "warm-up", 1, 4), tmp_path / "warm-up-out")  # so that no import is counted
+    for count in (subjects, 10 * subjects):
+        run = partial(bmcr_app, tiny_study(tmp_path / f"bids{count}", count, sections), tmp_path / f"out{count}")
+        seconds["first", count] = cpu_seconds(run, 1)[0]
+        read.clear()
+        seconds["again", count] = cpu_seconds(run, 1)[0]
+    ratios = {which: seconds[which, 10 * subjects] / seconds[which, subjects] for which in ("first", "again")}
+    record(**ratios, seconds={str(key): value for key, value in seconds.items()}, most_reads=max(read.values()))
+    assert len(read) >= 10 * subjects * sections
+    assert max(read.values()) <= 2
+    assert max(ratios.values()) <= 11
 
 
 def test_two_workers_against_one(tmp_path, record):

@@ -30,7 +30,7 @@ from bmcr_app.workflows.tracer.stitching import init_stitching_wf
 from bmcr_app.workflows.tracer.workflow import init_tracer_wf
 from support.app import micr
 from support.brains import write_json
-from support.steps import plan_jobs
+from support.steps import plan_of
 
 TILE, STEP, PIXEL, GRID = 720, 544, 1.385, (29, 35)
 SHAPE = tuple((n - 1) * STEP + TILE for n in GRID)
@@ -113,7 +113,7 @@ def read_and_write(tiles, path):
 
 def run_stage(bids, stage):
     """CPU seconds by record. Tracing finds the stitching done, and does not count it."""
-    (series,), seconds = plan_jobs(bids, bids / "out").jobs, Counter()
+    (series,), seconds = plan_of(bids, bids / "out").acquisitions, Counter()
     graph = flatten(init_stitching_wf(series) if stage == "stitching" else init_tracer_wf(series))
     for node in nx.topological_sort(graph):
         if isinstance(step := node.interface, Reportlet):

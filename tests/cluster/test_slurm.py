@@ -6,8 +6,8 @@ import time
 
 import numpy as np
 
+from bmcr_app.workflows.engine import Cost
 from bmcr_app.workflows.engine.cluster import Cluster, Queue
-from bmcr_app.workflows.graph import Cost
 from support import brains
 from support.app import bmcr_app, voxels
 from support.results import differences, results_of

@@ -27,7 +27,7 @@ from support.app import rows_of, stamps_of, voxels
 from support.bold import install_phantom
 from support.dwi import config, write_scan
 from support.group import connectome_parts
-from support.steps import Done, plan_jobs, run_in_order, run_plan
+from support.steps import Done, plan_of, run_in_order, run_plan
 
 PHANTOM = make_phantom()
 IDS = {name: index for index, name in PHANTOM.names.items()}
@@ -59,8 +59,8 @@ def planted(dwi):
 
 def build(top, *settings, gradients_look_wrong=False, reportlets=False):
     """Runs only the connectome's workflow, on the planted files."""
-    plan = plan_jobs(top / "bids", top / "out", *settings, templates=top / "tf")
-    dwi, connectomes = plan.jobs
+    plan = plan_of(top / "bids", top / "out", *settings, templates=top / "tf")
+    dwi, connectomes = plan.acquisitions
     outputs = SimpleNamespace(**vars(planted(dwi)), gradients_look_wrong=gradients_look_wrong)
     return Done(plan, run_in_order(init_connectome_wf(connectomes, outputs), skipped=() if reportlets else Reportlet))
 
@@ -72,7 +72,7 @@ def built(tmp_path_factory):
     mask = Volume(PHANTOM.brain.data[::-1], moved(SHIFT) @ np.diag([-1, 1, 1, 1]) @ PHANTOM.brain.affine)
     series = np.repeat(mask.data[..., None], len(gradients), axis=3)
     write_scan(top / "bids", "sub-01", series, mask.affine, gradients.bvals, gradients.directions)
-    dwi = plan_jobs(top / "bids", top / "out", templates=top / "tf").jobs[0]
+    dwi = plan_of(top / "bids", top / "out", templates=top / "tf").acquisitions[0]
     nifti.write_volume(planted(dwi).mask, mask)
     for spaces, shift in ((("dwi", "P"), SHIFT), (("P", "dwi"), -SHIFT)):
         write_transform(dwi.names.xfm(*spaces), Transform((Linear(moved(shift)),)))
@@ -95,7 +95,7 @@ def test_planted_bundles_join_their_regions_on_their_sides(built):
     assert [nodes[name]["degree"] for name in ("Motor_L", "Motor_R", "Auditory_L")] == ["2", "1", "0"]
     (whole,) = rows_of(output(built, "graph.tsv"))
     assert (whole["regions"], whole["streamlines"], whole["joining"]) == ("32", "450", "450")
-    dwi = built.jobs[0]
+    dwi = built.acquisitions[0]
     flow = dwi.flow("dwi")
     add_own_atlases(flow, dwi, "dwi", planted(dwi).mask, planted(dwi).routes, "Atlases")
     run_in_order(flow.finish())
@@ -123,9 +123,9 @@ def test_a_rerun_keeps_the_connectome_until_its_settings_change_or_tracking_is_o
     assert stamps_of(top / "out/sub-01/dwi") == before
     build(top, config(top, connectome={"sparsity": 0.002})[1])
     assert sum(int(row["degree"]) for row in rows_of(output(built, "nodes.tsv"))) == 2
-    plan = plan_jobs(top / "bids", top / "out", config(top, tractography={"method": "none"})[1], top / "tf")
+    plan = plan_of(top / "bids", top / "out", config(top, tractography={"method": "none"})[1], top / "tf")
     assert output(built, "nodes.tsv").exists(), "planning only reads"
-    run_plan(replace(plan, jobs=[]))
+    run_plan(replace(plan, acquisitions=[]))
     assert not list(top.glob("out/sub-01/dwi/*space-P_atlas*"))
 
 

@@ -9,7 +9,7 @@ from bmcr_app.simulate.diffusion import protocol
 from support.app import save_nifti, stamps_of
 from support.brains import tiny_brain, write_sections
 from support.dwi import config, stick_signal, unit, write_scan
-from support.steps import outdated_records, plan_jobs, run_steps
+from support.steps import outdated_records, plan_of, run_steps
 
 AFFINE = np.diag([0.5, 0.5, 0.5, 1])
 RAW = "bids/sub-01/dwi/sub-01_dwi"
@@ -35,7 +35,7 @@ def top(done, tmp_path):
 
 
 def outdated(top, **tables):
-    plan = plan_jobs(top / "bids", top / "out", settings(top, **tables))
+    plan = plan_of(top / "bids", top / "out", settings(top, **tables))
     return {name.removeprefix("sub-01_dwi/") for name in outdated_records(plan, "sub-01_dwi/*")} - {"report"}
 
 
@@ -83,6 +83,6 @@ def test_a_model_that_tracking_does_not_follow_is_fitted_again_without_tracking_
 def test_streamlines_outlive_their_scan_but_not_the_wish_for_no_tractography(tmp_path):
     write_sections(tmp_path / "bids", tiny_brain())
     records = tmp_path / "out/sub-01/.records/sub-01_sample-brain_streamlines"
-    assert records not in plan_jobs(tmp_path / "bids", tmp_path / "out").obsolete
+    assert records not in plan_of(tmp_path / "bids", tmp_path / "out").obsolete
     switched_off = settings(tmp_path, {"method": "none"})
-    assert records in plan_jobs(tmp_path / "bids", tmp_path / "out", switched_off).obsolete
+    assert records in plan_of(tmp_path / "bids", tmp_path / "out", switched_off).obsolete

@@ -21,7 +21,7 @@ from bmcr_app.spaces.itk import read_transform
 from support import public_data
 from support.app import bmcr, bmcr_app, rows_of, save_nifti, stamps_of, validator_errors, voxels
 from support.bold import install_phantom
-from support.steps import outdated_records, plan_jobs, run_steps
+from support.steps import outdated_records, plan_of, run_steps
 
 PHANTOM = make_phantom()
 WARP = KnownWarp.random(np.random.default_rng(5), np.zeros(3), 8)
@@ -203,7 +203,7 @@ CHANGES = {
 def test_a_change_outdates_the_first_steps_that_use_it_and_no_others(study, tmp_path, change):
     top, (make_change, expected) = shutil.copytree(study[0].parent, tmp_path / "copy"), CHANGES[change]
     make_change(top)
-    plan = plan_jobs(top / "bids", top / "out", top / "quick.toml", top / "bids/derivatives/templateflow")
+    plan = plan_of(top / "bids", top / "out", top / "quick.toml", top / "bids/derivatives/templateflow")
     found = outdated_records(plan, "sub-01_task-*_bold/*")
     assert {name.removeprefix("sub-01_task-").replace("_bold", "") for name in found} == expected
 

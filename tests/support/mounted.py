@@ -16,7 +16,7 @@ from bmcr_app.spaces.transforms import IDENTITY
 from bmcr_app.workflows.histology.acquisition import HistologyAcquisition
 from bmcr_app.workflows.histology.files import TissueMasks, read_placement
 from support.app import bmcr, rows_of
-from support.steps import plan_jobs, run_plan
+from support.steps import plan_of, run_plan
 
 phantom = cache(make_phantom)
 QUICK = "[full_resolution]\nenabled = false\n[histology]\npixels_across = 64\nsmoothing_rounds = 4\n"
@@ -64,8 +64,8 @@ def annotate(bids, ending, text):
 
 def plan_histology(bids, out, templates=None, config=QUICK):
     write_text(out.parent / "config.toml", config)
-    plan = plan_jobs(bids, out, out.parent / "config.toml", templates)
-    return plan, next(job for job in plan.jobs if isinstance(job, HistologyAcquisition))
+    plan = plan_of(bids, out, out.parent / "config.toml", templates)
+    return plan, next(job for job in plan.acquisitions if isinstance(job, HistologyAcquisition))
 
 
 class PlacedSections:

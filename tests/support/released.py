@@ -105,7 +105,7 @@ class ReleasedStudy:
         return ReleasedStudy(shutil.copytree(self.top, top, symlinks=True))
 
 
-def _write_template_files(folder):
+def write_template_files(folder):
     """The tiny brain's ellipsoid in 50 µm voxels, with a shell of cortex in four areas."""
     affine = np.diag([0.05, 0.05, 0.05, 1])
     affine[:3, 3] = (-1.075, -0.575, -0.775)
@@ -134,7 +134,7 @@ def make_released_study(tree, top):
     study, files = ReleasedStudy(top), top / "template-files"
     brains.write_tiles(study.bids, brains.tiny_brain(), TILED)
     brains.write_sections(study.bids, brains.tiny_brain(seed=1), WHOLE)
-    _write_template_files(files)
+    write_template_files(files)
     _write_training_images(top)
     study.config.write_text(CONFIG)
 

@@ -9,30 +9,15 @@ import networkx as nx
 from bmcr_app.spaces.templates import TemplateLibrary
 from bmcr_app.workflows.config import load_config
 from bmcr_app.workflows.engine.walk import flatten, hand_on, walk
-from bmcr_app.workflows.graph import Graph
-from bmcr_app.workflows.jobs import Run
 from bmcr_app.workflows.participant import init_subject_wf
 from bmcr_app.workflows.planning import SubjectPlan, plan_subject
 from bmcr_app.workflows.reporting import Reportlet, WriteReport
+from bmcr_app.workflows.run import Run
 
 
-class AtOnce(Graph):
-    """Branches add steps after those that they wait for, so each can be called as it is added."""
-
-    def __init__(self, work_dir):
-        super().__init__(1)
-
-    def add(self, title, step, job, *more, after=(), cost=None):
-        step(job, *more)
-        return []
-
-
-def plan_jobs(bids, out, config=None, templates=None, subject="01"):
+def plan_of(bids, out, config=None, templates=None, subject="01"):
     run = Run(bids, out, out / ".work", load_config(config))
-    plan, preparations = plan_subject(run, TemplateLibrary.of(templates), subject, None)
-    for prepare in preparations:
-        prepare()
-    return plan
+    return plan_subject(run, TemplateLibrary.of(templates), subject, None)
 
 
 def run_in_order(workflow, *, skipped=(), seed=None):
@@ -59,8 +44,8 @@ class Done:
     by_node: dict
 
     @property
-    def jobs(self):
-        return self.plan.jobs
+    def acquisitions(self):
+        return self.plan.acquisitions
 
     @property
     def warnings(self):
@@ -81,7 +66,7 @@ def run_plan(plan, *, reportlets=False, seed=None):
 
 
 def run_steps(bids, out, config=None, templates=None, subject="01", **options):
-    return run_plan(plan_jobs(bids, out, config, templates, subject), **options)
+    return run_plan(plan_of(bids, out, config, templates, subject), **options)
 
 
 def outdated_records(plan, pattern):

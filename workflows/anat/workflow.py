@@ -11,12 +11,12 @@ from bmcr_app.io.bids.names import Names
 from bmcr_app.io.bids.scans import MRI_CONTRASTS, Scan
 from bmcr_app.io.images import nifti
 from bmcr_app.spaces.install import check_brain_size
+from bmcr_app.workflows.anat.acquisition import StructuralMri
 from bmcr_app.workflows.anat.interfaces import CorrectScans, MaskBrain, ResampleScans, read_mean
 from bmcr_app.workflows.anat.reportlet import ReportAnatomy
 from bmcr_app.workflows.atlases import add_own_atlases
 from bmcr_app.workflows.branch import Branch, Planning, unused_annotations
 from bmcr_app.workflows.engine import Cost, Workflow
-from bmcr_app.workflows.jobs import MriJob
 from bmcr_app.workflows.registration import add_registrations, registration_cost, registration_sentence
 from bmcr_app.workflows.reporting import RegisteredImage
 
@@ -32,7 +32,7 @@ def _check_scan(scan: Scan) -> None:
         check_pair(read_mean(scan.path), read_mean(scan.saturated), *scan.sources)
 
 
-def plan_anat(planning: Planning) -> Iterator[MriJob]:
+def plan_anat(planning: Planning) -> Iterator[StructuralMri]:
     """The structural scans of each session."""
     run, sessions = planning.run, defaultdict(list)
     for scan in sorted(planning.subject.scans, key=lambda scan: MRI_CONTRASTS.index(scan.contrast)):
@@ -42,13 +42,13 @@ def plan_anat(planning: Planning) -> Iterator[MriJob]:
         first = scans[0]
         entities = {key: value for key, value in first.entities.items() if key in ("sub", "ses")}
         spaces = planning.spaces_for(first.contrast, nifti.read_grid(first.path), first.path)
-        annotations = find_annotations(run.bids_dir, entities, "anat", MriJob.own)
+        annotations = find_annotations(run.bids_dir, entities, "anat", StructuralMri.own)
         annotations.check(set())
         notes = unused_annotations(annotations, spaces)
-        yield MriJob(run, Names(run.output_dir, entities), annotations, spaces, notes, scans)
+        yield StructuralMri(run, Names(run.output_dir, entities), annotations, spaces, notes, scans)
 
 
-def init_anat_wf(mri: MriJob) -> Workflow:
+def init_anat_wf(mri: StructuralMri) -> Workflow:
     """Correct one session's structural scans, mask the brain, and resample them into each output space.
 
     The `outputnode` has `image` (the first scan), `images`, `mask`, `atlases` by name, `routes` and `resampled`
@@ -109,9 +109,8 @@ def init_anat_wf(mri: MriJob) -> Workflow:
 
 
 BRANCH = Branch(
-    stage=10,
     prominence=50,
-    job_type=MriJob,
+    kind=StructuralMri,
     plan=plan_anat,
     wire=lambda mri, earlier: init_anat_wf(mri),
     describe=lambda mri: f"MRI: {', '.join(path.name for scan in mri.scans for path in scan.sources)}",

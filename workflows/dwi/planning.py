@@ -21,7 +21,7 @@ from bmcr_app.spaces.resample import resample_labels
 from bmcr_app.stpt.sums import is_volume
 from bmcr_app.workflows.acquisition import Acquisition
 from bmcr_app.workflows.branch import Planning, unused_annotations
-from bmcr_app.workflows.jobs import TracerJob
+from bmcr_app.workflows.tracer.acquisition import TwoPhotonSeries
 
 LOOKS_LIKE = "T2w"
 """The contrast of a template that a baseline is compared with."""
@@ -33,7 +33,7 @@ class DwiAcquisition(Acquisition):
 
     source: DwiSeries
     given_mask: Path | None
-    microscopy: Sequence[TracerJob]
+    microscopy: Sequence[TwoPhotonSeries]
 
     own: ClassVar[str] = "dwi"
 
@@ -68,13 +68,13 @@ class TemplateTractogram:
 class InjectionStreamlines(Acquisition):
     """The streamlines of one injection: from the subject's own diffusion series, or else from a template."""
 
-    tracer: TracerJob
+    tracer: TwoPhotonSeries
     source: DwiAcquisition | TemplateTractogram
 
     own: ClassVar[str] = "2PE"
 
     @staticmethod
-    def label_of(tracer: TracerJob) -> str:
+    def label_of(tracer: TwoPhotonSeries) -> str:
         return f"{tracer.names.label}_streamlines"
 
     @property
@@ -103,7 +103,7 @@ def _given_mask(annotations: Annotations, series: DwiSeries) -> Path | None:
     return None
 
 
-def _plan_series(planning: Planning, series: DwiSeries, microscopy: Sequence[TracerJob]) -> DwiAcquisition:
+def _plan_series(planning: Planning, series: DwiSeries, microscopy: Sequence[TwoPhotonSeries]) -> DwiAcquisition:
     run, path, notes = planning.run, series.files[0], list(series.doubts)
     check_brain_size(series.grid, path)
     deconvolved = "csd" in run.config.diffusion.models and shells.hardi_shells(series.gradients)
@@ -126,7 +126,7 @@ def _plan_series(planning: Planning, series: DwiSeries, microscopy: Sequence[Tra
     return DwiAcquisition(run, names, annotations, spaces, notes, series, mask, microscopy)
 
 
-def _partner_of(tracer: TracerJob, candidates: Sequence[DwiSeries]) -> DwiSeries | None:
+def _partner_of(tracer: TwoPhotonSeries, candidates: Sequence[DwiSeries]) -> DwiSeries | None:
     """The series of a whole brain with the most volumes, of the microscopy's own session if there is one."""
     session = tracer.names.entities.get("ses")
     whole = [series for series in candidates if not is_crop(series.grid)]
@@ -142,14 +142,14 @@ def plan_dwi(planning: Planning) -> Iterator[DwiAcquisition]:
     planning.notes.extend(f"NOT used: {_why_unusable(series)}" for series in found if series not in usable)
     if usable:
         require_mrtrix()
-    tracers = [job for job in planning.jobs if isinstance(job, TracerJob) and is_volume(job.nominal)]
+    tracers = [one for one in planning.acquisitions if isinstance(one, TwoPhotonSeries) and is_volume(one.nominal)]
     for series in usable:
         yield _plan_series(planning, series, [tracer for tracer in tracers if _partner_of(tracer, usable) is series])
 
 
 def plan_connectomes(planning: Planning) -> Iterator[DwiConnectomes]:
     """For each series that is tracked, and has a space with an atlas."""
-    for dwi in (job for job in planning.jobs if isinstance(job, DwiAcquisition)):
+    for dwi in (one for one in planning.acquisitions if isinstance(one, DwiAcquisition)):
         spaces = [space for space in dwi.spaces if space.template.atlases]
         connectomes = DwiConnectomes(planning.run, dwi.names, Annotations(), spaces, [], dwi)
         if not dwi.has_tractogram:
@@ -158,10 +158,10 @@ def plan_connectomes(planning: Planning) -> Iterator[DwiConnectomes]:
             yield connectomes
 
 
-def _tractogram_for(planning: Planning, tracer: TracerJob) -> DwiAcquisition | TemplateTractogram | None:
-    for job in planning.jobs:
-        if isinstance(job, DwiAcquisition) and any(one is tracer for one in job.microscopy):
-            return job
+def _tractogram_for(planning: Planning, tracer: TwoPhotonSeries) -> DwiAcquisition | TemplateTractogram | None:
+    for one in planning.acquisitions:
+        if isinstance(one, DwiAcquisition) and any(one is tracer for one in one.microscopy):
+            return one
     for space in tracer.spaces:
         files = HardiFiles(space.template)
         if tractogram := files.any_tractogram(planning.run.config.tractography.method):
@@ -176,7 +176,7 @@ def plan_streamlines(planning: Planning) -> Iterator[InjectionStreamlines]:
     Earlier results stay where only the tractogram is gone, because the scan may have been moved to an archive.
     """
     run = planning.run
-    for tracer in (job for job in planning.jobs if isinstance(job, TracerJob)):
+    for tracer in (one for one in planning.acquisitions if isinstance(one, TwoPhotonSeries)):
         if run.config.tractography.method == "none" or not tracer.has_site:
             planning.obsolete.append(run.records_of(tracer.subject) / InjectionStreamlines.label_of(tracer))
         elif source := _tractogram_for(planning, tracer):

@@ -13,7 +13,6 @@ from bmcr_app.spaces.templates import main_atlas
 from bmcr_app.workflows.acquisition import Space
 from bmcr_app.workflows.branch import Branch
 from bmcr_app.workflows.dwi.agreement import CompareWithTracer
-from bmcr_app.workflows.dwi.microscopy import microscopy_outputs
 from bmcr_app.workflows.dwi.planning import InjectionStreamlines, TemplateTractogram, plan_streamlines
 from bmcr_app.workflows.dwi.reportlet import ReportStreamlines
 from bmcr_app.workflows.dwi.streamlines import MapStreamlines, MeasureStreamlineRegions, SelectStreamlines
@@ -120,7 +119,7 @@ def init_streamlines_wf(injection: InjectionStreamlines, earlier: Mapping[str, A
     The `outputnode` has `streamlines` in the microscopy's space and their `count`; by space `densities`,
     `region_tables` (by atlas) and `agreements`; `reportlet` and `warnings`.
     """
-    flow, traced = injection.flow("streamlines"), microscopy_outputs(injection.tracer, earlier)
+    flow, traced = injection.flow("streamlines"), earlier[injection.tracer.label]
     has_tracer = injection.tracer.has("tracer")
     selected = _add_selection(flow, injection, traced, earlier)
     tables = {space.name: _add_regions(flow, injection, space, traced, selected) for space in injection.spaces}
@@ -161,9 +160,8 @@ def _describe(injection: InjectionStreamlines) -> str:
 
 
 BRANCH = Branch(
-    stage=35,
     prominence=12,
-    job_type=InjectionStreamlines,
+    kind=InjectionStreamlines,
     plan=plan_streamlines,
     wire=init_streamlines_wf,
     describe=_describe,

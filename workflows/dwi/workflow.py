@@ -17,7 +17,6 @@ from bmcr_app.workflows.branch import Branch
 from bmcr_app.workflows.coregistration import Coregister
 from bmcr_app.workflows.dwi.connectome import BuildConnectomes
 from bmcr_app.workflows.dwi.interfaces import FitModels, PreprocessDwi, TrackFibres
-from bmcr_app.workflows.dwi.microscopy import microscopy_outputs
 from bmcr_app.workflows.dwi.planning import LOOKS_LIKE, DwiAcquisition, DwiConnectomes, plan_connectomes, plan_dwi
 from bmcr_app.workflows.dwi.reportlet import ReportConnectomes, ReportDwi
 from bmcr_app.workflows.dwi.resampling import ResampleDwiToMicroscopy, ResampleDwiToTemplate, resampled_maps
@@ -158,9 +157,7 @@ def init_dwi_wf(dwi: DwiAcquisition, earlier: Mapping[str, Any]) -> Workflow:
             **maps,
             route=routes[space.name],
         )
-    microscopy = {
-        one.label: _add_microscopy(flow, dwi, one, microscopy_outputs(one, earlier), maps) for one in dwi.microscopy
-    }
+    microscopy = {one.label: _add_microscopy(flow, dwi, one, earlier[one.label], maps) for one in dwi.microscopy}
 
     results = DwiResults(
         shells=describe_shells(dwi.source.gradients),
@@ -236,17 +233,15 @@ def _describe(dwi: DwiAcquisition) -> str:
 
 
 DWI_BRANCH = Branch(
-    stage=30,
     prominence=40,
-    job_type=DwiAcquisition,
+    kind=DwiAcquisition,
     plan=plan_dwi,
     wire=init_dwi_wf,
     describe=_describe,
 )
 CONNECTOME_BRANCH = Branch(
-    stage=37,
     prominence=45,
-    job_type=DwiConnectomes,
+    kind=DwiConnectomes,
     plan=plan_connectomes,
     wire=lambda connectomes, earlier: init_connectome_wf(connectomes, earlier[connectomes.dwi.label]),
     describe=lambda connectomes: f"Connectomes of {sum(len(s.template.atlases) for s in connectomes.spaces)} atlas(es)",

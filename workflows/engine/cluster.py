@@ -10,12 +10,11 @@ import sys
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
-from functools import cache, partial
+from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 
 import bmcr_app
-from bmcr_app.core.device import resolve_device
 from bmcr_app.core.errors import BusyError, UsageError
 from bmcr_app.workflows.engine.costs import Cost
 from bmcr_app.workflows.engine.fingerprints import checksums, digest
@@ -81,10 +80,6 @@ class Cluster:
         general, for_gpu = shlex.split(self.sbatch_args), shlex.split(self.gpu_args) if gpu else []
         return [*(_without_memory(general) if _options(for_gpu).intersection(_MEMORY) else general), *for_gpu]
 
-    def remote(self, call: partial[None], cost: Cost) -> partial[None]:
-        """A step as a job must call it."""
-        return partial(_call_in_job, call, self.gpus and cost.gpu, source_digest())
-
 
 def check_source(source: str) -> None:
     if source != source_digest():
@@ -92,12 +87,6 @@ def check_source(source: str) -> None:
             f"The jobs run another version of bmcr-app, with {sys.executable}. Build the image from the same source "
             "as the program that submits them."
         )
-
-
-def _call_in_job(call: partial[None], gpu: bool, source: str) -> None:
-    check_source(source)
-    job, *more = call.args
-    call.func(replace(job, run=replace(job.run, device=resolve_device("cuda"))) if gpu else job, *more)
 
 
 @dataclass(eq=False)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 
 @dataclass(frozen=True)
@@ -26,10 +26,11 @@ class Cost:
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """A step as the estimates see it. `after` are those that it waits for."""
+    """A step as the estimates see it. It waits for those in `after`, and lies in the dotted `workflow`."""
 
     name: str
     subject: str
     title: str
     cost: Cost
     after: tuple[Task, ...]
+    workflow: str = field(default="", kw_only=True)

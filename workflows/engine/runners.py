@@ -151,8 +151,9 @@ def _runner(
             workers.pool.shutdown()
 
 
-def _cause(error: BaseException | str) -> BaseException:
+def _cause(error: BaseException | str | list[str]) -> BaseException:
     """The exception behind a traceback that has come from a worker, as far as it can be told."""
+    error = "".join(error) if isinstance(error, list) else error
     if isinstance(error, BmcrError | OSError):
         return error
     if found := re.search(rf"\[Errno ({errno.ENOSPC}|{errno.EDQUOT}|{errno.EFBIG})\]", str(error)):

@@ -65,17 +65,24 @@ def status_of(step: Step) -> Status:
         return Status(f"it cannot be checked ({error})")
 
 
-def walk(workflow: nipype.Workflow, subject: str) -> Agenda:
-    """Ask each step whose inputs are known whether it is done. This only reads."""
+def walk(workflow: nipype.Workflow, subject: str, when_slow: Callable[[], None] = lambda: None) -> Agenda:
+    """Ask each step whose inputs are known whether it is done. This only reads.
+
+    `when_slow` is called once, if whole files turn out to need reading.
+    """
     graph, agenda = flatten(workflow), Agenda()
     tasks: dict[nipype.Node, Task] = {}
     pending: dict[nipype.Node, Pending] = {}
     order = {node: place for place, node in enumerate(graph)}
     for node in nx.lexicographical_topological_sort(graph, key=order.get):
         step, name = node.interface, node.fullname.replace(".", "_")
-        tasks[node] = Task(name, subject, step.title, step.cost, tuple(map(tasks.get, graph.predecessors(node))))  # type: ignore[arg-type]
+        place = node.fullname.rpartition(".")[0]
+        before = tuple(tasks[earlier] for earlier in graph.predecessors(node))
+        tasks[node] = Task(name, subject, step.title, step.cost, before, workflow=place)
         awaited = [earlier for earlier in graph.predecessors(node) if earlier in pending]
         status = None if awaited else status_of(step)
+        if status and status.renewals and not agenda.renewals:
+            when_slow()
         agenda.renewals += status.renewals if status else ()
         if status and status.reason is None:
             hand_on(graph, node, status.results)
@@ -83,6 +90,6 @@ def walk(workflow: nipype.Workflow, subject: str) -> Agenda:
         edges = tuple((pending[one], out, to) for one in awaited for out, to in graph.edges[one, node]["connect"])
         cost = step.cost.times((status.share if status else 1) if step.title else 0)
         after = tuple(pending[earlier] for earlier in awaited)
-        pending[node] = Pending(name, subject, step.title, cost, after, step, status, edges)
+        pending[node] = Pending(name, subject, step.title, cost, after, step, status, edges, workflow=place)
     agenda.steps, agenda.pending = list(tasks.values()), list(pending.values())
     return agenda

@@ -8,7 +8,6 @@ import signal
 signal.signal(signal.SIGINT, signal.SIG_IGN)  # the run ends its workers, and tells the user
 importlib.import_module("bmcr_app.workflows.engine.runners")
 importlib.import_module("bmcr_app.workflows.participant")
-importlib.import_module("bmcr_app.workflows.branches").all_branches()
 logging.getLogger("nipype").handlers = [logging.NullHandler()]
 logging.getLogger("nipype").propagate = False
 gc.freeze()  # or each worker's first collection would copy all these pages

@@ -25,10 +25,10 @@ from bmcr_app.io.images import nifti
 from bmcr_app.spaces.install import check_brain_size
 from bmcr_app.spaces.templates import main_atlas
 from bmcr_app.workflows.acquisition import Acquisition
+from bmcr_app.workflows.anat.acquisition import StructuralMri
 from bmcr_app.workflows.atlases import own_atlases
 from bmcr_app.workflows.branch import Planning, unused_annotations
 from bmcr_app.workflows.func.design import TaskDesign, check_design, read_task
-from bmcr_app.workflows.jobs import MriJob
 
 LOOKS_LIKE = "T2w"
 """The contrast of a template that a BOLD image is compared with."""
@@ -44,7 +44,7 @@ class BoldRun(Acquisition):
     timing: Timing
     task: TaskDesign | None
     seeds: Sequence[Seed]
-    mri: MriJob | None
+    mri: StructuralMri | None
 
     own: ClassVar[str] = "bold"
 
@@ -88,9 +88,9 @@ def _choose_seeds(bold: BoldRun) -> Sequence[Seed]:
     return labelled([Seed(atlas.name_of(largest), atlas=main, ids=(largest,))])
 
 
-def _anatomy_for(planning: Planning, scan: Scan) -> MriJob | None:
+def _anatomy_for(planning: Planning, scan: Scan) -> StructuralMri | None:
     """That of the run's session, or else the subject's first."""
-    anatomies = [job for job in planning.jobs if isinstance(job, MriJob)]
+    anatomies = [one for one in planning.acquisitions if isinstance(one, StructuralMri)]
     return min(anatomies, key=lambda mri: mri.names.entities.get("ses") != scan.entities.get("ses"), default=None)
 
 
@@ -145,7 +145,7 @@ def _why_not_combined(runs: Sequence[BoldRun], entities: dict[str, str]) -> str 
 def plan_combined(planning: Planning) -> Iterator[CombinedRuns]:
     """Each set of runs that differ only in their number or phase encoding."""
     groups: dict[tuple[tuple[str, str], ...], list[BoldRun]] = defaultdict(list)
-    for bold in (job for job in planning.jobs if isinstance(job, BoldRun)):
+    for bold in (one for one in planning.acquisitions if isinstance(one, BoldRun)):
         shared = {key: value for key, value in bold.names.entities.items() if key not in ("run", "dir")}
         groups[tuple(sorted(shared.items()))].append(bold)
     for items, runs in groups.items():

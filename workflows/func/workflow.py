@@ -324,17 +324,15 @@ def _describe(bold: BoldRun) -> str:
 
 
 RUN_BRANCH = Branch(
-    stage=50,
     prominence=70,
-    job_type=BoldRun,
+    kind=BoldRun,
     plan=plan_bold,
     wire=lambda bold, earlier: init_bold_wf(bold, bold.mri and earlier[bold.mri.label]),
     describe=_describe,
 )
 COMBINED_BRANCH = Branch(
-    stage=55,
     prominence=65,
-    job_type=CombinedRuns,
+    kind=CombinedRuns,
     plan=plan_combined,
     wire=lambda combined, earlier: init_combined_runs_wf(combined, [earlier[run.label] for run in combined.runs]),
     describe=lambda combined: f"BOLD: {len(combined.runs)} runs of {combined.names.entities['task']} together",

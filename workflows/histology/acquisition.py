@@ -16,7 +16,7 @@ from bmcr_app.io.bids.section_edits import Edit
 from bmcr_app.spaces.templates import Template
 from bmcr_app.workflows.acquisition import Acquisition
 from bmcr_app.workflows.histology.archive import SeriesInventory
-from bmcr_app.workflows.jobs import TracerJob
+from bmcr_app.workflows.tracer.acquisition import TwoPhotonSeries
 
 _COARSEST_FOR_CELLS_MM = 0.025
 
@@ -61,7 +61,7 @@ class HistologyAcquisition(Acquisition):
 
     stains: Mapping[str, Stain]
     hemisphere: str = "both"
-    tracer: TracerJob | None = None
+    tracer: TwoPhotonSeries | None = None
 
     own: ClassVar[str] = RECONSTRUCTED
 

@@ -27,7 +27,7 @@ from bmcr_app.workflows.histology.acquisition import HistologyAcquisition, Stain
 from bmcr_app.workflows.histology.archive import SeriesInventory, read_inventories, with_archived
 from bmcr_app.workflows.histology.files import TemplateFiles
 from bmcr_app.workflows.histology.released import released_inventory
-from bmcr_app.workflows.jobs import TracerJob
+from bmcr_app.workflows.tracer.acquisition import TwoPhotonSeries
 
 _FEWEST_TO_REGISTER = 6
 _LONGEST_MM = 250
@@ -72,11 +72,11 @@ def _hemisphere(planning: Planning, sample: Sample) -> str:
     return stated.pop() if stated else "both"
 
 
-def _two_photon_series(planning: Planning, sample: Sample) -> TracerJob | None:
+def _two_photon_series(planning: Planning, sample: Sample) -> TwoPhotonSeries | None:
     """The volume of the same sample, if possible from the same session."""
-    volumes = [job for job in planning.jobs if isinstance(job, TracerJob) and is_volume(job.nominal)]
-    own = [job for job in volumes if job.names.entities.get("sample") == sample.entities.get("sample")]
-    return min(own, key=lambda job: job.names.entities.get("ses") != sample.entities.get("ses"), default=None)
+    volumes = [one for one in planning.acquisitions if isinstance(one, TwoPhotonSeries) and is_volume(one.nominal)]
+    own = [one for one in volumes if one.names.entities.get("sample") == sample.entities.get("sample")]
+    return min(own, key=lambda one: one.names.entities.get("ses") != sample.entities.get("ses"), default=None)
 
 
 def _check_extent(stain: Stain) -> None:
@@ -171,7 +171,7 @@ def plan_histology(planning: Planning) -> Iterator[HistologyAcquisition]:
     """The mounted sections of each sample."""
     samples, unused = index_histology(planning.run.bids_dir, planning.subject.label)
     samples += list(_archived_samples(planning, samples))
-    if unused and not samples and not planning.jobs:
+    if unused and not samples and not planning.acquisitions:
         raise DataError(f"sub-{planning.subject.label} has no images that bmcr-app can use. {unused[0]}")
     for sample in samples:
         sample.notes.extend(unused)

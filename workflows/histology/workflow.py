@@ -385,9 +385,8 @@ def _describe(histology: HistologyAcquisition) -> str:
 
 
 BRANCH = Branch(
-    stage=30,
     prominence=30,
-    job_type=HistologyAcquisition,
+    kind=HistologyAcquisition,
     plan=plan_histology,
     wire=lambda histology, earlier: init_histology_wf(histology, histology.tracer and earlier[histology.tracer.label]),
     describe=_describe,

@@ -70,7 +70,7 @@ def _unused_files(planning: Planning, samples: Sequence[RetrogradeAcquisition]) 
 
 def plan_retrograde(planning: Planning) -> Iterator[RetrogradeAcquisition]:
     """The cells of each sample that has mounted sections. Results of cells that are no longer given are removed."""
-    samples = [_plan_sample(planning, one) for one in planning.jobs if isinstance(one, HistologyAcquisition)]
+    samples = [_plan_sample(planning, one) for one in planning.acquisitions if isinstance(one, HistologyAcquisition)]
     plotted.refuse_sharing([sample.files for sample in samples])
     planning.notes.extend(_unused_files(planning, samples))
     for sample in samples:

@@ -108,6 +108,4 @@ def _describe(cells: RetrogradeAcquisition) -> str:
     return f"Retrograde cells: {', '.join(f'{tracer} ({origin})' for tracer, origin in cells.tracers.items())}"
 
 
-BRANCH = Branch(
-    stage=40, prominence=15, job_type=RetrogradeAcquisition, plan=plan_retrograde, wire=_wire, describe=_describe
-)
+BRANCH = Branch(prominence=15, kind=RetrogradeAcquisition, plan=plan_retrograde, wire=_wire, describe=_describe)

@@ -32,6 +32,14 @@ def stitched_series(subject_records: Path) -> list[dict[str, str]]:
     return [parse_name(folder.parent.name)[0] for folder in folders]
 
 
+def stitched_subjects(output_dir: Path) -> list[str]:
+    """The labels of the subjects that have a stitched store."""
+    stores = [*output_dir.glob("sub-*/micr/*.zarr"), *output_dir.glob("sub-*/ses-*/micr/*.zarr")]
+    return sorted(
+        {parse_name(store.name)[0]["sub"] for store in stores if Output.of(store) is Output.STITCHED_SECTIONS}
+    )
+
+
 def _shards(record: Record) -> list[Path]:
     return [path for path in record.outputs if not path.suffix]
 

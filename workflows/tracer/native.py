@@ -6,8 +6,8 @@ from dataclasses import replace
 from typing import Any
 
 from bmcr_app.workflows.engine import Workflow, call
-from bmcr_app.workflows.jobs import TracerJob
 from bmcr_app.workflows.stores import PrepareStore, StoreLayout
+from bmcr_app.workflows.tracer.acquisition import TwoPhotonSeries
 from bmcr_app.workflows.tracer.calibration import CalibrateSections, LevelledChannels, MapCoverage, MarkRegistrable
 from bmcr_app.workflows.tracer.costs import section_cost, volume_cost
 from bmcr_app.workflows.tracer.detectors import COARSEST_CELLS_MM, model_for
@@ -19,7 +19,7 @@ _WINDOWS_S = 0.2
 """Reading and measuring the windows of one large section."""
 
 
-def init_calibration_wf(series: TracerJob, stitched: Any) -> Workflow:
+def init_calibration_wf(series: TwoPhotonSeries, stitched: Any) -> Workflow:
     """Estimate each section's levels, find what is dead, and map the coverage.
 
     The `outputnode` has `levels`, `quality`, `gaps` and `gap_digests` by section; `counted` and `channels`, from which
@@ -78,7 +78,7 @@ def init_calibration_wf(series: TracerJob, stitched: Any) -> Workflow:
     )
 
 
-def init_injection_wf(series: TracerJob, stitched: Any, calibrated: Any) -> Workflow:
+def init_injection_wf(series: TwoPhotonSeries, stitched: Any, calibrated: Any) -> Workflow:
     """Find the injection site and its cells.
 
     The `outputnode` has the mask `site` with its `centre`, the table `cells`, and `counted_cells`: that table, if cells
@@ -142,7 +142,7 @@ def _plane(canvas: Any) -> tuple[Any, ...]:
     return canvas.shape[1:], canvas.spacing[1:].tolist()
 
 
-def init_segmentation_wf(series: TracerJob, stitched: Any, calibrated: Any, site: Any = None) -> Workflow:
+def init_segmentation_wf(series: TwoPhotonSeries, stitched: Any, calibrated: Any, site: Any = None) -> Workflow:
     """Segment the tracer in every section, and map it.
 
     The `outputnode` has the digests of the `labels` by section, `density`, `intensity`, `maps` (those two and any

@@ -16,8 +16,9 @@ from bmcr_app.io.bids.names import Names
 from bmcr_app.io.tiles.series import Section, Series, number_ranges
 from bmcr_app.io.tiles.stack import SectionStack, inspect_series, spacing_notes
 from bmcr_app.stpt.sums import is_volume, native_grid
+from bmcr_app.workflows.anat.acquisition import StructuralMri
 from bmcr_app.workflows.branch import Planning, unused_annotations
-from bmcr_app.workflows.jobs import MriJob, TracerJob
+from bmcr_app.workflows.tracer.acquisition import TwoPhotonSeries
 from bmcr_app.workflows.tracer.archive import (
     HOW_TO_DROP,
     OWN_SPACE,
@@ -52,6 +53,8 @@ def _inspect(
     series: Series | None, earlier: EarlierCanvas | None, records: Path, dropped: Sequence[int]
 ) -> tuple[SectionStack | None, list[Section], list[int], list[str]]:
     """The stack, the sections that are in the dataset, the numbers of those that are archived, and warnings."""
+    if earlier and not dropped and not any(map(earlier.is_stitched, earlier.slots)):
+        earlier = None  # nothing is left that depends on its numbers
     stack, sections, notes = None, list[Section](), list[str]()
     if series and (there := [one for one in series.sections if not (earlier and earlier.has_lost_its_images(one))]):
         stack, sections, notes = inspect_series(replace(series, sections=there))
@@ -78,7 +81,7 @@ def _inspect(
     return stack, sections, archived, list(dict.fromkeys(notes))
 
 
-def _plan_series(planning: Planning, entities: Mapping[str, str], series: Series | None) -> TracerJob | None:
+def _plan_series(planning: Planning, entities: Mapping[str, str], series: Series | None) -> TwoPhotonSeries | None:
     """`series` is None if all its raw images are gone."""
     run, names = planning.run, Names(planning.run.output_dir, entities)
     records = run.records_of(entities["sub"]) / f"{names.label}_{OWN_SPACE}"
@@ -101,10 +104,10 @@ def _plan_series(planning: Planning, entities: Mapping[str, str], series: Series
     spaces, scans = [], []
     if is_volume(nominal):
         spaces = planning.spaces_for(OWN_SPACE, nominal, source)
-        scans = [job for job in planning.jobs if isinstance(job, MriJob)]
+        scans = [one for one in planning.acquisitions if isinstance(one, StructuralMri)]
     elif planning.templates:
         notes.append(f"{stack.slots} section(s) are too few to register, so only native outputs are written.")
-    mri = min(scans, key=lambda job: job.names.entities.get("ses") != entities.get("ses"), default=None)
+    mri = min(scans, key=lambda one: one.names.entities.get("ses") != entities.get("ses"), default=None)
     annotations.check({section.number for section in whole})
     notes += [text for role, text in _DROPPED.items() if role not in stack.roles]
     notes += check_detectors(run.config, stack.roles, stack.pixel_mm) + unused_annotations(annotations, spaces)
@@ -114,10 +117,10 @@ def _plan_series(planning: Planning, entities: Mapping[str, str], series: Series
         notes += filter(None, (why_no_flatmaps(space.template) for space in spaces if not space.tables_only))
     slots = {section.number: stack.slot(section) for section in whole}
     tile_count = sum(len(section.names) for section in whole)
-    return TracerJob(run, names, annotations, spaces, notes, source, stack, slots, tile_count, nominal, mri, plan)
+    return TwoPhotonSeries(run, names, annotations, spaces, notes, source, stack, slots, tile_count, nominal, mri, plan)
 
 
-def plan_tracer(planning: Planning) -> Iterator[TracerJob]:
+def plan_tracer(planning: Planning) -> Iterator[TwoPhotonSeries]:
     """Each series in the dataset, and each that was stitched before its raw images were taken out."""
     found: list[tuple[Mapping[str, str], Series | None]] = [(one.entities, one) for one in planning.subject.series]
     for entities in stitched_series(planning.run.records_of(planning.subject.label)):
@@ -126,7 +129,7 @@ def plan_tracer(planning: Planning) -> Iterator[TracerJob]:
     return filter(None, (_plan_series(planning, entities, series) for entities, series in found))
 
 
-def describe_series(series: TracerJob) -> str:
+def describe_series(series: TwoPhotonSeries) -> str:
     stack = series.stack
     tiles = f" of {series.tiles:,} tiles in all" if stack.tiled else ""
     pixels = f"pixels of {stack.pixel_mm[1] * 1000:g} × {stack.pixel_mm[0] * 1000:g} µm"

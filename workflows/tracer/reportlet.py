@@ -21,9 +21,9 @@ from bmcr_app.report.stitched_crops import StitchedSections
 from bmcr_app.report.tracer_flatmaps import flatmap_part
 from bmcr_app.spaces.templates import main_atlas
 from bmcr_app.workflows.engine import Directory, File, Flow, Inputs, Value, traits
-from bmcr_app.workflows.jobs import TracerJob
 from bmcr_app.workflows.registration import registration_sentence
 from bmcr_app.workflows.reporting import RegisteredImage, Reportlet
+from bmcr_app.workflows.tracer.acquisition import TwoPhotonSeries
 from bmcr_app.workflows.tracer.costs import volume_cost
 from bmcr_app.workflows.tracer.planning import describe_series
 from bmcr_app.workflows.tracer.section_sums import OWN_SPACE
@@ -148,7 +148,7 @@ class ReportTracer(Reportlet):
         return " ".join(filter(None, sentences))
 
 
-def _registration_text(series: TracerJob) -> str | None:
+def _registration_text(series: TwoPhotonSeries) -> str | None:
     if not series.spaces:
         return None
     text = registration_sentence(series, "The background channel, without voxels bright with tracer,")
@@ -159,7 +159,7 @@ def _registration_text(series: TracerJob) -> str | None:
 
 def add_tracer_report(
     flow: Flow,
-    series: TracerJob,
+    series: TwoPhotonSeries,
     native: NativeOutputs,
     routes: Mapping[str, Any],
     spaces: Mapping[str, Any],

@@ -12,9 +12,9 @@ from bmcr_app.spaces.stereotaxic import stereotaxic_matrix
 from bmcr_app.workflows.acquisition import Space
 from bmcr_app.workflows.engine import Flow, Workflow, call
 from bmcr_app.workflows.engine.fingerprints import digest
-from bmcr_app.workflows.jobs import TracerJob
 from bmcr_app.workflows.parcellations import SpaceAtlases
 from bmcr_app.workflows.stores import StoreLayout, StoreSidecar, add_coronal_store
+from bmcr_app.workflows.tracer.acquisition import TwoPhotonSeries
 from bmcr_app.workflows.tracer.costs import GB_PER_PIXEL, volume_cost
 from bmcr_app.workflows.tracer.flatmaps import ProjectToFlatmap
 from bmcr_app.workflows.tracer.resampling import MeasureRegions, ResampleInjection, ResampleMaps
@@ -31,7 +31,7 @@ class NativeOutputs:
     traced: Any
 
 
-def has_flatmaps(series: TracerJob, space: Space) -> bool:
+def has_flatmaps(series: TwoPhotonSeries, space: Space) -> bool:
     wanted = (series.has("tracer") or series.has_site) and not space.tables_only
     return wanted and bool(store.stored_flatmaps(space.template))
 
@@ -40,7 +40,7 @@ def _merged(*tables: dict[str, Any]) -> dict[str, Any]:
     return {name: value for table in tables for name, value in table.items()}
 
 
-def _add_maps(flow: Flow, series: TracerJob, space: Space, route: Any, native: NativeOutputs) -> dict[str, Any]:
+def _add_maps(flow: Flow, series: TwoPhotonSeries, space: Space, route: Any, native: NativeOutputs) -> dict[str, Any]:
     """The channels are averaged over all that was imaged, so that they outlive a dead tracer channel."""
     cost, shared = volume_cost(series.nominal, 300, 5), {"route": route, "names": series.names}
     title, template = f"Maps in {space.name}", space.template
@@ -83,7 +83,7 @@ def _add_maps(flow: Flow, series: TracerJob, space: Space, route: Any, native: N
     return outputs
 
 
-def _add_regions(flow: Flow, series: TracerJob, space: Space, route: Any, native: NativeOutputs) -> Any:
+def _add_regions(flow: Flow, series: TwoPhotonSeries, space: Space, route: Any, native: NativeOutputs) -> Any:
     traced, injected = native.traced, native.injected
     return flow.add(
         MeasureRegions,
@@ -100,7 +100,7 @@ def _add_regions(flow: Flow, series: TracerJob, space: Space, route: Any, native
     ).tables
 
 
-def _add_flatmaps(flow: Flow, series: TracerJob, space: Space, route: Any, native: NativeOutputs) -> Any:
+def _add_flatmaps(flow: Flow, series: TwoPhotonSeries, space: Space, route: Any, native: NativeOutputs) -> Any:
     traced, injected, cost = native.traced, native.injected, volume_cost(series.nominal, 600, 5)
     maps = {"tracerDensity": traced.density, "tracerIntensity": traced.intensity} if traced else {}
     return flow.add(
@@ -120,7 +120,7 @@ def _add_flatmaps(flow: Flow, series: TracerJob, space: Space, route: Any, nativ
     )
 
 
-def _add_sections(flow: Flow, series: TracerJob, space: Space, route: Any, native: NativeOutputs) -> Any:
+def _add_sections(flow: Flow, series: TwoPhotonSeries, space: Space, route: Any, native: NativeOutputs) -> Any:
     """One digest stands for all sections, so that no batch of planes has to look at each."""
     settings, stack, names, stitched = series.run.config.full_resolution, series.stack, series.names, native.stitched
     pixel_mm = max(settings.pixel_um / 1000, min(stack.pixel_mm))
@@ -142,7 +142,7 @@ def _add_sections(flow: Flow, series: TracerJob, space: Space, route: Any, nativ
     )
 
 
-def init_space_wf(series: TracerJob, space: Space, route: Any, native: NativeOutputs) -> Workflow:
+def init_space_wf(series: TwoPhotonSeries, space: Space, route: Any, native: NativeOutputs) -> Workflow:
     """Everything that a series has in one space, along the `route` from its own.
 
     The `outputnode` has `maps` by name (the channels, `coverage`, `density`, `intensity`), the `site` with its `centre`

@@ -7,13 +7,13 @@ from dataclasses import replace
 from typing import Any
 
 from bmcr_app.workflows.engine import Archived, Cost, Workflow, call
-from bmcr_app.workflows.jobs import TracerJob
+from bmcr_app.workflows.tracer.acquisition import TwoPhotonSeries
 from bmcr_app.workflows.tracer.costs import GB_PER_PIXEL, section_cost, volume_cost
 from bmcr_app.workflows.tracer.stitched_sections import AssembleChannels, StitchSections
 from bmcr_app.workflows.tracer.tile_placement import AlignTiles, LayCanvas, LayOut, SurveyTiles, TileSample
 
 
-def init_stitching_wf(series: TracerJob) -> Workflow:
+def init_stitching_wf(series: TwoPhotonSeries) -> Workflow:
     """Survey, align and stitch the tiles of one series, and average its channels at 50 µm.
 
     The `outputnode` has the sealed `store`, its `canvas` and display `windows`; `channels` by role; `sums` and

@@ -11,8 +11,8 @@ from bmcr_app.io.tiles.series import ROLES
 from bmcr_app.workflows.branch import Branch
 from bmcr_app.workflows.coregistration import Coregister
 from bmcr_app.workflows.engine import Flow, Workflow
-from bmcr_app.workflows.jobs import TracerJob
 from bmcr_app.workflows.registration import add_registrations, registration_cost
+from bmcr_app.workflows.tracer.acquisition import TwoPhotonSeries
 from bmcr_app.workflows.tracer.native import init_calibration_wf, init_injection_wf, init_segmentation_wf
 from bmcr_app.workflows.tracer.planning import describe_series, plan_tracer
 from bmcr_app.workflows.tracer.reportlet import add_tracer_report
@@ -23,7 +23,7 @@ from bmcr_app.workflows.tracer.stitching import init_stitching_wf
 _USUAL_MRI_VOXELS = 4_000_000
 
 
-def _add_mri_registration(flow: Flow, series: TracerJob, calibrated: Any, mri: Any) -> Any:
+def _add_mri_registration(flow: Flow, series: TwoPhotonSeries, calibrated: Any, mri: Any) -> Any:
     """The microscopy moves, because the MRI has the brain mask and the microscopy has the gaps."""
     settings = series.run.config.registration
     return flow.add(
@@ -47,7 +47,7 @@ def _add_mri_registration(flow: Flow, series: TracerJob, calibrated: Any, mri: A
     )
 
 
-def _drop_results_of_absent_channels(flow: Flow, series: TracerJob) -> None:
+def _drop_results_of_absent_channels(flow: Flow, series: TwoPhotonSeries) -> None:
     if not series.has_site:
         flow.drop("locate", "site", *(f"injection-{space.name}" for space in series.spaces))
     if not series.has("tracer"):
@@ -63,7 +63,7 @@ def _drop_results_of_absent_channels(flow: Flow, series: TracerJob) -> None:
             flow.drop((Output.STITCHED_SECTIONS.path(series.names, space=space) / LABELS).parent)
 
 
-def init_tracer_wf(series: TracerJob, mri: Any = None) -> Workflow:
+def init_tracer_wf(series: TwoPhotonSeries, mri: Any = None) -> Workflow:
     """Stitch a two-photon series, find its injection and its tracer, and map them in each output space.
 
     Parameters
@@ -115,8 +115,8 @@ def init_tracer_wf(series: TracerJob, mri: Any = None) -> Workflow:
     )
 
 
-def _wire(series: TracerJob, earlier: Mapping[str, Any]) -> Workflow:
+def _wire(series: TwoPhotonSeries, earlier: Mapping[str, Any]) -> Workflow:
     return init_tracer_wf(series, series.mri and earlier[series.mri.label])
 
 
-BRANCH = Branch(stage=20, prominence=10, job_type=TracerJob, plan=plan_tracer, wire=_wire, describe=describe_series)
+BRANCH = Branch(prominence=10, kind=TwoPhotonSeries, plan=plan_tracer, wire=_wire, describe=describe_series)

@@ -1,0 +1,137 @@
+"""Notice a step whose results have changed while its version has not.
+
+Each step's outputs are summed up in a few numbers, which are pinned in tests/engine/versions. They are compared with a
+tolerance, since processors round differently; and with a wide one from a registration on, which magnifies that.
+"""
+
+import json
+import os
+from numbers import Real
+
+import networkx as nx
+import nibabel as nib
+import numpy as np
+import pandas as pd
+import zarr
+
+from bmcr_app.workflows.engine import Record, ResumableInterface, SectionInterface
+from bmcr_app.workflows.engine.fingerprints import digest, paths_in
+from bmcr_app.workflows.engine.walk import flatten, hand_on
+from bmcr_app.workflows.reporting import Reportlet, WriteReport
+from support import ROOT
+
+EXACT, FITTED = 1e-3, 0.05
+HOW = "Then pin the results: run this test with BMCR_PIN=1."
+
+
+def _moments(values):
+    """The amount, the contrast and the place of what is in an array."""
+    size = np.abs(np.nan_to_num(np.atleast_1d(np.asarray(values, float)), posinf=0, neginf=0))
+    total = size.sum()
+    ramps = (
+        np.linspace(1, 2, n) @ size.sum(tuple(set(range(size.ndim)) - {axis})) for axis, n in enumerate(size.shape)
+    )
+    return [size.size, total, np.sqrt(np.square(size).sum()), *(ramp / (total or 1) for ramp in ramps)]
+
+
+def _numbers_in_file(path):
+    if path.name.endswith(".nii.gz"):
+        image = nib.load(path)
+        return [*_moments(image.dataobj), np.abs(image.affine).sum()]
+    if path.suffix == ".npz":
+        with np.load(path) as arrays:
+            return [n for name in sorted(arrays) if arrays[name].dtype.kind in "biuf" for n in _moments(arrays[name])]
+    if path.suffix == ".tsv":
+        table = pd.read_csv(path, sep="\t")
+        return [*table.shape, *table.select_dtypes("number").abs().sum()]
+    if path.name == "zarr.json" and (path.parent / "0").is_dir():
+        return _moments(zarr.open_array(path.parent / "0")[:])
+    return []
+
+
+def _numbers_in_results(stored):
+    if isinstance(stored, dict | list):
+        items = stored.values() if isinstance(stored, dict) else stored
+        return [number for item in items for number in _numbers_in_results(item)]
+    return [stored] if isinstance(stored, Real) else []
+
+
+def _summary(step):
+    paths = [step.record_path]
+    if isinstance(step, SectionInterface):
+        paths = [step.record_path.with_suffix("") / f"{number:05}.json" for number in step.inputs.sections]
+    records = [Record(path) for path in paths if path.exists()]
+    files = [path for record in records for path in sorted(record.outputs)]
+    numbers = {path.parent.name if path.name == "zarr.json" else path.name: _numbers_in_file(path) for path in files}
+    numbers["results"] = _moments(_numbers_in_results([record.results for record in records]))[:3]
+    if isinstance(step, SectionInterface):  # as one, however they are batched
+        return {"sections": [sum(map(sum, numbers.values())) - numbers["results"][2]]}
+    return {name: own for name, own in numbers.items() if own}
+
+
+def _given(step):
+    """The settings and the network weights. If they change, a step is redone whatever its version."""
+    values = {name: value for name, value in vars(step.given()).items() if not step.inputs.trait(name).nohash}
+    settings = [repr(value) for value in values.values() if type(value).__name__.endswith("Settings")]
+    weights = [path.read_bytes()[-64:].hex() for path in paths_in(values) if path.suffix == ".safetensors"]
+    return digest([[text for text in settings if "Path(" not in text], weights])[:12]
+
+
+def observe(workflow):
+    """The version and summary of each step of a finished workflow, and the steps that each depends on."""
+    graph, steps, names = flatten(workflow), {}, {}
+    for node in nx.topological_sort(graph):
+        step = node.interface
+        if isinstance(step, Reportlet | WriteReport):
+            hand_on(graph, node, {"warnings": []})
+            continue
+        status = step.status()
+        assert status.reason is None, f"{node.fullname} is not done: {status.reason}"
+        hand_on(graph, node, status.results)
+        if isinstance(step, ResumableInterface):
+            names[node] = name = f"{step.record_path.parent.name}/{step.record_path.stem}"
+            earlier = nx.ancestors(graph, node)
+            is_fitted = any(one.interface.cost.gpu and one.interface.cost.seconds >= 8 for one in (node, *earlier))
+            found = {"class": type(step).__name__, "version": step.version, "given": _given(step), "numbers": {}}
+            found = steps.setdefault(name, {**found, "tolerance": FITTED if is_fitted else EXACT, "after": set()})
+            found["after"] |= {names[one] for one in earlier if one in names}
+            for key, numbers in _summary(step).items():
+                found["numbers"][key] = np.add(found["numbers"].get(key, 0), numbers).tolist()
+    return steps
+
+
+def _has_changed(now, pinned):
+    return now["numbers"].keys() != pinned["numbers"].keys() or any(
+        len(numbers) != len(pinned["numbers"][key])
+        or not np.allclose(numbers, pinned["numbers"][key], rtol=now["tolerance"], atol=now["tolerance"] / 100)
+        for key, numbers in now["numbers"].items()
+    )
+
+
+def culprits(steps, pins):
+    """The steps whose results differ for no other reason than their own code, under the same version."""
+    same = {name for name, now in steps.items() if name in pins and now["given"] == pins[name]["given"]}
+    unchanged = {name for name in same if not _has_changed(steps[name], pins[name])}
+    suspects = (name for name in same - unchanged if steps[name]["version"] == pins[name]["version"])
+    return sorted(f"{steps[name]['class']} ({name})" for name in suspects if steps[name]["after"] <= unchanged)
+
+
+def check_versions(study, workflow):
+    """`workflow` has been run. `study` names the file of pins."""
+    path, steps = ROOT / f"tests/engine/versions/{study}.json", observe(workflow)
+    pins = json.loads(path.read_text()) if path.exists() else {}
+    blamed = culprits(steps, pins)
+    assert not blamed, f"The results of {', '.join(blamed)} have changed. Raise `version`, or users keep the old. {HOW}"
+    if os.environ.get("BMCR_PIN"):
+        lines = []
+        for name, step in sorted(steps.items()):
+            numbers = {key: [float(f"{number:.6g}") for number in own] for key, own in step["numbers"].items()}
+            pin = {"version": step["version"], "given": step["given"], "numbers": numbers}
+            lines.append(f'"{name}": {json.dumps(pin)}')
+        path.parent.mkdir(exist_ok=True)
+        path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+        return
+    stale = [n for n, now in steps.items() if n not in pins or any(now[k] != pins[n][k] for k in ("version", "given"))]
+    assert not stale, (
+        f"These steps, their versions or their settings are new: {', '.join(stale)}. If that is meant: {HOW}"
+    )

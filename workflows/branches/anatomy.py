@@ -1,3 +1,0 @@
-from bmcr_app.workflows.anat.workflow import BRANCH
-
-__all__ = ["BRANCH"]

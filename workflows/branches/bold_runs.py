@@ -1,3 +1,0 @@
-from bmcr_app.workflows.func.workflow import COMBINED_BRANCH as BRANCH
-
-__all__ = ["BRANCH"]

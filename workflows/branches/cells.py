@@ -1,3 +1,0 @@
-from bmcr_app.workflows.retrograde.workflow import BRANCH
-
-__all__ = ["BRANCH"]

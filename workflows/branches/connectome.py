@@ -1,3 +1,0 @@
-from bmcr_app.workflows.dwi.workflow import CONNECTOME_BRANCH as BRANCH
-
-__all__ = ["BRANCH"]
