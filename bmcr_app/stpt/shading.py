@@ -21,6 +21,7 @@ _TRUST_IN_SLOPES = 0.02  # with few tiles, anatomy shows in the slopes
 _STIFFNESS = 0.003  # optics are nearly parabolic, so higher orders need evidence
 _LEAST_TILES = 6
 _LEAST_COUNTS = 0.5
+_DEAD_LEVEL = 0.05  # of the usual brightness
 _LARGE_OFFSET = 0.25  # of the tissue's brightness
 
 
@@ -82,6 +83,15 @@ def pedestals(thumbnails: Array, roles: Sequence[str]) -> list[float]:
 def tissue_blocks(background: Array) -> Array:
     """Which blocks of the background channel's thumbnails lie wholly in tissue."""
     return ndimage.minimum_filter(background > tissue_threshold(background, contrast=2.5), size=(1, 3, 3))
+
+
+def without_dead_tiles(thumbnails: Array, tissue: Array, pedestal: float) -> Array:
+    """One channel's thumbnails, NaN for tiles that are constant, or lightless where the background shows tissue."""
+    dead = np.ptp(thumbnails, axis=(1, 2)) == 0
+    if (shown := np.flatnonzero(tissue.any(axis=(1, 2)) & ~dead)).size:
+        light = np.array([np.median(thumbnails[tile][tissue[tile]]) for tile in shown]) - pedestal
+        dead[shown] = light < _DEAD_LEVEL * np.median(light)
+    return np.where(dead[:, None, None], np.nan, thumbnails)
 
 
 def _slope_equations(thumbnails: Array, tissue: Array) -> tuple[Array, Array]:
@@ -151,7 +161,7 @@ def _surface(coefficients: Array, shape: Sequence[int]) -> Array:
 
 def _with_dark(field: Array, thumbnails: Array, tissue: Array, pedestal: float) -> Shading:
     """Around the tissue, the part of the signal that does not follow the field is the detector's, or stray light."""
-    outside = ~ndimage.maximum_filter(tissue, size=(1, 9, 9))
+    outside = ~ndimage.maximum_filter(tissue, size=(1, 9, 9)) & np.isfinite(thumbnails)
     known = outside.sum(axis=0) >= _LEAST_TILES
     if known.mean() < 0.5 or np.ptp(field) < 0.05:
         return Shading(field, pedestal)
@@ -182,6 +192,6 @@ def robust_field(
             break
         shading, before = _with_dark(field, thumbnails, tissue, pedestal), removed
         removed = shading.dark + (0 * before if shading.stray is None else thumbnail(shading.stray))
-        if np.abs(removed - before).max() < 0.003 * (np.median(thumbnails[tissue]) - pedestal):
+        if np.abs(removed - before).max() < 0.003 * (np.nanmedian(thumbnails[tissue]) - pedestal):
             break
     return shading

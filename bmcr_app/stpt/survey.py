@@ -116,12 +116,11 @@ def _robust_fields(
         each = (shading.overlap_ratios(own[i], own[j], at, (tissue[i], tissue[j]), sample.shape) for i, j, at in pairs)
         return np.concatenate([np.zeros((0, 5)), *each])
 
-    return [
-        shading.robust_field(thumbnails[:, channel], tissue, ratios, sample.shape, pedestals[channel])
-        if correct
-        else None
-        for channel, correct in enumerate(wanted)
-    ]
+    def field_of(channel: int) -> shading.Shading | None:
+        alive = shading.without_dead_tiles(thumbnails[:, channel], tissue, pedestals[channel])
+        return shading.robust_field(alive, tissue, ratios, sample.shape, pedestals[channel])
+
+    return [field_of(channel) if correct else None for channel, correct in enumerate(wanted)]
 
 
 def survey_tiles(

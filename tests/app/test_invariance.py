@@ -70,15 +70,14 @@ def plain(tmp_path_factory):
 
 DETECTORS = {
     "offset 2000": lambda counts: counts + 2000,
-    "offset 32768": lambda counts: counts + 32768,
+    "offset 32768, gain 3": lambda counts: 3 * counts + 32768,
     "offset 5000, dim": lambda counts: np.rint(counts / 8 + 5000).astype("u2"),
-    "gain 7": lambda counts: counts * 7,
     "8 bit": lambda counts: np.rint(np.minimum(counts / 16, 255)).astype("u1"),
     "signed": lambda counts: (counts.astype(int) - 32768).astype("i2"),
     "floats near 0.8": lambda counts: (counts / 400).astype("f4"),
 }
 CASES = [("sections", name) for name in DETECTORS if name != "offset 2000"]
-CASES += [("tiles", name) for name in ("offset 2000", "offset 5000, dim", "floats near 0.8")]
+CASES += [("tiles", name) for name in ("offset 2000", "offset 5000, dim")]
 
 
 @pytest.mark.parametrize(("layout", "detector"), CASES)

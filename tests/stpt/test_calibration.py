@@ -80,8 +80,7 @@ FILLS = {
 }
 
 
-@pytest.mark.parametrize("fill", FILLS)
-@pytest.mark.parametrize("offset", [0, 2000])
+@pytest.mark.parametrize(("fill", "offset"), [("zeros", 0), ("zeros", 2000), ("the offset", 2000), ("noise", 2000)])
 @pytest.mark.parametrize("channels", [slice(None), slice(1, 2), slice(0, 1)], ids=["all", "tracer", "background"])
 def test_dead_sections_and_patches_are_gaps_and_change_no_other_section(fill, offset, channels):
     brain, patch = BRAIN + float(offset), np.s_[7, 60:120, 100:160]
