@@ -62,7 +62,7 @@ def choose_places(density: Volume, tissue: Array, site: Array, side_mm: float, a
     list of ShownPlace
         "Dense", "Middling", "Sparse", and "No tracer found" for tissue in which the mask is empty.
     """
-    grid, places = density.grid, {}
+    grid, places = density.grid, dict[str, ShownPlace]()
     site_points = grid.to_world(_some_voxels(site, 10 * _CANDIDATES))
     for has_tracer, ranks in ((True, _RANKS), (False, {"No tracer found": 0.0})):
         voxels = _some_voxels(density.data > 0 if has_tracer else tissue & (density.data == 0), _CANDIDATES)

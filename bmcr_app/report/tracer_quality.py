@@ -23,7 +23,7 @@ _MEASURES = {
 def quality_part(table: Path) -> Part:
     """From `…_desc-tracer_quality.tsv`."""
     frame = read_frame(table, dtype={"flags": str}).sort_values("section")
-    flags = [text.split(",") if text else [] for text in frame["flags"].fillna("")]
+    flags: list[list[str]] = [text.split(",") if text else [] for text in frame["flags"].fillna("")]
     flagged = defaultdict(list)
     for number, words in zip(frame["section"].tolist(), flags, strict=True):
         for word in words:

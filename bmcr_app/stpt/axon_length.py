@@ -25,7 +25,7 @@ _UNRESOLVED_SHARE = 0.25
 # Each size is in mm, and at least so many pixels: the blur of a coarse image is wider than any axon.
 _WIDEST_AXON = (0.010, 9)
 _WIDEST_CELL = (0.030, 15)
-_SURROUNDINGS = (0.050, 51)
+_SURROUNDINGS = (0.030, 51)
 _LONGEST_SPUR = (0.003, 3)
 _BLUR = (0.0006, 0.6)  # thinning ends an axon about one σ of the blur short of its tip, at any threshold
 

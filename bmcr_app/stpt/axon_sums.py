@@ -12,8 +12,8 @@ from bmcr_app.core.binning import area_weights
 from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.stpt.axon_length import Axons, halo_px, measure_axons
 from bmcr_app.stpt.detectors import Pixel
-from bmcr_app.stpt.scan import Box
 from bmcr_app.stpt.sums import native_grid
+from bmcr_app.stpt.windows import Box
 
 LAYERS = ("length", "cosine", "sine", "unresolved")
 """The sums of `sum_axons`: length; length times the cosine and sine of twice the angle from the column axis

@@ -12,6 +12,7 @@ import numpy as np
 from bmcr_app.core.geometry import Array
 from bmcr_app.stpt.axon_length import measure_axons, too_coarse_for_length
 from bmcr_app.stpt.detectors import Pixel
+from bmcr_app.stpt.levels import ChannelLevels
 from bmcr_app.stpt.planting import axon_blur_mm, draw_axons
 
 BRIGHTNESSES = (0.125, 0.25, 0.5, 1.0, 2.0, 4.0, 16.0, 64.0)
@@ -30,16 +31,14 @@ _CLEARANCE_PX = 3
 class TissueCrop:
     """Part of a section, with the call that segments it as the run does: `segment(tracer, background)`.
 
-    `dark` and `brightness` are the section's, for (tracer, background): the level without light, and what unlabelled
-    tissue adds to that. `noise` is the standard deviation of the tracer channel's unlabelled tissue.
+    The levels are those of its section.
     """
 
     tracer: Array
     background: Array
     is_tissue: Array
-    dark: tuple[float, float]
-    brightness: tuple[float, float]
-    noise: float
+    tracer_levels: ChannelLevels
+    background_levels: ChannelLevels
     segment: Callable[[Array, Array], Array]
 
 
@@ -105,16 +104,22 @@ def _as_recorded(light: Array, like: Array) -> Array:
     return np.clip(np.rint(light), 1, np.iinfo(like.dtype).max).astype(like.dtype) * (like > 0)
 
 
-def _brightness(crop: TissueCrop) -> tuple[float, float]:
-    """A channel with no autofluorescence still has noise, and whole counts."""
-    return max(crop.brightness[0], crop.noise, 1.0), max(crop.brightness[1], 1.0)
+def tissue_brightness(levels: ChannelLevels) -> float:
+    """The unit of the `BRIGHTNESSES`. A channel with no autofluorescence still has noise, and whole counts."""
+    return max(levels.brightness, levels.noise, 1.0)
 
 
-def _exchanged(crop: TissueCrop) -> tuple[Array, Array]:
-    """Each channel at the other's dark level and brightness. Tracer then takes light away, and cannot be found."""
-    gain = crop.brightness[0] / _brightness(crop)[1]
-    tracer = crop.dark[0] + (crop.background - np.float32(crop.dark[1])) * gain
-    background = crop.dark[1] + (crop.tracer - np.float32(crop.dark[0])) * _brightness(crop)[1] / _brightness(crop)[0]
+def _at_levels(rng: np.random.Generator, pixels: Array, own: ChannelLevels, other: ChannelLevels) -> Array:
+    """One channel with the other's dark level and brightness, and at least its noise."""
+    gain = other.brightness / tissue_brightness(own)
+    lacking = math.sqrt(max(other.noise**2 - (gain * own.noise) ** 2, 0))
+    return other.dark + gain * (pixels - np.float32(own.dark)) + rng.normal(0, lacking, pixels.shape)
+
+
+def _exchanged(rng: np.random.Generator, crop: TissueCrop) -> tuple[Array, Array]:
+    """Each channel in the other's place. Tracer then takes light away, and cannot be found."""
+    tracer = _at_levels(rng, crop.background, crop.background_levels, crop.tracer_levels)
+    background = _at_levels(rng, crop.tracer, crop.tracer_levels, crop.background_levels)
     return _as_recorded(tracer, crop.tracer), _as_recorded(background, crop.background)
 
 
@@ -133,11 +138,11 @@ def _plant(rng: np.random.Generator, crop: TissueCrop, marked: Array, pixel_mm: 
     on_line = np.zeros_like(free)
     on_line[line] = True
     beside = free & _near(on_line, math.ceil(2 * axon_blur_mm(pixel_mm) / min(pixel_mm)))
-    tissue, grain = _brightness(crop)[0], rng.standard_normal(crop.tracer.shape, np.float32)
+    tissue, grain = tissue_brightness(crop.tracer_levels), rng.standard_normal(crop.tracer.shape, np.float32)
     found, measured = np.zeros((2, len(BRIGHTNESSES)))
     for level, brightness in enumerate(BRIGHTNESSES if lengths_mm.any() else ()):
         light = brightness * axons.light * crop.is_tissue
-        added = tissue * light + crop.noise * np.sqrt(light) * grain  # with its own photon noise
+        added = tissue * light + crop.tracer_levels.noise * np.sqrt(light) * grain  # with its own photon noise
         mask = crop.segment(_as_recorded(crop.tracer + added, crop.tracer), crop.background)
         found[level] = lengths_mm[_near(mask, 1)[line]].sum()
         seen = measure_axons(mask, pixel_mm)
@@ -171,7 +176,7 @@ def measure_recovery(crops: Iterable[TissueCrop], pixel_mm: Pixel, seed: int = 0
         mask = crop.segment(crop.tracer, crop.background)
         tissue += int(crop.is_tissue.sum())
         marked += int(mask[crop.is_tissue].sum())
-        false += int(crop.segment(*_exchanged(crop))[crop.is_tissue].sum())
+        false += int(crop.segment(*_exchanged(rng, crop))[crop.is_tissue].sum())
         planted, found, measured = _plant(rng, crop, mask, pixel_mm)
         planted_mm += planted
         lengths_mm += found, measured

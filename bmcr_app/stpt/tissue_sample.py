@@ -11,8 +11,8 @@ import numpy as np
 from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.core.volume import Volume
 from bmcr_app.stpt.recovery import BRIGHTNESSES
-from bmcr_app.stpt.scan import Box
 from bmcr_app.stpt.sums import native_grid
+from bmcr_app.stpt.windows import Box
 
 _SIDE_PX = 128
 _LEAST_SIDE_MM = 0.1

@@ -44,16 +44,38 @@ def test_injection_tracer_and_warp_match_the_truth(study, subject):
     assert found["median_warp_error_mm"] < 0.1
 
 
+def test_length_is_not_claimed_in_pixels_of_16_um(study):
+    out = study[1]
+    for space in ("2PE", "Phantom"):
+        density, length, unresolved = (
+            voxels(micr(out, f"space-{space}_desc-{name}.nii.gz"))
+            for name in ("tracer_density", "axonLength_density", "axonUnresolved_mask")
+        )
+        assert np.array_equal(unresolved > 0, density > 0)
+        assert np.isfinite(length).all() and length.any()
+    for row in rows_of(micr(out, "space-Phantom_atlas-Areas_desc-tracer_connectivity.tsv")):
+        assert (row["length_mm"], row["unresolved_volume_mm3"]) == ("n/a", row["tracer_volume_mm3"])
+
+
 def test_every_output_is_there_with_its_sidecar(study):
     out = study[1]
     everywhere = [f"desc-{role}_2PE.nii.gz" for role in ("background", "tracer", "injection")]
     everywhere += ["desc-tracer_density.nii.gz", "desc-tracer_intensity.nii.gz", "desc-coverage_probseg.nii.gz"]
     everywhere += ["desc-injection_mask.nii.gz", "desc-injection_cells.tsv", "desc-stitched_2PE.ome.zarr"]
+    everywhere += [f"desc-axon{name}.nii.gz" for name in ("Length_density", "_orientation", "Unresolved_mask")]
     expected = {f"space-{space}_{name}" for space in ("2PE", "Phantom") for name in everywhere}
-    stacks = ("tracerDensity", "tracerIntensity", "injection", "injectionCells", "coverage")
+    stacks = (
+        "tracerDensity",
+        "tracerIntensity",
+        "injection",
+        "injectionCells",
+        "coverage",
+        "axonLength",
+        "axonUnresolved",
+    )
     expected |= {f"hemi-{hemi}_space-Phantom_desc-{name}_flatmap.nii.gz" for hemi in "LR" for name in stacks}
     expected |= {f"space-Phantom_atlas-Areas_desc-tracer_{name}.tsv" for name in ("connectivity", "profiles")}
-    expected |= {"desc-stitched_tiles.tsv", "desc-tracer_quality.tsv"}
+    expected |= {"desc-stitched_tiles.tsv", "desc-tracer_recovery.tsv", "desc-tracer_quality.tsv"}
     sidecars = {micr(out, f"{name.partition('.')[0]}.json") for name in expected}
     assert set((out / "sub-01/micr").iterdir()) == {micr(out, name) for name in expected} | sidecars
     assert all({"FormatVersion", "Sources"} <= json.loads(path.read_text()).keys() for path in sidecars)

@@ -7,28 +7,27 @@ from hypothesis import strategies as st
 
 from bmcr_app.core.geometry import ORIENTATIONS, Grid
 from bmcr_app.core.volume import Volume
+from bmcr_app.stpt.levels import ChannelLevels
 from bmcr_app.stpt.planting import axon_blur_mm, draw_axons
 from bmcr_app.stpt.recovery import BRIGHTNESSES, TissueCrop, measure_recovery
 from bmcr_app.stpt.sums import native_grid
 from bmcr_app.stpt.tissue_sample import sample_tissue
 
 PIXEL = (0.0014, 0.0014)
-DARK, TISSUE, NOISE = (100, 40), (200, 500), 6
+DARK, TISSUE, NOISE = 100, 200, 6
 
 
-def crops(segment, real_tracer=False):
+def crops(segment, real_tracer=False, background_noise=15):
     rng = np.random.default_rng(0)
+    levels = [ChannelLevels(DARK, DARK + TISSUE, NOISE), ChannelLevels(40, 540, background_noise)]
     for _ in range(3):
-        tracer, background = (
-            rng.normal(dark + level, NOISE * level / TISSUE[0], (128, 128)).astype(np.uint16)
-            for dark, level in zip(DARK, TISSUE, strict=True)
-        )
+        tracer, background = (rng.normal(own.tissue, own.noise, (128, 128)).round().astype(np.uint16) for own in levels)
         tracer[:, ::16] += np.uint16(3000 * real_tracer)
-        yield TissueCrop(tracer, background, np.ones(tracer.shape, bool), DARK, TISSUE, NOISE, segment)
+        yield TissueCrop(tracer, background, np.ones(tracer.shape, bool), *levels, segment)
 
 
 def threshold(times_tissue):
-    return lambda tracer, _: tracer > DARK[0] + (1 + times_tissue) * TISSUE[0]
+    return lambda tracer, _: tracer > DARK + (1 + times_tissue) * TISSUE
 
 
 @given(st.integers(0, 1000), st.sampled_from([PIXEL, (0.0003, 0.0003), (0.004, 0.008)]))
@@ -59,8 +58,9 @@ def test_real_tracer_counts_neither_as_found_nor_as_false():
     assert recovery.marked_area == pytest.approx(1 / 16)
 
 
-def test_noise_that_is_marked_is_counted_although_there_is_real_tracer():
-    recovery = measure_recovery(crops(threshold(2.33 * NOISE / TISSUE[0]), real_tracer=True), PIXEL)
+@pytest.mark.parametrize("background_noise", [15, 3])
+def test_noise_that_is_marked_is_counted_although_there_is_real_tracer(background_noise):
+    recovery = measure_recovery(crops(threshold(2.33 * NOISE / TISSUE), True, background_noise), PIXEL)
     assert recovery.false_area == pytest.approx(0.01, rel=0.3)
     assert "tissue without tracer was marked" in recovery.warnings()[-1]
 

@@ -25,6 +25,8 @@ from bmcr_app.workflows.tracer.section_sums import OWN_SPACE
 _STACKS = {
     "tracerDensity": ("Tracer density.", "fraction"),
     "tracerIntensity": ("Normalised tracer intensity.", "fraction"),
+    "axonLength": ("Millimetres of axon, within the plane of the sections, for each mm² of them.", "mm/mm^2"),
+    "axonUnresolved": ("Where axon length is only a lower bound.", "mask"),
     "injection": ("The injection site.", "mask"),
     "injectionCells": ("Infected cells in each mm³ of the template's cortex.", "1/mm^3"),
     "coverage": ("The share of each voxel that was imaged. Where it is 0, the other stacks mean nothing.", "fraction"),

@@ -1,18 +1,20 @@
-"""The workflows in the series' own space: calibration, the injection site, and the tracer."""
+"""The workflows in the series' own space: calibration, the injection site, the tracer and its axons."""
 
 from __future__ import annotations
 
 from dataclasses import replace
 from typing import Any
 
-from bmcr_app.workflows.engine import Workflow, call
+from bmcr_app.workflows.engine import Cost, Workflow, call
 from bmcr_app.workflows.stores import PrepareStore, StoreLayout
 from bmcr_app.workflows.tracer.acquisition import TwoPhotonSeries
+from bmcr_app.workflows.tracer.axons import MapAxons, MeasureAxons
 from bmcr_app.workflows.tracer.calibration import CalibrateSections, LevelledChannels, MapCoverage, MarkRegistrable
 from bmcr_app.workflows.tracer.costs import section_cost, volume_cost
 from bmcr_app.workflows.tracer.detectors import COARSEST_CELLS_MM, model_for
 from bmcr_app.workflows.tracer.injection import DetectCells, LocateInjection, OutlineSite
 from bmcr_app.workflows.tracer.quality import WriteQuality
+from bmcr_app.workflows.tracer.recovery import MeasureRecovery
 from bmcr_app.workflows.tracer.segmentation import MapTracer, SealLabels, SegmentTracer
 
 _WINDOWS_S = 0.2
@@ -200,3 +202,50 @@ def init_segmentation_wf(series: TwoPhotonSeries, stitched: Any, calibrated: Any
         maps=mapped.maps,
         quality=quality.table,
     )
+
+
+def init_axons_wf(series: TwoPhotonSeries, stitched: Any, calibrated: Any, traced: Any) -> Workflow:
+    """Measure the length and direction of the segmented axons, and test how many the segmenter finds.
+
+    The `outputnode` has the `maps` (`length`, `orientation` and `unresolved`) and the table `recovery`.
+    """
+    flow, config = series.flow("axons"), series.run.config
+    measured = flow.add_batches(
+        MeasureAxons,
+        "centre-lines",
+        Cost(section_cost(series.nominal, 10).seconds),
+        sections=list(series.slots),
+        store=stitched.store,
+        canvas=stitched.canvas,
+        plane=call(_plane, stitched.canvas),
+        slot=dict(series.slots),
+        labels=traced.labels,
+    )
+    mapped = flow.add(
+        MapAxons,
+        "axons",
+        volume_cost(series.nominal, 300, 9, 2),
+        sums=measured.sums,
+        counted=calibrated.counted,
+        coverage=calibrated.coverage,
+        density=traced.density,
+        names=series.names,
+    )
+    model, cost = model_for(config, "tracer", series.stack.pixel_mm), volume_cost(series.nominal, 300, 4, 0)
+    tested = flow.add(
+        MeasureRecovery,
+        "recovery",
+        replace(cost, seconds=cost.seconds + 1, mem_gb=cost.mem_gb + 0.4, gpu=True) if model else cost,
+        store=stitched.store,
+        digests=stitched.digests,
+        roles=series.stack.roles,
+        pixel_mm=series.stack.pixel_mm,
+        channels=calibrated.channels,
+        coverage=calibrated.coverage,
+        levels=calibrated.levels,
+        settings=config.tracer,
+        model=model,
+        seed=series.run.seed,
+        names=series.names,
+    )
+    return flow.finish(maps=mapped.maps, recovery=tested.table)

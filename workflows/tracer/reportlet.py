@@ -204,6 +204,8 @@ def add_tracer_report(
         density=traced and traced.density,
         intensity=traced and traced.intensity,
         quality=traced and traced.quality,
+        recovery=native.axons and native.axons.recovery,
+        axons=native.axons and native.axons.maps,
         spaces=shown,
         on_mri=on_mri and (on_mri.resampled, mri.image, mri.mask, on_mri.quality),
         registration_text=_registration_text(series),

@@ -18,6 +18,7 @@ from bmcr_app.spaces.templates import Template
 from bmcr_app.workflows.engine import File, Inputs, Record, Results, ResumableInterface, Value, traits
 from bmcr_app.workflows.parcellations import SpaceAtlases
 from bmcr_app.workflows.registration import Route, write_chain
+from bmcr_app.workflows.tracer.axons import read_axon_maps
 from bmcr_app.workflows.tracer.flatmaps import cortical_places, flatmaps_of
 from bmcr_app.workflows.tracer.section_sums import OWN_SPACE
 
@@ -108,6 +109,8 @@ class MeasureRegions(ResumableInterface):
 
     class input_spec(Inputs):
         maps = Value(dict[str, Path], desc="by the fields of `TracerMaps`")
+        axons = Value(dict[str, Path])
+        spacing_mm = Value(tuple[float, ...], desc="of sections, rows and columns")
         site = File(mandatory=False)
         cells = File(mandatory=False)
         normalisation = traits.Str(mandatory=True, desc="of the intensity")
@@ -124,15 +127,16 @@ class MeasureRegions(ResumableInterface):
             **volumes,
             injection=inputs.site and nifti.read_mask(inputs.site, allow_empty=True),
             cells=inputs.cells and read_table(inputs.cells, "xyz").points(),
+            axons=read_axon_maps(inputs.axons, inputs.spacing_mm),
         )
-        route, atlases = inputs.route, inputs.atlases
+        route, atlases, sources = inputs.route, inputs.atlases, [*inputs.maps.values(), *inputs.axons.values()]
         keys = {
             "Normalisation": inputs.normalisation,
             **{name: {"Description": text} for name, text in COLUMNS.items()},
         }
         text, tables = "Tracer by region, measured in the subject's own space. What was not imaged is n/a.", {}
         for name, rows in region_tables(maps, atlases.read_all(), route.pair(), atlases.midline).items():
-            about = self.about(text, [*inputs.maps.values(), atlases.image(name)], route.reference, **keys)
+            about = self.about(text, [*sources, atlases.image(name)], route.reference, **keys)
             path = Output.TRACER_REGIONS.path(inputs.names, space=route.space, atlas=name)
             tables[name] = record.write_table(path, list(COLUMNS), rows, about)
         return {"tables": tables}

@@ -15,6 +15,7 @@ from bmcr_app.workflows.engine.fingerprints import digest
 from bmcr_app.workflows.parcellations import SpaceAtlases
 from bmcr_app.workflows.stores import StoreLayout, StoreSidecar, add_coronal_store
 from bmcr_app.workflows.tracer.acquisition import TwoPhotonSeries
+from bmcr_app.workflows.tracer.axons import ResampleAxons
 from bmcr_app.workflows.tracer.costs import GB_PER_PIXEL, volume_cost
 from bmcr_app.workflows.tracer.flatmaps import ProjectToFlatmap
 from bmcr_app.workflows.tracer.resampling import MeasureRegions, ResampleInjection, ResampleMaps
@@ -29,6 +30,7 @@ class NativeOutputs:
     calibrated: Any
     injected: Any
     traced: Any
+    axons: Any
 
 
 def has_flatmaps(series: TwoPhotonSeries, space: Space) -> bool:
@@ -83,14 +85,31 @@ def _add_maps(flow: Flow, series: TwoPhotonSeries, space: Space, route: Any, nat
     return outputs
 
 
+def _add_axons(flow: Flow, series: TwoPhotonSeries, space: Space, route: Any, native: NativeOutputs) -> Any:
+    return flow.add(
+        ResampleAxons,
+        f"axons-{space.name}",
+        volume_cost(series.nominal, 600, 11),
+        title=f"Maps in {space.name}",
+        maps=native.axons.maps,
+        coverage=native.calibrated.coverage,
+        density=native.traced.density,
+        canvas=native.stitched.canvas,
+        route=route,
+        names=series.names,
+    ).maps
+
+
 def _add_regions(flow: Flow, series: TwoPhotonSeries, space: Space, route: Any, native: NativeOutputs) -> Any:
     traced, injected = native.traced, native.injected
     return flow.add(
         MeasureRegions,
         f"regions-{space.name}",
-        volume_cost(series.nominal, 600, 5),
+        volume_cost(series.nominal, 600, 6),
         title=f"Regions of {space.name}",
         maps={"coverage": native.calibrated.coverage, "density": traced.density, "intensity": traced.intensity},
+        axons={name: native.axons.maps[name] for name in ("length", "unresolved")},
+        spacing_mm=(series.stack.spacing_mm, *series.stack.pixel_mm),
         site=injected and injected.site,
         cells=injected and injected.counted_cells,
         normalisation=series.run.config.intensity.normalise,
@@ -101,8 +120,10 @@ def _add_regions(flow: Flow, series: TwoPhotonSeries, space: Space, route: Any, 
 
 
 def _add_flatmaps(flow: Flow, series: TwoPhotonSeries, space: Space, route: Any, native: NativeOutputs) -> Any:
-    traced, injected, cost = native.traced, native.injected, volume_cost(series.nominal, 600, 5)
+    traced, injected, cost = native.traced, native.injected, volume_cost(series.nominal, 700, 7)
     maps = {"tracerDensity": traced.density, "tracerIntensity": traced.intensity} if traced else {}
+    if native.axons:
+        maps |= {"axonLength": native.axons.maps["length"], "axonUnresolved": native.axons.maps["unresolved"]}
     return flow.add(
         ProjectToFlatmap,
         f"flatmaps-{space.name}",
@@ -146,16 +167,18 @@ def init_space_wf(series: TwoPhotonSeries, space: Space, route: Any, native: Nat
     """Everything that a series has in one space, along the `route` from its own.
 
     The `outputnode` has `maps` by name (the channels, `coverage`, `density`, `intensity`), the `site` with its `centre`
-    and `cells`, region `tables` and depth `profiles` by atlas, and flatmap `stacks` by hemisphere and `desc`. A space
-    that is only linked to an output space has the tables alone.
+    and `cells`, the maps of `axons` by name, region `tables` and depth `profiles` by atlas, and flatmap `stacks` by
+    hemisphere and `desc`. A space that is only linked to an output space has the tables alone.
     """
     flow, given = series.flow(f"space_{space.name}"), (series, space, route, native)
     outputs: dict[str, Any] = {"maps": {}, "site": None, "centre": None, "cells": None}
-    outputs |= {"tables": {}, "stacks": {}, "profiles": {}}
+    outputs |= {"tables": {}, "stacks": {}, "profiles": {}, "axons": {}}
     if native.traced and space.template.atlases:
         outputs["tables"] = _add_regions(flow, *given)
     if not space.tables_only:
         outputs |= _add_maps(flow, *given)
+        if native.axons:
+            outputs["axons"] = _add_axons(flow, *given)
         if series.run.config.full_resolution.enabled:
             _add_sections(flow, *given)
     if has_flatmaps(series, space):

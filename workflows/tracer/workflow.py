@@ -13,7 +13,7 @@ from bmcr_app.workflows.coregistration import Coregister
 from bmcr_app.workflows.engine import Flow, Workflow
 from bmcr_app.workflows.registration import add_registrations, registration_cost
 from bmcr_app.workflows.tracer.acquisition import TwoPhotonSeries
-from bmcr_app.workflows.tracer.native import init_calibration_wf, init_injection_wf, init_segmentation_wf
+from bmcr_app.workflows.tracer.native import init_axons_wf, init_calibration_wf, init_injection_wf, init_segmentation_wf
 from bmcr_app.workflows.tracer.planning import describe_series, plan_tracer
 from bmcr_app.workflows.tracer.reportlet import add_tracer_report
 from bmcr_app.workflows.tracer.section_sums import OWN_SPACE
@@ -51,10 +51,12 @@ def _drop_results_of_absent_channels(flow: Flow, series: TwoPhotonSeries) -> Non
     if not series.has_site:
         flow.drop("locate", "site", *(f"injection-{space.name}" for space in series.spaces))
     if not series.has("tracer"):
-        steps = ("regions",) if series.has_site else ("regions", "flatmaps")
+        steps = ("regions", "axons") if series.has_site else ("regions", "axons", "flatmaps")
         flow.drop(
             "maps",
             "quality",
+            "axons",
+            "recovery",
             "label-arrays",
             "labels",
             *(f"{step}-{space.name}" for space in series.spaces for step in steps),
@@ -77,9 +79,10 @@ def init_tracer_wf(series: TwoPhotonSeries, mri: Any = None) -> Workflow:
     -------
     nipype.Workflow
         Its `outputnode` has the `store` and its `canvas`; at 50 µm the channels `background`, `tracer` and
-        `injection`, `coverage`, `density` and `intensity`; the `site` with its `centre` and `cells`; the table
-        `quality`; the `image` to register and its mask `registrable`; and by space the `routes`, `space_maps` by name,
-        `space_sites`, `space_centres` and `region_tables` by atlas. What the series has no channel for is not set.
+        `injection`, `coverage`, `density` and `intensity`; the `site` with its `centre` and `cells`; the maps of
+        `axons` by name; the tables `quality` and `recovery`; the `image` to register and its mask `registrable`; and by
+        space the `routes`, `space_maps` and `space_axons` by name, `space_sites`, `space_centres` and `region_tables`
+        by atlas. What the series has no channel for is not set.
     """
     flow = series.flow("tracer")
     stitched = flow.nest(init_stitching_wf(series))
@@ -87,7 +90,8 @@ def init_tracer_wf(series: TwoPhotonSeries, mri: Any = None) -> Workflow:
     injected = flow.nest(init_injection_wf(series, stitched, calibrated)) if series.has_site else None
     site = injected and injected.site
     traced = flow.nest(init_segmentation_wf(series, stitched, calibrated, site)) if series.has("tracer") else None
-    native = NativeOutputs(stitched, calibrated, injected, traced)
+    axons = traced and flow.nest(init_axons_wf(series, stitched, calibrated, traced))
+    native = NativeOutputs(stitched, calibrated, injected, traced, axons)
 
     routes = add_registrations(flow, series, calibrated.image, OWN_SPACE, calibrated.registrable)
     spaces = {one.name: flow.nest(init_space_wf(series, one, routes[one.name], native)) for one in series.spaces}
@@ -106,8 +110,11 @@ def init_tracer_wf(series: TwoPhotonSeries, mri: Any = None) -> Workflow:
         registrable=calibrated.registrable,
         **{field: injected and getattr(injected, field) for field in ("site", "centre", "cells")},
         **{field: traced and getattr(traced, field) for field in ("density", "intensity", "quality")},
+        axons=axons and axons.maps,
+        recovery=axons and axons.recovery,
         routes=routes,
         space_maps=by_space("maps"),
+        space_axons=by_space("axons"),
         space_sites=by_space("site"),
         space_centres=by_space("centre"),
         region_tables=by_space("tables"),

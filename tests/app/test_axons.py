@@ -1,0 +1,74 @@
+"""Length, direction and recovery through the whole run, on planted axons."""
+
+import numpy as np
+import pytest
+
+from support.app import bmcr_app, micr, rows_of, voxels
+from support.planted_axons import length_in, plant, sidecar, simulated_tissue, write_dataset
+from support.steps import run_steps
+
+PIXEL_UM, DEGREES = (1.2, 1.6), 30
+ALONG = np.array([0, np.cos(np.radians(DEGREES)), -np.sin(np.radians(DEGREES))])  # columns run forward, rows down
+CLASSICAL = '[tracer]\nmethod = "classical"\n'
+
+
+@pytest.fixture(scope="module")
+def planted(tmp_path_factory):
+    """Four sagittal sections with straight axons, and a fifth that is black."""
+    top = tmp_path_factory.mktemp("axons")
+    channels, length_mm = plant(simulated_tissue((4, 400, 300)), PIXEL_UM, count=2, degrees=DEGREES)
+    channels = np.pad(channels, ((0, 0), (0, 1), (0, 0), (0, 0)))
+    bmcr_app(write_dataset(top / "bids", channels, PIXEL_UM, AnatomicalOrientation="AIL"), top / "out")
+    return top / "bids", top / "out", length_mm
+
+
+def test_the_maps_hold_the_planted_length_and_direction(planted):
+    _, out, length_mm = planted
+    assert length_in(out) == pytest.approx(length_mm, rel=0.15)
+    assert sidecar(out, "space-2PE_desc-axonLength_density")["LengthMm"] == pytest.approx(length_in(out), rel=1e-4)
+    length, vectors = (
+        voxels(micr(out, f"space-2PE_desc-{n}.nii.gz")) for n in ("axonLength_density", "axon_orientation")
+    )
+    assert vectors.shape == (*length.shape, 3)
+    assert np.median(vectors[length > 10] @ ALONG) > 0.95
+    assert voxels(micr(out, "space-2PE_desc-axonUnresolved_mask.nii.gz")).sum() < 0.1 * np.count_nonzero(length)
+
+
+def test_recovery_rises_with_brightness_in_the_sections_that_are_alive(planted):
+    rows, keys = rows_of(micr(planted[1], "desc-tracer_recovery.tsv")), sidecar(planted[1], "desc-tracer_recovery")
+    shares = {float(row["brightness"]): float(row["share_found"]) for row in rows}
+    assert shares[0.125] < 0.5 < 0.95 < min(shares[4], shares[16], shares[64])
+    assert 0.125 < keys["FaintestFound"] < 2
+    assert keys["FalseArea"] < 1e-4
+    assert keys["Sections"] == [1, 2, 3, 4]
+    calibrated = [float(row["brightness"]) for row in rows_of(micr(planted[1], "desc-tracer_quality.tsv"))[:4]]
+    assert float(rows[-1]["counts"]) == pytest.approx(64 * np.median(calibrated), rel=0.1)
+
+
+def test_the_report_shows_them(planted):
+    page = (planted[1] / "sub-01.html").read_text()
+    assert f"{length_in(planted[1]):.1f} mm" in page
+    assert "Faintest axon found" in page
+    assert "<dt>Dead</dt><dd>5</dd>" in page
+    assert "Recovery is poor" not in page
+
+
+@pytest.mark.parametrize(
+    ("thresholds", "warning"),
+    [("high_threshold = 3000", "of the planted axons"), ("high_threshold = 10", "tissue without tracer was marked")],
+)
+def test_the_runs_own_bad_thresholds_are_warned_of(planted, tmp_path, thresholds, warning):
+    (config := tmp_path / "config.toml").write_text(f"{CLASSICAL}{thresholds}\n")
+    assert any(warning in text for text in run_steps(planted[0], tmp_path / "out", config).warnings)
+
+
+def test_an_offset_and_a_gain_change_neither_recovery_nor_length(tmp_path):
+    channels, _ = plant(simulated_tissue((2, 300, 300)), 1.4, count=2)
+    channels[..., :60] = np.random.default_rng(0).poisson(8, channels[..., :60].shape)  # agar shows the dark level
+    (config := tmp_path / "config.toml").write_text(CLASSICAL)
+    found = []
+    for name, pixels in (("plain", channels), ("moved", 2 * channels + 5000)):
+        run_steps(write_dataset(tmp_path / name, pixels, 1.4), out := tmp_path / f"{name}-out", config)
+        keys = sidecar(out, "desc-tracer_recovery")
+        found.append([length_in(out), keys["FaintestFound"], keys["ShareFound"]])
+    assert found[1] == pytest.approx(found[0], rel=0.05)
