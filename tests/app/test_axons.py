@@ -12,12 +12,18 @@ ALONG = np.array([0, np.cos(np.radians(DEGREES)), -np.sin(np.radians(DEGREES))])
 CLASSICAL = '[tracer]\nmethod = "classical"\n'
 
 
+def beside_agar(channels):
+    """Agar shows the dark level."""
+    agar = np.random.default_rng(0).poisson(8, (*channels.shape[:3], 100))
+    return np.concatenate([channels, agar.astype(channels.dtype)], axis=3)
+
+
 @pytest.fixture(scope="module")
 def planted(tmp_path_factory):
     """Four sagittal sections with straight axons, and a fifth that is black."""
     top = tmp_path_factory.mktemp("axons")
     channels, length_mm = plant(simulated_tissue((4, 400, 300)), PIXEL_UM, count=2, degrees=DEGREES)
-    channels = np.pad(channels, ((0, 0), (0, 1), (0, 0), (0, 0)))
+    channels = np.pad(beside_agar(channels), ((0, 0), (0, 1), (0, 0), (0, 0)))
     bmcr_app(write_dataset(top / "bids", channels, PIXEL_UM, AnatomicalOrientation="AIL"), top / "out")
     return top / "bids", top / "out", length_mm
 
@@ -41,8 +47,7 @@ def test_recovery_rises_with_brightness_in_the_sections_that_are_alive(planted):
     assert 0.125 < keys["FaintestFound"] < 2
     assert keys["FalseArea"] < 1e-4
     assert keys["Sections"] == [1, 2, 3, 4]
-    calibrated = [float(row["brightness"]) for row in rows_of(micr(planted[1], "desc-tracer_quality.tsv"))[:4]]
-    assert float(rows[-1]["counts"]) == pytest.approx(64 * np.median(calibrated), rel=0.1)
+    assert float(rows[-1]["counts"]) == pytest.approx(64 * 300, rel=0.1)
 
 
 def test_the_report_shows_them(planted):
@@ -63,8 +68,7 @@ def test_the_runs_own_bad_thresholds_are_warned_of(planted, tmp_path, thresholds
 
 
 def test_an_offset_and_a_gain_change_neither_recovery_nor_length(tmp_path):
-    channels, _ = plant(simulated_tissue((2, 300, 300)), 1.4, count=2)
-    channels[..., :60] = np.random.default_rng(0).poisson(8, channels[..., :60].shape)  # agar shows the dark level
+    channels = beside_agar(plant(simulated_tissue((2, 300, 300)), 1.4, count=2)[0])
     (config := tmp_path / "config.toml").write_text(CLASSICAL)
     found = []
     for name, pixels in (("plain", channels), ("moved", 2 * channels + 5000)):
