@@ -35,7 +35,7 @@ def axons_figure(background: Volume, length: Volume, orientation: Volume, unreso
         for panel in (above, below):
             show_shadow(panel, background, axis)
         show(above, most, length, axis, cmap="viridis", norm=scale)
-        show(below, np.dstack([np.abs(vectors).clip(0, 1), scale(most).filled(0)]), length, axis)
+        show(below, np.dstack([np.abs(vectors), scale(most).filled(0)]).clip(0, 1), length, axis)
         outline(above, unresolved.data.max(axis=axis).T, above.images[-1].get_extent(), "#ff4fa3", 0.7)
         caption(above, view)
     scale_bar(axes[0, 0])
