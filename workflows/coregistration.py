@@ -21,6 +21,7 @@ class Coregister(ResumableInterface):
 
     class input_spec(Inputs):
         moving = File()
+        levelled = File(mandatory=False, desc="the same without its offset, which is then fitted in its place")
         moving_valid = File(mandatory=False, desc="the voxels that may be trusted")
         fixed = File()
         fixed_mask = File()
@@ -47,7 +48,7 @@ class Coregister(ResumableInterface):
         fixed, moving = nifti.read_volume(inputs.fixed), nifti.read_volume(inputs.moving)
         pair, quality = register_and_assess(
             fixed,
-            moving,
+            nifti.read_volume(inputs.levelled) if inputs.levelled else moving,
             inputs.settings,
             seed=inputs.seed,
             device=self.device,

@@ -19,8 +19,8 @@ from bmcr_app.spaces.templates import Atlas, Template
 from bmcr_app.spaces.transforms import Linear, Transform
 from bmcr_app.workflows.acquisition import Space
 from bmcr_app.workflows.config import load_config
-from bmcr_app.workflows.dwi import streamlines_workflow
 from bmcr_app.workflows.dwi.planning import InjectionStreamlines, TemplateTractogram
+from bmcr_app.workflows.dwi.streamlines_workflow import init_streamlines_wf
 from bmcr_app.workflows.registration import Route
 from bmcr_app.workflows.reporting import Reportlet
 from bmcr_app.workflows.run import Run
@@ -74,11 +74,7 @@ def run(top, **tractography):
         region_tables={"T": {"A": top / "tracer.tsv"}},
     )
     injection = InjectionStreamlines(options, names, Annotations(), [space], [], series, source)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(streamlines_workflow, "microscopy_outputs", lambda *_: traced)
-        results = run_in_order(
-            streamlines_workflow.init_streamlines_wf(injection, {"tracer": traced}), skipped=Reportlet
-        )
+    results = run_in_order(init_streamlines_wf(injection, {"tracer": traced}), skipped=Reportlet)
     return [text for found in results.values() for text in found.get("warnings", ())]
 
 

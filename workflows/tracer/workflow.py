@@ -23,7 +23,7 @@ from bmcr_app.workflows.tracer.stitching import init_stitching_wf
 _USUAL_MRI_VOXELS = 4_000_000
 
 
-def _add_mri_registration(flow: Flow, series: TwoPhotonSeries, calibrated: Any, mri: Any) -> Any:
+def _add_mri_registration(flow: Flow, series: TwoPhotonSeries, background: Any, calibrated: Any, mri: Any) -> Any:
     """The microscopy moves, because the MRI has the brain mask and the microscopy has the gaps."""
     settings = series.run.config.registration
     return flow.add(
@@ -31,7 +31,8 @@ def _add_mri_registration(flow: Flow, series: TwoPhotonSeries, calibrated: Any, 
         "register-T2w",
         registration_cost(series, _USUAL_MRI_VOXELS),
         title="Registering to the MRI",
-        moving=calibrated.image,
+        moving=background,
+        levelled=calibrated.image,
         moving_valid=calibrated.registrable,
         fixed=mri.image,
         fixed_mask=mri.mask,
@@ -95,7 +96,7 @@ def init_tracer_wf(series: TwoPhotonSeries, mri: Any = None) -> Workflow:
 
     routes = add_registrations(flow, series, calibrated.image, OWN_SPACE, calibrated.registrable)
     spaces = {one.name: flow.nest(init_space_wf(series, one, routes[one.name], native)) for one in series.spaces}
-    on_mri = mri and _add_mri_registration(flow, series, calibrated, mri)
+    on_mri = mri and _add_mri_registration(flow, series, stitched.channels["background"], calibrated, mri)
     _drop_results_of_absent_channels(flow, series)
 
     def by_space(field: str) -> dict[str, Any]:
