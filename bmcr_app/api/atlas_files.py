@@ -15,6 +15,8 @@ from bmcr_app.io.images import nifti
 from bmcr_app.io.tables.label_tables import read_label_table
 from bmcr_app.spaces.install import check_brain_size
 
+_IMAGE_ENDINGS = "|".join(map(re.escape, nifti.READABLE))
+
 
 def mask_file(text: str) -> tuple[Path, list[int]]:
     """`FILE`, or `FILE:1,3` for some ids of a label image."""
@@ -38,7 +40,7 @@ def read_mask(text: str, kind: str, feedback: Feedback) -> Volume:
 
 def atlas_files(text: str) -> tuple[Path, Path | None, str]:
     """The image, the table and its title, of `FILE`, `FILE,TABLE` or `FILE,TABLE#TITLE`."""
-    match = re.fullmatch(r"(.+?\.nii(?:\.gz)?),(.+)", text, flags=re.IGNORECASE)  # a path may hold commas
+    match = re.fullmatch(rf"(.+?(?:{_IMAGE_ENDINGS})),(.+)", text, flags=re.IGNORECASE)  # a path may hold commas
     if not match:
         return Path(text).expanduser(), None, ""
     table, title = Path(match[2]).expanduser(), ""

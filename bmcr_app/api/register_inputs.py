@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from pathlib import Path
 
-import nibabel as nib
 import numpy as np
 
 from bmcr_app.core.errors import DataError, UsageError
@@ -21,14 +20,14 @@ MAX_PICTURE_PIXELS = 2**28
 
 
 def read_image_file(path: Path, pixel_um: float | None) -> Volume:
-    """A NIfTI image, or a picture in grey as one plane."""
+    """A volume, or a picture in grey as one plane."""
     require_file(path)
-    if nifti.is_nifti(path):
+    if nifti.is_volume_file(path):
         if pixel_um is not None:
             raise UsageError(f"{path} has its voxel size in its header. Leave out --pixel-size {pixel_um:g}.")
         return nifti.read_volume(path)
     if path.suffix.lower() not in raster.EXTENSIONS:
-        raise DataError(f"{path} is not NIfTI, TIFF, PNG or JPEG. Convert it to one of them.")
+        raise DataError(f"{path} is not NIfTI, NRRD, MetaImage, TIFF, PNG or JPEG. Convert it to one of them.")
     if pixel_um is None:
         raise UsageError(f"{path} is a picture. Give the size of its pixels in µm with --pixel-size.")
     header = raster.read_header(path)
@@ -43,7 +42,7 @@ def read_image_file(path: Path, pixel_um: float | None) -> Volume:
 
 
 def read_mask_file(path: Path, pixel_um: float | None) -> Volume:
-    if nifti.is_nifti(path):
+    if nifti.is_volume_file(path):
         return nifti.read_mask(path)
     picture = read_image_file(path, pixel_um)
     if picture.data.max() <= 0:
@@ -56,7 +55,7 @@ def read_mask_file(path: Path, pixel_um: float | None) -> Volume:
 def is_picture_plane(path: Path, volume: Volume) -> bool:
     """Whether ANTs takes the file that `volume` came from as a 2D image."""
     in_xy = volume.data.shape[2] == 1 and np.allclose(volume.affine[2, :2], 0)
-    return in_xy and (not nifti.is_nifti(path) or len(nib.load(path).shape) == 2)
+    return in_xy and (not nifti.is_volume_file(path) or len(nifti.open_image(path)[0].shape) == 2)
 
 
 def _points(table: Table, pixel_um: float | None) -> Array:

@@ -2,28 +2,42 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from pathlib import Path
 
-from bmcr_app.api import transform_files
+from bmcr_app.api import transform_chains, transform_files
 from bmcr_app.api.checks import refuse_overwriting
+from bmcr_app.api.transform_chains import TransformFile
 from bmcr_app.core.errors import UsageError
 from bmcr_app.core.feedback import QUIET, Feedback
 from bmcr_app.io.bids.names import parse_name
 from bmcr_app.io.images import nifti
 from bmcr_app.spaces.apply_transform import transform_streamlines
-from bmcr_app.spaces.itk import read_transform
 from bmcr_app.spaces.routes import route
 from bmcr_app.spaces.templates import TemplateLibrary
+from bmcr_app.spaces.transforms import Transform
 
 FLATMAP = "flatmap"
 """Stands in for a template's name."""
 
 
+def _point_transform(
+    source: Path, chain: Sequence[TransformFile], undoing: Sequence[TransformFile], feedback: Feedback
+) -> Transform:
+    if not undoing:
+        return transform_chains.read_chain(transform_chains.inverse_chain(chain))
+    inverse = transform_chains.read_chain(undoing)
+    if len(points := transform_files.some_points(source)):
+        feedback.warn_all(transform_chains.doubts_about_inverse(transform_chains.read_chain(chain), inverse, points))
+    return inverse
+
+
 def apply_transform(
     source: Path,
     output: Path,
-    via: Path | tuple[str, str],
+    via: Path | list[Path | str] | tuple[str, str],
     *,
+    inverse: Sequence[Path | str] = (),
     reference: Path | None = None,
     labels: bool = False,
     directions: bool = False,
@@ -35,9 +49,14 @@ def apply_transform(
     Parameters
     ----------
     source, output
-        Both NIfTI, both tables with x, y and z in RAS mm, or both `.tck`.
+        Both images, both tables with x, y and z in RAS mm, or both `.tck`. An image is read from NIfTI, NRRD or
+        MetaImage, and written as NIfTI.
     via
-        The image transform in the direction of travel, or the names of the two templates, which must be linked.
+        The image transform in the direction of travel; or a list of them, in the order of `antsApplyTransforms` and
+        with `[FILE,1]` for an inverse; or a tuple of the names of two templates, which must be linked.
+    inverse
+        The chain that undoes `via`, which points and streamlines need. By default matrices are inverted, and the
+        other files' partners are found by their names.
     reference
         An image on the grid that is wanted. By default that of the transform, or of the second template.
     labels
@@ -45,14 +64,18 @@ def apply_transform(
     directions
         The image holds RAS vectors, which are turned too.
     """
-    refuse_overwriting(output, source, reference, via if isinstance(via, Path) else None)
+    named = [] if isinstance(via, tuple) else via if isinstance(via, list) else [via]
+    chain, undoing = ([TransformFile.parse(file) for file in files] for files in (named, inverse))
+    refuse_overwriting(output, source, reference, *(file.path for file in (*chain, *undoing)))
     kind = transform_files.kind_of(source, output)
     grid = nifti.read_grid(reference) if reference else None
-    if isinstance(via, Path) and kind == "image":
-        transform = read_transform(via)
-        grid = grid or transform_files.stored_grid(via, transform)
-    elif isinstance(via, Path):
-        transform = read_transform(transform_files.inverse_partner(via))
+    if not isinstance(via, tuple):
+        feedback.warn_all(transform_chains.doubts_about(chain))
+        if kind == "image":
+            transform = transform_chains.read_chain(chain)
+            grid = grid or transform_chains.stored_grid(chain, transform)
+        else:
+            transform = _point_transform(source, chain, undoing, feedback)
     else:
         library = TemplateLibrary.of(templates_dir)
         pair = route(library, *via)

@@ -1,4 +1,4 @@
-"""A user's image or table of points through a transform, and the files that a stored transform consists of."""
+"""A user's image or table of points through a transform."""
 
 from __future__ import annotations
 
@@ -6,19 +6,19 @@ from pathlib import Path
 
 import numpy as np
 
-from bmcr_app.core.errors import MissingInputError, UsageError
-from bmcr_app.core.geometry import Grid
+from bmcr_app.core.errors import UsageError
+from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.core.volume import Volume
 from bmcr_app.io import streamlines
-from bmcr_app.io.bids.names import inverse_name, parse_name
-from bmcr_app.io.files import read_json, require_file, sidecar_of
+from bmcr_app.io.bids.names import parse_name
+from bmcr_app.io.files import require_file
 from bmcr_app.io.images import nifti
 from bmcr_app.io.images.volume_series import header_seconds, write_series
 from bmcr_app.io.tables import tabular
 from bmcr_app.spaces.apply_transform import resample_each
 from bmcr_app.spaces.directions import MOST_PEAKS
 from bmcr_app.spaces.reorient import resample_vectors
-from bmcr_app.spaces.transforms import Displacement, Transform
+from bmcr_app.spaces.transforms import Transform
 
 _FAR_MM = 500
 
@@ -30,48 +30,28 @@ _ORIENTED = ("fod", "tensor", "colour", "streamlineDirection")
 def _kind(path: Path) -> str | None:
     if path.suffix.lower() == streamlines.EXTENSION:
         return "streamlines"
-    return "image" if nifti.is_nifti(path) else "points" if path.suffix.lower() in tabular.EXTENSIONS else None
+    return "image" if nifti.is_volume_file(path) else "points" if path.suffix.lower() in tabular.EXTENSIONS else None
 
 
 def kind_of(source: Path, output: Path) -> str:
     """Whether the input holds an `image`, `points` or `streamlines`. The output's name must be of the same kind."""
     require_file(source)
+    if nifti.is_volume_file(output) and not nifti.is_nifti(output):
+        raise UsageError(f"Images are written as NIfTI. Name {output} with .nii.gz or .nii.")
     if (kind := _kind(source)) and kind == _kind(output):
         return kind
     raise UsageError(
-        f"{source} and {output} must both be NIfTI (.nii, .nii.gz), both be tables (.tsv, .csv) "
+        f"{source} and {output} must both be images (NIfTI; the input also NRRD or MetaImage), "
+        "both be tables (.tsv, .csv) "
         "or both be streamlines (.tck)."
     )
 
 
-def inverse_partner(xfm: Path) -> Path:
-    """Points are moved by the inverse of the transform that resamples their image."""
-    require_file(xfm)
-    partner = inverse_name(xfm.absolute())
-    candidates = [partner] if partner else []
-    entities = parse_name(xfm.name)[0]
-    if {"tpl", "from"} <= entities.keys():  # a group template holds both directions of its links
-        here = entities["tpl"]
-        there = entities.get("to", entities["from"])
-        way = f"from-{there}" if "to" in entities else f"from-{here}_to-{there}"
-        candidates.append(xfm.with_name(f"tpl-{here}_{way}_mode-image_xfm.h5"))
-    for candidate in candidates:
-        if candidate.is_file():
-            return candidate
-    raise MissingInputError(
-        f"Points need the inverse of {xfm}, and "
-        + (f"{partner} is missing. Put it back." if partner else "its name does not tell which file that is.")
-        + " Keep the two together, named moving_to_fixed.h5 and fixed_to_moving.h5, or from-A_to-B and from-B_to-A."
-    )
-
-
-def stored_grid(xfm: Path, transform: Transform) -> Grid:
-    """The grid that a transform's images land on: its sidecar's, or that of the field that it starts with."""
-    if sidecar_of(xfm).is_file() and "Reference" in (about := read_json(sidecar_of(xfm))):
-        return Grid.from_json(about["Reference"])
-    if transform.steps and isinstance(transform.steps[0], Displacement):
-        return transform.steps[0].grid
-    raise UsageError(f"{xfm} does not say which grid the output lies on. Give an image on it as --reference.")
+def some_points(source: Path) -> Array:
+    """Those of a table, or of the first streamlines of a `.tck` file."""
+    if _kind(source) == "points":
+        return tabular.read_table(source, ("x", "y", "z")).points()
+    return next((batch.points for batch in streamlines.read_streamlines(source)), np.zeros((0, 3)))
 
 
 def _holds_vectors(source: Path) -> bool:

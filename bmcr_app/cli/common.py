@@ -8,12 +8,13 @@ import math
 import signal
 import sys
 import threading
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NoReturn
 
-from bmcr_app.core.errors import BmcrError, BusyError, DiskError, UsageError
+from bmcr_app.core.errors import BmcrError, BusyError, DataWarning, DiskError, UsageError
 from bmcr_app.core.feedback import Feedback
 from bmcr_app.core.resources import settle_in
 
@@ -102,11 +103,28 @@ def _stoppable() -> Iterator[None]:
             signal.signal(number, signal.SIG_DFL)
 
 
+@contextmanager
+def _printing_data_warnings() -> Iterator[None]:
+    """Each once, however often its file is read."""
+    show_others, told = warnings.showwarning, set[str]()
+
+    def show(message: Any, category: type[Warning], *where: Any) -> None:
+        if not issubclass(category, DataWarning):
+            show_others(message, category, *where)
+        elif str(message) not in told:
+            told.add(str(message))
+            warn(str(message))
+
+    with warnings.catch_warnings(action="always", category=DataWarning):
+        warnings.showwarning = show  # type: ignore[assignment]
+        yield
+
+
 def guarded(action: Callable[[], int | None]) -> int:
     """Run a command and give its exit status. A user's mistake is one message, never a traceback."""
     settle_in()
     try:
-        with _stoppable():
+        with _stoppable(), _printing_data_warnings():
             return action() or 0
     except (BmcrError, OSError) as error:
         told = DiskError.of(error) if isinstance(error, OSError) else error

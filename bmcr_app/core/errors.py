@@ -60,3 +60,7 @@ class DiskError(BmcrError):
 
 class BusyError(BmcrError):
     exit_code = 75
+
+
+class DataWarning(UserWarning):
+    """A doubt about a user's file, from a reader that has no other way to tell. Commands print it as a warning."""

@@ -56,7 +56,7 @@ def _scorer(reference: ReferenceFile) -> _Scorer | None:
         return places.score_centres
     if "sub" not in entities and not {"tpl", "to"} <= entities.keys():
         return None
-    if reference.extension in nifti.EXTENSIONS:
+    if reference.extension in nifti.READABLE:
         if (suffix == "mask" and images.mask_kind(reference)) or (suffix == "dseg" and "atlas" in entities):
             return images.score_anatomy
         known = {("injection", "mask"): images.score_injection_mask, ("tracer", "density"): images.score_density}

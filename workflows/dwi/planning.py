@@ -93,8 +93,8 @@ def _why_unusable(series: DwiSeries) -> str | None:
 
 def _given_mask(annotations: Annotations, series: DwiSeries) -> Path | None:
     for path in annotations.unused:
-        entities, suffix, _ = parse_name(path.name)
-        if (entities.get("desc"), suffix) != ("brain", "mask") or not nifti.is_nifti(path):
+        entities, suffix, extension = parse_name(path.name)
+        if (entities.get("desc"), suffix) != ("brain", "mask") or extension not in nifti.SELF_CONTAINED:
             continue
         in_own_space = entities.get("space", DwiAcquisition.own) == DwiAcquisition.own
         if not (in_own_space and resample_labels(nifti.read_mask(path), series.grid).data.any()):

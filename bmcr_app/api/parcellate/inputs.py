@@ -21,7 +21,7 @@ from bmcr_app.core.feedback import Feedback
 from bmcr_app.core.geometry import Grid
 from bmcr_app.io.bids.names import parse_name
 from bmcr_app.io.files import split_extension
-from bmcr_app.io.images.nifti import is_nifti
+from bmcr_app.io.images.nifti import is_volume_file
 from bmcr_app.io.tables.tabular import EXTENSIONS
 from bmcr_app.parcellation.mirror import reflected
 from bmcr_app.parcellation.overlap import MAX_REGIONS, Overlap, sizes_of
@@ -133,7 +133,7 @@ class ParcellationInputs:
         image, table, title = atlas_files(text)
         if image.is_dir():
             return image.resolve().name, image / IMAGE, _table_beside(image / IMAGE), ""
-        if not image.exists() and not is_nifti(image):
+        if not image.exists() and not is_volume_file(image):
             known = ", ".join(self.template.atlases) if self.template else ""
             fix = f"Template {self.options.space} has: {known}." if known else "For a template's atlas, add --space."
             raise MissingInputError(f"There is no file, folder or atlas {text!r}. {fix}")

@@ -12,9 +12,21 @@ from bmcr_app.core.errors import UsageError
 
 def add_parser(commands: Commands) -> None:
     parser = commands.add_parser("transform", help="carry an image, points or streamlines to another space")
-    parser.add_argument("input", type=Path, metavar="IN", help="NIfTI, a table with x, y, z in RAS mm, or .tck")
+    parser.add_argument("input", type=Path, metavar="IN", help="an image, a table with x, y, z in RAS mm, or .tck")
     parser.add_argument("output", type=Path, metavar="OUT")
-    parser.add_argument("--xfm", type=Path, metavar="FILE", help="the image transform in the direction of travel")
+    parser.add_argument(
+        "--xfm",
+        action="append",
+        metavar="FILE",
+        help="the image transform in the direction of travel: .h5, .mat, .txt or a warp; '[FILE,1]' for its inverse. "
+        "Repeat it for a chain, in the order of antsApplyTransforms",
+    )
+    parser.add_argument(
+        "--inverse",
+        action="append",
+        metavar="FILE",
+        help="for points and streamlines, what undoes --xfm, if the names do not tell. Repeat it for a chain",
+    )
     parser.add_argument("--from", dest="source", metavar="A", help="the input's space: a template, or flatmap")
     parser.add_argument("--to", dest="target", metavar="B", help="the output's space: a template, or flatmap")
     parser.add_argument("--reference", type=Path, metavar="FILE", help="an image on the grid wanted for the output")
@@ -29,8 +41,8 @@ def _run(arguments: argparse.Namespace) -> None:
     spaces = (arguments.source, arguments.target)
     by_file = arguments.xfm and not any(spaces)
     by_names = all(spaces) and not arguments.xfm
-    if not (by_file or by_names):
-        raise UsageError("Give either --xfm FILE, or both --from A and --to B.")
+    if not (by_file or by_names) or (arguments.inverse and not by_file):
+        raise UsageError("Give either --xfm FILE, perhaps with --inverse, or both --from A and --to B.")
 
     from bmcr_app.api.transform import FLATMAP, apply_flatmap, apply_transform
 
@@ -47,4 +59,4 @@ def _run(arguments: argparse.Namespace) -> None:
     elif arguments.hemi or arguments.flatmap:
         raise UsageError("--hemi and --flatmap go with --from flatmap or --to flatmap. Leave them out.")
     else:
-        apply_transform(*files, arguments.xfm or spaces, **options)
+        apply_transform(*files, arguments.xfm or spaces, inverse=arguments.inverse or (), **options)

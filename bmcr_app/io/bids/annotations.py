@@ -101,7 +101,7 @@ def _is_plot(path: Path) -> bool:
 def list_annotations(bids_dir: Path, subject: str) -> list[Path]:
     """Every table and mask that is named for a subject, wherever it lies among the annotations."""
     found = (bids_dir / "derivatives" / "annotations").rglob(f"sub-{subject}_*")
-    readable = (*nifti.EXTENSIONS, *tabular.EXTENSIONS)
+    readable = (*nifti.READABLE, *tabular.EXTENSIONS)
     return sorted(path for path in found if parse_name(path.name)[2] in readable and not _is_plot(path))
 
 
@@ -119,7 +119,7 @@ def find_annotations(
         elsewhere = suffix == "BFsections" or _is_plot(path) or path.is_dir()
         if extension == ".json" or elsewhere or (its.get("sub") == entities["sub"] and its.items() - entities.items()):
             continue  # a sidecar, histology's, or another acquisition's
-        readable = extension in (nifti.EXTENSIONS if suffix == "mask" else tabular.EXTENSIONS)
+        readable = extension in (nifti.SELF_CONTAINED if suffix == "mask" else tabular.EXTENSIONS)
         if not kind or not readable or its.get("sub") != entities["sub"] or (kind == "landmarks") != bool(target):
             unused.append(path)
         elif space != own:

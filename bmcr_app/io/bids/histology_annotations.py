@@ -38,7 +38,11 @@ def find_histology_annotations(bids_dir: Path, sample: Sample) -> tuple[list[Pat
         if suffix.casefold() == "bfsections":
             (tables if extension in tabular.EXTENSIONS else unused).append(path)
             continue
-        if not (entities.keys() & {"stain", "acq"} and suffix in ("mask", "sectors") and nifti.is_nifti(path)):
+        if not (
+            entities.keys() & {"stain", "acq"}
+            and suffix in ("mask", "sectors")
+            and path.name.lower().endswith(nifti.SELF_CONTAINED)
+        ):
             continue
         if (stain := stain_of(entities, "FLUO" if entities.get("stain") == "cre" else "BF")) is None:
             continue

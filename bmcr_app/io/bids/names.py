@@ -55,10 +55,11 @@ def inverse_name(path: Path) -> Path | None:
         return path.with_name(f"{match[1]}from-{match[3]}_to-{match[2]}{match[4]}")
     if match := re.fullmatch(r"tpl-([A-Za-z0-9]+)_from-([A-Za-z0-9]+)(.*)", path.name):
         return path.parent.parent / f"tpl-{match[2]}" / f"tpl-{match[2]}_from-{match[1]}{match[3]}"
-    partners = (("moving_to_fixed", "fixed_to_moving"), ("InverseComposite", "Composite"))
+    partners = (("moving_to_fixed", "fixed_to_moving"), ("InverseComposite", "Composite"), ("InverseWarp", "Warp"))
     for one, other in (*partners, *(pair[::-1] for pair in partners)):
         if one in path.name:
-            return path.with_name(path.name.replace(one, other))
+            before, _, after = path.name.rpartition(one)
+            return path.with_name(before + other + after)
     return None
 
 

@@ -1,50 +1,114 @@
-"""NIfTI in and out. Whatever a header's unit, a `Volume` is in millimetres."""
+"""NIfTI in and out, and NRRD and MetaImage in. Whatever a header's unit, a `Volume` is in millimetres."""
 
 from __future__ import annotations
 
+import math
+import warnings
 import zlib
 from pathlib import Path
 from typing import Any
 
 import nibabel as nib
+import nrrd
 import numpy as np
 
-from bmcr_app.core.errors import DataError, UnreadableError
+from bmcr_app.core.errors import DataError, DataWarning, MissingInputError, UnreadableError
 from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.core.volume import Volume
 from bmcr_app.io.files import atomic, require_file, split_extension
+from bmcr_app.io.images.metaimage import open_metaimage
+from bmcr_app.io.images.nrrd_files import open_nrrd
+from bmcr_app.io.images.stored_volume import StoredVolume
 
 EXTENSIONS = (".nii", ".nii.gz")
+_OTHER_FORMATS = {
+    **dict.fromkeys((".nrrd", ".nhdr"), ("NRRD", open_nrrd)),
+    **dict.fromkeys((".mha", ".mhd"), ("MetaImage", open_metaimage)),
+}
+READABLE = (*EXTENSIONS, *_OTHER_FORMATS)
+SELF_CONTAINED = (*EXTENSIONS, ".nrrd", ".mha")
+"""For files that a run watches for changes, which it would miss in a second file of voxels."""
 MAX_VOXELS = 2**31
 _MM_PER_UNIT = {"meter": 1000.0, "micron": 0.001}
-DAMAGE = (OSError, EOFError, ValueError, zlib.error, nib.filebasedimages.ImageFileError)
+DAMAGE = (OSError, EOFError, ValueError, zlib.error, nib.filebasedimages.ImageFileError, nrrd.NRRDError)
+_DEFLATE_RATIO = 1032
+"""No gzip or zlib stream unpacks to more than this many times its size."""
+_EXACT_IN_FLOAT32 = 2**24
 
 
 def is_nifti(path: Path) -> bool:
     return split_extension(path.name)[1] in EXTENSIONS
 
 
-def open_image(path: Path, *, most_voxels: int = MAX_VOXELS, **options: Any) -> tuple[Any, Grid]:
-    """nibabel's image, with its header checked and its voxels not yet read, and its grid."""
-    require_file(path)
+def is_volume_file(path: Path) -> bool:
+    """Whether its name is that of NIfTI, NRRD or MetaImage."""
+    return split_extension(path.name)[1] in READABLE
+
+
+def _open_nifti(path: Path, **options: Any) -> tuple[Any, Array]:
     try:
         image = nib.load(path, **options)
     except (*DAMAGE, nib.spatialimages.HeaderDataError) as error:
         raise UnreadableError(f"{path} cannot be read as NIfTI ({error}). Export or copy it again.") from None
     if not isinstance(image, nib.Nifti1Pair):
-        raise DataError(f"{path} is not a NIfTI image. Convert it to .nii or .nii.gz.")
+        raise DataError(f"{path} is not a NIfTI, NRRD or MetaImage file. Convert it to .nii or .nii.gz.")
     if not (image.header["sform_code"] or image.header["qform_code"]):
         raise DataError(
             f"{path} has no orientation (its qform and sform codes are both 0), so left and right are unknown. "
             "Set one of them with the program that wrote the file."
         )
-    if np.prod(image.shape, dtype=float) > most_voxels:
-        raise DataError(f"{path} has shape {image.shape}, past the limit of {most_voxels:,} voxels. Downsample it.")
     affine = image.affine.copy()  # the sform where there is one, else the qform
     affine[:3] *= _MM_PER_UNIT.get(image.header.get_xyzt_units()[0], 1.0)
+    return image, affine
+
+
+def _open_other(path: Path) -> StoredVolume:
+    name, open_format = _OTHER_FORMATS[path.suffix.lower()]
+    try:
+        stored = open_format(path)
+    except KeyError as error:
+        raise UnreadableError(f"{path} cannot be read as {name}: its header lacks, or misuses, {error}.") from None
+    except (*DAMAGE, IndexError) as error:
+        raise UnreadableError(f"{path} cannot be read as {name} ({error}). Export or copy it again.") from None
+    if not stored.data_file.is_file():
+        raise MissingInputError(f"{path} keeps its voxels in {stored.data_file}, which is missing. Put it back.")
+    return stored
+
+
+def _checked_grid(path: Path, shape: tuple[int, ...], affine: Array, most_voxels: int) -> Grid:
+    if math.prod(map(int, shape)) > most_voxels:
+        raise DataError(f"{path} has shape {shape}, past the limit of {most_voxels:,} voxels. Downsample it.")
+    if min(shape, default=0) < 1:
+        raise DataError(f"{path} has shape {shape}, and so no voxel. Export it again.")
     if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
         raise DataError(f"{path} has a degenerate voxel-to-world matrix, {affine[:3].tolist()}. Correct its header.")
-    return image, Grid((*image.shape, 1, 1)[:3], affine)
+    return Grid((*shape, 1, 1)[:3], affine)
+
+
+def open_image(path: Path, *, most_voxels: int = MAX_VOXELS, **options: Any) -> tuple[Any, Grid]:
+    """nibabel's image, with its header checked and its voxels not yet read, and its grid."""
+    require_file(path)
+    if path.suffix.lower() not in _OTHER_FORMATS:
+        image, affine = _open_nifti(path, **options)
+        return image, _checked_grid(path, image.shape, affine, most_voxels)
+    stored = _open_other(path)
+    grid = _checked_grid(path, stored.shape, stored.affine, most_voxels)
+    return nib.Nifti2Image(stored, stored.affine, dtype=stored.dtype), grid
+
+
+def check_length(path: Path, image: Any) -> None:
+    """Refuse a file that is too short for what its header claims, before that much memory is asked for."""
+    if isinstance(stored := image.dataobj, StoredVolume):
+        file, deflated = stored.data_file, stored.deflated
+    else:
+        file = Path(image.file_map["image"].filename)
+        deflated = {".gz": True, ".nii": False, ".img": False}.get(file.suffix.lower())
+    claimed, size = math.prod(map(int, image.shape)) * image.get_data_dtype().itemsize, file.stat().st_size
+    if deflated is not None and claimed > size * (_DEFLATE_RATIO if deflated else 1):
+        raise UnreadableError(
+            f"{path} is damaged or cut short: its header claims {' × '.join(map(str, image.shape))} voxels, which "
+            f"{size:,} bytes cannot hold. Export or copy it again."
+        )
 
 
 def read_grid(path: Path) -> Grid:
@@ -61,6 +125,7 @@ def _read_planes(
     path: Path, image: Any, grid: Grid, planes: slice | None = None, *, components: bool = False
 ) -> Volume:
     """`planes` are along the last axis. The file is read no further than they reach."""
+    check_length(path, image)
     if planes:
         grid = grid.crop((slice(None), slice(None), planes))
     try:
@@ -86,6 +151,14 @@ def as_labels(data: Array, where: object) -> Array:
             raise DataError(f"{where} holds fractions, so it is not a label image. Give one with whole region ids.")
         data = rounded
     low, high = int(data.min()), int(data.max())
+    if data.dtype == np.float32 and max(high, -low) > _EXACT_IN_FLOAT32:
+        large = np.unique(data[np.abs(data) > _EXACT_IN_FLOAT32])
+        text = (
+            f"{where} is stored as float32, which cannot hold ids above 2²⁴ = {_EXACT_IN_FLOAT32:,} exactly. "
+            f"{len(large)} of its ids, such as {int(large[0])}, may have been rounded, so their regions may be merged "
+            "or bear a neighbour's name. Save the original labels as 32-bit integers."
+        )
+        warnings.warn(DataWarning(text), stacklevel=2)
     for dtype in (np.uint8, np.int16, np.int32, np.uint32):
         if np.iinfo(dtype).min <= low and high <= np.iinfo(dtype).max:
             return data.astype(dtype)

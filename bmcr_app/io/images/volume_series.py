@@ -42,6 +42,7 @@ def header_slice_axis(path: Path) -> str | None:
 def read_series(path: Path, volumes: Iterable[int] | None = None) -> Iterator[Array]:
     """Each volume, or some in rising order, as float32 with NaN and infinity as 0."""
     image, _ = nifti.open_image(path, most_voxels=MAX_VALUES, mmap=False, keep_file_open=True)
+    nifti.check_length(path, image)
     for number in range(series_shape(path)[1]) if volumes is None else volumes:
         try:
             data = image.dataobj[..., int(number)] if len(image.shape) == 4 else image.dataobj[...]

@@ -94,7 +94,7 @@ def draw_flatmaps(
 def _profiles_in(
     path: Path, title: str, anatomy: AtlasOptions, hemi: str | None, measure: str
 ) -> Iterator[RegionProfile]:
-    if nifti.is_nifti(path):
+    if nifti.is_volume_file(path):
         stack = _read_stack(path, anatomy, hemi)
         if stack.backdrop.atlas is None:
             raise UsageError(f"Profiles of {path} need an atlas. Give one of its template's as --atlas.")
@@ -116,7 +116,7 @@ def draw_profiles(
     measure: str,
     regions: Sequence[str],
 ) -> Drawing:
-    stacks = list(filter(nifti.is_nifti, paths))
+    stacks = list(filter(nifti.is_volume_file, paths))
     if not (label := style.label or (shared_label(stacks) if stacks else measure)):
         kinds = " and ".join(dict.fromkeys(map(label_of, stacks)))
         raise UsageError(f"The stacks hold {kinds}, which cannot share an axis. Draw them apart, or give --label.")
