@@ -45,7 +45,8 @@ def check_brain_size(grid: Grid, where: object) -> None:
     if not SIZE_RANGE_MM[0] <= size <= SIZE_RANGE_MM[1]:
         raise DataError(
             f"{where} is {size:g} mm across, with voxels of {grid.spacing.min():g} mm, which no brain is. "
-            "Correct the unit (xyzt_units) or the voxel size in its header."
+            "Correct the voxel size in its header, or the unit: xyzt_units in NIfTI, space units in NRRD, "
+            "DistanceUnits in MetaImage."
         )
 
 
