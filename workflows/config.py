@@ -21,7 +21,7 @@ from bmcr_app.fmri.settings import FmriSettings
 from bmcr_app.histology.retrograde.settings import RetrogradeSettings
 from bmcr_app.histology.settings import HistologySettings
 from bmcr_app.io.files import FORMAT_VERSION, read_text
-from bmcr_app.registration.settings import RegistrationSettings
+from bmcr_app.registration.settings import RegistrationSettings, TemplateSettings
 from bmcr_app.statistics.settings import GroupSettings
 from bmcr_app.stpt.settings import (
     CellSettings,
@@ -47,20 +47,6 @@ class FullResolutionSettings:
     def __post_init__(self) -> None:
         if not (0.5 <= self.pixel_um <= 500 and 5 <= self.spacing_um <= 2000):
             raise ValueError("pixel_um must lie between 0.5 and 500, and spacing_um between 5 and 2000")
-
-
-@dataclass(frozen=True)
-class TemplateSettings:
-    iterations: int = 4
-    """The most rounds of registering and averaging."""
-    tolerance: float = 0.25
-    """The loop ends when the shape update moves the template by less than this many voxels."""
-    spacing_um: float = 50.0
-    """Voxel size of the template, or the data's own where that is coarser."""
-
-    def __post_init__(self) -> None:
-        if not (1 <= self.iterations <= 50 and self.tolerance >= 0 and 20 <= self.spacing_um <= 5000):
-            raise ValueError("iterations must be 1 to 50, tolerance 0 or more, and spacing_um 20 to 5000")
 
 
 @dataclass(frozen=True)

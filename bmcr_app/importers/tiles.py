@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import os
 import shutil
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from bmcr_app.core.errors import MissingInputError, UsageError
 from bmcr_app.core.feedback import QUIET, Feedback
 from bmcr_app.importers.options import ImportTarget, StatedGeometry, announce
+from bmcr_app.importers.pixel_size import settle_pixel_size
 from bmcr_app.importers.staging import previous_two_photon, source_folder, withdraw
 from bmcr_app.io.bids.names import Names
 from bmcr_app.io.bids.raw import check_target, register_subject
 from bmcr_app.io.files import atomic, sweep_beside, write_sidecar
 from bmcr_app.io.tiles.fiji import read_fiji
+from bmcr_app.io.tiles.mosaic import mosaic_file
 from bmcr_app.io.tiles.series import (
     Section,
     Series,
@@ -22,9 +25,10 @@ from bmcr_app.io.tiles.series import (
     number_ranges,
     parse_acquisition,
 )
-from bmcr_app.io.tiles.stack import inspect_series
+from bmcr_app.io.tiles.stack import SectionStack, inspect_series
 from bmcr_app.io.tiles.tile_table import write_tile_table
-from bmcr_app.io.tiles.tissuecyte import mosaic_file, read_tissuecyte
+from bmcr_app.io.tiles.tissuecyte import read_tissuecyte
+from bmcr_app.io.tiles.tissuecyte_runs import has_mosaic
 
 
 def _locate(source: Path) -> Path:
@@ -38,20 +42,27 @@ def _locate(source: Path) -> Path:
 
 def _read_series(names: Names, source: Path, geometry: StatedGeometry) -> Series:
     sidecar = geometry.sidecar()
-    notes: list[str] = []
-    if source.is_dir() and (mosaic := mosaic_file(source)):
-        acquisition, sections = read_tissuecyte(source, sidecar, mosaic, notes)
-        if geometry.spacing_um:
-            acquisition = replace(acquisition, spacing_mm=geometry.spacing_um / 1000)
-            sections = [replace(one, z_mm=one.number * geometry.spacing_um / 1000) for one in sections]
-    elif not geometry.pixel_size_um:
+    if source.is_dir() and has_mosaic(source):
+        spacing_mm = geometry.spacing_um and geometry.spacing_um / 1000
+        return read_tissuecyte(names.entities, source, sidecar, mosaic_file(source) or source, spacing_mm)
+    if not geometry.pixel_size_um:
         raise UsageError(f"{source} does not state a pixel size. Give --pixel-size X Y, in µm.")
-    else:
-        acquisition = parse_acquisition(sidecar, source, notes)
-        sections = read_fiji(source, acquisition, notes)
-        if len(sections) > 1 and not geometry.spacing_um:
-            raise UsageError(f"{source} holds {len(sections)} sections. Give their distance as --spacing Z, in µm.")
+    notes: list[str] = []
+    acquisition = parse_acquisition(sidecar, source, notes)
+    sections = read_fiji(source, acquisition, notes)
+    if len(sections) > 1 and not geometry.spacing_um:
+        raise UsageError(f"{source} holds {len(sections)} sections. Give their distance as --spacing Z, in µm.")
     return Series(names.entities, source, acquisition, sections, notes)
+
+
+def _with_true_pixels(series: Series, stack: SectionStack, sections: Sequence[Section]) -> tuple[Series, list[str]]:
+    """A TissueCyte's nominal size gives way to the measured one. The user's stays, with a warning if they differ."""
+    parameters = series.acquisition
+    if parameters.stage_known:  # Fiji's offsets are in pixels, and so say nothing of their size
+        return series, []
+    source = "nominal" if parameters.pixel_source == "nominal" else "doubtful"
+    stack, notes = settle_pixel_size(stack, sections, source, "the import's tiles.json")
+    return replace(series, acquisition=replace(parameters, pixel_mm=stack.pixel_mm)), notes
 
 
 def _copy_section(section: Section, folder: Path, *, link: bool) -> tuple[Section, int]:
@@ -79,7 +90,7 @@ def import_tiles(
     Parameters
     ----------
     source
-        A TissueCyte's folder, a TileConfiguration.txt, or a folder that has one for each section.
+        A TissueCyte's folder of one or more runs, a TileConfiguration.txt, or a folder with one for each section.
     geometry
         What it states overrules the source. Fiji's list needs a pixel size.
     link
@@ -90,7 +101,9 @@ def import_tiles(
     names = target.names()
     series = _read_series(names, source, geometry)
     previous = previous_two_photon(names, overwrite=target.overwrite)
-    notes = inspect_series(series)[2]
+    stack, planes, notes = inspect_series(series)
+    series, of_pixels = _with_true_pixels(series, stack, planes)
+    notes += of_pixels
     folder = source_folder(names, "tiles")
     copies: list[Section] = []
     lacking: list[int] = []
@@ -103,9 +116,10 @@ def import_tiles(
         write_tile_table(staging / "tiles.tsv", copies)
         withdraw(set(previous) - {folder})
     acquisition = series.acquisition
-    write_sidecar(folder, {**describe_acquisition(acquisition), "StageAxesKnown": acquisition.stage_known})
+    checks = {"StageAxesKnown": acquisition.stage_known, "PixelSizeChecked": True}
+    write_sidecar(folder, {**describe_acquisition(acquisition), **checks})
     register_subject(names.root, names.entities)
     if lacking:
         notes.append(f"{len(lacking)} tile files are missing, in section {number_ranges(sorted(set(lacking)))}.")
     tiles = sum(len(section.names) for section in series.sections)
-    announce(f"{tiles} tiles in {len(series.sections)} section(s)", names, notes, feedback)
+    announce(f"{tiles} tiles in {len(planes)} section(s)", names, notes, feedback)

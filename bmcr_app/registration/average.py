@@ -67,8 +67,8 @@ class Update:
 
 
 def member_weight(coverage: Volume, tracer: Volume | None = None, *, half_weight_at: float = 0.05) -> Volume:
-    """Zero where a voxel was not wholly imaged, and falling inversely with a tracer map that runs from 0 to 1."""
-    weight = (coverage.data >= 0.9).astype(np.float32)
+    """Zero where less of a voxel was imaged than at best, and falling inversely with a tracer map from 0 to 1."""
+    weight = ((coverage.data > 0) & (coverage.data >= 0.9 * min(coverage.data.max(), 1))).astype(np.float32)
     if tracer is not None:
         weight /= 1 + on_grid(tracer, coverage.grid).data.clip(0) / half_weight_at
     return coverage.with_data(weight)

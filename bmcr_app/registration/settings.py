@@ -55,3 +55,17 @@ class RegistrationSettings:
             working_spacing_mm=(0, 5),
             max_working_voxels=(10_000, 500_000_000),
         )
+
+
+@dataclass(frozen=True)
+class TemplateSettings:
+    iterations: int = 4
+    """The most rounds of registering and averaging."""
+    tolerance: float = 0.25
+    """The loop ends when the shape update moves the template by less than this many voxels."""
+    spacing_um: float = 50.0
+    """Voxel size of the template, or the data's own where that is coarser."""
+
+    def __post_init__(self) -> None:
+        if not (1 <= self.iterations <= 50 and self.tolerance >= 0 and 20 <= self.spacing_um <= 5000):
+            raise ValueError("iterations must be 1 to 50, tolerance 0 or more, and spacing_um 20 to 5000")

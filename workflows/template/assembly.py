@@ -13,7 +13,7 @@ from scipy import ndimage
 from bmcr_app.core.volume import Volume
 from bmcr_app.io.files import atomic, list_folder, read_json, remove, write_json, write_sidecar
 from bmcr_app.io.images import nifti
-from bmcr_app.registration.settings import RegistrationSettings
+from bmcr_app.registration.settings import RegistrationSettings, TemplateSettings
 from bmcr_app.spaces.inheritance import inherited_contents
 from bmcr_app.spaces.install import TemplateContents, install
 from bmcr_app.spaces.resample import resample
@@ -21,7 +21,6 @@ from bmcr_app.spaces.routes import follow, route_files
 from bmcr_app.spaces.templates import DESCRIPTION, Template
 from bmcr_app.spaces.transforms import Transform
 from bmcr_app.statistics.stain_average import StainAverage
-from bmcr_app.workflows.config import TemplateSettings
 from bmcr_app.workflows.engine import Inputs, Record, Results, ResumableInterface, Value, stored, traits
 from bmcr_app.workflows.registration import Leg, register_and_assess
 from bmcr_app.workflows.snapshots import TemplateSnapshot

@@ -11,8 +11,7 @@ from typing import TYPE_CHECKING, Any
 from bmcr_app.io.bids.template_members import MemberImage
 from bmcr_app.io.files import copy_file, remove
 from bmcr_app.io.images import nifti
-from bmcr_app.registration.settings import RegistrationSettings
-from bmcr_app.workflows.config import TemplateSettings
+from bmcr_app.registration.settings import RegistrationSettings, TemplateSettings
 from bmcr_app.workflows.engine import Cost, File, Inputs, Record, Results, ResumableInterface, Value, traits
 from bmcr_app.workflows.engine.estimates import memory_for_steps_gb
 

@@ -99,6 +99,10 @@ class EarlierCanvas:
         return next(code for code in ORIENTATIONS if np.array_equal(orientation_matrix(code), directions))
 
     @property
+    def pixel_mm(self) -> tuple[float, float]:
+        return float(self.grid.spacing[1]), float(self.grid.spacing[2])
+
+    @property
     def first_z_mm(self) -> float:
         return float(self.grid.affine[:3, 3] @ np.sign(self.grid.affine[:3, 0]))
 

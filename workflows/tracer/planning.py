@@ -11,8 +11,10 @@ import numpy as np
 from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Grid
 from bmcr_app.cortex.files.store import why_no_flatmaps
+from bmcr_app.importers.pixel_size import settle_pixel_size
 from bmcr_app.io.bids.annotations import find_annotations
 from bmcr_app.io.bids.names import Names
+from bmcr_app.io.files import sidecar_of
 from bmcr_app.io.tiles.series import Section, Series, number_ranges
 from bmcr_app.io.tiles.stack import SectionStack, inspect_series, spacing_notes
 from bmcr_app.stpt.sums import is_volume, native_grid
@@ -49,6 +51,18 @@ def _nominal_canvas(stack: SectionStack, sections: Sequence[Section], source: Pa
     return nominal
 
 
+def _as_stitched(series: Series | None, earlier: EarlierCanvas | None) -> Series | None:
+    """A brain whose optical layers were stitched as if they divided each cut evenly keeps them so."""
+    evenly = series and series.evenly_layered
+    if not (evenly and earlier and np.isclose(earlier.grid.spacing[0], evenly.acquisition.spacing_mm or 0)):
+        return series
+    text = (
+        "The layers stay where they were when this brain was stitched, though they truly lie 2 × zres apart. To "
+        "correct that, delete the subject's folder of outputs and run again. Its sections then get other numbers."
+    )
+    return replace(evenly, notes=[*evenly.notes, text])
+
+
 def _inspect(
     series: Series | None, earlier: EarlierCanvas | None, records: Path, dropped: Sequence[int]
 ) -> tuple[SectionStack | None, list[Section], list[int], list[str]]:
@@ -58,6 +72,10 @@ def _inspect(
     stack, sections, notes = None, list[Section](), list[str]()
     if series and (there := [one for one in series.sections if not (earlier and earlier.has_lost_its_images(one))]):
         stack, sections, notes = inspect_series(replace(series, sections=there))
+        stitched_mm = earlier.pixel_mm if earlier and any(map(earlier.is_stitched, earlier.slots)) else None
+        sidecar = sidecar_of(series.source).name
+        stack, of_pixels = settle_pixel_size(stack, sections, series.acquisition.pixel_source, sidecar, stitched_mm)
+        notes += of_pixels
     of_those_present = spacing_notes(series, stack, sections) if stack else []
     if earlier:
         absent = earlier.slots.keys() - {*dropped, *map(earlier.number_of, sections)}
@@ -86,6 +104,7 @@ def _plan_series(planning: Planning, entities: Mapping[str, str], series: Series
     run, names = planning.run, Names(planning.run.output_dir, entities)
     records = run.records_of(entities["sub"]) / f"{names.label}_{OWN_SPACE}"
     annotations, earlier = find_annotations(run.bids_dir, entities), EarlierCanvas.read(names, records)
+    series = _as_stitched(series, earlier)
     stack, sections, archived, notes = _inspect(series, earlier, records, annotations.dropped_sections())
     if series and not sections and not archived:
         raise DataError(f"{annotations.files.get('sections')} drops every section of {series.source}. Keep some.")

@@ -115,7 +115,7 @@ class SurveyTiles(ResumableInterface):
         if not found.arrangement_found:
             warnings.append(
                 "The overlaps do not clearly show how the stage's axes lie, so tiles may be in the wrong order. "
-                "Check the seams, and state StageAxes in tissuecyte.json if they are wrong."
+                "Check the seams, and state StageAxes in tissuecyte.json, or an import's tiles.json, if they are wrong."
             )
         return {
             "arrangement": np.asarray(found.arrangement, float),

@@ -17,7 +17,7 @@ from bmcr_app.io.files import is_stray, list_folder, natural_key, read_json, rea
 from bmcr_app.io.images import nifti, raster
 from bmcr_app.io.images.ome_zarr import ZarrPlanes
 from bmcr_app.io.tiles.series import Section, Series, parse_acquisition
-from bmcr_app.io.tiles.tile_table import read_tile_table
+from bmcr_app.io.tiles.tile_table import read_imported_tiles
 from bmcr_app.io.tiles.tissuecyte import read_tissuecyte
 
 DEFAULT_SAMPLE = "brain"
@@ -133,7 +133,7 @@ def _source_series(root: Path, label: str, stitched: Sequence[Mapping[str, str]]
             if kind.lower() not in ("tissuecyte", "tiles") or source.is_file():
                 continue
             session = {"ses": folder.name[4:]} if folder != top else {}
-            entities, notes = {"sub": label, **session, "sample": DEFAULT_SAMPLE, **own}, list[str]()
+            entities = {"sub": label, **session, "sample": DEFAULT_SAMPLE, **own}
             if entities in stitched and _is_emptied(source):
                 continue
             if not source.is_dir():
@@ -141,12 +141,9 @@ def _source_series(root: Path, label: str, stitched: Sequence[Mapping[str, str]]
             where = sidecar_of(source)
             sidecar = read_json(where) if where.is_file() else {}
             if kind.lower() == "tissuecyte":
-                yield Series(entities, source, *read_tissuecyte(source, sidecar, where, notes), notes)
+                yield read_tissuecyte(entities, source, sidecar, where)
             elif (source / "tiles.tsv").is_file():
-                acquisition = parse_acquisition(sidecar, where, notes)
-                acquisition = replace(acquisition, stage_known=sidecar.get("StageAxesKnown", True))
-                sections = read_tile_table(source / "tiles.tsv", acquisition.spacing_mm or 0)
-                yield Series(entities, source, acquisition, sections, notes)
+                yield read_imported_tiles(entities, source, sidecar, where)
             elif "StageAxesKnown" in sidecar:  # an import's
                 raise MissingInputError(f"{source} has lost its tiles.tsv. Import the tiles again, with --overwrite.")
 

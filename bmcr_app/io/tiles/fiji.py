@@ -13,13 +13,15 @@ from bmcr_app.io.files import list_folder, read_text
 from bmcr_app.io.tiles.numbering import section_numbers
 from bmcr_app.io.tiles.series import ImagingParameters, Section
 
-_NAME = "tileconfiguration.txt"
+_NAMES = ("tileconfiguration.txt", "tileconfiguration.registered.txt")
+_MOST_PLANES_OFF = 0.35
 _TILE = re.compile(r'"?([^;]+?)"?\s*;[^;]*;\s*\(([^)]*)\)[\s;]*')
 
 
-def _read_tiles(path: Path) -> dict[float, dict[str, tuple[float, float]]]:
-    """(row, column) offsets in pixels, by z and file name."""
-    planes: dict[float, dict[str, tuple[float, float]]] = defaultdict(dict)
+def _read_tiles(path: Path) -> dict[int, dict[str, tuple[float, float]]]:
+    """(row, column) offsets in pixels, by plane and file name. Registering leaves z a fraction of a plane off."""
+    planes: dict[int, dict[str, tuple[float, float]]] = defaultdict(dict)
+    first_z = None
     for number, line in enumerate(map(str.strip, read_text(path, max_bytes=2**27).split("\n")), start=1):
         if line.startswith("#") or not line.strip(";") or not (";" in line or "(" in line):
             continue
@@ -30,7 +32,14 @@ def _read_tiles(path: Path) -> dict[float, dict[str, tuple[float, float]]]:
             match = None
         if not match or len(z) > 1 or not np.isfinite([x, y, *z]).all():
             raise DataError(f"{path}, line {number}: {line[:80]!r} is not a tile. Write name.tif; ; (460.0, 0.0).")
-        plane = planes[z[0] if z else 0.0]
+        depth = z[0] if z else 0.0
+        first_z = depth if first_z is None else first_z
+        if abs(depth - first_z - round(depth - first_z)) > _MOST_PLANES_OFF:
+            raise DataError(
+                f"{path}, line {number}: z is {depth - first_z:g} from the first tile's, which is no whole number of "
+                "sections. Tiles are not interpolated between planes: round the third numbers."
+            )
+        plane = planes[round(depth - first_z)]
         if match[1] in plane:
             raise DataError(f"{path}, line {number}: {match[1]!r} is listed twice. Keep one.")
         plane[match[1]] = (y, x)
@@ -40,7 +49,8 @@ def _read_tiles(path: Path) -> dict[float, dict[str, tuple[float, float]]]:
 
 
 def _configuration_in(folder: Path) -> Path | None:
-    return next((path for path in list_folder(folder) if path.name.lower() == _NAME), None)
+    present = {path.name.lower(): path for path in list_folder(folder)}
+    return next((present[name] for name in _NAMES if name in present), None)
 
 
 def _section(path: Path, tiles: dict[str, tuple[float, float]], number: int, acquisition: ImagingParameters) -> Section:
@@ -57,9 +67,7 @@ def read_fiji(source: Path, acquisition: ImagingParameters, notes: list[str]) ->
     """One file, whose z (if it has one) counts sections; or a folder with a subfolder for each section."""
     if single := _configuration_in(source) if source.is_dir() else source:
         planes = _read_tiles(single)
-        if len(planes) > 1 and any(z != round(z) for z in planes):
-            raise DataError(f"{single} has fractional z offsets. The third number must count whole sections.")
-        return [_section(single, tiles, round(z - min(planes)) + 1, acquisition) for z, tiles in sorted(planes.items())]
+        return [_section(single, tiles, z - min(planes) + 1, acquisition) for z, tiles in sorted(planes.items())]
     paths = [path for folder in list_folder(source) if folder.is_dir() and (path := _configuration_in(folder))]
     if not paths:
         raise DataError(f"{source} holds no Mosaic_*.txt and no TileConfiguration.txt, nor do its subfolders.")

@@ -6,7 +6,7 @@ import difflib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -55,6 +55,8 @@ class ImagingParameters:
     orientation: str
     roles: tuple[str, ...] | None
     stage_known: bool = True
+    pixel_source: Literal["stated", "nominal", "doubtful"] = "stated"
+    """Whether the user stated the pixel size, it is a microscope's nominal one, or it may be either."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +68,8 @@ class Series:
     acquisition: ImagingParameters
     sections: Sequence[Section]
     notes: list[str] = field(default_factory=list)
+    evenly_layered: Series | None = None
+    """The same with optical layers that divide each cut evenly, for a brain that has been stitched so."""
 
 
 def parse_orientation(value: object, where: object) -> str:

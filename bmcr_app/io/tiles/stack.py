@@ -24,6 +24,7 @@ MAX_SECTION_MM = 300.0
 MAX_SECTION_PIXELS = 120_000
 HEADERS_CHECKED = 3000
 _LONE_SECTION_MM = 0.05
+_FEWEST_PERIODS, _LONGEST_PERIOD, _MOSTLY = 3, 200, 0.8
 _SCALE_PIXELS, _SCALE_IMAGES, _SCALE_SAMPLE = 30_000_000, (8, 400), 500_000
 _SCALE_BANDS, _BAND_ROWS = 4, 64
 
@@ -134,6 +135,15 @@ def lattice_step(z_mm: Sequence[float], stated_mm: float | None, source: object)
     )
 
 
+def _imaged_in_turn(filled: set[int], slots: int) -> tuple[int, set[int]]:
+    """A period in which the same planes are always empty, as below a cut's optical layers, and the other planes."""
+    for period in range(2, min(slots // _FEWEST_PERIODS, _LONGEST_PERIOD) + 1):
+        imaged = {slot % period for slot in filled}
+        if len(imaged) < period and len(filled) > _MOSTLY * slots * len(imaged) / period:
+            return period, imaged
+    return 1, {0}
+
+
 def spacing_notes(series: Series | None, stack: SectionStack, sections: Sequence[Section]) -> list[str]:
     """Warnings of thick, missing and incomplete sections."""
     notes, stated, step_um = [], series and series.acquisition.spacing_mm, stack.spacing_mm * 1000
@@ -141,7 +151,11 @@ def spacing_notes(series: Series | None, stack: SectionStack, sections: Sequence
         notes.append(f"Sections lie {step_um:g} µm apart, so each stands for that thickness of tissue.")
     if series and stated is None and len(sections) == 1:
         notes.append(f"No section spacing is stated, so volumes take the section as {step_um:g} µm thick.")
-    if empty := sorted(set(range(stack.slots)) - {stack.slot(section) for section in sections}):
+    filled = {stack.slot(section) for section in sections}
+    period, imaged = _imaged_in_turn(filled, stack.slots)
+    if period > 1:
+        notes.append(f"Of every {period} planes {len(imaged)} were imaged. Densities and volumes leave the others out.")
+    if empty := [slot for slot in range(stack.slots) if slot not in filled and slot % period in imaged]:
         every = round((sections[-1].number - sections[0].number) / (stack.slots - 1))
         numbers = number_ranges([sections[0].number + every * slot for slot in empty], every)
         notes.append(f"Section {numbers} is missing and leaves a gap, which densities leave out.")

@@ -1,10 +1,10 @@
-"""A folder of tiles named `ANYTHING-TILE_CHANNEL.tif`. A brain has a million, so no object is made for each."""
+"""A folder of tiles named `ANYTHING-TILE_CHANNEL.tif` or `.png`. A brain has a million, so none is an object."""
 
 from __future__ import annotations
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -15,8 +15,8 @@ from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Array
 from bmcr_app.io.files import is_stray
 
-_TILE = re.compile(r".*-([0-9]{1,9})_([0-9]{1,6})\.tiff?", re.IGNORECASE)
-_USUAL_END = b"_00.tif"
+_TILE = re.compile(r".*-([0-9]{1,9})_([0-9]{1,6})\.(?:tiff?|png)", re.IGNORECASE)
+_USUAL_ENDS = (b"_00.tif", b"_00.png")
 
 
 def _numbers_in(name: str) -> tuple[int, int] | None:
@@ -32,8 +32,9 @@ def _usual_numbers(listing: str) -> tuple[Array, Array, Array]:
     digits = tails - np.uint8(ord("0"))
     usual = (digits[9] < 10) & (digits[11] < 10) & (digits[12] < 10) & (text[slashes[:-1] + 1] != ord("."))
     usual &= text[slashes[:-1] + 1] != ord("~")
-    for place in (0, 3, 4, 5, 6):
-        usual &= tails[10 + place] == _USUAL_END[place]
+    fixed = [0, 3, 4, 5, 6]  # all but the channel's digits
+    endings = [tails[10:][fixed] == np.frombuffer(end, np.uint8)[fixed, None] for end in _USUAL_ENDS]
+    usual &= endings[0].all(axis=0) | endings[1].all(axis=0)
     tiles, inside = np.zeros(len(usual), np.int64), usual.copy()
     for power in range(10):
         ended = inside & (digits[9 - power] > 9)
@@ -63,11 +64,33 @@ class TileFolder:
             twins = sorted(name for name in names if _numbers_in(name) == divmod(key, 2**20))
             raise DataError(f"{path / twins[0]} and {twins[1]} are the same tile and channel. Remove one.")
         self.span = (int(keys[0] >> 20), int(keys[-1] >> 20)) if len(keys) else None
+        self.files = len(keys)
         self.channels = set(np.flatnonzero(np.bincount(channels[usual])).tolist())
 
     def name(self, tile: int, channel: int) -> str:
         """A tile that is missing has a name too, which is that of no file."""
         return _names_by_numbers(self.listing).get((tile, channel)) or f"tile-{tile}_{channel:02}.tif"
+
+    def file(self, tile: int, channel: int) -> str:
+        return f"{self.path}/{self.name(tile, channel)}"
+
+
+class ChannelFolders:
+    """The same of a section whose channels lie in folders of their own. Their numbers overrule the files'."""
+
+    def __init__(self, folders: Mapping[int, TileFolder]) -> None:
+        for folder in (folder for folder in folders.values() if len(folder.channels) > 1):
+            raise DataError(f"{folder.path} lies in one channel's folder, but holds several. Move the others away.")
+        self._folders, first = folders, folders[min(folders)]
+        self.path, self.others, self.channels = first.path, first.others, set(folders)
+        ends = [end for folder in folders.values() for end in folder.span or ()]
+        self.span, self.files = (min(ends), max(ends)), sum(folder.files for folder in folders.values())
+
+    def file(self, tile: int, channel: int) -> str:
+        folder = self._folders.get(channel)
+        return (
+            folder.file(tile, min(folder.channels)) if folder else f"{self.path}/tile-{tile}_{channel:02}.missing.tif"
+        )
 
 
 @lru_cache(maxsize=8)
@@ -78,18 +101,18 @@ def _names_by_numbers(listing: str) -> dict[tuple[int, int] | None, str]:
 class TileNames(Sequence[Any]):
     """The name of each tile's first channel."""
 
-    def __init__(self, folder: TileFolder, tiles: range, channels: Sequence[int]) -> None:
+    def __init__(self, folder: TileFolder | ChannelFolders, tiles: range, channels: Sequence[int]) -> None:
         self._folder, self._tiles, self._channels = folder, tiles, channels
 
     def __len__(self) -> int:
         return len(self._tiles)
 
     def __getitem__(self, index: Any) -> Any:
-        return self._folder.name(self._tiles[index], self._channels[0])
+        return self._folder.file(self._tiles[index], self._channels[0]).rpartition("/")[2]
 
 
 class TileFiles(TileNames):
     """The path of each channel of each tile."""
 
     def __getitem__(self, index: Any) -> Any:
-        return [f"{self._folder.path}/{self._folder.name(self._tiles[index], channel)}" for channel in self._channels]
+        return [self._folder.file(self._tiles[index], channel) for channel in self._channels]

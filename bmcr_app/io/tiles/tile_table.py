@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,8 @@ from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Array
 from bmcr_app.io.files import read_text
 from bmcr_app.io.tables.tabular import MAX_TABLE_BYTES, as_written, read_table, without_apostrophe, write_table
-from bmcr_app.io.tiles.series import Section
+from bmcr_app.io.tiles.series import Section, Series, parse_acquisition
+from bmcr_app.io.tiles.tissuecyte import restaged
 
 _PLACE = ("section", "tile", "x", "y")
 
@@ -92,3 +94,15 @@ def read_tile_table(path: Path, spacing_mm: float) -> list[Section]:
         names, files = _Names(its_rows, path.parent), _Files(its_rows, path.parent)
         sections.append(Section(number, number * spacing_mm, names, files, places[own, 1:] / 1000))
     return sections
+
+
+def read_imported_tiles(entities: Mapping[str, str], folder: Path, sidecar: Mapping[str, Any], where: Path) -> Series:
+    """A folder that `bmcr import tiles` wrote. Only a TissueCyte's stage is not known."""
+    notes: list[str] = []
+    parameters, stage_known = parse_acquisition(sidecar, where, notes), sidecar.get("StageAxesKnown", True)
+    sections = read_tile_table(folder / "tiles.tsv", parameters.spacing_mm or 0)
+    if not stage_known and not sidecar.get("PixelSizeChecked"):  # bmcr-app 0.1.0 took the nominal size
+        parameters = replace(parameters, pixel_source="doubtful")
+    if "StageAxes" in sidecar:
+        sections, stage_known = restaged(sections, sidecar, where), True
+    return Series(entities, folder, replace(parameters, stage_known=stage_known), sections, notes)

@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import math
-import re
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -14,81 +11,29 @@ import numpy as np
 
 from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Array
-from bmcr_app.io.files import list_folder, natural_key, read_text
-from bmcr_app.io.tiles.series import ROLES, UNUSED, ImagingParameters, Section, number_ranges, parse_acquisition
-from bmcr_app.io.tiles.stack import MAX_SLOTS
-from bmcr_app.io.tiles.tile_folders import TileFiles, TileFolder, TileNames
+from bmcr_app.io import units
+from bmcr_app.io.tiles.mosaic import Mosaic
+from bmcr_app.io.tiles.series import ROLES, UNUSED, ImagingParameters, Section, Series, parse_acquisition
+from bmcr_app.io.tiles.tile_folders import TileFiles, TileNames
+from bmcr_app.io.tiles.tissuecyte_runs import Cut, find_runs, join_runs
 
-_MOSAIC = re.compile(r"mosaic.*\.txt", re.IGNORECASE)
-_KEY = re.compile(r"\n(?![xy]pos)([^:\n]*):(.*)")
-_POSITIONS = [re.compile(rf"{axis}pos[-+0-9 \t]*+:[ \t]*+([-+]?[0-9]++)(?![.,])") for axis in "xy"]
-_MM_PER_STAGE_UNIT = 1e-4
-_MAX_TILES_A_SECTION = 100_000
+_USUAL_STAGE_AXES = ["+Y", "-X"]
+_LAYER_TOLERANCE = 0.1
+"""How far a layer may lie from its plane, as a share of the distance between layers."""
 
 
 @dataclass(frozen=True)
-class _Mosaic:
-    """A Mosaic file: its keys in lower case, and the (X, Y) in mm that the stage reported for each tile."""
+class _Layers:
+    """Each cut is divided into so many evenly spaced `planes`, of which its layers take the `places`."""
 
-    path: Path
-    keys: dict[str, str]
-    stage_mm: Array
-
-    def number(self, key: str, default: float | None = None) -> float:
-        if key not in self.keys and default is not None:
-            return default
-        with suppress(KeyError, ValueError):
-            if math.isfinite(value := float(self.keys[key].replace(",", "."))):
-                return value
-        raise DataError(f"{self.path}: {key} is {self.keys.get(key, 'missing')!r}. Write {key}:NUMBER.")
+    planes: int
+    places: Sequence[int]
+    spacing_mm: float
 
 
-def mosaic_file(folder: Path) -> Path | None:
-    return next((path for path in list_folder(folder) if _MOSAIC.fullmatch(path.name)), None)
-
-
-def _read_mosaic(path: Path) -> _Mosaic:
-    text = "\n" + read_text(path, max_bytes=2**24).lower()
-    keys = {key.strip(): value.strip() for key, value in _KEY.findall(text)}
-    x, y = (np.fromstring(" ".join(axis.findall(text)), sep=" ") for axis in _POSITIONS)
-    return _Mosaic(path, keys, np.column_stack([x[: len(y)], y[: len(x)]]) * _MM_PER_STAGE_UNIT)
-
-
-def _serpentine(mosaic: _Mosaic) -> Array:
-    along, across = int(mosaic.number("mrows")), int(mosaic.number("mcolumns"))
-    line, place = np.divmod(np.arange(along * across), along)
-    place = np.where(line % 2, along - 1 - place, place)
-    return np.column_stack([place * mosaic.number("mrowres"), line * mosaic.number("mcolumnres")]) / 1000
-
-
-def _first_tile(span: tuple[int, int], count: int, section: int, own: _Mosaic | None, folder: Path) -> int:
-    """The number of a section's first tile, which must not be guessed from the files if that tile is missing."""
-    stated = [int(own.number("startnum"))] if own and "startnum" in own.keys else []
-    complete = [span[0]] if span[1] - span[0] == count - 1 else []
-    for start in (*complete, *stated, (section - 1) * count, 0):
-        if start <= span[0] and span[1] < start + count:
-            return start
-    raise DataError(
-        f"{folder} holds tiles {span[0]} to {span[1]}, which do not fit a mosaic of {count} tiles. "
-        "Check mrows, mcolumns and layers, or add startnum:NUMBER to the section's Mosaic file."
-    )
-
-
-def _acquisition(
-    mosaic: _Mosaic, layers: int, sidecar: Mapping[str, Any], where: Path, notes: list[str]
-) -> ImagingParameters:
-    if "PixelSize" not in sidecar:
-        sidecar = {**sidecar, "PixelSize": [mosaic.number("xres"), mosaic.number("yres")], "PixelSizeUnits": "um"}
-    acquisition = parse_acquisition(sidecar, where, notes)
-    spacing = acquisition.spacing_mm or mosaic.number("sectionres") / 1000 / layers
-    if layers > 1:
-        notes.append(f"The {layers} optical layers of each cut are taken as sections {spacing * 1000:g} µm apart.")
-    return replace(acquisition, spacing_mm=spacing, stage_known="StageAxes" in sidecar)
-
-
-def _stage_axes(sidecar: Mapping[str, Any], where: Path) -> Array:
+def stage_axes(sidecar: Mapping[str, Any], where: Path) -> Array:
     """From the stage's (X, Y) to (row, column). The default holds only until the overlaps tell better."""
-    given = sidecar.get("StageAxes", ["+Y", "-X"])
+    given = sidecar.get("StageAxes", _USUAL_STAGE_AXES)
     directions = {"+X": (1, 0), "-X": (-1, 0), "+Y": (0, 1), "-Y": (0, -1)}
     names = [str(name).upper() for name in given] if isinstance(given, list) else []
     if set(names) - directions.keys() or sorted(name[1] for name in names) != ["X", "Y"]:
@@ -96,44 +41,94 @@ def _stage_axes(sidecar: Mapping[str, Any], where: Path) -> Array:
     return np.array([directions[name] for name in reversed(names)]).T
 
 
-def read_tissuecyte(
-    folder: Path, sidecar: Mapping[str, Any], where: Path, notes: list[str]
-) -> tuple[ImagingParameters, list[Section]]:
-    """Index the folder by its names and Mosaic files. `sidecar` overrides the sizes that they give."""
-    if (path := mosaic_file(folder)) is None:
-        raise DataError(f"{folder} has no Mosaic_*.txt. Give the folder that holds that file and the section folders.")
-    mosaic = _read_mosaic(path)
-    layers = max(1, int(mosaic.number("layers", 1))) if mosaic.number("zscan", 0) else 1
-    count = int(mosaic.number("mrows") * mosaic.number("mcolumns"))
-    if not 0 < count * layers <= _MAX_TILES_A_SECTION:
-        raise DataError(f"{path} describes {count * layers} tiles a section. Correct mrows, mcolumns or layers.")
-    acquisition = _acquisition(mosaic, layers, sidecar, where, notes)
+def restaged(sections: Sequence[Section], sidecar: Mapping[str, Any], where: Path) -> list[Section]:
+    """Imported sections, which were placed by the usual axes, by those of the sidecar."""
+    turn = stage_axes({}, where).T @ stage_axes(sidecar, where)
+    return [replace(section, positions_mm=section.positions_mm @ turn) for section in sections]
 
-    cuts: dict[int, tuple[TileFolder, _Mosaic | None, tuple[int, int]]] = {}
-    for entry in list_folder(folder):
-        if entry.is_dir() and (match := re.fullmatch(r".*-(\d+)", entry.name)) and (tiles := TileFolder(entry)).span:
-            if twin := cuts.get(int(match[1])):
-                raise DataError(f"{twin[0].path} and {entry} are the same section. Move one of them away.")
-            own_file = min(filter(_MOSAIC.fullmatch, tiles.others), key=natural_key, default=None)
-            cuts[int(match[1])] = (tiles, _read_mosaic(entry / own_file) if own_file else None, tiles.span)
-    if not cuts:
-        raise DataError(f"{folder} has no section folder with tiles, such as ID-0001/DATE-TIME-0_01.tif.")
-    found, announced = range(min(cuts), max(cuts) + 1), min(int(mosaic.number("sections", 0)), MAX_SLOTS)
-    if absent := [n for n in range(1, announced + 1) if n not in found]:
-        notes.append(f"Section {number_ranges(absent)} is announced in {path.name} but missing.")
-    channels = sorted({channel for tiles, *_ in cuts.values() for channel in tiles.channels})
-    if acquisition.roles is None and channels[0] == 1:
-        acquisition = replace(acquisition, roles=tuple(dict(enumerate(ROLES, 1)).get(c, UNUSED) for c in channels))
 
-    reported = {n: own.stage_mm[:count] for n, (_, own, _) in cuts.items() if own and len(own.stage_mm) >= count}
-    usual = next(iter(reported.values())) if reported else _serpentine(mosaic)
+def _optical_layers(mosaic: Mosaic) -> _Layers | None:
+    """The fewest planes on which layers 2 × zres apart lie; None if they divide the cut evenly, or zres is unknown."""
+    apart_um, cut_um = 2 * mosaic.number("zres", 0), mosaic.number("sectionres")
+    if mosaic.layers == 1 or apart_um <= 0:
+        return None
+    depths_um = apart_um * np.arange(mosaic.layers)
+    for planes in range(mosaic.layers, int(cut_um / units.SPACING_RANGE_UM[0]) + 1):
+        places = np.rint(depths_um * planes / cut_um).astype(int)
+        if places[-1] < planes and np.abs(places * cut_um / planes - depths_um).max() <= _LAYER_TOLERANCE * apart_um:
+            return _Layers(planes, places.tolist(), cut_um / 1000 / planes) if planes > mosaic.layers else None
+    raise DataError(
+        f"{mosaic.path}: {mosaic.layers} layers, 2 × zres = {apart_um:g} µm apart, do not fit into a cut of "
+        f"sectionres = {cut_um:g} µm. Correct whichever is wrong, or state the spacing of the layers yourself: with "
+        "--spacing, or as the third value of PixelSize."
+    )
+
+
+def _stage_positions(cuts: Mapping[int, Cut]) -> dict[int, Array]:
+    """A cut whose own were not reported has those of another: of its run if possible, and else of as many tiles."""
+    reported = {
+        number: cut.own.stage_mm[: cut.run.tiles]
+        for number, cut in cuts.items()
+        if cut.own and len(cut.own.stage_mm) >= cut.run.tiles
+    }
+    of_run = {cuts[number].run: places for number, places in reversed(reported.items())}
+    of_size = {len(places): places for places in reversed(reported.values())}
+    for run in {cut.run for cut in cuts.values()} - of_run.keys():
+        of_run[run] = of_size[run.tiles] if run.tiles in of_size else run.serpentine_mm()
+    return {number: reported.get(number, of_run[cut.run]) for number, cut in cuts.items()}
+
+
+def _sections(cuts: Mapping[int, Cut], layers: _Layers, channels: Sequence[int], axes: Array) -> list[Section]:
     sections = []
-    for cut, (tiles, own, span) in cuts.items():
-        start = _first_tile(span, count * layers, cut, own, tiles.path)
-        positions = reported.get(cut, usual) @ _stage_axes(sidecar, where)
-        for layer in range(layers):
-            numbers = range(start + layer * count, start + (layer + 1) * count)
-            number = (cut - 1) * layers + layer + 1
-            names, files = TileNames(tiles, numbers, channels), TileFiles(tiles, numbers, channels)
-            sections.append(Section(number, number * (acquisition.spacing_mm or 0), names, files, positions))
-    return acquisition, sections
+    for (cut_number, cut), stage_mm in zip(cuts.items(), _stage_positions(cuts).values(), strict=True):
+        for layer, place in enumerate(layers.places):
+            start = cut.first_tile + layer * cut.run.tiles
+            tiles, number = range(start, start + cut.run.tiles), (cut_number - 1) * layers.planes + place + 1
+            names, files = TileNames(cut.tiles, tiles, channels), TileFiles(cut.tiles, tiles, channels)
+            sections.append(Section(number, number * layers.spacing_mm, names, files, stage_mm @ axes))
+    return sections
+
+
+def _parameters(
+    mosaic: Mosaic, channels: Sequence[int], sidecar: Mapping[str, Any], where: Path, notes: list[str]
+) -> ImagingParameters:
+    is_stated = "PixelSize" in sidecar
+    if not is_stated:
+        sidecar = {**sidecar, "PixelSize": [mosaic.number("xres"), mosaic.number("yres")], "PixelSizeUnits": "um"}
+    found = parse_acquisition(sidecar, where, notes)
+    if found.roles is None and channels[0] == 1:
+        found = replace(found, roles=tuple(dict(enumerate(ROLES, 1)).get(channel, UNUSED) for channel in channels))
+    return replace(found, stage_known="StageAxes" in sidecar, pixel_source="stated" if is_stated else "nominal")
+
+
+def read_tissuecyte(
+    entities: Mapping[str, str], folder: Path, sidecar: Mapping[str, Any], where: Path, spacing_mm: float | None = None
+) -> Series:
+    """Index a brain's runs by their names and Mosaic files. `sidecar` and `spacing_mm` overrule the sizes in those."""
+    notes: list[str] = []
+    runs = find_runs(folder, notes)
+    mosaic, cuts = runs[0].mosaic, join_runs(runs, notes)
+    channels = sorted({channel for cut in cuts.values() for channel in cut.tiles.channels})
+    parameters, axes = _parameters(mosaic, channels, sidecar, where, notes), stage_axes(sidecar, where)
+    if len(channels) < (announced := int(mosaic.number("channels", 0))):
+        notes.append(f"{mosaic.path.name} announces {announced} channels, but there are tiles of {len(channels)}.")
+
+    def series_of(layers: _Layers, note: str) -> Series:
+        own = replace(parameters, spacing_mm=layers.spacing_mm)
+        told = [*notes, note] if mosaic.layers > 1 else notes
+        return Series(entities, folder, own, _sections(cuts, layers, channels, axes), told)
+
+    stated_mm = spacing_mm or parameters.spacing_mm
+    even_mm = stated_mm or mosaic.number("sectionres") / 1000 / mosaic.layers
+    evenly = series_of(
+        _Layers(mosaic.layers, range(mosaic.layers), even_mm),
+        f"The {mosaic.layers} optical layers of each cut are taken as sections {even_mm * 1000:g} µm apart.",
+    )
+    layers = None if stated_mm else _optical_layers(mosaic)
+    if layers is None:
+        return evenly
+    note = (
+        f"The {mosaic.layers} optical layers of each cut lie 2 × zres = {2 * mosaic.number('zres'):g} µm apart, on "
+        f"{layers.planes} planes of {layers.spacing_mm * 1000:.3g} µm. Volumes count the imaged planes only."
+    )
+    return replace(series_of(layers, note), evenly_layered=evenly)

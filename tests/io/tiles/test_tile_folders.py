@@ -9,7 +9,9 @@ from hypothesis import strategies as st
 from bmcr_app.core.errors import DataError
 from bmcr_app.io.tiles.tile_folders import TileFiles, TileFolder
 
-NAMES = st.from_regex(r"(\._|~\$|é|a-)?[0-9]{0,2}[-_]?[0-9]{0,10}[_-][0-9]{1,3}\.(tif|TIF|tiff|txt)", fullmatch=True)
+NAMES = st.from_regex(
+    r"(\._|~\$|é|a-)?[0-9]{0,2}[-_]?[0-9]{0,10}[_-][0-9]{1,3}\.(tif|TIF|tiff|png|txt)", fullmatch=True
+)
 
 
 def folder_of(names):
@@ -22,7 +24,7 @@ def folder_of(names):
 @example([])
 @example(["-7_01.tif", "8_01.tif", "._a-9_01.tif", "a-123456789_99.tif", "a-1234567890_01.tif", "a-_01.tif"])
 def test_tiles_are_found_as_by_reading_each_name_alone(names):
-    matches = (re.fullmatch(r"(?![.~]).*-(\d{1,9})_(\d+)\.tiff?", name, re.IGNORECASE) for name in names)
+    matches = (re.fullmatch(r"(?![.~]).*-(\d{1,9})_(\d+)\.(?:tiff?|png)", name, re.IGNORECASE) for name in names)
     found = [((int(match[1]), int(match[2])), match[0]) for match in matches if match]
     if len(dict(found)) < len(found):
         with pytest.raises(DataError, match="same tile and channel"):
