@@ -28,6 +28,7 @@ from support.bold import install_phantom
 from support.dwi import config, write_scan
 from support.group import connectome_parts
 from support.steps import Done, plan_of, run_in_order, run_plan
+from support.versions import check_versions
 
 PHANTOM = make_phantom()
 IDS = {name: index for index, name in PHANTOM.names.items()}
@@ -141,3 +142,9 @@ def test_a_renamed_region_is_renamed_in_the_connectome(built, tmp_path):
     table.write_text(table.read_text().replace("Motor", "M1"))
     labels, _ = read_matrix(output(build(top), "stat-count_relmat.tsv"))
     assert "M1_L" in labels and "Motor_L" not in labels
+
+
+def test_results_change_only_with_a_version(built):
+    dwi, connectomes = built.acquisitions
+    outputs = SimpleNamespace(**vars(planted(dwi)), gradients_look_wrong=False)
+    check_versions("connectome", init_connectome_wf(connectomes, outputs))

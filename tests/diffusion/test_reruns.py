@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 
 from bmcr_app.simulate.diffusion import protocol
+from bmcr_app.workflows.dwi.workflow import init_dwi_wf
 from support.app import save_nifti, stamps_of
 from support.brains import tiny_brain, write_sections
 from support.dwi import config, stick_signal, unit, write_scan
 from support.steps import outdated_records, plan_of, run_steps
+from support.versions import check_versions
 
 AFFINE = np.diag([0.5, 0.5, 0.5, 1])
 RAW = "bids/sub-01/dwi/sub-01_dwi"
@@ -86,3 +88,8 @@ def test_streamlines_outlive_their_scan_but_not_the_wish_for_no_tractography(tmp
     assert records not in plan_of(tmp_path / "bids", tmp_path / "out").obsolete
     switched_off = settings(tmp_path, {"method": "none"})
     assert records in plan_of(tmp_path / "bids", tmp_path / "out", switched_off).obsolete
+
+
+def test_results_change_only_with_a_version(done):
+    (dwi,) = plan_of(done / "bids", done / "out", settings(done)).acquisitions
+    check_versions("dwi", init_dwi_wf(dwi, {}))

@@ -27,6 +27,7 @@ from bmcr_app.workflows.run import Run
 from support.app import rows_of, stamps_of
 from support.dwi import config
 from support.steps import run_in_order
+from support.versions import check_versions
 
 SHIFT = np.array([10.0, 0, 0])
 """From the template to the subject."""
@@ -58,7 +59,7 @@ def write_tracer_shares(top, front_left):
     (top / "tracer.tsv").write_text("index\themisphere\tshare\n" + "".join("{}\t{}\t{}\n".format(*row) for row in rows))
 
 
-def run(top, **tractography):
+def workflow(top, **tractography):
     template, names = Template("T", top / "tpl-T"), Names(top / "out", {"sub": "01", "sample": "brain"})
     space = Space(template, template)
     options = Run(top / "bids", top / "out", top / "work", load_config(config(top, tractography=tractography)[1]))
@@ -74,7 +75,11 @@ def run(top, **tractography):
         region_tables={"T": {"A": top / "tracer.tsv"}},
     )
     injection = InjectionStreamlines(options, names, Annotations(), [space], [], series, source)
-    results = run_in_order(init_streamlines_wf(injection, {"tracer": traced}), skipped=Reportlet)
+    return init_streamlines_wf(injection, {"tracer": traced})
+
+
+def run(top, **tractography):
+    results = run_in_order(workflow(top, **tractography), skipped=Reportlet)
     return [text for found in results.values() for text in found.get("warnings", ())]
 
 
@@ -151,3 +156,7 @@ def test_a_site_that_no_streamline_touches_any_more_keeps_no_map_or_score(top):
     assert "There are no streamline maps: none touches the site." in run(top)
     left = {path.name for path in top.glob("out/sub-01/[dm]*/*") if path.suffix != ".json"}
     assert left == {"sub-01_space-2PE_desc-injection_tractogram.tck"}
+
+
+def test_results_change_only_with_a_version(done):
+    check_versions("streamlines", workflow(done))
