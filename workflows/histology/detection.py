@@ -39,7 +39,7 @@ def read_detections(path: Path) -> Array:
     return read_arrays(path)["cells"]
 
 
-class DetectCells(SectionInterface):
+class DetectRetrogradeCells(SectionInterface):
     """Find the labelled cells on each section with the retrograde network."""
 
     version = 1

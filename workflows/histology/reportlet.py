@@ -33,7 +33,7 @@ class ShownStain:
 
 
 @dataclass(frozen=True)
-class ShownSpace:
+class HistologySpace:
     """`atlas` has the files of the one that is outlined, and `moved` is the leading stain's image in this space."""
 
     route: Route
@@ -50,7 +50,7 @@ class ReportHistology(Reportlet):
 
     class input_spec(Inputs):
         stains = Value(list[ShownStain])
-        spaces = Value(list[ShownSpace])
+        spaces = Value(list[HistologySpace])
         two_photon = File(mandatory=False, desc="the volume in which the sections lie")
         reconstruction = Value(ReconstructionMethod | None)
         hemisphere = traits.Str(mandatory=True)

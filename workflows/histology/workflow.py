@@ -20,12 +20,12 @@ from bmcr_app.workflows.histology import full_resolution
 from bmcr_app.workflows.histology.acquisition import HistologyAcquisition, Stain
 from bmcr_app.workflows.histology.alignment import MatchSeries, ReconstructSeries
 from bmcr_app.workflows.histology.archive import KeepInventory, inventory_record
-from bmcr_app.workflows.histology.detection import DetectCells, GatherCells
+from bmcr_app.workflows.histology.detection import DetectRetrogradeCells, GatherCells
 from bmcr_app.workflows.histology.files import MaskedFiles, PlacedSeries, TemplateFiles, VolumeFiles
 from bmcr_app.workflows.histology.masking import MaskSections, ReadSections
 from bmcr_app.workflows.histology.planning import plan_histology
 from bmcr_app.workflows.histology.registration import RegisterReconstruction, VolumeRegistration
-from bmcr_app.workflows.histology.reportlet import ReportHistology, ShownSpace, ShownStain
+from bmcr_app.workflows.histology.reportlet import HistologySpace, ReportHistology, ShownStain
 from bmcr_app.workflows.histology.volumes import ResampleVolumes, StackSeries, volume_files
 from bmcr_app.workflows.registration import Route
 from bmcr_app.workflows.stores import SealStore, StoreLayout, StoreSidecar, add_coronal_store
@@ -200,7 +200,7 @@ def init_detection_wf(histology: HistologyAcquisition, masks: Any) -> Workflow:
     flow, stain = _flow(histology, "detection"), histology.stains["retrograde"]
     series = stain.series
     found = flow.add_batches(
-        DetectCells,
+        DetectRetrogradeCells,
         "cells",
         replace(_section_cost(stain, ns_per_pixel=150), gpu=True),
         sections=list(series.images),
@@ -304,9 +304,9 @@ def _shown_stain(histology: HistologyAcquisition, name: str, one: Any) -> ShownS
     return ShownStain(names, one.masked, one.aligned, one.unaligned, one.table, one.volumes, one.volume_mm3)
 
 
-def _shown_space(template: Template, route: Any, moved: Any, sectors: Any) -> ShownSpace:
+def _shown_space(template: Template, route: Any, moved: Any, sectors: Any) -> HistologySpace:
     atlas = template.atlases.get(main_atlas(template) or "")
-    return ShownSpace(route, TemplateFiles.of(template), atlas, moved, sectors, template)
+    return HistologySpace(route, TemplateFiles.of(template), atlas, moved, sectors, template)
 
 
 def _reconstruction_method(histology: HistologyAcquisition, sectors: Mapping[str, Any]) -> ReconstructionMethod:

@@ -33,7 +33,7 @@ from bmcr_app.workflows.retrograde.placing import PlacedTracer
 _EXAMINED_SPACING_MM = 0.1
 
 
-class TabulateRegions(ResumableInterface):
+class CountCellsByRegion(ResumableInterface):
     """Count each tracer's cells in the regions of a template's atlases. A space that is only linked gets no more."""
 
     version = 1
@@ -89,12 +89,12 @@ class TabulateRegions(ResumableInterface):
         return written
 
 
-class MapCells(TabulateRegions):
+class MapCells(CountCellsByRegion):
     """Give each cell its area, depth and flat place in a template, and write the region tables and density maps."""
 
     version = 1
 
-    class output_spec(TabulateRegions.output_spec):
+    class output_spec(CountCellsByRegion.output_spec):
         table = File()
         summary = Value(MappingSummary)
 

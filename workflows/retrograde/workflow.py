@@ -10,7 +10,7 @@ from bmcr_app.workflows.acquisition import Space
 from bmcr_app.workflows.branch import Branch
 from bmcr_app.workflows.cell_atlases import CellAtlases
 from bmcr_app.workflows.engine import Cost, Workflow
-from bmcr_app.workflows.retrograde.mapping import MapCells, TabulateRegions
+from bmcr_app.workflows.retrograde.mapping import CountCellsByRegion, MapCells
 from bmcr_app.workflows.retrograde.placing import PlaceCells
 from bmcr_app.workflows.retrograde.planning import RetrogradeAcquisition, plan_retrograde
 from bmcr_app.workflows.retrograde.reportlet import ReportRetrograde, ShownCells
@@ -60,7 +60,7 @@ def init_retrograde_wf(cells: RetrogradeAcquisition, sections: Any, anterograde_
         template, atlases = space.template, CellAtlases.of(space.template)
         step, other = ("regions", "carry") if space.tables_only else ("carry", "regions")
         mapped = flow.add(
-            TabulateRegions if space.tables_only else MapCells,
+            CountCellsByRegion if space.tables_only else MapCells,
             f"{step}-{space.name}",
             _mapping_cost(space, len(cells.tracers)),
             title=f"Cells in {space.name}",

@@ -10,6 +10,7 @@ from pathspec import GitIgnoreSpec
 from bmcr_app.io.bids.for_tools import bidsignore, pybids_config
 from bmcr_app.io.bids.names import Names
 from bmcr_app.io.bids.outputs import Output
+from support import ROOT
 
 ENTITIES = {"sub": "01", "ses": "a", "sample": "brain", "stain": "FB"}
 VARYING = {"hemi": "L", "space": "T", "atlas": "A", "model": "tensor", "param": "fa", "seed": "V1", "stat": "z"}
@@ -69,3 +70,11 @@ def test_a_pattern_finds_one_kind_in_one_space(tmp_path):
             output.path(names, space=space, atlas="A").touch()
     found = (tmp_path / "sub-01").glob(Output.TRACER_REGIONS.pattern(space="T", atlas="*"))
     assert list(found) == [Output.TRACER_REGIONS.path(names, space="T", atlas="A")]
+
+
+def test_every_released_output_of_a_subject_has_a_row():
+    lines = (ROOT / "tests/released/participant_outputs.txt").read_text(encoding="utf-8").splitlines()
+    paths = [Path(line.partition("\t")[0]) for line in lines]
+    results = [p for p in paths if p.parent.name in ("micr", "anat", "dwi", "func") and p.suffix != ".json"]
+    assert len(results) > 100
+    assert [path.name for path in results if Output.of(path) is None] == []
