@@ -1,6 +1,6 @@
 """Which character parts the cells of a delimited text, judged from the text alone and not from what is sought in it.
 
-`csv.Sniffer`, which pandas also calls, gives up on a short table under a title (tests/io/test_tables.py).
+`csv.Sniffer`, which pandas also calls, gives up on a short table under a title (tests/io/tables/test_tabular.py).
 """
 
 from __future__ import annotations
