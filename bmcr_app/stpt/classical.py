@@ -10,13 +10,23 @@ import numpy as np
 from bmcr_app.core.geometry import Array
 from bmcr_app.stpt.calibration import SectionLevels, calibrate_image
 from bmcr_app.stpt.detectors import Origin, Pixel
-from bmcr_app.stpt.levels import HIGH_IN_LOW, LOW_IN_NOISE, ChannelLevels, TracerLevels, tracer_levels
+from bmcr_app.stpt.levels import (
+    HIGH_IN_LOW,
+    LOW_IN_NOISE,
+    ChannelLevels,
+    TracerLevels,
+    centre_and_noise,
+    is_clipped,
+    noise_on_black,
+    tracer_levels,
+)
 from bmcr_app.stpt.local_levels import local_levels
 from bmcr_app.stpt.settings import CellSettings, TracerSettings
 
 SMALLEST_TRACER_MM2 = 5e-6  # a hot pixel is smaller than any axon
 _FINEST_SIGMA = 0.7  # in pixels; below it, second differences show only noise
-_TISSUE_IN_NOISE = 10  # how bright tissue is taken to be where the dark level is not known
+_MOST_TISSUE_IN_NOISE = 20  # what a lone image's tissue has beyond this is taken for the detector's offset
+_SAMPLE = 500_000
 
 
 def regions_reaching(mask: Array, seeds: Array, pixel_mm: Pixel) -> Array:
@@ -131,7 +141,10 @@ def segment_image(tracer: Array, background: Array | None, pixel_mm: Pixel) -> A
 def detect_image(image: Array, pixel_mm: Pixel) -> Array:
     """Row, column and score of cells, with a threshold from this image alone."""
     image = _finite(image)
-    base, noise = (float(np.median(levels[::4, ::4])) for levels in local_levels(image, pixel_mm))
-    site, scale = float(np.percentile(image, 99.9)) - base, CellSettings.scale_um / 1000 / max(pixel_mm)
-    threshold = cell_threshold(ChannelLevels(base - _TISSUE_IN_NOISE * noise, base, noise), site, scale)
+    sample = image.ravel()[:: max(1, image.size // _SAMPLE) | 1]
+    tissue, noise = centre_and_noise(sample, clipped=is_clipped(sample))
+    noise = noise or noise_on_black([image], tissue)
+    levels = ChannelLevels(max(tissue - _MOST_TISSUE_IN_NOISE * noise, min(tissue, 0)), tissue, noise)
+    site, scale = float(np.percentile(sample, 99.9)) - tissue, CellSettings.scale_um / 1000 / max(pixel_mm)
+    threshold = cell_threshold(levels, site, scale)
     return HessianDetector(threshold)(image, pixel_mm) if threshold > 0 else np.zeros((0, 3))
