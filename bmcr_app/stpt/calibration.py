@@ -12,7 +12,7 @@ import numpy as np
 from bmcr_app.core.geometry import Array
 from bmcr_app.stpt.detectors import Pixel
 from bmcr_app.stpt.gaps import BinnedSeries, SectionLayout, find_gaps
-from bmcr_app.stpt.ground import BACKGROUND, BinnedSection
+from bmcr_app.stpt.ground import BACKGROUND, BinnedSection, robust_spread
 from bmcr_app.stpt.levels import (
     Autofluorescence,
     ChannelLevels,
@@ -90,7 +90,9 @@ def measure_section(read: Read, bins: Bins, layout: SectionLayout, pixel_mm: Pix
     if sum(window.tissue.sum() for window in shared) < _FEW_PIXELS:
         return None
     dark = layout.dark[BACKGROUND] if layout.measured else None
-    background = channel_levels(tissue_pixels(shared, BACKGROUND), dark, _floor(layout, BACKGROUND))
+    pixels = tissue_pixels(shared, BACKGROUND)
+    background = channel_levels(pixels, dark, _floor(layout, BACKGROUND))
+    background = replace(background, noise=robust_spread(pixels.values - pixels.smooth))  # anatomy is no noise
     fits, brightness, likeness, pia = {}, {BACKGROUND: layout.brightness}, {}, None
     for role in roles:
         windows = (

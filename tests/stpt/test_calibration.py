@@ -68,6 +68,11 @@ def test_levels_are_the_true_ones(offset):
     assert list(found.calibration.gains["tracer"].values()) == pytest.approx(power / np.median(power), rel=0.04)
 
 
+def test_anatomy_is_not_counted_as_the_background_channels_noise():
+    found = examine(imaged(LIGHT * np.linspace(0.5, 1.5, 200))).calibration.levels[2]
+    assert found.background.noise == pytest.approx(PLAIN.calibration.levels[2].background.noise, rel=0.1)
+
+
 def test_an_offset_that_changes_between_sections_is_followed():
     found = examine(BRAIN + np.where(np.arange(10) % 3, 0, 700)[:, None, None])
     assert found.areas == pytest.approx(PLAIN.areas, rel=0.01)

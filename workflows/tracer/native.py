@@ -11,8 +11,8 @@ from bmcr_app.workflows.tracer.acquisition import TwoPhotonSeries
 from bmcr_app.workflows.tracer.axons import MapAxons, MeasureAxons
 from bmcr_app.workflows.tracer.calibration import CalibrateSections, LevelledChannels, MapCoverage, MarkRegistrable
 from bmcr_app.workflows.tracer.costs import section_cost, volume_cost
-from bmcr_app.workflows.tracer.detectors import COARSEST_CELLS_MM, model_for
 from bmcr_app.workflows.tracer.injection import DetectCells, LocateInjection, OutlineSite
+from bmcr_app.workflows.tracer.method_choice import COARSEST_CELLS_MM, model_for
 from bmcr_app.workflows.tracer.quality import WriteQuality
 from bmcr_app.workflows.tracer.recovery import MeasureRecovery
 from bmcr_app.workflows.tracer.segmentation import MapTracer, SealLabels, SegmentTracer

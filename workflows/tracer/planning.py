@@ -28,7 +28,7 @@ from bmcr_app.workflows.tracer.archive import (
     check_nothing_is_orphaned,
     stitched_series,
 )
-from bmcr_app.workflows.tracer.detectors import check_detectors
+from bmcr_app.workflows.tracer.method_choice import check_detectors
 from bmcr_app.workflows.tracer.raw import ArchivedSections, RawSection, StitchingPlan
 
 MAX_NATIVE_VOXELS = 2**30
