@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import zarr
 
+from bmcr_app.workflows.tracer.recovery import MeasureRecovery
 from support import brains
 from support.app import bmcr_app, centre_of, micr, points_of, rows_of, voxels
 from support.axon_brains import PIXEL_UM, SHAPE, imaged, light_of, tissue_mask, with_power
@@ -17,6 +18,12 @@ LIGHT = light_of(seed=1)
 SECTIONS = np.arange(SHAPE[0])
 ROWS, COLUMNS = np.ogrid[-1:1:90j, -1:1:90j]
 VIGNETTING = 1.1 - 0.15 * (ROWS**2 + COLUMNS**2)
+
+
+@pytest.fixture(autouse=True)
+def without_planting(monkeypatch):
+    """The recovery test has tests of its own, and would take as long as all the rest on so small a brain."""
+    monkeypatch.setattr(MeasureRecovery, "_places", lambda *_: [])
 
 
 def as_it_is(counts, section, tile):

@@ -5,12 +5,14 @@ from scipy import ndimage
 
 from bmcr_app.core.geometry import Grid
 from bmcr_app.core.volume import Volume
+from bmcr_app.nets.model import shipped_model
 from bmcr_app.stpt import classical, injection, scan
 from bmcr_app.stpt.calibration import calibrate_image
 from bmcr_app.stpt.confirmation import ConfirmedTracer
 from bmcr_app.stpt.levels import tracer_levels
 from bmcr_app.stpt.settings import TracerSettings
 from bmcr_app.stpt.sums import SectionSums
+from bmcr_app.workflows.tracer.detectors import TracerMethod
 from support import public_data
 
 PIXEL = (0.0014, 0.0014)
@@ -68,11 +70,15 @@ def test_a_much_brighter_axon_hides_no_other():
     assert classical.segment_image(dim + drawn(0, 30_000, 1)[0].T, None, PIXEL)[line].all()
 
 
-def test_real_tissue_without_label_gives_next_to_nothing():
+def test_real_tissue_without_label_gives_no_tracer_and_next_to_none_by_thresholds():
     folder = public_data("stpt-cellfinder") / "detection/crop_planes/ch1"
     first, second = (tifffile.imread(path) for path in sorted(folder.glob("*.tif"))[:2])
     for background in (None, second):
         assert classical.segment_image(first, background, (0.002, 0.002)).mean() < 1e-4
+    method = TracerMethod(TracerSettings(), shipped_model("tracer"))
+    for offset in (0, 5000):
+        images = (first + offset, second + offset, (0.002, 0.002))
+        assert not method.for_section(calibrate_image(*images))(*images).any()
 
 
 def confirmed(tracer, background, found):
