@@ -20,7 +20,7 @@ from bmcr_app.core.volume import bounding_box
 from bmcr_app.nets import normalise, obvious
 from bmcr_app.nets.architectures import STRIDE
 from bmcr_app.nets.levels import Levels
-from bmcr_app.nets.model import Model
+from bmcr_app.nets.model import FROM_DARK, FROM_ZERO, Model
 from bmcr_app.nets.normalise import shrink
 from bmcr_app.nets.runner import Runner
 from bmcr_app.nets.settings import MARMONET_PIXEL_MM
@@ -30,9 +30,9 @@ NOTHING = -30.0
 """The logit of what was skipped."""
 
 _AFTERWARDS = 8  # how far resampling and peak finding look into the logits
-_SURER = 2.0  # in logits, than the threshold
+_SURER = {FROM_ZERO: 2.0, FROM_DARK: 2.8}  # in logits, than the threshold; each was chosen for its shipped weights
 _OUTLINE = 0.5  # in logits, to either side of the threshold
-_OBVIOUS = 7.0  # the least logit of what the rules find
+_OBVIOUS = 7.5  # the least logit of what the rules find
 _SUPPORT_BLOCKS = 4  # of `STRIDE` pixels each
 _FOUR_VIEWS_FROM_MM = 2 * MARMONET_PIXEL_MM  # four views of a section then cost what one does at MarmoNet's size
 
@@ -154,7 +154,7 @@ class NetSegmenter(_Tiled):
         self, model: Model, *, device: str = "cpu", levels: Levels | None = None, tile_px: int | None = None
     ) -> None:
         super().__init__(model, device=device, tile_px=tile_px)
-        self.levels = levels
+        self.levels, self._surer = levels, _SURER[model.normalisation]
 
     def __call__(
         self, tracer: Array, background: Array | None, pixel_mm: tuple[float, float], origin: tuple[int, int] = (0, 0)
@@ -162,7 +162,7 @@ class NetSegmenter(_Tiled):
         mask, sure = np.zeros(tracer.shape, bool), np.zeros(tracer.shape, np.uint8)
         lowest = float(logit(self.model.threshold))
         for box, scores in self.scores(tracer, background, pixel_mm, origin):
-            mask[box], sure[box] = scores > lowest, scores > lowest + _SURER
+            mask[box], sure[box] = scores > lowest, scores > lowest + self._surer
         mask &= _highest_near(sure, self._axes(tracer.shape, pixel_mm, origin)).view(bool)
         return mask
 
@@ -171,7 +171,7 @@ class NetSegmenter(_Tiled):
         logits = np.full(tracer.shape, NOTHING, np.float32)
         for box, scores in self.scores(tracer, background, pixel_mm):
             logits[box] = scores
-        return np.minimum(logits, _highest_near(logits, self._axes(tracer.shape, pixel_mm, (0, 0))) - _SURER)
+        return np.minimum(logits, _highest_near(logits, self._axes(tracer.shape, pixel_mm, (0, 0))) - self._surer)
 
     def scores(
         self, tracer: Array, background: Array | None, pixel_mm: tuple[float, float], origin: tuple[int, int] = (0, 0)

@@ -35,8 +35,8 @@ def _top_hat(image: Array) -> Array:
 
 def dense_fields(relative: Array, pixel_mm: float) -> Array | None:
     """Where axons or an injection's glow fill the tissue. `relative` is (channel, row, column), and 1 in tissue."""
-    coarse = [shrink(channel, _BLOCK) for channel in relative]
-    excess = coarse[0] - (np.maximum(coarse[1], 1) if len(coarse) > 1 else 1)
+    gaps = shrink(cv2.erode(shrink(relative[0], 2), _square(3)), _BLOCK // 2)  # pairs of pixels tame the noise
+    excess = gaps - (np.maximum(shrink(relative[1], _BLOCK), 1) if len(relative) > 1 else 1)
     bright = (excess > FIELD_OVER_TISSUE).view(np.uint8)
     if not bright.any():
         return None

@@ -158,10 +158,10 @@ def test_doubtful_pixels_count_only_near_sure_ones_in_any_block(tracer_model, pi
     tracer, background, _ = axons((420, 460))
     segmenter = NetSegmenter(tracer_model, levels=LEVELS)
     bare = logits_of(segmenter, tracer, background, pixel_mm)
-    lowest = np.sort(bare, axis=None)[-20] - 2  # so that twenty pixels are sure
+    lowest = np.sort(bare, axis=None)[-20] - 2.8  # so that twenty pixels are sure
     segmenter = NetSegmenter(replace(tracer_model, threshold=expit(lowest)), levels=LEVELS)
     mask, bare = segmenter(tracer, background, pixel_mm), logits_of(segmenter, tracer, background, pixel_mm)
-    distance = ndimage.distance_transform_edt(bare <= lowest + 2)
+    distance = ndimage.distance_transform_edt(bare <= lowest + 2.8)
     assert (bare > lowest)[distance > 100].any()
     assert not mask[distance > 100].any()
     assert np.mean((mask != (bare > lowest))[distance < 30]) < 1e-4

@@ -87,6 +87,12 @@ def test_a_dense_smooth_field_has_no_holes(segment, times, pixel_um):
     assert not mask[~ndimage.binary_dilation(field, iterations=14)].any()
 
 
+def test_dark_gaps_between_bright_axons_are_no_dense_field():
+    light = tissue(SHAPE).astype(np.float32)
+    light[::6] *= 30
+    assert obvious_tracer(light[None], Levels(LEVEL), 0.008).mean() == pytest.approx(1 / 6, abs=0.01)
+
+
 @given(st.floats(0.3, 3), st.floats(np.log(10), np.log(3000)))
 def test_the_rules_alone_find_every_bright_axon(sigma, log_times):
     light, centre_lines = with_axons(tissue(SHAPE), sigma, np.exp(log_times))
