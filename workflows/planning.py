@@ -117,14 +117,13 @@ def in_work_dir(workflow: Workflow, run: Run) -> Workflow:
 
 def _unclaimed_annotations(planning: Planning) -> list[str]:
     """A correction in the wrong folder, or with a misspelt sample, is seen by no branch."""
-    seen = {
-        path for one in planning.acquisitions for path in (*one.annotations.files.values(), *one.annotations.unused)
-    }
+    annotations = [one.annotations for one in planning.acquisitions]
+    seen = {path.resolve() for own in annotations for path in (*own.files.values(), *own.unused)}
     return [
         f"The annotation {path.name} is NOT used: it corrects nothing, or its name or its folder ({path.parent.name}) "
         "matches none of the subject's images."
-        for path in list_annotations(planning.run.bids_dir, planning.subject.label)
-        if path not in seen
+        for path in list_annotations(planning.run.bids_dir, planning.run.output_dir, planning.subject.label)
+        if path.resolve() not in seen
     ]
 
 

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from bmcr_app.core.errors import MissingInputError, OutputError, UsageError
 from bmcr_app.core.feedback import QUIET, Feedback
 from bmcr_app.core.marks import Marks
 from bmcr_app.importers.options import ImportTarget
+from bmcr_app.importers.plot_sections import PlotNumbering
 from bmcr_app.importers.plots import read_plots
-from bmcr_app.io.bids.histology import index_histology
+from bmcr_app.io.bids.histology import STAINS, index_histology
 from bmcr_app.io.bids.names import Names
 from bmcr_app.io.plots import plotted
 from bmcr_app.io.plots.injections import check_against, read_injections, write_injections
@@ -22,11 +23,15 @@ _LONGEST_LIST = 200
 """Characters of section numbers in a warning."""
 
 
-def _unknown_sections(raw: Names, sections: list[int]) -> list[str]:
-    """The run would say so too, but only after it has aligned the sections."""
+def _mounted_sections(raw: Names) -> list[list[int]]:
+    """The numbers of each of the sample's series, Nissl first."""
     indexed, *_ = index_histology(raw.root, raw.entities["sub"])
     samples = [one for one in indexed if raw.entities.items() <= one.entities.items()]
-    known = {number for sample in samples for series in sample.series.values() for number in series.sections}
+    return [sorted(one.series[stain].sections) for one in samples for stain in STAINS if stain in one.series]
+
+
+def _unknown_sections(raw: Names, sections: list[int], known: set[int]) -> list[str]:
+    """The run would say so too, but only after it has aligned the sections."""
     if not known:
         return [f"{raw.label} has no mounted sections yet. Import them with `bmcr import sections --nissl DIR`."]
     unknown = [number for number in sections if number not in known]
@@ -55,9 +60,11 @@ def import_cells(
     injections: Path | None = None,
     outlines: Path | None = None,
     fiducials: Path | None = None,
+    markers: Mapping[str, str] | None = None,
     ignore: Sequence[str] = (),
     examined: Sequence[int] = (),
     number_pattern: str | None = None,
+    sections_from: str | None = None,
     feedback: Feedback = QUIET,
 ) -> None:
     """Write plots, injections or both as tables in `derivatives/annotations`.
@@ -65,17 +72,21 @@ def import_cells(
     Parameters
     ----------
     plots
-        Tables, SVG drawings, or folders of them.
+        Tables, also QuPath's and Fiji's; SVG drawings; XML of Cell Counter, cellfinder or MBF; or folders of them.
     defaults
         The tracer, the units and the handedness of plots that do not state theirs.
     injections, outlines, fiducials
         Tables. Outlines and fiducials serve every plot that has none of its own.
+    markers
+        The tracer of a class or a marker, by its name. A layer may follow, as in ``{"Type 1": "DY supra"}``.
     ignore
         Groups or markers that are no tracer.
     examined
         The sections that were searched for cells. By default those with a plot or an outline, or else all.
     number_pattern
-        A regular expression that finds the section number in a plot's file name.
+        A regular expression that finds the section number in the name of a plot or of its image.
+    sections_from : {"name", "column"}, optional
+        Which holds, where a file's name and its content give different sections.
     """
     raw = target.names()
     if not raw.folder("micr").is_dir():
@@ -86,10 +97,11 @@ def import_cells(
             raise OutputError(f"{path} exists. Give --overwrite to replace it, with the files of every tracer.")
 
     notes: list[str] = []
-    marks = None
+    marks, series = None, _mounted_sections(raw) if plots else []
     if plots:
         guides = {"outline": outlines, "fiducial": fiducials, "injection": injections}
-        marks = read_plots(plots, guides, defaults, number_pattern, notes, ignore=ignore, examined=examined)
+        numbering = PlotNumbering(number_pattern, sections_from, series[0] if series else ())
+        marks = read_plots(plots, guides, defaults, numbering, notes, markers=markers, ignore=ignore, examined=examined)
     sites = read_injections(injections, defaults.unit) if injections else []
     if injections and sites:
         known = marks or (plotted.read_marks(earlier.cells) if earlier.cells else None)
@@ -104,7 +116,7 @@ def import_cells(
     names = plotted.annotation_names(raw)
     if marks:
         cells = marks.of_kind("cell")
-        notes += _unknown_sections(raw, cells.section.tolist())
+        notes += _unknown_sections(raw, cells.section.tolist(), {n for own in series for n in own})
         plotted.write_marks(earlier.cells or names.micr("cells.tsv", desc="retrograde"), marks)
         feedback.say(f"Imported {_describe(cells)} as {raw.label}.")
     if sites:

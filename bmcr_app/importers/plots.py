@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -12,14 +11,23 @@ import numpy as np
 
 from bmcr_app.core.errors import DataError, MissingInputError
 from bmcr_app.core.marks import Marks
+from bmcr_app.importers.plot_sections import PlotNumbering, settle_sections
+from bmcr_app.importers.plot_tracers import settle_markers
 from bmcr_app.io.files import list_folder, require_file
-from bmcr_app.io.plots.plot_tables import read_plot_table
+from bmcr_app.io.plots.exports import ExportedPlot
 from bmcr_app.io.plots.plotted import PlotDefaults, checked, examined_marks, parse_marks
 from bmcr_app.io.plots.svg_plots import read_svg_plot
+from bmcr_app.io.plots.table_exports import read_table_plot
+from bmcr_app.io.plots.xml_exports import is_xml_plot, read_xml_plot
 from bmcr_app.io.tables import tabular
-from bmcr_app.io.tiles.numbering import counter_in_names, section_numbers
 
-_EXTENSIONS = (*tabular.EXTENSIONS, ".svg")
+_EXTENSIONS = (*tabular.EXTENSIONS, ".svg", ".xml")
+
+
+def _is_plot(path: Path) -> bool:
+    if path.suffix.lower() not in _EXTENSIONS or "injections" in path.name.lower():
+        return False
+    return path.suffix.lower() != ".xml" or is_xml_plot(path)
 
 
 def _files(sources: Sequence[Path], notes: list[str]) -> list[Path]:
@@ -27,9 +35,7 @@ def _files(sources: Sequence[Path], notes: list[str]) -> list[Path]:
     for source in sources:
         if source.is_dir():
             entries = list_folder(source)
-            plots = [
-                path for path in entries if path.suffix.lower() in _EXTENSIONS and "injections" not in path.name.lower()
-            ]
+            plots = list(filter(_is_plot, entries))
             if not plots:
                 raise MissingInputError(f"{source} holds no plots: no {', '.join(_EXTENSIONS)} file.")
             if others := [path.name for path in entries if path not in plots]:
@@ -38,23 +44,9 @@ def _files(sources: Sequence[Path], notes: list[str]) -> list[Path]:
         else:
             require_file(source)
             if source.suffix.lower() not in _EXTENSIONS:
-                raise DataError(f"{source} is neither a table nor an SVG plot. Save it as CSV, TSV or SVG.")
+                raise DataError(f"{source} is no table, SVG plot or XML file. Save it as CSV, TSV, SVG or XML.")
             files.append(source)
     return list({path.resolve(): path for path in files}.values())
-
-
-def _numbers(files: Sequence[Path], pattern: str | None) -> dict[Path, int]:
-    """The section of each file that holds just one, from its name."""
-    if pattern is not None:
-        return {path: section_numbers([path], pattern, [])[0] for path in files}
-    digits = [re.findall("[0-9]+", path.stem) for path in files]
-    numbers = [int(found[0]) for found in digits] if all(len(found) == 1 for found in digits) else None
-    if (numbers := counter_in_names(files) if numbers is None else numbers) is None:
-        raise DataError(
-            f"{files[0]} does not say which section it shows, and nor does its name. Add a column section to a "
-            r"table, or give --number-pattern, as in '_(\d+)\.svg'."
-        )
-    return dict(zip(files, numbers, strict=True))
 
 
 def _refuse_repeats(plots: Mapping[Path, Marks]) -> None:
@@ -92,13 +84,24 @@ def _guides(path: Path, defaults: PlotDefaults) -> Marks:
     return replace(marks, part=np.where(named, marks.extra.get("name", ""), marks.part), extra={})
 
 
+def _read_plot(
+    path: Path, defaults: PlotDefaults, ignore: Sequence[str], skipped: Counter[str], has_guides: bool
+) -> ExportedPlot:
+    if path.suffix.lower() == ".svg":
+        return ExportedPlot(read_svg_plot(path, replace(defaults, section=0), ignore, skipped))
+    if path.suffix.lower() == ".xml":
+        return read_xml_plot(path, defaults, has_guides=has_guides)
+    return read_table_plot(path, defaults)
+
+
 def read_plots(
     sources: Sequence[Path],
     guides: Mapping[str, Path | None],
     defaults: PlotDefaults,
-    pattern: str | None,
+    numbering: PlotNumbering,
     notes: list[str],
     *,
+    markers: Mapping[str, str] | None = None,
     ignore: Sequence[str] = (),
     examined: Sequence[int] = (),
 ) -> Marks:
@@ -110,24 +113,24 @@ def read_plots(
     files = [path for path in _files(sources, notes) if path.resolve() not in separate]
     if not files:
         raise MissingInputError(f"{sources[0]} is given for something else, which leaves no plots. Give the cells too.")
-    single = [path for path in files if path.suffix.lower() == ".svg" or not read_plot_table(path, ()).has("section")]
-    numbers = _numbers(single, pattern)
+    tables = {kind: table for kind in ("outline", "fiducial") if (table := guides.get(kind))}
     skipped = Counter[str]()
-    plots = {}
-    for path in files:
-        own = replace(defaults, section=numbers.get(path))
-        marks = read_svg_plot(path, own, ignore, skipped) if path.suffix.lower() == ".svg" else parse_marks(path, own)
+    read = {path: _read_plot(path, defaults, ignore, skipped, bool(tables)) for path in files}
+    notes += [note for plot in read.values() for note in plot.notes]
+    notes += [f"{count:,} {reason} were not read as cells." for reason, count in skipped.items() if count]
+
+    sections, drawn = settle_sections(read, numbering, notes), []
+    for path, plot in read.items():
+        marks = replace(plot.marks, section=np.broadcast_to(sections[path], len(plot.marks)))
         # Folders for each tracer may use the same names.
         name = path.name if sum(other.name == path.name for other in files) == 1 else f"{path.parent.name}/{path.name}"
-        named = replace(marks, plot=np.full(len(marks), name)) if len(set(marks.plot)) < 2 else marks
-        plots[path] = named.take(~np.isin(np.char.lower(named.tracer), [word.lower() for word in ignore]))
-    notes += [f"{count:,} {reason} were not read as cells." for reason, count in skipped.items() if count]
+        marks = replace(marks, plot=np.full(len(marks), name)) if len(set(marks.plot)) < 2 else marks
+        read[path] = replace(plot, marks=marks)
+        drawn += [int(sections[path])] if path.suffix.lower() == ".svg" else []
+    plots = settle_markers(read, defaults.tracer, markers or {}, ignore, notes)
     _refuse_repeats(plots)
-    shared = [
-        _guides(table, PlotDefaults(mirrored=defaults.mirrored, kind=kind))
-        for kind in ("outline", "fiducial")
-        if (table := guides.get(kind))
-    ]
-    drawn = [number for path, number in numbers.items() if path.suffix.lower() == ".svg"]
+
+    mirrored = defaults.mirrored or all(len(marks) and marks.mirrored.all() for marks in plots.values())
+    shared = [_guides(table, PlotDefaults(mirrored=bool(mirrored), kind=kind)) for kind, table in tables.items()]
     marks = _pair_fiducials(Marks.join([*plots.values(), *shared, examined_marks(sorted({*examined, *drawn}))]))
     return checked(marks, files[0] if len(files) == 1 else ", ".join(map(str, sources[:3])))

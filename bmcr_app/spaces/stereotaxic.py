@@ -82,12 +82,16 @@ def from_origin(origin: ArrayLike, pitch_degrees: float = 0) -> Array:
 def read_matrix(path: Path) -> Array:
     """Rows of numbers, as MRtrix3 and numpy write them. Lines of text are passed over."""
     rows = []
-    for line in read_text(path, max_bytes=2**20).replace("−", "-").replace('"', "").split("\n"):
+    text = read_text(path, max_bytes=2**20).replace("−", "-").replace('"', "")
+    for number, line in enumerate(text.split("\n"), 1):
         words = re.findall(r"[^\s,;|]+", line)
         if len(words) != 4:
             words = re.findall(r"[^\s;|]+", line.replace(",", "."))
-        if words and all(re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", word) for word in words):
+        others = [word for word in words if not re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", word)]
+        if words and not others:
             rows.append(list(map(float, words)))
+        elif len(words) == 4 and len(others) == 1 and not line.lstrip().startswith("#"):
+            raise DataError(f"{path}, line {number}: {others[0]!r} is not a number. Correct it.")
     return check_matrix(rows, path)
 
 

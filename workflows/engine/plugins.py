@@ -34,8 +34,10 @@ def _read(file: Path) -> dict[str, Any]:
 
     try:
         content = yaml.safe_load(read_text(file, max_bytes=2**20).replace("\xa0", " "))  # as pasted from a web page
-    except yaml.YAMLError as error:
+    except (yaml.YAMLError, ValueError) as error:
         raise UsageError(f"{file} is not valid YAML: {' '.join(str(error).split())}") from None
+    except RecursionError:
+        raise UsageError(f"{file} is nested too deeply. Give only the keys plugin and plugin_args.") from None
     valid = isinstance(content, dict) and content.keys() <= {"plugin", "plugin_args"}
     if not valid or not isinstance(content.get("plugin_args") or {}, dict):
         raise UsageError(f"{file} must be YAML with the keys plugin and plugin_args, and no others.")

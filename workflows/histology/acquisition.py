@@ -56,7 +56,7 @@ class HistologyAcquisition(Acquisition):
     """The mounted sections of one sample. `stains` has those that exist of nissl, backlit and retrograde, in order.
 
     With a two-photon series, `tracer`, they are placed in its space and share its transforms. Without one they are
-    reconstructed. `annotations.files` may hold edits-STAIN, mask-STAIN and sectors-SPACE.
+    reconstructed. `annotations.files` may hold edits-STAIN, image-STAIN-N, mask-STAIN and sectors-SPACE.
     """
 
     stains: Mapping[str, Stain]

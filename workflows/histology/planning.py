@@ -151,7 +151,8 @@ def _plan_sample(
     stains = {name: Stain(series, {}, inventories[name]) for name, series in sample.series.items()}
     for name, (table, edits) in read_edit_tables(tables, sample.series).items():
         stains[name] = Stain(apply_edits(sample.series[name], edits, table), edits, inventories[name])
-        annotations = replace(annotations, files={**annotations.files, f"edits-{name}": table})
+        repaired = {f"image-{name}-{number}": edit.image for number, edit in edits.items() if edit.image}
+        annotations = replace(annotations, files={**annotations.files, f"edits-{name}": table, **repaired})
     for stain in stains.values():
         _check_extent(stain)
 

@@ -8,7 +8,7 @@ import math
 from pathlib import Path
 from typing import Any
 
-from bmcr_app.cli.common import TERMINAL, Commands, add_templates_dir
+from bmcr_app.cli.common import TERMINAL, Commands, add_templates_dir, print_json
 from bmcr_app.cli.numbers import finite_float
 from bmcr_app.core.errors import UsageError
 
@@ -105,7 +105,7 @@ def _run(arguments: argparse.Namespace) -> None:
     if arguments.output:
         write_places(arguments.output, named, arguments.radius)
     if arguments.json:
-        print(to_json(named.rows()), end="")
+        print_json(to_json(named.rows()))
     elif not arguments.output:
         for place, regions in zip(named.places, named.regions, strict=True):
             _print(place, regions)

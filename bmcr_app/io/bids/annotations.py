@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -11,7 +12,7 @@ import numpy as np
 from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Array
 from bmcr_app.io.bids.names import Names, parse_name
-from bmcr_app.io.files import list_folder
+from bmcr_app.io.files import list_folder, sidecar_of
 from bmcr_app.io.images import nifti
 from bmcr_app.io.tables import tabular
 
@@ -23,6 +24,7 @@ _KINDS: dict[tuple[str | None, str], str] = {
     (None, "landmarks"): "landmarks",
 }
 _YES, _NO = ("1", "yes", "y", "true", "x"), ("0", "no", "n", "false", "", "n/a")
+_ABOUT_THE_DATASET = re.compile(r"(dataset_description|readme|changes|license|citation)\b", re.I)
 _LANDMARK_COLUMNS = ("x", "y", "z", "template_x", "template_y", "template_z")
 
 
@@ -98,11 +100,33 @@ def _is_plot(path: Path) -> bool:
     return "_injections." in path.name or "_desc-retrograde" in path.name
 
 
-def list_annotations(bids_dir: Path, subject: str) -> list[Path]:
-    """Every table and mask that is named for a subject, wherever it lies among the annotations."""
-    found = (bids_dir / "derivatives" / "annotations").rglob(f"sub-{subject}_*")
-    readable = (*nifti.READABLE, *tabular.EXTENSIONS)
-    return sorted(path for path in found if parse_name(path.name)[2] in readable and not _is_plot(path))
+def _annotation_files(folder: Path) -> Iterator[Path]:
+    """All below a folder but sidecars and the files that describe a dataset. A store counts as one."""
+    entries = list_folder(folder)
+    described = {sidecar_of(path) for path in entries if path.suffix.lower() != ".json"}
+    for path in entries:
+        if path.is_dir() and path.suffix.lower() != ".zarr":
+            if not folder.resolve().is_relative_to(path.resolve()):  # a link may lead back up
+                yield from _annotation_files(path)
+        elif path not in described and not _ABOUT_THE_DATASET.match(path.name):
+            yield path
+
+
+def list_annotations(bids_dir: Path, output_dir: Path, subject: str) -> list[Path]:
+    """Every file that lies in a subject's folder or is named for it, and those of no subject that the study has.
+
+    Plots in the subject's folder are left out, since their reader names those that it does not use.
+    """
+    top = bids_dir / "derivatives" / "annotations"
+    homes = (bids_dir, bids_dir / "sourcedata", output_dir)  # an archived subject has only outputs
+    subjects = {path.name for home in homes for path in home.glob("sub-*")}
+    own, found = f"sub-{subject}", []
+    for path in _annotation_files(top) if top.is_dir() else ():
+        folder, named = path.relative_to(top).parts[0], path.name.partition("_")[0]
+        is_own = own in (folder, named) or not subjects & {folder, named}
+        if is_own and not (folder == own and _is_plot(path) and path.suffix != ".json"):
+            found.append(path)
+    return found
 
 
 def find_annotations(
@@ -117,10 +141,10 @@ def find_annotations(
         kind, space, target = _KINDS.get((its.pop("desc", None), suffix)), its.pop("space", own), its.pop("to", None)
         kind = kind if datatype == "micr" or kind == "landmarks" else None
         elsewhere = suffix == "BFsections" or _is_plot(path) or path.is_dir()
-        if extension == ".json" or elsewhere or (its.get("sub") == entities["sub"] and its.items() - entities.items()):
-            continue  # a sidecar, histology's, or another acquisition's
+        if extension == ".json" or elsewhere or "sub" not in its or its.items() - entities.items():
+            continue  # a sidecar, histology's, or another acquisition's; `list_annotations` finds those of none
         readable = extension in (nifti.SELF_CONTAINED if suffix == "mask" else tabular.EXTENSIONS)
-        if not kind or not readable or its.get("sub") != entities["sub"] or (kind == "landmarks") != bool(target):
+        if not kind or not readable or (kind == "landmarks") != bool(target):
             unused.append(path)
         elif space != own:
             raise DataError(f"{path} is in space {space}. Draw on the subject's own images, those named space-{own}.")

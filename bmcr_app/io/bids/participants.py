@@ -6,6 +6,7 @@ import re
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from unicodedata import normalize
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from bmcr_app.io.tables.tabular import Table, as_written, read_table
 
 _MOST_CATEGORIES = 6
 _SEXES = {"m": "male", "f": "female", "o": "other"}
+_HUNDREDS = re.compile(r"[1-9]\d{2,}")
 _AMOUNT = re.compile(r"[-+<>~]?\s*\d")
 
 
@@ -45,10 +47,16 @@ def _coded(table: Table, column: str, title: str) -> Iterator[tuple[str, Array]]
     cells = [as_written(cell) for cell in table.columns[column]]
     given = [cell for cell in cells if not is_missing(cell)]
     if 2 * sum(bool(_AMOUNT.match(cell)) for cell in given) >= len(given):
-        yield title, measured(table, column)
+        # Beside 350, 1.200 is more likely a thousand and two hundred.
+        yield title, measured(table, column, counts=any(map(_HUNDREDS.fullmatch, given)))
         return
     cells = [_SEXES.get(cell.casefold(), cell) if column == "sex" else cell for cell in cells]
     spelling = {cell.casefold(): cell for cell in reversed(cells) if not is_missing(cell)}
+    alike: dict[str, str] = {}
+    for row, cell in enumerate(cells):
+        first = alike.setdefault(normalize("NFKC", cell).casefold().rstrip("."), cell)
+        if first.casefold() != cell.casefold() and not is_missing(cell):
+            raise table.complain(row, column, f"{first!r} as above, or a word that is clearly another")
     if len(spelling) > _MOST_CATEGORIES:
         raise DataError(f"{table.path}: {title} holds {len(spelling)} different words. Use {_MOST_CATEGORIES} at most.")
     levels = sorted(spelling)

@@ -24,7 +24,8 @@ _UNIT_OF = {
     **dict.fromkeys(("μm", "micron", "microns"), "um"),
     "": "",
 }
-_HEADING = re.compile(r"(x|y)[\s_(\[]+(\w+)[)\]]?")
+_HEADING = re.compile(r"(?:centroid )?(x|y)[\s_(\[]+(\w+)[)\]]?")
+_CELL_COUNTER = {"type", "slice", "x", "y", "value"}
 _SYNONYMS = {
     "col": "column",
     "slice": "section",
@@ -53,6 +54,21 @@ class PlotTable:
 
     def has(self, column: str) -> bool:
         return column in self.table.columns
+
+    def has_heading(self, heading: str) -> bool:
+        """Whether a column was so called in the file, whatever we call it."""
+        return heading in map(str.casefold, self.table.header)
+
+    @property
+    def from_qupath(self) -> bool:
+        return any(heading.casefold().startswith("centroid x") for heading in self.table.header)
+
+    @property
+    def from_cell_counter(self) -> bool:
+        return all(map(self.has_heading, _CELL_COUNTER))
+
+    def with_column(self, column: str, cells: Array) -> PlotTable:
+        return replace(self, table=replace(self.table, columns={**self.table.columns, column: cells.tolist()}))
 
     def line(self, row: int) -> int:
         return self.table.lines[row]
@@ -128,16 +144,29 @@ def _our_name(heading: str) -> tuple[str, str]:
     return _SYNONYMS.get(heading.replace(" ", "_"), heading), ""
 
 
+def _our_names(headings: Sequence[str]) -> dict[str, tuple[str, str]]:
+    """The same for a whole header, without the columns that repeat another."""
+    names = {heading: _our_name(heading) for heading in headings}
+    if _CELL_COUNTER.issubset(headings):  # x and y are pixels, and the slice counts the channels too
+        names = {heading: name for heading, name in names.items() if not re.match(r"[xyz]\(", heading)}
+        names |= {"x": ("x", "px"), "y": ("y", "px")}
+        if "z-pos" in names:
+            names["z-pos"] = names.pop("slice")
+    elif {"xm", "ym"}.issubset(headings) and not {"x", "column"} & {name for name, _ in names.values()}:
+        names |= {"xm": ("x", ""), "ym": ("y", "")}  # Fiji's centre of mass
+    return names
+
+
 def read_plot_table(path: Path, required: Sequence[str]) -> PlotTable:
     """A table with the `required` columns, and with x and y or column and row."""
 
     def fits(headings: list[str]) -> bool:
-        known = {_our_name(heading)[0] for heading in headings}
+        known = {name for name, _ in _our_names(headings).values()}
         return known.issuperset(required) and not known.isdisjoint(("x", "column"))
 
     table = tabular.find_table(path, str, fits, ", ".join([*required, "x and y (or column and row)"]))
-    names = {heading: _our_name(heading) for heading in table.columns}
-    columns = {names[heading][0]: cells for heading, cells in table.columns.items()}
+    names = _our_names(list(table.columns))
+    columns = {name: table.columns[heading] for heading, (name, _) in names.items()}
     units = {unit for _, unit in names.values() if unit}
     if len(columns) < len(names) or len(units) > 1:
         raise DataError(f"{path} says one thing in two ways, under the headings {', '.join(table.header)}. Keep one.")

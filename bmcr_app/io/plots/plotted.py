@@ -39,6 +39,10 @@ LAYERS = {
     "infragranular": ("infra", "ig", "lower", "deep", "-1", "5", "6", "5/6", "v", "vi", "v/vi"),
     "": ("0", "undefined", "unknown", "none", "na", "nan", "-", "?"),
 }
+OUTLINE_NAME = re.compile(r"((section|brain|tissue)[\s_-]?)?outlines?|pia", re.I)
+"""What a group of shapes, or a contour, is called if it is the section's outline."""
+
+_LAYER_AT_END = re.compile(r"(?:^|[\s_:-]+)(supra|infra)(?:granular)?(?:[\s_-]*\d+_?)?$", re.I)
 _LAYER_OF = {word: layer for layer, words in LAYERS.items() for word in (layer, *words)}
 _KINDS = {"": "cell", **{word + s: word for word in ("cell", "outline", "fiducial") for s in ("", "s")}}
 _KINDS["examined"] = "examined"
@@ -65,6 +69,12 @@ def layer_named(text: str) -> str | None:
     """One of the `LAYERS`, or None for a word that is not known."""
     word = re.sub(r"^(layers?|l)\s*(?=[1-6iv])", "", text.casefold().replace("−", "-"))
     return _LAYER_OF.get(re.sub(r"(?<=\d)[.,]0+$|(?<=[1-6iv])[abc]$", "", word), _LAYER_OF.get(word))
+
+
+def split_layer(name: str) -> tuple[str, str]:
+    """A name such as `DY supra` without its layer, and that layer. It is empty if the name gives none."""
+    match = _LAYER_AT_END.search(name)
+    return (name[: match.start()], f"{match[1].lower()}granular") if match else (name, "")
 
 
 def tracer_label(tracer: str) -> str:
@@ -108,14 +118,19 @@ def _fiducial_pixels(table: PlotTable, fiducial: Array) -> Array:
 
 def parse_marks(path: Path, defaults: PlotDefaults = PlotDefaults()) -> Marks:
     """A table's marks. They are not yet checked against each other: see `checked`."""
-    table = read_plot_table(path, ("section",) if defaults.section is None else ())
+    return marks_of(read_plot_table(path, ("section",) if defaults.section is None else ()), defaults)
+
+
+def marks_of(table: PlotTable, defaults: PlotDefaults) -> Marks:
     kind = table.choices("mark", lambda word: _KINDS.get(word.casefold()), "cell, outline, fiducial or examined")
     kind = np.where(table.text("mark") == "", defaults.kind, kind)
     xy, unit, located = np.full((len(table), 2), np.nan), np.full(len(table), "", "U5"), kind != "examined"
     xy[located], unit[located] = table.take(located).places(defaults.unit)
     tracer = np.where(kind == "cell", table.text("tracer", defaults.tracer or ""), "")
     for row in np.flatnonzero((kind == "cell") & (tracer == ""))[:1]:
-        raise DataError(f"{path}, line {table.line(row)} names no tracer. Fill in a column tracer, or give --tracer.")
+        raise DataError(
+            f"{table.path}, line {table.line(row)} names no tracer. Fill in a column tracer, or give --tracer."
+        )
     pixel = _fiducial_pixels(table, kind == "fiducial")
     if not table.has("x"):  # such fiducials give the image's side only, and find the plot's by name
         pixel[kind == "fiducial"], xy[kind == "fiducial"] = xy[kind == "fiducial"], np.nan

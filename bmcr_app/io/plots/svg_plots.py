@@ -15,16 +15,14 @@ from scipy.spatial import KDTree
 from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.marks import Marks
-from bmcr_app.io.plots.plotted import PlotDefaults
+from bmcr_app.io.plots.plotted import OUTLINE_NAME, PlotDefaults, split_layer
 from bmcr_app.io.plots.svg_shapes import Shape, read_shapes
 
 _LARGEST_CELL = 0.04
 """Of the drawing's width. Anything larger is a contour."""
 
-_OUTLINE = re.compile(r"((section|brain|tissue)[\s_-]?)?outlines?|pia", re.I)
 _FIDUCIALS = re.compile(r"fiducials?|landmarks?", re.I)
 _NO_CELLS = re.compile(r"injection|legend|scale", re.I)
-_LAYER = re.compile(r"(?:^|[\s_:-]+)(supra|infra)(?:granular)?(?:[\s_-]*\d+_?)?$", re.I)
 _NEUTRAL = re.compile(r"cells?|neurons?|markers?|plot|drawing", re.I)
 
 
@@ -38,9 +36,8 @@ def _centre(lines: Sequence[Array]) -> Array:
 def _meaning(shape: Shape, tracer: str | None) -> tuple[str, str]:
     """A cell's tracer, from the innermost group that names one, and its layer."""
     layer = ""
-    for name in reversed(shape.groups):
-        if match := _LAYER.search(name):
-            layer, name = layer or f"{match[1].lower()}granular", name[: match.start()]
+    for name, own_layer in map(split_layer, reversed(shape.groups)):
+        layer = layer or own_layer
         if name and not _NEUTRAL.fullmatch(name):
             return name, layer
     return tracer or "", layer
@@ -96,7 +93,7 @@ def read_svg_plot(path: Path, defaults: PlotDefaults, ignore: Sequence[str], ski
             continue
         if not shape.lines:
             skipped["texts or empty shapes"] += 1
-        elif any(map(_OUTLINE.fullmatch, names)):
+        elif any(map(OUTLINE_NAME.fullmatch, names)):
             parts += [
                 Marks.of(line, kind="outline", part=f"{number}-{i}", **common) for i, line in enumerate(shape.lines)
             ]

@@ -34,6 +34,13 @@ TITLE_ROWS = 20
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 _COMMENT = re.compile(r"#(?!N/A$|[A-Z/0]+[!?]$)")  # but not a spreadsheet's error, such as #DIV/0!
 _SUMS = ("total", "totals", "grand total", "sum")
+_OTHER_TEXTS = {
+    "JSON": re.compile(r'\s*(\[\s*)?\{\s*"|\s*\[\s*(\[|"[^"]*"\s*[,\]])'),
+    "HTML": re.compile(r"\s*<(!doctype html|html|table)\b", re.I),
+    "XML": re.compile(r"\s*<\?xml\b"),
+    "rich text": re.compile(r"\{\\rtf"),
+}
+_SIGNS = str.maketrans("−－＋．", "--+.")  # typographic, and as typed in East Asian text
 _THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2},\d{3}")
 
 
@@ -62,7 +69,7 @@ class Table:
         cells = self.columns[column]
         values = np.empty(len(cells))
         for row, cell in enumerate(cells):
-            text = cell.removeprefix("'").replace("−", "-")
+            text = cell.removeprefix("'").translate(_SIGNS)
             if not _NUMBER.fullmatch(text) or not math.isfinite(value := float(text.replace(",", "."))):
                 raise self.complain(row, column, "a plain number, without units or thousands separators")
             values[row] = value
@@ -108,8 +115,9 @@ def split_rows(text: str, separator: str, path: Path) -> Iterator[Row]:
 def read_table_text(path: Path, max_bytes: int = MAX_TABLE_BYTES) -> str:
     """The text of a file that should hold a table."""
     text = read_text(path, max_bytes=max_bytes)
-    if re.match(r'\s*(\[\s*)?\{\s*"', text):
-        raise DataError(f"{path} holds JSON, not a table. Save it as .csv or .tsv.")
+    for kind, beginning in _OTHER_TEXTS.items():
+        if beginning.match(text):
+            raise DataError(f"{path} holds {kind}, not a table. Save it as .csv or .tsv.")
     return text
 
 
