@@ -25,8 +25,41 @@ LEVELS = {"participant": "participant", "subject": "participant", "group": "grou
 _INTERRUPTED = 130
 
 
+class _Store(argparse.Action):
+    """argparse's own action lets the last of two values win in silence."""
+
+    def __call__(self, parser: Any, namespace: argparse.Namespace, values: Any, option_string: Any = None) -> None:
+        earlier = parser.given.get(self.dest, values)
+        if self.dest in parser.given and self.nargs in ("+", "*"):
+            values = [*earlier, *values]
+        elif earlier != values:
+            first, second = (" ".join(map(str, one)) if isinstance(one, list) else one for one in (earlier, values))
+            twice = f"{option_string} is given twice, as {first} and as {second}"
+            if self._names_an_input():
+                parser.error(f"{twice}, but only one can be used. Give one, and run the command again for the other.")
+            warn(f"{twice}. The last is used.")  # scripts append a setting to overrule their own
+        parser.given[self.dest] = values
+        setattr(namespace, self.dest, values)
+
+    def _names_an_input(self) -> bool:
+        is_file = self.type is Path and self.dest not in ("work_dir", "templates_dir")
+        return is_file or self.metavar == "SOURCE" or self.dest == "tracer"
+
+
 class Parser(argparse.ArgumentParser):
-    """Exits with 64 on wrong usage, because the BIDS execution specification reserves argparse's 2."""
+    """Exits with 64 on wrong usage, because the BIDS execution specification reserves argparse's 2.
+
+    A flag that is given twice drops no value: lists are joined, a second input is refused, and a setting is warned of.
+    """
+
+    def __init__(self, *words: Any, **options: Any) -> None:
+        super().__init__(*words, **options)
+        self.given: dict[str, Any] = {}
+        self.register("action", None, _Store)
+
+    def parse_known_args(self, *words: Any, **options: Any) -> Any:
+        self.given.clear()
+        return super().parse_known_args(*words, **options)
 
     def parse_args(self, *words: Any, **options: Any) -> Any:
         if isinstance(sys.stdout, io.TextIOWrapper):  # clusters often have an ASCII locale, and we print µm

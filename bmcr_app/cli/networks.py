@@ -14,7 +14,10 @@ if TYPE_CHECKING:
 
 
 def add_image_options(parser: argparse.ArgumentParser, *, background: bool) -> None:
-    parser.add_argument("--pixel-size", type=positive_float, required=True, metavar="UM", help="a pixel's width in µm")
+    parser.add_argument(
+        "--pixel-size", type=positive_float, metavar="UM", help="a pixel's width in µm (default: the header's)"
+    )
+    parser.add_argument("--overrule-header", action="store_true", help="use --pixel-size even if the headers disagree")
     parser.add_argument("--channel", type=positive_int, metavar="N", help="the channel with the label, from 1")
     parser.set_defaults(background=None, background_channel=None)
     if background:
@@ -40,7 +43,12 @@ def images_of(path: Path, arguments: argparse.Namespace) -> ImageInputs:
     from bmcr_app.api.networks import ImageInputs
 
     return ImageInputs(
-        path, arguments.pixel_size, arguments.channel, arguments.background, arguments.background_channel
+        path,
+        arguments.pixel_size,
+        arguments.channel,
+        arguments.background,
+        arguments.background_channel,
+        arguments.overrule_header,
     )
 
 

@@ -17,6 +17,8 @@ from bmcr_app.io.files import remove, sidecar_of
 from bmcr_app.io.tiles.series import ImagingParameters, describe_acquisition
 
 _CLASSIC_TIFF_BYTES = 3 * 2**30
+_OME_TYPES = {"bool": "uint8", "float16": "float32", "int64": "float64", "uint64": "float64"}
+"""OME has no 64-bit integers or half floats."""
 
 
 def source_folder(names: Names, kind: str) -> Path:
@@ -50,10 +52,11 @@ def write_section(
 ) -> None:
     """One OME-TIFF, from pixels indexed (channel, row, column)."""
     sizes = dict(zip("XYZ", describe_acquisition(acquisition)["PixelSize"], strict=False))
+    pixels = pixels.astype(_OME_TYPES.get(pixels.dtype.name, pixels.dtype), copy=False)
     large = pixels.nbytes > _CLASSIC_TIFF_BYTES
     tifffile.imwrite(
         folder / names.micr(f"{suffix}.ome.{'btf' if large else 'tif'}", chunk=f"{number:04}").name,
-        np.moveaxis(pixels, 0, 2) if rgb else pixels.astype(np.uint8) if pixels.dtype == bool else pixels,
+        np.moveaxis(pixels, 0, 2) if rgb else pixels,
         ome=True,
         bigtiff=large,
         photometric="rgb" if rgb else "minisblack",

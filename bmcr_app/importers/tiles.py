@@ -13,19 +13,21 @@ from bmcr_app.core.feedback import QUIET, Feedback
 from bmcr_app.importers.options import ImportTarget, StatedGeometry, announce
 from bmcr_app.importers.pixel_size import settle_pixel_size
 from bmcr_app.importers.staging import previous_two_photon, source_folder, withdraw
+from bmcr_app.importers.tile_overview import tile_overview
 from bmcr_app.io.bids.names import Names
 from bmcr_app.io.bids.raw import check_target, register_subject
 from bmcr_app.io.files import atomic, sweep_beside, write_sidecar
 from bmcr_app.io.tiles.fiji import read_fiji
 from bmcr_app.io.tiles.mosaic import mosaic_file
 from bmcr_app.io.tiles.series import (
+    ImagingParameters,
     Section,
     Series,
     describe_acquisition,
     number_ranges,
     parse_acquisition,
 )
-from bmcr_app.io.tiles.stack import SectionStack, inspect_series
+from bmcr_app.io.tiles.stack import SectionStack, common_header, inspect_series
 from bmcr_app.io.tiles.tile_table import write_tile_table
 from bmcr_app.io.tiles.tissuecyte import read_tissuecyte
 from bmcr_app.io.tiles.tissuecyte_runs import has_mosaic
@@ -40,13 +42,27 @@ def _locate(source: Path) -> Path:
     return source
 
 
+def _with_header_sizes(geometry: StatedGeometry, source: Path) -> StatedGeometry:
+    """Fiji's list has no sizes, but its tiles may."""
+    listed = read_fiji(source, ImagingParameters((1.0, 1.0), 1.0, geometry.orientation, None), [])
+    header = common_header((files[0] for files in listed[0].files), source)
+    if not geometry.spacing_um and header.spacing_mm and header.shape[0] > 1:
+        geometry = replace(geometry, spacing_um=header.spacing_mm * 1000)
+    if geometry.pixel_size_um:
+        return geometry
+    if not header.pixel_mm:
+        raise UsageError(f"{source} does not state a pixel size. Give --pixel-size X Y, in µm.")
+    return replace(geometry, pixel_size_um=[size * 1000 for size in header.pixel_mm[::-1]])
+
+
 def _read_series(names: Names, source: Path, geometry: StatedGeometry) -> Series:
     sidecar = geometry.sidecar()
     if source.is_dir() and has_mosaic(source):
         spacing_mm = geometry.spacing_um and geometry.spacing_um / 1000
         return read_tissuecyte(names.entities, source, sidecar, mosaic_file(source) or source, spacing_mm)
-    if not geometry.pixel_size_um:
-        raise UsageError(f"{source} does not state a pixel size. Give --pixel-size X Y, in µm.")
+    if not (geometry.pixel_size_um and geometry.spacing_um):
+        geometry = _with_header_sizes(geometry, source)
+        sidecar = geometry.sidecar()
     notes: list[str] = []
     acquisition = parse_acquisition(sidecar, source, notes)
     sections = read_fiji(source, acquisition, notes)
@@ -62,7 +78,8 @@ def _with_true_pixels(series: Series, stack: SectionStack, sections: Sequence[Se
         return series, []
     source = "nominal" if parameters.pixel_source == "nominal" else "doubtful"
     stack, notes = settle_pixel_size(stack, sections, source, "the import's tiles.json")
-    return replace(series, acquisition=replace(parameters, pixel_mm=stack.pixel_mm)), notes
+    overrules = parameters.overrules_headers or source == "nominal"  # a tile's header has the nominal size at best
+    return replace(series, acquisition=replace(parameters, pixel_mm=stack.pixel_mm, overrules_headers=overrules)), notes
 
 
 def _copy_section(section: Section, folder: Path, *, link: bool) -> tuple[Section, int]:
@@ -92,7 +109,7 @@ def import_tiles(
     source
         A TissueCyte's folder of one or more runs, a TileConfiguration.txt, or a folder with one for each section.
     geometry
-        What it states overrules the source. Fiji's list needs a pixel size.
+        What it states overrules the source. Fiji's list needs a pixel size, unless its tiles state one.
     link
         Link to the tiles instead of copying them.
     """
@@ -104,6 +121,12 @@ def import_tiles(
     stack, planes, notes = inspect_series(series)
     series, of_pixels = _with_true_pixels(series, stack, planes)
     notes += of_pixels
+    overview = tile_overview(series, replace(stack, pixel_mm=series.acquisition.pixel_mm), planes)
+    feedback.say(overview.describe())
+    if target.dry_run:
+        feedback.warn_all(notes)
+        overview.write_sheet(names, feedback, dry_run=True)
+        return
     folder = source_folder(names, "tiles")
     copies: list[Section] = []
     lacking: list[int] = []
@@ -123,3 +146,4 @@ def import_tiles(
         notes.append(f"{len(lacking)} tile files are missing, in section {number_ranges(sorted(set(lacking)))}.")
     tiles = sum(len(section.names) for section in series.sections)
     announce(f"{tiles} tiles in {len(planes)} section(s)", names, notes, feedback)
+    overview.write_sheet(names, feedback, dry_run=False)

@@ -1,104 +1,175 @@
-"""Whole two-photon sections, from a folder of images for each channel."""
+"""Whole two-photon sections, from a source for each channel."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import itertools
+from collections import Counter
+from collections.abc import Mapping
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
-from bmcr_app.core.errors import DataError, UnreadableError
+from bmcr_app.core.errors import DataError, UnreadableError, UsageError
 from bmcr_app.core.feedback import Feedback
 from bmcr_app.core.geometry import Array
-from bmcr_app.importers.options import announce
+from bmcr_app.importers.catalogue import Catalogue, SourcePlane
+from bmcr_app.importers.contact_sheet import Thumbnail
+from bmcr_app.importers.options import StatedGeometry
+from bmcr_app.importers.overview import Overview, sample_readable
+from bmcr_app.importers.pairing import (
+    CHANNEL_LETTERS,
+    CHANNEL_WORDS,
+    pair_channels,
+    refuse_mixed_channels,
+    shared_files,
+)
 from bmcr_app.importers.staging import previous_two_photon, staged, write_section
 from bmcr_app.io.bids.names import Names
 from bmcr_app.io.bids.raw import register_subject
 from bmcr_app.io.files import write_sidecar
-from bmcr_app.io.images.raster import list_images, read_image
-from bmcr_app.io.tiles.numbering import section_numbers
-from bmcr_app.io.tiles.series import ImagingParameters, describe_acquisition
-from bmcr_app.io.tiles.stack import common_header
-
-_OME_TYPES = {"bool": "uint16", "float16": "float32", "int64": "float64", "uint64": "float64"}
+from bmcr_app.io.images.colours import holds_one_channel
+from bmcr_app.io.tiles.numbering import counter_in_names
+from bmcr_app.io.tiles.series import describe_acquisition, number_ranges
 
 
-def _pair_channels(folders: Mapping[str, Path], pattern: str | None, notes: list[str]) -> dict[int, list[Path | None]]:
-    """Each section's file in every channel's folder."""
-    numbered, own_notes = [], list[str]()
-    for folder in folders.values():
-        paths = list_images(folder)
-        numbered.append(dict(zip(section_numbers(paths, pattern, own_notes), paths, strict=True)))
-    notes.extend(own_notes)
-    if any(files.keys() != numbered[0].keys() for files in numbered) and pattern is None:
-        # Files can be paired only where their numbers really stand in their names.
-        named = all(str(number) in path.name for files in numbered for number, path in files.items())
-        shared = set.intersection(*map(set, numbered))
-        ends = {(min(files), max(files)) for files in numbered}
-        if not named or not shared or (len(ends) > 1 and len({len(files) for files in numbered}) == 1):
-            counts = ", ".join(f"{folder} has {len(f)}" for folder, f in zip(folders.values(), numbered, strict=True))
-            raise DataError(
-                f"The channels' files cannot be paired by their names: {counts} sections, numbered differently. "
-                "Give every channel the same sections, or say where the number is with --number-pattern."
+def _size_of(plane: SourcePlane) -> str:
+    return f"{plane.header.shape[3]} × {plane.header.shape[2]} pixels"
+
+
+def _check_planes(catalogue: Catalogue, background: Catalogue) -> None:
+    """Every section is one channel, of the background's size."""
+    planes, source = catalogue.all_planes, catalogue.source
+    usual, usual_type = Counter((_size_of(one), one.header.dtype) for one in planes).most_common(1)[0][0]
+    for plane in planes:
+        if len(plane.channels) > 1 and not plane.is_rgb:
+            raise UsageError(
+                f"{plane.path} holds {len(plane.channels)} channels. Pick one for each role, as in {source.place}:1 "
+                f"and {source.place}:2."
             )
-    return {number: [files.get(number) for files in numbered] for number in sorted(set().union(*numbered))}
-
-
-def _read_plane(path: Path | None, role: str) -> Array:
-    if path is None:
-        raise UnreadableError(f"its {role} image is missing.")
-    # A grey or false-colour picture saved as RGB has its values in its brightest component.
-    pixels = read_image(path)[0, :3].max(axis=0)
-    # Values stay as they are, for the run to scale the whole series alike. OME has no 64-bit integers or half floats.
-    return pixels.astype(_OME_TYPES.get(pixels.dtype.name, pixels.dtype), copy=False)
-
-
-def _check_sizes(folders: Mapping[str, Path], files: Mapping[int, Sequence[Path | None]]) -> None:
-    """Every file holds one image, of the background's size."""
-    headers = [
-        common_header((str(path) for paths in files.values() if (path := paths[i])), folder)
-        for i, folder in enumerate(folders.values())
-    ]
-    for folder, header in zip(folders.values(), headers, strict=True):
-        planes, channels, rows, columns = header.shape
-        if planes > 1 or (channels > 1 and not header.rgb):
-            raise DataError(f"Each file in {folder} holds {planes * channels} images. Save one file for each.")
-        if (rows, columns) != headers[0].shape[2:]:
+        if (_size_of(plane), plane.header.dtype) != (usual, usual_type):
             raise DataError(
-                f"Images in {folder} are {columns} × {rows} pixels, but those of the background are "
-                f"{headers[0].shape[3]} × {headers[0].shape[2]}. Export all channels at one size."
+                f"{plane.path} has {_size_of(plane)} of {plane.header.dtype}, but the others have {usual} of "
+                f"{usual_type}. Images of one series must be alike: export it again, or take it out."
             )
+    if usual != (wanted := _size_of(background.all_planes[0])):
+        raise DataError(
+            f"Images in {source} are {usual}, but those of the background are {wanted}. Export all at one size."
+        )
 
 
-def import_two_photon(
-    names: Names,
-    folders: Mapping[str, Path],
-    acquisition: ImagingParameters,
-    *,
-    pattern: str | None,
-    overwrite: bool,
-    feedback: Feedback,
-) -> None:
-    """Write one OME-TIFF a section. `folders` is by role, with the background first."""
-    previous = previous_two_photon(names, overwrite=overwrite)
-    acquisition = replace(acquisition, roles=tuple(folders))
-    notes: list[str] = []
-    files = _pair_channels(folders, pattern, notes)
-    _check_sizes(folders, files)
-    missing = {}
-    with staged(names, previous) as staging:
-        for number in feedback.track(list(files), "Importing"):
-            try:
-                pixels = np.stack([_read_plane(path, role) for path, role in zip(files[number], folders, strict=True)])
-            except UnreadableError as error:
-                missing[number] = str(error)
+class TwoPhotonImport:
+    """The channels by role, with the background first. Creating it checks all that headers can tell."""
+
+    def __init__(
+        self,
+        names: Names,
+        channels: Mapping[str, Catalogue],
+        geometry: StatedGeometry,
+        *,
+        pattern: str | None,
+        overwrite: bool,
+    ) -> None:
+        self.names, self.previous = names, previous_two_photon(names, overwrite=overwrite)
+        self.channels = dict(channels)
+        self.notes = [note for catalogue in channels.values() for note in catalogue.notes]
+        pairs = itertools.permutations(channels, 2)
+        self._sharing = {role for role, other in pairs if shared_files(channels[role], channels[other])}
+        for role, catalogue in channels.items():
+            if pattern is None:
+                is_suspect = role in self._sharing and not catalogue.source.pick
+                refuse_mixed_channels(catalogue, CHANNEL_WORDS + CHANNEL_LETTERS, any_token=is_suspect)
+        self._drop_repeated_channel()
+        catalogues = list(self.channels.values())
+        self.sections = dict(zip(self.channels, pair_channels(catalogues, pattern, self.notes), strict=True))
+        self.numbers = sorted(set().union(*self.sections.values()))
+        for catalogue in catalogues:
+            _check_planes(catalogue, channels["background"])
+            if catalogue.has_stacks and len(catalogue.files) > 1:
+                self._check_stacks(catalogue, pattern)
+        planes = [plane for catalogue in catalogues for plane in catalogue.all_planes]
+        acquisition = geometry.settle([(plane.path, plane.header) for plane in planes], len(self.numbers), self.notes)
+        self.acquisition = replace(acquisition, roles=tuple(self.channels))
+
+    def _check_stacks(self, catalogue: Catalogue, pattern: str | None) -> None:
+        first, last = catalogue.files[0].name, catalogue.files[-1].name
+        if pattern is None and not counter_in_names(catalogue.names):
+            raise UsageError(
+                f"{catalogue.source} holds several stacks, from {first} to {last}, whose names do not count. If they "
+                "are channels, give each role its own file. If they follow one another, give --number-pattern."
+            )
+        self.notes.append(f"The stacks in {catalogue.source} follow one another, from {first} to {last}.")
+
+    def _drop_repeated_channel(self) -> None:
+        """Tracer is what stands out from the background, so a copy of the background would give maps of zeros."""
+
+        def images(role: str) -> set[SourcePlane]:
+            return {replace(plane, path=plane.path.resolve()) for plane in self.channels[role].all_planes}
+
+        for role, other in itertools.combinations([role for role in self.channels if role in self._sharing], 2):
+            if role not in self.channels or other not in self.channels or images(role).isdisjoint(images(other)):
                 continue
-            write_section(staging, names, "2PE", number, pixels, acquisition)
-        if len(missing) == len(files):
-            raise DataError(f"No section could be read: {next(iter(missing.values()))}")
-    gaps = {"MissingSections": missing} if missing else {}
-    write_sidecar(names.micr("2PE.json"), {**describe_acquisition(acquisition), **gaps})
-    register_subject(names.root, names.entities)
-    notes += [f"Section {number} leaves a gap: {why}" for number, why in missing.items()]
-    announce(f"{len(files) - len(missing)} sections ({', '.join(folders)})", names, notes, feedback)
+            both = f"--{role} and --{other}"
+            if images(role) != images(other):
+                raise UsageError(f"{both} have some of their images in common. Give each only those of its channel.")
+            if (role, other) == ("background", "tracer"):
+                del self.channels[other]
+                self.notes.append(
+                    f"{both} are the same images, so the brain has one channel, which is registered. It gets no "
+                    "tracer maps, since those need a second channel; `bmcr segment` works on one."
+                )
+            else:
+                self.notes.append(f"{both} are the same images.")
+
+    def _check_colours(self, role: str, plane: SourcePlane, pixels: Array) -> None:
+        if holds_one_channel(pixels, plane.path):
+            return
+        place = self.channels[role].source.place
+        fix = f"Pick a colour for each role, as in --background {place}:red --tracer {place}:green."
+        if role in self._sharing:
+            raise UsageError(f"{plane.path} is a mix of channels in different colours. {fix}")
+        self.notes.append(f"{place} shows several colours, of which the brightest is taken at each pixel. {fix}")
+
+    def _read_channel(self, role: str, number: int) -> Array:
+        plane = self.sections[role].get(number) or UnreadableError(f"its {role} image is missing.")
+        if isinstance(plane, UnreadableError):
+            raise plane
+        pixels = self.channels[role].scene(plane).read(plane.plane, channels=plane.channels)
+        if not plane.is_rgb:
+            return pixels[0]
+        self._check_colours(role, plane, pixels)
+        return pixels.max(axis=0)  # a grey or false-colour picture has its values in its brightest component
+
+    def _read(self, number: int) -> Array:
+        """Values stay as they are, for the run to scale the whole series alike."""
+        return np.stack([self._read_channel(role, number) for role in self.channels])
+
+    def _thumbnails(self, number: int) -> dict[str, Thumbnail]:
+        pixel_mm = self.acquisition.pixel_mm
+        return {role: Thumbnail.of(self._read_channel(role, number)[None], pixel_mm) for role in self.channels}
+
+    def overview(self) -> Overview:
+        whole = [n for n in self.numbers if all(isinstance(own.get(n), SourcePlane) for own in self.sections.values())]
+        if lacking := sorted(set(self.numbers) - set(whole)):
+            self.notes.append(f"Section {number_ranges(lacking)} is missing or damaged in at least one channel.")
+        sample = sample_readable(whole, self._thumbnails)
+        shown = {role: {number: own[role] for number, own in sample.items()} for role in self.channels}
+        sources = {role: str(catalogue.source) for role, catalogue in self.channels.items()}
+        shape = self.channels["background"].all_planes[0].header.shape[2:]
+        return Overview("two-photon", whole, sources, shape, self.acquisition, shown)
+
+    def run(self, feedback: Feedback) -> str:
+        """Write one OME-TIFF a section, and say what was written. Warnings are added to `notes`."""
+        missing = {}
+        with staged(self.names, self.previous) as staging:
+            for number in feedback.track(self.numbers, "Importing"):
+                try:
+                    write_section(staging, self.names, "2PE", number, self._read(number), self.acquisition)
+                except UnreadableError as error:
+                    missing[number] = str(error)
+            if len(missing) == len(self.numbers):
+                raise DataError(f"No section could be read: {next(iter(missing.values()))}")
+        gaps = {"MissingSections": missing} if missing else {}
+        write_sidecar(self.names.micr("2PE.json"), {**describe_acquisition(self.acquisition), **gaps})
+        register_subject(self.names.root, self.names.entities)
+        self.notes += [f"Section {number} leaves a gap: {why}" for number, why in missing.items()]
+        return f"{len(self.numbers) - len(missing)} sections ({', '.join(self.channels)})"

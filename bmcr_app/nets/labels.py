@@ -6,7 +6,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
-from PIL import Image
 from scipy import ndimage
 from skimage.measure import label
 
@@ -39,11 +38,6 @@ def _maps(path: Path, image: ImageFile) -> Iterator[Array]:
         raise DataError(f"{path} cannot hold a map of labels. Save it as TIFF or PNG, which keep every value.")
     file = ImageFile.open(path)
     file.require_size_of(image)
-    if path.suffix.lower() == ".png":
-        with raster.reading(path), Image.open(path) as picture:
-            if picture.mode == "P":  # the classes are the indices, not the colours that show them
-                yield np.asarray(picture)
-                return
     for section in file.sections(range(file.shape[0])):
         if (section != section[0]).any():
             raise DataError(f"{path} is in colour. Save the labels themselves, as one grey channel.")

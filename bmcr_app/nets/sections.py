@@ -3,26 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from contextlib import closing
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
-import tifffile
 
 from bmcr_app.core.errors import DataError, MissingInputError, UsageError
 from bmcr_app.core.geometry import Array
 from bmcr_app.io.files import split_extension
-from bmcr_app.io.images.raster import (
-    EXTENSIONS,
-    TIFF,
-    ImageHeader,
-    TiffPlanes,
-    list_images,
-    read_header,
-    read_image,
-    reading,
-)
+from bmcr_app.io.images import raster
+from bmcr_app.io.images.colours import holds_one_channel
+from bmcr_app.io.images.scene import ImageHeader, Scene
 from bmcr_app.nets.levels import Levels, levels_from_zero, levels_of_samples, thinned
 from bmcr_app.nets.model import Model
 
@@ -40,21 +33,18 @@ def by_stem(paths: Sequence[Path]) -> dict[str, Path]:
 
 def find_images(source: Path) -> dict[str, Path]:
     """The one file, or the images of a folder, by stem."""
-    if source.is_dir():
-        return by_stem(list_images(source))
     if not source.exists():
         raise MissingInputError(f"{source} does not exist.")
-    if source.suffix.lower() not in EXTENSIONS:
-        raise DataError(f"{source} is not a TIFF, PNG or JPEG image. Export it as TIFF.")
-    return by_stem([source])
+    if raster.is_image(source):
+        return by_stem([source])
+    if not source.is_dir():
+        raise raster.unknown_format(source)
+    return by_stem(raster.list_images(source))
 
 
-def _is_short_stack(path: Path) -> bool:
-    """Python's tifffile marks an array of three or four planes as RGB unless it is told otherwise."""
-    if path.suffix.lower() not in TIFF:
-        return False
-    with reading(path), tifffile.TiffFile(path) as tiff:
-        return bool(tiff.is_shaped and tiff.series[0].axes == "SYX")
+def _open_image(path: Path, *, alone: bool) -> AbstractContextManager[Scene]:
+    """Each plane is worked on by itself, so time points do as well as sections."""
+    return raster.open_image(path, raster.WHOLE_DATASET if alone else raster.OWN_PLANES, frames=True)
 
 
 @dataclass(frozen=True)
@@ -64,18 +54,19 @@ class ImageFile:
     path: Path
     header: ImageHeader
     shape: tuple[int, ...]
+    alone: bool = False
 
     @classmethod
-    def open(cls, path: Path, *, has_channels: bool = False) -> ImageFile:
-        header = read_header(path)
+    def open(cls, path: Path, *, has_channels: bool = False, alone: bool = False) -> ImageFile:
+        """A file that is named `alone` stands for all of its OME dataset; in a folder, each has its own planes."""
+        with _open_image(path, alone=alone) as image:
+            header = image.header
         sections, channels, rows, columns = header.shape
         if rows * columns > MAX_SECTION_PIXELS:
             raise DataError(f"{path} has {columns} × {rows} pixels, past the limit of {MAX_SECTION_PIXELS:,}. Cut it.")
-        if header.dtype.kind not in "buif":
-            raise DataError(f"{path} holds numbers of the type {header.dtype}. Save it as 8, 16 or 32 bit.")
-        if not has_channels and _is_short_stack(path):
-            return cls(path, header, (channels, 1, rows, columns))
-        return cls(path, header, (sections, 3 if header.rgb else channels, rows, columns))
+        if not has_channels and header.maybe_planes:
+            return cls(path, header, (channels, 1, rows, columns), alone)
+        return cls(path, header, (sections, header.colours, rows, columns), alone)
 
     @property
     def size(self) -> tuple[int, ...]:
@@ -83,12 +74,25 @@ class ImageFile:
 
     def sections(self, which: Sequence[int]) -> Iterator[Array]:
         """Arrays (channel, row, column). A stack is never in memory as a whole."""
-        if self.header.shape[0] == 1:
-            whole = read_image(self.path).reshape(self.shape[0], -1, *self.shape[2:])
-            yield from (whole[index, : self.shape[1]] for index in which)
-            return
-        with closing(TiffPlanes(self.path)) as planes:
-            yield from (planes.read(index, slice(None))[: self.shape[1]] for index in which)
+        with _open_image(self.path, alone=self.alone) as image:
+            for index in which:
+                if self.shape[0] == self.header.shape[0]:
+                    yield image.read(index, channels=range(self.shape[1]))
+                else:
+                    yield image.read(0, channels=[index])
+
+    @cached_property
+    def shows_one_channel(self) -> bool:
+        """Whether it is RGB, but only grey or in false colour."""
+        if not self.header.rgb or self.shape[1] == 1:
+            return False
+        (middle,) = self.sections([self.shape[0] // 2])
+        return holds_one_channel(middle, self.path)
+
+    def grey(self, section: Array) -> Array:
+        if len(section) == 1:
+            return section[0]
+        return section.max(axis=0).astype(np.float32) if self.shows_one_channel else section.mean(0, np.float32)
 
     def require_size_of(self, other: ImageFile) -> None:
         if self.size != other.size:
@@ -97,10 +101,6 @@ class ImageFile:
                 f"{self.path} has {mine} columns, rows and sections, but {other.path} has {theirs}. "
                 "Save both at the same size."
             )
-
-
-def _grey(section: Array) -> Array:
-    return section[0] if len(section) == 1 else section.mean(axis=0, dtype=np.float32)
 
 
 @dataclass(frozen=True)
@@ -135,7 +135,10 @@ class Source:
             background = "" if self.background else " and channel 1 for the background"
             return f"channel 2 is taken for the tracer{background}. If that is wrong, give --channel"
         if not self.finds_cells and not self.channel and self.image.shape[1] > 1:
-            return "its colours are averaged. To use one of them, give --channel"
+            taken = "brightest colour is taken" if self.image.shows_one_channel else "colours are averaged"
+            return f"its {taken}. To use one of them, give --channel"
+        if self.image.header.timed:
+            return f"the {self.image.shape[0]} points of its time axis are taken for sections"
         return None
 
     def sections(self, which: Sequence[int] | None = None) -> Iterator[list[Array]]:
@@ -150,10 +153,10 @@ class Source:
                     one for i, one in enumerate(section) if not any(np.array_equal(one, c) for c in section[:i])
                 ]
             else:
-                channels = [_grey(section)]
-            if others:
-                other = next(others)
-                channels.append(other[self.background_channel - 1] if self.background_channel else _grey(other))
+                channels = [self.image.grey(section)]
+            if others and self.background:
+                other, number = next(others), self.background_channel
+                channels.append(other[number - 1] if number else self.background.grey(other))
             elif self.background_channel or self._has_default_roles:
                 channels.append(section[(self.background_channel or 1) - 1])
             yield channels

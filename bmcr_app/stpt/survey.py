@@ -96,6 +96,14 @@ def _find_arrangement(sample: _Sample, patches: Sequence[Patch]) -> tuple[Array,
     return arrangements[best if scores[best] > 1.15 * scores[0] + 1 else 0], found
 
 
+def find_stage_arrangement(
+    load: Load, patches: Sequence[Patch], shape: Sequence[int], pixel_mm: tuple[float, float]
+) -> Array:
+    """The arrangement alone, from a `load` that gives only the background."""
+    sample = _Sample(lru_cache(_PATCH)(load), shape, pixel_mm, ("background",), StitchSettings().max_shift_um / 1000)
+    return _find_arrangement(sample, patches)[0]
+
+
 def _robust_fields(
     sample: _Sample, patches: Sequence[Patch], positions: Sequence[Array], wanted: Sequence[bool]
 ) -> list[shading.Shading | None]:

@@ -10,7 +10,6 @@ import tensorstore
 from scipy import ndimage
 
 from bmcr_app.io.bids.dataset import index_subject
-from bmcr_app.io.images import raster
 from support import brains
 from support.app import centre_of, micr, points_of, voxels
 from support.steps import run_steps
@@ -154,7 +153,7 @@ def test_a_missing_first_tile_leaves_a_named_gap_and_shifts_nothing(tmp_path, un
 @pytest.mark.parametrize("layout", ["tiles", "tissuecyte"])
 def test_indexing_opens_no_tile(tmp_path, monkeypatch, layout):
     bids = LAYOUTS[layout](tmp_path / "bids", BRAIN)
-    monkeypatch.setattr(raster.tifffile, "TiffFile", lambda path: pytest.fail(f"{path} was opened"))
+    monkeypatch.setattr("tifffile.TiffFile", lambda path: pytest.fail(f"{path} was opened"))
     assert [len(section.names) for section in index_subject(bids, "01").series[0].sections] == [6] * 12
 
 

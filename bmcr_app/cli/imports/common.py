@@ -21,7 +21,7 @@ def add_kind(kinds: Commands, name: str, text: str) -> argparse.ArgumentParser:
     return parser
 
 
-def add_geometry(parser: argparse.ArgumentParser, *, required: bool) -> None:
+def add_geometry(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--sample", default="brain", metavar="L")
     parser.add_argument(
         "--orientation",
@@ -29,19 +29,24 @@ def add_geometry(parser: argparse.ArgumentParser, *, required: bool) -> None:
         metavar="RIP",
         help="the directions in which the column, the row and the section number increase",
     )
-    parser.add_argument("--pixel-size", type=float, nargs=2, required=required, metavar=("X", "Y"), help="in µm")
-    parser.add_argument("--spacing", type=float, required=required, metavar="Z", help="between sections, in µm")
+    parser.add_argument("--pixel-size", type=float, nargs=2, metavar=("X", "Y"), help="in µm (default: the header's)")
+    parser.add_argument("--spacing", type=float, metavar="Z", help="between sections, in µm (default: the header's)")
+    parser.add_argument("--overrule-header", action="store_true", help="use these sizes even if the headers disagree")
+    parser.add_argument("--dry-run", action="store_true", help="only show what was read, and write a contact sheet")
 
 
 def target_of(arguments: argparse.Namespace) -> ImportTarget:
     from bmcr_app.importers.options import ImportTarget
 
     sample = getattr(arguments, "sample", None)
-    return ImportTarget(arguments.bids, arguments.subject, arguments.session, sample, arguments.overwrite)
+    dry_run = getattr(arguments, "dry_run", False)
+    return ImportTarget(arguments.bids, arguments.subject, arguments.session, sample, arguments.overwrite, dry_run)
 
 
 def geometry_of(arguments: argparse.Namespace) -> StatedGeometry:
     from bmcr_app.importers.options import StatedGeometry
 
     roles = getattr(arguments, "channel_roles", None)
-    return StatedGeometry(arguments.orientation, arguments.pixel_size, arguments.spacing, roles)
+    return StatedGeometry(
+        arguments.orientation, arguments.pixel_size, arguments.spacing, roles, arguments.overrule_header
+    )

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-from pathlib import Path
 from typing import Any
 
 from bmcr_app.cli.common import TERMINAL, Commands, positive_int
@@ -25,7 +24,7 @@ _STAINS = {
 
 def _add_histology(group: Any) -> None:
     for stain, text in _STAINS.items():
-        group.add_argument(f"--{stain}", type=Path, metavar="DIR", help=f"{text} sections; also NDPI or SVS")
+        group.add_argument(f"--{stain}", metavar="SOURCE", help=f"{text} sections")
     group.add_argument("--hemisphere", metavar="L|R|both", help="what the sections show of the brain (default: both)")
     group.add_argument(
         "--retrograde-roles",
@@ -38,16 +37,24 @@ def _add_histology(group: Any) -> None:
         "--slide-order", choices=("rows", "columns"), default="rows", help="how sections follow one another on a slide"
     )
     group.add_argument(
-        "--scan-pixel-size", type=float, default=3.0, metavar="UM", help="NDPI and SVS are reduced to this (default: 3)"
+        "--scan-pixel-size",
+        type=float,
+        default=3.0,
+        metavar="UM",
+        help="scanners' files are reduced to this (default: 3)",
     )
 
 
 def add_parser(kinds: Commands) -> None:
-    sections = add_kind(kinds, "sections", "whole sections: a folder of TIFF, PNG or JPEG files for each channel")
-    add_geometry(sections, required=True)
+    sections = add_kind(kinds, "sections", "whole sections: a folder, a stack or a glob for each channel")
+    sections.epilog = (
+        "A SOURCE is a folder, one stack file or a quoted glob. SOURCE:2 picks a channel, counted from 1, and "
+        "SOURCE:green a colour. Images may be TIFF, PNG, JPEG, OME-Zarr, CZI, Imaris, NDPI or SVS."
+    )
+    add_geometry(sections)
     sections.add_argument("--number-pattern", metavar="REGEX", help="finds the section number in a file's name")
     for role in _ROLES:
-        sections.add_argument(f"--{role}", type=Path, metavar="DIR", help=f"the {role} channel")
+        sections.add_argument(f"--{role}", metavar="SOURCE", help=f"the {role} channel")
     _add_histology(sections.add_argument_group("mounted sections, which may differ in size and lie any way round"))
     sections.set_defaults(run=_sections)
 
@@ -57,11 +64,11 @@ def _sections(arguments: argparse.Namespace) -> None:
     stains = {stain: folder for stain in _STAINS if (folder := getattr(arguments, stain))}
     if not arguments.background and (channels or not stains):
         raise UsageError(
-            "Give --background DIR: the autofluorescence channel is the one that gets registered. "
+            "Give --background SOURCE: the autofluorescence channel is the one that gets registered. "
             "For mounted sections alone, give --nissl, --backlit or --retrograde."
         )
     if not stains and (arguments.hemisphere or arguments.per_slide):
-        raise UsageError("--hemisphere and --per-slide describe mounted sections. Give --nissl DIR, or leave them out.")
+        raise UsageError("--hemisphere and --per-slide describe mounted sections. Give --nissl, or leave them out.")
 
     from bmcr_app.importers.histology import Mounting
     from bmcr_app.importers.sections import import_sections

@@ -17,7 +17,7 @@ from bmcr_app.cli.imports.common import (
 def add_parser(kinds: Commands) -> None:
     tiles = add_kind(kinds, "tiles", "tiles from a TissueCyte folder or a Fiji TileConfiguration.txt")
     tiles.add_argument("source", type=Path, metavar="SOURCE")
-    add_geometry(tiles, required=False)
+    add_geometry(tiles)
     tiles.add_argument("--channel-roles", nargs="+", metavar="R", help="background, tracer, injection or other")
     tiles.add_argument("--link", action="store_true", help="link to the tiles instead of copying them")
     tiles.set_defaults(run=_tiles)

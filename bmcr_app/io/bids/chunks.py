@@ -8,7 +8,7 @@ import os
 import re
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
@@ -18,7 +18,7 @@ import numpy as np
 from bmcr_app.core.errors import DataError
 from bmcr_app.io.files import is_stray, read_json
 from bmcr_app.io.images.raster import EXTENSIONS
-from bmcr_app.io.tiles.series import ImagingParameters, Section, parse_acquisition
+from bmcr_app.io.tiles.series import DEFAULT_ORIENTATION, ImagingParameters, Section, parse_acquisition
 from bmcr_app.io.tiles.stack import lattice_step
 from bmcr_app.io.units import mm_per
 
@@ -95,6 +95,22 @@ def _position_mm(sidecar: Mapping[str, Any], where: Path) -> _Position:
         )
     at = {axis: row[-1] * unit for axis, row in zip(axes, matrix, strict=False)}
     return at["Y"], at["X"], at.get("Z")
+
+
+def why_stacks_are_turned(sidecar: Mapping[str, Any], where: Path) -> str | None:
+    """Check a matrix. One that flips or scales z is harmless for single planes, so that refusal is only prepared."""
+    if _MATRIX not in sidecar or _position_mm(sidecar, where)[2] is None:
+        return None
+    z = [axis.upper() for axis in sidecar[_AXES]].index("Z")
+    scale = float(sidecar[_MATRIX][z][z])
+    if any(abs(scale / size - 1) < 0.01 for size in (1, *sidecar["PixelSize"][2:])):
+        return None
+    orientation = sidecar.get("AnatomicalOrientation", DEFAULT_ORIENTATION)
+    return (
+        f"{where}: {_MATRIX} {'flips' if scale < 0 else 'scales'} the planes of its chunk (z is multiplied by "
+        f"{scale:g}), but AnatomicalOrientation {orientation!r} and PixelSize describe them as they are stored. Put 1 "
+        "on its diagonal, and give the direction in which the stored planes run as the orientation's third letter."
+    )
 
 
 class _Twins:
@@ -176,6 +192,8 @@ def read_chunks(
         if _MATRIX in sidecar or _MATRIX in first:
             images.append(image)
             positions.append(_position_mm(sidecar, where))
+            if turned := why_stacks_are_turned(sidecar, where):
+                acquisition = replace(acquisition, turned_stacks=turned)
             if not twins and chunk.sidecar:
                 twins = _Twins(chunk.sidecar, sidecar, where)
         else:

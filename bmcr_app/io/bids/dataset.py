@@ -9,13 +9,14 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from bmcr_app.core.errors import DataError, InvalidDatasetError, MissingInputError, NoMatchError
-from bmcr_app.io.bids.chunks import example_of, find_chunks, read_chunks
+from bmcr_app.io.bids.chunks import example_of, find_chunks, read_chunks, why_stacks_are_turned
 from bmcr_app.io.bids.inheritance import inherited_keys
 from bmcr_app.io.bids.names import parse_name
 from bmcr_app.io.bids.scans import Scan, sort_scans
+from bmcr_app.io.bids.stains import StainedSeries, join_stains
 from bmcr_app.io.files import is_stray, list_folder, natural_key, read_json, read_text, sidecar_of
 from bmcr_app.io.images import nifti, raster
-from bmcr_app.io.images.ome_zarr import ZarrPlanes
+from bmcr_app.io.images.ome_zarr import ZarrScene
 from bmcr_app.io.tiles.series import Section, Series, parse_acquisition
 from bmcr_app.io.tiles.tile_table import read_imported_tiles
 from bmcr_app.io.tiles.tissuecyte import read_tissuecyte
@@ -88,34 +89,42 @@ def _entities(path: Path, label: str) -> dict[str, str]:
     return entities
 
 
-def _chunked_series(root: Path, folder: Path, label: str) -> Iterator[Series]:
+def _chunked_series(root: Path, folder: Path, label: str) -> Iterator[StainedSeries]:
     for chunks in find_chunks(folder, _CHUNK):
         entities, notes = _entities(example_of(chunks), label), list[str]()
-        acquisition, sections = read_chunks(chunks, *inherited_keys(root, folder, entities, "2PE"), notes)
-        yield Series(entities, folder, acquisition, sections, notes)
+        keys, where = inherited_keys(root, folder, entities, "2PE")
+        acquisition, sections = read_chunks(chunks, keys, where, notes, with_roles=False)
+        if own := chunks[min(chunks)].sidecar:
+            own_keys = read_json(Path(own))
+            keys, where = {**keys, **own_keys}, Path(own) if "ChannelRoles" in own_keys else where
+        yield StainedSeries(Series(entities, folder, acquisition, sections, notes), keys.get("ChannelRoles"), where)
 
 
-def _single_file_series(root: Path, path: Path, label: str) -> Series:
+def _zarr_sections(path: Path, stated_mm: float | None, where: Path) -> tuple[float | None, list[Section]]:
+    """The spacing, and a section for each plane."""
+    with raster.open_image(path) as image:
+        if not isinstance(image, ZarrScene):
+            raise DataError(f"{path} holds {image.header.shape[0]} images. Import them with `bmcr import sections`.")
+        parts_by_plane = image.files_by_plane()
+    spacing = stated_mm or (image.header.spacing_mm if len(parts_by_plane) > 1 else None)
+    if spacing is None and len(parts_by_plane) > 1:
+        raise DataError(f"{where}: PixelSize has no third value. Add the distance between sections to it.")
+    return spacing, [
+        Section.whole(plane + 1, (plane + 1) * (spacing or 0), path, plane=plane, parts=parts)
+        for plane, parts in enumerate(parts_by_plane)
+    ]
+
+
+def _single_file_series(root: Path, path: Path, label: str) -> StainedSeries:
     entities, notes = _entities(path, label), list[str]()
     sidecar, where = inherited_keys(root, path.parent, entities, "2PE")
+    roles = sidecar.pop("ChannelRoles", None)
     acquisition = parse_acquisition(sidecar, where, notes)
-    if path.suffix.lower() != ".zarr":
-        return Series(entities, path, acquisition, [Section.whole(1, acquisition.spacing_mm or 0, path)], notes)
-    planes = ZarrPlanes(path)
-    own = planes.spacing_mm.get("z") if planes.shape[0] > 1 else None
-    spacing = acquisition.spacing_mm or own
-    if spacing is None and planes.shape[0] > 1:
-        raise DataError(f"{where}: PixelSize has no third value. Add the distance between sections to it.")
-    if own and spacing and abs(own / spacing - 1) > 0.01:
-        raise DataError(
-            f"{where} puts sections {spacing * 1000:g} µm apart, but {path.name} says {own * 1000:g} µm. "
-            "Correct whichever is wrong."
-        )
-    sections = [
-        Section.whole(plane + 1, (plane + 1) * (spacing or 0), path, plane=plane, parts=parts)
-        for plane, parts in enumerate(planes.files_by_plane())
-    ]
-    return Series(entities, path, replace(acquisition, spacing_mm=spacing), sections, notes)
+    spacing, sections = acquisition.spacing_mm, [Section.whole(1, acquisition.spacing_mm or 0, path)]
+    if path.suffix.lower() == ".zarr":
+        spacing, sections = _zarr_sections(path, spacing, where)
+    acquisition = replace(acquisition, spacing_mm=spacing, turned_stacks=why_stacks_are_turned(sidecar, where))
+    return StainedSeries(Series(entities, path, acquisition, sections, notes), roles, where)
 
 
 def _is_emptied(source: Path) -> bool:
@@ -148,11 +157,13 @@ def _source_series(root: Path, label: str, stitched: Sequence[Mapping[str, str]]
                 raise MissingInputError(f"{source} has lost its tiles.tsv. Import the tiles again, with --overwrite.")
 
 
-def _unchunked_series(root: Path, folder: Path, label: str) -> Iterator[Series]:
+def _unchunked_series(root: Path, folder: Path, label: str) -> Iterator[StainedSeries]:
     for name in sorted(name for name in os.listdir(folder) if "_chunk-" not in name):  # noqa: PTH208
         _, suffix, extension = parse_name(name)
         if not is_stray(name) and suffix == "2PE" and extension.removeprefix(".ome") in (*raster.EXTENSIONS, ".zarr"):
             yield _single_file_series(root, folder / name, label)
+        elif not is_stray(name) and suffix == "2PE" and extension in (*raster.READABLE, *raster.VENDORS):
+            raise DataError(f"{folder / name} is in no format of BIDS. Convert it with `bmcr import sections`.")
 
 
 def _volumes(root: Path, label: str) -> list[Path]:
@@ -177,7 +188,7 @@ def index_subject(root: Path, label: str, stitched: Sequence[Mapping[str, str]] 
     folder, series = root / f"sub-{label}", list(_source_series(root, label, stitched))
     volumes = _volumes(root, label)
     for micr in filter(Path.is_dir, [folder / "micr", *sorted(folder.glob("ses-*/micr"))]):
-        series += [*_chunked_series(root, micr, label), *_unchunked_series(root, micr, label)]
+        series += join_stains([*_chunked_series(root, micr, label), *_unchunked_series(root, micr, label)])
         volumes += sorted(path for path in micr.glob("*.nii*") if not is_stray(path.name))
     for i, one in enumerate(series):
         if twin := next((other for other in series[:i] if other.entities == one.entities), None):

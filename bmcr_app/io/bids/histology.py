@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,8 @@ from bmcr_app.io.bids.inheritance import inherited_keys
 from bmcr_app.io.bids.names import parse_name
 from bmcr_app.io.files import read_json
 from bmcr_app.io.images import raster
+from bmcr_app.io.images.scene import ImageHeader, notes_on
+from bmcr_app.io.tiles.series import sizes_in_sidecar
 
 STAINS: dict[str, tuple[dict[str, str], str]] = {
     "nissl": ({"stain": "nissl"}, "BF"),
@@ -91,16 +93,21 @@ def channel_names(series: StainSeries) -> tuple[str, ...]:
     """The roles of fluorescent images, the three colours, or else the stain's own name."""
     if series.roles:
         return series.roles
-    header = raster.read_header(next(iter(series.sections.values())).path)
+    header = raster.read_header(next(iter(series.sections.values())).path, photograph=True)
     if series.stain == "retrograde":
         return default_roles(header.shape[1])
     return ("red", "green", "blue") if header.rgb else (series.stain,)
 
 
+def _section_header(path: Path) -> ImageHeader:
+    header = raster.read_header(path, photograph=True)
+    if header.shape[0] > 1:
+        raise DataError(f"{path} holds {header.shape[0]} planes. Save one file for each section.")
+    return header
+
+
 def section_shape(path: Path) -> tuple[int, int]:
-    planes, _, rows, columns = raster.read_header(path).shape
-    if planes > 1:
-        raise DataError(f"{path} holds {planes} planes. Save one file for each section.")
+    rows, columns = _section_header(path).shape[2:]
     return rows, columns
 
 
@@ -120,19 +127,23 @@ def _read_series(
     acquisition, sections = read_chunks(chunks, keys, where, notes, with_roles=False)  # these channels have others
     if own := chunks[min(chunks)].sidecar:
         keys, where = {**keys, **read_json(Path(own))}, Path(own)
-    found = {}
+    found, headers, conflicts = {}, {}, list[str]()
+    sizes = replace(sizes_in_sidecar(acquisition), spacing_mm=None)  # a section's own z size is its thickness
     for section in sections:
         if len(section.names) > 1:
             raise DataError(f"{section.names[0]} and {section.names[1]} lie in one plane. Stitch them into one image.")
         path = Path(section.files[0][0])
         try:
-            shape = section_shape(path)
+            header = _section_header(path)
         except UnreadableError as error:
             notes.append(f"The {stain} section {section.number} is left out: {error}")
             continue
+        headers[path], conflicts = [header], conflicts or sizes.check(header, path)
+        shape = (header.shape[2], header.shape[3])
         found[section.number] = SectionImage(section.number, path, shape, acquisition.pixel_mm, section.z_mm)
     if not found:
         raise DataError(f"No {stain} section in {where.parent} can be read. {notes[-1]}")
+    notes += notes_on(headers) + conflicts
     steps = np.diff([one.z_mm for one in sections]) / np.diff([one.number for one in sections])
     return StainSeries(
         stain,

@@ -1,177 +1,194 @@
-"""TIFF, PNG and JPEG files, as arrays indexed (plane, channel, row, column)."""
+"""The one reader of images: TIFF, PNG, JPEG, OME-Zarr, CZI and Imaris, as planes indexed (channel, row, column)."""
 
 from __future__ import annotations
 
-import errno
-import logging
-import math
-import operator
-import struct
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
-from xml.etree import ElementTree
 
-import imagecodecs
 import numpy as np
-import tifffile
-from PIL import Image
 
-from bmcr_app.core.errors import BmcrError, DataError, UnreadableError
+from bmcr_app.core.errors import DataError, UnreadableError
 from bmcr_app.core.geometry import Array
 from bmcr_app.io.files import list_folder
-from bmcr_app.io.units import mm_per
+from bmcr_app.io.images.adjusted import Coloured, Stacked
+from bmcr_app.io.images.colours import is_lookup_table
+from bmcr_app.io.images.czi import open_czi
+from bmcr_app.io.images.imaris import open_imaris
+from bmcr_app.io.images.ome_tiff import Scope
+from bmcr_app.io.images.ome_zarr import is_zarr, open_zarr
+from bmcr_app.io.images.pictures import open_picture
+from bmcr_app.io.images.scene import CONVERTERS, ImageHeader, Scene, reading, time_error
+from bmcr_app.io.images.tiff import open_tiff
 
 TIFF = (".tif", ".tiff", ".btf")
-EXTENSIONS = (*TIFF, ".png", ".jpg", ".jpeg")
-MAX_PLANE_PIXELS = 2**32
-_PASSING = (errno.EIO, errno.ESTALE, errno.ETIMEDOUT, errno.ENOTCONN, errno.ESHUTDOWN, errno.EMFILE, errno.ENOMEM)
-"""Troubles of a disk or a network, not of the file. Taken for damage, they would leave a gap that no rerun fills."""
+PICTURES = (".png", ".jpg", ".jpeg")
+SCANS = (".ndpi", ".svs")
+EXTENSIONS = (*TIFF, *PICTURES)
+"""Those of a BIDS dataset, and of tiles."""
 
-Image.MAX_IMAGE_PIXELS = None  # sections are far larger than Pillow expects; our own limit applies
-logging.getLogger("tifffile").setLevel(logging.CRITICAL)  # damage is reported once, by us
+READABLE = (*EXTENSIONS, *SCANS, ".tf2", ".tf8", ".czi", ".ims", ".zarr")
+FORMATS = "TIFF, PNG, JPEG, OME-Zarr, CZI, Imaris, NDPI or SVS"
+VENDORS = {
+    **dict.fromkeys((".lif", ".lof", ".xlef", ".scn"), "Leica"),
+    **dict.fromkeys((".oib", ".oif", ".oir", ".vsi"), "Olympus"),
+    **dict.fromkeys((".lsm", ".zvi"), "Zeiss"),
+    **dict.fromkeys((".vms", ".vmu", ".ndpis", ".dcimg"), "Hamamatsu"),
+    **dict.fromkeys((".jp2", ".jpx"), "JPEG 2000"),
+    ".nd2": "Nikon",
+    ".mrxs": "3DHISTECH",
+    ".qptiff": "Akoya",
+    ".bif": "Ventana",
+    ".dv": "DeltaVision",
+    ".dcm": "DICOM",
+}
+
+WHOLE_DATASET = Scope()
+OWN_PLANES = Scope(own_planes=True)
+OWN_FILE = Scope(own_planes=True, own_channels=True)
+
+_PREVIEW = re.compile(r"(?i)(^|.*[ #_\[(-])(label|macro|thumbnail|overview|preview)( image)?[\])]?")
+_SAME_ASPECT, _LEVEL_FACTOR, _THUMBNAIL_FACTOR = 0.02, 1.9, 3.9
 
 
-@dataclass(frozen=True)
-class ImageHeader:
-    """`shape` is (planes, channels, rows, columns). `pixel_mm` is (row, column), where an OME header gives it."""
+def is_image(path: Path) -> bool:
+    return is_zarr(path) if path.is_dir() else path.suffix.lower() in READABLE
 
-    shape: tuple[int, ...]
-    dtype: np.dtype[Any]
-    rgb: bool = False
-    pixel_mm: tuple[float, float] | None = None
+
+def unknown_format(path: Path) -> DataError:
+    if vendor := VENDORS.get(path.suffix.lower()):
+        return DataError(f"{path} is a file of the {vendor} format, which is not read here. {CONVERTERS}")
+    return DataError(f"{path} is not a {FORMATS} image. Export it as TIFF.")
 
 
 def list_images(folder: Path) -> list[Path]:
     """The images in a folder, in natural order."""
-    images = [path for path in list_folder(folder) if path.suffix.lower() in EXTENSIONS and not path.is_dir()]
-    if not images:
-        raise DataError(f"{folder} holds no TIFF, PNG or JPEG image. Give the folder that holds the images themselves.")
-    return images
+    entries = list_folder(folder)
+    if images := list(filter(is_image, entries)):
+        return images
+    if foreign := [path for path in entries if path.suffix.lower() in VENDORS]:
+        raise unknown_format(foreign[0])
+    raise DataError(f"{folder} holds no {FORMATS} image. Give the folder that holds the images themselves.")
+
+
+def _open_format(path: Path, scope: Scope, closing: ExitStack) -> list[Scene]:
+    suffix = path.suffix.lower()
+    if suffix in (*TIFF, *SCANS, ".tf2", ".tf8"):
+        return open_tiff(path, scope, closing)
+    if suffix in PICTURES:
+        return open_picture(path)
+    if suffix == ".czi":
+        return open_czi(path, closing)
+    if suffix == ".ims":
+        return open_imaris(path, closing)
+    if is_zarr(path):
+        return open_zarr(path, closing)
+    raise unknown_format(path)
+
+
+def _is_reduced_copy(header: ImageHeader, of: ImageHeader) -> bool:
+    """A thumbnail, or a pyramid's level that a converter wrote as a series. A smaller section keeps its pixel size."""
+    rows, columns = np.divide(of.shape[2:], header.shape[2:])
+    if abs(rows / columns - 1) > _SAME_ASPECT:
+        return False
+    if of.pixel_mm:
+        return bool(rows > _LEVEL_FACTOR and header.pixel_mm != of.pixel_mm)
+    return bool(rows > _THUMBNAIL_FACTOR and not header.name)
+
+
+def _without_previews(scenes: Sequence[Scene]) -> list[Scene]:
+    kept, left_out = list[Scene](), list[str]()
+    for number, scene in enumerate(scenes, start=1):
+        header = scene.header
+        if _PREVIEW.fullmatch(header.name) or (kept and _is_reduced_copy(header, kept[-1].header)):
+            left_out.append(str(number))
+        else:
+            kept.append(scene)
+    if kept and left_out:
+        note = f"series {', '.join(left_out)} is left out, as a label, an overview or a reduced copy"
+        kept[0].header = replace(kept[0].header, notes=(*kept[0].header.notes, note))
+    return kept or list(scenes)
+
+
+def _with_palette(scene: Scene, *, photograph: bool) -> Scene:
+    if scene.palette is None or is_lookup_table(scene.palette):
+        return scene
+    if photograph:
+        return Coloured(scene, scene.palette)
+    note = "its stored values are used, not the colours of its palette. If those are meant, save it as grey or RGB"
+    scene.header = replace(scene.header, notes=(*scene.header.notes, note))
+    return scene
 
 
 @contextmanager
-def reading(path: Path) -> Iterator[None]:
-    """Turn whatever a decoder raises on a damaged file into one kind of error."""
-    try:
-        yield
-    except (BmcrError, MemoryError):
-        raise
-    except FileNotFoundError:
-        raise UnreadableError(f"{path} is missing.") from None
-    except PermissionError:
-        raise DataError(f"{path} may not be read by this user. Change its permissions.") from None
-    except Exception as error:
-        if isinstance(error, OSError) and error.errno in _PASSING:
-            raise OSError(error.errno, error.strerror, str(path)) from None
-        raise UnreadableError(f"{path} is damaged or cut short ({error}).") from None
+def open_scenes(
+    path: Path, scope: Scope = WHOLE_DATASET, *, frames: bool = False, photograph: bool = False
+) -> Iterator[list[Scene]]:
+    """Every image in a file, without labels and previews. No pixel is read until a scene is asked for some.
 
+    Parameters
+    ----------
+    path : Path
+    scope : Scope
+        How much to take of an OME dataset that spans several files.
+    frames : bool
+        Whether time points may stand for planes. Otherwise they are refused.
+    photograph : bool
+        Whether a palette that is no lookup table gives the colours. Otherwise the stored values count.
 
-def _axis_groups(axes: str) -> list[list[int]]:
-    """Which of a TIFF's axes count as planes, channels, rows and columns."""
-    planes = [i for i, axis in enumerate(axes) if axis not in "CSYX"]
-    return [planes, [i for i, axis in enumerate(axes) if axis in "CS"], [axes.index("Y")], [axes.index("X")]]
-
-
-def _ome_pixel(tiff: Any, path: Path) -> tuple[float, float] | None:
-    pixels = ElementTree.fromstring(tiff.ome_metadata).find(".//{*}Pixels") if tiff.is_ome else None
-    if pixels is None or not all(f"PhysicalSize{axis}" in pixels.attrib for axis in "YX"):
-        return None
-    row, column = (
-        float(pixels.attrib[f"PhysicalSize{axis}"]) * mm_per(pixels.get(f"PhysicalSize{axis}Unit", "um"), path)
-        for axis in "YX"
-    )
-    return row, column
-
-
-def _check_whole(tiff: Any, path: Path) -> None:
-    """tifffile passes over what lies beyond a file's end, so one that is cut short can look like a smaller image."""
-    handle, layout, last = tiff.filehandle, tiff.tiff, tiff.pages[-1]
-
-    def number_at(offset: int, form: str) -> int:
-        handle.seek(offset)
-        return struct.unpack(form, handle.read(struct.calcsize(form)))[0]
-
-    beyond = number_at(tiff.pages.next_page_offset, layout.offsetformat) >= handle.size - layout.tagnosize
-    lost_tags = number_at(tiff.pages.first.offset, layout.tagnoformat) > len(tiff.pages.first.tags)
-    if beyond or lost_tags or max(map(operator.add, last.dataoffsets, last.databytecounts)) > handle.size:
-        raise UnreadableError(f"{path} is damaged or cut short (it ends after {handle.size:,} bytes).")
-
-
-def _series(tiff: Any, path: Path) -> tuple[Any, tuple[int, ...]]:
-    _check_whole(tiff, path)
-    series = tiff.series[0]
-    shape = tuple(math.prod(series.shape[i] for i in group) for group in _axis_groups(series.axes))
-    _check_size(shape, path)
-    if len(tiff.series) > 1 and all(other.shape == series.shape for other in tiff.series):
-        return tiff.series, (shape[0] * len(tiff.series), *shape[1:])  # a stack that was saved page by page
-    return [series], shape
-
-
-def _check_size(shape: tuple[int, ...], path: Path) -> None:
-    if shape[2] * shape[3] > MAX_PLANE_PIXELS:
-        raise DataError(f"{path} is {shape[3]} × {shape[2]} pixels, past the limit of {MAX_PLANE_PIXELS:,}. Tile it.")
-
-
-def read_header(path: Path) -> ImageHeader:
-    with reading(path):
-        if path.suffix.lower() in TIFF:
-            with tifffile.TiffFile(path) as tiff:
-                series, shape = _series(tiff, path)
-                rgb = "S" in series[0].axes and shape[1] in (3, 4)
-                return ImageHeader(shape, np.dtype(series[0].dtype), rgb, _ome_pixel(tiff, path))
-        with Image.open(path) as image:
-            channels = 1 if image.mode in ("1", "L", "LA") or image.mode.startswith("I") else 3
-            shape = (1, channels, image.height, image.width)
-            _check_size(shape, path)
-            deep = any("16" in str(tile.args) for tile in image.tile)
-            return ImageHeader(shape, np.dtype(np.uint16 if deep else np.uint8), channels == 3)
-
-
-def read_image(path: Path) -> Array:
-    """All of a file, in its stored type. A PNG's transparency is dropped."""
-    with reading(path):
-        if path.suffix.lower() in TIFF:
-            with tifffile.TiffFile(path) as tiff:
-                series, shape = _series(tiff, path)
-                order = [i for group in _axis_groups(series[0].axes) for i in group]
-                parts = [one.asarray(maxworkers=1).transpose(order).reshape(-1, *shape[1:]) for one in series]
-                return (parts[0] if len(parts) == 1 else np.concatenate(parts)).reshape(shape)
-        channels = read_header(path).shape[1]
-        if path.suffix.lower() == ".png":
-            pixels = imagecodecs.png_decode(path.read_bytes())  # Pillow would cut 16-bit colour to 8
-        else:
-            with Image.open(path) as image:
-                pixels = np.asarray(image.convert("RGB") if channels == 3 else image)
-        return np.moveaxis(np.atleast_3d(pixels)[..., :channels], 2, 0)[None]
-
-
-class TiffPlanes:
-    """Bands of rows from a large TIFF, which decodes only the strips or tiles that they touch."""
-
-    def __init__(self, path: Path) -> None:
-        import zarr
-
-        self._path = path
+    Raises
+    ------
+    UnreadableError
+        If the file is missing or damaged.
+    DataError
+        If it is sound, but cannot be read as it is meant.
+    """
+    with ExitStack() as closing:
         with reading(path):
-            self._tiff = tifffile.TiffFile(path)
-            self._series, self.shape = _series(self._tiff, path)
-            self._open = lambda series: zarr.open(series.aszarr(level=0), mode="r")
+            scenes = _open_format(path, scope, closing)
+        if not scenes:
+            raise UnreadableError(f"{path} is damaged or cut short (it holds no image).")
+        if len(scenes) > 1:
+            scenes = _without_previews(scenes)
+        for scene in scenes:
+            if scene.header.timed and not frames:
+                raise time_error(max(2, scene.header.shape[0]), path)
+        yield [_with_palette(scene, photograph=photograph) for scene in scenes]
 
-    def read(self, plane: int, rows: slice) -> Array:
-        """Every channel of those rows, as (channel, row, column)."""
-        which, plane = divmod(plane, self.shape[0] // len(self._series))
-        series = self._series[which]
-        groups = _axis_groups(series.axes)
-        index = [slice(None)] * len(series.axes)
-        for axis, at in zip(groups[0], np.unravel_index(plane, [series.shape[i] for i in groups[0]]), strict=True):
-            index[axis] = slice(int(at), int(at) + 1)
-        index[groups[2][0]] = rows
-        with reading(self._path):
-            band = self._open(series)[tuple(index)]
-        return band.transpose([i for group in groups for i in group]).reshape(self.shape[1], -1, self.shape[3])
 
-    def close(self) -> None:
-        self._tiff.close()
+def _as_one(scenes: Sequence[Scene]) -> Scene:
+    first = scenes[0].header
+    if len(scenes) == 1:
+        return scenes[0]
+    if first.shape[0] == 1 and all(
+        (one.header.shape, one.header.dtype, one.header.pixel_mm) == (first.shape, first.dtype, first.pixel_mm)
+        for one in scenes
+    ):
+        return Stacked(scenes, [f"its {len(scenes)} series count as consecutive sections"])
+    raise DataError(
+        f"{scenes[0].path} holds {len(scenes)} series or scenes, where one image is needed. Save each in a file of "
+        "its own; `bmcr import sections` does so for the scenes of a slide."
+    )
+
+
+@contextmanager
+def open_image(
+    path: Path, scope: Scope = OWN_PLANES, *, frames: bool = False, photograph: bool = False
+) -> Iterator[Scene]:
+    """The one image in a file, with the options of `open_scenes`. Single planes of one shape form a stack."""
+    with open_scenes(path, scope, frames=frames, photograph=photograph) as scenes:
+        yield _as_one(scenes)
+
+
+def read_header(path: Path, scope: Scope = OWN_PLANES, *, photograph: bool = False) -> ImageHeader:
+    with open_image(path, scope, photograph=photograph) as image:
+        return image.header
+
+
+def read_image(path: Path, *, photograph: bool = False) -> Array:
+    """All of a file, as (plane, channel, row, column)."""
+    with open_image(path, photograph=photograph) as image:
+        planes = [image.read(plane) for plane in range(image.header.shape[0])]
+    return planes[0][None] if len(planes) == 1 else np.stack(planes)

@@ -44,7 +44,10 @@ def _check_distinct(paths: Sequence[Path], numbers: Sequence[int]) -> None:
     seen: dict[int, Path] = {}
     for path, number in zip(paths, numbers, strict=True):
         if seen.setdefault(number, path) != path:
-            raise DataError(f"{seen[number]} and {path} are both section {number}. Remove or rename one.")
+            raise DataError(
+                f"{seen[number]} and {path} are both section {number}. Remove or rename one, or, if they are "
+                "channels, pick each with a quoted glob."
+            )
 
 
 def section_numbers(paths: Sequence[Path], pattern: str | None, notes: list[str]) -> list[int]:
@@ -56,11 +59,16 @@ def section_numbers(paths: Sequence[Path], pattern: str | None, notes: list[str]
         numbers = _by_pattern(paths, pattern)
         _check_distinct(paths, numbers)
         return numbers
-    in_order = list(range(1, len(paths) + 1))
     if len(paths) < 2:
-        return in_order
+        return [1] * len(paths)
     if counter := counter_in_names(paths):
         _check_distinct(paths, counter)
+    return numbers_by_counter(counter, paths, notes)
+
+
+def numbers_by_counter(counter: Sequence[int] | None, paths: Sequence[Path], notes: list[str]) -> list[int]:
+    """Section numbers from the number that varies in the names of the paths, where it counts evenly."""
+    if counter:
         steps = np.diff(counter)
         step = int(steps.min())
         if step > 0 and not (steps % step).any() and (steps // step - 1).sum() <= len(paths) / 2:
@@ -73,4 +81,4 @@ def section_numbers(paths: Sequence[Path], pattern: str | None, notes: list[str]
         f"The names in {paths[0].parent} do not count evenly, so they are taken as consecutive sections, from "
         f"{paths[0].name} to {paths[-1].name}. If sections are missing or out of order, give --number-pattern."
     )
-    return in_order
+    return list(range(1, len(paths) + 1))

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import closing
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
 
 from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Array
-from bmcr_app.io.images.ome_zarr import ZarrPlanes
-from bmcr_app.io.images.raster import TIFF, TiffPlanes, read_image
+from bmcr_app.io.images.raster import open_image
+from bmcr_app.io.images.scene import ALL_ROWS, Scene
 from bmcr_app.io.tiles.series import Section
-from bmcr_app.io.tiles.stack import SectionStack
+from bmcr_app.io.tiles.stack import SectionStack, scope_of
 
 _READ_WHOLE_BELOW = 2**24
 
@@ -26,39 +26,43 @@ def _check_shape(shape: tuple[int, ...], stack: SectionStack, file: object) -> N
         )
 
 
+def _open(files: Sequence[str], channels: Sequence[int], stack: SectionStack, closing: ExitStack) -> list[Scene]:
+    """A tile's one file, or the file of each of those channels."""
+    chosen = [files[channel] for channel in channels] if len(files) > 1 else files
+    images = [closing.enter_context(open_image(Path(file), scope_of(files))) for file in chosen]
+    for image in images:
+        _check_shape(image.header.shape, stack, image.path)
+    return images
+
+
+def _read_counts(
+    images: Sequence[Scene], plane: int, rows: slice, channels: Sequence[int] | None, stack: SectionStack
+) -> list[Array]:
+    """Those channels of one file, or else the one channel of each file, which may be saved as RGB."""
+    if channels is not None:
+        return list(stack.scale.counts(images[0].read(plane, rows, channels), images[0].path))
+    planes = (image.read(plane, rows) for image in images)
+    greys = (pixels[0] if len(pixels) == 1 else pixels[:3].max(axis=0) for pixels in planes)
+    return [stack.scale.counts(grey, image.path) for grey, image in zip(greys, images, strict=True)]
+
+
 def read_tile(stack: SectionStack, section: Section, tile: int, roles: tuple[str, ...] | None = None) -> list[Array]:
     """One image for each role, by default all. A missing or damaged file raises `UnreadableError`."""
     wanted = [stack.channels[stack.roles.index(role)] for role in roles or stack.roles]
     files = section.files[tile]
-    images: list[Array] = []
-    for file in [files[channel] for channel in wanted] if len(files) > 1 else files:
-        pixels = read_image(Path(file))
-        _check_shape(pixels.shape, stack, file)
-        images.extend(stack.scale.counts(pixels[section.plane], file))
-    if len(files) == 1 and len(images) <= max(wanted):
-        raise DataError(f"{files[0]} has only {len(images)} channels, fewer than the others. Export it again.")
-    return images if len(files) > 1 else [images[channel] for channel in wanted]
+    with ExitStack() as closing:
+        images = _open(files, wanted, stack, closing)
+        return _read_counts(images, section.plane, ALL_ROWS, wanted if len(files) == 1 else None, stack)
 
 
 def read_bands(stack: SectionStack, section: Section, rows: int) -> Iterator[Array]:
     """A whole section from top to bottom, without holding all of a large one."""
-    path, height = Path(section.files[0][0]), stack.tile_shape[0]
-    planes: ZarrPlanes | TiffPlanes | None = None
-    if path.suffix.lower() == ".zarr":
-        planes = ZarrPlanes(path)
-    elif path.suffix.lower() in TIFF and len(section.files[0]) == 1:
-        planes = TiffPlanes(path)
-        if np.prod(planes.shape) < _READ_WHOLE_BELOW:
-            planes.close()
-            planes = None
-    if planes is None:
-        whole = np.stack(read_tile(stack, section, 0))
-        yield from (whole[:, top : top + rows] for top in range(0, height, rows))
-        return
-    with closing(planes):
-        _check_shape(planes.shape, stack, path)
-        for start in range(0, height, 4 * rows):
-            strip = stack.scale.counts(
-                planes.read(section.plane, slice(start, start + 4 * rows))[list(stack.channels)], path
-            )
+    files, height = section.files[0], stack.tile_shape[0]
+    with ExitStack() as closing:
+        images = _open(files, stack.channels, stack, closing)
+        is_large = len(stack.channels) * np.prod(stack.tile_shape) >= _READ_WHOLE_BELOW
+        step = 4 * rows if is_large and all(image.banded for image in images) else height
+        channels = stack.channels if len(files) == 1 else None
+        for start in range(0, height, step):
+            strip = np.stack(_read_counts(images, section.plane, slice(start, start + step), channels, stack))
             yield from (strip[:, top : top + rows] for top in range(0, strip.shape[1], rows))

@@ -13,11 +13,13 @@ import numpy as np
 from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Array, orientation_matrix
 from bmcr_app.io import units
+from bmcr_app.io.images.stated_sizes import StatedSizes
 
 ROLES = ("background", "tracer", "injection")
 UNUSED = "other"
 DEFAULT_ORIENTATION = "RIP"
-_OPTIONAL_KEYS = {"AnatomicalOrientation", "ChannelRoles", "StageAxes", "Hemisphere"}
+OVERRULE_KEY = "OverruleHeaders"
+_OPTIONAL_KEYS = {"AnatomicalOrientation", "ChannelRoles", "StageAxes", "Hemisphere", OVERRULE_KEY}
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +59,9 @@ class ImagingParameters:
     stage_known: bool = True
     pixel_source: Literal["stated", "nominal", "doubtful"] = "stated"
     """Whether the user stated the pixel size, it is a microscope's nominal one, or it may be either."""
+    overrules_headers: bool = False
+    turned_stacks: str | None = None
+    """Why files with several planes must be refused: a chunk's matrix flips or scales z."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +128,16 @@ def parse_acquisition(sidecar: Mapping[str, Any], where: object, notes: list[str
         spacing_mm=units.spacing_mm(z[0], f"{where}, PixelSize") if z else None,
         orientation=parse_orientation(sidecar.get("AnatomicalOrientation", DEFAULT_ORIENTATION), where),
         roles=parse_roles(sidecar["ChannelRoles"], where) if "ChannelRoles" in sidecar else None,
+        overrules_headers=sidecar.get(OVERRULE_KEY) is True,
     )
+
+
+def sizes_in_sidecar(acquisition: ImagingParameters) -> StatedSizes:
+    """For comparing with the images' own headers."""
+    way_out = f'add "{OVERRULE_KEY}": true to the sidecar (to an import, --overrule-header)'
+    pixel, spacing = acquisition.pixel_mm, acquisition.spacing_mm
+    overrules = acquisition.overrules_headers or acquisition.pixel_source != "stated"  # those are measured later
+    return StatedSizes(pixel, spacing, "PixelSize", "PixelSize", way_out, overrules)
 
 
 def describe_acquisition(acquisition: ImagingParameters) -> dict[str, Any]:
@@ -134,6 +148,7 @@ def describe_acquisition(acquisition: ImagingParameters) -> dict[str, Any]:
         "PixelSizeUnits": "um",
         "AnatomicalOrientation": acquisition.orientation,
         **({"ChannelRoles": list(acquisition.roles)} if acquisition.roles else {}),
+        **({OVERRULE_KEY: True} if acquisition.overrules_headers else {}),
     }
 
 

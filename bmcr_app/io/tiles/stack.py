@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from contextlib import closing, suppress
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -14,10 +14,12 @@ import numpy as np
 from bmcr_app.core.errors import DataError, UnreadableError
 from bmcr_app.core.geometry import Array
 from bmcr_app.io import units
-from bmcr_app.io.images.ome_zarr import ZarrPlanes
-from bmcr_app.io.images.raster import TIFF, ImageHeader, TiffPlanes, read_header, read_image
+from bmcr_app.io.images.colours import holds_one_channel, is_one_channel_in_disguise
+from bmcr_app.io.images.ome_tiff import Scope
+from bmcr_app.io.images.raster import OWN_FILE, OWN_PLANES, open_image, read_header
+from bmcr_app.io.images.scene import ImageHeader, notes_on
 from bmcr_app.io.tiles.pixel_scale import UNSCALED, PixelScale, choose_scale, fits_counts
-from bmcr_app.io.tiles.series import ROLES, UNUSED, Section, Series, number_ranges
+from bmcr_app.io.tiles.series import ROLES, UNUSED, Section, Series, number_ranges, sizes_in_sidecar
 
 MAX_SLOTS = 20_000
 MAX_SECTION_MM = 300.0
@@ -49,17 +51,23 @@ class SectionStack:
         return round((section.z_mm - self.first_z_mm) / self.spacing_mm)
 
 
-def _header(file: str) -> ImageHeader:
-    return ZarrPlanes(Path(file)).header if file.lower().endswith(".zarr") else read_header(Path(file))
+def scope_of(files: Sequence[str]) -> Scope:
+    """A tile's one file may keep its channels in other files of an OME dataset. Of several, each stands for itself."""
+    return OWN_PLANES if len(files) == 1 else OWN_FILE
 
 
 def common_header(files: Iterable[str], source: Path) -> ImageHeader:
-    """The header that the files share. Of many files a spread sample is opened; damaged ones are passed over."""
+    """The header that the files share."""
+    return next(iter(_alike_headers(files, source, OWN_FILE).values()))
+
+
+def _alike_headers(files: Iterable[str], source: Path, scope: Scope) -> dict[Path, ImageHeader]:
+    """Of many files a spread sample is opened; damaged ones are passed over."""
     files = list(dict.fromkeys(files))
     headers = {}
-    for file in files[:: max(1, len(files) // HEADERS_CHECKED) | 1]:
+    for path in map(Path, files[:: max(1, len(files) // HEADERS_CHECKED) | 1]):
         with suppress(UnreadableError):
-            headers[file] = _header(file)
+            headers[path] = read_header(path, scope)
     if not headers:
         raise DataError(f"No image of {source} can be read: {files[0]} and the rest are damaged. Copy them again.")
     usual = Counter((header.shape, header.dtype) for header in headers.values()).most_common(1)[0][0]
@@ -69,7 +77,7 @@ def common_header(files: Iterable[str], source: Path) -> ImageHeader:
                 f"{file} has {_in_words(header.shape)} of {header.dtype}, but the others have {_in_words(usual[0])} "
                 f"of {usual[1]}. Images of one series must be alike: export it again, or take it out."
             )
-    return next(iter(headers.values()))
+    return headers
 
 
 def _spread_files(sections: Sequence[Section]) -> list[str]:
@@ -99,6 +107,53 @@ def _roles(series: Series, channels: int, notes: list[str]) -> tuple[str, ...]:
             f"{channels}. Give one role for each channel."
         )
     return roles
+
+
+def _brightest_colour(series: Series, header: ImageHeader) -> int | None:
+    """Of RGB images that show one channel, the colour that holds it. None if the colours are channels."""
+    tiles = [(section.plane, section.files[len(section.files) // 2]) for section in series.sections]
+    roles, is_one_of_several = series.acquisition.roles, len(tiles[0][1]) > 1
+    if not header.rgb or (roles and len(roles) > 1 and not is_one_of_several):
+        return None
+    is_one_channel = holds_one_channel if roles or is_one_of_several else is_one_channel_in_disguise
+    brightness = np.zeros(3)
+    for plane, files in tiles[:: max(1, len(tiles) // _SCALE_IMAGES[0])]:
+        for file in files:
+            with suppress(UnreadableError):
+                pixels = _some_rows(file, plane, scope_of(files))[:3]
+                if pixels.any() and not is_one_channel(pixels, Path(file)):
+                    return None
+                brightness += pixels.mean(axis=(1, 2))
+    return int(brightness.argmax()) if brightness.any() else None
+
+
+def _channel_roles(series: Series, header: ImageHeader, notes: list[str]) -> tuple[str, ...]:
+    """The role of each channel of a tile's file, or of each of its files."""
+    files, colour = series.sections[0].files[0], _brightest_colour(series, header)
+    if len(files) > 1:
+        if header.shape[1] > 1 and colour is None:
+            raise DataError(
+                f"{files[0]} is one of {len(files)} channels, but holds {header.shape[1]}. Save it as grey."
+            )
+        return _roles(series, len(files), notes)
+    if colour is None:
+        return _roles(series, header.shape[1], notes)
+    notes.append("The images are RGB, but show a single channel, which is taken as the background.")
+    return (*[UNUSED] * colour, "background")
+
+
+def _check_headers(series: Series, headers: Mapping[Path, ImageHeader]) -> list[str]:
+    """Refuse headers that contradict the sidecar, and give what they have to tell."""
+    first = next(iter(headers.values()))
+    if first.shape[0] > 1 and series.acquisition.turned_stacks:
+        raise DataError(series.acquisition.turned_stacks)
+    notes = notes_on({path: [header] for path, header in headers.items()})
+    if len(headers) == 1 and len(first.members) > first.shape[1]:
+        notes.append(f"{series.source} is one of {len(first.members)} files of an OME dataset: only its planes count.")
+    by_size = {(header.pixel_mm, header.spacing_mm): path for path, header in reversed(list(headers.items()))}
+    sizes = sizes_in_sidecar(series.acquisition)
+    conflicts = [sizes.check(headers[path], path) for path in by_size.values()]
+    return notes + next(filter(None, conflicts), [])
 
 
 def _split_planes(series: Series, planes: int) -> list[Section]:
@@ -185,16 +240,14 @@ def _check_extent(series: Series, stack: SectionStack) -> None:
         )
 
 
-def _some_rows(file: str, plane: int, shape: Sequence[int]) -> Array:
+def _some_rows(file: str, plane: int, scope: Scope) -> Array:
     """(channel, row, column): a whole image, or a few bands of a large one."""
-    path = Path(file)
-    large = math.prod(shape) > _SCALE_PIXELS / _SCALE_IMAGES[0]
-    if path.suffix.lower() != ".zarr" and not (large and path.suffix.lower() in TIFF):
-        return read_image(path)[plane]
-    tops = np.linspace(0, shape[0], _SCALE_BANDS + 2)[1:-1].astype(int).tolist()
-    with closing(ZarrPlanes(path) if path.suffix.lower() == ".zarr" else TiffPlanes(path)) as planes:
-        bands = [slice(top, top + _BAND_ROWS) for top in tops] if large else [slice(None)]
-        return np.concatenate([planes.read(plane, rows) for rows in bands], axis=1)
+    with open_image(Path(file), scope) as image:
+        shape = image.header.shape[2:]
+        if math.prod(shape) <= _SCALE_PIXELS / _SCALE_IMAGES[0] or not image.banded:
+            return image.read(plane)
+        tops = np.linspace(0, shape[0], _SCALE_BANDS + 2)[1:-1].astype(int).tolist()
+        return np.concatenate([image.read(plane, slice(top, top + _BAND_ROWS)) for top in tops], axis=1)
 
 
 def _sample_pixels(stack: SectionStack, sections: Sequence[Section]) -> tuple[list[Array], float]:
@@ -206,7 +259,8 @@ def _sample_pixels(stack: SectionStack, sections: Sequence[Section]) -> tuple[li
     samples, top = [np.zeros((len(order), 0))], 0.0
     for plane, files in chosen:
         with suppress(UnreadableError):
-            channels = [channel for file in files for channel in _some_rows(file, plane, stack.tile_shape)]
+            parts = [_some_rows(file, plane, scope_of(files)) for file in files]
+            channels = list(parts[0]) if len(parts) == 1 else [part[:3].max(axis=0) for part in parts]
             pixels = np.stack([channels[stack.channels[index]].ravel() for index in order])
             top = max(top, float(pixels.max(where=np.isfinite(pixels), initial=0)))
             samples.append(pixels[:, :: max(1, pixels.shape[1] * len(chosen) // _SCALE_SAMPLE) | 1].copy())
@@ -216,14 +270,10 @@ def _sample_pixels(stack: SectionStack, sections: Sequence[Section]) -> tuple[li
 def inspect_series(series: Series) -> tuple[SectionStack, list[Section], list[str]]:
     """The stack, its sections in order, and warnings. Pixels are sampled only if they are not 8 or 16-bit counts."""
     acquisition, notes = series.acquisition, list(series.notes)
-    header = common_header(_spread_files(series.sections), series.source)
-    if header.pixel_mm and not np.allclose(header.pixel_mm, acquisition.pixel_mm, rtol=0.01, atol=0):
-        raise DataError(
-            f"{series.source}: PixelSize says {acquisition.pixel_mm[1] * 1000:g} × {acquisition.pixel_mm[0] * 1000:g} "
-            f"µm, but the images' own headers say {header.pixel_mm[1] * 1000:g} × {header.pixel_mm[0] * 1000:g} µm. "
-            "Correct whichever is wrong."
-        )
-    roles = _roles(series, header.shape[1] * len(series.sections[0].files[0]), notes)
+    headers = _alike_headers(_spread_files(series.sections), series.source, scope_of(series.sections[0].files[0]))
+    header = next(iter(headers.values()))
+    notes += _check_headers(series, headers)
+    roles = _channel_roles(series, header, notes)
     sections = sorted(_split_planes(series, header.shape[0]), key=lambda section: section.z_mm)
     step = lattice_step([section.z_mm for section in sections], acquisition.spacing_mm, series.source)
     units.spacing_mm(step * 1000, series.source)
