@@ -36,7 +36,7 @@ Numbered = dict[int, SourcePlane | UnreadableError]
 """By section number, each section or the reason why it cannot be read."""
 
 
-class Catalogue:
+class SourceCatalogue:
     """`planes` has the sections of each sound file and `damaged` the other files; `files` has both, in order.
 
     An OME dataset of several files is listed once, under the first of them.

@@ -21,14 +21,14 @@ _SHOWN_PERCENTILES = (0.5, 99.9)
 
 
 @dataclass(frozen=True)
-class Thumbnail:
+class SheetPanel:
     """One grey channel or three colours, as (channel, row, column), and the (row, column) size that they span."""
 
     pixels: Array
     size_mm: Sequence[float]
 
     @classmethod
-    def of(cls, pixels: Array, pixel_mm: Sequence[float]) -> Thumbnail:
+    def of(cls, pixels: Array, pixel_mm: Sequence[float]) -> SheetPanel:
         return cls(
             resized(pixels, *small_shape(pixels.shape[1:])).copy(), np.multiply(pixels.shape[1:], pixel_mm).tolist()
         )
@@ -43,7 +43,7 @@ def axis_ends(direction: str) -> tuple[str, str]:
     return _OPPOSITE[direction], direction
 
 
-def _window(thumbnails: Sequence[Thumbnail]) -> tuple[float, float]:
+def _window(thumbnails: Sequence[SheetPanel]) -> tuple[float, float]:
     """One for all of a channel's sections. A photograph keeps its colours."""
     first = thumbnails[0].pixels
     if len(first) == 3 and first.dtype == np.uint8:
@@ -56,7 +56,7 @@ def _window(thumbnails: Sequence[Thumbnail]) -> tuple[float, float]:
     return (low, high) if high > low else (min(low, 0), max(2 * high, 1))
 
 
-def _picture(thumbnail: Thumbnail, window: tuple[float, float], pixels_per_mm: float) -> Image.Image:
+def _picture(thumbnail: SheetPanel, window: tuple[float, float], pixels_per_mm: float) -> Image.Image:
     low, high = window
     shown = np.clip((np.nan_to_num(thumbnail.pixels.astype(float)) - low) / (high - low), 0, 1)
     colours = np.moveaxis(np.broadcast_to(np.rint(255 * shown).astype(np.uint8), (3, *shown.shape[1:])), 0, 2)
@@ -69,7 +69,7 @@ def _round_length(most_mm: float) -> float:
     return max(step * decade for step in (1, 2, 5) if step * decade <= most_mm)
 
 
-def draw_contact_sheet(thumbnails: Mapping[str, Mapping[int, Thumbnail]], orientation: str, title: str) -> Image.Image:
+def draw_contact_sheet(thumbnails: Mapping[str, Mapping[int, SheetPanel]], orientation: str, title: str) -> Image.Image:
     """A row for each channel and a column for each section. Matplotlib would take a second to load."""
     sizes = np.array([one.size_mm for row in thumbnails.values() for one in row.values()])
     pixels_per_mm = PANEL / sizes.max()

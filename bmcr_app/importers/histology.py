@@ -14,10 +14,10 @@ import numpy as np
 from bmcr_app.core.errors import DataError, UnreadableError, UsageError
 from bmcr_app.core.feedback import Feedback
 from bmcr_app.core.geometry import Array
-from bmcr_app.importers.catalogue import Catalogue, SourcePlane
-from bmcr_app.importers.contact_sheet import Thumbnail
+from bmcr_app.importers.catalogue import SourceCatalogue, SourcePlane
+from bmcr_app.importers.contact_sheet import SheetPanel
 from bmcr_app.importers.options import StatedGeometry
-from bmcr_app.importers.overview import Overview, first_middle_last, sample_readable
+from bmcr_app.importers.overview import ImportOverview, first_middle_last, sample_readable
 from bmcr_app.importers.pairing import CHANNEL_WORDS, refuse_mixed_channels
 from bmcr_app.importers.staging import staged, write_section
 from bmcr_app.io import units
@@ -63,7 +63,7 @@ class SeriesImport:
         self,
         names: Names,
         stain: str,
-        catalogue: Catalogue,
+        catalogue: SourceCatalogue,
         geometry: StatedGeometry,
         mounting: Mounting,
         *,
@@ -184,13 +184,13 @@ class SeriesImport:
         roles = self.acquisition.roles or [self.stain] * len(pixels)
         return {f"{role} (channel {i + 1})": pixels[i : i + 1] for i, role in enumerate(roles)}
 
-    def overview(self) -> Overview:
-        thumbnails: dict[str, dict[int, Thumbnail]] = {}
+    def overview(self) -> ImportOverview:
+        thumbnails: dict[str, dict[int, SheetPanel]] = {}
 
-        def thumbnails_of(first: int) -> dict[int, dict[str, Thumbnail]]:
+        def thumbnails_of(first: int) -> dict[int, dict[str, SheetPanel]]:
             return {
                 number: {
-                    row: Thumbnail.of(own, self.acquisition.pixel_mm)
+                    row: SheetPanel.of(own, self.acquisition.pixel_mm)
                     for row, own in self._rows_of_sheet(pixels, rgb=self.slides[first].is_rgb).items()
                 }
                 for number, pixels in self._sections(first)
@@ -203,7 +203,7 @@ class SeriesImport:
         numbers = [first + offset for first in self.slides for offset in range(self.splits)]
         shape = np.max([self._shape(plane) for plane in self.slides.values()], axis=0).tolist()
         sources = {", ".join(self.acquisition.roles or [self.stain]): str(self.catalogue.source)}
-        return Overview(self.stain, numbers, sources, shape, self.acquisition, thumbnails, at_most=self.is_split)
+        return ImportOverview(self.stain, numbers, sources, shape, self.acquisition, thumbnails, at_most=self.is_split)
 
     def _sidecar(self) -> dict[str, Any]:
         keys = describe_acquisition(self.acquisition)

@@ -11,7 +11,7 @@ import numpy as np
 
 from bmcr_app.core.errors import DataError, UnreadableError
 from bmcr_app.core.feedback import Feedback
-from bmcr_app.importers.contact_sheet import Thumbnail, axis_ends, draw_contact_sheet
+from bmcr_app.importers.contact_sheet import SheetPanel, axis_ends, draw_contact_sheet
 from bmcr_app.io.bids.names import Names
 from bmcr_app.io.files import atomic
 from bmcr_app.io.images.stated_sizes import in_micrometres
@@ -39,7 +39,7 @@ def sample_readable(numbers: Iterable[int], read: Callable[[int], _Read]) -> dic
 
 
 @dataclass(frozen=True)
-class Overview:
+class ImportOverview:
     """One series. `shape` is the (row, column) size of its largest section; `thumbnails` are by channel and section."""
 
     kind: str
@@ -47,7 +47,7 @@ class Overview:
     channels: Mapping[str, str]
     shape: Sequence[int]
     acquisition: ImagingParameters
-    thumbnails: Mapping[str, Mapping[int, Thumbnail]]
+    thumbnails: Mapping[str, Mapping[int, SheetPanel]]
     at_most: bool = False
     slots: int | None = None
     """How many spacings the series spans, where its numbers do not tell."""

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from bmcr_app.core.errors import DataError, UsageError
-from bmcr_app.importers.catalogue import Catalogue, Numbered
+from bmcr_app.importers.catalogue import Numbered, SourceCatalogue
 from bmcr_app.io.files import split_extension
 from bmcr_app.io.tiles.numbering import counter_in_names, numbers_by_counter, section_numbers
 
@@ -31,7 +31,7 @@ def _repeating_keys(names: Sequence[Sequence[str]], place: int, digits: int | No
     return sorted(rests) if 1 < len(rests) <= _MOST_CHANNELS and smallest >= least and shared > smallest / 2 else []
 
 
-def _channel_globs(catalogue: Catalogue, words: Sequence[str], *, any_token: bool) -> list[str]:
+def _channel_globs(catalogue: SourceCatalogue, words: Sequence[str], *, any_token: bool) -> list[str]:
     """A glob for each channel, if the names show several."""
     names = [_TOKEN.findall(split_extension(path.name)[0]) for path in catalogue.names]
     if len({len(tokens) for tokens in names}) > 1:
@@ -50,7 +50,7 @@ def _channel_globs(catalogue: Catalogue, words: Sequence[str], *, any_token: boo
     return []
 
 
-def refuse_mixed_channels(catalogue: Catalogue, words: Sequence[str], *, any_token: bool = False) -> None:
+def refuse_mixed_channels(catalogue: SourceCatalogue, words: Sequence[str], *, any_token: bool = False) -> None:
     """Channels that share a folder would pass for sections. `words` mark a channel's number in a name."""
     if globs := _channel_globs(catalogue, words, any_token=any_token):
         examples = " and ".join(f"'{catalogue.names[0].parent / pattern}'" for pattern in globs[:2])
@@ -71,7 +71,7 @@ def _without_channel_digits(counters: Sequence[list[int]]) -> list[list[int]]:
     return list(counters)
 
 
-def _unpaired(catalogues: Sequence[Catalogue], counts: Sequence[int]) -> DataError:
+def _unpaired(catalogues: Sequence[SourceCatalogue], counts: Sequence[int]) -> DataError:
     each = ", ".join(f"{one.source} has {count}" for one, count in zip(catalogues, counts, strict=True))
     return DataError(
         f"The channels' files cannot be paired by their names: {each} sections, numbered differently. "
@@ -79,7 +79,7 @@ def _unpaired(catalogues: Sequence[Catalogue], counts: Sequence[int]) -> DataErr
     )
 
 
-def _by_shared_counter(catalogues: Sequence[Catalogue], notes: list[str]) -> list[Numbered] | None:
+def _by_shared_counter(catalogues: Sequence[SourceCatalogue], notes: list[str]) -> list[Numbered] | None:
     """Number the files of all channels together, if their names count alike."""
     found = [counter_in_names(one.names) or [] for one in catalogues]
     if not all(found) or any(one.has_stacks for one in catalogues):
@@ -98,7 +98,7 @@ def _by_shared_counter(catalogues: Sequence[Catalogue], notes: list[str]) -> lis
     return [one.numbered([numbers[n] for n in own]) for one, own in zip(catalogues, counters, strict=True)]
 
 
-def _in_order(catalogues: Sequence[Catalogue], numbered: Sequence[Numbered]) -> list[Numbered]:
+def _in_order(catalogues: Sequence[SourceCatalogue], numbered: Sequence[Numbered]) -> list[Numbered]:
     """Sections with no number in common pair by their order, which takes as many of each, and the same gaps."""
     first = min(numbered[0])
     shifted = [{number - min(own) + first: one for number, one in own.items()} for own in numbered]
@@ -108,7 +108,7 @@ def _in_order(catalogues: Sequence[Catalogue], numbered: Sequence[Numbered]) -> 
     return shifted
 
 
-def pair_channels(catalogues: Sequence[Catalogue], pattern: str | None, notes: list[str]) -> list[Numbered]:
+def pair_channels(catalogues: Sequence[SourceCatalogue], pattern: str | None, notes: list[str]) -> list[Numbered]:
     """Each channel's sections, numbered so that one number is one section in all of them."""
     own_notes: list[str] = []
     numbered = [one.numbered(section_numbers(one.names, pattern, own_notes)) for one in catalogues]
@@ -121,7 +121,7 @@ def pair_channels(catalogues: Sequence[Catalogue], pattern: str | None, notes: l
     return _in_order(catalogues, numbered)
 
 
-def shared_files(one: Catalogue, other: Catalogue) -> bool:
+def shared_files(one: SourceCatalogue, other: SourceCatalogue) -> bool:
     def real(paths: Sequence[Path]) -> set[Path]:
         return {path.resolve() for path in paths}
 

@@ -7,7 +7,7 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 
 from bmcr_app.core.feedback import QUIET, Feedback
-from bmcr_app.importers.catalogue import Catalogue
+from bmcr_app.importers.catalogue import SourceCatalogue
 from bmcr_app.importers.histology import Mounting, SeriesImport
 from bmcr_app.importers.options import ImportTarget, StatedGeometry, announce
 from bmcr_app.importers.two_photon import TwoPhotonImport
@@ -44,7 +44,7 @@ def import_sections(
     check_target(target.bids, [source.place for source in sources.values()])
     with ExitStack() as files:
         catalogues = {
-            role: files.enter_context(closing(Catalogue(source, photograph=role in ("nissl", "backlit"))))
+            role: files.enter_context(closing(SourceCatalogue(source, photograph=role in ("nissl", "backlit"))))
             for role, source in sources.items()
         }
         imports: list[TwoPhotonImport | SeriesImport] = []

@@ -9,8 +9,8 @@ import numpy as np
 
 from bmcr_app.core.errors import UnreadableError
 from bmcr_app.core.geometry import Array
-from bmcr_app.importers.contact_sheet import Thumbnail, small_shape
-from bmcr_app.importers.overview import Overview, sample_readable
+from bmcr_app.importers.contact_sheet import SheetPanel, small_shape
+from bmcr_app.importers.overview import ImportOverview, sample_readable
 from bmcr_app.io.images.slides import resized
 from bmcr_app.io.tiles.pixels import read_tile
 from bmcr_app.io.tiles.series import Section, Series
@@ -35,7 +35,7 @@ def _arrangement(stack: SectionStack, sections: Sequence[Section]) -> Array:
     return find_stage_arrangement(load, patches, stack.tile_shape, stack.pixel_mm)
 
 
-def _mosaic(stack: SectionStack, section: Section, corners: Array, shape: Sequence[int]) -> dict[str, Thumbnail]:
+def _mosaic(stack: SectionStack, section: Section, corners: Array, shape: Sequence[int]) -> dict[str, SheetPanel]:
     """`corners` are the tiles' places on a canvas of that shape, in pixels."""
     small = small_shape(shape)
     scale = np.divide(small, shape)
@@ -51,10 +51,10 @@ def _mosaic(stack: SectionStack, section: Section, corners: Array, shape: Sequen
     if len(errors) == len(corners):
         raise errors[0]
     size_mm = np.multiply(shape, stack.pixel_mm).tolist()
-    return {role: Thumbnail(pixels[None], size_mm) for role, pixels in zip(stack.roles, canvas, strict=True)}
+    return {role: SheetPanel(pixels[None], size_mm) for role, pixels in zip(stack.roles, canvas, strict=True)}
 
 
-def tile_overview(series: Series, stack: SectionStack, sections: Sequence[Section]) -> Overview:
+def tile_overview(series: Series, stack: SectionStack, sections: Sequence[Section]) -> ImportOverview:
     """Of a series and what `inspect_series` made of it."""
     arrangement = _arrangement(stack, sections)
     corners = [section.positions_mm @ arrangement / stack.pixel_mm for section in sections]
@@ -65,4 +65,4 @@ def tile_overview(series: Series, stack: SectionStack, sections: Sequence[Sectio
     channels = {role: f"channel {number + 1}" for role, number in zip(stack.roles, stack.channels, strict=True)}
     acquisition = replace(series.acquisition, pixel_mm=stack.pixel_mm, spacing_mm=stack.spacing_mm)
     numbers = [section.number for section in sections]
-    return Overview("two-photon", numbers, channels, shape.tolist(), acquisition, thumbnails, slots=stack.slots)
+    return ImportOverview("two-photon", numbers, channels, shape.tolist(), acquisition, thumbnails, slots=stack.slots)

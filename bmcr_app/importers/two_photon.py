@@ -12,10 +12,10 @@ import numpy as np
 from bmcr_app.core.errors import DataError, UnreadableError, UsageError
 from bmcr_app.core.feedback import Feedback
 from bmcr_app.core.geometry import Array
-from bmcr_app.importers.catalogue import Catalogue, SourcePlane
-from bmcr_app.importers.contact_sheet import Thumbnail
+from bmcr_app.importers.catalogue import SourceCatalogue, SourcePlane
+from bmcr_app.importers.contact_sheet import SheetPanel
 from bmcr_app.importers.options import StatedGeometry
-from bmcr_app.importers.overview import Overview, sample_readable
+from bmcr_app.importers.overview import ImportOverview, sample_readable
 from bmcr_app.importers.pairing import (
     CHANNEL_LETTERS,
     CHANNEL_WORDS,
@@ -36,7 +36,7 @@ def _size_of(plane: SourcePlane) -> str:
     return f"{plane.header.shape[3]} × {plane.header.shape[2]} pixels"
 
 
-def _check_planes(catalogue: Catalogue, background: Catalogue) -> None:
+def _check_planes(catalogue: SourceCatalogue, background: SourceCatalogue) -> None:
     """Every section is one channel, of the background's size."""
     planes, source = catalogue.all_planes, catalogue.source
     usual, usual_type = Counter((_size_of(one), one.header.dtype) for one in planes).most_common(1)[0][0]
@@ -63,7 +63,7 @@ class TwoPhotonImport:
     def __init__(
         self,
         names: Names,
-        channels: Mapping[str, Catalogue],
+        channels: Mapping[str, SourceCatalogue],
         geometry: StatedGeometry,
         *,
         pattern: str | None,
@@ -90,7 +90,7 @@ class TwoPhotonImport:
         acquisition = geometry.settle([(plane.path, plane.header) for plane in planes], len(self.numbers), self.notes)
         self.acquisition = replace(acquisition, roles=tuple(self.channels))
 
-    def _check_stacks(self, catalogue: Catalogue, pattern: str | None) -> None:
+    def _check_stacks(self, catalogue: SourceCatalogue, pattern: str | None) -> None:
         first, last = catalogue.files[0].name, catalogue.files[-1].name
         if pattern is None and not counter_in_names(catalogue.names):
             raise UsageError(
@@ -143,11 +143,11 @@ class TwoPhotonImport:
         """Values stay as they are, for the run to scale the whole series alike."""
         return np.stack([self._read_channel(role, number) for role in self.channels])
 
-    def _thumbnails(self, number: int) -> dict[str, Thumbnail]:
+    def _thumbnails(self, number: int) -> dict[str, SheetPanel]:
         pixel_mm = self.acquisition.pixel_mm
-        return {role: Thumbnail.of(self._read_channel(role, number)[None], pixel_mm) for role in self.channels}
+        return {role: SheetPanel.of(self._read_channel(role, number)[None], pixel_mm) for role in self.channels}
 
-    def overview(self) -> Overview:
+    def overview(self) -> ImportOverview:
         whole = [n for n in self.numbers if all(isinstance(own.get(n), SourcePlane) for own in self.sections.values())]
         if lacking := sorted(set(self.numbers) - set(whole)):
             self.notes.append(f"Section {number_ranges(lacking)} is missing or damaged in at least one channel.")
@@ -155,7 +155,7 @@ class TwoPhotonImport:
         shown = {role: {number: own[role] for number, own in sample.items()} for role in self.channels}
         sources = {role: str(catalogue.source) for role, catalogue in self.channels.items()}
         shape = self.channels["background"].all_planes[0].header.shape[2:]
-        return Overview("two-photon", whole, sources, shape, self.acquisition, shown)
+        return ImportOverview("two-photon", whole, sources, shape, self.acquisition, shown)
 
     def run(self, feedback: Feedback) -> str:
         """Write one OME-TIFF a section, and say what was written. Warnings are added to `notes`."""
