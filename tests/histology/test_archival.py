@@ -13,10 +13,12 @@ import zarr
 from bmcr_app.io.images import nifti
 from bmcr_app.simulate.histology import Cutting, Microtome
 from bmcr_app.spaces.resample import sample_nearest
+from bmcr_app.workflows.histology.workflow import init_histology_wf
 from support import mounted
 from support.app import bmcr_app, micr, rows_of, stamps_of, validator_errors, voxels
 from support.mounted import annotate, misses, phantom, returned_cells, run_histology
 from support.results import differences, results_of
+from support.versions import FITTED, check_versions
 
 FACE_DOWN, UPSIDE_DOWN, TORN, LOST = 12, 9, 19, 15
 CUTTING = Cutting(
@@ -111,6 +113,10 @@ def test_the_page_shows_the_stack_and_names_suspects(drawer):
     assert page.count("<img") >= 5
     assert f"Nissl section {FACE_DOWN}: was flipped" in page
     assert "probably WRONG" not in page
+
+
+def test_results_change_only_with_a_version(drawer):
+    check_versions("reconstruction", init_histology_wf(drawer.job.histology), FITTED)
 
 
 def test_a_rerun_rewrites_nothing(drawer):

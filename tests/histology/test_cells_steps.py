@@ -34,6 +34,7 @@ from bmcr_app.workflows.run import Run
 from support.app import bmcr, micr, points_of, rows_of, stamps_of, voxels
 from support.results import results_of
 from support.steps import run_in_order
+from support.versions import check_versions
 
 CELLS, INJECTIONS = "desc-retrograde_cells.tsv", "injections.tsv"
 FRONT, BACK, TOP = (4, 180), (14, 180), (9, 90)
@@ -80,11 +81,12 @@ def process(
     for sample in samples:
         flow.nest(init_retrograde_wf(sample, known_outputs(sections, root / "known", flipped, found, shift), centre))
     flow.drop(*planning.obsolete)
-    results = run_in_order(flow.finish(), skipped=() if drawn else Reportlet).values()
+    workflow = flow.finish()
+    results = run_in_order(workflow, skipped=() if drawn else Reportlet).values()
     of_steps = (text for one in results for text in one.get("warnings") or ())
     warnings = [*planning.notes, *(note for sample in samples for note in sample.notes), *of_steps]
     report = next((read_reportlet(one["reportlet"]) for one in results if "reportlet" in one), None)
-    return SimpleNamespace(out=run.output_dir, warnings=" ".join(warnings), report=report)
+    return SimpleNamespace(out=run.output_dir, warnings=" ".join(warnings), report=report, workflow=workflow)
 
 
 def regions(result, tracer="DY"):
@@ -121,6 +123,10 @@ def two_tracers(tmp_path_factory, ball):
     ]
     sites = [site("DY", "L", *TOP), site("=fb", "R", *BACK)]
     return process(tmp_path_factory.mktemp("cells"), [ball], cells, sites, excluded=[12], drawn=True)
+
+
+def test_results_change_only_with_a_version(two_tracers):
+    check_versions("retrograde", two_tracers.workflow)
 
 
 def test_cells_return_to_where_they_were_in_both_spaces(two_tracers):

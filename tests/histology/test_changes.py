@@ -10,10 +10,12 @@ from PIL import Image
 from bmcr_app.core.errors import MissingInputError
 from bmcr_app.io.images import nifti
 from bmcr_app.simulate.histology import Cutting
+from bmcr_app.workflows.histology.workflow import init_histology_wf
 from support import mounted
 from support.app import bmcr_app, micr, rows_of, stamps_of
 from support.mounted import annotate, import_folder, run_histology
 from support.results import results_of
+from support.versions import FITTED, check_versions
 
 CUTTING = Cutting(0.05, 0.1)
 NUMBERS = (1, 2, 3, 4)
@@ -73,6 +75,11 @@ def finished(tmp_path_factory):
 @pytest.fixture
 def root(finished, tmp_path):
     return shutil.copytree(finished, tmp_path / "study")
+
+
+def test_results_change_only_with_a_version(finished):
+    _, histology = mounted.plan_histology(finished / "bids", finished / "out", config=CONFIG)
+    check_versions("two_stains", init_histology_wf(histology), FITTED)
 
 
 def edit_a_mask(root):

@@ -16,9 +16,11 @@ from bmcr_app.simulate.histology import Cutting, Microtome
 from bmcr_app.simulate.histology_fluorescence import fluoresce
 from bmcr_app.spaces.resample import resample, sample_nearest
 from bmcr_app.workflows.histology.detection import read_detections
+from bmcr_app.workflows.histology.workflow import init_histology_wf
 from support import mounted
 from support.app import bmcr, bmcr_app, micr, rows_of, validator_errors
 from support.mounted import misses, phantom, returned_cells, run_histology
+from support.versions import FITTED, check_versions
 
 STAGE = Grid.of_sections((88, 76, 96), (0.1, 0.08, 0.08), (0.1, 0, 0), "RIP")
 NISSL = Cutting(
@@ -143,3 +145,5 @@ def test_the_network_finds_retrograde_cells_on_the_tissue_and_the_page_counts_th
     specks = len(seen) - len(cells)  # the planted one; the glass's noise gives another in about every second image
     assert specks in (1, 2) and np.linalg.norm(seen[:, :2] - 15, axis=1).min() < 2
     assert f"without {specks} specks on the glass" in (tmp_path / "out/sub-01.html").read_text()
+    _, histology = mounted.plan_histology(tmp_path / "bids", tmp_path / "out", config="")
+    check_versions("detection", init_histology_wf(histology), FITTED)

@@ -116,9 +116,11 @@ def culprits(steps, pins):
     return sorted(f"{steps[name]['class']} ({name})" for name in suspects if steps[name]["after"] <= unchanged)
 
 
-def check_versions(study, workflow):
-    """`workflow` has been run. `study` names the file of pins."""
+def check_versions(study, workflow, least_tolerance=EXACT):
+    """`workflow` has been run. `study` names the file of pins. One that is all registration needs `FITTED`."""
     path, steps = ROOT / f"tests/engine/versions/{study}.json", observe(workflow)
+    for step in steps.values():
+        step["tolerance"] = max(step["tolerance"], least_tolerance)
     pins = json.loads(path.read_text()) if path.exists() else {}
     blamed = culprits(steps, pins)
     assert not blamed, f"The results of {', '.join(blamed)} have changed. Raise `version`, or users keep the old. {HOW}"
