@@ -55,9 +55,9 @@ def _ground(sample: Array) -> Array:
     return ndimage.median_filter(sample, _MEDIAN_SIDE, axes=(-2, -1))
 
 
-def _is_solid(mask: Array) -> bool:
+def _is_solid(mask: Array, side: int = _SOLID_SIDE) -> bool:
     """Whether a mask is made of wide regions, as tissue is, and not of thick axons and cell bodies."""
-    inner = ndimage.minimum_filter(mask, _SOLID_SIDE, axes=(-2, -1)) if mask.ndim > 1 else mask
+    inner = ndimage.minimum_filter(mask, side, axes=(-2, -1)) if mask.ndim > 1 else mask
     return bool(inner.sum() > _SOLID_SHARE * mask.sum())
 
 
@@ -119,7 +119,8 @@ def levels_of_samples(tracer: Array, background: Array | None = None) -> Levels:
     grounds = [_ground(sample) for sample in samples]
     floor = _floor(samples[-1])
     imaged = grounds[-1] != floor
-    if not _is_solid(imaged):
+    widest = min(imaged.shape[-2:]) // 5 + 1  # a small crop cannot hold anything wide
+    if not _is_solid(imaged, min(_SOLID_SIDE, widest)):
         found = [_on_black(sample, float(np.median(sample))) for sample in samples]
     else:
         bright = imaged.copy()
