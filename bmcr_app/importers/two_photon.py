@@ -24,6 +24,7 @@ from bmcr_app.importers.pairing import (
     shared_files,
 )
 from bmcr_app.importers.staging import previous_two_photon, staged, write_section
+from bmcr_app.importers.stitchit import follow_recipe
 from bmcr_app.io.bids.names import Names
 from bmcr_app.io.bids.raw import register_subject
 from bmcr_app.io.files import write_sidecar
@@ -80,7 +81,9 @@ class TwoPhotonImport:
                 refuse_mixed_channels(catalogue, CHANNEL_WORDS + CHANNEL_LETTERS, any_token=is_suspect)
         self._drop_repeated_channel()
         catalogues = list(self.channels.values())
-        self.sections = dict(zip(self.channels, pair_channels(catalogues, pattern, self.notes), strict=True))
+        geometry, by_recipe = follow_recipe(geometry, catalogues, pattern, self.notes)
+        numbered = by_recipe or pair_channels(catalogues, pattern, self.notes)
+        self.sections = dict(zip(self.channels, numbered, strict=True))
         self.numbers = sorted(set().union(*self.sections.values()))
         for catalogue in catalogues:
             _check_planes(catalogue, channels["background"])

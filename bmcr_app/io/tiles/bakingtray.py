@@ -19,7 +19,7 @@ _LEVELS_UP = 3
 
 
 @dataclass(frozen=True)
-class Recipe:
+class BakingTrayRecipe:
     """`pixel_um` is (x, y) of the stitched sections, and `planes` counts the optical planes of a cut."""
 
     path: Path = field(compare=False)
@@ -49,10 +49,10 @@ def _positive(content: Any, path: Path, *keys: str) -> float:
     return float(value)
 
 
-def _read_recipe(path: Path, shrunk: float) -> Recipe:
+def _read_recipe(path: Path, shrunk: float) -> BakingTrayRecipe:
     try:
         content = yaml.safe_load(read_text(path, max_bytes=2**20))
-    except (yaml.YAMLError, RecursionError) as error:
+    except (yaml.YAMLError, RecursionError, ValueError) as error:
         raise DataError(f"{path} is not valid YAML: {' '.join(str(error).split())[:200]}") from None
     # The tiles were placed by the measured size, and not by the nominal VoxelSize. The stage's X runs down the image.
     measured = isinstance(content, dict) and "StitchingParameters" in content
@@ -60,10 +60,12 @@ def _read_recipe(path: Path, shrunk: float) -> Recipe:
     between_rows, between_columns = (_positive(content, path, *keys, axis) * shrunk for axis in "XY")
     planes = max(1, round(_positive(content, path, "mosaic", "numOpticalPlanes")))
     cut_um = 1000 * _positive(content, path, "mosaic", "sliceThickness")  # VoxelSize.Z is rounded to 0.1 µm
-    return Recipe(path, (round(between_columns, 6), round(between_rows, 6)), round(cut_um / planes, 6), planes)
+    return BakingTrayRecipe(
+        path, (round(between_columns, 6), round(between_rows, 6)), round(cut_um / planes, 6), planes
+    )
 
 
-def recipe_for(source: Path) -> Recipe | None:
+def recipe_for(source: Path) -> BakingTrayRecipe | None:
     """The recipe of images at or below a folder such as `stitchedImages_100`, whose number is their size in percent."""
     folders = [source.absolute(), *source.absolute().parents][:_LEVELS_UP]
     stitched = next((match for folder in folders if (match := _STITCHED.fullmatch(folder.name))), None)

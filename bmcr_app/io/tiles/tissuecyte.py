@@ -15,7 +15,7 @@ from bmcr_app.io import units
 from bmcr_app.io.tiles.mosaic import Mosaic
 from bmcr_app.io.tiles.series import ROLES, UNUSED, ImagingParameters, Section, Series, parse_acquisition
 from bmcr_app.io.tiles.tile_folders import TileFiles, TileNames
-from bmcr_app.io.tiles.tissuecyte_runs import Cut, find_runs, join_runs
+from bmcr_app.io.tiles.tissuecyte_runs import ImagedCut, find_runs, join_runs
 
 _USUAL_STAGE_AXES = ["+Y", "-X"]
 _LAYER_TOLERANCE = 0.1
@@ -64,7 +64,7 @@ def _optical_layers(mosaic: Mosaic) -> _Layers | None:
     )
 
 
-def _stage_positions(cuts: Mapping[int, Cut]) -> dict[int, Array]:
+def _stage_positions(cuts: Mapping[int, ImagedCut]) -> dict[int, Array]:
     """A cut whose own were not reported has those of another: of its run if possible, and else of as many tiles."""
     reported = {
         number: cut.own.stage_mm[: cut.run.tiles]
@@ -78,7 +78,7 @@ def _stage_positions(cuts: Mapping[int, Cut]) -> dict[int, Array]:
     return {number: reported.get(number, of_run[cut.run]) for number, cut in cuts.items()}
 
 
-def _sections(cuts: Mapping[int, Cut], layers: _Layers, channels: Sequence[int], axes: Array) -> list[Section]:
+def _sections(cuts: Mapping[int, ImagedCut], layers: _Layers, channels: Sequence[int], axes: Array) -> list[Section]:
     sections = []
     for (cut_number, cut), stage_mm in zip(cuts.items(), _stage_positions(cuts).values(), strict=True):
         for layer, place in enumerate(layers.places):

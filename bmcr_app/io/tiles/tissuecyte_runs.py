@@ -27,7 +27,7 @@ _SHARED_KEYS = ("xres", "yres", "sectionres", "rows", "columns")
 
 
 @dataclass(frozen=True, eq=False)
-class Cut:
+class ImagedCut:
     """One section folder. `place` counts from its run's first, and `own` is its own Mosaic file."""
 
     run: Mosaic
@@ -70,7 +70,7 @@ class ScopeRun:
 
     folder: Path
     mosaic: Mosaic
-    cuts: dict[int, Cut]
+    cuts: dict[int, ImagedCut]
 
 
 def _subfolders(folder: Path) -> list[Path]:
@@ -99,7 +99,7 @@ def _run_of(folder: Path, path: Path | None, sections: Mapping[int, TileFolder |
     for number, tiles in sorted(sections.items()):
         name = min(filter(MOSAIC_NAME.fullmatch, tiles.others), key=natural_key, default=None)
         own = read_mosaic(tiles.path / name) if name else None
-        cuts[number] = Cut(mosaic, number, number - first, tiles, tiles.span or (0, 0), own)
+        cuts[number] = ImagedCut(mosaic, number, number - first, tiles, tiles.span or (0, 0), own)
     return ScopeRun(folder, mosaic, cuts)
 
 
@@ -179,7 +179,7 @@ def _check_same_sample(earlier: ScopeRun, later: ScopeRun) -> None:
         )
 
 
-def _shift_of(earlier: ScopeRun, later: ScopeRun, cuts: dict[int, Cut], shift: int, notes: list[str]) -> int:
+def _shift_of(earlier: ScopeRun, later: ScopeRun, cuts: dict[int, ImagedCut], shift: int, notes: list[str]) -> int:
     """What is added to a run's numbers. `shift` was added to the one before."""
     if min(later.cuts) > min(earlier.cuts):
         return shift
@@ -193,7 +193,7 @@ def _shift_of(earlier: ScopeRun, later: ScopeRun, cuts: dict[int, Cut], shift: i
     return start - min(later.cuts)
 
 
-def _note_missing_ends(runs: Sequence[ScopeRun], shift: int, cuts: dict[int, Cut], notes: list[str]) -> None:
+def _note_missing_ends(runs: Sequence[ScopeRun], shift: int, cuts: dict[int, ImagedCut], notes: list[str]) -> None:
     """An earlier run that was cancelled announces too many sections, but the next one has them."""
     last = runs[-1]
     start = 1 if len(runs) == 1 else min(last.cuts) + shift
@@ -204,7 +204,7 @@ def _note_missing_ends(runs: Sequence[ScopeRun], shift: int, cuts: dict[int, Cut
         notes.append(f"Section {number_ranges(absent)} is announced in {last.mosaic.path.name} but missing.")
 
 
-def join_runs(runs: Sequence[ScopeRun], notes: list[str]) -> dict[int, Cut]:
+def join_runs(runs: Sequence[ScopeRun], notes: list[str]) -> dict[int, ImagedCut]:
     """The brain's cuts by number. Of one that was imaged twice, the fuller is taken, or else the later."""
     cuts, shift = dict(runs[0].cuts), 0
     for earlier, later in pairwise(runs):

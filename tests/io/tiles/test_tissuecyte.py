@@ -224,3 +224,28 @@ def test_a_bakingtray_recipe_gives_the_stitched_sizes_and_not_the_nominal_ones(t
     (tmp_path / "recipe_XY_210522.yml").write_text(RECIPE.replace("0.05", "0.04"))
     with pytest.raises(DataError, match="give different sizes"):
         recipe_for(channel)
+
+
+def test_stitchits_sections_are_imported_by_their_recipe(tmp_path):
+    (tmp_path / "recipe_XY_210521.yml").write_text(RECIPE.replace("8.0", "2.0"))
+    top = tmp_path / "stitchedImages_100"
+    for channel in "23":
+        (top / channel).mkdir(parents=True)
+        for cut, plane in ((1, 1), (1, 2), (2, 2), (3, 1), (3, 2)):
+            tifffile.imwrite(top / channel / f"section_{cut:03}_{plane:02}.tif", texture(cut) // int(channel))
+
+    def imported(name, *words, glob=""):
+        sources = ("--background", top / "2" / glob, "--tracer", top / "3" / glob)
+        return bmcr("import", "sections", tmp_path / name, *IMPORT, *sources, *words, check=False)
+
+    def depths_um(name):
+        (series,) = index_subject(tmp_path / name, "01").series
+        assert series.acquisition.pixel_mm == pytest.approx((0.00223, 0.002335))
+        return [round(1000 * (one.z_mm - series.sections[0].z_mm)) for one in series.sections]
+
+    assert imported("all").status == 0 and depths_um("all") == [0, 25, 75, 100, 125]
+    for name, words in (("second", ()), ("stated", ("--spacing", 50))):
+        assert imported(name, *words, glob="*_02.tif").status == 0 and depths_um(name) == [0, 50, 100]
+    refused = imported("wrong", "--pixel-size", 2, 2)
+    assert refused.status == 65 and "says 2 × 2 µm" in refused.text and "says 2.335 × 2.23 µm" in refused.text
+    assert "recipe is overruled" in imported("sure", "--pixel-size", 2, 2, "--overrule-header").text
