@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 
 import numpy as np
-from matplotlib.colors import LogNorm
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from bmcr_app.core.volume import Volume
@@ -17,8 +17,6 @@ from bmcr_app.report.volumes import VIEWS, show, show_shadow
 from bmcr_app.stpt.axon_length import COARSEST_PIXEL_MM
 from bmcr_app.stpt.sums import is_volume
 
-_DECADES = 2.5
-
 
 def axons_figure(background: Volume, length: Volume, orientation: Volume, unresolved: Volume) -> Figure:
     """Three views of the greatest length along each line of sight, and below of the direction in that voxel."""
@@ -26,8 +24,7 @@ def axons_figure(background: Volume, length: Volume, orientation: Volume, unreso
         one.canonical() for one in (background, length, orientation, unresolved)
     )
     figure, axes = dark_panels(2, 3, 0.85)
-    top = brightest(length.data[length.data > 0], 99.9)
-    scale = LogNorm(top / 10**_DECADES, top, clip=True)
+    scale = Normalize(0, brightest(length.data[length.data > 0], 99.9), clip=True)
     for (above, below), (axis, view) in zip(axes.T, VIEWS.items(), strict=True):
         where = length.data.argmax(axis=axis, keepdims=True)
         most = np.ma.masked_equal(np.take_along_axis(length.data, where, axis).squeeze(axis).T, 0)
@@ -35,7 +32,7 @@ def axons_figure(background: Volume, length: Volume, orientation: Volume, unreso
         for panel in (above, below):
             show_shadow(panel, background, axis)
         show(above, most, length, axis, cmap="viridis", norm=scale)
-        show(below, np.dstack([np.abs(vectors), scale(most).filled(0)]).clip(0, 1), length, axis)
+        show(below, np.dstack([np.abs(vectors), np.sqrt(scale(most).filled(0))]).clip(0, 1), length, axis)
         outline(above, unresolved.data.max(axis=axis).T, above.images[-1].get_extent(), "#ff4fa3", 0.7)
         caption(above, view)
     scale_bar(axes[0, 0])

@@ -60,11 +60,11 @@ def choose_places(density: Volume, tissue: Array, site: Array, side_mm: float, a
     Returns
     -------
     list of ShownPlace
-        "Dense", "Middling", "Sparse", and "No tracer found" for tissue in which the mask is empty.
+        "Dense", "Middling", "Sparse", and "Empty" for tissue in which the mask is empty.
     """
     grid, places = density.grid, dict[str, ShownPlace]()
     site_points = grid.to_world(_some_voxels(site, 10 * _CANDIDATES))
-    for has_tracer, ranks in ((True, _RANKS), (False, {"No tracer found": 0.0})):
+    for has_tracer, ranks in ((True, _RANKS), (False, {"Empty": 0.0})):
         voxels = _some_voxels(density.data > 0 if has_tracer else tissue & (density.data == 0), _CANDIDATES)
         points = grid.to_world(voxels)
         from_site = _distances(points, site_points)
@@ -80,4 +80,4 @@ def choose_places(density: Volume, tissue: Array, site: Array, side_mm: float, a
                 fitting = free[misfit <= misfit.min() + (_NEIGHBOURS_IN_RANK if name == "Sparse" else 0)]
                 best = fitting[np.argsort(from_site[fitting], kind="stable")[3 * len(fitting) // 4]]
                 places[name] = ShownPlace(name, points[best], float(from_site[best]))
-    return [places[name] for name in ("Dense", "Middling", "Sparse", "No tracer found") if name in places]
+    return [places[name] for name in ("Dense", "Middling", "Sparse", "Empty") if name in places]

@@ -76,7 +76,7 @@ def _tracer_crop(sections: StitchedSections, place: ShownPlace, size: int, voxel
     box, in_voxel = sections.window(row, column, size), max(1, round(voxel_mm / grid.spacing[0]))
     masks = {number: labels[0, sections.slots[number], *box] > 0 for number in sections.nearest(slot)[:in_voxel]}
     number = max(masks, key=lambda number: masks[number].sum())
-    distance = f", {place.from_site_mm:.1f} mm from the site" if np.isfinite(place.from_site_mm) else ""
+    distance = f", {place.from_site_mm:.1f} mm away" if np.isfinite(place.from_site_mm) else ""
     return sections.crop("tracer", number, box, f"{place.name}: section {number}{distance}", masks[number])
 
 

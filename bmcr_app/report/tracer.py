@@ -38,6 +38,7 @@ def tracer_part(
     in_site = nifti.read_mask(site, allow_empty=True).data if site else np.zeros_like(tissue)
     if crops := tracer_crops(stitched, shares, tissue, in_site):
         text = "The tracer channel (top) and its segmentation (bottom). Axons should be outlined, and nothing else."
+        text += " Distances are from the edge of the injection site." * bool(in_site.any())
         part.pictures.append(Picture.of(sections.crops_figure(crops, fit["tissue"] - fit["dark"]), text))
     return part
 

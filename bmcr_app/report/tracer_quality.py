@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from pathlib import Path
 
@@ -70,6 +71,6 @@ def recovery_methods(table: Path) -> str:
         return ""
     return (
         f"Of synthetic axons that were planted in {keys['Crops']} crops of the brain's tissue, at least "
-        f"{keys['ShareFound']:.0%} of the length was recovered from {keys['ObviousBrightness']:g} times the "
+        f"{math.floor(100 * keys['ShareFound'])}% of the length was recovered from {keys['ObviousBrightness']:g} times the "
         "autofluorescence up."
     )

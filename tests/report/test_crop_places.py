@@ -26,7 +26,7 @@ def test_each_crop_shows_its_own_kind_away_from_the_site():
     density, site = brain()
     places = choose_places(density, TISSUE, site, SIDE_MM, CORONAL)
     shown = {one.name: density.data[tuple(np.rint(one.point / 0.05).astype(int))] for one in places}
-    assert shown == {"Dense": 0.6, "Middling": 0.15, "Sparse": 0.02, "No tracer found": 0}
+    assert shown == {"Dense": 0.6, "Middling": 0.15, "Sparse": 0.02, "Empty": 0}
     for one in places:
         nearest = np.linalg.norm(0.05 * np.argwhere(site) - one.point, axis=1).min()
         assert one.from_site_mm == pytest.approx(nearest)
@@ -44,4 +44,4 @@ def test_one_patch_is_shown_once_and_the_site_never():
         (0 * patch, nothing, []),
     ):
         places = choose_places(density.with_data(data), TISSUE, mask, SIDE_MM, CORONAL)
-        assert [one.name for one in places] == [*expected, "No tracer found"]
+        assert [one.name for one in places] == [*expected, "Empty"]
