@@ -71,6 +71,6 @@ def recovery_methods(table: Path) -> str:
         return ""
     return (
         f"Of synthetic axons that were planted in {keys['Crops']} crops of the brain's tissue, at least "
-        f"{math.floor(100 * keys['ShareFound'])}% of the length was recovered from {keys['ObviousBrightness']:g} times the "
-        "autofluorescence up."
+        f"{math.floor(100 * keys['ShareFound'])}% of the length was recovered from "
+        f"{keys['ObviousBrightness']:g} times the autofluorescence up."
     )

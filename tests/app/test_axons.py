@@ -1,9 +1,14 @@
 """Length, direction and recovery through the whole run, on planted axons."""
 
+import json
+from urllib.request import urlopen
+
 import numpy as np
 import pytest
+from numcodecs import Blosc
 
 from support.app import bmcr_app, micr, rows_of, voxels
+from support.browser import serving
 from support.planted_axons import length_in, plant, sidecar, simulated_tissue, write_dataset
 from support.steps import run_steps
 
@@ -56,6 +61,16 @@ def test_the_report_shows_them(planted):
     assert "Faintest axon found" in page
     assert "<dt>Dead</dt><dd>5</dd>" in page
     assert "Recovery is poor" not in page
+
+
+def test_the_explorer_colours_a_direction_whatever_its_sign(planted):
+    with serving(planted[1]) as url:
+        (space,) = json.load(urlopen(f"{url}data/catalogue.json"))["spaces"]
+        layers = {layer["kind"]: layer for layer in space["brains"][0]["layers"]}
+        plane = urlopen(f"{url}data/{layers['direction']['stack']}/2.bin").read()
+    assert all("stack" in layers[kind] for kind in ("length", "unresolved"))
+    colours = np.frombuffer(Blosc().decode(plane), np.float32).reshape(3, -1)
+    assert np.median(colours[:, colours.any(axis=0)], axis=1) == pytest.approx(np.abs(ALONG), abs=0.05)
 
 
 @pytest.mark.parametrize(
