@@ -21,9 +21,13 @@ CROWDED = 0.3
 """Where tracer, with the pixels that touch it, fills more of its surroundings than this, too many axons merge."""
 
 _UNRESOLVED_SHARE = 0.25
+_THINNEST_CELL_MM = 0.005
+_CELL_ASPECT = 2.5
+_LEAST_FILL = 0.5  # of its ellipse: a cell may have a dark nucleus
 
 # Each size is in mm, and at least so many pixels: the blur of a coarse image is wider than any axon.
 _WIDEST_AXON = (0.010, 9)
+_WIDEST_NECK = (0.006, 5)
 _WIDEST_CELL = (0.030, 15)
 _SURROUNDINGS = (0.030, 51)
 _LONGEST_SPUR = (0.003, 3)
@@ -66,10 +70,33 @@ def _opening(mask: Array, window: tuple[int, int], grown: int = 0) -> Array:
     return cv2.dilate(centres, disc).view(bool)
 
 
-def _cell_bodies(wide: Array, window: tuple[int, int]) -> Array:
-    """The wide patches that fit into the window. Longer ones are bundles."""
-    _, patches, boxes, _ = cv2.connectedComponentsWithStats(wide.view(np.uint8))
-    return wide & (boxes[:, 2:4] <= window).all(axis=1)[patches]
+def _swellings(mask: Array, wide: Array, pixel_mm: Pixel) -> Array:
+    """The wide patches that are small, and hang only on much thinner fibres. Others are parts of a thick fibre."""
+    stout = _opening(mask, _window(_WIDEST_NECK, pixel_mm)) | wide
+    _, patches, boxes, _ = cv2.connectedComponentsWithStats(stout.view(np.uint8))
+    return wide & (boxes[:, 2:4] <= _window(_WIDEST_CELL, pixel_mm)).all(axis=1)[patches]
+
+
+def _lone_cells(mask: Array, pixel_mm: Pixel) -> Array:
+    """Connected components whose inertia ellipse is a cell body's. In coarse pixels these are no wider than axons."""
+    count, components = cv2.connectedComponents(mask.view(np.uint8))
+    marked = np.flatnonzero(mask)
+    own = components.ravel()[marked]
+    sizes = np.maximum(np.bincount(own, minlength=count), 1)
+
+    def mean(values: Array) -> Array:
+        return np.bincount(own, values, count) / sizes
+
+    rows, columns = np.divmod(marked, mask.shape[1])
+    down, right = (rows - mean(rows)[own]) * pixel_mm[0], (columns - mean(columns)[own]) * pixel_mm[1]
+    vertical, horizontal = mean(down**2) + pixel_mm[0] ** 2 / 12, mean(right**2) + pixel_mm[1] ** 2 / 12
+    spread = np.hypot((vertical - horizontal) / 2, mean(down * right))
+    major, minor = (4 * np.sqrt((vertical + horizontal) / 2 + sign * spread) for sign in (1, -1))
+    filled = sizes * pixel_mm[0] * pixel_mm[1] > _LEAST_FILL * np.pi / 4 * major * minor
+    is_cell = filled & (major < _WIDEST_CELL[0]) & (minor > _THINNEST_CELL_MM) & (major < _CELL_ASPECT * minor)
+    cells = np.zeros(mask.shape, bool)
+    cells.ravel()[marked] = is_cell[own]
+    return cells
 
 
 def halo_px(pixel_mm: Pixel) -> int:
@@ -105,9 +132,10 @@ def measure_axons(mask: Array, pixel_mm: Pixel) -> Axons:
     """
     cell, spur = _window(_WIDEST_CELL, pixel_mm), max(_window(_LONGEST_SPUR, pixel_mm))
     wide = _opening(mask, _window(_WIDEST_AXON, pixel_mm))
-    cells = fields = wide
+    cells, fields = _lone_cells(mask, pixel_mm), wide
     if wide.any():
-        cells, fields = _cell_bodies(wide, cell), _opening(mask, cell, grown=2)
+        cells |= _swellings(mask, wide, pixel_mm)
+        fields = _opening(mask, cell, grown=2)
     skeleton = thin(mask & ~fields, iterations=max(cell) // 2 + 1)
     segments = trace_centre_lines(skeleton, spur, overhang=max(_BLUR[0] / max(pixel_mm), _BLUR[1]))
     in_axon = ~cells[tuple(segments.pixels.T)]

@@ -83,6 +83,17 @@ def test_a_cell_body_adds_no_length_and_hides_no_voxel():
     assert not axons.unresolved.any()
 
 
+@given(st.floats(0, 180), st.floats(0.007, 0.012), st.floats(0, 1), st.sampled_from([0.7, 1.4, 2]))
+def test_a_lone_oval_cell_adds_no_length(degrees, width_mm, elongation, pixel_um):
+    pixel_mm = (pixel_um / 1000,) * 2
+    assert length_of(stroke(degrees, 0.8 * elongation * width_mm, width_mm, pixel_mm), pixel_mm) == 0
+
+
+@pytest.mark.parametrize("width_px", [7.5, 8, 8.5, 9, 10])
+def test_the_swellings_of_a_thick_axon_are_no_cells(width_px):
+    assert length_of(stroke(3, 0.3, width_px * PIXEL[0])) == pytest.approx(0.3, rel=0.03)
+
+
 def test_a_saturated_core_adds_no_length_and_is_unresolved():
     core, axon = radius(0.06) < 0.09, stroke(0, 0.3, 0.003, aside_mm=-0.14)
     axons = measure_axons(core | axon, PIXEL)
