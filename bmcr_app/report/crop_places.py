@@ -25,6 +25,15 @@ class ShownPlace:
     from_site_mm: float
 
 
+@dataclass(frozen=True, eq=False)
+class PlaceMasks:
+    """Imaged tissue, the injection site, and the voxels that an axon crosses, where others may hold only a speck."""
+
+    tissue: Array
+    site: Array
+    crossed: Array
+
+
 def _some_voxels(mask: Array, count: int) -> Array:
     flat = np.flatnonzero(mask)
     chosen = np.random.default_rng(0).choice(flat, min(count, len(flat)), replace=False)
@@ -43,15 +52,15 @@ def _distances(points: Array, to: Array) -> Array:
     return KDTree(to).query(points)[0] if len(to) else np.full(len(points), np.inf)
 
 
-def choose_places(density: Volume, tissue: Array, site: Array, side_mm: float, across: int) -> list[ShownPlace]:
+def choose_places(density: Volume, masks: PlaceMasks, side_mm: float, across: int) -> list[ShownPlace]:
     """Up to four centres of square crops. None shows the site or another crop's place, so some may be missing.
 
     Parameters
     ----------
     density : Volume
         Tracer density.
-    tissue, site : bool arrays
-        Imaged tissue and the injection site, on the same grid.
+    masks : PlaceMasks
+        On the same grid.
     side_mm : float
         Of a crop.
     across : int
@@ -63,18 +72,20 @@ def choose_places(density: Volume, tissue: Array, site: Array, side_mm: float, a
         "Dense", "Middling", "Sparse", and "Empty" for tissue in which the mask is empty.
     """
     grid, places = density.grid, dict[str, ShownPlace]()
-    site_points = grid.to_world(_some_voxels(site, 10 * _CANDIDATES))
+    site_points = grid.to_world(_some_voxels(masks.site, 10 * _CANDIDATES))
     for has_tracer, ranks in ((True, _RANKS), (False, {"Empty": 0.0})):
-        voxels = _some_voxels(density.data > 0 if has_tracer else tissue & (density.data == 0), _CANDIDATES)
+        voxels = _some_voxels(density.data > 0 if has_tracer else masks.tissue & (density.data == 0), _CANDIDATES)
         points = grid.to_world(voxels)
         from_site = _distances(points, site_points)
         means = _crop_means(density, voxels, side_mm, across)
         usable = (from_site > side_mm * _APART_IN_CROPS / 2) & (has_tracer | (means == 0))
-        points, from_site = points[usable], from_site[usable]
+        points, from_site, crossed = points[usable], from_site[usable], masks.crossed[tuple(voxels[usable].T)]
         rank = np.argsort(np.argsort(means[usable], kind="stable")) / max(len(points) - 1, 1)
         for name, wanted in ranks.items():
             taken = np.array([place.point for place in places.values()])
             free = np.flatnonzero(_distances(points, taken) > _APART_IN_CROPS * side_mm)
+            if name == "Sparse" and crossed[free].any():
+                free = free[crossed[free]]
             if len(free):
                 misfit = np.abs(rank[free] - wanted)
                 fitting = free[misfit <= misfit.min() + (_NEIGHBOURS_IN_RANK if name == "Sparse" else 0)]

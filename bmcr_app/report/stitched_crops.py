@@ -10,7 +10,7 @@ import numpy as np
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.volume import Volume
 from bmcr_app.io.images.store import Pyramid, level_shapes
-from bmcr_app.report.crop_places import ShownPlace, choose_places
+from bmcr_app.report.crop_places import PlaceMasks, ShownPlace, choose_places
 from bmcr_app.report.sections import Crop
 
 _OVERVIEW_PIXELS = 1500
@@ -80,12 +80,12 @@ def _tracer_crop(sections: StitchedSections, place: ShownPlace, size: int, voxel
     return sections.crop("tracer", number, box, f"{place.name}: section {number}{distance}", masks[number])
 
 
-def tracer_crops(sections: StitchedSections, density: Volume, tissue: Array, site: Array) -> list[Crop]:
+def tracer_crops(sections: StitchedSections, density: Volume, masks: PlaceMasks) -> list[Crop]:
     """Dense, middling and sparse tracer away from the injection, and tissue in which none was found."""
     pixel_mm = sections.pixel_mm.max()
     size = int(np.clip(_TRACER_CROP_MM / pixel_mm, *_TRACER_CROP_PIXELS))
     across = int(np.abs(np.linalg.solve(density.affine, sections.store.grid.affine)[:3, 0]).argmax())
-    places = choose_places(density, tissue, site, size * pixel_mm, across)
+    places = choose_places(density, masks, size * pixel_mm, across)
     return [_tracer_crop(sections, place, size, density.grid.spacing[across]) for place in places]
 
 

@@ -12,10 +12,12 @@ from bmcr_app.io.files import read_json, sidecar_of
 from bmcr_app.io.images import nifti
 from bmcr_app.io.tables.tabular import read_frame
 from bmcr_app.report import charts, sections, volumes
+from bmcr_app.report.crop_places import PlaceMasks
 from bmcr_app.report.page import Part, Picture
 from bmcr_app.report.stitched_crops import StitchedSections, tracer_crops
-from bmcr_app.stpt.sums import is_volume
+from bmcr_app.stpt.sums import NATIVE_MM, is_volume
 
+_HALF_A_CROSSING = 0.5 / NATIVE_MM  # in mm per mm²
 _REFERENCES = {"percentile99": "99th percentile", "maximum": "maximum"}
 
 
@@ -24,7 +26,7 @@ def tracer_facts(density: Path) -> dict[str, str]:
 
 
 def tracer_part(
-    stitched: StitchedSections, background: Volume, density: Path, coverage: Path, site: Path | None
+    stitched: StitchedSections, background: Volume, density: Path, length: Path, coverage: Path, site: Path | None
 ) -> Part:
     keys, shares, part = read_json(sidecar_of(density)), nifti.read_volume(density), Part("Tracer")
     levels = keys["Calibration"]["Levels"]
@@ -36,7 +38,8 @@ def tracer_part(
         part.pictures.append(Picture.of(volumes.projection_figure(background, shares), text))
     tissue = (background.data > tissue_threshold(background.data)) & (nifti.read_volume(coverage).data > 0.5)
     in_site = nifti.read_mask(site, allow_empty=True).data if site else np.zeros_like(tissue)
-    if crops := tracer_crops(stitched, shares, tissue, in_site):
+    masks = PlaceMasks(tissue, in_site, crossed=nifti.read_volume(length).data > _HALF_A_CROSSING)
+    if crops := tracer_crops(stitched, shares, masks):
         text = "The tracer channel (top) and its segmentation (bottom). Axons should be outlined, and nothing else."
         text += " Distances are from the edge of the injection site." * bool(in_site.any())
         part.pictures.append(Picture.of(sections.crops_figure(crops, fit["tissue"] - fit["dark"]), text))

@@ -120,11 +120,10 @@ class ReportTracer(Reportlet):
         if inputs.site:
             yield injection.injection_part(stitched, background, inputs.site, inputs.injection, inputs.cells)
         if inputs.density:
-            yield tracer.tracer_part(stitched, background, inputs.density, inputs.coverage, inputs.site)
+            maps = inputs.density, inputs.axons["length"], inputs.coverage, inputs.site
+            yield tracer.tracer_part(stitched, background, *maps)
             yield tracer_quality.quality_part(inputs.quality)
-        if inputs.recovery:
             yield tracer_quality.recovery_part(inputs.recovery)
-        if inputs.axons:
             yield axons.axons_part(background, **inputs.axons)
         for space in inputs.spaces:
             if table := space.tables.get(space.atlas):
