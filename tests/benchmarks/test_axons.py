@@ -4,7 +4,6 @@ import time
 from collections import Counter
 
 import cv2
-import nibabel as nib
 import numpy as np
 import pytest
 import tifffile
@@ -73,6 +72,23 @@ def test_length_of_real_axons_against_their_tracings(record):
         assert own["segmented_over_traced"] == pytest.approx(own["drawn_over_traced"], rel=0.2)
 
 
+def true_directions():
+    """In each voxel of the phantom, the main axis and coherence of the first subject's axons, within its sections."""
+    phantom = make_phantom()
+    grid, (_, warp, projection) = phantom.brain.grid, dataset._draw(1, phantom, dataset.Recipe())
+    tensors = np.zeros((*grid.shape, 3, 3))
+    for fibre in map(warp.to_subject, projection.fibres):
+        stops = np.linspace(0, len(fibre) - 1, 5 * len(fibre))
+        points = np.column_stack([np.interp(stops, np.arange(len(fibre)), along) for along in fibre.T])
+        starts = warp.to_template(points[:-1])
+        steps = warp.to_template(points[:-1] + np.diff(points, axis=0) * (1, 0, 1)) - starts
+        indices = np.rint(grid.to_index(starts)).astype(int).clip(0, np.array(grid.shape) - 1)
+        shares = steps[:, :, None] * steps[:, None] / np.linalg.norm(steps, axis=1)[:, None, None]
+        np.add.at(tensors, tuple(indices.T), shares)
+    sizes, axes = np.linalg.eigh(tensors)
+    return axes[..., 2], (sizes[..., 2] - sizes[..., 1]) / sizes.sum(axis=-1).clip(1e-12)
+
+
 def against_the_truth(bids, out):
     ours, truth = (
         {name: voxels(micr(top, f"space-Phantom_desc-{name}_density.nii.gz")) for name in ("axonLength", "tracer")}
@@ -83,20 +99,10 @@ def against_the_truth(bids, out):
     in_regions = make_phantom().areas.data > 0
     in_tables = sum(float(row["length_mm"].replace("n/a", "0")) for row in regions)
 
-    # Trunks that lie within the plane of the sections have the same direction in the plane as in the brain.
-    image = nib.load(micr(out, "space-Phantom_desc-axon_orientation.nii.gz"))
-    _, warp, projection = dataset._draw(1, make_phantom(), dataset.Recipe())
-    trunks = np.array(projection.trunks)
-    steps, in_subject = (np.diff(lines, axis=1).reshape(-1, 3) for lines in (trunks, warp.to_subject(trunks)))
-    flat = np.abs(in_subject[:, 1]) < 0.05 * np.linalg.norm(in_subject, axis=1)
-    indices = np.rint(nib.affines.apply_affine(np.linalg.inv(image.affine), trunks[:, 1:].reshape(-1, 3)[flat]))
-    vectors = image.get_fdata()[tuple(indices.astype(int).T)]
-    clear = np.linalg.norm(vectors, axis=1) > 0.5
-    cosines = [
-        abs(a @ b) / np.linalg.norm(a) / np.linalg.norm(b)
-        for a, b in zip(vectors[clear], steps[flat][clear], strict=True)
-    ]
-
+    axes, coherence = true_directions()
+    parallel = (coherence > 0.8) & (truth["axonLength"] > 2)
+    vectors = voxels(micr(out, "space-Phantom_desc-axon_orientation.nii.gz"))[parallel]
+    cosines = np.abs((vectors * axes[parallel]).sum(axis=1)) / np.linalg.norm(vectors, axis=1).clip(1e-9)
     return {
         "volume_ratio": ours["tracer"].sum() / truth["tracer"].sum(),
         "length_ratio": ours["axonLength"].sum() / truth["axonLength"].sum(),
@@ -105,7 +111,6 @@ def against_the_truth(bids, out):
         "length_correlation": np.corrcoef(ours["axonLength"].ravel(), truth["axonLength"].ravel())[0, 1],
         "tables_over_map": in_tables / (ours["axonLength"][in_regions].sum() * 0.1**3 / 0.15),
         "median_direction_error_deg": np.degrees(np.arccos(np.median(cosines))),
-        "share_with_a_direction": clear.mean(),
     }
 
 
@@ -117,7 +122,6 @@ def test_length_and_direction_in_the_demo(tmp_path, record):
     record(**found)
     assert found["resolved_length_ratio"] == pytest.approx(1, abs=0.15)
     assert found["tables_over_map"] == pytest.approx(1, abs=0.15)
-    assert found["share_with_a_direction"] > 0.5
     assert found["median_direction_error_deg"] < 10
 
 
