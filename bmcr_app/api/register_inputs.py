@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import warnings
 from pathlib import Path
 
 import numpy as np
 
-from bmcr_app.core.errors import DataError, UsageError
+from bmcr_app.core.errors import DataError, DataWarning, UsageError
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.volume import Volume
 from bmcr_app.io.files import require_file
 from bmcr_app.io.images import nifti, raster
+from bmcr_app.io.images.scene import notes_on
+from bmcr_app.io.images.stated_sizes import StatedSizes
 from bmcr_app.io.tables.tabular import Table, read_table
 from bmcr_app.io.units import pixel_mm
 from bmcr_app.registration.inputs import Landmarks
@@ -26,18 +29,25 @@ def read_image_file(path: Path, pixel_um: float | None) -> Volume:
         if pixel_um is not None:
             raise UsageError(f"{path} has its voxel size in its header. Leave out --pixel-size {pixel_um:g}.")
         return nifti.read_volume(path)
-    if path.suffix.lower() not in raster.EXTENSIONS:
+    if path.suffix.lower() in raster.VENDORS:
+        raise raster.unknown_format(path)
+    if not raster.is_image(path):
         raise DataError(f"{path} is not NIfTI, NRRD, MetaImage, TIFF, PNG or JPEG. Convert it to one of them.")
     if pixel_um is None:
         raise UsageError(f"{path} is a picture. Give the size of its pixels in µm with --pixel-size.")
-    header = raster.read_header(path)
+    header = raster.read_header(path, photograph=True)
     planes, _, rows, columns = header.shape
     if planes > 1:
         raise DataError(f"{path} holds {planes} planes. Give one plane, or the volume as NIfTI.")
     if rows * columns > MAX_PICTURE_PIXELS:
         raise DataError(f"{path} is {columns} × {rows} pixels, past the limit of {MAX_PICTURE_PIXELS:,}. Shrink it.")
-    grid = picture_grid(columns, rows, pixel_mm(pixel_um, "--pixel-size"))
-    grey = raster.read_image(path)[0, : 3 if header.rgb else None].mean(axis=0, dtype=np.float32)
+    size = pixel_mm(pixel_um, "--pixel-size")
+    # One size stands for all the pictures of a registration, so it overrules their headers.
+    stated = StatedSizes((size, size), None, "--pixel-size", "", "", overrules=True)
+    for note in stated.check(header, path) + notes_on({path: [header]}):
+        warnings.warn(note, DataWarning, stacklevel=2)
+    grid = picture_grid(columns, rows, size)
+    grey = raster.read_image(path, photograph=True)[0, : header.colours].mean(axis=0, dtype=np.float32)
     return Volume(np.nan_to_num(grey, copy=False, posinf=0, neginf=0).T[..., None], grid.affine)
 
 

@@ -75,6 +75,8 @@ class SourceCatalogue:
                 f"{path} holds {len(headers)} series or scenes of up to {deepest} planes, so its sections have no one "
                 "order. Export one series, or one focal plane of each."
             )
+        if len(headers) > 1 and not self._photograph and not self.planes:
+            self.notes.append(f"Each of the {len(headers)} series or scenes in {path} is taken for a section.")
         self.planes[path] = [one for scene, header in enumerate(headers) for one in self._list(path, scene, header)]
         return [member for header in headers for member in header.members]
 

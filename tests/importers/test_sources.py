@@ -10,6 +10,9 @@ from hypothesis import strategies as st
 from PIL import Image, ImageDraw
 
 from bmcr_app.importers.contact_sheet import PANEL
+from bmcr_app.importers.tile_overview import tile_overview
+from bmcr_app.io.tiles.stack import inspect_series
+from bmcr_app.io.tiles.tissuecyte import read_tissuecyte
 from support import brains
 from support import image_files as files
 from support.app import bmcr, micr
@@ -251,8 +254,19 @@ def test_a_dry_run_tells_what_was_read_and_writes_only_a_sheet_that_is_not_mirro
 
 
 def test_the_sheet_of_tiles_has_them_where_the_overlaps_put_them(tmp_path):
-    brain = brains.tiny_brain()
-    brains.write_tissuecyte(tmp_path / "scope", brain[:, 4:7], stage=lambda row, column: (column, -row))
+    brain = brains.tiny_brain()[:, 4:7]
+    brains.write_tissuecyte(tmp_path / "scope", brain, stage=lambda row, column: (column, -row))
     text = bmcr("import", "tiles", "bids", "scope", "--subject", "01", "--orientation", "RIP", "--dry-run").text
     assert "200 × 150 pixels" in text
     assert [path.suffix for path in (tmp_path / "bids").rglob("*") if path.is_file()] == [".png"]
+    series = read_tissuecyte({}, tmp_path / "scope", {}, tmp_path / "scope")
+    panels = tile_overview(series, *inspect_series(series)[:2]).thumbnails
+    assert np.array_equal([[panel.pixels[0] for panel in row.values()] for row in panels.values()], brain)
+
+
+def test_fijis_tiles_are_as_large_as_their_headers_say(tmp_path):
+    for name in "ab":
+        files.write_ome(tmp_path / f"{name}.ome.tif", PIXELS, sizes_um=(2, 3, 40))
+    (tmp_path / "TileConfiguration.txt").write_text("dim = 2\na.ome.tif; ; (0, 0)\nb.ome.tif; ; (25, 0)\n")
+    text = bmcr("import", "tiles", "bids", "TileConfiguration.txt", "--subject", "01", "--orientation", "RIP").text
+    assert "55 × 20 pixels of 2 × 3 µm" in text and "40 µm apart" in text

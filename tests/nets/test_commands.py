@@ -128,3 +128,19 @@ def test_a_mistake_gets_one_message_and_no_output(bmcr, tmp_path, monkeypatch, a
     assert status != 0
     assert message in printed
     assert sorted(path.name for path in tmp_path.iterdir()) == ["in.tif", "small.tif"]
+
+
+def test_the_pixel_size_is_the_headers_unless_it_is_overruled(bmcr):
+    tifffile.imwrite("in.ome.tif", axons()[0], metadata={"PhysicalSizeX": 2, "PhysicalSizeY": 2})
+    words = ("segment", "in.ome.tif", "out.tif", "--model", "classical")
+
+    def pixel_um():
+        with tifffile.TiffFile("out.tif") as tiff:
+            return 1e4 / tiff.pages[0].resolution[0]
+
+    assert bmcr(*words)[0] == 0
+    assert pixel_um() == pytest.approx(2)
+    status, printed = bmcr(*words, "--pixel-size", 4)
+    assert (status, "4 × 4 µm" in printed, "2 µm a pixel" in printed) == (65, True, True)
+    assert bmcr(*words, "--pixel-size", 4, "--overrule-header")[0] == 0
+    assert pixel_um() == pytest.approx(4)

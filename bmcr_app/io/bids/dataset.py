@@ -162,8 +162,17 @@ def _unchunked_series(root: Path, folder: Path, label: str) -> Iterator[StainedS
         _, suffix, extension = parse_name(name)
         if not is_stray(name) and suffix == "2PE" and extension.removeprefix(".ome") in (*raster.EXTENSIONS, ".zarr"):
             yield _single_file_series(root, folder / name, label)
-        elif not is_stray(name) and suffix == "2PE" and extension in (*raster.READABLE, *raster.VENDORS):
-            raise DataError(f"{folder / name} is in no format of BIDS. Convert it with `bmcr import sections`.")
+
+
+def _unread_images(folder: Path) -> list[str]:
+    """A note for each two-photon image in a format that BIDS does not have."""
+    foreign = {*raster.READABLE, *raster.VENDORS} - {*raster.EXTENSIONS, ".zarr"}
+    names = (name for name in os.listdir(folder) if "_chunk-" not in name and not is_stray(name))  # noqa: PTH208
+    return [
+        f"{name} is NOT used: BIDS does not have its format. Convert it with `bmcr import sections`."
+        for name in sorted(names)
+        if parse_name(name)[1] == "2PE" and parse_name(name)[2] in foreign
+    ]
 
 
 def _volumes(root: Path, label: str) -> list[Path]:
@@ -186,13 +195,14 @@ def index_subject(root: Path, label: str, stitched: Sequence[Mapping[str, str]] 
     `stitched` are the entities of the series whose tiles may have been archived, so that their absence is no error.
     """
     folder, series = root / f"sub-{label}", list(_source_series(root, label, stitched))
-    volumes = _volumes(root, label)
+    volumes, unread = _volumes(root, label), list[str]()
     for micr in filter(Path.is_dir, [folder / "micr", *sorted(folder.glob("ses-*/micr"))]):
         series += join_stains([*_chunked_series(root, micr, label), *_unchunked_series(root, micr, label)])
+        unread += _unread_images(micr)
         volumes += sorted(path for path in micr.glob("*.nii*") if not is_stray(path.name))
     for i, one in enumerate(series):
         if twin := next((other for other in series[:i] if other.entities == one.entities), None):
             raise DataError(f"{twin.source} and {one.source} both hold the same sample. Move one of them away.")
     scans = sort_scans(volumes)
     notes = [f"Not used by this version: {', '.join(scans.unused)}."] if scans.unused else []
-    return Subject(label, series, scans.structural, scans.recordings, notes)
+    return Subject(label, series, scans.structural, scans.recordings, notes + unread)

@@ -81,7 +81,8 @@ class _Series(Scene):
         if page.photometric == PHOTOMETRIC.PALETTE and page.colormap is not None and header.shape[1] == 1:
             self.palette = (page.colormap.T >> (8 if page.colormap.max() > 255 else 0)).astype(np.uint8)
         ratio = _RATIOS.get(page.compression, BEST_RATIO) if all(page.databytecounts) else BEST_RATIO
-        packing = math.ceil(8 * header.dtype.itemsize / np.min(page.bitspersample))
+        bits = page.bitspersample
+        packing = math.ceil(8 * header.dtype.itemsize / (min(bits) if isinstance(bits, tuple) else bits))
         check_claim(header, page.parent.filehandle.size, ratio * packing, path)
 
     @cached_property
@@ -148,6 +149,10 @@ class _Series(Scene):
         return planes if axes.index("Y") < axes.index("X") else [plane.T for plane in planes]
 
     def decode(self, plane: int, rows: slice, channels: list[int]) -> Array:
+        series, shape = self._series, self.header.shape
+        is_all = shape[:3] == (1, len(channels), rows.stop - rows.start) and channels == list(range(shape[1]))
+        if is_all and series.axes in ("YX", "CYX", "SYX") and series.dataoffset is not None:
+            return series.asarray().reshape(-1, *shape[2:])[: shape[1]]  # a tile, in one read and without a copy
         places = [self._place(plane, channel) for channel in channels]
         planes = self._by_pages(places, rows) or self._by_chunks(places, rows)
         return planes[0][None] if len(planes) == 1 else np.stack(planes)

@@ -113,7 +113,7 @@ def _brightest_colour(series: Series, header: ImageHeader) -> int | None:
     """Of RGB images that show one channel, the colour that holds it. None if the colours are channels."""
     tiles = [(section.plane, section.files[len(section.files) // 2]) for section in series.sections]
     roles, is_one_of_several = series.acquisition.roles, len(tiles[0][1]) > 1
-    if not header.rgb or (roles and len(roles) > 1 and not is_one_of_several):
+    if not header.rgb or header.maybe_planes or (roles and len(roles) > 1 and not is_one_of_several):
         return None
     is_one_channel = holds_one_channel if roles or is_one_of_several else is_one_channel_in_disguise
     brightness = np.zeros(3)
