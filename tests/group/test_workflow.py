@@ -25,6 +25,7 @@ from support.app import bmcr_app, micr, rows_of, stamps_of
 from support.group import outdated, write_nissl_and_diffusion, write_recovery
 from support.results import differences, visible_files
 from support.steps import run_in_order
+from support.versions import check_versions
 
 CONFIG = """
 [template]
@@ -121,6 +122,15 @@ def test_no_step_of_the_comparison_reads_a_file_that_it_does_not_declare(tmp_pat
         run_in_order(init_group_wf(bids, out, config=config, device="cpu"), seed=2)
     assert {"SumTracer", "MeasureVolumes", "ListSites", "CompareProjections"} <= unknown.keys()
     assert set().union(*unknown.values()) <= {"template_description.json"}, unknown
+
+
+def test_the_templates_results_change_only_with_its_steps_versions(built):
+    workflow = init_group_wf(built.top / "bids", built.top / "out", config=built.top / "config.toml", device="cpu")
+    check_versions("template", workflow)
+
+
+def test_the_comparisons_results_change_only_with_its_steps_versions(study):
+    check_versions("comparison", init_group_wf(study.bids, study.out, config=study.config, device="cpu"))
 
 
 def set_key(path, **keys):

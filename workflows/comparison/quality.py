@@ -60,7 +60,7 @@ class MeasuredBrain:
     modality: str
     totals: TracerTotals = field(default_factory=TracerTotals)
     method: str | None = None
-    segmenter: str | None = None
+    model: str | None = None
     normalisation: str | None = None
     recovery: Mapping[str, float] = field(default_factory=dict)
     recovery_table: Path | None = None
@@ -114,7 +114,7 @@ def _keys(row: BrainQuality | RegionVolume) -> dict[str, Any]:
 
 
 def _unlike_segmentation(brains: Sequence[MeasuredBrain]) -> list[str]:
-    for what, remedy in (("method", "Set one method under [tracer] and run"), ("segmenter", "With one model, run")):
+    for what, remedy in (("method", "Set one method under [tracer] and run"), ("model", "With one model, run")):
         labels = defaultdict(list)
         for brain in (brain for brain in brains if brain.method):
             labels[getattr(brain, what)].append(brain.label)

@@ -73,7 +73,7 @@ def _add_tracer(flow: Flow, run: Run, brain: ProcessedBrain) -> MeasuredBrain:
         measured,
         totals=totals,
         method=segmentation_method(files.density) if files.density else None,
-        segmenter=segmenter_of(files.density) if files.density else None,
+        model=segmenter_of(files.density) if files.density else None,
         normalisation=normalisation_of(files.intensity) if files.intensity else None,
         recovery=recovery_figures(recovery) if tested else {},
         recovery_table=recovery if tested else None,
