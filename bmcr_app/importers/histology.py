@@ -22,7 +22,7 @@ from bmcr_app.importers.pairing import CHANNEL_WORDS, refuse_mixed_channels
 from bmcr_app.importers.staging import staged, write_section
 from bmcr_app.io import units
 from bmcr_app.io.bids.histology import MAX_SECTIONS, STAINS, default_roles, parse_fluorescent_roles, parse_hemisphere
-from bmcr_app.io.bids.names import Names
+from bmcr_app.io.bids.names import Names, parse_name
 from bmcr_app.io.bids.raw import register_subject
 from bmcr_app.io.files import write_sidecar
 from bmcr_app.io.images.colours import holds_one_channel, is_one_channel_in_disguise
@@ -231,7 +231,9 @@ class SeriesImport:
             if not (written := list(staging.iterdir())):
                 why = next(iter([*self.missing.values(), *self.notes[::-1]]))
                 raise DataError(f"No {self.stain} section was found. {why}")
-        write_sidecar(self.names.micr(f"{self.suffix}.json"), self._sidecar())
+        # The list tells a section that was archived from one that a new import lacks.
+        numbers = sorted(int(parse_name(path.name)[0]["chunk"]) for path in written)
+        write_sidecar(self.names.micr(f"{self.suffix}.json"), {**self._sidecar(), "ImportedSections": numbers})
         register_subject(self.names.root, self.names.entities)
         self.notes.extend(f"Image {number} leaves a gap: {why}" for number, why in self.missing.items())
         return f"{len(written)} sections ({self.stain})"

@@ -100,7 +100,7 @@ def repair_an_image(root):
 CHANGES = {
     "images": lambda root: import_series(root, spot=(30, 44)),
     "fewer images": lambda root: import_series(root, numbers=NUMBERS[1:]),
-    "pixel size": lambda root: restate(root, PixelSize=[40, 40, 100]),
+    "pixel size": lambda root: restate(root, PixelSize=[40, 40, 100], OverruleHeaders=True),
     "spacing": lambda root: restate(root, PixelSize=[50, 50, 150]),
     "orientation": lambda root: restate(root, AnatomicalOrientation="LIP"),
     "hemisphere": lambda root: restate(root, Hemisphere="L"),
