@@ -42,8 +42,8 @@ class SourceCatalogue:
     An OME dataset of several files is listed once, under the first of them.
     """
 
-    def __init__(self, source: ImageSource, *, photograph: bool = False) -> None:
-        self.source, self._photograph = source, photograph
+    def __init__(self, source: ImageSource, *, mounted: bool = False, photograph: bool = False) -> None:
+        self.source, self._mounted, self._photograph = source, mounted, photograph
         self._scope = Scope(among=None if source.is_one_file else frozenset(source.files))
         self._closing, self._open = ExitStack(), dict[Path, list[Scene]]()
         self.planes: dict[Path, list[SourcePlane]] = {}
@@ -83,7 +83,8 @@ class SourceCatalogue:
     def _list(self, path: Path, scene: int, header: ImageHeader) -> list[SourcePlane]:
         picked = self.source.channel_in(header, path)
         is_photograph = self._photograph and header.dtype.itemsize == 1
-        if header.maybe_planes and picked is None and len(self.source.files) == 1 and not is_photograph:
+        is_stack = self.source.is_one_file if self._mounted else len(self.source.files) == 1
+        if header.maybe_planes and picked is None and is_stack and not is_photograph:
             self.notes.append(
                 f"The {header.shape[1]} planes of {path} are marked as colours, but taken for sections. "
                 f"If they are channels, pick one, as in {self.source.place}:2."

@@ -82,7 +82,7 @@ def _unpaired(catalogues: Sequence[SourceCatalogue], counts: Sequence[int]) -> D
 def _by_shared_counter(catalogues: Sequence[SourceCatalogue], notes: list[str]) -> list[Numbered] | None:
     """Number the files of all channels together, if their names count alike."""
     found = [counter_in_names(one.names) or [] for one in catalogues]
-    if not all(found) or any(one.has_stacks for one in catalogues):
+    if not all(own and own == sorted(own) for own in found) or any(one.has_stacks for one in catalogues):
         return None
     counters = _without_channel_digits(found)
     if not set.intersection(*map(set, counters)):

@@ -44,7 +44,9 @@ def import_sections(
     check_target(target.bids, [source.place for source in sources.values()])
     with ExitStack() as files:
         catalogues = {
-            role: files.enter_context(closing(SourceCatalogue(source, photograph=role in ("nissl", "backlit"))))
+            role: files.enter_context(
+                closing(SourceCatalogue(source, mounted=role in stains, photograph=role in ("nissl", "backlit")))
+            )
             for role, source in sources.items()
         }
         imports: list[TwoPhotonImport | SeriesImport] = []
