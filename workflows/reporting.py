@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import gc
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,7 @@ from bmcr_app.spaces.templates import Template, main_atlas
 from bmcr_app.workflows.acquisition import Space
 from bmcr_app.workflows.engine import File, Inputs, Record, Results, ResumableInterface, Value, stored, traits
 from bmcr_app.workflows.engine.attempts import Failure
+from bmcr_app.workflows.engine.fingerprints import Fingerprint
 from bmcr_app.workflows.leftovers import tell_leftovers
 from bmcr_app.workflows.registration import Route
 
@@ -75,6 +76,10 @@ class Reportlet(ResumableInterface):
     def methods(self, inputs: Any) -> str:
         """A paragraph that says what was done, for a paper."""
         raise NotImplementedError
+
+    def _fingerprints(self, values: Mapping[str, Any]) -> dict[str, Fingerprint]:
+        """Drawing takes seconds, so each release does it anew."""
+        return {**super()._fingerprints(values), "release": Fingerprint(__version__)}
 
     def make(self, inputs: Any, record: Record) -> dict[str, Any]:
         drawn = _Drawn(list(self.parts(inputs)), self.methods(inputs), list(self.references))

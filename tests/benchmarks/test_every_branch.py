@@ -5,8 +5,10 @@ import re
 import subprocess
 import time
 
+from bmcr_app.workflows import init_participant_wf
 from support.app import BIN, bmcr, bmcr_app
 from support.results import differences, visible_files
+from support.steps import run_in_order
 from support.stopping import STOPS, run_forked, stop_at
 
 QUICK = "[registration]\neffort = 0.3\n"
@@ -40,4 +42,6 @@ def test_every_branch_resumes_to_the_same_result_and_reruns_quickly(tmp_path, re
         assert [name for name in found if found[name] != expected.get(name)] == []
     record(first_s=first_s, second_s=second_s, stops=stops, files=len(expected))
     assert differences(results(out), expected) == []
+    run_in_order(init_participant_wf(bids, tmp_path / "shuffled", config=config, device="cpu"), seed=0)
+    assert differences(results(tmp_path / "shuffled"), expected) == []  # a missing edge would show
     assert second_s < 0.1 * first_s

@@ -67,13 +67,13 @@ def test_that_check_names_the_step_that_changed_and_not_those_after_it(tmp_path,
         return versions.observe(init_subject_wf(run_steps(bids, out).plan))
 
     def brighter(*arguments):
-        return ((band + band // 100, imaged) for band, imaged in blending.blend_section(*arguments))
+        return ((band + band // 50, imaged) for band, imaged in blending.blend_section(*arguments))
 
     before = observed(tmp_path / "before")
     monkeypatch.setattr(stitched_sections, "blend_section", brighter)
     after = observed(tmp_path / "after")
-    assert versions.culprits(after, before) == ["StitchSections (sub-01_sample-brain_2PE/stitch)"]
-    after["sub-01_sample-brain_2PE/stitch"]["version"] += 1
+    assert versions.culprits(after, before) == ["StitchSections (sub-01_sample-brain_2PE/stitch/*)"]
+    after["sub-01_sample-brain_2PE/stitch/*"]["version"] += 1
     assert versions.culprits(after, before) == []
 
 

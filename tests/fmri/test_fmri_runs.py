@@ -18,10 +18,12 @@ from bmcr_app.simulate.microscope import look_up
 from bmcr_app.simulate.phantom import make_phantom
 from bmcr_app.simulate.warp import KnownWarp
 from bmcr_app.spaces.itk import read_transform
+from bmcr_app.workflows import init_participant_wf
 from support import public_data
 from support.app import bmcr, bmcr_app, rows_of, save_nifti, stamps_of, validator_errors, voxels
 from support.bold import install_phantom
 from support.steps import outdated_records, plan_of, run_steps
+from support.versions import check_versions
 
 PHANTOM = make_phantom()
 WARP = KnownWarp.random(np.random.default_rng(5), np.zeros(3), 8)
@@ -227,3 +229,8 @@ def test_a_real_human_run_gets_native_outputs_without_a_template(tmp_path):
     r = voxels(func(out, "space-bold_seed-point1_stat-correlation_statmap.nii.gz", "rest"))
     assert r[tuple(np.rint(apply_affine(np.linalg.inv(mask.affine), [0, -50, 10])).astype(int))] > 0.6
     assert voxels(func(out, "space-bold_desc-denoised_bold.nii.gz", "rest")).shape == (64, 64, 30, 15)
+
+
+def test_results_change_only_with_a_version(study):
+    top = study[0].parent
+    check_versions("func", init_participant_wf(top / "bids", study[0], config=top / "quick.toml", device="cpu"))

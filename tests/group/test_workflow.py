@@ -287,3 +287,8 @@ def test_nipypes_own_plugins_give_the_commands_results_and_feed_a_users_node(tmp
     assert [node.result.outputs.out for node in done if node.name == "own"] == [1]
     bmcr_app(bids, other, "--config", config, level="group")
     assert differences(visible_files(out), visible_files(other)) == []
+
+
+def test_results_change_only_with_a_version(built):
+    top = built.top
+    check_versions("group", init_group_wf(top / "bids", top / "out", config=top / "config.toml", device="cpu"))

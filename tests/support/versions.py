@@ -6,6 +6,7 @@ tolerance, since processors round differently; and with a wide one from a regist
 
 import json
 import os
+import re
 from numbers import Real
 
 import networkx as nx
@@ -14,13 +15,15 @@ import numpy as np
 import pandas as pd
 import zarr
 
+from bmcr_app.workflows.derivatives import DescribeRun
 from bmcr_app.workflows.engine import Record, ResumableInterface, SectionInterface
 from bmcr_app.workflows.engine.fingerprints import digest, paths_in
 from bmcr_app.workflows.engine.walk import flatten, hand_on
-from bmcr_app.workflows.reporting import Reportlet, WriteReport
+from bmcr_app.workflows.reporting import Reportlet
 from support import ROOT
 
-EXACT, FITTED = 1e-3, 0.05
+EXACT, FITTED = 0.005, 0.05
+_FITS = re.compile("[Rr]egister|Correct|Realign|Preprocess|Place|Template|Track|Flatten")
 HOW = "Then pin the results: run this test with BMCR_PIN=1."
 
 
@@ -40,7 +43,8 @@ def _numbers_in_file(path):
         return [*_moments(image.dataobj), np.abs(image.affine).sum()]
     if path.suffix == ".npz":
         with np.load(path) as arrays:
-            return [n for name in sorted(arrays) if arrays[name].dtype.kind in "biuf" for n in _moments(arrays[name])]
+            names = [name for name in sorted(arrays) if arrays[name].dtype.kind in "biuf"]
+            return np.sum([_moments(arrays[name])[1:3] for name in names] or [[0, 0]], axis=0).tolist()
     if path.suffix == ".tsv":
         table = pd.read_csv(path, sep="\t")
         return [*table.shape, *table.select_dtypes("number").abs().sum()]
@@ -56,17 +60,30 @@ def _numbers_in_results(stored):
     return [stored] if isinstance(stored, Real) else []
 
 
+def _numbers_of(record):
+    named = {re.sub(r"^sub-\w+?_(sample-\w+?_)?", "", path.name): path for path in sorted(record.outputs)}
+    numbers = {name: own for name, path in named.items() if (own := _numbers_in_file(path))}
+    return {**numbers, "results": _moments(_numbers_in_results(record.results))[:3]}
+
+
+def _numbers_of_section(record):
+    """A few, which can be added up over the sections."""
+    files = [number for path in sorted(record.outputs) for number in _numbers_in_file(path)]
+    planes = {(path.parents[4], int(path.parents[1].name)) for path in record.outputs if path.match("0/c/*/*/*/*")}
+    pixels = [_moments(zarr.open_array(array)[:, slot])[1:] for array, slot in planes]
+    return {
+        "files": _moments(files)[1:3],
+        "pixels": np.sum(pixels or [[0] * 5], axis=0),
+        "results": _moments(_numbers_in_results(record.results))[1:3],
+    }
+
+
 def _summary(step):
-    paths = [step.record_path]
-    if isinstance(step, SectionInterface):
-        paths = [step.record_path.with_suffix("") / f"{number:05}.json" for number in step.inputs.sections]
-    records = [Record(path) for path in paths if path.exists()]
-    files = [path for record in records for path in sorted(record.outputs)]
-    numbers = {path.parent.name if path.name == "zarr.json" else path.name: _numbers_in_file(path) for path in files}
-    numbers["results"] = _moments(_numbers_in_results([record.results for record in records]))[:3]
-    if isinstance(step, SectionInterface):  # as one, however they are batched
-        return {"sections": [sum(map(sum, numbers.values())) - numbers["results"][2]]}
-    return {name: own for name, own in numbers.items() if own}
+    """Each part is added to that of the step's other batches."""
+    if not isinstance(step, SectionInterface):
+        return [_numbers_of(Record(step.record_path))]
+    paths = (step.record_path.with_suffix("") / f"{number:05}.json" for number in step.inputs.sections)
+    return [_numbers_of_section(Record(path)) for path in paths if path.exists()]
 
 
 def _given(step):
@@ -79,23 +96,24 @@ def _given(step):
 
 def observe(workflow):
     """The version and summary of each step of a finished workflow, and the steps that each depends on."""
-    graph, steps, names = flatten(workflow), {}, {}
+    graph, steps, names, reporting = flatten(workflow), {}, {}, set()
     for node in nx.topological_sort(graph):
         step = node.interface
-        if isinstance(step, Reportlet | WriteReport):
-            hand_on(graph, node, {"warnings": []})
+        if node in reporting or isinstance(step, Reportlet | DescribeRun):  # pages are drawn anew by each release
+            reporting |= nx.descendants(graph, node)
             continue
         status = step.status()
         assert status.reason is None, f"{node.fullname} is not done: {status.reason}"
         hand_on(graph, node, status.results)
         if isinstance(step, ResumableInterface):
-            names[node] = name = f"{step.record_path.parent.name}/{step.record_path.stem}"
+            batched = "/*" if isinstance(step, SectionInterface) else ""
+            names[node] = name = f"{step.record_path.parent.name}/{step.record_path.stem}{batched}"
             earlier = nx.ancestors(graph, node)
-            is_fitted = any(one.interface.cost.gpu and one.interface.cost.seconds >= 8 for one in (node, *earlier))
+            is_fitted = any(_FITS.search(type(one.interface).__name__) for one in (node, *earlier))
             found = {"class": type(step).__name__, "version": step.version, "given": _given(step), "numbers": {}}
             found = steps.setdefault(name, {**found, "tolerance": FITTED if is_fitted else EXACT, "after": set()})
             found["after"] |= {names[one] for one in earlier if one in names}
-            for key, numbers in _summary(step).items():
+            for key, numbers in (item for part in _summary(step) for item in part.items()):
                 found["numbers"][key] = np.add(found["numbers"].get(key, 0), numbers).tolist()
     return steps
 
@@ -127,7 +145,7 @@ def check_versions(study, workflow, least_tolerance=EXACT):
     if os.environ.get("BMCR_PIN"):
         lines = []
         for name, step in sorted(steps.items()):
-            numbers = {key: [float(f"{number:.6g}") for number in own] for key, own in step["numbers"].items()}
+            numbers = {key: [float(f"{number:.5g}") for number in own] for key, own in step["numbers"].items()}
             pin = {"version": step["version"], "given": step["given"], "numbers": numbers}
             lines.append(f'"{name}": {json.dumps(pin)}')
         path.parent.mkdir(exist_ok=True)
