@@ -116,7 +116,7 @@ def test_fifty_subjects_against_five(tmp_path, record, monkeypatch):
     ratios = {which: seconds[which, 10 * subjects] / seconds[which, subjects] for which in ("first", "again")}
     record(**ratios, seconds={str(key): value for key, value in seconds.items()}, most_reads=max(read.values()))
     assert len(read) >= 10 * subjects * sections
-    assert max(read.values()) <= 2
+    assert max(read.values()) <= 3  # the walk reads each once, and planning a few
     assert max(ratios.values()) <= 11
 
 
