@@ -16,6 +16,7 @@ BACKGROUND = "background"
 _ROUNDING = 4e-6  # of means that were summed in single precision
 _FEW_BINS = 4
 _GAP_IN_SPREADS = 5  # the two halves of one normal distribution lie 3 apart
+_GAP_IN_STEPS = 4.5  # between neighbouring bins; the two halves of mere noise lie about 2 apart
 _LABEL_CONTRAST = 10
 _LABEL_SHARE = 0.35
 
@@ -64,6 +65,13 @@ def constant_bins(means: Array, usable: Array) -> Array:
     return patches if not lowest or opened(patches, 5).any() else np.zeros_like(patches)
 
 
+def _typical_step(means: Array, live: Array) -> float:
+    """The median difference between neighbouring bins, which the one edge between tissue and agar hardly moves."""
+    down, across = np.diff(means, axis=0)[live[1:] & live[:-1]], np.diff(means, axis=1)[live[:, 1:] & live[:, :-1]]
+    steps = np.abs(np.concatenate([down, across]))
+    return float(np.median(steps)) if steps.size else 0.0
+
+
 def find_ground(section: BinnedSection, live: Array) -> Ground | None:
     """Split the `live` bins of the background channel by Otsu's threshold, if they form two classes well apart.
 
@@ -87,6 +95,8 @@ def find_ground(section: BinnedSection, live: Array) -> Ground | None:
         rise[role] = float(np.median(means[live][bright])) - dark[role]
     if rise[BACKGROUND] <= _GAP_IN_SPREADS * spread[BACKGROUND]:
         return None
+    if rise[BACKGROUND] <= _GAP_IN_STEPS * _typical_step(background, live):
+        return None  # a small picture of even tissue, whose few darkest bins are alike by chance
     # In a picture without agar, an injection that bleeds into the background channel is a bright class too.
     contrast = {role: rise[role] / spread[role] for role in rise if spread[role]}
     label = max(contrast.values(), default=0) > _LABEL_CONTRAST * contrast.get(BACKGROUND, np.inf)

@@ -9,7 +9,7 @@ from scipy import ndimage
 from bmcr_app.stpt.calibration import calibrate
 from bmcr_app.stpt.classical import DoubleThreshold
 from bmcr_app.stpt.gaps import BinnedSeries, find_gaps
-from bmcr_app.stpt.ground import BinnedSection
+from bmcr_app.stpt.ground import BinnedSection, find_ground
 from bmcr_app.stpt.levels import tracer_levels
 from bmcr_app.stpt.quality import assess_sections
 from bmcr_app.stpt.settings import TracerSettings
@@ -108,6 +108,14 @@ def test_a_channel_that_is_dead_throughout(fill):
         found = examine(brain)
         assert found.flags == {number: {flag} for number in range(10)}
         assert found.live.all() if channel == 2 else not found.live.any()
+
+
+@pytest.mark.parametrize("shape", [(4, 5), (5, 6), (8, 8)])
+def test_a_small_picture_of_even_tissue_shows_no_ground(shape):
+    """Its darkest bins would give a dark level as high as the tissue, and every channel would seem dead."""
+    pictures = np.random.default_rng(0).normal(200, 1, (300, *shape))
+    everywhere = np.ones(shape, bool)
+    assert not any(find_ground(BinnedSection({"background": one}, everywhere), everywhere) for one in pictures)
 
 
 def test_excluded_sections_enter_no_estimate():
