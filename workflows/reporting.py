@@ -77,12 +77,16 @@ class Reportlet(ResumableInterface):
         """A paragraph that says what was done, for a paper."""
         raise NotImplementedError
 
+    def cited(self, inputs: Any) -> Sequence[str]:
+        """The references of that paragraph. A step whose inputs decide them overrides this."""
+        return self.references
+
     def _fingerprints(self, values: Mapping[str, Any]) -> dict[str, Fingerprint]:
         """Drawing takes seconds, so each release does it anew."""
         return {**super()._fingerprints(values), "release": Fingerprint(__version__)}
 
     def make(self, inputs: Any, record: Record) -> dict[str, Any]:
-        drawn = _Drawn(list(self.parts(inputs)), self.methods(inputs), list(self.references))
+        drawn = _Drawn(list(self.parts(inputs)), self.methods(inputs), list(self.cited(inputs)))
         path = record.own_file(".reportlet")
         write_text(path, json.dumps(stored.encode(drawn, path.parent)))
         record.keep(path)

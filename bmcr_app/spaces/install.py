@@ -17,6 +17,7 @@ from bmcr_app.core.geometry import Grid
 from bmcr_app.core.volume import Volume
 from bmcr_app.io.files import FORMAT_VERSION, atomic, write_json, write_sidecar
 from bmcr_app.io.images import nifti
+from bmcr_app.io.images.header_override import HeaderOverride
 from bmcr_app.io.tables.label_tables import write_label_table
 from bmcr_app.spaces.levels import overlaps
 from bmcr_app.spaces.resample import resample, resample_labels
@@ -39,15 +40,25 @@ class TemplateContents:
     maps: Mapping[str, Volume] = field(default_factory=dict)
 
 
-def check_brain_size(grid: Grid, where: object) -> None:
-    """Refuse an image whose header must be in the wrong unit."""
+def check_brain_size(grid: Grid, where: object, override: HeaderOverride | None = None) -> None:
+    """Refuse an image whose header must be in the wrong unit. A command that has `--units` passes its `override`."""
+    low, high = SIZE_RANGE_MM
     size = float(grid.extent.max())
-    if not SIZE_RANGE_MM[0] <= size <= SIZE_RANGE_MM[1]:
-        raise DataError(
-            f"{where} is {size:g} mm across, with voxels of {grid.spacing.min():g} mm, which no brain is. "
-            "Correct the voxel size in its header, or the unit: xyzt_units in NIfTI, space units in NRRD, "
-            "DistanceUnits in MetaImage."
-        )
+    if low <= size <= high:
+        return
+    fix = (
+        "Correct the voxel size in its header, or the unit: xyzt_units in NIfTI, space units in NRRD, "
+        "DistanceUnits in MetaImage."
+    )
+    if override is not None and override.voxel_size_um:
+        fix = "Give --voxel-size in µm."
+    elif override is not None and low <= size / 1000 <= high:
+        fix = "Its header seems to be in µm: give --units um. The Allen Institute's files also need --orientation PIR."
+    elif override is not None and low <= size * 1000 <= high:
+        fix = "Its header seems to be in mm: give --units mm, in a command of its own if other files are in µm."
+    raise DataError(
+        f"{where} is {size:g} mm across, with voxels of {grid.spacing.min():g} mm, which no brain is. {fix}"
+    )
 
 
 @contextmanager

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from bmcr_app.core.feedback import QUIET, Feedback
 from bmcr_app.core.volume import Volume
 from bmcr_app.io.bids.names import check_label
 from bmcr_app.io.images import nifti
+from bmcr_app.io.images.header_override import AS_STATED, HeaderOverride
 from bmcr_app.io.tables.gradients import bvec_axes
 from bmcr_app.spaces.directions import KINDS, check_directions, turn_directions
 from bmcr_app.spaces.fetch import MBM, fetch_from_templateflow, fetch_mbm
@@ -45,12 +47,12 @@ def fetch_template(
     return template
 
 
-def _read_image(given: str, file: str, axes: str | None) -> tuple[str, Volume]:
+def _read_image(given: str, file: str, axes: str | None, override: HeaderOverride) -> tuple[str, Volume]:
     kinds = {name.casefold(): name for name in (*CONTRASTS, *DIFFUSION_MAPS)}
     if (kind := kinds.get(given.casefold())) is None:
         raise UsageError(f"--image {given}={file}: the contrast must be one of {', '.join(kinds.values())}.")
-    volume = nifti.read_volume(Path(file).expanduser(), components=kind in KINDS)
-    check_brain_size(volume.grid, file)
+    volume = nifti.read_volume(Path(file).expanduser(), override, components=kind in KINDS)
+    check_brain_size(volume.grid, file, override)
     if kind in KINDS:
         check_directions(volume, kind, file)
     if kind in ("v1", "peaks") and axes is None:
@@ -76,6 +78,7 @@ def import_template(
     description: Mapping[str, Any] | None = None,
     directions: str | None = None,
     align: bool = False,
+    override: HeaderOverride = AS_STATED,
     templates_dir: Path | None = None,
     feedback: Feedback = QUIET,
 ) -> Template:
@@ -95,16 +98,22 @@ def import_template(
         The axes of `v1` and `peaks`: `ras` or `fsl`.
     align
         Register the images rigidly to the first.
+    override
+        The orientation and unit of all the files, where their headers are wrong.
     """
     root = templates_dir or templateflow_home()
     template = Template(check_space_name(name), root / f"tpl-{name}")
     _refuse_repeats("--image", [kind for kind, _ in images])
     _refuse_repeats("--atlas", [atlas for atlas, _ in atlases])
-    volumes = dict(_read_image(kind, file, directions) for kind, file in images)
-    labels = {check_label(atlas, "atlas name"): read_atlas(atlas, *atlas_files(text)) for atlas, text in atlases}
+    if template.exists:
+        override = replace(override, space=template.grid)
+    volumes = dict(_read_image(kind, file, directions, override) for kind, file in images)
+    labels = {
+        check_label(atlas, "atlas name"): read_atlas(atlas, *atlas_files(text), override) for atlas, text in atlases
+    }
     contents = TemplateContents(
         images={kind: volume for kind, volume in volumes.items() if kind in CONTRASTS},
-        masks={kind: read_mask(text, kind, feedback) for kind, text in (masks or {}).items()},
+        masks={kind: read_mask(text, kind, feedback, override) for kind, text in (masks or {}).items()},
         atlases=with_levels(labels, template),
         description=dict(description or {}),
         maps={kind: volume for kind, volume in volumes.items() if kind not in CONTRASTS},

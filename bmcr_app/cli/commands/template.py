@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from bmcr_app.cli.common import TERMINAL, Commands, add_device, add_templates_dir, seed
 from bmcr_app.cli.flatmap import add_flatmap_parser
+from bmcr_app.cli.header_override import add_header_override, header_override
 from bmcr_app.cli.posing import add_posing_parsers
 
 if TYPE_CHECKING:
@@ -46,6 +47,7 @@ def add_parser(commands: Commands) -> None:
         help="a label image and its table; TABLE#TITLE picks one of several",
         **many,
     )
+    add_header_override(importing)
     importing.add_argument("--midline", type=float, metavar="X", help="x of the midplane in mm (default: measured)")
     importing.add_argument("--species")
     importing.add_argument("--license")
@@ -110,6 +112,7 @@ def _import(arguments: argparse.Namespace) -> None:
         description={key: value for key, value in stated.items() if value is not None},
         directions=arguments.directions,
         align=arguments.align,
+        override=header_override(arguments),
         templates_dir=arguments.templates_dir,
         feedback=TERMINAL,
     )

@@ -14,6 +14,7 @@ import numpy as np
 
 from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Array
+from bmcr_app.io.images.header_override import HeaderOverride
 from bmcr_app.io.images.stored_volume import LPS_SIGNS, StoredVolume, header_lines, mm_per_unit, ras_affine
 
 _TYPES = {
@@ -50,7 +51,7 @@ def _read_values(file: Path, start: int, skip: int, dtype: np.dtype, count: int,
     return values
 
 
-def open_metaimage(path: Path) -> StoredVolume:
+def open_metaimage(path: Path, override: HeaderOverride) -> StoredVolume:
     """Raises a ValueError or a LookupError for a damaged header."""
     with path.open("rb") as stream:
         lines = header_lines(stream, lambda line: line.startswith("ElementDataFile"))
@@ -72,7 +73,7 @@ def open_metaimage(path: Path) -> StoredVolume:
     directions = header.numbers("TransformMatrix", "Rotation", "Orientation", default=np.eye(count))
     spacing = header.numbers("ElementSpacing", "ElementSize", default=np.ones(count))
     origin = header.numbers("Offset", "Position", "Origin", default=np.zeros(count))
-    scale = mm_per_unit(header.get("DistanceUnits", ""), path)
+    scale = mm_per_unit(override.units or header.get("DistanceUnits", ""), path)
     affine = ras_affine(directions * spacing[:, None], origin, LPS_SIGNS, scale)
 
     def read() -> Array:

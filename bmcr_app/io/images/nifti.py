@@ -1,4 +1,4 @@
-"""NIfTI in and out, and NRRD and MetaImage in. Whatever a header's unit, a `Volume` is in millimetres."""
+"""NIfTI in and out, and NRRD, MetaImage and TIFF stacks in. Whatever a header's unit, a `Volume` is in millimetres."""
 
 from __future__ import annotations
 
@@ -16,16 +16,22 @@ from bmcr_app.core.errors import DataError, DataWarning, MissingInputError, Unre
 from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.core.volume import Volume
 from bmcr_app.io.files import atomic, require_file, split_extension
+from bmcr_app.io.images.header_override import AS_STATED, HeaderOverride
 from bmcr_app.io.images.metaimage import open_metaimage
 from bmcr_app.io.images.nrrd_files import open_nrrd
 from bmcr_app.io.images.stored_volume import StoredVolume
+from bmcr_app.io.images.tiff_volumes import open_tiff_volume
+from bmcr_app.io.units import mm_per
 
 EXTENSIONS = (".nii", ".nii.gz")
+TIFF = (".tif", ".tiff")
+"""Volumes only with a `HeaderOverride`."""
 _OTHER_FORMATS = {
     **dict.fromkeys((".nrrd", ".nhdr"), ("NRRD", open_nrrd)),
     **dict.fromkeys((".mha", ".mhd"), ("MetaImage", open_metaimage)),
+    **dict.fromkeys(TIFF, ("TIFF", open_tiff_volume)),
 }
-READABLE = (*EXTENSIONS, *_OTHER_FORMATS)
+READABLE = (*EXTENSIONS, *(ending for ending in _OTHER_FORMATS if ending not in TIFF))
 SELF_CONTAINED = (*EXTENSIONS, ".nrrd", ".mha")
 """For files that a run watches for changes, which it would miss in a second file of voxels."""
 MAX_VOXELS = 2**31
@@ -45,27 +51,28 @@ def is_volume_file(path: Path) -> bool:
     return split_extension(path.name)[1] in READABLE
 
 
-def _open_nifti(path: Path, **options: Any) -> tuple[Any, Array]:
+def _open_nifti(path: Path, override: HeaderOverride, **options: Any) -> tuple[Any, Array]:
     try:
         image = nib.load(path, **options)
     except (*DAMAGE, nib.spatialimages.HeaderDataError) as error:
         raise UnreadableError(f"{path} cannot be read as NIfTI ({error}). Export or copy it again.") from None
     if not isinstance(image, nib.Nifti1Pair):
         raise DataError(f"{path} is not a NIfTI, NRRD or MetaImage file. Convert it to .nii or .nii.gz.")
-    if not (image.header["sform_code"] or image.header["qform_code"]):
+    if not (override.orientation or image.header["sform_code"] or image.header["qform_code"]):
         raise DataError(
             f"{path} has no orientation (its qform and sform codes are both 0), so left and right are unknown. "
             "Set one of them with the program that wrote the file."
         )
     affine = image.affine.copy()  # the sform where there is one, else the qform
-    affine[:3] *= _MM_PER_UNIT.get(image.header.get_xyzt_units()[0], 1.0)
+    stated_unit = _MM_PER_UNIT.get(image.header.get_xyzt_units()[0], 1.0)
+    affine[:3] *= mm_per(override.units, "--units") if override.units else stated_unit
     return image, affine
 
 
-def _open_other(path: Path) -> StoredVolume:
+def _open_other(path: Path, override: HeaderOverride) -> StoredVolume:
     name, open_format = _OTHER_FORMATS[path.suffix.lower()]
     try:
-        stored = open_format(path)
+        stored = open_format(path, override)
     except KeyError as error:
         raise UnreadableError(f"{path} cannot be read as {name}: its header lacks, or misuses, {error}.") from None
     except (*DAMAGE, IndexError) as error:
@@ -85,15 +92,17 @@ def _checked_grid(path: Path, shape: tuple[int, ...], affine: Array, most_voxels
     return Grid((*shape, 1, 1)[:3], affine)
 
 
-def open_image(path: Path, *, most_voxels: int = MAX_VOXELS, **options: Any) -> tuple[Any, Grid]:
+def open_image(
+    path: Path, override: HeaderOverride = AS_STATED, *, most_voxels: int = MAX_VOXELS, **options: Any
+) -> tuple[Any, Grid]:
     """nibabel's image, with its header checked and its voxels not yet read, and its grid."""
     require_file(path)
     if path.suffix.lower() not in _OTHER_FORMATS:
-        image, affine = _open_nifti(path, **options)
-        return image, _checked_grid(path, image.shape, affine, most_voxels)
-    stored = _open_other(path)
-    grid = _checked_grid(path, stored.shape, stored.affine, most_voxels)
-    return nib.Nifti2Image(stored, stored.affine, dtype=stored.dtype), grid
+        image, affine = _open_nifti(path, override, **options)
+        return image, override.place(_checked_grid(path, image.shape, affine, most_voxels))
+    stored = _open_other(path, override)
+    grid = override.place(_checked_grid(path, stored.shape, stored.affine, most_voxels))
+    return nib.Nifti2Image(stored, grid.affine, dtype=stored.dtype), grid
 
 
 def check_length(path: Path, image: Any) -> None:
@@ -111,14 +120,14 @@ def check_length(path: Path, image: Any) -> None:
         )
 
 
-def read_grid(path: Path) -> Grid:
+def read_grid(path: Path, override: HeaderOverride = AS_STATED) -> Grid:
     """A file's grid, from its header alone."""
-    return open_image(path)[1]
+    return open_image(path, override)[1]
 
 
-def read_volume(path: Path, *, components: bool = False) -> Volume:
+def read_volume(path: Path, override: HeaderOverride = AS_STATED, *, components: bool = False) -> Volume:
     """A 3D image in its stored type, with NaN and infinity as 0. `components` allows a fourth axis."""
-    return _read_planes(path, *open_image(path), components=components)
+    return _read_planes(path, *open_image(path, override), components=components)
 
 
 def _read_planes(
@@ -172,17 +181,19 @@ def _planes_near(grid: Grid, points: Array, reach_mm: float) -> slice:
     return slice(first, last + 1)
 
 
-def read_labels(path: Path, near: Array | None = None, reach_mm: float = 0) -> Volume:
+def read_labels(
+    path: Path, near: Array | None = None, reach_mm: float = 0, *, override: HeaderOverride = AS_STATED
+) -> Volume:
     """Region ids. With `near`, points of shape (n, 3), only the planes within reach of them are read."""
-    image, grid = open_image(path)
+    image, grid = open_image(path, override)
     planes = _planes_near(grid, near, reach_mm) if near is not None and image.ndim > 2 else None
     volume = _read_planes(path, image, grid, planes)
     return volume.with_data(as_labels(volume.data, path))
 
 
-def read_mask(path: Path, *, allow_empty: bool = False) -> Volume:
+def read_mask(path: Path, override: HeaderOverride = AS_STATED, *, allow_empty: bool = False) -> Volume:
     """True where a label image is not 0, or where a probability map reaches a half."""
-    volume = read_volume(path)
+    volume = read_volume(path, override)
     mask = volume.data >= 0.5
     if not allow_empty and not mask.any():
         raise DataError(f"{path} is an empty mask: no voxel reaches 0.5. Give a mask with ones inside the region.")

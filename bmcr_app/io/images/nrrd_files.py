@@ -10,6 +10,7 @@ import numpy as np
 
 from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Array
+from bmcr_app.io.images.header_override import HeaderOverride
 from bmcr_app.io.images.stored_volume import LPS_SIGNS, StoredVolume, header_lines, mm_per_unit, ras_affine
 
 _SPACES = {
@@ -32,13 +33,17 @@ def _signs(path: Path, header: dict[str, Any]) -> tuple[float, ...]:
     )
 
 
-def open_nrrd(path: Path) -> StoredVolume:
+def open_nrrd(path: Path, override: HeaderOverride) -> StoredVolume:
     """Raises an NRRDError, a ValueError or a LookupError for a damaged header."""
     with path.open("rb") as stream:
         # pynrrd would drop the µ of µm, and leave metres, so it is given the lines as text.
         header = nrrd.read_header(header_lines(stream, lambda line: not line) or [""])
         start = stream.tell()
-    signs, sizes = _signs(path, header), [int(size) for size in header["sizes"]]
+    signs = LPS_SIGNS if override.orientation else _signs(path, header)
+    sizes = [int(size) for size in header["sizes"]]
+    if override.orientation and "space directions" not in header:
+        header["space directions"] = np.diag(override.voxel_size_um or header["spacings"])
+        header["space units"] = header.get("units", [])
     directions = np.array(header["space directions"], float)
     spatial = np.flatnonzero(np.isfinite(directions).all(axis=1)).tolist()
     if len(directions) != len(sizes) or len(spatial) not in (2, 3, 4):
@@ -54,7 +59,9 @@ def open_nrrd(path: Path) -> StoredVolume:
         axes = np.vstack([axes, normal / np.sqrt(np.linalg.norm(normal))])
     origin = np.array(header.get("space origin", np.zeros(axes.shape[1])), float)
     scales = np.ones(len(origin))
-    for axis, unit in enumerate(header.get("space units", [])[:3]):
+    for axis, unit in enumerate(
+        [override.units] * len(origin) if override.units else header.get("space units", [])[:3]
+    ):
         scales[axis] = mm_per_unit(unit, path)
 
     def read() -> Array:
