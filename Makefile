@@ -42,7 +42,7 @@ docs: .venv/installed
 
 # With every extra, so that no pin is lost. PyTorch pins most of CUDA itself; the lines of the rest are kept as they are.
 lock: .venv/installed
-	$(BIN)/pip install --quiet --editable ".[test,bench]" editables
+	$(BIN)/pip install --quiet --editable ".[test,bench,brainglobe]" editables
 	$(BIN)/pip freeze --all --exclude-editable | sed 's/+cpu$$//' | grep -viE '^(nvidia|cuda|triton|pip==)' > .venv/lock
 	grep -E '^(nvidia|cuda)' requirements.lock >> .venv/lock
 	LC_ALL=C sort -f -t = -k 1,1 .venv/lock > requirements.lock

@@ -9,6 +9,7 @@ import numpy as np
 
 from bmcr_app.core.errors import DataError
 from bmcr_app.core.feedback import Feedback
+from bmcr_app.core.label_arrays import region_ids
 from bmcr_app.core.labels import LabelTable
 from bmcr_app.core.volume import Volume
 from bmcr_app.io.images import nifti
@@ -58,4 +59,4 @@ def read_atlas(
     labels = nifti.read_labels(image, override=override or AS_STATED)
     if table is None:
         return labels, LabelTable()
-    return labels, read_label_table(table, (image.name, name), set(np.unique(labels.data).tolist()) - {0}, title)
+    return labels, read_label_table(table, (image.name, name), region_ids(labels.data), title)

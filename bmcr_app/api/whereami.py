@@ -23,7 +23,7 @@ from bmcr_app.spaces.templates import HOW_TO_GET_ONE, Template, TemplateLibrary
 
 MAX_PLACES = 20_000
 _FARTHEST_MM = 1e9
-_COLUMNS = ("space", "x", "y", "z", "atlas", "index", "name", "abbreviation", "hemisphere", "distance")
+_COLUMNS = ("space", "x", "y", "z", "atlas", "index", "name", "abbreviation", "hemisphere", "distance", "acronym")
 _LABELS = ("label", "name", "id", "tracer")
 
 Row = dict[str, Any]

@@ -135,13 +135,17 @@ def _without_rivals(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return content
 
 
-def read_json(path: Path) -> dict[str, Any]:
+def read_json_value(path: Path) -> Any:
     try:
-        content = json.loads(read_text(path, max_bytes=MAX_JSON_BYTES), object_pairs_hook=_without_rivals)
+        return json.loads(read_text(path, max_bytes=MAX_JSON_BYTES), object_pairs_hook=_without_rivals)
     except json.JSONDecodeError as error:
         raise DataError(f"{path} is not valid JSON: {error.msg} in line {error.lineno}. Correct it there.") from None
     except (ValueError, RecursionError) as error:
         raise DataError(f"{path} cannot be read: {error}. Correct it.") from None
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    content = read_json_value(path)
     if not isinstance(content, dict):
         raise DataError(f"{path} must hold keys and values between braces.")
     version = content.get("FormatVersion")
@@ -159,7 +163,7 @@ def to_json(content: Any) -> str:
     return json.dumps(content, indent=2, ensure_ascii=False, default=_plain) + "\n"
 
 
-def write_json(path: Path, content: Mapping[str, Any]) -> None:
+def write_json(path: Path, content: Mapping[str, Any] | list[Any]) -> None:
     write_text(path, to_json(content))
 
 

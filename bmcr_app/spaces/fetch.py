@@ -5,17 +5,17 @@ from __future__ import annotations
 import shutil
 import tempfile
 from collections.abc import Callable
-from importlib import resources
 from pathlib import Path
 
 import numpy as np
 
 from bmcr_app.core.errors import BusyError, UsageError
 from bmcr_app.core.volume import Volume
-from bmcr_app.io.files import read_json, remove
+from bmcr_app.io.files import remove
 from bmcr_app.io.images import nifti
 from bmcr_app.io.tables.label_tables import read_region_names
 from bmcr_app.spaces.client import open_client
+from bmcr_app.spaces.credit import mbm_record
 from bmcr_app.spaces.download import download, verify
 from bmcr_app.spaces.install import TemplateContents, editing, install
 from bmcr_app.spaces.levels import nest
@@ -60,8 +60,7 @@ def _mbm_contents(folder: Path, description: dict[str, object]) -> TemplateConte
 
 def fetch_mbm(root: Path, source: str | None, say: Callable[[str], None]) -> tuple[Template, list[str]]:
     """Install Marmoset Brain Mapping from its published address, a mirror's address or a folder."""
-    with resources.as_file(resources.files("bmcr_app") / "resources" / "MBMv3.json") as path:
-        record = read_json(path)
+    record = mbm_record()
     source = source or record["Source"]
     remote = source.startswith(("http://", "https://"))
     folder = root / f".download-{MBM}" if remote else Path(source)

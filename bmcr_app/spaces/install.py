@@ -14,11 +14,14 @@ import numpy as np
 
 from bmcr_app.core.errors import DataError, UsageError
 from bmcr_app.core.geometry import Grid
+from bmcr_app.core.label_arrays import region_ids
+from bmcr_app.core.labels import LabelTable
 from bmcr_app.core.volume import Volume
 from bmcr_app.io.files import FORMAT_VERSION, atomic, write_json, write_sidecar
 from bmcr_app.io.images import nifti
 from bmcr_app.io.images.header_override import HeaderOverride
 from bmcr_app.io.tables.label_tables import write_label_table
+from bmcr_app.io.tables.ontologies import write_ontology
 from bmcr_app.spaces.levels import overlaps
 from bmcr_app.spaces.resample import resample, resample_labels
 from bmcr_app.spaces.templates import DESCRIPTION, MASKS, Atlas, Template, check_space_name
@@ -30,7 +33,7 @@ _SYMMETRIC = 0.75
 @dataclass(frozen=True)
 class TemplateContents:
     """What to install: images by contrast, masks by kind, atlases by name, keys of the description, and
-    diffusion maps by kind.
+    diffusion maps by kind. `ontologies` are by the name of their atlas.
     """
 
     images: Mapping[str, Volume] = field(default_factory=dict)
@@ -38,6 +41,7 @@ class TemplateContents:
     atlases: Mapping[str, Atlas] = field(default_factory=dict)
     description: Mapping[str, Any] = field(default_factory=dict)
     maps: Mapping[str, Volume] = field(default_factory=dict)
+    ontologies: Mapping[str, LabelTable] = field(default_factory=dict)
 
 
 def check_brain_size(grid: Grid, where: object, override: HeaderOverride | None = None) -> None:
@@ -105,7 +109,7 @@ def _write_map(staged: Template, kind: str, values: Volume, grid: Grid) -> None:
 
 def _write_atlas(staged: Template, name: str, atlas: Atlas, grid: Grid) -> Iterator[str]:
     labels = _labels_on(atlas.labels, grid, f"atlas {name}")
-    present = [index for index in np.unique(labels.data).tolist() if index]
+    present = region_ids(labels.data)
     if not present:
         raise DataError(f"The atlas {name} holds no region: every voxel is 0.")
     nifti.write_volume(staged.path("dseg.nii.gz", res="1", atlas=name), labels)
@@ -113,9 +117,9 @@ def _write_atlas(staged: Template, name: str, atlas: Atlas, grid: Grid) -> Itera
     write_label_table(staged.path("dseg.tsv", atlas=name), replace(atlas.table, names=names))
     if unnamed := [index for index in present if index not in atlas.names]:
         yield f"{len(unnamed)} ids of atlas {name}, such as {unnamed[0]}, are not in its table and are named by number."
-    if labels.data is not atlas.labels.data and len(lost := np.setdiff1d(atlas.labels.data, [0, *present])):
+    if labels.data is not atlas.labels.data and (lost := sorted({*region_ids(atlas.labels.data)} - {*present})):
         yield (
-            f"{len(lost)} region(s) of atlas {name}, such as {atlas.name_of(int(lost[0]))}, have no voxel on the "
+            f"{len(lost)} region(s) of atlas {name}, such as {atlas.name_of(lost[0])}, have no voxel on the "
             "template's grid. To keep them, import the atlas as a template of its own, and link the two."
         )
 
@@ -138,7 +142,10 @@ def _check_levels(staged: Template, changed: Collection[str]) -> Iterator[str]:
 
 
 def _digest(volume: Volume) -> str:
-    return hashlib.sha256(volume.affine.round(4).tobytes() + volume.data.astype(np.float32).tobytes()).hexdigest()[:16]
+    digest = hashlib.sha256(volume.affine.round(4).tobytes())
+    for plane in volume.data:
+        digest.update(plane.astype(np.float32).tobytes())
+    return digest.hexdigest()[:16]
 
 
 def _describe(staged: Template, contents: TemplateContents, grid: Grid) -> list[str]:
@@ -154,6 +161,12 @@ def _describe(staged: Template, contents: TemplateContents, grid: Grid) -> list[
         "res": {"1": {"origin": grid.affine[:3, 3], "shape": grid.shape, "zooms": grid.spacing.round(6)}},
         "FormatVersion": FORMAT_VERSION,
     }
+    kept = {
+        name: own for name, own in staged.description.get("AtlasCitations", {}).items() if name not in contents.atlases
+    }
+    description.pop("AtlasCitations", None)
+    if cited := kept | contents.description.get("AtlasCitations", {}):
+        description["AtlasCitations"] = cited
     if "Midline" not in description:
         description["Midline"], symmetry = staged.measure_midline()
         if not staged.images and abs(description["Midline"]) > grid.spacing.max():
@@ -227,6 +240,9 @@ def install(root: Path, name: str, contents: TemplateContents, *, aligned: bool 
             nifti.write_volume(staged.path("mask.nii.gz", res="1", **MASKS[kind]), mask)
         for atlas_name, atlas in contents.atlases.items():
             notes += _write_atlas(staged, atlas_name, atlas, grid)
+            staged.ontology_file(atlas_name).unlink(missing_ok=True)
+        for atlas_name, ontology in contents.ontologies.items():
+            write_ontology(staged.ontology_file(atlas_name), ontology)
         notes += _check_levels(staged, contents.atlases)
         notes += _describe(staged, contents, grid)
     return Template(name, template.folder), notes

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from bmcr_app.core.errors import DataError
-from bmcr_app.core.labels import LabelTable
+from bmcr_app.core.label_arrays import count_pairs, region_ids, renumber
+from bmcr_app.core.labels import SUMMARY, LabelTable
 from bmcr_app.core.volume import Volume
 from bmcr_app.io.tables.label_tables import own_words
 from bmcr_app.spaces.templates import Atlas, Template
@@ -19,24 +21,16 @@ NESTED = 0.75
 
 def merge_labels(labels: Volume, parents: Mapping[int, int]) -> Volume:
     """Each region under its parent's id, or 0 if it has none."""
-    ids = np.unique(labels.data)
-    merged = np.array([parents.get(index, 0) for index in ids.tolist()], np.int64)
-    merged = merged.astype(np.promote_types(*map(np.min_scalar_type, (merged.min(), merged.max()))))
-    return labels.with_data(merged[np.searchsorted(ids, labels.data)])
+    return labels.with_data(renumber(labels.data, parents))
 
 
 def overlaps(fine: Volume, coarse: Volume) -> dict[int, tuple[int, float]]:
     """For each fine region, the coarse id (or 0) that holds most of it, and that share. They are on one grid."""
-    inside = fine.data != 0
-    ids, rows = np.unique(fine.data[inside], return_inverse=True)
-    others, columns = np.unique(coarse.data[inside], return_inverse=True)
-    pairs, counts = np.unique(rows * len(others) + columns, return_counts=True)
-    order = np.argsort(counts, kind="stable")
-    sizes = np.bincount(rows)
-    return {
-        int(ids[row]): (int(others[column]), float(count / sizes[row]))
-        for row, column, count in zip(*np.divmod(pairs[order], len(others)), counts[order], strict=True)
-    }
+    sizes, largest = Counter[int](), dict[int, tuple[int, int]]()
+    for (index, other), count in count_pairs(fine.data, coarse.data).items():
+        sizes[index] += count
+        largest[index] = max(largest.get(index, (0, 0)), (count, other))
+    return {index: (other, count / sizes[index]) for index, (count, other) in sorted(largest.items()) if index}
 
 
 def nest(fine: Atlas, name: str, coarse: Atlas) -> Atlas:
@@ -65,6 +59,8 @@ def coarser_levels(template: Template, name: str) -> dict[str, dict[int, int]]:
 
 def _level_name(name: str, table: LabelTable, coarser: LabelTable) -> str:
     """`vM` above `vH`, `NIHvM` above `NIHvH` or `NIH`, and `AreasParent` above `Areas`."""
+    if table.lineages:
+        return name + SUMMARY
     own, other = ("".join(own_words(one.title, [two.title])) for one, two in ((table, coarser), (coarser, table)))
     stem = name[: -len(own)] if own and name.casefold().endswith(own.casefold()) else name
     return (stem + (other.capitalize() if other.islower() else other or "Parent"))[:64]
@@ -93,7 +89,7 @@ def with_levels(given: Mapping[str, tuple[Volume, LabelTable]], template: Templa
             if parent not in waiting and (parent not in template.atlases or _was_merged(template, parent)):
                 waiting[parent] = merge_labels(labels, table.parents), coarser
             table = replace(table, parent=parent)
-        if coarser or name not in given:  # a tree also lists the regions that only hold others
-            table = table.only(set(np.unique(labels.data).tolist()))
+        if coarser or table.lineages or name not in given:  # a tree also lists the regions that only hold others
+            table = table.only(set(region_ids(labels.data)))
         atlases[name] = Atlas.of(labels, table)
     return atlases

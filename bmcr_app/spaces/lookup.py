@@ -97,6 +97,7 @@ class PointsInSpace:
             "index": match.region,
             "name": atlas.name_of(match.region),
             "abbreviation": atlas.abbreviations.get(match.region),
+            "acronym": atlas.abbreviations.get(match.region),
             "hemisphere": match.hemisphere,
             "distance": match.distance,
         }

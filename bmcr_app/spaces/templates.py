@@ -12,7 +12,7 @@ from typing import Any
 
 from bmcr_app.core.errors import DataError, MissingInputError, UsageError
 from bmcr_app.core.geometry import Array, Grid
-from bmcr_app.core.labels import LabelTable
+from bmcr_app.core.labels import SUMMARY, LabelTable
 from bmcr_app.core.volume import Volume
 from bmcr_app.io.bids.names import RESERVED, check_label, file_name, parse_name
 from bmcr_app.io.files import natural_key, read_json
@@ -168,7 +168,9 @@ class Template:
         from bmcr_app.spaces.midline import find_midline
 
         image = _nifti().read_volume(self.reference)
-        return find_midline(image if self.images else image.with_data((image.data != 0).astype("f4")), self.mask())
+        if not self.images:
+            image = image.with_data(image.data != 0)
+        return find_midline(image, self.mask())
 
     @property
     def atlases(self) -> dict[str, tuple[Path, Path | None]]:
@@ -187,6 +189,10 @@ class Template:
             raise UsageError(f"Template {self.name} has no atlas {name!r}. It has: {', '.join(atlases) or 'none'}.")
         return read_label_table(table) if (table := atlases[name][1]) else LabelTable()
 
+    def ontology_file(self, atlas: str) -> Path:
+        """Where an atlas that came with an ontology keeps it, with the structures that only hold others."""
+        return self.path("structures.json", atlas=atlas)
+
     def atlas(self, name: str) -> Atlas:
         table = self.label_table(name)
         return Atlas.of(read_label_image(self.atlases[name][0]), table)
@@ -198,9 +204,10 @@ class Template:
 
 
 def main_atlas(template: Template) -> str | None:
-    """The atlas that a page names regions by."""
+    """The atlas that a page names regions by. An ontology's summary structures go before its finest regions."""
     atlases = template.atlases
-    return next((name for name in (*_PREFERRED_ATLASES, *atlases) if name in atlases), None)
+    name = next((name for name in (*_PREFERRED_ATLASES, *atlases) if name in atlases), None)
+    return f"{name}{SUMMARY}" if f"{name}{SUMMARY}" in atlases else name
 
 
 def templateflow_home() -> Path:

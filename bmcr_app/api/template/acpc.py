@@ -18,6 +18,7 @@ from bmcr_app.io.files import copy_file, list_folder, read_json, sidecar_of, wri
 from bmcr_app.io.images import nifti
 from bmcr_app.io.images.volume_series import read_series, series_shape, write_series
 from bmcr_app.io.streamlines import read_streamlines, write_streamlines
+from bmcr_app.io.tables.ontologies import read_ontology
 from bmcr_app.spaces import acpc, directions
 from bmcr_app.spaces.install import TemplateContents, install
 from bmcr_app.spaces.outside_brain import brain_of, outside_notice
@@ -53,6 +54,9 @@ class _RigidCopy:
             {kind: self.image(mask, labels=True) for kind in MASKS if (mask := old.mask(kind))},
             {name: replace(atlas, labels=self.image(atlas.labels, labels=True)) for name, atlas in atlases.items()},
             {**description, "Midline": 0.0, "ACPC": facts},
+            ontologies={
+                name: read_ontology(old.ontology_file(name)) for name in atlases if old.ontology_file(name).is_file()
+            },
         )
 
     def _colour(self, path: Path) -> Volume | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from bmcr_app.cli.common import TERMINAL, Commands, add_device, add_templates_dir, seed
@@ -12,6 +13,8 @@ from bmcr_app.cli.posing import add_posing_parsers
 
 if TYPE_CHECKING:
     from bmcr_app.spaces.templates import Template
+
+_BRAINGLOBE_CONTRASTS = ("2PE", "SPIM", "FLUO", "BF", "T2w", "T1w")
 
 
 def _named(text: str) -> tuple[str, str]:
@@ -26,8 +29,8 @@ def add_parser(commands: Commands) -> None:
         metavar="ACTION", required=True
     )
     fetch = actions.add_parser("fetch", help="download a published template")
-    fetch.add_argument("name", metavar="NAME", help="MBMv3, or the name of a TemplateFlow template")
-    fetch.add_argument("--source", metavar="DIR", help="a folder (or a mirror's address) that holds MBMv3's files")
+    fetch.add_argument("name", metavar="NAME", help="MBMv3, brainglobe:ATLAS, or the name of a TemplateFlow template")
+    fetch.add_argument("--source", metavar="DIR", help="a folder (or a mirror's address) that holds its files")
     fetch.set_defaults(run=_fetch)
 
     listing = actions.add_parser("list", help="show the templates that are installed")
@@ -47,10 +50,21 @@ def add_parser(commands: Commands) -> None:
         help="a label image and its table; TABLE#TITLE picks one of several",
         **many,
     )
+    importing.add_argument("--brainglobe", type=Path, metavar="DIR", help="the folder of a BrainGlobe atlas")
+    for parser in (fetch, importing):
+        parser.add_argument(
+            "--contrast",
+            choices=_BRAINGLOBE_CONTRASTS,
+            default="2PE",
+            help="the kind of a BrainGlobe atlas's reference image (default: 2PE)",
+        )
     add_header_override(importing)
     importing.add_argument("--midline", type=float, metavar="X", help="x of the midplane in mm (default: measured)")
     importing.add_argument("--species")
     importing.add_argument("--license")
+    importing.add_argument(
+        "--citation", action="append", default=[], metavar="TEXT", help="a reference for the methods text; repeatable"
+    )
     importing.set_defaults(run=_import)
 
     link = actions.add_parser("link", help="register two templates and store both warps")
@@ -94,13 +108,18 @@ def _fetch(arguments: argparse.Namespace) -> None:
     from bmcr_app.api.template.adding import fetch_template
 
     template = fetch_template(
-        arguments.name, source=arguments.source, templates_dir=arguments.templates_dir, feedback=TERMINAL
+        arguments.name,
+        source=arguments.source,
+        contrast=arguments.contrast,
+        templates_dir=arguments.templates_dir,
+        feedback=TERMINAL,
     )
     _show(template, [])
 
 
 def _import(arguments: argparse.Namespace) -> None:
     from bmcr_app.api.template.adding import import_template
+    from bmcr_app.spaces.brainglobe import read_folder
 
     masks = {"brain": arguments.mask, "cortex": arguments.cortex, "WM": arguments.white}
     stated = {"Midline": arguments.midline, "Species": arguments.species, "License": arguments.license}
@@ -109,6 +128,9 @@ def _import(arguments: argparse.Namespace) -> None:
         images=arguments.image,
         masks={kind: text for kind, text in masks.items() if text},
         atlases=arguments.atlas,
+        packaged=arguments.brainglobe and read_folder(arguments.brainglobe),
+        contrast=arguments.contrast,
+        citations=arguments.citation,
         description={key: value for key, value in stated.items() if value is not None},
         directions=arguments.directions,
         align=arguments.align,

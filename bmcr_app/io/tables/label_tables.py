@@ -1,4 +1,4 @@
-"""Regions' names, colours and parents, as BIDS, spreadsheets, DSI Studio, ITK-SNAP and Slicer store them."""
+"""Regions' names, colours and parents, as BIDS, spreadsheets, ontologies and viewers store them."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from typing import Any
 from bmcr_app.core.errors import DataError
 from bmcr_app.core.labels import LabelTable
 from bmcr_app.io.tables.label_sheets import find_tables
+from bmcr_app.io.tables.ontologies import is_ontology, read_ontology
 from bmcr_app.io.tables.tabular import Table, as_written, write_table
 
 _NOTHING = ("", "n/a", "n.a.", "na", "nan", "none", "null", "-")
@@ -137,6 +138,8 @@ def _beside(left: Table, right: Table) -> dict[int, int]:
 
 def read_label_tables(path: Path) -> list[LabelTable]:
     """Every table of a file. A workbook may hold several: on separate sheets, or side by side, coarse to fine."""
+    if is_ontology(path):
+        return [read_ontology(path)]
     found: list[LabelTable] = []
     for sheet in find_tables(path):
         left = None
