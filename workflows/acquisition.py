@@ -57,6 +57,11 @@ class Acquisition:
         return self.run.records_of(self.subject) / self.label
 
     @property
+    def all_annotations(self) -> list[Annotations]:
+        """With those of its channels."""
+        return [self.annotations]
+
+    @property
     def output_spaces(self) -> list[Space]:
         return [space for space in self.spaces if not space.tables_only]
 

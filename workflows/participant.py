@@ -28,6 +28,15 @@ def _all_warnings(notes: Sequence[str], found: Iterable[tuple[Sequence[str], Seq
     return list(dict.fromkeys([*notes, *named]))
 
 
+def _drawn_by(outputs: Any) -> tuple[Any, Any]:
+    """A workflow's reportlet, and any that its channels add, each with the ending of its titles."""
+    return outputs.reportlet, getattr(outputs, "channel_reportlets", [])
+
+
+def _reportlets(found: Iterable[tuple[Path, Sequence[tuple[Path, str]], str]]) -> list[tuple[Path, str]]:
+    return [(path, own + ending) for first, more, ending in found for path, own in [(first, ""), *more]]
+
+
 def _leftovers(output_dir: Path, records: Path, in_use: Sequence[Path], _once_all_is_done: Any) -> list[str]:
     return find_leftovers(output_dir, records, in_use)
 
@@ -47,7 +56,7 @@ def init_subject_wf(plan: SubjectPlan) -> Workflow:
         WriteReport,
         "report",
         subject=plan.subject,
-        reportlets=[(outputs[one.label].reportlet, _ending(plan, one)) for one in shown],
+        reportlets=call(_reportlets, [(*_drawn_by(outputs[one.label]), _ending(plan, one)) for one in shown]),
         warnings=warnings,
         leftovers=call(_leftovers, run.output_dir, records, flow.records(), flow.warnings()),
     )

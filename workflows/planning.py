@@ -117,7 +117,7 @@ def in_work_dir(workflow: Workflow, run: Run) -> Workflow:
 
 def _unclaimed_annotations(planning: Planning) -> list[str]:
     """A correction in the wrong folder, or with a misspelt sample, is seen by no branch."""
-    annotations = [one.annotations for one in planning.acquisitions]
+    annotations = [own for one in planning.acquisitions for own in one.all_annotations]
     seen = {path.resolve() for own in annotations for path in (*own.files.values(), *own.unused)}
     return [
         f"The annotation {path.name} is NOT used: it corrects nothing, or its name or its folder ({path.parent.name}) "

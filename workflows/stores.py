@@ -36,7 +36,7 @@ _WINDOW_PERCENTILE = 99.9
 
 @dataclass(frozen=True)
 class StoreLayout:
-    """A store without its pixels, which several steps write. `labels` says whether it also holds the tracer's mask."""
+    """A store without its pixels, which several steps write. `labels` says whether it also holds the tracers' masks."""
 
     path: Path = field(compare=False)
     grid: Grid
@@ -49,7 +49,7 @@ class StoreLayout:
 
     @property
     def pyramids(self) -> list[Pyramid]:
-        return [self.image, self.image.tracer_labels] if self.labels else [self.image]
+        return [self.image, *self.image.masks] if self.labels else [self.image]
 
 
 def prepare_store(layout: StoreLayout, record: Record) -> None:
@@ -174,7 +174,7 @@ class SealStore(ResumableInterface):
     def make(self, inputs: Any, record: Record) -> dict[str, Any]:
         store, sidecar = inputs.layout.image, inputs.sidecar
         if inputs.layout.labels:
-            store.tracer_labels.seal()
+            store.seal_masks()
         about = self.about(sidecar.description, sidecar.sources, sidecar.reference, **sidecar.keys)
         seal_store(store, inputs.windows or _bright_values(store), record, about)
         return {"layout": inputs.layout}

@@ -24,12 +24,15 @@ COLUMNS = {
     "coverage": "Share of the region that was imaged and not excluded.",
     "tracer_volume_mm3": "Tracer-positive volume.",
     "intensity": "Mean normalised tracer intensity.",
-    "share": "The region's part of all tracer volume outside the injection site.",
+    "share": "The region's part of all tracer volume outside the injection sites.",
     "injection_overlap": "The region's part of the injection site's volume.",
     "cells": "Infected cells in the region.",
     "length_mm": "Length of axon within the planes of the region's imaged sections. It is a lower bound where some "
     "tracer is unresolved, and n/a where all is, or where the pixels are too coarse.",
     "unresolved_volume_mm3": "The part of the tracer volume that is too dense or coarse to measure for length.",
+    "projection_volume_mm3": "Tracer-positive volume outside the injection sites.",
+    "strength": "The projection volume for each mm³ of injection site. It is n/a without a site.",
+    "strength_per_cell": "The projection volume for each infected cell, in mm³. It is n/a where none were counted.",
 }
 _LAYERS = _IMAGED, _TRACER, _INTENSITY, _OUTSIDE, _INJECTION, _LENGTH, _UNRESOLVED = range(7)
 
@@ -49,7 +52,7 @@ class TracerMaps:
 
     coverage: Volume
     density: Volume
-    intensity: Volume
+    intensity: Volume | None = None
     injection: Volume | None = None
     cells: Array | None = None
     axons: AxonMaps | None = None
@@ -64,7 +67,8 @@ class TracerMaps:
             unresolved = tracer * self.axons.unresolved.data[rows]
         if self.axons and self.axons.length:
             length = imaged * self.axons.length.data[rows] / self.axons.spacing_mm
-        return np.stack([imaged, tracer, imaged * self.intensity.data[rows], tracer * ~site, site, length, unresolved])
+        intensity = imaged * self.intensity.data[rows] if self.intensity else np.zeros_like(imaged)
+        return np.stack([imaged, tracer, intensity, tracer * ~site, site, length, unresolved])
 
 
 class _Regions:
@@ -100,18 +104,23 @@ def _rows(
     unknown = np.full(regions.count, np.nan)
     share, overlap = (sums[layer] / (sums[layer].sum() or 1) for layer in (_OUTSIDE, _INJECTION))
     has_length = bool(maps.axons and maps.axons.length) & ((sums[_UNRESOLVED] < sums[_TRACER]) | (sums[_TRACER] == 0))
+    projection = sums[_OUTSIDE] * voxel
+    site_mm3, infected = sums[_INJECTION].sum() * voxel, len(cells)
     measured = np.array(
         [
             ratio(sums[_TRACER], sums[_IMAGED]),
             sums[_IMAGED] * voxel,
             np.nan_to_num(shown),
             sums[_TRACER] * voxel,
-            ratio(sums[_INTENSITY], sums[_IMAGED]),
+            ratio(sums[_INTENSITY], sums[_IMAGED]) if maps.intensity else unknown,
             share,
             unknown if maps.injection is None else overlap,
             unknown if maps.cells is None else np.bincount(regions.at(cells), minlength=regions.count),
             np.where(has_length, sums[_LENGTH] * voxel, np.nan),
             sums[_UNRESOLVED] * voxel if maps.axons else unknown,
+            projection,
+            projection / site_mm3 if site_mm3 else unknown,
+            projection / infected if infected else unknown,
         ]
     )
     measured[:, ~imaged] = np.nan

@@ -69,7 +69,7 @@ class BrainLayers:
         if world_axes(store.pyramid.grid)[0] != self._stage.axis:
             raise DataError(f"{path.name} was cut in another plane than the other sections. View it in a template.")
         if kind.role == "labels":
-            labels = Store(store.pyramid.tracer_labels, root)
+            labels = Store(store.pyramid.mask_of(), root)
             return {"stack": self._shelf.add(labels.pyramid.path, lambda: labels)} if store.has_labels else {}
         channels = [number for number, role in enumerate(store.pyramid.channels) if kind.role in (None, role)][:3]
         if not channels:

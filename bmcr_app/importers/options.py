@@ -13,7 +13,8 @@ from bmcr_app.io import units
 from bmcr_app.io.bids.names import Names, check_label
 from bmcr_app.io.images.scene import ImageHeader
 from bmcr_app.io.images.stated_sizes import StatedSizes
-from bmcr_app.io.tiles.series import OVERRULE_KEY, ImagingParameters, parse_orientation, parse_roles
+from bmcr_app.io.tiles.roles import parse_roles
+from bmcr_app.io.tiles.series import OVERRULE_KEY, ImagingParameters, parse_orientation
 
 _Headers = Sequence[tuple[Path, ImageHeader]]
 

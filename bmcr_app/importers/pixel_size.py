@@ -9,7 +9,7 @@ import numpy as np
 
 from bmcr_app.core.errors import UnreadableError
 from bmcr_app.core.geometry import Array
-from bmcr_app.io.tiles.pixels import read_tile
+from bmcr_app.io.tiles.pixels import read_anatomy
 from bmcr_app.io.tiles.series import Section
 from bmcr_app.io.tiles.stack import SectionStack
 from bmcr_app.stpt.pixel_size import differs, measure_pixel_size
@@ -24,7 +24,7 @@ def _in_words(pixel_mm: Pixel) -> str:
 def _measured(stack: SectionStack, sections: Sequence[Section]) -> Pixel | None:
     def background(section: int, tile: int) -> Array | None:
         try:
-            return read_tile(stack, sections[section], tile, ("background",))[0]
+            return read_anatomy(stack, sections[section], tile)
         except UnreadableError:
             return None
 

@@ -2,17 +2,41 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import glob
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
 
+from bmcr_app.core.channels import BACKGROUND
+from bmcr_app.core.errors import UsageError
 from bmcr_app.core.feedback import QUIET, Feedback
 from bmcr_app.importers.catalogue import SourceCatalogue
 from bmcr_app.importers.histology import Mounting, SeriesImport
 from bmcr_app.importers.options import ImportTarget, StatedGeometry, announce
-from bmcr_app.importers.two_photon import TwoPhotonImport
+from bmcr_app.importers.two_photon import TwoPhotonImport, flag_of
 from bmcr_app.io.bids.raw import check_target
 from bmcr_app.io.images.sources import parse_source
+from bmcr_app.io.tiles.roles import parse_roles
+
+
+def _named_source(kind: str, given: str) -> tuple[str, str]:
+    """The role and source of `[NAME=]SOURCE`. A path that exists is taken literally, even with a channel after it."""
+    name, equals, source = given.partition("=")
+    is_path = "/" in name or any(glob.iglob(f"{glob.escape(name)}=*"))  # noqa: PTH207
+    return (f"{kind}:{name}", source) if equals and not is_path else (kind, given)
+
+
+def channels_by_role(background: str | None, labelled: Mapping[str, Sequence[str]]) -> dict[str, str]:
+    """The sources by role, from the `[NAME=]SOURCE` of each channel by its kind. The roles are checked."""
+    channels = [(BACKGROUND, background)] if background else []
+    channels += [_named_source(kind, given) for kind, sources in labelled.items() for given in sources]
+    if not channels:
+        return {}
+    for role, source in channels:
+        if not source:
+            raise UsageError(f"{flag_of(role)} has no source. Give a folder, a stack or a glob after the name.")
+    roles = parse_roles([role for role, _ in channels], "The channels cannot be imported")
+    return dict(zip(roles, (source for _, source in channels), strict=True))
 
 
 def import_sections(
@@ -32,7 +56,7 @@ def import_sections(
     Parameters
     ----------
     channels
-        The two-photon sources by role, with `background` first. It may be empty.
+        The two-photon sources by role, such as `background` or `tracer:GFP`. It may be empty.
     stains
         The sources of mounted sections: `nissl`, `backlit` or `retrograde`. It may be empty.
     number_pattern

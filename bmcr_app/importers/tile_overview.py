@@ -12,7 +12,7 @@ from bmcr_app.core.geometry import Array
 from bmcr_app.importers.contact_sheet import SheetPanel, small_shape
 from bmcr_app.importers.overview import ImportOverview, sample_readable
 from bmcr_app.io.images.slides import resized
-from bmcr_app.io.tiles.pixels import read_tile
+from bmcr_app.io.tiles.pixels import read_anatomy, read_tile
 from bmcr_app.io.tiles.series import Section, Series
 from bmcr_app.io.tiles.stack import SectionStack
 
@@ -27,7 +27,7 @@ def _arrangement(stack: SectionStack, sections: Sequence[Section]) -> Array:
 
     def load(section: int, tile: int) -> list[Array] | None:
         try:
-            return read_tile(stack, sections[section], tile, ("background",))
+            return [read_anatomy(stack, sections[section], tile)]
         except UnreadableError:
             return None
 

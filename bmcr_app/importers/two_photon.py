@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bmcr_app.core.channels import BACKGROUND, INJECTION, TRACER, anatomy_role, kind_of, name_of
 from bmcr_app.core.errors import DataError, UnreadableError, UsageError
 from bmcr_app.core.feedback import Feedback
 from bmcr_app.core.geometry import Array
@@ -33,12 +34,17 @@ from bmcr_app.io.tiles.numbering import counter_in_names
 from bmcr_app.io.tiles.series import describe_acquisition, number_ranges
 
 
+def flag_of(role: str) -> str:
+    """As the user typed it, such as `--tracer GFP=`."""
+    return f"--{kind_of(role)} {name_of(role)}=" if name_of(role) else f"--{kind_of(role)}"
+
+
 def _size_of(plane: SourcePlane) -> str:
     return f"{plane.header.shape[3]} × {plane.header.shape[2]} pixels"
 
 
-def _check_planes(catalogue: SourceCatalogue, background: SourceCatalogue) -> None:
-    """Every section is one channel, of the background's size."""
+def _check_planes(catalogue: SourceCatalogue, first: SourceCatalogue) -> None:
+    """Every section is one channel, of the size of the `first` channel's."""
     planes, source = catalogue.all_planes, catalogue.source
     usual, usual_type = Counter((_size_of(one), one.header.dtype) for one in planes).most_common(1)[0][0]
     for plane in planes:
@@ -52,14 +58,14 @@ def _check_planes(catalogue: SourceCatalogue, background: SourceCatalogue) -> No
                 f"{plane.path} has {_size_of(plane)} of {plane.header.dtype}, but the others have {usual} of "
                 f"{usual_type}. Images of one series must be alike: export it again, or take it out."
             )
-    if usual != (wanted := _size_of(background.all_planes[0])):
+    if usual != (wanted := _size_of(first.all_planes[0])):
         raise DataError(
-            f"Images in {source} are {usual}, but those of the background are {wanted}. Export all at one size."
+            f"Images in {source} are {usual}, but those in {first.source} are {wanted}. Export all at one size."
         )
 
 
 class TwoPhotonImport:
-    """The channels by role, with the background first. Creating it checks all that headers can tell."""
+    """The channels by role. Creating it checks all that headers can tell."""
 
     def __init__(
         self,
@@ -86,7 +92,7 @@ class TwoPhotonImport:
         self.sections = dict(zip(self.channels, numbered, strict=True))
         self.numbers = sorted(set().union(*self.sections.values()))
         for catalogue in catalogues:
-            _check_planes(catalogue, channels["background"])
+            _check_planes(catalogue, channels[anatomy_role(list(channels))])
             if catalogue.has_stacks and len(catalogue.files) > 1:
                 self._check_stacks(catalogue, pattern)
         planes = [plane for catalogue in catalogues for plane in catalogue.all_planes]
@@ -111,15 +117,20 @@ class TwoPhotonImport:
         for role, other in itertools.combinations([role for role in self.channels if role in self._sharing], 2):
             if role not in self.channels or other not in self.channels or images(role).isdisjoint(images(other)):
                 continue
-            both = f"--{role} and --{other}"
+            both = f"{flag_of(role)} and {flag_of(other)}"
             if images(role) != images(other):
                 raise UsageError(f"{both} have some of their images in common. Give each only those of its channel.")
-            if (role, other) == ("background", "tracer"):
+            kinds = kind_of(role), kind_of(other)
+            if kinds == (TRACER, TRACER):
+                raise UsageError(f"{both} are the same images. Pick each tracer's channel, as in SOURCE:2.")
+            if (role, other) == (BACKGROUND, TRACER):
                 del self.channels[other]
                 self.notes.append(
                     f"{both} are the same images, so the brain has one channel, which is registered. It gets no "
-                    "tracer maps, since those need a second channel; `bmcr segment` works on one."
+                    "tracer maps: for those, give --tracer alone."
                 )
+            elif role == BACKGROUND and kinds[1] != INJECTION:
+                raise UsageError(f"{both} are the same images, so no label would stand out. Leave out --background.")
             else:
                 self.notes.append(f"{both} are the same images.")
 
@@ -157,7 +168,7 @@ class TwoPhotonImport:
         sample = sample_readable(whole, self._thumbnails)
         shown = {role: {number: own[role] for number, own in sample.items()} for role in self.channels}
         sources = {role: str(catalogue.source) for role, catalogue in self.channels.items()}
-        shape = self.channels["background"].all_planes[0].header.shape[2:]
+        shape = self.channels[anatomy_role(list(self.channels))].all_planes[0].header.shape[2:]
         return ImportOverview("two-photon", whole, sources, shape, self.acquisition, shown)
 
     def run(self, feedback: Feedback) -> str:

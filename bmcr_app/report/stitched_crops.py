@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bmcr_app.core.channels import anatomy_role
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.volume import Volume
 from bmcr_app.io.images.store import Pyramid, level_shapes
@@ -20,11 +21,15 @@ _CELL_CROP_MM, _CELL_CROP_PIXELS = 0.4, (48, 300)
 
 @dataclass(frozen=True, eq=False)
 class StitchedSections:
-    """A store, the slot of each section that may be shown, by its number, and each channel's dark level."""
+    """A store, the slot of each section that may be shown, by its number, and each channel's dark level.
+
+    `stain` names the tracer whose mask is shown.
+    """
 
     store: Pyramid
     slots: Mapping[int, int]
     darks: Mapping[str, float]
+    stain: str = ""
 
     @property
     def pixel_mm(self) -> Array:
@@ -54,7 +59,7 @@ def middle_section(sections: StitchedSections) -> tuple[int, Crop]:
     store, order = sections.store, sections.nearest(sections.store.grid.shape[0] / 2)
     number = next((number for number in order if store.shards(sections.slots[number])), order[0])
     level = next(i for i, shape in enumerate(level_shapes(*store.grid.shape[1:])) if max(shape) <= _OVERVIEW_PIXELS)
-    pixels = store.level(level)[store.channels.index("background"), sections.slots[number]]
+    pixels = store.level(level)[store.channels.index(anatomy_role(store.channels)), sections.slots[number]]
     return number, Crop(f"Section {number}", sections.above_dark("background", pixels), store.grid.extent[1:])
 
 
@@ -66,12 +71,12 @@ def tile_corner(sections: StitchedSections, number: int, section: Crop, places: 
     inner = (places > places.min(axis=0) + tile_shape / 4).sum(axis=1)
     row, column = corners[np.lexsort((light, inner))[-1]]
     box = sections.window(row, column, int(min(tile_shape.max() * 0.8, 500)))
-    return sections.crop("background", number, box, "Where tiles meet")
+    return sections.crop(anatomy_role(sections.store.channels), number, box, "Where tiles meet")
 
 
 def _tracer_crop(sections: StitchedSections, place: ShownPlace, size: int, voxel_mm: float) -> Crop:
     """A voxel may hold several sections, of which the one with the most tracer is shown."""
-    grid, labels = sections.store.grid, sections.store.tracer_labels.level(0)
+    grid, labels = sections.store.grid, sections.store.mask_of(sections.stain).level(0)
     slot, row, column = grid.to_index(place.point)
     box, in_voxel = sections.window(row, column, size), max(1, round(voxel_mm / grid.spacing[0]))
     masks = {number: labels[0, sections.slots[number], *box] > 0 for number in sections.nearest(slot)[:in_voxel]}

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import astuple, dataclass, replace
+from functools import partial
 from typing import Any
 
 import cv2
 import numpy as np
 
+from bmcr_app.core.channels import BACKGROUND
 from bmcr_app.core.geometry import Array
 from bmcr_app.stpt.detectors import Pixel
 from bmcr_app.stpt.gaps import BinnedSeries, SectionLayout, find_gaps
-from bmcr_app.stpt.ground import BACKGROUND, BinnedSection, robust_spread
+from bmcr_app.stpt.ground import BinnedSection, robust_spread
 from bmcr_app.stpt.levels import (
     Autofluorescence,
     ChannelLevels,
@@ -80,7 +82,18 @@ def _fit(windows: Sequence[Window], layout: SectionLayout, role: str) -> tuple[A
     return fit, _correlation(channel, background)
 
 
-def measure_section(read: Read, bins: Bins, layout: SectionLayout, pixel_mm: Pixel) -> Measured | None:
+def _fit_alone(windows: Sequence[Window], layout: SectionLayout, role: str) -> tuple[Autofluorescence, float]:
+    """Nothing predicts the autofluorescence, so it is one level, and its anatomy counts as noise."""
+    own = channel_levels(
+        tissue_pixels(windows, role), layout.dark[role] if layout.measured else None, _floor(layout, role)
+    )
+    noise = own.noise or noise_on_black([window.channels[role] for window in windows], own.tissue)
+    return Autofluorescence(own.dark, own.tissue, noise, factor=0.0, offset=own.tissue), 1.0
+
+
+def measure_section(
+    read: Read, bins: Bins, layout: SectionLayout, pixel_mm: Pixel, *, has_background: bool = True
+) -> Measured | None:
     """Measure one section by itself, on windows of its tissue. None if it has too little."""
     roles = [role for role in LABELLED if role in layout.dead and (layout.tissue & layout.live(role)).any()]
     if not layout.tissue.any():
@@ -100,10 +113,10 @@ def measure_section(read: Read, bins: Bins, layout: SectionLayout, pixel_mm: Pix
         )
         if sum(window.tissue.sum() for window in windows) < _FEW_PIXELS:
             continue
-        fit, likeness[role] = _fit(windows, layout, role)
+        fit, likeness[role] = (_fit if has_background else _fit_alone)(windows, layout, role)
         overall = fit.offset + fit.factor * (layout.dark[BACKGROUND] + layout.brightness)
         fits[role], brightness[role] = fit, max(overall - layout.dark[role], 0.0)
-        if role == "tracer" and (layout.measured or layout.black_ground):
+        if role == "tracer" and has_background and (layout.measured or layout.black_ground):
             pia = measure_pia(windows, fit, background, pixel_mm)
     return Measured(SectionLevels(background, pia=pia, **fits), brightness, likeness, fine_texture(shared))
 
@@ -176,7 +189,13 @@ def _darks(layouts: Mapping[int, SectionLayout], known: Sequence[SectionLevels],
 
 
 def calibrate(
-    series: BinnedSeries, layouts: Mapping[int, SectionLayout], read: Callable[[int], Read], bins: Bins, pixel_mm: Pixel
+    series: BinnedSeries,
+    layouts: Mapping[int, SectionLayout],
+    read: Callable[[int], Read],
+    bins: Bins,
+    pixel_mm: Pixel,
+    *,
+    has_background: bool = True,
 ) -> Calibration:
     """Estimate the dark level, brightness and noise of each section.
 
@@ -193,8 +212,11 @@ def calibrate(
         Which bin each pixel lies in.
     pixel_mm : pair of float
         The height and width of a pixel.
+    has_background : bool
+        False if the tracer channel stands in for the background channel.
     """
-    found = {number: measure_section(read(number), bins, layout, pixel_mm) for number, layout in layouts.items()}
+    measure = partial(measure_section, pixel_mm=pixel_mm, has_background=has_background)
+    found = {number: measure(read(number), bins, layout) for number, layout in layouts.items()}
     measured = {number: one for number, one in found.items() if one}
     roles = [role for role in LABELLED if role in next(iter(layouts.values())).dead]
     for role in roles:

@@ -13,8 +13,9 @@ from dataclasses import dataclass, field
 import cv2
 import numpy as np
 
+from bmcr_app.core.channels import BACKGROUND
 from bmcr_app.core.geometry import Array
-from bmcr_app.stpt.ground import BACKGROUND, BinnedSection, constant_bins, dilated, find_ground, opened, robust_spread
+from bmcr_app.stpt.ground import BinnedSection, constant_bins, dilated, find_ground, opened, robust_spread
 
 _DEAD_LEVEL = 0.04  # of the usual brightness, for a whole section
 _LIGHTLESS_LEVEL = 0.08  # of the section's own brightness, for a part of it

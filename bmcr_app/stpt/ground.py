@@ -9,9 +9,8 @@ import cv2
 import numpy as np
 from skimage.filters import threshold_otsu
 
+from bmcr_app.core.channels import BACKGROUND
 from bmcr_app.core.geometry import Array
-
-BACKGROUND = "background"
 
 _ROUNDING = 4e-6  # of means that were summed in single precision
 _FEW_BINS = 4

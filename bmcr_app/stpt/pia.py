@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
+from bmcr_app.core.channels import BACKGROUND
 from bmcr_app.core.geometry import Array
 from bmcr_app.stpt.detectors import Pixel
-from bmcr_app.stpt.ground import BACKGROUND
 from bmcr_app.stpt.levels import Autofluorescence, ChannelLevels, low_threshold
 from bmcr_app.stpt.windows import Window
 

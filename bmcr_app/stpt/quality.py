@@ -8,10 +8,11 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
+from bmcr_app.core.channels import BACKGROUND
 from bmcr_app.core.geometry import Array
 from bmcr_app.stpt.calibration import SMALL_SECTION, Calibration
 from bmcr_app.stpt.gaps import BinnedSeries, SectionLayout
-from bmcr_app.stpt.ground import BACKGROUND, dilated, opened
+from bmcr_app.stpt.ground import dilated, opened
 
 _NEIGHBOURS = 6
 _DIM, _DIM_IN_SERIES, _BLURRED, _BRIGHT, _NOISY = 0.6, 0.4, 0.6, 1.6, 2.0

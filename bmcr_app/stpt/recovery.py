@@ -35,11 +35,11 @@ class TissueCrop:
     """
 
     tracer: Array
-    background: Array
+    background: Array | None
     is_tissue: Array
     tracer_levels: ChannelLevels
     background_levels: ChannelLevels
-    segment: Callable[[Array, Array], Array]
+    segment: Callable[[Array, Array | None], Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,11 +116,14 @@ def _at_levels(rng: np.random.Generator, pixels: Array, own: ChannelLevels, othe
     return other.dark + gain * (pixels - np.float32(own.dark)) + rng.normal(0, lacking, pixels.shape)
 
 
-def _exchanged(rng: np.random.Generator, crop: TissueCrop) -> tuple[Array, Array]:
-    """Each channel in the other's place. Tracer then takes light away, and cannot be found."""
+def _falsely_marked(rng: np.random.Generator, crop: TissueCrop) -> float:
+    """The pixels marked with each channel in the other's place, where tracer takes light away. NaN with one channel."""
+    if crop.background is None:
+        return math.nan
     tracer = _at_levels(rng, crop.background, crop.background_levels, crop.tracer_levels)
     background = _at_levels(rng, crop.tracer, crop.tracer_levels, crop.background_levels)
-    return _as_recorded(tracer, crop.tracer), _as_recorded(background, crop.background)
+    mask = crop.segment(_as_recorded(tracer, crop.tracer), _as_recorded(background, crop.background))
+    return float(mask[crop.is_tissue].sum())
 
 
 def _near(mask: Array, pixels: int) -> Array:
@@ -171,12 +174,12 @@ def measure_recovery(crops: Iterable[TissueCrop], pixel_mm: Pixel, seed: int = 0
     Recovery
     """
     rng, planted_mm, lengths_mm = np.random.default_rng(seed), 0.0, np.zeros((2, len(BRIGHTNESSES)))
-    tissue = marked = false = 0
+    tissue = marked = false = 0.0
     for crop in crops:
         mask = crop.segment(crop.tracer, crop.background)
         tissue += int(crop.is_tissue.sum())
         marked += int(mask[crop.is_tissue].sum())
-        false += int(crop.segment(*_exchanged(rng, crop))[crop.is_tissue].sum())
+        false += _falsely_marked(rng, crop)
         planted, found, measured = _plant(rng, crop, mask, pixel_mm)
         planted_mm += planted
         lengths_mm += found, measured

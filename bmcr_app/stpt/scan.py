@@ -51,6 +51,8 @@ def segment_section(
     sums: SectionSums,
     dead: Array | None = None,
     block: int = BLOCK,
+    *,
+    has_background: bool = True,
 ) -> Iterator[Array]:
     """Strips of 0/1 tracer labels, none in the `dead` bins. Adds the `LAYERS` to `sums`."""
     for rows in _split(slice(0, canvas.shape[1]), block):
@@ -60,16 +62,16 @@ def segment_section(
             tracer = read("tracer", outer)
             if not tracer.any():
                 continue
-            background = read("background", outer)
+            background = read("background", outer) if has_background else None
             mask = segmenter(tracer, background, _pixel_mm(canvas), (outer[0].start, outer[1].start))[inner]
-            tracer, background = tracer[inner], background[inner]
+            tracer = tracer[inner]
             mask &= tracer > 0  # what was not imaged is exactly 0
             if dead is not None and dead.any():
                 mask &= ~bins_of(canvas).enlarge(dead, (rows, columns))
             if mask.any():
                 strip[:, columns] = mask
                 signal = np.zeros(mask.shape, np.float32)
-                signal[mask] = levels.signal(tracer[mask], background[mask])
+                signal[mask] = levels.signal(tracer[mask], None if background is None else background[inner][mask])
                 sums.add(rows.start, columns.start, (mask, signal, saturated(tracer, levels.subtracted) & mask))
         yield strip
 

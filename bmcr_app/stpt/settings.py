@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
+from bmcr_app.core.channels import CELLS, TRACER, kind_of
 from bmcr_app.core.limits import check_ranges
 
 Role = Literal["background", "tracer", "injection"]
@@ -17,7 +18,7 @@ Normalisation = Literal["percentile99", "maximum"]
 @dataclass(frozen=True)
 class ShadingSettings:
     channels: tuple[Role, ...] = ("background", "tracer")
-    """The channels that are corrected. The papers leave the injection channel as it is."""
+    """The channels that are corrected; cells count as tracer. The papers leave the injection channel as it is."""
     method: Literal["robust", "mean"] = "robust"
     """`mean` is the papers' average of tiles, which needs thousands. `robust` also works from a few dozen."""
     mean_range: tuple[float, float] = (2, 2500)
@@ -27,6 +28,9 @@ class ShadingSettings:
 
     def __post_init__(self) -> None:
         check_ranges(self, sample_tiles=(8, 100_000))
+
+    def covers(self, role: str) -> bool:
+        return kind_of(role).replace(CELLS, TRACER) in self.channels
 
 
 @dataclass(frozen=True)

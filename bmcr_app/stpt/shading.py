@@ -9,9 +9,10 @@ import cv2
 import numpy as np
 from scipy import ndimage
 
+from bmcr_app.core.channels import BACKGROUND, INJECTION, anatomy_role, kind_of
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.tissue import tissue_threshold
-from bmcr_app.stpt.ground import BACKGROUND, BinnedSection, find_ground
+from bmcr_app.stpt.ground import BinnedSection, find_ground
 
 _BLOCKS = 48
 _DEGREE = 6
@@ -72,10 +73,11 @@ def pedestals(thumbnails: Array, roles: Sequence[str]) -> list[float]:
     `thumbnails` is (tile, channel, row, column).
     """
     channels = {role: thumbnails[:, index].reshape(len(thumbnails), -1) for index, role in enumerate(roles)}
+    channels[BACKGROUND] = channels[anatomy_role(roles)]
     live = np.ptp(channels[BACKGROUND], axis=1, keepdims=True) > np.zeros_like(channels[BACKGROUND])
     if ground := find_ground(BinnedSection(channels, live), live):
         rises = {role: np.median(blocks[ground.tissue]) - ground.dark[role] for role, blocks in channels.items()}
-        if any(ground.dark[role] > _LARGE_OFFSET * rises[role] > 0 for role in roles if role != "injection"):
+        if any(ground.dark[role] > _LARGE_OFFSET * rises[role] > 0 for role in roles if kind_of(role) != INJECTION):
             return [ground.dark[role] for role in roles]
     return [0.0] * len(roles)
 

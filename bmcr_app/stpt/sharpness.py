@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bmcr_app.stpt.ground import BACKGROUND
+from bmcr_app.core.channels import BACKGROUND
 from bmcr_app.stpt.windows import Window
 
 _OUTLIERS_PERCENTILE = 95

@@ -8,6 +8,7 @@ from functools import lru_cache, partial
 
 import numpy as np
 
+from bmcr_app.core.channels import anatomy_role
 from bmcr_app.core.geometry import Array
 from bmcr_app.stpt import alignment, shading
 from bmcr_app.stpt.settings import ShadingSettings, StitchSettings
@@ -62,7 +63,7 @@ class _Sample:
 
     @property
     def background(self) -> int:
-        return self.roles.index("background")
+        return self.roles.index(anatomy_role(self.roles))
 
     def positions(self, patch: Patch, arrangement: Array) -> Array:
         return patch.positions_mm @ arrangement / self.pixel_mm
@@ -155,7 +156,7 @@ def survey_tiles(
         alignment.fit_positions(sample.positions(patch, arrangement), own if refine else [], shape)[0]
         for patch, own in zip(patches, matches, strict=True)
     ]
-    wanted = [role in correction.channels for role in roles]
+    wanted = [correction.covers(role) for role in roles]
     if correction.method == "robust":
         fields = _robust_fields(sample, patches, positions, wanted)
     else:

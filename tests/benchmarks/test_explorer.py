@@ -47,7 +47,7 @@ def _write_store(path, shape):
         0, 40, (3, CHUNK, CHUNK)
     )
     band = np.tile(patch.clip(0).astype(np.uint16), (1, 1, -(-shape[2] // CHUNK)))[..., : shape[2]]
-    for pyramid, pixels in ((store, band), (store.tracer_labels, (band[1:2] > 950).astype(np.uint8))):
+    for pyramid, pixels in ((store, band), (store.mask_of(), (band[1:2] > 950).astype(np.uint8))):
         pyramid.prepare()
         writer = SectionWriter(pyramid, shape[0] // 2)
         for top in range(0, shape[1], CHUNK):

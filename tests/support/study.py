@@ -65,7 +65,7 @@ def write_store(path, affine, channels, labels=None):
     """`channels` are arrays (section, row, column) by role."""
     pixels = np.stack(list(channels.values())).astype(np.uint16)
     store = Pyramid(path, Grid(pixels.shape[1:], affine), list(channels))
-    for pyramid, data in [(store, pixels), *([] if labels is None else [(store.tracer_labels, labels[None] * 1)])]:
+    for pyramid, data in [(store, pixels), *([] if labels is None else [(store.mask_of(), labels[None] * 1)])]:
         pyramid.prepare()
         for section in np.flatnonzero(data.any(axis=(0, 2, 3))).tolist():
             SectionWriter(pyramid, section).push(data[:, section].astype("u1" if pyramid.labels else "u2"))

@@ -22,8 +22,8 @@ def out(tmp_path):
     grid = Grid.of_sections((3, 40, 50), (0.05, 0.01, 0.01), (0, 0, 0), "RIP")
     store = Pyramid(micr(out, "space-2PE_desc-stitched_2PE.ome.zarr"), grid, ["background"])
     store.prepare()
-    store.tracer_labels.prepare()
-    SectionWriter(store.tracer_labels, 1).push(np.pad(np.ones((1, 10, 50), np.uint8), [(0, 0), (0, 30), (0, 0)]))
+    store.mask_of().prepare()
+    SectionWriter(store.mask_of(), 1).push(np.pad(np.ones((1, 10, 50), np.uint8), [(0, 0), (0, 30), (0, 0)]))
     write_sidecar(store.path, {"Affine": grid.affine})
     return out
 

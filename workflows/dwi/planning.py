@@ -21,7 +21,7 @@ from bmcr_app.spaces.resample import resample_labels
 from bmcr_app.stpt.sums import is_volume
 from bmcr_app.workflows.acquisition import Acquisition
 from bmcr_app.workflows.branch import Planning, unused_annotations
-from bmcr_app.workflows.tracer.acquisition import TwoPhotonSeries
+from bmcr_app.workflows.tracer.acquisition import MappedBrain, TwoPhotonSeries
 
 LOOKS_LIKE = "T2w"
 """The contrast of a template that a baseline is compared with."""
@@ -68,13 +68,14 @@ class TemplateTractogram:
 class InjectionStreamlines(Acquisition):
     """The streamlines of one injection: from the subject's own diffusion series, or else from a template."""
 
-    tracer: TwoPhotonSeries
+    brain: MappedBrain
+    tracer: MappedBrain
     source: DwiAcquisition | TemplateTractogram
 
     own: ClassVar[str] = "2PE"
 
     @staticmethod
-    def label_of(tracer: TwoPhotonSeries) -> str:
+    def label_of(tracer: MappedBrain) -> str:
         return f"{tracer.names.label}_streamlines"
 
     @property
@@ -158,7 +159,7 @@ def plan_connectomes(planning: Planning) -> Iterator[DwiConnectomes]:
             yield connectomes
 
 
-def _tractogram_for(planning: Planning, tracer: TwoPhotonSeries) -> DwiAcquisition | TemplateTractogram | None:
+def _tractogram_for(planning: Planning, tracer: MappedBrain) -> DwiAcquisition | TemplateTractogram | None:
     for one in planning.acquisitions:
         if isinstance(one, DwiAcquisition) and any(one is tracer for one in one.microscopy):
             return one
@@ -176,8 +177,9 @@ def plan_streamlines(planning: Planning) -> Iterator[InjectionStreamlines]:
     Earlier results stay where only the tractogram is gone, because the scan may have been moved to an archive.
     """
     run = planning.run
-    for tracer in (one for one in planning.acquisitions if isinstance(one, TwoPhotonSeries)):
-        if run.config.tractography.method == "none" or not tracer.has_site:
-            planning.obsolete.append(run.records_of(tracer.subject) / InjectionStreamlines.label_of(tracer))
-        elif source := _tractogram_for(planning, tracer):
-            yield InjectionStreamlines(run, tracer.names, Annotations(), tracer.spaces, [], tracer, source)
+    for brain in (one for one in planning.acquisitions if isinstance(one, MappedBrain)):
+        for tracer in {one.label: one for one in (brain, *brain.tracers)}.values():
+            if run.config.tractography.method == "none" or not tracer.has_site:
+                planning.obsolete.append(run.records_of(tracer.subject) / InjectionStreamlines.label_of(tracer))
+            elif source := _tractogram_for(planning, brain):
+                yield InjectionStreamlines(run, tracer.names, Annotations(), tracer.spaces, [], brain, tracer, source)

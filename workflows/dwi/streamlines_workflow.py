@@ -32,7 +32,7 @@ def _add_selection(flow: Flow, injection: InjectionStreamlines, traced: Any, ear
         tractogram, mask, legs = source.file, source.mask, call(getattr, traced.routes[source.space], "legs")
     else:
         dwi = earlier[source.label]
-        tractogram, mask, legs = dwi.tractogram, dwi.mask, [dwi.from_microscopy[injection.tracer.label]]
+        tractogram, mask, legs = dwi.tractogram, dwi.mask, [dwi.from_microscopy[injection.brain.label]]
     return flow.add(
         SelectStreamlines,
         "select",
@@ -119,8 +119,8 @@ def init_streamlines_wf(injection: InjectionStreamlines, earlier: Mapping[str, A
     The `outputnode` has `streamlines` in the microscopy's space and their `count`; by space `densities`,
     `region_tables` (by atlas) and `agreements`; `reportlet` and `warnings`.
     """
-    flow, traced = injection.flow("streamlines"), earlier[injection.tracer.label]
-    has_tracer = injection.tracer.has("tracer")
+    flow, traced = injection.flow("streamlines"), injection.tracer.outputs_in(earlier[injection.brain.label])
+    has_tracer = injection.tracer.has_tracer
     selected = _add_selection(flow, injection, traced, earlier)
     tables = {space.name: _add_regions(flow, injection, space, traced, selected) for space in injection.spaces}
     densities, agreements, shown = {}, {}, []

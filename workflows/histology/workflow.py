@@ -100,8 +100,11 @@ def _alignment_target(
         return {**target, "image": image, "mask": mask, "grid": lead.aligned.pick("grid")}
     if histology.follows_backlit(name):
         target["partners"] = (placed["backlit"].masked, placed["backlit"].aligned.pick("placement"))
-    if "tracer" in histology.stains[name].series.roles and histology.tracer and histology.tracer.has("tracer"):
-        target["tracer"] = two_photon.tracer
+    tracers = [one for one in histology.tracer.tracers if one.has_tracer] if histology.tracer else []
+    if (
+        "tracer" in histology.stains[name].series.roles and len(tracers) == 1
+    ):  # of several, none is known to be that one
+        target["tracer"] = tracers[0].outputs_in(two_photon).tracer
     return {**target, "image": two_photon.image, "grid": call(native_grid, two_photon.canvas)}
 
 

@@ -99,8 +99,9 @@ def init_retrograde_wf(cells: RetrogradeAcquisition, sections: Any, anterograde_
 
 
 def _wire(cells: RetrogradeAcquisition, earlier: Mapping[str, Any]) -> Workflow:
-    tracer = cells.histology.tracer
-    centre = earlier[tracer.label].centre if tracer and tracer.has_site else None
+    brain = cells.histology.tracer
+    injected = [one for one in brain.tracers if one.has_site] if brain else []
+    centre = injected[0].outputs_in(earlier[brain.label]).centre if brain and len(injected) == 1 else None
     return init_retrograde_wf(cells, earlier[cells.histology.label], centre)
 
 

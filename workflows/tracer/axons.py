@@ -56,6 +56,7 @@ class MeasureAxons(SectionInterface):
         store = Directory(nohash=True)
         canvas = Value(Grid, nohash=True)
         plane = Value(tuple[Any, ...], desc="a section's shape and pixel size")
+        stain = Value(str | None, desc="the tracer's name, if it has one")
         slot = PerSection(int, nohash=True)
         labels = PerSection(str, desc="the digest of the section's mask")
 
@@ -64,7 +65,7 @@ class MeasureAxons(SectionInterface):
 
     @cached_property
     def _mask(self) -> Any:
-        return labels_of(self.shared.store, self.shared.canvas).level(0)
+        return labels_of(self.shared.store, self.shared.canvas, self.shared.stain).level(0)
 
     def make(self, inputs: Any, record: Record) -> dict[str, Any]:
         sums = sum_axons(lambda box: self._mask[0, inputs.slot, *box], inputs.canvas)

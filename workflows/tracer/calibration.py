@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from bmcr_app.core.channels import BACKGROUND
 from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.core.volume import Volume
@@ -17,9 +18,10 @@ from bmcr_app.io.bids.names import Names
 from bmcr_app.io.bids.outputs import Output
 from bmcr_app.io.images import nifti
 from bmcr_app.stpt import corrections, injection
+from bmcr_app.stpt.autofluorescence import autofluorescence_ceiling
 from bmcr_app.stpt.calibration import SectionLevels, calibrate
 from bmcr_app.stpt.gaps import BinnedSeries, find_gaps
-from bmcr_app.stpt.ground import BACKGROUND, BinnedSection
+from bmcr_app.stpt.ground import BinnedSection
 from bmcr_app.stpt.intensity import drift_factors
 from bmcr_app.stpt.quality import SectionQuality, assess_sections
 from bmcr_app.stpt.scan import bins_of
@@ -41,6 +43,7 @@ from bmcr_app.workflows.tracer.section_sums import OWN_SPACE, CountedSections, g
 _WELL_IMAGED = 0.5
 _LARGE_OFFSET = 0.25  # of the tissue's brightness
 _SAME_MASK = 0.99
+_SAMPLED_SECTIONS = 32
 
 
 def read_drawn_mask(path: Path, canvas: Grid) -> Volume:
@@ -57,17 +60,31 @@ def _section_loader(inputs: Any) -> Callable[[int], BinnedSection]:
     native = native_grid(inputs.canvas)
     masked = inputs.artefacts and read_drawn_mask(inputs.artefacts, inputs.canvas).like(native).data
 
+    layers = inputs.layers or {role: role for role in inputs.roles}
+
     @lru_cache(maxsize=1)
     def load(number: int) -> BinnedSection:
-        coverage, *sums = read_layers(inputs.sums[number], "coverage", *inputs.roles)
+        coverage, *sums = read_layers(inputs.sums[number], "coverage", *layers.values())
         usable = coverage > IMAGED
         means = [np.divide(one, coverage, out=np.zeros_like(one), where=usable) for one in sums]
         if masked is not None:
             plane = native.to_index(inputs.canvas.to_world((inputs.slots[number], 0, 0)))[0]
             usable &= ~masked[int(np.clip(round(plane), 0, len(masked) - 1))]
-        return BinnedSection(dict(zip(inputs.roles, means, strict=True)), usable)
+        return BinnedSection(dict(zip(layers, means, strict=True)), usable)
 
-    return load
+    return load if layers[BACKGROUND] == BACKGROUND else _without_label(load, list(inputs.slots))
+
+
+def _without_label(load: Callable[[int], BinnedSection], numbers: Sequence[int]) -> Callable[[int], BinnedSection]:
+    """For a labelled channel that stands in for the background, in which an injection would pass for the only tissue."""
+    sample = (load(number) for number in numbers[:: max(1, len(numbers) // _SAMPLED_SECTIONS)])
+    ceiling = autofluorescence_ceiling(np.concatenate([one.channels[BACKGROUND][one.usable] for one in sample]))
+
+    def capped(number: int) -> BinnedSection:
+        one = load(number)
+        return BinnedSection({**one.channels, BACKGROUND: np.minimum(one.channels[BACKGROUND], ceiling)}, one.usable)
+
+    return capped
 
 
 def _tile_boxes(places: Mapping[int, Array], shape: tuple[int, ...], canvas: Grid) -> Callable[[int], Array]:
@@ -91,7 +108,8 @@ class CalibrateSections(ResumableInterface):
         digests = Value(dict[int, str], desc="of each section's pixels in the store")
         sums = Value(dict[int, Path])
         canvas = Value(Grid)
-        roles = Value(tuple[str, ...])
+        roles = Value(tuple[str, ...], desc="what each of the store's channels serves as")
+        layers = Value(dict[str, str] | None, desc="the role in `sums` of each of those; None if they are the same")
         slots = Value(dict[int, int])
         places = Value(dict[int, Array] | None, desc="of each section's tiles, if it was stitched")
         tile_shape = Value(tuple[int, ...])
@@ -115,7 +133,14 @@ class CalibrateSections(ResumableInterface):
         layouts = find_gaps(series)
         reader = partial(section_reader, inputs.store, canvas, inputs.roles)
         pixel_mm = float(canvas.spacing[1]), float(canvas.spacing[2])
-        found = calibrate(series, layouts, lambda number: reader(slots[number]), bins_of(canvas), pixel_mm)
+        found = calibrate(
+            series,
+            layouts,
+            lambda number: reader(slots[number]),
+            bins_of(canvas),
+            pixel_mm,
+            has_background=BACKGROUND in inputs.roles,
+        )
         quality = assess_sections(series, layouts, found, float(native_grid(canvas).spacing[1:].prod()))
         dead = {gap_name(n, role): mask for n, one in layouts.items() for role, mask in one.dead.items() if mask.any()}
         gaps = record.write_arrays(**dead)
@@ -147,6 +172,7 @@ class MapCoverage(ResumableInterface):
         artefacts = File(mandatory=False)
         sources = Value(list[Path], nohash=True)
         names = Value(Names)
+        private = Value(bool | None, desc="whether it is no output, as for unnamed cells, whose name the brain's has")
 
     class output_spec(Results):
         coverage = File()
@@ -175,7 +201,10 @@ class MapCoverage(ResumableInterface):
             SectionsWithGaps=_flagged(inputs.quality, "gap"),
             DarkLevels={role: typical_dark(counted, role) for role in counted.darks},
         )
-        path = record.write_volume(Output.COVERAGE.path(inputs.names, space=OWN_SPACE), coverage, about)
+        if inputs.private:
+            path = record.write_volume(record.own_file(".coverage.nii.gz"), coverage)
+        else:
+            path = record.write_volume(Output.COVERAGE.path(inputs.names, space=OWN_SPACE), coverage, about)
         same = np.array_equal(imaged.data, coverage.data)
         own = path if same else record.write_volume(record.own_file(".nii.gz"), imaged)
         return {"coverage": path, "imaged": own, "excluded_sections": excluded}
@@ -191,18 +220,27 @@ class LevelledChannels:
 
     sums: Mapping[int, Path]
     counted: CountedSections
+    layers: Mapping[str, str] = field(compare=False)
+    """The roles in `sums` of the channels that serve as background, tracer and injection."""
+
+    @property
+    def has_background(self) -> bool:
+        return self.layers[BACKGROUND] == BACKGROUND
 
     def read(self, role: str) -> tuple[Volume, Array]:
         """A channel, and where it is alive."""
         darks, factors = self.counted.darks[role], drift_factors(self.counted.gains[role])
 
         def levelled(number: int) -> Array:
-            sums, coverage = read_layers(self.sums[number], role, "coverage")
+            sums, coverage = read_layers(self.sums[number], self.layers[role], "coverage")
             return (sums - darks[number] * coverage) / factors[number]
 
         coverage = self.counted.stack_layer(self.sums, "coverage", role)
         channel = self.counted.stack(((number, levelled(number)) for number in self.counted.slots), role)
-        return per_imaged_area(channel, coverage), coverage.data > IMAGED
+        channel, alive = per_imaged_area(channel, coverage), coverage.data > IMAGED
+        if role == BACKGROUND and not self.has_background:
+            np.minimum(channel.data, autofluorescence_ceiling(channel.data[alive]), out=channel.data)
+        return channel, alive
 
 
 class MarkRegistrable(ResumableInterface):
@@ -213,22 +251,24 @@ class MarkRegistrable(ResumableInterface):
 
     class input_spec(Inputs):
         channels = Value(LevelledChannels)
+        further = Value(list[LevelledChannels] | None, desc="of the named tracers, and of the channels of cells")
         background = File()
         imaged = File()
 
     class output_spec(Results):
-        image = File(desc="the background channel; levelled, if its offset is large")
+        image = File(desc="the background channel; levelled, if its offset is large or it holds label")
         mask = File()
 
     def _find(self, inputs: Any) -> tuple[Volume, Volume | None]:
         """The mask, and the image if it must be levelled."""
         counted, imaged = inputs.channels.counted, read_well_imaged(inputs.imaged)
         background, valid = inputs.channels.read(BACKGROUND)[0], imaged.data.copy()
-        for role in counted.darks.keys() - {BACKGROUND}:
-            channel, alive = inputs.channels.read(role)
-            valid &= ~injection.tracer_bright(channel, background, imaged.data & alive)
+        for channels in (inputs.channels, *(inputs.further or ())):
+            for role in channels.counted.darks.keys() - {BACKGROUND}:
+                channel, alive = channels.read(role)
+                valid &= ~injection.tracer_bright(channel, background, imaged.data & alive)
         brightness = float(np.percentile(background.data[imaged.data], 95))
-        if typical_dark(counted, BACKGROUND) <= _LARGE_OFFSET * brightness:
+        if inputs.channels.has_background and typical_dark(counted, BACKGROUND) <= _LARGE_OFFSET * brightness:
             return imaged.with_data(valid), None
         return imaged.with_data(valid), background.with_data(np.maximum(background.data, 0))
 

@@ -20,7 +20,7 @@ from bmcr_app.io.tables.tabular import read_table
 from bmcr_app.spaces.templates import Template
 from bmcr_app.workflows.engine import File, Inputs, Record, Results, ResumableInterface, Value
 from bmcr_app.workflows.registration import Route
-from bmcr_app.workflows.tracer.section_sums import OWN_SPACE
+from bmcr_app.workflows.tracer.section_sums import space_of
 
 _STACKS = {
     "tracerDensity": ("Tracer density.", "fraction"),
@@ -45,7 +45,7 @@ def cortical_places(template: Template, points: Array, flatmaps: Iterable[Flatma
 
 
 def _profiles(template: Template, atlas: str, flatmap: Flatmap, stacks: Mapping[str, Volume]) -> DepthProfiles:
-    signals = {column: stacks[name] for column, name in _PROFILED.items()}
+    signals = {column: stacks[name] for column, name in _PROFILED.items() if name in stacks}
     return depth_profiles(signals, store.load_atlas_stack(template, atlas, flatmap.hemi), flatmap, stacks["coverage"])
 
 
@@ -80,7 +80,7 @@ class ProjectToFlatmap(ResumableInterface):
             places = cortical_places(
                 template, pair.transform_points(read_table(inputs.cells, "xyz").points()), flatmaps
             )
-        sources = [*inputs.maps.values(), inputs.names.xfm(OWN_SPACE, inputs.route.space)]
+        sources = [*inputs.maps.values(), inputs.names.xfm(space_of(inputs.coverage), inputs.route.space)]
         written, profiles = {}, {atlas: list[DepthProfiles]() for atlas in inputs.atlases}
         for flatmap in flatmaps:
             made = make_stacks(maps, flatmap, pair, coverage)

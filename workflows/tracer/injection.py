@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from bmcr_app.core.channels import BACKGROUND
 from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.core.volume import Volume
 from bmcr_app.io.bids.annotations import Annotations
@@ -19,7 +20,6 @@ from bmcr_app.spaces.resample import sample_nearest
 from bmcr_app.stpt import corrections, injection, scan
 from bmcr_app.stpt.calibration import SectionLevels
 from bmcr_app.stpt.classical import cell_threshold
-from bmcr_app.stpt.ground import BACKGROUND
 from bmcr_app.stpt.intensity import drift_factors
 from bmcr_app.stpt.levels import ChannelLevels
 from bmcr_app.stpt.settings import CellSettings, InjectionSettings

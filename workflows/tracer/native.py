@@ -6,16 +6,15 @@ from dataclasses import replace
 from typing import Any
 
 from bmcr_app.workflows.engine import Cost, Workflow, call
-from bmcr_app.workflows.stores import PrepareStore, StoreLayout
 from bmcr_app.workflows.tracer.acquisition import TwoPhotonSeries
 from bmcr_app.workflows.tracer.axons import MapAxons, MeasureAxons
-from bmcr_app.workflows.tracer.calibration import CalibrateSections, LevelledChannels, MapCoverage, MarkRegistrable
+from bmcr_app.workflows.tracer.calibration import CalibrateSections, LevelledChannels, MapCoverage
 from bmcr_app.workflows.tracer.costs import section_cost, volume_cost
 from bmcr_app.workflows.tracer.injection import DetectCells, LocateInjection, OutlineSite
 from bmcr_app.workflows.tracer.method_choice import COARSEST_CELLS_MM, model_for
 from bmcr_app.workflows.tracer.quality import WriteQuality
 from bmcr_app.workflows.tracer.recovery import MeasureRecovery
-from bmcr_app.workflows.tracer.segmentation import MapTracer, SealLabels, SegmentTracer
+from bmcr_app.workflows.tracer.segmentation import MapTracer, SegmentTracer
 
 _WINDOWS_S = 0.2
 """Reading and measuring the windows of one large section."""
@@ -25,8 +24,7 @@ def init_calibration_wf(series: TwoPhotonSeries, stitched: Any) -> Workflow:
     """Estimate each section's levels, find what is dead, and map the coverage.
 
     The `outputnode` has `levels`, `quality`, `gaps` and `gap_digests` by section; `counted` and `channels`, from which
-    later steps stack volumes; the maps `coverage` and `imaged`; `excluded_sections`; and for registration the `image`
-    and the mask `registrable`.
+    later steps stack volumes; the maps `coverage` and `imaged`; and `excluded_sections`.
     """
     flow, stack, files = series.flow("calibration"), series.stack, series.annotations.files
     cost, windows_s = volume_cost(series.nominal, 500, 2, 0), min(section_cost(series.nominal, 200).seconds, _WINDOWS_S)
@@ -38,7 +36,8 @@ def init_calibration_wf(series: TwoPhotonSeries, stitched: Any) -> Workflow:
         digests=stitched.digests,
         sums=stitched.sums,
         canvas=stitched.canvas,
-        roles=stack.roles,
+        roles=series.roles,
+        layers=None if series.roles == stack.roles and "background" in stack.roles else series.channels,
         slots=dict(series.slots),
         places=stitched.places if stack.tiled else None,
         tile_shape=stack.tile_shape,
@@ -55,16 +54,9 @@ def init_calibration_wf(series: TwoPhotonSeries, stitched: Any) -> Workflow:
         artefacts=files.get("exclude"),
         sources=[series.source, *(files[kind] for kind in ("exclude", "sections") if kind in files)],
         names=series.names,
+        private=(series.counts_cells and not series.stain) or None,
     )
-    channels = flow.gather("channels", LevelledChannels(stitched.sums, calibrated.counted))
-    trusted = flow.add(
-        MarkRegistrable,
-        "registrable",
-        volume_cost(series.nominal, 300, 6),
-        channels=channels,
-        background=stitched.channels["background"],
-        imaged=covered.imaged,
-    )
+    channels = flow.gather("channels", LevelledChannels(stitched.sums, calibrated.counted, series.channels))
     return flow.finish(
         levels=calibrated.levels,
         quality=calibrated.quality,
@@ -75,8 +67,6 @@ def init_calibration_wf(series: TwoPhotonSeries, stitched: Any) -> Workflow:
         coverage=covered.coverage,
         imaged=covered.imaged,
         excluded_sections=covered.excluded_sections,
-        image=trusted.image,
-        registrable=trusted.mask,
     )
 
 
@@ -87,7 +77,7 @@ def init_injection_wf(series: TwoPhotonSeries, stitched: Any, calibrated: Any) -
     were sought.
     """
     flow, config, stack, files = series.flow("injection"), series.run.config, series.stack, series.annotations.files
-    channel = stitched.channels["injection"] if series.has("injection") else None
+    channel = stitched.channels[series.channels["injection"]] if series.has("injection") else None
     seeks_cells = series.has("injection") and max(stack.pixel_mm) <= COARSEST_CELLS_MM
     model = model_for(config, "cells", stack.pixel_mm)
     located = flow.add(
@@ -109,7 +99,7 @@ def init_injection_wf(series: TwoPhotonSeries, stitched: Any, calibrated: Any) -
         sections=list(series.slots),
         store=stitched.store,
         canvas=stitched.canvas,
-        roles=stack.roles,
+        roles=series.roles,
         slot=dict(series.slots),
         digest=stitched.digests,
         search=located.searches,
@@ -144,17 +134,16 @@ def _plane(canvas: Any) -> tuple[Any, ...]:
     return canvas.shape[1:], canvas.spacing[1:].tolist()
 
 
-def init_segmentation_wf(series: TwoPhotonSeries, stitched: Any, calibrated: Any, site: Any = None) -> Workflow:
-    """Segment the tracer in every section, and map it.
+def init_segmentation_wf(
+    series: TwoPhotonSeries, stitched: Any, calibrated: Any, store: Any, site: Any = None
+) -> Workflow:
+    """Segment the tracer in every section, and map it. `store` has the empty arrays of its mask.
 
     The `outputnode` has the digests of the `labels` by section, `density`, `intensity`, `maps` (those two and any
     others, by name) and the table `quality`.
     """
     flow, config = series.flow("segmentation"), series.run.config
     model = model_for(config, "tracer", series.stack.pixel_mm)
-    layout = StoreLayout(stitched.store, stitched.canvas, series.stack.roles, labels=True)
-    prepared = flow.add(PrepareStore, "label-arrays", title=SegmentTracer.title, layout=layout)
-    store = flow.gather("store", prepared.layout.pick("path"))
     segmented = flow.add_batches(
         SegmentTracer,
         "segment",
@@ -163,7 +152,8 @@ def init_segmentation_wf(series: TwoPhotonSeries, stitched: Any, calibrated: Any
         store=store,
         canvas=stitched.canvas,
         plane=call(_plane, stitched.canvas),
-        roles=series.stack.roles,
+        roles=series.roles,
+        stain=series.stain or None,
         slot=dict(series.slots),
         digest=stitched.digests,
         levels=calibrated.levels,
@@ -172,7 +162,6 @@ def init_segmentation_wf(series: TwoPhotonSeries, stitched: Any, calibrated: Any
         settings=config.tracer,
         model=model,
     )
-    flow.add(SealLabels, "labels", store=store, grid=stitched.canvas, labels=segmented.labels)
     mapped = flow.add(
         MapTracer,
         "maps",
@@ -218,6 +207,7 @@ def init_axons_wf(series: TwoPhotonSeries, stitched: Any, calibrated: Any, trace
         store=stitched.store,
         canvas=stitched.canvas,
         plane=call(_plane, stitched.canvas),
+        stain=series.stain or None,
         slot=dict(series.slots),
         labels=traced.labels,
     )
@@ -238,7 +228,7 @@ def init_axons_wf(series: TwoPhotonSeries, stitched: Any, calibrated: Any, trace
         replace(cost, seconds=cost.seconds + 1, mem_gb=cost.mem_gb + 0.4, gpu=True) if model else cost,
         store=stitched.store,
         digests=stitched.digests,
-        roles=series.stack.roles,
+        roles=series.roles,
         pixel_mm=series.stack.pixel_mm,
         channels=calibrated.channels,
         coverage=calibrated.coverage,

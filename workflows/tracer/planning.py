@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from bmcr_app.core.channels import BACKGROUND, CELLS, INJECTION, TRACER, anatomy_role, kind_of, of_kind
 from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Grid
 from bmcr_app.cortex.files.store import why_no_flatmaps
@@ -28,14 +29,25 @@ from bmcr_app.workflows.tracer.archive import (
     check_nothing_is_orphaned,
     stitched_series,
 )
+from bmcr_app.workflows.tracer.channel_annotations import annotations_by_channel
 from bmcr_app.workflows.tracer.method_choice import check_detectors
 from bmcr_app.workflows.tracer.raw import ArchivedSections, RawSection, StitchingPlan
 
 MAX_NATIVE_VOXELS = 2**30
-_DROPPED = {
-    "tracer": "There is no tracer channel, so there are no tracer maps and no region tables.",
-    "injection": "There is no injection channel, so no injection site is found and no cells are counted.",
-}
+
+
+def _notes_on_channels(roles: Sequence[str]) -> list[str]:
+    notes = []
+    if BACKGROUND not in roles:
+        notes.append(
+            f"There is no background channel, so the autofluorescence of the channel {anatomy_role(roles)} is "
+            "registered. Autofluorescent specks cannot be told from label, and faint label may be lost."
+        )
+    if not of_kind(roles, TRACER, CELLS):
+        notes.append("There is no tracer channel, so there are no tracer maps and no region tables.")
+    if not of_kind(roles, INJECTION, CELLS):
+        notes.append("There is no injection channel, so no injection site is found and no cells are counted.")
+    return notes
 
 
 def _nominal_canvas(stack: SectionStack, sections: Sequence[Section], source: Path) -> Grid:
@@ -128,15 +140,22 @@ def _plan_series(planning: Planning, entities: Mapping[str, str], series: Series
         notes.append(f"{stack.slots} section(s) are too few to register, so only native outputs are written.")
     mri = min(scans, key=lambda one: one.names.entities.get("ses") != entities.get("ses"), default=None)
     annotations.check({section.number for section in whole})
-    notes += [text for role, text in _DROPPED.items() if role not in stack.roles]
-    notes += check_detectors(run.config, stack.roles, stack.pixel_mm) + unused_annotations(annotations, spaces)
-    if "cells" in annotations.files and "injection" not in (*stack.roles, *annotations.files):
+    kinds = tuple(map(kind_of, stack.roles))
+    notes += _notes_on_channels(stack.roles)
+    notes += check_detectors(run.config, kinds, stack.pixel_mm) + unused_annotations(annotations, spaces)
+    annotations, by_channel = annotations_by_channel(run.bids_dir, entities, annotations, stack.roles)
+    for own in by_channel.values():
+        own.check({section.number for section in whole})
+        notes += unused_annotations(own, spaces)
+    if "cells" in annotations.files and not {TRACER, INJECTION} & {*kinds, *annotations.files}:
         notes.append(f"The annotation {annotations.files['cells'].name} is NOT used: there is no injection site.")
-    if {"tracer", "injection"} & set(stack.roles):
+    if set(kinds) - {BACKGROUND}:
         notes += filter(None, (why_no_flatmaps(space.template) for space in spaces if not space.tables_only))
     slots = {section.number: stack.slot(section) for section in whole}
     tile_count = sum(len(section.names) for section in whole)
-    return TwoPhotonSeries(run, names, annotations, spaces, notes, source, stack, slots, tile_count, nominal, mri, plan)
+    return TwoPhotonSeries(
+        run, names, annotations, spaces, notes, nominal, source, stack, slots, tile_count, mri, plan, None, by_channel
+    )
 
 
 def plan_tracer(planning: Planning) -> Iterator[TwoPhotonSeries]:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from bmcr_app.core.channels import anatomy_role
 from bmcr_app.core.errors import UnreadableError
 from bmcr_app.core.geometry import Array
 from bmcr_app.io.tiles.pixels import read_tile
@@ -75,7 +76,7 @@ class TileReader:
             return None
 
     def background(self, tile: int) -> Array | None:
-        channels = self.channels(tile, ("background",))
+        channels = self.channels(tile, (anatomy_role(self.layout.roles),))
         return channels[0] if channels else None
 
 

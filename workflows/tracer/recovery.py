@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from bmcr_app.core.channels import BACKGROUND
 from bmcr_app.core.tissue import tissue_threshold
 from bmcr_app.io.bids.names import Names
 from bmcr_app.io.bids.outputs import Output
 from bmcr_app.stpt.calibration import SectionLevels
-from bmcr_app.stpt.ground import BACKGROUND
 from bmcr_app.stpt.planting import axon_blur_mm
 from bmcr_app.stpt.recovery import BRIGHTNESSES, OBVIOUS, Recovery, TissueCrop, measure_recovery, tissue_brightness
 from bmcr_app.stpt.settings import TracerSettings
@@ -73,7 +73,8 @@ class MeasureRecovery(ResumableInterface):
         method = TracerMethod(inputs.settings, inputs.model, self.device)
         for number, place in places:
             read = section_reader(inputs.store, inputs.channels.counted.canvas, inputs.roles, place.slot)
-            tracer, background, levels = read("tracer", place.box), read(BACKGROUND, place.box), inputs.levels[number]
+            tracer, levels = read("tracer", place.box), inputs.levels[number]
+            background = read(BACKGROUND, place.box) if BACKGROUND in inputs.roles else None
             segment = partial(method.for_section(levels), pixel_mm=inputs.pixel_mm)
             yield TissueCrop(
                 tracer, background, place.is_tissue & (tracer > 0), levels.tracer, levels.background, segment

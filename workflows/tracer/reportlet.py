@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from bmcr_app.core.channels import BACKGROUND
 from bmcr_app.core.geometry import Grid
-from bmcr_app.cortex.files.store import flatmap_files
 from bmcr_app.io.files import read_json, sidecar_of
 from bmcr_app.io.images import nifti
 from bmcr_app.io.images.store import Pyramid
@@ -18,39 +18,17 @@ from bmcr_app.report.anatomy import microscopy_on_mri
 from bmcr_app.report.page import Part
 from bmcr_app.report.references import BMCR, MARMONET
 from bmcr_app.report.stitched_crops import StitchedSections
-from bmcr_app.report.tracer_flatmaps import flatmap_part
-from bmcr_app.spaces.templates import main_atlas
 from bmcr_app.workflows.engine import Directory, File, Flow, Inputs, Value, traits
 from bmcr_app.workflows.registration import registration_sentence
 from bmcr_app.workflows.reporting import RegisteredImage, Reportlet
 from bmcr_app.workflows.tracer.acquisition import TwoPhotonSeries
 from bmcr_app.workflows.tracer.costs import volume_cost
+from bmcr_app.workflows.tracer.one_tracer import TracerOutputs
 from bmcr_app.workflows.tracer.planning import describe_series
-from bmcr_app.workflows.tracer.section_sums import OWN_SPACE
-from bmcr_app.workflows.tracer.spaces import NativeOutputs, has_flatmaps
+from bmcr_app.workflows.tracer.shown_spaces import ShownSpace, site_places, space_parts
 from bmcr_app.workflows.tracer.tile_placement import ShadingFields
 
 _DRAWING_S = 5
-
-
-@dataclass(frozen=True)
-class ShownSpace:
-    """What the page shows of one output space. Tables are by atlas, and `stacks` by hemisphere and `desc`."""
-
-    registered: RegisteredImage
-    site: Path | None
-    tables: Mapping[str, Path]
-    stacks: Mapping[str, Mapping[str, Path]]
-    profiles: Mapping[str, Path]
-    flatmap_files: Sequence[Path]
-
-    @property
-    def name(self) -> str:
-        return self.registered.template.name
-
-    @property
-    def atlas(self) -> str:
-        return main_atlas(self.registered.template) or ""
 
 
 def _tiling(inputs: Any) -> stitching.Tiling | None:
@@ -61,12 +39,10 @@ def _tiling(inputs: Any) -> stitching.Tiling | None:
 
 
 def _summary(inputs: Any, excluded: Sequence[int]) -> Part:
-    facts = {"Images": inputs.description}
+    facts = {"Channel" if inputs.stain else "Images": inputs.description}
     if inputs.site:
         facts |= injection.site_facts(inputs.site)
-    for space in inputs.spaces:
-        if space.site:
-            facts |= injection.place_facts(space.name, space.site, space.tables.get(space.atlas))
+    facts |= site_places(inputs.spaces)
     if inputs.density:
         facts |= tracer.tracer_facts(inputs.density)
     facts["Annotations used"] = ", ".join(path.name for path in inputs.annotations.values()) or "none"
@@ -85,6 +61,7 @@ class ReportTracer(Reportlet):
         store = Directory(nohash=True, desc="its pixels and masks change only with the maps")
         canvas = Value(Grid)
         roles = Value(tuple[str, ...])
+        stain = traits.Str(desc="a named tracer's. What all channels share is then left to the brain's reportlet")
         slots = Value(dict[int, int])
         orientation = traits.Str(mandatory=True)
         tiles = File(mandatory=False, desc="unset if the sections came whole")
@@ -102,6 +79,7 @@ class ReportTracer(Reportlet):
         quality = File(mandatory=False)
         recovery = File(mandatory=False)
         axons = Value(dict[str, Path] | None)
+        registered = Value(list[RegisteredImage])
         spaces = Value(list[ShownSpace])
         on_mri = Value(tuple[Path, Path, Path, dict[str, Any]] | None, desc="the arguments of `microscopy_on_mri`")
         registration_text = traits.Str()
@@ -113,10 +91,12 @@ class ReportTracer(Reportlet):
         background, gaps = nifti.read_volume(inputs.background), read_json(sidecar_of(inputs.coverage))
         lost = {*gaps["ExcludedSections"], *gaps["DeadSections"]}
         slots = {number: slot for number, slot in inputs.slots.items() if number not in lost} or inputs.slots
-        stitched = StitchedSections(Pyramid(inputs.store, inputs.canvas, inputs.roles), slots, gaps["DarkLevels"])
+        stitched = StitchedSections(
+            Pyramid(inputs.store, inputs.canvas, inputs.roles), slots, gaps["DarkLevels"], inputs.stain or ""
+        )
         yield _summary(inputs, gaps["ExcludedSections"])
-        for space in inputs.spaces:
-            yield space.registered.part(f"Registration to {space.name}")
+        for image in inputs.registered:
+            yield image.part(f"Registration to {image.template.name}")
         if inputs.site:
             yield injection.injection_part(stitched, background, inputs.site, inputs.injection, inputs.cells)
         if inputs.density:
@@ -125,18 +105,15 @@ class ReportTracer(Reportlet):
             yield tracer_quality.quality_part(inputs.quality)
             yield tracer_quality.recovery_part(inputs.recovery)
             yield axons.axons_part(background, **inputs.axons)
-        for space in inputs.spaces:
-            if table := space.tables.get(space.atlas):
-                yield tracer.targets_part(space.name, space.atlas, table)
-            if inputs.density and space.stacks:
-                yield flatmap_part(space.registered.template, space.stacks, space.profiles.get(space.atlas))
-        yield stitching.stitching_part(stitched, background, inputs.orientation[0], _tiling(inputs))
+        yield from space_parts(inputs.spaces)
+        if not inputs.stain:
+            yield stitching.stitching_part(stitched, background, inputs.orientation[0], _tiling(inputs))
         if inputs.on_mri:
             yield microscopy_on_mri(*inputs.on_mri)
 
     def methods(self, inputs: Any) -> str:
         sentences = (
-            stitching.stitching_methods(_tiling(inputs)),
+            f"{inputs.stain}:" if inputs.stain else stitching.stitching_methods(_tiling(inputs)),
             inputs.site and injection.injection_methods(inputs.site),
             inputs.density and tracer.tracer_methods(inputs.density, inputs.intensity),
             inputs.axons and axons.axons_methods(inputs.axons["length"]),
@@ -148,46 +125,33 @@ class ReportTracer(Reportlet):
 
 
 def _registration_text(series: TwoPhotonSeries) -> str | None:
-    if not series.spaces:
+    if not series.spaces or series.stain:
         return None
-    text = registration_sentence(series, "The background channel, without voxels bright with tracer,")
-    if series.has("tracer") and any(space.template.atlases for space in series.spaces):
+    image = "The background channel" if BACKGROUND in series.stack.roles else "The autofluorescence"
+    text = registration_sentence(series, f"{image}, without voxels bright with tracer,")
+    if any(one.has_tracer for one in series.tracers) and any(space.template.atlases for space in series.spaces):
         text += " Regions were measured in the subject's own space, with each atlas pulled back."
     return text
 
 
 def add_tracer_report(
-    flow: Flow,
-    series: TwoPhotonSeries,
-    native: NativeOutputs,
-    routes: Mapping[str, Any],
-    spaces: Mapping[str, Any],
-    on_mri: Any,
-    mri: Any,
+    flow: Flow, series: TwoPhotonSeries, stitched: Any, image: Any, own: TracerOutputs, **of_brain: Any
 ) -> Any:
-    """Returns the reportlet. `on_mri` are the outputs of the registration to the MRI, and `mri` that scan's own."""
-    stack, stitched, injected, traced = series.stack, native.stitched, native.injected, native.traced
-    shown = [
-        ShownSpace(
-            RegisteredImage.of(space, own.maps["background"], OWN_SPACE, routes[space.name]),
-            own.site,
-            own.tables,
-            own.stacks,
-            own.profiles,
-            flatmap_files(space.template) if has_flatmaps(series, space) else [],
-        )
-        for space, own in ((space, spaces[space.name]) for space in series.output_spaces)
-    ]
-    cost = volume_cost(series.nominal, 300, 8, 0)
+    """Returns the reportlet of the brain with its unnamed tracer, or that of a named tracer.
+
+    `image` is the one that was registered. `of_brain` are the inputs `registered` and `on_mri`.
+    """
+    stack, native, cost = series.stack, own.native, volume_cost(series.nominal, 300, 8, 0)
     return flow.add(
         ReportTracer,
         "report",
         replace(cost, seconds=cost.seconds + _DRAWING_S, mem_gb=cost.mem_gb + 0.6),
-        description=describe_series(series),
+        description=series.channel or describe_series(series),
         annotations=dict(series.annotations.files),
         store=stitched.store,
         canvas=stitched.canvas,
-        roles=stack.roles,
+        roles=series.roles,
+        stain=series.stain or None,
         slots=dict(series.slots),
         orientation=stack.orientation,
         tiles=stitched.tiles if stack.tiled else None,
@@ -195,17 +159,17 @@ def add_tracer_report(
         refined=stitched.refined,
         drift_pixels=stitched.drift_pixels,
         shading=stitched.shading,
-        background=native.calibrated.image,
-        coverage=native.calibrated.coverage,
-        injection=stitched.channels["injection"] if series.has("injection") else None,
-        site=injected and injected.site,
-        cells=injected and injected.counted_cells,
-        density=traced and traced.density,
-        intensity=traced and traced.intensity,
-        quality=traced and traced.quality,
-        recovery=native.axons and native.axons.recovery,
-        axons=native.axons and native.axons.maps,
-        spaces=shown,
-        on_mri=on_mri and (on_mri.resampled, mri.image, mri.mask, on_mri.quality),
+        background=image,
+        coverage=native.coverage,
+        injection=stitched.channels[series.channels["injection"]] if series.has("injection") else None,
+        site=native.site,
+        cells=native.counted_cells,
+        density=native.density,
+        intensity=native.intensity,
+        quality=own.quality,
+        recovery=own.recovery,
+        axons=native.axons,
+        spaces=own.spaces.shown,
         registration_text=_registration_text(series),
+        **{"registered": [], **of_brain},
     ).reportlet

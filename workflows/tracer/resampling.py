@@ -7,7 +7,7 @@ from typing import Any
 
 from bmcr_app.connectivity.regions import COLUMNS, TracerMaps, region_tables
 from bmcr_app.core.geometry import Array
-from bmcr_app.io.bids.names import Names
+from bmcr_app.io.bids.names import Names, parse_name
 from bmcr_app.io.bids.outputs import Output
 from bmcr_app.io.files import read_json, sidecar_of
 from bmcr_app.io.images import nifti
@@ -20,7 +20,7 @@ from bmcr_app.workflows.parcellations import SpaceAtlases
 from bmcr_app.workflows.registration import Route, write_chain
 from bmcr_app.workflows.tracer.axons import read_axon_maps
 from bmcr_app.workflows.tracer.flatmaps import cortical_places, flatmaps_of
-from bmcr_app.workflows.tracer.section_sums import OWN_SPACE
+from bmcr_app.workflows.tracer.section_sums import space_of
 
 
 class _ResamplesOutputs(ResumableInterface):
@@ -30,8 +30,11 @@ class _ResamplesOutputs(ResumableInterface):
         """A native file's name in the output space, and its sidecar there."""
         route, keys, output = inputs.route, read_json(sidecar_of(native)), Output.of(native)
         assert output, f"{native.name} is not in the table of outputs"
-        about = self.about(keys["Description"], [native, inputs.names.xfm(OWN_SPACE, route.space)], route.reference)
-        return output.path(inputs.names, space=route.space), {**keys, **about}
+        about = self.about(
+            keys["Description"], [native, inputs.names.xfm(space_of(native), route.space)], route.reference
+        )
+        stain = parse_name(native.name)[0].get("stain")
+        return output.path(inputs.names, space=route.space, stain=stain), {**keys, **about}
 
 
 class ResampleMaps(_ResamplesOutputs):
@@ -53,7 +56,8 @@ class ResampleMaps(_ResamplesOutputs):
         route, pair, coverage = inputs.route, inputs.route.pair(), nifti.read_volume(inputs.coverage)
         resampler, written = Resampler(coverage, route.grid, pair.moving_to_fixed), {}
         if inputs.with_coverage:
-            write_chain(self, record, inputs.names, {OWN_SPACE: coverage.grid}, route, pair)
+            if not inputs.names.is_channel:
+                write_chain(self, record, inputs.names, {space_of(inputs.coverage): coverage.grid}, route, pair)
             path, about = self.place_of(inputs, inputs.coverage)
             written["coverage"] = record.write_volume(path, resampler.coverage, about)
         for name, native in inputs.maps.items():
@@ -105,15 +109,15 @@ class ResampleInjection(_ResamplesOutputs):
 class MeasureRegions(ResumableInterface):
     """The region table of each of a template's atlases, measured in the subject's own space."""
 
-    version = 2
+    version = 3
 
     class input_spec(Inputs):
         maps = Value(dict[str, Path], desc="by the fields of `TracerMaps`")
-        axons = Value(dict[str, Path])
-        spacing_mm = Value(tuple[float, ...], desc="of sections, rows and columns")
+        axons = Value(dict[str, Path] | None)
+        spacing_mm = Value(tuple[float, ...] | None, desc="of sections, rows and columns")
         site = File(mandatory=False)
         cells = File(mandatory=False)
-        normalisation = traits.Str(mandatory=True, desc="of the intensity")
+        normalisation = Value(str | None, desc="of the intensity, if there is one")
         route = Value(Route)
         atlases = Value(SpaceAtlases)
         names = Value(Names)
@@ -127,9 +131,9 @@ class MeasureRegions(ResumableInterface):
             **volumes,
             injection=inputs.site and nifti.read_mask(inputs.site, allow_empty=True),
             cells=inputs.cells and read_table(inputs.cells, "xyz").points(),
-            axons=read_axon_maps(inputs.axons, inputs.spacing_mm),
+            axons=inputs.axons and read_axon_maps(inputs.axons, inputs.spacing_mm),
         )
-        route, atlases, sources = inputs.route, inputs.atlases, [*inputs.maps.values(), *inputs.axons.values()]
+        route, atlases, sources = inputs.route, inputs.atlases, [*inputs.maps.values(), *(inputs.axons or {}).values()]
         keys = {
             "Normalisation": inputs.normalisation,
             **{name: {"Description": text} for name, text in COLUMNS.items()},

@@ -8,14 +8,20 @@ from pathlib import Path
 
 import numpy as np
 
+from bmcr_app.core.channels import BACKGROUND, anatomy_role
 from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.core.volume import Volume
+from bmcr_app.io.bids.names import parse_name
 from bmcr_app.io.images.store import Pyramid
-from bmcr_app.stpt.ground import BACKGROUND
 from bmcr_app.stpt.sums import stack_sections
 from bmcr_app.stpt.windows import Read
 
 OWN_SPACE = "2PE"
+
+
+def space_of(native: Path) -> str:
+    """The space that a map's name gives."""
+    return parse_name(native.name)[0]["space"]
 
 
 def read_layers(path: Path, *names: str) -> list[Array]:
@@ -35,8 +41,11 @@ def dead_bins(gaps: Mapping[str, Array], number: int, *roles: str) -> Array | No
 
 
 def section_reader(store: Path, canvas: Grid, roles: Sequence[str], slot: int) -> Read:
+    """Without a background channel, the tracer channel is read in its place."""
     pixels = Pyramid(store, canvas, roles).level(0)
-    return lambda role, box: pixels[roles.index(role), slot, *box]
+    channels = {role: index for index, role in enumerate(roles)}
+    channels[BACKGROUND] = channels[anatomy_role(roles)]
+    return lambda role, box: pixels[channels[role], slot, *box]
 
 
 @dataclass(frozen=True)

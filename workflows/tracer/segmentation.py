@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from bmcr_app.core.channels import BACKGROUND
 from bmcr_app.core.geometry import Grid
 from bmcr_app.core.volume import Volume
 from bmcr_app.io.bids.names import Names
@@ -40,8 +41,8 @@ from bmcr_app.workflows.tracer.section_sums import OWN_SPACE, CountedSections, d
 _REFERENCES = {"percentile99": "99th percentile", "maximum": "maximum"}
 
 
-def labels_of(store: Path, grid: Grid) -> Pyramid:
-    return Pyramid(store, grid, ()).tracer_labels
+def labels_of(store: Path, grid: Grid, stain: str | None = None) -> Pyramid:
+    return Pyramid(store, grid, ()).mask_of(stain or "")
 
 
 class SegmentTracer(SectionInterface):
@@ -55,6 +56,7 @@ class SegmentTracer(SectionInterface):
         canvas = Value(Grid, nohash=True)
         plane = Value(tuple[Any, ...], desc="a section's shape and pixel size: adding other sections redoes nothing")
         roles = Value(tuple[str, ...])
+        stain = Value(str | None, desc="the tracer's name, if it has one")
         slot = PerSection(int)
         digest = PerSection(str, desc="of the section's pixels")
         levels = PerSection(SectionLevels, desc="None for a dead section, whose mask is empty")
@@ -73,7 +75,7 @@ class SegmentTracer(SectionInterface):
         return TracerMethod(self.shared.settings, self.shared.model, self.device)
 
     def make(self, inputs: Any, record: Record) -> dict[str, Any]:
-        canvas, labels = inputs.canvas, labels_of(inputs.store, inputs.canvas)
+        canvas, labels = inputs.canvas, labels_of(inputs.store, inputs.canvas, inputs.stain)
         labels.unseal()
         if not (inputs.levels and inputs.levels.tracer):
             labels.erase(inputs.slot)
@@ -84,7 +86,10 @@ class SegmentTracer(SectionInterface):
         segmenter = self._method.for_section(inputs.levels)
         thresholds = tracer_levels(inputs.levels.tracer, inputs.settings)
         writer, sums = SectionWriter(labels, inputs.slot), SectionSums(canvas, len(scan.LAYERS))
-        for strip in scan.segment_section(read, canvas, segmenter, thresholds, sums, dead):
+        has_background = BACKGROUND in inputs.roles
+        for strip in scan.segment_section(
+            read, canvas, segmenter, thresholds, sums, dead, has_background=has_background
+        ):
             writer.push(strip[None])
         record.keep(*labels.shards(inputs.slot))
         return {
@@ -103,12 +108,12 @@ class SealLabels(ResumableInterface):
     class input_spec(Inputs):
         store = Directory(nohash=True)
         grid = Value(Grid)
-        labels = Value(dict[int, str])
+        labels = Value(dict[str, dict[int, str]], desc="the digests of each tracer's masks, by its role")
 
     def make(self, inputs: Any, record: Record) -> dict[str, Any]:
-        labels = labels_of(inputs.store, inputs.grid)
-        labels.seal()
-        record.keep(labels.path / "zarr.json")
+        store = Pyramid(inputs.store, inputs.grid, list(inputs.labels))
+        store.seal_masks()
+        record.keep(*(mask.path / "zarr.json" for mask in store.masks))
         return {}
 
 

@@ -1,187 +1,197 @@
-"""The workflow of one output space: maps, region tables, flatmap stacks and sections at full resolution."""
+"""From a tracer's maps in its own space to each output space: maps, region tables and flatmap stacks."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 from bmcr_app.cortex.files import store
-from bmcr_app.io.bids.outputs import Output
-from bmcr_app.spaces.sections import coronal_grid
 from bmcr_app.spaces.stereotaxic import stereotaxic_matrix
 from bmcr_app.workflows.acquisition import Space
-from bmcr_app.workflows.engine import Flow, Workflow, call
-from bmcr_app.workflows.engine.fingerprints import digest
+from bmcr_app.workflows.engine import Flow, Workflow
 from bmcr_app.workflows.parcellations import SpaceAtlases
-from bmcr_app.workflows.stores import StoreLayout, StoreSidecar, add_coronal_store
-from bmcr_app.workflows.tracer.acquisition import TwoPhotonSeries
+from bmcr_app.workflows.tracer.acquisition import MappedBrain
 from bmcr_app.workflows.tracer.axons import ResampleAxons
-from bmcr_app.workflows.tracer.costs import GB_PER_PIXEL, volume_cost
+from bmcr_app.workflows.tracer.costs import volume_cost
 from bmcr_app.workflows.tracer.flatmaps import ProjectToFlatmap
 from bmcr_app.workflows.tracer.resampling import MeasureRegions, ResampleInjection, ResampleMaps
-from bmcr_app.workflows.tracer.section_sums import OWN_SPACE
+from bmcr_app.workflows.tracer.shown_spaces import ShownSpace
 
 
 @dataclass(frozen=True)
-class NativeOutputs:
-    """The `outputnode`s of the workflows in the series' own space. None stands for a channel that it lacks."""
+class NativeMaps:
+    """What a tracer has in its own space, as files or as outputs of steps. None stands for what it lacks.
 
-    stitched: Any
-    calibrated: Any
-    injected: Any
-    traced: Any
-    axons: Any
+    Each file has a name from `Output`, with its space, and a sidecar with a `Description`.
+    """
+
+    coverage: Any
+    density: Any = None
+    intensity: Any = None
+    averaged: Any = None
+    """The maps to resample, by name. By default, density and intensity."""
+    site: Any = None
+    centre: Any = None
+    cells: Any = None
+    counted_cells: Any = None
+    """The same table, unless an empty one means that no cells were sought."""
+    axons: Any = None
+    """The maps `length`, `orientation` and `unresolved`, by name. They need the `canvas` and its `spacing_mm`."""
+    canvas: Any = None
+    spacing_mm: tuple[float, ...] | None = None
+
+    @property
+    def signals(self) -> dict[str, Any]:
+        maps = {"density": self.density, "intensity": self.intensity}
+        return {name: one for name, one in maps.items() if one is not None}
+
+    @property
+    def has_site(self) -> bool:
+        return self.site is not None
+
+    @property
+    def has_axons(self) -> bool:
+        return self.axons is not None
 
 
-def has_flatmaps(series: TwoPhotonSeries, space: Space) -> bool:
-    wanted = (series.has("tracer") or series.has_site) and not space.tables_only
+def _has_flatmaps(space: Space, native: NativeMaps) -> bool:
+    wanted = (bool(native.signals) or native.has_site) and not space.tables_only
     return wanted and bool(store.stored_flatmaps(space.template))
 
 
-def _merged(*tables: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for table in tables for name, value in table.items()}
+def _normalisation(brain: MappedBrain, native: NativeMaps) -> str | None:
+    return brain.run.config.intensity.normalise if "intensity" in native.signals else None
 
 
-def _add_maps(flow: Flow, series: TwoPhotonSeries, space: Space, route: Any, native: NativeOutputs) -> dict[str, Any]:
-    """The channels are averaged over all that was imaged, so that they outlive a dead tracer channel."""
-    cost, shared = volume_cost(series.nominal, 300, 5), {"route": route, "names": series.names}
-    title, template = f"Maps in {space.name}", space.template
-    channels = flow.add(
-        ResampleMaps,
-        f"channels-{space.name}",
-        cost,
-        title=title,
-        maps=native.stitched.channels,
-        coverage=native.calibrated.imaged,
-        **shared,
-    )
+def _add_maps(flow: Flow, brain: MappedBrain, space: Space, route: Any, native: NativeMaps) -> dict[str, Any]:
+    title, template, shared = f"Maps in {space.name}", space.template, {"route": route, "names": brain.names}
     measured = flow.add(
         ResampleMaps,
         f"maps-{space.name}",
-        cost,
+        volume_cost(brain.nominal, 300, 5),
         title=title,
-        maps=native.traced.maps if native.traced else {},
-        coverage=native.calibrated.coverage,
+        maps=native.signals if native.averaged is None else native.averaged,
+        coverage=native.coverage,
         with_coverage=True,
         **shared,
     )
-    outputs = {"maps": call(_merged, channels.maps, measured.maps), "site": None, "centre": None, "cells": None}
-    flow.drop(f"carry-{space.name}")  # in version 0.1.0, one step did the work of these three
-    if native.injected:
-        placed = flow.add(
-            ResampleInjection,
-            f"injection-{space.name}",
-            volume_cost(series.nominal, 100, 3),
-            title=title,
-            site=native.injected.site,
-            centre=native.injected.centre,
-            cells=native.injected.cells,
-            template=template,
-            frame=(template.midline, stereotaxic_matrix(template)),
-            flatmap_files=store.flatmap_files(template) if has_flatmaps(series, space) else [],
-            **shared,
-        )
-        outputs |= {"site": placed.site, "centre": placed.centre, "cells": placed.cells}
-    return outputs
+    if not native.has_site:
+        return {"maps": measured.maps}
+    placed = flow.add(
+        ResampleInjection,
+        f"injection-{space.name}",
+        volume_cost(brain.nominal, 100, 3),
+        title=title,
+        site=native.site,
+        centre=native.centre,
+        cells=native.cells,
+        template=template,
+        frame=(template.midline, stereotaxic_matrix(template)),
+        flatmap_files=store.flatmap_files(template) if _has_flatmaps(space, native) else [],
+        **shared,
+    )
+    return {"maps": measured.maps, "site": placed.site, "centre": placed.centre, "cells": placed.cells}
 
 
-def _add_axons(flow: Flow, series: TwoPhotonSeries, space: Space, route: Any, native: NativeOutputs) -> Any:
+def _add_axons(flow: Flow, brain: MappedBrain, space: Space, route: Any, native: NativeMaps) -> Any:
     return flow.add(
         ResampleAxons,
         f"axons-{space.name}",
-        volume_cost(series.nominal, 600, 11),
+        volume_cost(brain.nominal, 600, 11),
         title=f"Maps in {space.name}",
-        maps=native.axons.maps,
-        coverage=native.calibrated.coverage,
-        density=native.traced.density,
-        canvas=native.stitched.canvas,
+        maps=native.axons,
+        coverage=native.coverage,
+        density=native.density,
+        canvas=native.canvas,
         route=route,
-        names=series.names,
+        names=brain.names,
     ).maps
 
 
-def _add_regions(flow: Flow, series: TwoPhotonSeries, space: Space, route: Any, native: NativeOutputs) -> Any:
-    traced, injected = native.traced, native.injected
+def _add_regions(flow: Flow, brain: MappedBrain, space: Space, route: Any, native: NativeMaps) -> Any:
     return flow.add(
         MeasureRegions,
         f"regions-{space.name}",
-        volume_cost(series.nominal, 600, 6),
+        volume_cost(brain.nominal, 600, 6),
         title=f"Regions of {space.name}",
-        maps={"coverage": native.calibrated.coverage, "density": traced.density, "intensity": traced.intensity},
-        axons={name: native.axons.maps[name] for name in ("length", "unresolved")},
-        spacing_mm=(series.stack.spacing_mm, *series.stack.pixel_mm),
-        site=injected and injected.site,
-        cells=injected and injected.counted_cells,
-        normalisation=series.run.config.intensity.normalise,
+        maps={"coverage": native.coverage, **native.signals},
+        axons={name: native.axons[name] for name in ("length", "unresolved")} if native.has_axons else None,
+        spacing_mm=native.spacing_mm,
+        site=native.site,
+        cells=native.counted_cells,
+        normalisation=_normalisation(brain, native),
         route=route,
         atlases=SpaceAtlases.of(space.template),
-        names=series.names,
+        names=brain.names,
     ).tables
 
 
-def _add_flatmaps(flow: Flow, series: TwoPhotonSeries, space: Space, route: Any, native: NativeOutputs) -> Any:
-    traced, injected, cost = native.traced, native.injected, volume_cost(series.nominal, 700, 7)
-    maps = {"tracerDensity": traced.density, "tracerIntensity": traced.intensity} if traced else {}
-    if native.axons:
-        maps |= {"axonLength": native.axons.maps["length"], "axonUnresolved": native.axons.maps["unresolved"]}
+def _add_flatmaps(flow: Flow, brain: MappedBrain, space: Space, route: Any, native: NativeMaps) -> Any:
+    cost = volume_cost(brain.nominal, 700, 7)
+    maps = {f"tracer{name.title()}": one for name, one in native.signals.items()}
+    if native.has_axons:
+        maps |= {"axonLength": native.axons["length"], "axonUnresolved": native.axons["unresolved"]}
     return flow.add(
         ProjectToFlatmap,
         f"flatmaps-{space.name}",
         replace(cost, seconds=cost.seconds + 30, mem_gb=cost.mem_gb + 1.5),
         title=f"Flatmaps of {space.name}",
-        maps=maps | ({"injection": injected.site} if injected else {}),
-        coverage=native.calibrated.coverage,
-        cells=injected and injected.counted_cells,
-        normalisation=traced and series.run.config.intensity.normalise,
+        maps=maps | ({"injection": native.site} if native.has_site else {}),
+        coverage=native.coverage,
+        cells=native.counted_cells,
+        normalisation=_normalisation(brain, native),
         route=route,
         template=space.template,
         flatmap_files=store.flatmap_files(space.template),
-        atlases=space.template.atlases if traced else {},
-        names=series.names,
+        atlases=space.template.atlases if native.signals else {},
+        names=brain.names,
     )
 
 
-def _add_sections(flow: Flow, series: TwoPhotonSeries, space: Space, route: Any, native: NativeOutputs) -> Any:
-    """One digest stands for all sections, so that no batch of planes has to look at each."""
-    settings, stack, names, stitched = series.run.config.full_resolution, series.stack, series.names, native.stitched
-    pixel_mm = max(settings.pixel_um / 1000, min(stack.pixel_mm))
-    grid = coronal_grid(space.template.grid, pixel_mm, max(settings.spacing_um / 1000, stack.spacing_mm))
-    source, target = (Output.STITCHED_SECTIONS.path(names, space=name) for name in (OWN_SPACE, space.name))
-    sources = [source, names.xfm(OWN_SPACE, space.name)]
-    keys = {"Parameters": {"full_resolution": settings}, "AnatomicalOrientation": "RIP"}
-    return add_coronal_store(
-        flow,
-        (f"sections-{space.name}", f"sealed-{space.name}"),
-        StoreLayout(source, stitched.canvas, stack.roles, labels=series.has("tracer")),
-        call(digest, [stitched.digests, native.traced and native.traced.labels]),
-        StoreLayout(target, grid, stack.roles, labels=series.has("tracer")),
-        route,
-        StoreSidecar("Coronal sections.", sources, space.template.reference, keys),
-        title=f"Sections in {space.name}",
-        gb_per_pixel=len(stack.roles) * GB_PER_PIXEL,
-        windows=stitched.windows,
-    )
+def init_space_wf(brain: MappedBrain, space: Space, route: Any, native: NativeMaps) -> Workflow:
+    """Everything that a tracer has in one space, along the `route` from its own.
 
-
-def init_space_wf(series: TwoPhotonSeries, space: Space, route: Any, native: NativeOutputs) -> Workflow:
-    """Everything that a series has in one space, along the `route` from its own.
-
-    The `outputnode` has `maps` by name (the channels, `coverage`, `density`, `intensity`), the `site` with its `centre`
-    and `cells`, the maps of `axons` by name, region `tables` and depth `profiles` by atlas, and flatmap `stacks` by
-    hemisphere and `desc`. A space that is only linked to an output space has the tables alone.
+    The `outputnode` has `maps` by name (`coverage`, `density`, `intensity`), the `site` with its `centre` and `cells`,
+    the maps of `axons` by name, region `tables` and depth `profiles` by atlas, and flatmap `stacks` by hemisphere and
+    `desc`. A space that is only linked to an output space has the tables alone.
     """
-    flow, given = series.flow(f"space_{space.name}"), (series, space, route, native)
+    flow, given = brain.flow(f"space_{space.name}"), (brain, space, route, native)
     outputs: dict[str, Any] = {"maps": {}, "site": None, "centre": None, "cells": None}
     outputs |= {"tables": {}, "stacks": {}, "profiles": {}, "axons": {}}
-    if native.traced and space.template.atlases:
+    if native.signals and space.template.atlases:
         outputs["tables"] = _add_regions(flow, *given)
     if not space.tables_only:
         outputs |= _add_maps(flow, *given)
-        if native.axons:
+        if native.has_axons:
             outputs["axons"] = _add_axons(flow, *given)
-        if series.run.config.full_resolution.enabled:
-            _add_sections(flow, *given)
-    if has_flatmaps(series, space):
+    if _has_flatmaps(space, native):
         projected = _add_flatmaps(flow, *given)
         outputs |= {"stacks": projected.stacks, "profiles": projected.profiles}
     return flow.finish(**outputs)
+
+
+def init_spaces_wf(brain: MappedBrain, routes: Mapping[str, Any], native: NativeMaps) -> Workflow:
+    """A tracer's maps, region tables and flatmaps in all the brain's spaces. `routes` lead there, by name.
+
+    The `outputnode` has by space the `space_maps` and `space_axons` by name, `space_sites`, `space_centres` and
+    `region_tables` by atlas; and for the report a `ShownSpace` of each output space, in `shown`.
+    """
+    flow = brain.flow("spaces")
+    spaces = {one.name: flow.nest(init_space_wf(brain, one, routes[one.name], native)) for one in brain.spaces}
+
+    def by_space(field: str) -> dict[str, Any]:
+        return {name: getattr(outputs, field) for name, outputs in spaces.items()}
+
+    def shown(space: Space) -> ShownSpace:
+        own, files = spaces[space.name], store.flatmap_files(space.template) if _has_flatmaps(space, native) else []
+        return ShownSpace(space.name, own.site, own.tables, own.stacks, own.profiles, files, space.template)
+
+    return flow.finish(
+        space_maps=by_space("maps"),
+        space_axons=by_space("axons"),
+        space_sites=by_space("site"),
+        space_centres=by_space("centre"),
+        region_tables=by_space("tables"),
+        shown=[shown(space) for space in brain.output_spaces],
+    )

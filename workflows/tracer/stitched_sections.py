@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from bmcr_app.core.channels import BACKGROUND, anatomy_role, kind_of, name_of
 from bmcr_app.core.errors import DataError, UnreadableError
 from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.core.volume import Volume
@@ -133,7 +134,11 @@ def _display_windows(sums: Mapping[int, Path]) -> list[float]:
 
 
 def _channel_paths(inputs: Any) -> dict[str, Path]:
-    return {role: Output[f"{role.upper()}_CHANNEL"].path(inputs.names, space=OWN_SPACE) for role in inputs.roles}
+    """By role. A brain without a background channel gets that file all the same, since it marks the brain's space."""
+    return {
+        role: Output[f"{kind_of(role).upper()}_CHANNEL"].path(inputs.names.of_channel(name_of(role)), space=OWN_SPACE)
+        for role in dict.fromkeys([*inputs.roles, BACKGROUND])
+    }
 
 
 class AssembleChannels(ResumableInterface):
@@ -174,6 +179,7 @@ class AssembleChannels(ResumableInterface):
         channels = _channel_paths(inputs)
         reference = channels["background"]
         for role, path in channels.items():
+            role = anatomy_role(inputs.roles) if role == BACKGROUND else role
             about = self.about(f"The {role} channel, averaged over the imaged area.", [inputs.store], reference)
             channel = per_imaged_area(stacked(role), imaged)
             record.write_volume(path, channel, {**about, "Units": "arbitrary"})

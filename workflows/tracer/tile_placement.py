@@ -110,7 +110,7 @@ class SurveyTiles(ResumableInterface):
         warnings = [
             f"The {role} channel has too few tiles with light in tissue to estimate its shading, so it is uncorrected."
             for role in layout.roles
-            if role in inputs.shading.channels and role not in fields
+            if inputs.shading.covers(role) and role not in fields
         ]
         if not found.arrangement_found:
             warnings.append(
@@ -265,7 +265,8 @@ class LayCanvas(ResumableInterface):
         record.keep(*store.array_metadata())
         for slot in set(range(store.grid.shape[0])) - set(inputs.slots.values()):
             store.erase(slot)
-            store.tracer_labels.erase(slot)
+            for labels in store.masks:
+                labels.erase(slot)
         rows = (
             (number, name, column, row)
             for number, places in inputs.layout.places.items()

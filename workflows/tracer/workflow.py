@@ -5,25 +5,32 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+from bmcr_app.core.channels import BACKGROUND, INJECTION, TRACER
 from bmcr_app.io.bids.outputs import Output
-from bmcr_app.io.images.store import LABELS
-from bmcr_app.io.tiles.series import ROLES
+from bmcr_app.io.images.store import LABELS, labels_folder
 from bmcr_app.workflows.branch import Branch
 from bmcr_app.workflows.coregistration import Coregister
-from bmcr_app.workflows.engine import Flow, Workflow
+from bmcr_app.workflows.engine import Flow, Workflow, call
 from bmcr_app.workflows.registration import add_registrations, registration_cost
+from bmcr_app.workflows.reporting import RegisteredImage
+from bmcr_app.workflows.stores import PrepareStore, StoreLayout
 from bmcr_app.workflows.tracer.acquisition import TwoPhotonSeries
-from bmcr_app.workflows.tracer.native import init_axons_wf, init_calibration_wf, init_injection_wf, init_segmentation_wf
+from bmcr_app.workflows.tracer.calibration import MarkRegistrable
+from bmcr_app.workflows.tracer.channel_maps import init_channels_wf
+from bmcr_app.workflows.tracer.costs import volume_cost
+from bmcr_app.workflows.tracer.native import init_calibration_wf
+from bmcr_app.workflows.tracer.one_tracer import TracerOutputs, add_tracer
 from bmcr_app.workflows.tracer.planning import describe_series, plan_tracer
 from bmcr_app.workflows.tracer.reportlet import add_tracer_report
 from bmcr_app.workflows.tracer.section_sums import OWN_SPACE
-from bmcr_app.workflows.tracer.spaces import NativeOutputs, init_space_wf
+from bmcr_app.workflows.tracer.segmentation import SealLabels, SegmentTracer
 from bmcr_app.workflows.tracer.stitching import init_stitching_wf
 
 _USUAL_MRI_VOXELS = 4_000_000
+_NATIVE_FIELDS = ("coverage", "density", "intensity", "site", "centre", "cells", "axons")
 
 
-def _add_mri_registration(flow: Flow, series: TwoPhotonSeries, background: Any, calibrated: Any, mri: Any) -> Any:
+def _add_mri_registration(flow: Flow, series: TwoPhotonSeries, background: Any, trusted: Any, mri: Any) -> Any:
     """The microscopy moves, because the MRI has the brain mask and the microscopy has the gaps."""
     settings = series.run.config.registration
     return flow.add(
@@ -32,8 +39,8 @@ def _add_mri_registration(flow: Flow, series: TwoPhotonSeries, background: Any, 
         registration_cost(series, _USUAL_MRI_VOXELS),
         title="Registering to the MRI",
         moving=background,
-        levelled=calibrated.image,
-        moving_valid=calibrated.registrable,
+        levelled=trusted.image,
+        moving_valid=trusted.mask,
         fixed=mri.image,
         fixed_mask=mri.mask,
         settings=settings,
@@ -51,23 +58,69 @@ def _add_mri_registration(flow: Flow, series: TwoPhotonSeries, background: Any, 
 def _drop_results_of_absent_channels(flow: Flow, series: TwoPhotonSeries) -> None:
     if not series.has_site:
         flow.drop("locate", "site", *(f"injection-{space.name}" for space in series.spaces))
-    if not series.has("tracer"):
+    if not series.has_tracer:
         steps = ("regions", "axons") if series.has_site else ("regions", "axons", "flatmaps")
-        flow.drop(
-            "maps",
-            "quality",
-            "axons",
-            "recovery",
-            "label-arrays",
-            "labels",
-            *(f"{step}-{space.name}" for space in series.spaces for step in steps),
-        )
-        for space in (OWN_SPACE, *(space.name for space in series.output_spaces)):
-            flow.drop((Output.STITCHED_SECTIONS.path(series.names, space=space) / LABELS).parent)
+        flow.drop("maps", "quality", "axons", "recovery")
+        flow.drop(*(f"{step}-{space.name}" for space in series.spaces for step in steps))
+    masks = {labels_folder(one.stain) for one in series.tracers if one.has_tracer}
+    if not masks:
+        flow.drop("label-arrays", "labels")
+    for space in (OWN_SPACE, *(space.name for space in series.output_spaces)):
+        store = Output.STITCHED_SECTIONS.path(series.names, space=space)
+        unused = [path for path in store.glob(f"{LABELS}*") if path.relative_to(store).as_posix() not in masks]
+        flow.drop(*(unused if masks else [(store / LABELS).parent]))
+
+
+def _add_registrable(flow: Flow, series: TwoPhotonSeries, stitched: Any, calibrated: Mapping[str, Any]) -> Any:
+    shared, *further = calibrated.values()
+    return flow.add(
+        MarkRegistrable,
+        "registrable",
+        volume_cost(series.nominal, 300 + 150 * len(further), 6),
+        channels=shared.channels,
+        further=[one.channels for one in further] or None,
+        background=stitched.channels[BACKGROUND],
+        imaged=shared.imaged,
+    )
+
+
+def _add_mask_arrays(flow: Flow, series: TwoPhotonSeries, stitched: Any) -> Any:
+    """Returns the store, once it has the empty arrays of every tracer's mask."""
+    layout = StoreLayout(stitched.store, stitched.canvas, series.stack.roles, labels=True)
+    prepared = flow.add(PrepareStore, "label-arrays", title=SegmentTracer.title, layout=layout)
+    return flow.gather("store", prepared.layout.pick("path"))
+
+
+def _merged(*tables: Mapping[str, Mapping[str, Any]]) -> dict[str, dict[str, Any]]:
+    """Maps by space and name."""
+    return {space: {name: one for table in tables for name, one in table.get(space, {}).items()} for space in tables[0]}
+
+
+def _fields_of(series: TwoPhotonSeries, stitched: Any, own: TracerOutputs, channels: Any) -> dict[str, Any]:
+    """A tracer's fields of the `outputnode`. `channels` are the brain's, by space."""
+    native, spaces = own.native, own.spaces
+    served = {part: stitched.channels[role] for part, role in series.channels.items()}
+    fields = {
+        **{part: served.get(part) for part in (TRACER, INJECTION)},
+        **{name: getattr(native, name) for name in _NATIVE_FIELDS},
+        "quality": own.quality,
+        "recovery": own.recovery,
+        "space_maps": call(_merged, spaces.space_maps, channels),
+        **{name: getattr(spaces, name) for name in ("space_axons", "space_sites", "space_centres", "region_tables")},
+    }
+    return {f"{name}_{series.stain}" if series.stain else name: value for name, value in fields.items()}
+
+
+def _init_tracer_report_wf(tracer: TwoPhotonSeries, stitched: Any, image: Any, own: TracerOutputs) -> Workflow:
+    """In a workflow of its own, so that its record lies with the tracer's others."""
+    flow = tracer.flow("report")
+    return flow.finish(reportlet=add_tracer_report(flow, tracer, stitched, image, own))
 
 
 def init_tracer_wf(series: TwoPhotonSeries, mri: Any = None) -> Workflow:
-    """Stitch a two-photon series, find its injection and its tracer, and map them in each output space.
+    """Stitch a two-photon series, find each tracer and its injection, and map them in each output space.
+
+    Stitching and registration are done once, however many channels there are.
 
     Parameters
     ----------
@@ -83,43 +136,48 @@ def init_tracer_wf(series: TwoPhotonSeries, mri: Any = None) -> Workflow:
         `injection`, `coverage`, `density` and `intensity`; the `site` with its `centre` and `cells`; the maps of
         `axons` by name; the tables `quality` and `recovery`; the `image` to register and its mask `registrable`; and by
         space the `routes`, `space_maps` and `space_axons` by name, `space_sites`, `space_centres` and `region_tables`
-        by atlas. What the series has no channel for is not set.
+        by atlas. What the series has no channel for is not set. A named tracer's fields end in its name, as in
+        `density_GFP`.
     """
-    flow = series.flow("tracer")
+    flow, tracers = series.flow("tracer"), [series, *series.named_tracers]
     stitched = flow.nest(init_stitching_wf(series))
-    calibrated = flow.nest(init_calibration_wf(series, stitched))
-    injected = flow.nest(init_injection_wf(series, stitched, calibrated)) if series.has_site else None
-    site = injected and injected.site
-    traced = flow.nest(init_segmentation_wf(series, stitched, calibrated, site)) if series.has("tracer") else None
-    axons = traced and flow.nest(init_axons_wf(series, stitched, calibrated, traced))
-    native = NativeOutputs(stitched, calibrated, injected, traced, axons)
+    calibrated = {one.label: flow.nest(init_calibration_wf(one, stitched)) for one in (*tracers, *series.cell_channels)}
+    trusted = _add_registrable(flow, series, stitched, calibrated)
+    routes = add_registrations(flow, series, trusted.image, OWN_SPACE, trusted.mask)
+    on_mri = mri and _add_mri_registration(flow, series, stitched.channels[BACKGROUND], trusted, mri)
 
-    routes = add_registrations(flow, series, calibrated.image, OWN_SPACE, calibrated.registrable)
-    spaces = {one.name: flow.nest(init_space_wf(series, one, routes[one.name], native)) for one in series.spaces}
-    on_mri = mri and _add_mri_registration(flow, series, stitched.channels["background"], calibrated, mri)
+    segmented = [one for one in tracers if one.has_tracer]
+    store = _add_mask_arrays(flow, series, stitched) if segmented else None
+    found = {one.label: add_tracer(flow, one, stitched, calibrated[one.label], store, routes) for one in tracers}
+    labels = {one.channels[TRACER]: found[one.label].labels for one in segmented}
+    if labels:
+        flow.add(SealLabels, "labels", store=store, grid=stitched.canvas, labels=labels)
+    channels = flow.nest(init_channels_wf(series, stitched, calibrated[series.label], routes, labels)).maps
+
+    reportlets, fields = [], {}
+    for one in tracers:
+        fields |= _fields_of(one, stitched, found[one.label], channels)
+        if one.stain:
+            drawn = flow.nest(_init_tracer_report_wf(one, stitched, trusted.image, found[one.label]))
+            reportlets.append((drawn.reportlet, f" ({one.stain})"))
+    registered = [
+        RegisteredImage.of(space, channels[space.name][BACKGROUND], OWN_SPACE, routes[space.name])
+        for space in series.output_spaces
+    ]
+    on_mri = on_mri and (on_mri.resampled, mri.image, mri.mask, on_mri.quality)
     _drop_results_of_absent_channels(flow, series)
-
-    def by_space(field: str) -> dict[str, Any]:
-        return {name: getattr(outputs, field) for name, outputs in spaces.items()}
-
     return flow.finish(
         store=stitched.store,
         canvas=stitched.canvas,
-        **{role: stitched.channels[role] if series.has(role) else None for role in ROLES},
-        coverage=calibrated.coverage,
-        image=calibrated.image,
-        registrable=calibrated.registrable,
-        **{field: injected and getattr(injected, field) for field in ("site", "centre", "cells")},
-        **{field: traced and getattr(traced, field) for field in ("density", "intensity", "quality")},
-        axons=axons and axons.maps,
-        recovery=axons and axons.recovery,
+        background=stitched.channels[BACKGROUND],
+        image=trusted.image,
+        registrable=trusted.mask,
         routes=routes,
-        space_maps=by_space("maps"),
-        space_axons=by_space("axons"),
-        space_sites=by_space("site"),
-        space_centres=by_space("centre"),
-        region_tables=by_space("tables"),
-        reportlet=add_tracer_report(flow, series, native, routes, spaces, on_mri, mri),
+        **fields,
+        reportlet=add_tracer_report(
+            flow, series, stitched, trusted.image, found[series.label], registered=registered, on_mri=on_mri
+        ),
+        channel_reportlets=reportlets,
     )
 
 

@@ -14,7 +14,11 @@ from bmcr_app.cli.imports.common import (
 )
 from bmcr_app.core.errors import UsageError
 
-_ROLES = ("background", "tracer", "injection")
+_LABELLED = {
+    "tracer": "an anterograde tracer's channel; repeat the flag, with names, for several",
+    "injection": "the channel that shows a tracer's injection site; NAME is that tracer's",
+    "cells": "a channel of labelled cell bodies, which are counted in the whole brain",
+}
 _STAINS = {
     "nissl": "Nissl-stained",
     "backlit": "unstained, backlit",
@@ -49,30 +53,33 @@ def add_parser(kinds: Commands) -> None:
     sections = add_kind(kinds, "sections", "whole sections: a folder, a stack or a glob for each channel")
     sections.epilog = (
         "A SOURCE is a folder, one stack file or a quoted glob. SOURCE:2 picks a channel, counted from 1, and "
-        "SOURCE:green a colour. Images may be TIFF, PNG, JPEG, OME-Zarr, CZI, Imaris, NDPI or SVS."
+        "SOURCE:green a colour. A NAME, such as GFP, becomes stain-GFP in the outputs. "
+        "Images may be TIFF, PNG, JPEG, OME-Zarr, CZI, Imaris, NDPI or SVS."
     )
     add_geometry(sections)
     sections.add_argument("--number-pattern", metavar="REGEX", help="finds the section number in a file's name")
-    for role in _ROLES:
-        sections.add_argument(f"--{role}", metavar="SOURCE", help=f"the {role} channel")
+    sections.add_argument("--background", metavar="SOURCE", help="the background channel")
+    for kind, text in _LABELLED.items():
+        sections.add_argument(f"--{kind}", action="append", metavar="[NAME=]SOURCE", help=text)
     _add_histology(sections.add_argument_group("mounted sections, which may differ in size and lie any way round"))
     sections.set_defaults(run=_sections)
 
 
 def _sections(arguments: argparse.Namespace) -> None:
-    channels = {role: folder for role in _ROLES if (folder := getattr(arguments, role))}
     stains = {stain: folder for stain in _STAINS if (folder := getattr(arguments, stain))}
-    if not arguments.background and (channels or not stains):
+    has_anatomy = arguments.background or arguments.tracer or arguments.cells
+    if not has_anatomy and (arguments.injection or not stains):
         raise UsageError(
-            "Give --background SOURCE: the autofluorescence channel is the one that gets registered. "
+            "Give --background SOURCE, or else --tracer or --cells: that channel's autofluorescence gets registered. "
             "For mounted sections alone, give --nissl, --backlit or --retrograde."
         )
     if not stains and (arguments.hemisphere or arguments.per_slide):
         raise UsageError("--hemisphere and --per-slide describe mounted sections. Give --nissl, or leave them out.")
 
     from bmcr_app.importers.histology import Mounting
-    from bmcr_app.importers.sections import import_sections
+    from bmcr_app.importers.sections import channels_by_role, import_sections
 
+    channels = channels_by_role(arguments.background, {kind: getattr(arguments, kind) or [] for kind in _LABELLED})
     mounting = Mounting(
         hemisphere=arguments.hemisphere,
         retrograde_roles=arguments.retrograde_roles,

@@ -18,7 +18,12 @@ def add_parser(kinds: Commands) -> None:
     tiles = add_kind(kinds, "tiles", "tiles from a TissueCyte folder or a Fiji TileConfiguration.txt")
     tiles.add_argument("source", type=Path, metavar="SOURCE")
     add_geometry(tiles)
-    tiles.add_argument("--channel-roles", nargs="+", metavar="R", help="background, tracer, injection or other")
+    tiles.add_argument(
+        "--channel-roles",
+        nargs="+",
+        metavar="R",
+        help="background, tracer, injection, cells or other; a name follows a colon, as in tracer:GFP",
+    )
     tiles.add_argument("--link", action="store_true", help="link to the tiles instead of copying them")
     tiles.set_defaults(run=_tiles)
 

@@ -130,9 +130,9 @@ def list_annotations(bids_dir: Path, output_dir: Path, subject: str) -> list[Pat
 
 
 def find_annotations(
-    bids_dir: Path, entities: Mapping[str, str], datatype: str = "micr", own: str = "2PE"
+    bids_dir: Path, entities: Mapping[str, str], datatype: str = "micr", own: str = "2PE", required: str = "sub"
 ) -> Annotations:
-    """The annotations of one acquisition, whose own space is named `own`."""
+    """The annotations of one acquisition, whose own space is named `own`. Each bears the entity `required`."""
     folder = Names(bids_dir / "derivatives" / "annotations", entities).folder(datatype)
     files: dict[str, Path] = {}
     unused = []
@@ -141,7 +141,7 @@ def find_annotations(
         kind, space, target = _KINDS.get((its.pop("desc", None), suffix)), its.pop("space", own), its.pop("to", None)
         kind = kind if datatype == "micr" or kind == "landmarks" else None
         elsewhere = suffix == "BFsections" or _is_plot(path) or path.is_dir()
-        if extension == ".json" or elsewhere or "sub" not in its or its.items() - entities.items():
+        if extension == ".json" or elsewhere or not {"sub", required} <= its.keys() or its.items() - entities.items():
             continue  # a sidecar, histology's, or another acquisition's; `list_annotations` finds those of none
         readable = extension in (nifti.SELF_CONTAINED if suffix == "mask" else tabular.EXTENSIONS)
         if not kind or not readable or (kind == "landmarks") != bool(target):

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from bmcr_app.core.channels import name_of
 from bmcr_app.core.errors import DataError, InvalidDatasetError, MissingInputError, NoMatchError
 from bmcr_app.io.bids.chunks import example_of, find_chunks, read_chunks, why_stacks_are_turned
 from bmcr_app.io.bids.inheritance import inherited_keys
@@ -189,6 +190,13 @@ def _volumes(root: Path, label: str) -> list[Path]:
     return sorted(filter(nifti.is_nifti, map(Path, layout.get(subject=label, return_type="filename"))))
 
 
+def _without_stain(series: Series) -> Series:
+    """Named channels bring a `stain` each, which takes the place of the series' own."""
+    if not any(map(name_of, series.acquisition.roles or ())):
+        return series
+    return replace(series, entities={key: value for key, value in series.entities.items() if key != "stain"})
+
+
 def index_subject(root: Path, label: str, stitched: Sequence[Mapping[str, str]] = ()) -> Subject:
     """Everything of one subject that the app can use. No tile is opened.
 
@@ -200,6 +208,7 @@ def index_subject(root: Path, label: str, stitched: Sequence[Mapping[str, str]] 
         series += join_stains([*_chunked_series(root, micr, label), *_unchunked_series(root, micr, label)])
         unread += _unread_images(micr)
         volumes += sorted(path for path in micr.glob("*.nii*") if not is_stray(path.name))
+    series = [_without_stain(one) for one in series]
     for i, one in enumerate(series):
         if twin := next((other for other in series[:i] if other.entities == one.entities), None):
             raise DataError(f"{twin.source} and {one.source} both hold the same sample. Move one of them away.")

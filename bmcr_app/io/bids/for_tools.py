@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from bmcr_app.core.channels import KINDS
 from bmcr_app.io.bids.names import ENTITY_ORDER
 from bmcr_app.io.bids.outputs import Output
 
@@ -13,7 +14,7 @@ _BIDS_SUFFIXES = ("2PE", "BF", "FLUO", "mask", "probseg", "dseg", "T1w", "T2w", 
 _OUTSIDE_BIDS = ("*.html", "logs", "templateflow", "group", "xfm")
 _UNKNOWN_FORMS = (
     *("**/micr/*.nii.gz", "**/micr/*_mask.json", "**/micr/*_probseg.json"),
-    *(f"*_desc-{role}_2PE.json" for role in ("background", "tracer", "injection")),
+    *(f"*_desc-{role}_2PE.json" for role in KINDS),
     *(f"*_desc-{stain}_BF.json" for stain in ("nissl", "backlit", "unaligned")),
     *(f"*_desc-{stain}_FLUO.json" for stain in ("retrograde", "unaligned")),
     *("*_atlas-*_dseg.*", "*_desc-preproc_dwi.bval", "*_desc-preproc_dwi.bvec"),

@@ -65,10 +65,24 @@ def inverse_name(path: Path) -> Path | None:
 
 @dataclass(frozen=True)
 class Names:
-    """The files of one acquisition in a dataset, raw or derived. `entities` holds at least `sub`."""
+    """The files of one acquisition in a dataset, raw or derived. `entities` holds at least `sub`.
+
+    If `is_channel`, the `stain` names one channel of a brain, whose transforms and sections all its channels share.
+    """
 
     root: Path
     entities: Mapping[str, str]
+    is_channel: bool = False
+
+    def of_channel(self, name: str) -> Names:
+        """A channel without a name has the brain's own."""
+        return Names(self.root, {**self.entities, "stain": name}, is_channel=True) if name else self
+
+    @property
+    def brain(self) -> Names:
+        if not self.is_channel:
+            return self
+        return Names(self.root, {key: value for key, value in self.entities.items() if key != "stain"})
 
     @property
     def label(self) -> str:
@@ -91,7 +105,7 @@ class Names:
 
     def xfm(self, source: str, target: str) -> Path:
         """The transform that carries images from `source` to `target`."""
-        return self.path("xfm", "xfm.h5", **{"from": source, "to": target, "mode": "image"})
+        return self.brain.path("xfm", "xfm.h5", **{"from": source, "to": target, "mode": "image"})
 
 
 def report_path(root: Path, subject: str) -> Path:

@@ -22,12 +22,13 @@ class Output(Enum):
     'out/sub-01/micr/sub-01_sample-brain_space-MBMv3_desc-tracer_density.nii.gz'
     """
 
-    # Two-photon tomography
+    # Two-photon tomography. What belongs to a named channel bears its `stain`.
     STITCHED_SECTIONS = "micr", "2PE.ome.zarr", "stitched"  # space
     TILE_POSITIONS = "micr", "tiles.tsv", "stitched"
     BACKGROUND_CHANNEL = "micr", "2PE.nii.gz", "background"  # space
     TRACER_CHANNEL = "micr", "2PE.nii.gz", "tracer"  # space
     INJECTION_CHANNEL = "micr", "2PE.nii.gz", "injection"  # space
+    CELLS_CHANNEL = "micr", "2PE.nii.gz", "cells"  # space
     COVERAGE = "micr", "probseg.nii.gz", "coverage"  # space
     TRACER_DENSITY = "micr", "density.nii.gz", "tracer"  # space
     TRACER_INTENSITY = "micr", "intensity.nii.gz", "tracer"  # space
@@ -123,6 +124,8 @@ class Output(Enum):
     def path(self, names: Names, **entities: str | None) -> Path:
         """This output of one acquisition. Entities that are None are left out."""
         fixed = {"desc": self.desc} if self.desc else {}
+        if self in (Output.STITCHED_SECTIONS, Output.TILE_POSITIONS, Output.BACKGROUND_CHANNEL):
+            names = names.brain
         return names.path(self.datatype, self.ending, **fixed, **entities)
 
     def pattern(self, **entities: str) -> str:

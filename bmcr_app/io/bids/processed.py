@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -31,9 +31,12 @@ def files_of(root: Path, subject: str, pattern: str) -> list[Path]:
 
 
 def acquisition_of(root: Path, path: Path) -> Names:
-    """The names of the acquisition that a file belongs to."""
+    """The names of the acquisition, or of its named channel, that a file belongs to."""
     entities = parse_name(path.name)[0]
-    return Names(root, {key: value for key, value in entities.items() if key in _ACQUISITION_ENTITIES})
+    names = Names(root, {key: value for key, value in entities.items() if key in _ACQUISITION_ENTITIES})
+    channel = replace(names, is_channel=True)
+    own, shared = (Output.BACKGROUND_CHANNEL.path(one, space="2PE") for one in (names, channel))
+    return channel if shared.is_file() and not own.is_file() else names
 
 
 def short_label(names: Names) -> str:

@@ -90,7 +90,8 @@ def _anterograde(root: Path, subject: str, spaces: Sequence[str]) -> Iterator[Pr
         sites = {space: read_json(path) for space, path in sidecars.items() if path.is_file()}
         centres = {space: np.array(site["Centre"]) for space, site in sites.items() if "Centre" in site}
         side = next((sites[space]["Hemisphere"] for space in centres), "")
-        yield ProcessedInjection(label, "anterograde", names, side, centres)
+        tracer = names.entities["stain"] if names.is_channel else ""
+        yield ProcessedInjection(label, "anterograde", names, side, centres, tracer)
 
 
 def _retrograde(root: Path, subject: str, spaces: Sequence[str]) -> Iterator[ProcessedInjection]:
@@ -122,7 +123,7 @@ def find_injections(root: Path, subject: str, spaces: Sequence[str]) -> list[Pro
     tracked = {acquisition_of(root, path).label for path in files_of(root, subject, "micr/*_desc-streamline*")}
     streamlines = []
     for one in traced:
-        choices = [_with_stain(one.names, one.tracer), one.names]
+        choices = [one.names] if one.names.is_channel else [_with_stain(one.names, one.tracer), one.names]
         if names := next((names for names in choices if names.label in tracked), None):
             tracked.remove(names.label)
             streamlines.append(replace(one, kind="streamline", names=names))

@@ -9,9 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
+from bmcr_app.core.channels import CELLS, KINDS, TRACER, role_of
 from bmcr_app.core.errors import DataError
 from bmcr_app.io.bids.names import file_name
-from bmcr_app.io.tiles.series import ROLES, Section, Series, number_ranges, parse_roles
+from bmcr_app.io.tiles.roles import parse_roles, spelt
+from bmcr_app.io.tiles.series import Section, Series, number_ranges
 from bmcr_app.io.tiles.stack import common_header
 
 _HEADERS_CHECKED = 5
@@ -32,7 +34,7 @@ class StainedSeries:
 
     @property
     def listed_roles(self) -> list[str]:
-        return [str(role).strip().lower() for role in self.roles] if isinstance(self.roles, list) else []
+        return [spelt(role) for role in self.roles] if isinstance(self.roles, list) else []
 
     def alone(self) -> Series:
         roles = None if self.roles is None else parse_roles(self.roles, self.where)
@@ -46,13 +48,21 @@ class StainedSeries:
         return header.shape[1] == 1 or (header.rgb and len(self.listed_roles) == 1)
 
 
+def _named_if_repeated(roles: Sequence[str], stains: Sequence[StainedSeries]) -> list[str]:
+    """Several tracers, or several channels of cells, that have no names take those of their stains."""
+    return [
+        role_of(role, one.stain) if role in (TRACER, CELLS) and roles.count(role) > 1 else role
+        for role, one in zip(roles, stains, strict=True)
+    ]
+
+
 def _roles_of(stains: Sequence[StainedSeries], notes: list[str]) -> tuple[str, ...]:
     first = stains[0]
     if len(first.listed_roles) == len(stains) and all(one.roles == first.roles for one in stains):
         pairs = ", ".join(f"stain-{one.stain} as {role}" for one, role in zip(stains, first.listed_roles, strict=True))
         notes.append(f"ChannelRoles is matched to the stains in alphabetical order, which takes {pairs}.")
-        return parse_roles(first.roles, first.where)
-    roles = [one.listed_roles or [role for role in ROLES if role == one.stain.lower()] for one in stains]
+        return parse_roles(_named_if_repeated(first.listed_roles, stains), first.where)
+    roles = [one.listed_roles or [role for role in KINDS if role == one.stain.lower()] for one in stains]
     if any(len(own) != 1 for own in roles):
         names = " and ".join(file_name(one.series.entities, "2PE.json") for one in stains)
         raise DataError(
@@ -60,7 +70,8 @@ def _roles_of(stains: Sequence[StainedSeries], notes: list[str]) -> tuple[str, .
             f'sample, but their roles are not stated. Give each its own ChannelRoles, such as ["background"] or '
             f'["tracer"], in {names}.'
         )
-    return parse_roles([own[0] for own in roles], f"{first.where} and the sidecars of the other stains")
+    stated = _named_if_repeated([own[0] for own in roles], stains)
+    return parse_roles(stated, f"{first.where} and the sidecars of the other stains")
 
 
 def _joined_section(own: Sequence[Section]) -> Section:

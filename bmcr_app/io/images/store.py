@@ -14,6 +14,7 @@ import cv2
 import numpy as np
 import zarr
 
+from bmcr_app.core.channels import CELLS, TRACER, kind_of, name_of, of_kind
 from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.io.files import FORMAT_VERSION, copy_file, remove
 
@@ -26,6 +27,18 @@ _COLOURS = {
     **dict.fromkeys(("injection", "blue"), "0000FF"),
     "retrograde": "FF00FF",
 }
+_FURTHER_COLOURS = ("FF00FF", "00FFFF", "FF8000", "FFFF00")
+
+
+def labels_folder(stain: str = "") -> str:
+    return f"{LABELS}-{stain}" if stain else LABELS
+
+
+def channel_colours(roles: Sequence[str]) -> list[str]:
+    """As RRGGBB. The first tracer is green, and each further tracer or channel of cells has a colour of its own."""
+    further = [*of_kind(roles, TRACER)[1:], *of_kind(roles, CELLS)]
+    own = dict(zip(further, itertools.cycle(_FURTHER_COLOURS)))
+    return [own.get(role) or _COLOURS.get(kind_of(role), "FFFFFF") for role in roles]
 
 
 def level_shapes(rows: int, columns: int) -> list[tuple[int, int]]:
@@ -126,9 +139,20 @@ class Pyramid:
     def levels(self) -> int:
         return len(level_shapes(*self.grid.shape[1:]))
 
+    def mask_of(self, stain: str = "") -> Pyramid:
+        """The mask of the tracer that has this name, or of the one that has none."""
+        return Pyramid(self.path / labels_folder(stain), self.grid, (TRACER,), labels=True)
+
     @property
-    def tracer_labels(self) -> Pyramid:
-        return Pyramid(self.path / LABELS, self.grid, ("tracer",), labels=True)
+    def masks(self) -> list[Pyramid]:
+        """Those of all the tracers among the channels."""
+        return [self.mask_of(name_of(role)) for role in of_kind(self.channels, TRACER)]
+
+    def seal_masks(self) -> None:
+        for mask in self.masks:
+            mask.seal()
+        listed = [mask.path.name for mask in self.masks]
+        _set_attributes(self.mask_of().path.parent, {"ome": {"version": "0.5", "labels": listed}})
 
     def level(self, level: int, mode: str = "r") -> Any:
         return zarr.open_array(str(self.path / str(level)), mode=mode, zarr_format=3)
@@ -202,16 +226,15 @@ class Pyramid:
         ome: dict[str, Any] = {"version": "0.5", "multiscales": [self._multiscale()]}
         if self.labels:
             ome["image-label"] = {"colors": [{"label-value": 1, "rgba": [255, 255, 0, 255]}]}
-            _set_attributes(self.path.parent, {"ome": {"version": "0.5", "labels": [self.path.name]}})
         else:
             shown = [
                 {
                     "label": name,
-                    "color": _COLOURS.get(name, "FFFFFF"),
+                    "color": colour,
                     "active": True,
                     "window": {"min": 0, "max": 65535, "start": 0, "end": max(1.0, float(end))},
                 }
-                for name, end in zip(self.channels, windows, strict=True)
+                for name, colour, end in zip(self.channels, channel_colours(self.channels), windows, strict=True)
             ]
             ome["omero"] = {"channels": shown}
         _set_attributes(self.path, {"ome": ome, "bmcr": {"FormatVersion": FORMAT_VERSION}})

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from bmcr_app.core.channels import anatomy_role
 from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Array
 from bmcr_app.io.images.raster import open_image
@@ -53,6 +54,11 @@ def read_tile(stack: SectionStack, section: Section, tile: int, roles: tuple[str
     with ExitStack() as closing:
         images = _open(files, wanted, stack, closing)
         return _read_counts(images, section.plane, ALL_ROWS, wanted if len(files) == 1 else None, stack)
+
+
+def read_anatomy(stack: SectionStack, section: Section, tile: int) -> Array:
+    """The channel by which tiles are aligned."""
+    return read_tile(stack, section, tile, (anatomy_role(stack.roles),))[0]
 
 
 def read_bands(stack: SectionStack, section: Section, rows: int) -> Iterator[Array]:

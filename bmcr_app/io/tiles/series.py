@@ -14,9 +14,8 @@ from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Array, orientation_matrix
 from bmcr_app.io import units
 from bmcr_app.io.images.stated_sizes import StatedSizes
+from bmcr_app.io.tiles.roles import parse_roles
 
-ROLES = ("background", "tracer", "injection")
-UNUSED = "other"
 DEFAULT_ORIENTATION = "RIP"
 OVERRULE_KEY = "OverruleHeaders"
 _OPTIONAL_KEYS = {"AnatomicalOrientation", "ChannelRoles", "StageAxes", "Hemisphere", OVERRULE_KEY}
@@ -84,16 +83,6 @@ def parse_orientation(value: object, where: object) -> str:
     except DataError as error:
         raise DataError(f"{where}: {error}") from None
     return code
-
-
-def parse_roles(value: object, where: object) -> tuple[str, ...]:
-    roles = tuple(str(role).strip().lower() for role in value) if isinstance(value, list | tuple) else ()
-    if set(roles) - {*ROLES, UNUSED} or "background" not in roles or any(roles.count(role) > 1 for role in ROLES):
-        raise DataError(
-            f"{where}: the channel roles are {value!r}. List one for each channel, from {', '.join(ROLES)} and "
-            f"{UNUSED}. Only background is required, and only {UNUSED} may be repeated."
-        )
-    return roles
 
 
 def _sizes_um(sidecar: Mapping[str, Any], where: object) -> list[float]:

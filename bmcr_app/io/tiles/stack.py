@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
+from bmcr_app.core.channels import BACKGROUND, KINDS, UNUSED, kind_of
 from bmcr_app.core.errors import DataError, UnreadableError
 from bmcr_app.core.geometry import Array
 from bmcr_app.io import units
@@ -19,7 +20,8 @@ from bmcr_app.io.images.ome_tiff import Scope
 from bmcr_app.io.images.raster import OWN_FILE, OWN_PLANES, open_image, read_header
 from bmcr_app.io.images.scene import ImageHeader, notes_on
 from bmcr_app.io.tiles.pixel_scale import UNSCALED, PixelScale, choose_scale, fits_counts
-from bmcr_app.io.tiles.series import ROLES, UNUSED, Section, Series, number_ranges, sizes_in_sidecar
+from bmcr_app.io.tiles.roles import DEFAULT_ROLES
+from bmcr_app.io.tiles.series import Section, Series, number_ranges, sizes_in_sidecar
 
 MAX_SLOTS = 20_000
 MAX_SECTION_MM = 300.0
@@ -98,8 +100,8 @@ def _in_words(shape: tuple[int, ...]) -> str:
 def _roles(series: Series, channels: int, notes: list[str]) -> tuple[str, ...]:
     roles = series.acquisition.roles
     if roles is None:
-        roles = (*ROLES, *[UNUSED] * channels)[:channels]
-        if channels > len(ROLES):
+        roles = (*DEFAULT_ROLES, *[UNUSED] * channels)[:channels]
+        if channels > len(DEFAULT_ROLES):
             notes.append(f"Of {channels} channels only the first three are used. Set ChannelRoles to choose.")
     if len(roles) != channels:
         raise DataError(
@@ -138,8 +140,9 @@ def _channel_roles(series: Series, header: ImageHeader, notes: list[str]) -> tup
         return _roles(series, len(files), notes)
     if colour is None:
         return _roles(series, header.shape[1], notes)
-    notes.append("The images are RGB, but show a single channel, which is taken as the background.")
-    return (*[UNUSED] * colour, "background")
+    role = (series.acquisition.roles or [BACKGROUND])[0]
+    notes.append(f"The images are RGB, but show a single channel, which is taken as the {role}.")
+    return (*[UNUSED] * colour, role)
 
 
 def _check_headers(series: Series, headers: Mapping[Path, ImageHeader]) -> list[str]:
@@ -255,7 +258,7 @@ def _sample_pixels(stack: SectionStack, sections: Sequence[Section]) -> tuple[li
     images = [(section.plane, files) for section in sections for files in section.files]
     count = int(np.clip(_SCALE_PIXELS // math.prod(stack.tile_shape), *_SCALE_IMAGES))
     chosen = images[:: max(1, len(images) // count) | 1]
-    order = sorted(range(len(stack.roles)), key=lambda index: ROLES.index(stack.roles[index]))
+    order = sorted(range(len(stack.roles)), key=lambda index: KINDS.index(kind_of(stack.roles[index])))
     samples, top = [np.zeros((len(order), 0))], 0.0
     for plane, files in chosen:
         with suppress(UnreadableError):

@@ -9,11 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from bmcr_app.core.channels import UNUSED
 from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Array
 from bmcr_app.io import units
 from bmcr_app.io.tiles.mosaic import Mosaic
-from bmcr_app.io.tiles.series import ROLES, UNUSED, ImagingParameters, Section, Series, parse_acquisition
+from bmcr_app.io.tiles.roles import DEFAULT_ROLES
+from bmcr_app.io.tiles.series import ImagingParameters, Section, Series, parse_acquisition
 from bmcr_app.io.tiles.tile_folders import TileFiles, TileNames
 from bmcr_app.io.tiles.tissuecyte_runs import ImagedCut, find_runs, join_runs
 
@@ -97,7 +99,9 @@ def _parameters(
         sidecar = {**sidecar, "PixelSize": [mosaic.number("xres"), mosaic.number("yres")], "PixelSizeUnits": "um"}
     found = parse_acquisition(sidecar, where, notes)
     if found.roles is None and channels[0] == 1:
-        found = replace(found, roles=tuple(dict(enumerate(ROLES, 1)).get(channel, UNUSED) for channel in channels))
+        found = replace(
+            found, roles=tuple(dict(enumerate(DEFAULT_ROLES, 1)).get(channel, UNUSED) for channel in channels)
+        )
     return replace(found, stage_known="StageAxes" in sidecar, pixel_source="stated" if is_stated else "nominal")
 
 

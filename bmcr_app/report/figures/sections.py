@@ -99,7 +99,7 @@ def _from_store(path: Path, cut: Cut, channels: Sequence[str]) -> tuple[Array, d
     stained = not channels and roles[:3] == ["red", "green", "blue"]
     for name in channels or roles[: 3 if stained else 1]:
         pixels = (
-            store.tracer_labels.level(level)[0, *box] if name == "mask" else store.level(level)[roles.index(name), *box]
+            store.mask_of().level(level)[0, *box] if name == "mask" else store.level(level)[roles.index(name), *box]
         )
         planes[name] = sample_nearest(Volume(pixels, coarse.crop(box).affine), points).astype(float)
     return points, {"stain": np.dstack(list(planes.values()))} if stained else planes
