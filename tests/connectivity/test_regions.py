@@ -34,6 +34,7 @@ def test_regions_are_measured_in_the_subjects_own_size(table):
     expected = {"name": "One", "volume_mm3": 1, "tracer_volume_mm3": 0.5, "density": 0.5, "intensity": 0.25}
     expected |= {"share": 0, "injection_overlap": 1, "cells": 2, "coverage": 1, "index": 1, "hemisphere": "L"}
     expected |= {"length_mm": np.nan, "unresolved_volume_mm3": 0.5}
+    expected |= {"projection_volume_mm3": 0, "strength": 0, "strength_per_cell": 0}
     assert table[1, "L"] == pytest.approx(expected, nan_ok=True)
     assert table[1, "R"]["density"] == 0
 
@@ -42,6 +43,12 @@ def test_gaps_lower_the_coverage_but_not_the_density(table):
     row = table[BIG, "R"]
     assert [row[key] for key in ("density", "coverage", "volume_mm3", "cells")] == pytest.approx([0.3, 0.5, 0.5, 1])
     assert [table[BIG, side]["share"] for side in "LR"] == pytest.approx([0.4, 0.6])
+
+
+def test_strength_is_the_projection_for_each_mm3_of_site_and_each_cell(table):
+    site_mm3, cells, row = 0.5, 4, table[BIG, "R"]
+    assert row["projection_volume_mm3"] == pytest.approx(0.15)
+    assert [row["strength"], row["strength_per_cell"]] == pytest.approx([0.15 / site_mm3, 0.15 / cells])
 
 
 def test_length_is_that_in_the_imaged_sections_with_what_is_unresolved_beside_it(table):

@@ -76,7 +76,7 @@ def _section_loader(inputs: Any) -> Callable[[int], BinnedSection]:
 
 
 def _without_label(load: Callable[[int], BinnedSection], numbers: Sequence[int]) -> Callable[[int], BinnedSection]:
-    """For a labelled channel that stands in for the background, in which an injection would pass for the only tissue."""
+    """Where a labelled channel stands in for the background, its injection would pass for the only tissue."""
     sample = (load(number) for number in numbers[:: max(1, len(numbers) // _SAMPLED_SECTIONS)])
     ceiling = autofluorescence_ceiling(np.concatenate([one.channels[BACKGROUND][one.usable] for one in sample]))
 
