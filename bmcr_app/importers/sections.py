@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import glob
+import itertools
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
 
-from bmcr_app.core.channels import BACKGROUND
+from bmcr_app.core.channels import BACKGROUND, kind_of
 from bmcr_app.core.errors import UsageError
 from bmcr_app.core.feedback import QUIET, Feedback
 from bmcr_app.importers.catalogue import SourceCatalogue
@@ -32,6 +33,12 @@ def channels_by_role(background: str | None, labelled: Mapping[str, Sequence[str
     channels += [_named_source(kind, given) for kind, sources in labelled.items() for given in sources]
     if not channels:
         return {}
+    for (role, source), (other, second) in itertools.combinations(channels, 2):
+        if role == other:
+            raise UsageError(
+                f"{flag_of(role)} is given twice, as {source} and as {second}. Give each channel a name of its own, "
+                f"as in --{kind_of(role)} GFP=SOURCE."
+            )
     for role, source in channels:
         if not source:
             raise UsageError(f"{flag_of(role)} has no source. Give a folder, a stack or a glob after the name.")
