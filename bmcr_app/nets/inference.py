@@ -54,9 +54,11 @@ class _Tile:
 class _Tiled:
     _beyond = 0  # how much further than the tiles the last step looks
 
-    def __init__(self, model: Model, *, device: str = "cpu", tile_px: int | None = None) -> None:
+    def __init__(
+        self, model: Model, *, device: str = "cpu", tile_px: int | None = None, integers: bool = False
+    ) -> None:
         self.model = model
-        self.runner = Runner(model.network, device, integers=not model.finds_cells)
+        self.runner = Runner(model.network, device, integers=integers)
         self.tile_px = tile_px or (896 if model.architecture == "compact" else 512)
         reach = model.network.reach + normalise.REACH + _AFTERWARDS + 2 * STRIDE + self._beyond
         self.halo_mm = reach * model.pixel_range_mm[1]
@@ -153,7 +155,7 @@ class NetSegmenter(_Tiled):
     def __init__(
         self, model: Model, *, device: str = "cpu", levels: Levels | None = None, tile_px: int | None = None
     ) -> None:
-        super().__init__(model, device=device, tile_px=tile_px)
+        super().__init__(model, device=device, tile_px=tile_px, integers=True)
         self.levels, self._surer = levels, _SURER[model.normalisation]
 
     def __call__(
@@ -228,7 +230,10 @@ def _peaks(logits: Array, lowest: float) -> tuple[Array, Array]:
 
 
 class NetDetector(_Tiled):
-    """Cell bodies that are brighter than their surroundings."""
+    """Cell bodies that are brighter than their surroundings. `integers` halves the time, and moves 1% of them."""
+
+    faintest = 0.0
+    """Places with nothing as bright as this nearby are skipped, as agar is in a whole section."""
 
     def __call__(self, image: Array, pixel_mm: tuple[float, float], origin: tuple[int, int] = (0, 0)) -> Array:
         """Rows of row, column and score, in the pixels of `image`: (row, column), or (colour, row, column)."""
@@ -236,7 +241,11 @@ class NetDetector(_Tiled):
         axes = self._axes(channels[0].shape, pixel_mm, origin)
 
         def alive_in(window: Array) -> Array:
-            return cv2.dilate(np.any([_varies(one) for one in window], axis=0).astype(np.uint8), _square(3))
+            alive = np.any([_varies(one) for one in window], axis=0)
+            if self.faintest:
+                lit = shrink(window.max(axis=0), STRIDE // 2) > self.faintest
+                alive &= shrink(lit.astype(np.float32), 2) > 0
+            return cv2.dilate(alive.astype(np.uint8), _square(3))
 
         found = [np.empty((0, 3))]
         tiles = self._tiles(channels, axes, alive_in, normalise.cell_planes)

@@ -140,7 +140,7 @@ class IntegerUNet:
 
 
 def in_integers(network: CompactUNet) -> IntegerUNet | None:
-    """For a tracer network that `for_inference` has folded. None where integers are not to be had, or do not agree."""
+    """For a network that `for_inference` has folded. None where integers are not to be had, or do not agree."""
     if platform.machine().lower() not in ("x86_64", "amd64"):
         return None
     expected, extremes = _run_probe(network)

@@ -14,7 +14,7 @@ from bmcr_app.nets.integer import in_integers
 
 
 class Runner:
-    """`batch` halves whenever the GPU runs out of memory, and stays there. `integers` suits tracer networks only."""
+    """`batch` halves whenever the GPU runs out of memory, and stays there. `integers` is for a CPU."""
 
     def __init__(self, network: UNet, device: str, *, integers: bool = False) -> None:
         self.device = device

@@ -26,4 +26,4 @@ class CellDetector(Protocol):
         """How much of its surroundings a block needs, in mm."""
 
     def __call__(self, image: Array, pixel_mm: Pixel, origin: Origin = ...) -> Array:
-        """Row, column and score of each cell in the block, with shape (n, 3)."""
+        """Row, column and score of each cell in the block, with shape (n, 3). Further columns may follow."""

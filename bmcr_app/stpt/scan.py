@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -76,14 +76,17 @@ def segment_section(
         yield strip
 
 
-def detect_in_box(read: Read, canvas: Grid, box: Box, detector: CellDetector, block: int = BLOCK) -> Array:
-    """Row, column and score of the injection channel's cells in a box of one section."""
-    found = [np.zeros((0, 3))]
+def detect_in_box(
+    read: Callable[[Box], Array], canvas: Grid, box: Box, detector: CellDetector, block: int = BLOCK
+) -> Array:
+    """The detector's rows, which begin with row and column, for a box of one channel of a section."""
+    found = []
     for rows in _split(box[0], block):
         for columns in _split(box[1], block):
             outer, _ = _widen((rows, columns), detector.halo_at(_pixel_mm(canvas)), canvas)
             origin = (outer[0].start, outer[1].start)
-            cells = detector(read("injection", outer), _pixel_mm(canvas), origin) + np.array([*origin, 0])
+            cells = detector(read(outer), _pixel_mm(canvas), origin)
+            cells[:, :2] += origin
             pixels = np.floor(cells[:, :2] + 0.5)
             found.append(cells[((pixels >= (rows.start, columns.start)) & (pixels < (rows.stop, columns.stop))).all(1)])
     return np.concatenate(found)

@@ -71,9 +71,11 @@ class CellSettings:
     """Standard deviation of the classical detector's Gaussian: MarmoNet's 4 pixels."""
     threshold: float | None = None
     """The least brightness above its surroundings of a cell that the classical detector accepts. Unset, it adapts."""
+    depth_um: float = 15.0
+    """The depth through which a typical cell shows. It guides the merging of planes, and gives the sampled share."""
 
     def __post_init__(self) -> None:
-        check_ranges(self, scale_um=(0.5, 100), threshold=(0, 65535))
+        check_ranges(self, scale_um=(0.5, 100), threshold=(0, 65535), depth_um=(2, 200))
 
 
 @dataclass(frozen=True)

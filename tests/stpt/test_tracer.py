@@ -137,7 +137,7 @@ def test_the_hessian_filter_finds_each_cell_once_and_not_the_axon():
     canvas = Grid.of_sections((1, 300, 300), (0.05, *PIXEL), (0, 0, 0), "RIP")
     whole = classical.detect_image(image, PIXEL)
     box = (slice(0, 300), slice(0, 300))
-    blocks = scan.detect_in_box(lambda _, part: image[part], canvas, box, classical.HessianDetector(200), 100)
+    blocks = scan.detect_in_box(image.__getitem__, canvas, box, classical.HessianDetector(200), 100)
     for found in (whole, blocks):
         assert np.abs(found[np.lexsort((found[:, 1], found[:, 0] // 10)), :2] - centres).max() <= 1
         assert np.allclose(found[:, 2], 200_000 / (2 * np.pi * 16), rtol=0.15)

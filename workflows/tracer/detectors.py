@@ -3,22 +3,26 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from bmcr_app.core.geometry import Array
 from bmcr_app.nets.levels import Levels
 from bmcr_app.nets.model import load_model
 from bmcr_app.stpt.calibration import SectionLevels
+from bmcr_app.stpt.cell_profiles import LEAST_CONTRAST, LabelledProfiles, MeasuredProfiles
 from bmcr_app.stpt.classical import DoubleThreshold, HessianDetector
 from bmcr_app.stpt.confirmation import ConfirmedCells, ConfirmedTracer
 from bmcr_app.stpt.detectors import CellDetector, TracerSegmenter
-from bmcr_app.stpt.levels import ChannelLevels, tracer_levels
+from bmcr_app.stpt.levels import Autofluorescence, ChannelLevels, tracer_levels
 from bmcr_app.stpt.settings import TracerSettings
+from bmcr_app.stpt.windows import Box
 
 if TYPE_CHECKING:
-    from bmcr_app.nets.inference import NetSegmenter
+    from bmcr_app.nets.inference import NetDetector, NetSegmenter
 
 _LEAST_BRIGHTNESS_IN_NOISE = 3
 
@@ -66,16 +70,27 @@ class CellMethod:
     scale_um: float
     model: Path | None
     device: str = "cpu"
+    integers: bool = False
 
     @cached_property
-    def _network(self) -> CellDetector:
+    def _network(self) -> NetDetector:
         from bmcr_app.nets.inference import NetDetector
 
         assert self.model
-        return NetDetector(load_model(self.model, "cells"), device=self.device)
+        return NetDetector(load_model(self.model, "cells"), device=self.device, integers=self.integers)
 
     def for_section(self, levels: ChannelLevels, threshold: float) -> CellDetector:
-        """A cell must be `threshold` brighter than its surroundings."""
+        """Near an injection site, where a cell must be `threshold` brighter than its surroundings."""
         if self.model is None:
-            return HessianDetector(threshold, self.scale_um / 1000)
-        return ConfirmedCells(self._network, levels, threshold)
+            return MeasuredProfiles(HessianDetector(threshold, self.scale_um / 1000), levels.dark)
+        return MeasuredProfiles(ConfirmedCells(self._network, levels, threshold), levels.dark)
+
+    def for_whole_section(
+        self, fit: Autofluorescence, threshold: float, background: Callable[[Box], Array] | None
+    ) -> CellDetector:
+        """For a `cells` channel, in which most tissue has no label. The `threshold` is the Hessian filter's."""
+        if self.model is None:
+            return LabelledProfiles(HessianDetector(threshold, self.scale_um / 1000), fit, background)
+        network = copy.copy(self._network)
+        network.faintest = LEAST_CONTRAST * fit.brightness
+        return LabelledProfiles(network, fit, background)

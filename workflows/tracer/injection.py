@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from bmcr_app.io.images import nifti
 from bmcr_app.spaces.resample import sample_nearest
 from bmcr_app.stpt import corrections, injection, scan
 from bmcr_app.stpt.calibration import SectionLevels
+from bmcr_app.stpt.cell_merging import CELL, merge_profiles, sampling_of
 from bmcr_app.stpt.classical import cell_threshold
 from bmcr_app.stpt.intensity import drift_factors
 from bmcr_app.stpt.levels import ChannelLevels
@@ -40,7 +42,7 @@ from bmcr_app.workflows.tracer.calibration import LevelledChannels, read_drawn_m
 from bmcr_app.workflows.tracer.detectors import CellMethod
 from bmcr_app.workflows.tracer.section_sums import OWN_SPACE, read_layers, section_reader
 
-CELL_COLUMNS = ("x", "y", "z", "section", "row", "column", "score", "source")
+CELL_COLUMNS = ("x", "y", "z", "section", "row", "column", "score", "source", "planes")
 
 
 @dataclass(frozen=True)
@@ -128,7 +130,7 @@ class LocateInjection(ResumableInterface):
 class DetectCells(SectionInterface):
     """Find the infected cells near the site."""
 
-    version = 2
+    version = 3
     title = "Finding cells"
 
     class input_spec(SectionInputs):
@@ -155,14 +157,24 @@ class DetectCells(SectionInterface):
     def make(self, inputs: Any, record: Record) -> dict[str, Any]:
         search, read = inputs.search, section_reader(inputs.store, inputs.canvas, inputs.roles, inputs.slot)
         detector = self._method.for_section(search.levels, search.threshold)
-        cells = scan.detect_in_box(read, inputs.canvas, (slice(*search.rows), slice(*search.columns)), detector)
+        box = slice(*search.rows), slice(*search.columns)
+        cells = scan.detect_in_box(partial(read, "injection"), inputs.canvas, box, detector)
         return {"cells": record.write_arrays(cells=cells)}
+
+
+def merge_sections(
+    profiles: Mapping[int, Path], slots: Mapping[int, int], canvas: Grid, settings: CellSettings
+) -> Array:
+    """Cells with the columns `CELL`, from the files of the sections' profiles, by number."""
+    files = {slots[number]: path for number, path in profiles.items()}
+    depth_mm = settings.depth_um / 1000
+    return merge_profiles(files, lambda slot: read_layers(files[slot], "cells")[0], canvas.spacing, depth_mm)
 
 
 class OutlineSite(ResumableInterface):
     """Write the cloud of cells with the user's edits, and the final injection mask."""
 
-    version = 2
+    version = 3
     title = "Outlining the site"
 
     class input_spec(Inputs):
@@ -224,35 +236,35 @@ class OutlineSite(ResumableInterface):
         }
 
     def _edited_cells(self, inputs: Any) -> tuple[Array, list[str]]:
-        """Slot, row, column and score. A cell that the user added has no score."""
+        """With the columns `CELL`. A cell that the user added has only its place."""
         canvas = inputs.canvas
-        found = [
-            np.insert(read_layers(path, "cells")[0], 0, inputs.slots[n], axis=1) for n, path in inputs.cells.items()
-        ]
-        cells = np.concatenate([np.zeros((0, 4)), *found])
+        cells = merge_sections(inputs.cells, inputs.slots, canvas, inputs.cell_settings)
         cells = cells[sample_nearest(nifti.read_volume(inputs.imaged), canvas.to_world(cells[:, :3])) > 0]
         added, deleted = Annotations({"cells": inputs.edits} if inputs.edits else {}).cell_edits()
         corrections.check_inside(canvas, np.concatenate([added, deleted]), inputs.edits)
         keep, missed = corrections.cells_to_keep(canvas.to_world(cells[:, :3]), deleted)
         text = f"{missed} of the cells to delete have no detected cell within 50 µm, so nothing was deleted."
-        by_hand = np.column_stack([canvas.to_index(added), np.full(len(added), np.nan)])
+        by_hand = np.column_stack([canvas.to_index(added), np.full((len(added), len(CELL) - 3), np.nan)])
         return np.concatenate([cells[keep], by_hand]), [text] if missed else []
 
     def _write_cells(self, inputs: Any, record: Record, cells: Array) -> Path:
         names, number_at = inputs.names, {slot: number for number, slot in inputs.slots.items()}
+        depth_mm = inputs.cell_settings.depth_um / 1000
         points, sources = (
             inputs.canvas.to_world(cells[:, :3]),
             np.where(np.isnan(cells[:, 3]), "annotation", "detector"),
         )
         rows = (
-            (*point, number_at.get(round(slot)), round(row, 2), round(column, 2), score, source)
-            for point, (slot, row, column, score), source in zip(points.tolist(), cells.tolist(), sources, strict=True)
+            (*point, number_at.get(round(slot)), round(row, 2), round(column, 2), score, source, planes)
+            for point, (slot, row, column, score, _, planes), source in zip(points, cells, sources, strict=True)
         )
         about = self.about(
-            "Infected cells near the injection site: x, y, z in RAS mm; row and column in the stitched section.",
+            "Infected cells near the injection site, merged across planes: x, y, z in RAS mm; row and column in the "
+            "stitched section.",
             [Output.STITCHED_SECTIONS.path(names, space=OWN_SPACE), *filter(None, [inputs.edits])],
             Output.BACKGROUND_CHANNEL.path(names, space=OWN_SPACE),
             Units="mm",
+            SampledShare=sampling_of(inputs.slots.values(), inputs.canvas.spacing[0], depth_mm).share,
             Parameters={"cells": inputs.cell_settings, "injection": inputs.settings},
         )
         return record.write_table(Output.INJECTION_CELLS.path(names, space=OWN_SPACE), CELL_COLUMNS, rows, about)
