@@ -24,6 +24,7 @@ def add_flatmap_parser(subparsers: Commands) -> None:
     parser.add_argument("--flat", type=Path, metavar="FILE", help="its flat map (default: flatten the cortex)")
     add_flatmap_options(parser)
     parser.add_argument("--shift", type=float, nargs=3, metavar=("X", "Y", "Z"), help="move the surface, in mm")
+    parser.add_argument("--fit-shift", action="store_true", help="move the surface by the shift that fits best")
     parser.add_argument("--no-mirror", action="store_true", help="leave the other hemisphere as it is")
     parser.add_argument("--from", dest="source", metavar="OTHER", help="carry the flat map of a linked template")
     parser.add_argument("--from-flatmap", metavar="MAP", help="which of its flat maps (default: its first)")
@@ -53,6 +54,8 @@ def _settings(arguments: argparse.Namespace) -> FlatmapSettings:
         raise UsageError(f"--from-flatmap {arguments.from_flatmap} needs --from, the template that holds it.")
     if not arguments.surface and (arguments.hemi or arguments.no_mirror or (arguments.shift and not arguments.source)):
         raise UsageError("--hemi, --no-mirror and --shift describe a published surface. Give --surface and --flat too.")
+    if arguments.fit_shift and (arguments.shift or not arguments.surface):
+        raise UsageError("--fit-shift moves a published surface. Give it with --surface and --flat, and no --shift.")
     if not all(map(math.isfinite, arguments.shift or ())):
         raise UsageError(f"--shift is {arguments.shift}. Give three numbers, in mm.")
     if arguments.spacing and not 20 <= arguments.spacing <= 1000:
@@ -69,6 +72,7 @@ def _build(arguments: argparse.Namespace) -> None:
     settings = _settings(arguments)
 
     from bmcr_app.api.template.flatmap import LinkedFlatmap, SurfacePair, make_flatmaps
+    from bmcr_app.cortex.files import store
     from bmcr_app.spaces.routes import reachable
     from bmcr_app.spaces.templates import TemplateLibrary
 
@@ -82,12 +86,12 @@ def _build(arguments: argparse.Namespace) -> None:
         arguments.name,
         settings,
         source=source,
-        shift_mm=arguments.shift or (0.0, 0.0, 0.0),
+        shift_mm=None if arguments.fit_shift else arguments.shift or (0.0, 0.0, 0.0),
         name=name,
         templates_dir=arguments.templates_dir,
         feedback=TERMINAL,
     )
-    print(f"Stored in {template.folder}")
+    print(f"Stored in {template.folder}. Look at {store.picture_path(template, name).name} there.")
     for hemi, quality in summary.quality.items():
         isotropy = ", ".join("n/a" if value is None else f"{value:.2f}" for value in quality["MedianIsotropy"])
         print(

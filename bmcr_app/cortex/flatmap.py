@@ -38,6 +38,16 @@ class Flatmap:
         return np.argwhere(self.inside)
 
     @cached_property
+    def places(self) -> Array:
+        """Each column's x and y on the flat map, in mm."""
+        return self.grid.to_world(np.pad(self.pixels, [(0, 0), (0, 1)]))[:, :2]
+
+    @property
+    def middles(self) -> Array:
+        """Each column's point in the template at half its depth."""
+        return self.positions[:, self.grid.shape[2] // 2]
+
+    @cached_property
     def _numbers(self) -> Array:
         numbers = np.full(self.inside.shape, -1, np.int32)
         numbers[self.inside] = np.arange(len(self.positions))

@@ -37,7 +37,7 @@ def _sample_points(flatmap: Flatmap, pair: TransformPair) -> Iterator[tuple[slic
 
 def _voxel_sized_grid(flatmap: Flatmap) -> Grid:
     """A grid over the hemisphere whose voxels are as wide as the stack's pixels."""
-    middle = flatmap.positions[:, flatmap.grid.shape[2] // 2]
+    middle = flatmap.middles
     affine = np.diag([*[flatmap.grid.spacing[0]] * 3, 1])
     affine[:3, 3] = middle.min(axis=0)
     return Grid(tuple(int(n) + 1 for n in np.ptp(middle, axis=0) / affine[0, 0]), affine)

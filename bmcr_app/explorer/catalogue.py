@@ -11,7 +11,7 @@ from bmcr_app.core.errors import BmcrError, MissingInputError, UsageError
 from bmcr_app.core.geometry import Grid
 from bmcr_app.cortex.files import store as flatmaps
 from bmcr_app.explorer.atlases import AtlasRoute, OwnAtlas, Regions, ResampledAtlas
-from bmcr_app.explorer.fields import LATTICE_MM, FlatSites, PointStack, flatmap_stack, warp_stack
+from bmcr_app.explorer.fields import LATTICE_MM, FlatSites, PageAxes, PointStack, flatmap_stack, warp_stack
 from bmcr_app.explorer.layers import FLAT_AXIS, BrainLayers, Entry, Stage
 from bmcr_app.explorer.outputs import BrainOutputs, key_of
 from bmcr_app.explorer.overview import overview_grid
@@ -74,6 +74,7 @@ class _Anatomy:
             "forward": shelf.add(files.forward, lambda: self.forward[hemi]),
             "inverse": shelf.add(files.inverse, lambda: self._field(files.inverse, _CORONAL)),
             "mask": shelf.add(mask, lambda: shelf.nifti(mask, FLAT_AXIS)),
+            "turn": shelf.add(("turn", files.forward), lambda: PageAxes(self.forward[hemi], self.template.midline)),
         }
 
     def flat(self) -> Entry:

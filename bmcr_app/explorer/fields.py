@@ -8,6 +8,7 @@ import numpy as np
 
 from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.cortex.files.fields import NOWHERE_MM
+from bmcr_app.cortex.page_axes import page_axes
 from bmcr_app.explorer.stacks import PlaneStack, Resource, pack_json, plane_points
 from bmcr_app.spaces.itk import LPS
 
@@ -47,6 +48,22 @@ def flatmap_stack(field: PlaneStack) -> PointStack:
         return np.where(moves[..., 2:] < NOWHERE_MM / 2, points, np.nan)
 
     return PointStack(field.grid, locate)
+
+
+class PageAxes(Resource):
+    """The matrix by which a flat map is turned for display."""
+
+    def __init__(self, forward: PointStack, midline_mm: float) -> None:
+        self._forward, self._midline_mm = forward, midline_mm
+
+    def names(self) -> Iterator[str]:
+        yield "turn.json"
+
+    def read(self, name: str) -> bytes:
+        grid = self._forward.grid
+        points = self._forward.locate(grid.shape[0] // 2)
+        inside = np.isfinite(points[..., 0])
+        return pack_json(page_axes(plane_points(grid, 0)[inside, :2], points[inside], self._midline_mm))
 
 
 class FlatSites(Resource):

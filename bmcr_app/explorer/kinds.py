@@ -15,6 +15,7 @@ class LayerKind:
     `role` is a channel of the store: `labels` for its tracer mask, and None for all of them. `base` layers are anatomy,
     on which the others are drawn. `window` fixes the value of full brightness, so that brains can be compared.
     A `signless` image holds directions, whose components are shown by their size.
+    `flat_seen` are the stacks that say where on the flat map it was looked for.
     A kind that a brain lacks is listed only if it has a reason, `lacking`.
     """
 
@@ -26,6 +27,7 @@ class LayerKind:
     images: tuple[str, ...] = ()
     cells: str | None = None
     flat: tuple[str, ...] = ()
+    flat_seen: tuple[str, ...] = (key_of(Output.FLATMAP, "coverage"),)
     base: bool = False
     coloured: bool = False
     signless: bool = False
@@ -57,7 +59,9 @@ def _stain(stain: str, in_text: str) -> LayerKind:
 def _cells(key: str, name: str, lacking: str, *descriptions: str) -> LayerKind:
     images = tuple(key_of(Output.CELL_DENSITY, desc) for desc in descriptions)
     flat = _flat(*(f"{desc}Density" for desc in descriptions))
-    return LayerKind(key, name, lacking, images=images, cells=key_of(Output.RETROGRADE_CELLS), flat=flat)
+    return LayerKind(
+        key, name, lacking, images=images, cells=key_of(Output.RETROGRADE_CELLS), flat=flat, flat_seen=_flat("examined")
+    )
 
 
 _TWO_PHOTON = key_of(Output.STITCHED_SECTIONS)
@@ -109,6 +113,7 @@ KINDS = (
         "No streamlines of an injection were mapped.",
         images=_images(Output.STREAMLINE_DIRECTIONS),
         flat=_flat("streamlineDensity"),
+        flat_seen=(),
         coloured=True,
     ),
     *(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from pathlib import Path
@@ -101,10 +102,10 @@ class BrainLayers:
             return {**self._stage.image(image, signless=kind.signless), "channels": [0, 1, 2] if kind.coloured else [0]}
         return sources
 
-    def _flat(self, kind: LayerKind, stain: str | None) -> Entry:
+    def _flat(self, whats: Sequence[str], stain: str | None) -> Entry:
         template, stacks = self._stage.template, {}
         for hemi in "LR" if template else "":
-            found = (self._brain.find(what, template or "", hemi=hemi, stain=stain) for what in kind.flat)
+            found = (self._brain.find(what, template or "", hemi=hemi, stain=stain) for what in whats)
             if path := next(filter(None, found), None):
                 stacks[hemi] = self._stage.stack(path, FLAT_AXIS)
         return stacks
@@ -124,7 +125,9 @@ class BrainLayers:
             return {**named, "missing": self._shelf.plain(error)}
         if not sources:
             return {**named, "missing": self._why_not(kind)} if kind.lacking else None
-        return {**named, "base": kind.base, "window": kind.window, "flat": self._flat(kind, stain), **sources}
+        flat = self._flat(kind.flat, stain)
+        seen = self._flat(kind.flat_seen, None) | self._flat(kind.flat_seen, stain) if flat else {}
+        return {**named, "base": kind.base, "window": kind.window, "flat": flat, "flatSeen": seen, **sources}
 
     @cached_property
     def layers(self) -> list[Entry]:

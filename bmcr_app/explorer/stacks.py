@@ -204,7 +204,7 @@ class NiftiStack(PlaneStack):
             blocks.append((channel, box, np.array([self._scratch.put(plane) for plane in values])))
         positive = np.concatenate(samples)
         bright = float(np.percentile(positive, 99.5)) if positive.size > 100 else top
-        return blocks, {"window": bright or 1.0, "top": top or 1.0}
+        return blocks, {"window": bright or 1.0, "top": top or 1.0, "empty": not top}
 
     def plane(self, section: int) -> Array:
         blocks = self._copy[0]

@@ -33,7 +33,7 @@ def axons_figure(background: Volume, length: Volume, orientation: Volume, unreso
             show_shadow(panel, background, axis)
         show(above, most, length, axis, cmap="viridis", norm=scale)
         show(below, np.dstack([np.abs(vectors), np.sqrt(scale(most).filled(0))]).clip(0, 1), length, axis)
-        outline(above, unresolved.data.max(axis=axis).T, above.images[-1].get_extent(), "#ff4fa3", 0.7)
+        outline(above, unresolved.data.max(axis=axis).T, above.images[-1].get_extent(), "#ff4fa3", 0.7, smooth=False)
         caption(above, view)
     scale_bar(axes[0, 0])
     bar = figure.colorbar(

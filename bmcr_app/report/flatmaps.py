@@ -1,144 +1,212 @@
-"""Pictures of flatmap stacks. Arguments are by hemisphere, and each map is drawn as if seen from the pia."""
+"""Figures of flat maps, for the pages and for `bmcr figure`. Each panel is keyed by its title, and NaN is grey."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize, PowerNorm
+from matplotlib.colors import LinearSegmentedColormap, ListedColormap, Normalize, to_rgba, to_rgba_array
 from matplotlib.figure import Figure
-from matplotlib.patheffects import withStroke
-from scipy import ndimage
 
 from bmcr_app.core.geometry import Array
-from bmcr_app.core.volume import Volume
-from bmcr_app.cortex.profiles import area_map
-from bmcr_app.report.panels import brightest, outline, shortened
+from bmcr_app.cortex.files.store import load_atlas_stack
+from bmcr_app.cortex.flatmap import Flatmap
+from bmcr_app.report.flat_panels import Backdrop, FlatPage, Site
+from bmcr_app.report.paper import NOT_EXAMINED, Style, coloured
+from bmcr_app.spaces.templates import Template
 
-_WIDTH_INCHES = 14
-_NOT_IMAGED = (0.45, 0.45, 0.45, 1.0)
-_FROM_PIA = "depth from the pia (1 is the white matter)"
-_SIDES = {"L": "Left (L)", "R": "Right (R)"}
-_NAME_LETTERS = 20
+__all__ = ["Backdrop", "Site"]
 
+SIDE_TITLES = {"L": "Left", "R": "Right"}
+INKS = ("#d81b7a", "#009e73", "#0a66c2", "#e69f00", "#7a3fc4", "#8c510a")
+"""For several injections on one map. Where they overlap they darken each other, as inks do."""
+_FROM_WHITE = LinearSegmentedColormap.from_list(
+    "tracer", ["white", "#fed976", "#fd8d3c", "#d7263d", "#7a0177", "#1b0c41"]
+)
+_DEPTH_COLOURS = ListedColormap(colormaps["turbo"](np.linspace(0.08, 0.95, 256)))
+_AREA_COLOURS = [tuple(rgba) for rgba in colormaps["tab20"](range(20)) if np.ptp(rgba[:3]) > 0]  # no greys
+_SITE_KINDS = {"anterograde": ("o", "#d6336c"), "retrograde": ("^", "#1c7ed6")}
+_MOST_NAMED_SITES = 30
+_MOST_DOTS = 20_000
+_WHITE = to_rgba("white")
 
-def _name_areas(axes: Axes, areas: Array, names: Mapping[int, str], pixels_across: float, most_points: float) -> None:
-    """Name each area at its innermost pixel, largest first, wherever the name covers no other."""
-    ids, numbers = np.unique(areas, return_inverse=True)
-    numbers = numbers.reshape(areas.shape)
-    inner = ndimage.maximum_filter(numbers, 3) == ndimage.minimum_filter(numbers, 3)
-    room = ndimage.distance_transform_edt(inner)
-    spots = np.array(ndimage.maximum_position(room, numbers, np.arange(len(ids))))
-    taken, size = np.empty((0, 4)), 5.5 if len(ids) > 30 else most_points
-    for number in np.argsort(-np.bincount(numbers.ravel())):
-        name = shortened(names.get(int(ids[number]), str(ids[number])), _NAME_LETTERS)
-        half = np.array([0.0008 * len(name), 0.0013]) * size * pixels_across
-        if ids[number] and not (np.abs(taken[:, :2] - spots[number]) < taken[:, 2:] + half).all(axis=1).any():
-            taken = np.vstack([taken, np.r_[spots[number], half]])
-            x, y = spots[number]
-            text = axes.text(x, y, name, size=size, color="white", ha="center", va="center", parse_math=False)
-            text.set_snap(False)  # snapping erases the strokes of letters as square as T and L
-            text.set_path_effects([withStroke(linewidth=1, foreground="black")])
+Sites = Mapping[str, Sequence[Site]]
 
 
-def flat_panels(
-    pictures: Mapping[str, Array],
-    masks: Mapping[str, Volume],
-    atlas_stacks: Mapping[str, Volume] | None,
-    names: Mapping[int, str] | None,
+def backdrop_of(template: Template, flatmap: Flatmap, atlas: str | None, name: str | None = None) -> Backdrop:
+    """With the short names of the atlas. `name` is that of a further flat map."""
+    if not atlas:
+        return Backdrop(flatmap, None, {})
+    table = template.label_table(atlas)
+    return Backdrop(flatmap, load_atlas_stack(template, atlas, flatmap.hemi, name), table.names | table.abbreviations)
+
+
+def flat_picture(flatmap: Flatmap, values: Array) -> Array:
+    """A value for each column, on the pixels of the map."""
+    picture = np.zeros(flatmap.inside.shape)
+    picture[flatmap.inside] = values
+    return picture
+
+
+def _scale(style: Style, values: Array) -> ScalarMappable:
+    """Zero is white, unless the style has colours of its own."""
+    scale = style.scale(values)
+    if style.colours:
+        return scale
+    if scale.get_clim()[0] < 0:
+        most = float(np.nanmax(np.abs(values), initial=0))
+        return replace(style, colours="RdBu_r", limits=style.limits or (-most, most)).scale(values)
+    return ScalarMappable(scale.norm, _FROM_WHITE.with_extremes(bad=NOT_EXAMINED))
+
+
+def _scales(style: Style, values: Sequence[Array], *, shared: bool) -> list[ScalarMappable]:
+    return [_scale(style, np.concatenate(values))] * len(values) if shared else [_scale(style, own) for own in values]
+
+
+def _finish(page: FlatPage, titles: Sequence[str], sites: Sites | None) -> Figure:
+    for panel, title in zip(page.panels, titles, strict=True):
+        panel.mark((sites or {}).get(title, ()))
+    return page.finish()
+
+
+def maps_figure(
+    maps: Mapping[str, tuple[Array, Backdrop]],
+    style: Style,
+    labels: Sequence[str] = (),
     *,
-    width_inches: float = _WIDTH_INCHES,
-    titles: Mapping[str, str] = _SIDES,
+    sites: Sites | None = None,
+    contours: Mapping[str, Array] | None = None,
 ) -> Figure:
-    """A panel for each RGBA picture, in the pixels of its flat map, with an inch to spare for a colour bar."""
-    inside = {hemi: masks[hemi].data.any(axis=2) for hemi in pictures}
-    spans = {
-        hemi: (np.argwhere(mask).min(axis=0) - 3, np.argwhere(mask).max(axis=0) + 3) for hemi, mask in inside.items()
+    """Values on the pixels of flat maps, under their titles.
+
+    Parameters
+    ----------
+    labels
+        What each map holds. Maps with the same label share a scale, and without labels all do.
+    sites, contours
+        By title: injections to mark, and a mask on the map's pixels to outline.
+    """
+    labels = list(labels) or [style.label] * len(maps)
+    inside = [values[one.flatmap.inside] for values, one in maps.values()]
+    scales = {
+        label: _scale(style, np.concatenate([own for own, its in zip(inside, labels, strict=True) if its == label]))
+        for label in dict.fromkeys(labels)
     }
-    width, height = np.max([high - low for low, high in spans.values()], axis=0)
-    inches = (width_inches - 1) / len(pictures)
-    figure = Figure((width_inches, inches * min(height / width, 1.4) + 0.7), layout="constrained")
-    panels = figure.subplots(1, len(pictures), squeeze=False)[0]
-    for axes, hemi in zip(panels, sorted(pictures), strict=True):
-        picture, (low, high) = pictures[hemi], spans[hemi]
-        picture[~inside[hemi]] = 0
-        axes.imshow(picture.transpose(1, 0, 2), origin="lower", interpolation="nearest")
-        if atlas_stacks:
-            areas = area_map(atlas_stacks[hemi])
-            outline(axes, areas.T, (-0.5, areas.shape[0] - 0.5, -0.5, areas.shape[1] - 0.5), "0.6", 0.35)
-            _name_areas(
-                axes, areas, names or {}, max(width, height / 1.4) * 6.5 / inches, np.clip(1.6 * inches, 5.5, 8)
-            )
-        pixel = masks[hemi].grid.spacing[0]
-        bar = max((size for size in (1, 2, 5, 10, 20, 50) if size < width * pixel / 5), default=0.5)
-        axes.plot([low[0], low[0] + bar / pixel], [low[1]] * 2, color="black", linewidth=2, clip_on=False)
-        axes.annotate(f"{bar:g} mm", (low[0], low[1]), (0, 4), textcoords="offset points", size=8)
-        axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
-        axes.set_title(titles[hemi], parse_math=False)
-        axes.set_axis_off()
-    return figure
+    page = FlatPage({title: backdrop for title, (_, backdrop) in maps.items()}, style.width_inches)
+    for panel, (title, (values, _)), label in zip(page.panels, maps.items(), labels, strict=True):
+        panel.paint(coloured(scales[label], values))
+        if contours and title in contours:
+            panel.outline(contours[title], "black", 0.6)
+    for place, (label, scale) in enumerate(scales.items()):
+        page.colour_bar(scale, label, place, len(scales))
+    return _finish(page, list(maps), sites)
 
 
-def _draw(
-    pictures: Mapping[str, Array],
-    masks: Mapping[str, Volume],
-    atlas_stacks: Mapping[str, Volume] | None,
-    names: Mapping[int, str] | None,
-    scale: ScalarMappable,
-    label: str,
-) -> Figure:
-    figure = flat_panels(pictures, masks, atlas_stacks, names, width_inches=1 + (_WIDTH_INCHES - 1) / 2 * len(pictures))
-    figure.colorbar(scale, ax=figure.axes, shrink=0.6).set_label(label, parse_math=False)
-    return figure
+def _strength(scale: ScalarMappable, values: Array) -> Array:
+    """From 0 to 1 along a scale, with 0 for NaN."""
+    known = np.nan_to_num(values, nan=scale.get_clim()[0]).clip(*scale.get_clim())
+    return np.asarray(scale.norm(known.ravel())).reshape(*values.shape, 1)
 
 
-def _column_means(stacks: Mapping[str, Volume], weights: Mapping[str, Volume]) -> tuple[dict[str, Array], float]:
-    """The mean over the imaged part of each column, NaN where there is none; and one white point for all."""
-    means = {}
-    for hemi, stack in stacks.items():
-        total = weights[hemi].data.sum(axis=2, dtype=float)
-        means[hemi] = (stack.data * weights[hemi].data).sum(axis=2) / np.where(total > 0, total, np.nan)
-    return means, brightest(np.concatenate(list(means.values()), axis=None), 99.8)
-
-
-def flatmap_figure(
-    stacks: Mapping[str, Volume],
-    masks: Mapping[str, Volume],
+def inks_figure(
+    injections: Mapping[str, Mapping[str, Array]],
+    backdrops: Mapping[str, Backdrop],
+    style: Style,
     *,
-    label: str,
-    atlas_stacks: Mapping[str, Volume] | None = None,
-    names: Mapping[int, str] | None = None,
-    coverage: Mapping[str, Volume] | None = None,
+    shared: bool,
+    sites: Sites | None = None,
 ) -> Figure:
-    """The mean over depth. `masks` are the flatmaps' own. What was not imaged is grey."""
-    means, white = _column_means(stacks, coverage or masks)
-    colours = colormaps["inferno"].with_extremes(bad=_NOT_IMAGED)
-    scale = ScalarMappable(PowerNorm(0.5, 0, white, clip=True), colours)
-    pictures = {hemi: scale.to_rgba(np.ma.masked_invalid(mean)) for hemi, mean in means.items()}
-    return _draw(pictures, masks, atlas_stacks, names, scale, f"{label}, mean over depth")
+    """Several injections on the same maps, each in one of the `INKS`. The ground is grey where any was not examined.
+
+    `injections` has each one's pictures by panel, under the label of its colour bar. With `shared` they have one scale.
+    """
+    inside = [
+        np.concatenate([values[backdrops[title].flatmap.inside] for title, values in own.items()])
+        for own in injections.values()
+    ]
+    scales, per_row = _scales(style, inside, shared=shared), min(3, len(injections))
+    rows = -(-len(injections) // per_row)
+    page = FlatPage(backdrops, style.width_inches, rows)
+    for panel, (title, backdrop) in zip(page.panels, backdrops.items(), strict=True):
+        picture, unseen = np.ones((*backdrop.areas.shape, 4)), np.zeros(backdrop.areas.shape, bool)
+        for own, scale, ink in zip(injections.values(), scales, INKS, strict=False):
+            if title in own:
+                picture *= 1 - _strength(scale, own[title]) * (1 - np.array(to_rgba(ink)))
+                unseen |= np.isnan(own[title])
+        picture[unseen] *= to_rgba(NOT_EXAMINED)
+        panel.paint(picture)
+    for place, (label, scale, ink) in enumerate(zip(injections, scales, INKS, strict=False)):
+        ramp = ScalarMappable(scale.norm, LinearSegmentedColormap.from_list("ink", ["white", ink]))
+        page.colour_bar(ramp, label, place % per_row, per_row, rows - 1 - place // per_row)
+    return _finish(page, list(backdrops), sites)
 
 
 def depth_figure(
-    stacks: Mapping[str, Volume],
-    masks: Mapping[str, Volume],
-    *,
-    label: str,
-    atlas_stacks: Mapping[str, Volume] | None = None,
-    names: Mapping[int, str] | None = None,
-    coverage: Mapping[str, Volume] | None = None,
+    maps: Mapping[str, tuple[Array, Backdrop]], depths: Mapping[str, Array], style: Style, sites: Sites | None = None
 ) -> Figure:
-    """Colour is the signal's mean depth in each column, and brightness its strength."""
-    means, white = _column_means(stacks, coverage or masks)
-    scale, pictures = ScalarMappable(Normalize(0, 1), "rainbow"), {}
-    for hemi, stack in stacks.items():
-        from_pia = 1 - (np.arange(stack.grid.shape[2]) + 0.5) / stack.grid.shape[2]
-        picture = scale.to_rgba(np.einsum("ijk,k", stack.data, from_pia) / np.maximum(stack.data.sum(axis=2), 1e-30))
-        picture[..., :3] *= np.sqrt(np.nan_to_num(means[hemi] / white).clip(0, 1))[..., None]
-        picture[np.isnan(means[hemi])] = _NOT_IMAGED
-        pictures[hemi] = picture
-    figure = _draw(pictures, masks, atlas_stacks, names, scale, f"{label}: mean {_FROM_PIA}")
-    figure.axes[-1].invert_yaxis()
-    return figure
+    """Hue is the signal's mean depth from the pia, which `depths` has by title. Weak signal fades to white."""
+    strength = _scale(style, np.concatenate([values[one.flatmap.inside] for values, one in maps.values()]))
+    hue = ScalarMappable(Normalize(0, 1), _DEPTH_COLOURS)
+    page = FlatPage({title: backdrop for title, (_, backdrop) in maps.items()}, style.width_inches)
+    for panel, (title, (values, _)) in zip(page.panels, maps.items(), strict=True):
+        picture = 1 - _strength(strength, values) * (1 - hue.to_rgba(np.nan_to_num(depths[title])))
+        picture[np.isnan(values)] = to_rgba(NOT_EXAMINED)
+        panel.paint(picture)
+    page.colour_bar(hue, "Mean depth, from the pia (0) to the white matter (1)")
+    return _finish(page, list(maps), sites)
+
+
+def areas_figure(maps: Mapping[str, tuple[Array, Backdrop]], colours: Mapping[int, str], width_inches: float) -> Figure:
+    """Pictures of region ids, in tints of the atlas's colours. An id without one takes a colour by its rank."""
+    ids = np.unique(np.concatenate([values.ravel() for values, _ in maps.values()]))
+    tints = to_rgba_array(
+        [colours.get(int(i)) or _AREA_COLOURS[7 * rank % len(_AREA_COLOURS)] for rank, i in enumerate(ids)]
+    )
+    tints = np.where(ids[:, None] == 0, 1, (1 + tints) / 2)
+    page = FlatPage({title: backdrop for title, (_, backdrop) in maps.items()}, width_inches, 0)
+    for panel, (values, _) in zip(page.panels, maps.values(), strict=True):
+        panel.paint(tints[np.searchsorted(ids, values)])
+    return page.finish()
+
+
+def sites_figure(ids: Sequence[str], kinds: Sequence[str], places: Array, backdrop: Backdrop, style: Style) -> Figure:
+    """`places` (n, 2) are in the flat map's mm. Up to thirty are named."""
+    page, sites = FlatPage({"": backdrop}, style.width_inches), []
+    marks = {kind: _SITE_KINDS.get(kind, ("s", "grey")) for kind in sorted(set(kinds))}
+    for name, kind, place in zip(ids, kinds, places, strict=True):
+        sites.append(Site(name * (len(ids) <= _MOST_NAMED_SITES), place, marks[kind][1], marks[kind][0]))
+    page.legend({kind: {"marker": mark, "color": colour, "mec": "black"} for kind, (mark, colour) in marks.items()})
+    return _finish(page, [""], {"": sites})
+
+
+@dataclass(frozen=True, eq=False)
+class FlatCells:
+    """One tracer on one map: its cells (n, 2) and its injection in the map's mm, and the pixels that were examined."""
+
+    places: Array
+    site: Array | None = None
+    examined: Array | None = None
+
+
+def cells_figure(maps: Mapping[str, tuple[Mapping[str, FlatCells], Backdrop]], width_inches: float) -> Figure:
+    """A dot for each cell, in its tracer's colour. All maps thin their cells alike, and have dots of one size."""
+    tracers = list(dict.fromkeys(name for own, _ in maps.values() for name in own))
+    inks = {name: INKS[number % len(INKS)] for number, name in enumerate(tracers)}
+    most = max(len(cells.places) for own, _ in maps.values() for cells in own.values())
+    every = 1 + most // _MOST_DOTS
+    size = float(np.clip(3000 * every / max(most, 1), 0.6, 6))
+    page = FlatPage({title: backdrop for title, (_, backdrop) in maps.items()}, width_inches)
+    for panel, (own, backdrop) in zip(page.panels, maps.values(), strict=True):
+        picture = np.full((*backdrop.areas.shape, 4), _WHITE)
+        for name, cells in own.items():
+            if cells.examined is not None:
+                picture[~cells.examined] = to_rgba(NOT_EXAMINED)
+            panel.dots(cells.places[::every], inks[name], size)
+            panel.mark([Site("", cells.site, inks[name], "^")] if cells.site is not None else [])
+        panel.paint(picture)
+    thinned = f" (1 cell in {every})" * (every > 1)
+    page.legend({name + thinned: {"marker": "o", "color": ink, "ms": 4} for name, ink in inks.items()})
+    return page.finish()

@@ -10,6 +10,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from bmcr_app.core.geometry import Array
+from bmcr_app.report.outlines import border_lines
 
 WIDTH_INCHES = 10.4
 OPPOSITE = dict(zip("RLAPSI", "LRPAIS", strict=True))
@@ -61,12 +62,10 @@ def brightest(values: Array, percentile: float = 99.5) -> float:
     return float(np.percentile(sample[sample > 0], percentile)) if (sample > 0).any() else 1.0
 
 
-def outline(panel: Any, labels: Array, extent: Sequence[float], colour: str, width: float = 0.6) -> None:
+def outline(
+    panel: Any, labels: Array, extent: Sequence[float], colour: str, width: float = 0.6, *, smooth: bool = True
+) -> None:
     """Lines between pixels of different labels. `extent` is (left, right, y of row 0, y past the last row)."""
-    segments = []
-    for axis, ends in ((0, [(1, 0), (1, 1)]), (1, [(0, 1), (1, 1)])):
-        segments.append(np.argwhere(np.diff(labels, axis=axis) != 0)[:, None] + np.array(ends))
     pixel = np.array([(extent[1] - extent[0]) / labels.shape[1], (extent[3] - extent[2]) / labels.shape[0]])
-    lines = np.concatenate(segments)[..., ::-1] * pixel + (extent[0], extent[2])
-    path = np.concatenate([lines, np.full((len(lines), 1, 2), np.nan)], axis=1).reshape(-1, 2)  # one, in an SVG too
-    panel.add_collection(LineCollection([path], colors=colour, linewidths=width, capstyle="projecting"), autolim=False)
+    path = border_lines(labels, smooth=smooth)[:, ::-1] * pixel + (extent[0], extent[2])  # one, in an SVG too
+    panel.add_collection(LineCollection([path], colors=colour, linewidths=width, capstyle="round"), autolim=False)

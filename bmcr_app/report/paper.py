@@ -1,4 +1,4 @@
-"""Figures as journals want them: SVG or PDF, with text that can be edited, and the same bytes every time."""
+"""Figures as journals want them: SVG or PDF with text that can be edited, or PNG, and the same bytes every time."""
 
 from __future__ import annotations
 
@@ -57,7 +57,7 @@ def colour_bar(figure: Figure, scale: ScalarMappable, label: str, shrink: float,
     bar.ax.tick_params(which="both", labelsize=7)
 
 
-def save_figure(figure: Figure, path: Path) -> None:
-    undated = {"Date": None} if path.suffix.lower() == ".svg" else {"CreationDate": None}
+def save_figure(figure: Figure, path: Path, dpi: int = 600) -> None:
+    undated = {".svg": {"Date": None}, ".pdf": {"CreationDate": None}}.get(path.suffix.lower())
     with atomic(path) as temporary, rc_context({"svg.fonttype": "none", "svg.hashsalt": "bmcr", "pdf.fonttype": 42}):
-        figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=600, metadata=undated)
+        figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=dpi, metadata=undated)

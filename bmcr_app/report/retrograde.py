@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.volume import Volume, bounding_box
-from bmcr_app.report.panels import WIDTH_INCHES, brightest, caption, dark_panels, mark_sides, outline, scale_bar
+from bmcr_app.report.panels import WIDTH_INCHES, brightest, caption, dark_panels, mark_sides, scale_bar
 
 _COLOURS = ("#ffd400", "#35c4ff", "#ff5fa8", "#6fe36f", "#ff8a3c", "#c3a0ff", "#ffffff", "#00c9a7")
 _MOST_DOTS = 20_000
@@ -20,7 +20,7 @@ _SOURCES = 15
 
 @dataclass(frozen=True, eq=False)
 class Labelling:
-    """One tracer's cells and the centre of its injection, in a volume or on a flat map."""
+    """One tracer's cells and the centre of its injection."""
 
     tracer: str
     points: Array
@@ -57,21 +57,6 @@ def cells_figure(brain: Volume, tracers: Sequence[Labelling]) -> Figure:
         caption(panel, view)
     scale_bar(panels[0, 0])
     _legend(figure, tracers)
-    return figure
-
-
-def flat_figure(areas: Mapping[str, Volume], tracers: Mapping[str, Sequence[Labelling]]) -> Figure:
-    """Cells on each hemisphere's flat map. `areas` holds one layer of a stack of region ids."""
-    figure, panels = dark_panels(1, 2, 0.9)
-    for panel, (hemi, layer) in zip(panels[0], areas.items(), strict=False):
-        low, high = layer.grid.corners.min(axis=0), layer.grid.corners.max(axis=0)
-        extent, ids = (low[0], high[0], low[1], high[1]), layer.data[:, :, 0].T
-        panel.imshow(ids != 0, origin="lower", extent=extent, cmap="gray", vmin=0, vmax=6)
-        outline(panel, ids, extent, "#707985", 0.4)
-        _dots(panel, tracers[hemi], [0, 1])
-        caption(panel, {"L": "Left hemisphere", "R": "Right hemisphere"}[hemi])
-    scale_bar(panels[0, 0])
-    _legend(figure, next(iter(tracers.values())))
     return figure
 
 

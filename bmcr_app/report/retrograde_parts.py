@@ -14,10 +14,14 @@ from bmcr_app.core.volume import Volume
 from bmcr_app.cortex.files import store
 from bmcr_app.histology.retrograde.plot_alignment import PlotFit
 from bmcr_app.histology.series import MountedSeries
+from bmcr_app.io.bids.outputs import Output
 from bmcr_app.io.images import nifti
+from bmcr_app.io.plots.plotted import tracer_label
 from bmcr_app.io.tables.tabular import as_written, read_frame
-from bmcr_app.report import retrograde
+from bmcr_app.report import flatmaps, retrograde
+from bmcr_app.report.flat_sites import beside
 from bmcr_app.report.page import Part, Picture
+from bmcr_app.report.panels import WIDTH_INCHES
 from bmcr_app.report.retrograde import AlignedPlot, Labelling
 from bmcr_app.report.retrograde_summary import MappingSummary
 from bmcr_app.spaces.stereotaxic import in_words, stereotaxic_columns
@@ -64,17 +68,25 @@ def worst_plots_picture(
 
 
 def _flat_picture(
-    template: Template, atlas: str, cells: Any, summary: MappingSummary, tracers: Sequence[str], sectioned: str
+    template: Template, table: Path, cells: Any, summary: MappingSummary, tracers: Sequence[str], sectioned: str
 ) -> Picture:
-    areas, shown = {}, {}
-    for hemi in (hemi for hemi in store.hemispheres(template) if sectioned in ("both", hemi)):
-        stack = store.load_atlas_stack(template, atlas, hemi)
-        middle = stack.data.shape[2] // 2
-        areas[hemi] = stack.crop((slice(None), slice(None), slice(middle, middle + 1)))
-        centres = {tracer: one.flat for tracer, one in summary.injections.items() if one.hemisphere == hemi}
-        here = cells[(cells["hemisphere"] == hemi) & cells["flat_x"].notna()]
-        shown[hemi] = _labellings(here, ["flat_x", "flat_y"], tracers, centres)
-    return Picture.of(retrograde.flat_figure(areas, shown), f"The cells on the flat map, with the areas of {atlas}.")
+    maps = {}
+    for hemi, files in store.hemispheres(template).items():
+        if sectioned not in ("both", hemi):
+            continue
+        here, shown = cells[(cells["hemisphere"] == hemi) & cells["flat_x"].notna()], {}
+        for tracer in tracers:
+            injection = summary.injections.get(tracer)
+            stain = tracer_label(tracer) if len(tracers) > 1 else None
+            stack = beside(table, Output.FLATMAP.ending, hemi=hemi, stain=stain, desc="examined")
+            shown[tracer] = flatmaps.FlatCells(
+                here.loc[here["tracer"] == tracer, ["flat_x", "flat_y"]].to_numpy(float),
+                injection.flat if injection and injection.hemisphere == hemi else None,
+                nifti.read_volume(stack).data.max(axis=2) > 0 if stack.is_file() else None,
+            )
+        maps[flatmaps.SIDE_TITLES[hemi]] = shown, flatmaps.backdrop_of(template, files.load(), summary.atlas)
+    text = f"The cells and injections (triangles), with the areas of {summary.atlas}. Grey was not examined."
+    return Picture.of(flatmaps.cells_figure(maps, WIDTH_INCHES), text, photo=False)
 
 
 def _sources(regions: Path) -> dict[str, list[tuple[str, float, float]]]:
@@ -108,7 +120,7 @@ def template_part(
     part.facts["Cells just outside the cortex, moved into it"] = f"{summary.moved:,} of {len(cells):,}"
     part.facts[f"Cells in no area of {summary.atlas}"] = f"{summary.astray:,}"
     if cells["flat_x"].notna().any():
-        part.pictures.append(_flat_picture(template, summary.atlas, cells, summary, tracers, sectioned))
+        part.pictures.append(_flat_picture(template, table, cells, summary, tracers, sectioned))
     if sources := _sources(regions[summary.atlas]):
         text = "The strongest sources. Blue is supragranular, orange infragranular; grey has no layers."
         part.pictures.append(Picture.of(retrograde.sources_figure(sources), text, photo=False))

@@ -68,7 +68,7 @@ def crops_figure(crops: Sequence[Crop], tissue: float) -> Figure:
         caption(marked, "")
         scale_bar(bare)
         if crop.marks is not None and crop.marks.dtype == bool:
-            outline(marked, crop.marks, (0, crop.size_mm[1], 0, crop.size_mm[0]), "#ffd400")
+            outline(marked, crop.marks, (0, crop.size_mm[1], 0, crop.size_mm[0]), "#ffd400", smooth=False)
         elif crop.marks is not None:
             rows, columns = ((crop.marks + 0.5) * crop.size_mm / crop.pixels.shape).T
             marked.scatter(columns, rows, s=45, facecolors="none", edgecolors="#ff4fa3", linewidths=0.8)

@@ -5,6 +5,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 from cortex.shapes import CENTRES, INNER, OUTER, brain_depth, dome, install_brain
+from PIL import Image
 
 from bmcr_app.cli.tools import main
 from bmcr_app.core.volume import Volume
@@ -160,6 +161,30 @@ def test_an_offset_surface_is_refused_with_the_shift_that_mends_it(coarse, bmcr,
     assert not store.flatmap_files(coarse)
     assert bmcr(coarse, "template", "flatmap", "Ball", *flags, "--shift", *shift, "--no-mirror")[0] == 0
     assert list(store.hemispheres(coarse)) == ["L"]
+
+
+def test_the_shift_that_fits_is_taken_when_asked_and_the_map_is_pictured(coarse, bmcr, tmp_path):
+    flags = (*save_dome(tmp_path, CENTRES["L"] + [0, 11.3, 9.7]), "--hemi", "L", "--no-mirror", *SMALL)
+    assert "no --shift" in bmcr(coarse, "template", "flatmap", "Ball", *flags, "--fit-shift", "--shift", 0, 0, 1)[1]
+    assert bmcr(coarse, "template", "flatmap", "Ball", *flags, "--fit-shift")[0] == 0
+    files = store.find_flatmap(coarse, "L")
+    shift = re.search(r"moved by (\S+) (\S+) (\S+) mm", files.record["Source"]).groups()
+    assert np.allclose(np.array(shift, float), [0, -11.3, -9.7], atol=0.21)
+    assert np.allclose(read_flat_surface(*files.surfaces)[0].mesh.vertices, dome(CENTRES["L"])[0], atol=0.21)
+    assert np.ptp(np.asarray(Image.open(coarse.folder / "tpl-Ball_desc-distortion_flatmap.png").convert("L"))) > 200
+
+
+def test_a_templates_own_flat_images_are_drawn(ball, ball_flatmaps, bmcr, tmp_path):
+    def drawn(path):
+        assert bmcr(ball, "figure", "flatmap", path, tmp_path / "own.png", "--width", 50) == (0, "")
+        return read_table(tmp_path / "own.tsv", ("value",))
+
+    files = store.find_flatmap(ball, "R")
+    distortion = files.path("flatmap.nii.gz", desc="distortion")
+    stored = nifti.read_volume(distortion).data[ball_flatmaps["R"].inside, 0]
+    assert np.allclose(drawn(distortion).numbers("value"), stored, atol=1e-5)
+    assert {1, 2, 70000} <= set(drawn(files.atlas("Cones")).numbers("value")) <= {0, 1, 2, 70000}
+    assert "no values by depth" in bmcr(ball, "figure", "profile", distortion, tmp_path / "own.png")[1]
 
 
 @pytest.mark.parametrize(

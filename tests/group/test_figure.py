@@ -7,6 +7,7 @@ import pytest
 from bmcr_app.core.geometry import Grid
 from bmcr_app.io.files import write_sidecar
 from bmcr_app.io.images.store import Pyramid, SectionWriter
+from bmcr_app.report.flatmaps import INKS
 from support import slab_study as slab
 from support.app import bmcr, micr
 
@@ -50,6 +51,17 @@ def test_a_pools_map_is_named_by_its_side_and_unlike_stacks_keep_their_own_scale
     assert [title.split()[-1] for title in numbers.panel.unique()] == ["(contralateral)", "(left)"]
     assert sum(text.endswith("depth") for text in texts) == 2
     assert "cannot share an axis" in bmcr("figure", "profile", pooled, cells, tmp_path / "p.svg", check=False).text
+
+
+def test_injections_are_merged_in_colours_with_their_sites_and_the_names_asked_for(study, tmp_path):
+    ending = "space-Slab_desc-tracerDensity_flatmap.nii.gz"
+    stacks = [micr(study.out, f"hemi-{hemi}_{ending}", subject) for subject in ("01", "02", "03") for hemi in "LR"]
+    bmcr("figure", "flatmap", *stacks, tmp_path / "f.svg", "--merge", "--region", "a7", "$x_$")
+    texts = [text.text for text in ElementTree.parse(tmp_path / "f.svg").findall(".//{*}text")]
+    assert [texts.count(text) for text in ("Left", "Right", "A7", "$x_$", "A1")] == [1, 1, 2, 2, 0]
+    assert pd.read_csv(tmp_path / "f.tsv", sep="\t").panel.nunique() == 6
+    assert [(tmp_path / "f.svg").read_text().count(f"fill: {ink}; stroke: #000000") for ink in INKS[:4]] == [1, 1, 1, 0]
+    assert "A7" not in figure(tmp_path, "flatmap", stacks[0], "--names", "none")[0]
 
 
 def test_profiles_run_from_the_pia(study, tmp_path):

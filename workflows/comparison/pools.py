@@ -14,7 +14,7 @@ from bmcr_app.core.injections import Injection
 from bmcr_app.core.volume import Volume
 from bmcr_app.io.bids.processed_injections import KIND_NAMES
 from bmcr_app.io.images import nifti
-from bmcr_app.report.comparison import backdrop_of
+from bmcr_app.report.flatmaps import backdrop_of
 from bmcr_app.report.group.injections import pool_picture, pools_part
 from bmcr_app.spaces.resample import sample_onto
 from bmcr_app.spaces.templates import Template, main_atlas

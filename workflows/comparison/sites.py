@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from bmcr_app.core.injections import Injection
-from bmcr_app.report.comparison import backdrop_of
+from bmcr_app.report.flatmaps import backdrop_of
 from bmcr_app.report.group.injections import sites_on_flatmap, sites_part
 from bmcr_app.spaces import stereotaxic
 from bmcr_app.spaces.templates import Template, main_atlas

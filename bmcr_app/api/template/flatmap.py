@@ -12,10 +12,12 @@ from bmcr_app.core.errors import UsageError
 from bmcr_app.core.feedback import QUIET, Feedback
 from bmcr_app.core.geometry import Array
 from bmcr_app.cortex.files import store
-from bmcr_app.cortex.files.build import FlatmapSummary, PublishedFlatmap, build_flatmaps
+from bmcr_app.cortex.files.build import FlatmapSummary, PublishedFlatmap, build_flatmaps, with_best_shift
+from bmcr_app.cortex.files.published import in_words
 from bmcr_app.cortex.files.surfaces import read_flat_surface
 from bmcr_app.cortex.settings import FlatmapSettings
 from bmcr_app.io.bids.names import check_label
+from bmcr_app.report.template_flatmap import write_flatmap_picture
 from bmcr_app.spaces.routes import route
 from bmcr_app.spaces.templates import Template, TemplateLibrary
 
@@ -68,19 +70,19 @@ def make_flatmaps(
     settings: FlatmapSettings,
     *,
     source: SurfacePair | LinkedFlatmap | None = None,
-    shift_mm: Sequence[float] = (0.0, 0.0, 0.0),
+    shift_mm: Sequence[float] | None = (0.0, 0.0, 0.0),
     name: str | None = None,
     templates_dir: Path | None = None,
     feedback: Feedback = QUIET,
 ) -> tuple[Template, FlatmapSummary]:
-    """Store depth and a flatmap of each hemisphere in a template that has cortex and white-matter masks.
+    """Store depth, a flatmap of each hemisphere and their picture in a template with cortex and white-matter masks.
 
     Parameters
     ----------
     source
         The flat map to follow. By default the cortex is flattened here.
     shift_mm
-        Added to the source's surface.
+        Added to the source's surface. With None, a published one is moved by the shift that fits best.
     name
         Of a further flat map. A template's first has none.
 
@@ -92,11 +94,16 @@ def make_flatmaps(
         check_label(name, "flat map's name")
     library = TemplateLibrary.of(templates_dir)
     template = library.get(space)
-    given = None
+    given, shift = None, np.zeros(3) if shift_mm is None else np.array(shift_mm)
     if isinstance(source, SurfacePair):
-        given = _read_published(source, np.array(shift_mm))
+        given = _read_published(source, shift)
+        if shift_mm is None:
+            given = with_best_shift(given, template, settings)
+            feedback.say(f"Moving the surface by the shift that fits best: {in_words(given.shift)} mm")
     elif isinstance(source, LinkedFlatmap):
-        given = _transform_linked(source, library, template, np.array(shift_mm))
+        given = _transform_linked(source, library, template, shift)
     summary = build_flatmaps(template, settings, given=given, name=name, progress=feedback.say)
+    if summary.quality:
+        write_flatmap_picture(template, name)
     feedback.warn_all(summary.notes)
     return template, summary

@@ -1,4 +1,4 @@
-"""`bmcr figure`: a result as SVG or PDF, with its numbers."""
+"""`bmcr figure`: a result as SVG, PDF or PNG, with its numbers."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _WIDTHS_MM = (50, 600)
 def _kind(kinds: Commands, name: str, text: str, inputs: str, *, several: bool = False) -> argparse.ArgumentParser:
     parser = kinds.add_parser(name, help=text, description=text)
     parser.add_argument("inputs", type=Path, nargs="+" if several else 1, metavar="IN", help=inputs)
-    parser.add_argument("output", type=Path, metavar="OUT", help=".svg or .pdf; the numbers go beside it as .tsv")
+    parser.add_argument("output", type=Path, metavar="OUT", help=".svg, .pdf or .png; the numbers go beside it as .tsv")
     parser.add_argument("--width", type=positive_float, default=180, metavar="MM", help="on paper (default: 180)")
     if name != "sites":
         parser.add_argument("--label", metavar="TEXT", help="what the values are")
@@ -33,6 +33,11 @@ def _kind(kinds: Commands, name: str, text: str, inputs: str, *, several: bool =
         parser.add_argument("--atlas", metavar="A", help="whose regions are drawn, or none (default: the main one)")
         parser.add_argument("--space", metavar="T", help="the template, if the file's name does not tell it")
         add_templates_dir(parser)
+    if name in ("flatmap", "sites"):
+        parser.add_argument(
+            "--names", choices=("short", "full", "none"), default="short", help="of the areas (default: short)"
+        )
+        parser.add_argument("--region", nargs="+", default=(), metavar="NAME", help="name only these areas")
     if several:
         parser.add_argument("--hemi", choices=("L", "R"), help="of a stack whose name does not tell it")
     parser.set_defaults(run=_run, kind=name)
@@ -43,9 +48,15 @@ def add_parser(commands: Commands) -> None:
     kinds = commands.add_parser("figure", help="draw a result for a paper").add_subparsers(
         metavar="KIND", required=True
     )
-    parser = _kind(kinds, "flatmap", "flat maps side by side", "up to four flatmap stacks", several=True)
+    parser = _kind(
+        kinds, "flatmap", "flat maps side by side", "flatmap stacks, or a template's flat images", several=True
+    )
     parser.add_argument("--depth", type=float, nargs=2, default=(0, 1), metavar=("FROM", "TO"), help="the pia is 0")
     parser.add_argument("--project", choices=("mean", "max"), default="mean", help="over depth (default: mean)")
+    parser.add_argument("--merge", action="store_true", help="up to six injections on the same maps, each in a colour")
+    parser.add_argument(
+        "--sites", metavar="FILE", help="a table of x, y and z to mark, or none (default: each stack's injections)"
+    )
 
     parser = _kind(kinds, "section", "a plane of a volume, or a section at full resolution", "NIfTI, or OME-Zarr")
     planes = parser.add_mutually_exclusive_group()
@@ -88,18 +99,22 @@ def _style(arguments: argparse.Namespace) -> Style:
 
 
 def _draw(given: argparse.Namespace, style: Style) -> Drawing:
-    from bmcr_app.report.figures import cortex, drawing, matrices, sections
+    from bmcr_app.report.figures import drawing, flat, matrices, profiles, sections
 
     paths = given.inputs
     if given.kind == "matrix":
         return matrices.draw_matrix(paths[0], style, rows=given.row, columns=given.column, side=given.side)
     anatomy = drawing.AtlasOptions(given.space, given.atlas, given.templates_dir)
     if given.kind == "flatmap":
-        return cortex.draw_flatmaps(paths, anatomy, style, hemi=given.hemi, depths=given.depth, project=given.project)
+        naming = flat.Naming(given.names, given.region)
+        options = flat.FlatOptions(given.hemi, given.depth, given.project, naming, given.merge, given.sites)
+        return flat.draw_flatmaps(paths, anatomy, style, options)
     if given.kind == "profile":
-        return cortex.draw_profiles(paths, anatomy, style, hemi=given.hemi, measure=given.measure, regions=given.region)
+        return profiles.draw_profiles(
+            paths, anatomy, style, hemi=given.hemi, measure=given.measure, regions=given.region
+        )
     if given.kind == "sites":
-        return cortex.draw_sites(paths[0], anatomy, style)
+        return flat.draw_sites(paths[0], anatomy, style, flat.Naming(given.names, given.region))
     places = (given.x, given.y, given.z)
     axis = next((axis for axis, at in enumerate(places) if at is not None), 1)
     cut = sections.Cut(axis, places[axis], given.box)

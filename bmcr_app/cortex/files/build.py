@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -46,7 +46,7 @@ class PublishedFlatmap:
 
     surfaces: Mapping[str, FlatSurface]
     source: str
-    shift: Array | None = None
+    shift: Array = field(default_factory=lambda: np.zeros(3))
     mirror: bool = True
 
 
@@ -66,6 +66,14 @@ def _read_tissues(template: Template, settings: FlatmapSettings) -> Tissues:
         return prepare_tissues(cortex, white, settings.spacing_mm)
     except DataError as error:
         raise DataError(f"{template.mask_path('cortex')} and {template.mask_path('WM')}: {error}") from None
+
+
+def with_best_shift(given: PublishedFlatmap, template: Template, settings: FlatmapSettings) -> PublishedFlatmap:
+    """The surface of one hemisphere, moved to where it lies farthest inside that hemisphere's cortex."""
+    ((hemi, surface),) = given.surfaces.items()
+    vertices = surface.mesh.vertices
+    shift = published.best_shift(vertices, _read_tissues(template, settings), template.midline, hemi, given.source)
+    return replace(given, surfaces={hemi: surface.moved(vertices + shift)}, shift=shift)
 
 
 def _symmetry(tissues: Tissues, midline: float) -> tuple[list[str], float]:
@@ -217,6 +225,8 @@ def build_flatmaps(
         progress(f"Storing the stack of hemisphere {hemi}")
         files = store.FlatmapFiles(template, hemi, name)
         source = given.source if given else "own flattening"
+        if given and given.shift.any():
+            source += f", moved by {published.in_words(given.shift)} mm"
         outcome.quality[hemi] = _store_hemisphere(
             files, flows.pop(hemi), surfaces[hemi], tissues.source, settings, source
         )

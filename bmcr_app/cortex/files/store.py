@@ -35,6 +35,11 @@ def cortex_path(template: Template, measure: str) -> Path:
     return template.path("cortex.nii.gz", res="1", desc=measure)
 
 
+def picture_path(template: Template, name: str | None) -> Path:
+    """The picture of both hemispheres of a flat map."""
+    return template.path("flatmap.png", space=name, desc="distortion")
+
+
 @dataclass(frozen=True)
 class FlatmapFiles:
     """The files of one hemisphere of one flat map. The sidecar of `forward` is written last, and marks it whole."""

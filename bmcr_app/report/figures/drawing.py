@@ -118,8 +118,8 @@ class AtlasOptions:
 
 def check_output(path: Path) -> None:
     """The table and the sidecar take the picture's name, and must replace nothing but an earlier figure's."""
-    if path.suffix.lower() not in (".svg", ".pdf"):
-        raise UsageError(f"The last file is the figure, and {path} is neither .svg nor .pdf. Name it so.")
+    if path.suffix.lower() not in (".svg", ".pdf", ".png"):
+        raise UsageError(f"The last file is the figure, and {path} is not .svg, .pdf or .png. Name it so.")
     taken = [other for other in (path.with_suffix(".tsv"), sidecar_of(path)) if other.exists()]
     if taken and about(path).get("Command") != _MAKER:
         raise OutputError(f"The numbers of {path.name} would replace {taken[0]}. Give the figure another name.")

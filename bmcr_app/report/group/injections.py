@@ -11,7 +11,8 @@ from matplotlib.figure import Figure
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.wording import listed
 from bmcr_app.cortex.flatmap import Flatmap
-from bmcr_app.report.comparison import Backdrop, flat_picture, maps_figure, matrix_figure, row_label, sites_figure
+from bmcr_app.report.comparison import matrix_figure, row_label
+from bmcr_app.report.flatmaps import Backdrop, flat_picture, maps_figure, sites_figure
 from bmcr_app.report.page import Part, Picture
 from bmcr_app.report.paper import Style
 from bmcr_app.report.tables import table_of

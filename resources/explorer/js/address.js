@@ -21,6 +21,7 @@ export function writeAddress() {
   words.set("depth", short([state.depth]));
   if (state.clip) words.set("clip", "1");
   for (const key of ["flat", "cut", "turn"]) if (short(state[key]) !== short(DEFAULTS[key])) words.set(key, short(state[key]));
+  if (words.has("flat") && !state.flatAsStored) words.set("upright", "1");
   for (const { id, colour, opacity, low, high } of state.layers) {
     words.append("layer", `${id},${colour.slice(1)},${short([opacity, low, high])}`);
   }
@@ -63,6 +64,7 @@ export function readAddress(catalogue) {
     region: Number(words.get("region")) | 0,
     depth: clamp(numbersIn(words.get("depth"), 1)?.[0] ?? view.depth, 0, 1),
     flat: flatWithin(numbersIn(words.get("flat"), 3) ?? view.flat),
+    flatAsStored: words.has("flat") && !words.has("upright"),
     cut: numbersIn(words.get("cut"), 2)?.map((angle) => clamp(angle, -90, 90)) ?? view.cut,
     clip: words.get("clip") === "1",
     turn: numbersIn(words.get("turn"), 2) ?? view.turn,

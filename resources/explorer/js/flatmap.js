@@ -1,12 +1,13 @@
 // The flatmap: both hemispheres at one depth, with the injections, tied both ways to the cursor.
+// Each map is shown turned, with its front to the side and dorsal up. Places on it stay those that are stored.
 import { fromFlat, heightOf, regionName, regionsOf, SIDES, toFlat } from "./anatomy.js";
 import { $, element, freshContext, showReason, tellAtPointer } from "./dom.js";
 import { cached, json } from "./files.js";
-import { boundsOf, flatWithin, Lens } from "./geometry.js";
+import { boundsOf, flatWithin, Lens, turned, TurnedLens } from "./geometry.js";
 import { settingsOf, shownLayers, toggleLayer } from "./layers.js";
-import { drawCursor, drawScaleBar, write } from "./marks.js";
+import { drawCursor, drawFrontAndTop, drawScaleBar, write } from "./marks.js";
 import { drawNames, drawOutlines, outlinesOf } from "./outlines.js";
-import { drawFrame, frameOf, paint } from "./paint.js";
+import { frameOf, paint } from "./paint.js";
 import { openStack } from "./stacks.js";
 import { currentAtlas, state, update, watch } from "./state.js";
 import { serial, track } from "./work.js";
@@ -14,9 +15,11 @@ import { serial, track } from "./work.js";
 const AXIS = 2;
 const WHOLE = state.flat;
 const CORTEX = { base: true, binary: true, colour: "#27303c", opacity: 1, low: 0, high: 1 };
+const UNSEEN = { ...CORTEX, colour: "#4b453c" }; // on the cortex's colour, it makes grey
+const UNTURNED = [[1, 0], [0, 1]];
 const canvas = $("#flatmap .marks");
 const slider = $("#depth");
-let maps = []; // each {hemi, frame, bounds, picture, outlines, names, lens}
+let maps = []; // each {hemi, frame, turn, stored, bounds, picture, outlines, names, lens}
 let sites = [];
 let place = null; // the cursor's, as `toFlat` gives it
 let drag = null; // where the mouse went down, and `state.flat` then
@@ -25,47 +28,99 @@ const isLarge = () => state.view === "flatmap";
 const onPlane = ([x, y]) => [x, -y];
 const mapOf = (hemi) => maps.find((map) => map.hemi === hemi);
 
-/** The part of a stack that its map fills. */
-function filledBounds(mask) {
-  return cached(`bounds ${mask.id}`, async () => {
+/** The part of the turned plane that a map fills. */
+function filledBounds(mask, turn) {
+  return cached(`bounds ${mask.id} ${turn}`, async () => {
     const frame = frameOf(AXIS, 0.5, boundsOf(mask.axes, AXIS), mask.pixel);
-    let [left, top, right, bottom] = [frame.width, frame.height, 0, 0];
+    const { u, v, pixel, width } = frame;
+    let [left, top, right, bottom] = [Infinity, Infinity, -Infinity, -Infinity];
     (await mask.sample(0, frame)).forEach((inside, i) => {
       if (!inside) return;
-      const [x, y] = [i % frame.width, Math.floor(i / frame.width)];
-      [left, top, right, bottom] = [Math.min(left, x), Math.min(top, y), Math.max(right, x + 1), Math.max(bottom, y + 1)];
+      const [x, y] = turned(turn, [u + ((i % width) + 0.5) * pixel, v + (Math.floor(i / width) + 0.5) * pixel]);
+      [left, top, right, bottom] = [Math.min(left, x), Math.min(top, y), Math.max(right, x), Math.max(bottom, y)];
     });
-    const { u, v, pixel } = frame;
-    return { u: u + left * pixel, v: v + top * pixel, width: (right - left) * pixel, height: (bottom - top) * pixel };
+    return { u: left - pixel / 2, v: top - pixel / 2, width: right - left + pixel, height: bottom - top + pixel };
   });
 }
 
-async function loadMap([hemi, files]) {
-  const [atlas, position] = [currentAtlas(), heightOf(state.depth)];
-  const layers = shownLayers().map((layer) => ({ ...layer, stack: layer.flat[hemi], channels: [0], binary: false }));
-  const mask = await openStack(files.mask);
-  const bounds = await filledBounds(mask);
-  const frame = frameOf(AXIS, position, bounds, mask.pixel);
-  const picture = await paint([{ ...CORTEX, stack: files.mask }, ...layers], frame);
-  const outlines = atlas && (await outlinesOf(atlas.flat[hemi], AXIS, position));
-  const names = new Map((atlas ? await regionsOf(atlas) : []).map(({ id, name, short }) => [id, short || name]));
-  return { hemi, frame, bounds, picture, outlines, names, depths: mask.across.count };
+/** The shown layers that have a flatmap. Both hemispheres take the window of the brighter one. */
+function flatLayers() {
+  const withWindow = async (layer) => {
+    const opened = await Promise.allSettled(Object.values(layer.flat).map(openStack)); // painting reports a failure
+    const windows = opened.filter(({ value }) => value && !value.about.empty).map(({ value }) => value.window());
+    return { ...layer, window: layer.window ?? (Math.max(0, ...windows) || 1), channels: [0], binary: false };
+  };
+  return Promise.all(shownLayers().filter(({ flat }) => flat.L || flat.R).map(withWindow));
 }
 
-/** Side by side or one above the other, whichever shows them larger, and at one scale. */
-function arrange(width, height) {
-  const [wide, high] = ["width", "height"].map((key) => Math.max(...maps.map(({ bounds }) => bounds[key])));
+/** Clears a mask's values wherever all the layers were examined. A layer without this hemisphere was not. */
+async function keepUnseen(values, layers, hemi, frame) {
+  if (layers.some(({ flat }) => !flat[hemi])) return;
+  const stacks = new Set(layers.map(({ flatSeen }) => flatSeen[hemi]).filter(Boolean));
+  const seen = await Promise.all([...stacks].map(async (id) => (await openStack(id)).sample(0, frame)));
+  values.forEach((_, i) => seen.every((shares) => shares[i] > 0) && (values[i] = 0));
+}
+
+async function loadMap([hemi, files], layers) {
+  const [atlas, position] = [currentAtlas(), heightOf(state.depth)];
+  const [mask, turn] = await Promise.all([openStack(files.mask), json(`data/${files.turn}/turn.json`)]);
+  const [stored, bounds] = await Promise.all([filledBounds(mask, UNTURNED), filledBounds(mask, turn)]);
+  const frame = frameOf(AXIS, position, stored, mask.pixel);
+  const unseen = { ...UNSEEN, stack: files.mask, keep: (values) => keepUnseen(values, layers, hemi, frame) };
+  const signals = layers.map((layer) => ({ ...layer, stack: layer.flat[hemi] }));
+  const picture = await paint([{ ...CORTEX, stack: files.mask }, unseen, ...signals], frame);
+  const outlines = atlas && (await outlinesOf(atlas.flat[hemi], AXIS, position));
+  const names = new Map((atlas ? await regionsOf(atlas) : []).map(({ id, name, short }) => [id, short || name]));
+  return { hemi, frame, turn, stored, bounds, picture, outlines, names, depths: mask.across.count };
+}
+
+/** Lenses that show all of some bounds at one scale: side by side or one above the other, whichever is larger. */
+function layOut(allBounds, width, height) {
+  const [wide, high] = ["width", "height"].map((key) => Math.max(...allBounds.map((bounds) => bounds[key])));
   const lensesFor = (columns, rows) =>
-    maps.map(({ bounds }, i) => {
+    allBounds.map((bounds, i) => {
       const [across, down] = [width / columns, (height - 44) / rows];
       const common = { u: bounds.u - (wide - bounds.width) / 2, v: bounds.v - (high - bounds.height) / 2, width: wide, height: high };
       return Lens.fitting(common, [(i % columns) * across + 10, (i % rows) * down + 30, across - 20, down - 8]);
     });
-  const [beside, above] = [lensesFor(maps.length, 1), lensesFor(1, maps.length)];
+  const [beside, above] = [lensesFor(allBounds.length, 1), lensesFor(1, allBounds.length)];
+  return beside[0].scale >= above[0].scale ? beside : above;
+}
+
+/** The view of the turned maps that has the same cortex in its middle, at the same size, as one of the unturned maps. */
+function uprightView([x, y, factor], width, height) {
+  const [before, after] = ["stored", "bounds"].map((key) => layOut(maps.map((map) => map[key]), width, height));
+  const middles = before.map((lens) => lens.toPlane([x * width, y * height]));
+  const gaps = maps.map(({ stored }, i) => Math.hypot(middles[i][0] - stored.u - stored.width / 2, middles[i][1] - stored.v - stored.height / 2));
+  const i = gaps.indexOf(Math.min(...gaps));
+  const [across, down] = after[i].toScreen(turned(maps[i].turn, middles[i]));
+  return flatWithin([across / width, down / height, (factor * before[i].scale) / after[i].scale]);
+}
+
+function arrange(width, height) {
+  if (isLarge() && state.flatAsStored) update({ flat: uprightView(state.flat, width, height), flatAsStored: false }, canvas);
   const [x, y, factor] = isLarge() ? state.flat : WHOLE;
   const corner = [(x - 0.5 / factor) * width, (y - 0.5 / factor) * height];
-  const fitted = beside[0].scale >= above[0].scale ? beside : above;
-  fitted.forEach((lens, i) => (maps[i].lens = new Lens(lens.toPlane(corner), lens.scale * factor)));
+  const fitted = layOut(maps.map(({ bounds }) => bounds), width, height);
+  fitted.forEach((lens, i) => (maps[i].lens = new TurnedLens(lens.toPlane(corner), lens.scale * factor, maps[i].turn)));
+}
+
+/** Left, top, width and height of a map on the canvas. */
+function boxOf({ bounds, lens }) {
+  return [bounds.u - lens.origin[0], bounds.v - lens.origin[1], bounds.width, bounds.height].map((mm) => mm * lens.scale);
+}
+
+/** A turned picture's corners would cover the other map. */
+function drawPicture(context, map) {
+  const { frame, picture, lens } = map;
+  const [corner, right, down] = [[0, 0], [1, 0], [0, 1]].map(([x, y]) => lens.toScreen([frame.u + x * frame.pixel, frame.v + y * frame.pixel]));
+  context.save();
+  context.beginPath();
+  context.rect(...boxOf(map));
+  context.clip();
+  context.transform(right[0] - corner[0], right[1] - corner[1], down[0] - corner[0], down[1] - corner[1], ...corner);
+  context.drawImage(picture.canvas, 0, 0);
+  context.restore();
 }
 
 /** What lies at the pixel `about` stays there: by default the cursor, or else the middle. */
@@ -99,14 +154,15 @@ function draw() {
   const { context, width, height } = freshContext(canvas);
   if (!maps.length || width < 60 || height < 80) return;
   arrange(width, height);
-  for (const { hemi, frame, picture, outlines, names, lens } of maps) {
-    drawFrame(context, picture, frame, lens);
+  for (const map of maps) {
+    const { hemi, outlines, names, lens } = map;
+    drawPicture(context, map);
     if (outlines) drawOutlines(context, outlines, lens, state);
     if (outlines && state.outlines && isLarge()) drawNames(context, outlines, lens, names);
-    const [x, y] = lens.toScreen([frame.u, frame.v]);
-    const [right, bottom] = lens.toScreen([frame.u + frame.width * frame.pixel, frame.v + frame.height * frame.pixel]);
+    const [x, y, wide, high] = boxOf(map);
     // The side stays named while any of its map is in view.
-    if (right > 24 && bottom > 50) write(context, hemi, Math.max(12, x + 2), Math.max(38, y + 12), { font: "600 15px" });
+    if (x + wide > 24 && y + high > 50) write(context, hemi, Math.max(12, x + 2), Math.max(38, y + 12), { font: "600 15px" });
+    if (isLarge()) drawFrontAndTop(context, [hemi === "L" ? x + 30 : x + wide - 30, y + high - 4], hemi === "L" ? -1 : 1);
   }
   drawSites(context);
   if (place) drawCursor(context, mapOf(place.hemi).lens.toScreen(onPlane(place.at)));
@@ -131,7 +187,8 @@ const refresh = serial(async () => {
   showReason($("#flatmap"), space.flat.missing);
   slider.disabled = Boolean(space.flat.missing);
   if (sitesOf !== space) $("#sites").replaceChildren(...(sites = []));
-  maps = await Promise.all(Object.entries(space.flat.hemispheres ?? {}).map(loadMap));
+  const layers = await flatLayers();
+  maps = await Promise.all(Object.entries(space.flat.hemispheres ?? {}).map((entry) => loadMap(entry, layers)));
   if (maps.length) Object.assign(slider, { max: maps[0].depths - 1, value: state.depth * maps[0].depths - 0.5 });
   slider.ariaValueText = `${Math.round(100 * state.depth)}%`;
   draw();
@@ -160,9 +217,9 @@ const moveCursor = serial(async (wanted) => {
 });
 
 function placeAt({ offsetX, offsetY }) {
-  for (const { hemi, bounds, lens } of maps) {
-    const [u, v] = lens.toPlane([offsetX, offsetY]);
-    if (u >= bounds.u && u < bounds.u + bounds.width && v >= bounds.v && v < bounds.v + bounds.height) return { hemi, at: [u, -v] };
+  for (const map of maps) {
+    const [[x, y, wide, high], [u, v]] = [boxOf(map), map.lens.toPlane([offsetX, offsetY])];
+    if (offsetX >= x && offsetX < x + wide && offsetY >= y && offsetY < y + high) return { hemi: map.hemi, at: [u, -v] };
   }
   return null;
 }
@@ -198,9 +255,10 @@ function onKey(event) {
   const move = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, 1], ArrowDown: [0, -1] }[event.key];
   if (!move || !maps.length) return;
   event.preventDefault();
-  const { hemi, bounds } = mapOf(place?.hemi) ?? maps[0];
-  const from = place?.at ?? [bounds.u + bounds.width / 2, -bounds.v - bounds.height / 2];
-  moveCursor({ hemi, at: from.map((mm, i) => mm + (move[i] * bounds.width) / 50) });
+  const { hemi, bounds, stored, turn } = mapOf(place?.hemi) ?? maps[0];
+  const from = place?.at ?? [stored.u + stored.width / 2, -stored.v - stored.height / 2];
+  const step = onPlane(turned(turn, onPlane(move), true));
+  moveCursor({ hemi, at: from.map((mm, i) => mm + (step[i] * bounds.width) / 50) });
 }
 
 export const flatmapCanvases = () => [canvas];
@@ -213,7 +271,7 @@ export function startFlatmap() {
   Object.assign(canvas, { onpointerdown: onPointer, onpointermove: onPointer, onpointerup: onPointer, onpointerleave: () => hover(), onkeydown: onKey });
   $("#flatmap").addEventListener("wheel", onWheel, { passive: false });
   [$("#flat-in").onclick, $("#flat-out").onclick, $("#flat-fit").onclick] = [() => zoomFlatmap(2), () => zoomFlatmap(0.5), fitFlatmap];
-  watch("flat", (changes) => "space" in changes || draw());
+  watch("flat", (changes, source) => "space" in changes || source === canvas || draw());
   slider.oninput = () => {
     update({ depth: (Number(slider.value) + 0.5) / (Number(slider.max) + 1) });
     if (place) moveCursor(place);

@@ -81,6 +81,27 @@ export class Lens {
   }
 }
 
+/** A point of a plane after an orthogonal matrix that acts on right and up, or with `back` before it. */
+export function turned([[a, b], [c, d]], [u, v], back = false) {
+  return back ? [a * u - c * v, d * v - b * u] : [a * u - b * v, d * v - c * u];
+}
+
+/** A lens on a plane that is turned first. Its `origin` is in the turned plane. */
+export class TurnedLens extends Lens {
+  constructor(origin, scale, turn) {
+    super(origin, scale);
+    this.turn = turn;
+  }
+
+  toScreen(point) {
+    return super.toScreen(turned(this.turn, point));
+  }
+
+  toPlane(pixel) {
+    return turned(this.turn, super.toPlane(pixel), true);
+  }
+}
+
 /** A middle and a magnification of the flatmap that show nothing beyond it. */
 export function flatWithin([x, y, factor]) {
   const magnified = clamp(factor, 1, 16);

@@ -40,6 +40,17 @@ export function drawDirections(context, [left, top, width, height], right, up) {
   write(context, lettersOf(opposite(up)), left + width / 2, top + height - 12, { font, align: "center" });
 }
 
+/** Arrows from a corner: anterior to the right (1) or the left (-1), and dorsal up. */
+export function drawFrontAndTop(context, [x, y], forward) {
+  for (const [letter, dx, dy] of [["A", forward, 0], ["D", 0, -1]]) {
+    const at = (along, aside = 0) => [x + along * dx + aside * dy, y + along * dy + aside * dx];
+    context.beginPath();
+    for (const point of [at(0), at(16), at(12, 3), at(16), at(12, -3)]) context.lineTo(...point);
+    Object.assign(context, { strokeStyle: "#b8c3d1", lineWidth: 1.2, lineJoin: "round" }).stroke();
+    write(context, letter, ...at(23), { align: "center", font: "10px", colour: "#b8c3d1" });
+  }
+}
+
 export function drawCursor(context, [x, y]) {
   context.beginPath();
   for (const [dx, dy] of [[1, 0], [-1, 0], [0, 1], [0, -1]]) {

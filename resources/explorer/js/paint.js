@@ -50,12 +50,16 @@ export function pictureOf(rgba, width, height) {
 /** The value of a layer's sections that its contrast is relative to. */
 export const windowOf = (layer, stack) => layer.window ?? stack.window(layer.channels ?? [0]);
 
-/** A frame of some layers, as a canvas's context. A layer that cannot be read is reported and left out. */
+/**
+ * A frame of some layers, as a canvas's context. A layer that cannot be read is reported and left out.
+ * One that has `keep` clears some of its values with it first.
+ */
 export async function paint(layers, frame) {
   const mixer = new Mixer(frame.width * frame.height);
   const add = async (layer) => {
     const stack = await openStack(layer.stack);
     const channels = await Promise.all((layer.channels ?? [0]).map((channel) => stack.sample(channel, frame)));
+    if (layer.keep) await layer.keep(channels[0]);
     if (layer.binary) mixer.add(channels, { ...layer, low: 0, high: 1 }, 1);
     else mixer.add(channels, layer, windowOf(layer, stack));
   };

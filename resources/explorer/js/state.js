@@ -11,6 +11,7 @@ export const state = {
   region: 0, // the id that is highlighted
   depth: 0.5, // of the flatmap, from 0 at the pia to 1 at the white matter
   flat: [0.5, 0.5, 1], // the large flatmap's middle, in shares of the whole, and its magnification
+  flatAsStored: false, // `flat` is from a link that was made when maps were shown unturned
   cut: [30, 20], // the oblique plane's swing and tilt from the coronal one, in degrees
   clip: false,
   turn: [125, 25], // the rendering's azimuth and elevation
