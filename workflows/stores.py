@@ -12,7 +12,8 @@ import numpy as np
 
 from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.io.files import remove, sidecar_of
-from bmcr_app.io.images.store import CHUNK, SHARD, Pyramid, SectionWriter
+from bmcr_app.io.images.shards import CHUNK, SHARD
+from bmcr_app.io.images.store import Pyramid, SectionWriter
 from bmcr_app.spaces.sections import Layer, pyramid_level, resample_sections
 from bmcr_app.spaces.transforms import Transform
 from bmcr_app.workflows.engine import (

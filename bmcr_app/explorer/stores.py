@@ -13,7 +13,8 @@ from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.explorer.stacks import PlaneStack, Resource, is_upright, pack_json
 from bmcr_app.io.files import read_json, sidecar_of
-from bmcr_app.io.images.store import CHUNK, LABELS, SHARD, Pyramid
+from bmcr_app.io.images.shards import CHUNK, SHARD
+from bmcr_app.io.images.store import LABELS, Pyramid
 
 _HEADROOM = 8
 """How far above its usual window a channel's contrast can be set."""

@@ -63,6 +63,7 @@ def draft_labels(source: Source, model: Model, pixel_mm: tuple[float, float], de
     segmenter, lowest = NetSegmenter(model, device=device, levels=source.levels(model)), logit(model.threshold)
     for tracer, *others in source.sections():
         background, margins = others[0] if others else None, np.full(tracer.shape, NOTHING, np.float32)
-        for box, scores in segmenter.scores(tracer, background, pixel_mm):
-            margins[box] = scores - lowest
-        yield draft_tracer(tracer, segmenter(tracer, background, pixel_mm), margins, pixel_mm[0])
+        scores = list(segmenter.scores(tracer, background, pixel_mm))
+        for box, logits in scores:
+            margins[box] = logits - lowest
+        yield draft_tracer(tracer, segmenter.mask_of(scores, tracer.shape, pixel_mm), margins, pixel_mm[0])

@@ -29,6 +29,8 @@ from bmcr_app.nets.tiling import Axis, axes_of, read_window, within
 NOTHING = -30.0
 """The logit of what was skipped."""
 
+Scores = Iterable[tuple[tuple[slice, ...], Array]]
+
 _AFTERWARDS = 8  # how far resampling and peak finding look into the logits
 _SURER = {FROM_ZERO: 2.0, FROM_DARK: 2.8}  # in logits, than the threshold; each was chosen for its shipped weights
 _OUTLINE = 0.5  # in logits, to either side of the threshold
@@ -59,7 +61,7 @@ class _Tiled:
     ) -> None:
         self.model = model
         self.runner = Runner(model.network, device, integers=integers)
-        self.tile_px = tile_px or (896 if model.architecture == "compact" else 512)
+        self.tile_px = tile_px or (1120 if model.architecture == "compact" else 512)
         reach = model.network.reach + normalise.REACH + _AFTERWARDS + 2 * STRIDE + self._beyond
         self.halo_mm = reach * model.pixel_range_mm[1]
 
@@ -76,21 +78,26 @@ class _Tiled:
         self,
         channels: Sequence[Array],
         axes: tuple[Axis, Axis],
-        alive_in: Callable[[Array], Array],
+        alive_in: Callable[[Sequence[Array]], Array],
         planes_of: Callable[[Array], Array],
         darks: Iterable[float] = itertools.repeat(0.0),
+        deciding: int | None = None,
     ) -> Iterator[_Tile]:
+        """`alive_in` sees the first `deciding` channels, or all. The others are not read where nothing is alive."""
+        sources = list(zip(channels, darks, strict=False))
+
         def widen(box: tuple[range, range], margin: int) -> tuple[range, range]:
             return axes[0].widen(box[0], margin), axes[1].widen(box[1], margin)
 
         for part in itertools.product(axes[0].parts(self.tile_px), axes[1].parts(self.tile_px)):
             window = widen((axes[0].covering(part[0]), axes[1].covering(part[1])), _AFTERWARDS)
             outer = widen(window, self.model.network.reach + normalise.REACH)
-            image = np.stack([read_window(one, axes, outer, dark) for one, dark in zip(channels, darks, strict=False)])
-            alive = cv2.resize(alive_in(image), image.shape[:0:-1], interpolation=cv2.INTER_NEAREST_EXACT)
+            read = [read_window(one, axes, outer, dark) for one, dark in sources[:deciding]]
+            alive = cv2.resize(alive_in(read), read[0].shape[::-1], interpolation=cv2.INTER_NEAREST_EXACT)
             alive = alive[within(window, outer)]
             if not alive.any():
                 continue
+            image = np.stack(read + [read_window(one, axes, outer, dark) for one, dark in sources[len(read) :]])
             rows, columns = bounding_box(alive[::STRIDE, ::STRIDE])
             busy = tuple(w[STRIDE * s.start : STRIDE * s.stop] for w, s in zip(window, (rows, columns), strict=True))
             busy = widen((busy[0], busy[1]), self.model.network.reach)
@@ -161,11 +168,18 @@ class NetSegmenter(_Tiled):
     def __call__(
         self, tracer: Array, background: Array | None, pixel_mm: tuple[float, float], origin: tuple[int, int] = (0, 0)
     ) -> Array:
-        mask, sure = np.zeros(tracer.shape, bool), np.zeros(tracer.shape, np.uint8)
+        scores = self.scores(tracer, background, pixel_mm, origin)
+        return self.mask_of(scores, tracer.shape, pixel_mm, origin)
+
+    def mask_of(
+        self, scores: Scores, shape: tuple[int, ...], pixel_mm: tuple[float, float], origin: tuple[int, int] = (0, 0)
+    ) -> Array:
+        """The tracer pixels of an image of that shape, from its `scores`."""
+        mask, sure = np.zeros(shape, bool), np.zeros(shape, np.uint8)
         lowest = float(logit(self.model.threshold))
-        for box, scores in self.scores(tracer, background, pixel_mm, origin):
-            mask[box], sure[box] = scores > lowest, scores > lowest + self._surer
-        mask &= _highest_near(sure, self._axes(tracer.shape, pixel_mm, origin)).view(bool)
+        for box, logits in scores:
+            mask[box], sure[box] = logits > lowest, logits > lowest + self._surer
+        mask &= _highest_near(sure, self._axes(shape, pixel_mm, origin)).view(bool)
         return mask
 
     def logits(self, tracer: Array, background: Array | None, pixel_mm: tuple[float, float]) -> Array:
@@ -177,7 +191,7 @@ class NetSegmenter(_Tiled):
 
     def scores(
         self, tracer: Array, background: Array | None, pixel_mm: tuple[float, float], origin: tuple[int, int] = (0, 0)
-    ) -> Iterator[tuple[tuple[slice, ...], Array]]:
+    ) -> Scores:
         """Boxes of the image with the network's logits. Empty regions are left out."""
         if background is not None and background.shape != tracer.shape:
             raise DataError(f"The tracer has the shape {tracer.shape}, but the background {background.shape}.")
@@ -192,6 +206,7 @@ class NetSegmenter(_Tiled):
             lambda image: _may_hold_tracer(image[0], tissue.tracer),
             lambda image: normalise.tracer_planes(image, tissue),
             levels.darks,
+            deciding=1,
         )
         for tile, logits in self._logits(tiles, thorough=min(pixel_mm) >= _FOUR_VIEWS_FROM_MM):
             if self.model.safeguarded and (plain := obvious.obvious_tracer(tile.image, levels, working_mm)) is not None:
@@ -240,10 +255,10 @@ class NetDetector(_Tiled):
         channels = list(image) if image.ndim == 3 else [image]
         axes = self._axes(channels[0].shape, pixel_mm, origin)
 
-        def alive_in(window: Array) -> Array:
+        def alive_in(window: Sequence[Array]) -> Array:
             alive = np.any([_varies(one) for one in window], axis=0)
             if self.faintest:
-                lit = shrink(window.max(axis=0), STRIDE // 2) > self.faintest
+                lit = shrink(np.max(window, axis=0), STRIDE // 2) > self.faintest
                 alive &= shrink(lit.astype(np.float32), 2) > 0
             return cv2.dilate(alive.astype(np.uint8), _square(3))
 

@@ -20,6 +20,9 @@ _TINY = 1e-20
 
 
 def shrink(image: Array, factor: int) -> Array:
+    """Means of squares of that side. OpenCV halves an image several times as fast as it shrinks it by more."""
+    if factor > 2 and not any(size % factor for size in image.shape) and factor % 2 == 0:
+        return shrink(shrink(image, 2), factor // 2)
     return cv2.resize(image, (image.shape[1] // factor, image.shape[0] // factor), interpolation=cv2.INTER_AREA)
 
 
@@ -64,9 +67,9 @@ def tracer_planes(image: Array, levels: Levels) -> Array:
         relative = channel * np.float32(1 / (level or 1))
         base, noise = _surroundings(relative)
         planes.append(_contrast(relative - _enlarge(base), noise + 0.003))
-        np.minimum(relative, 200, out=relative)
+        cv2.threshold(relative, 200, 0, cv2.THRESH_TRUNC, relative)  # OpenCV's minimum and logarithm are far faster
         relative += 0.1
-        planes.append(np.log(relative, out=relative))
+        planes.append(cv2.log(relative, relative))
     return _merge(planes)
 
 

@@ -10,6 +10,7 @@ import cv2
 import numpy as np
 
 from bmcr_app.core.geometry import Array
+from bmcr_app.core.pieces import label_pixels
 from bmcr_app.nets.levels import Levels
 from bmcr_app.nets.normalise import shrink
 
@@ -57,22 +58,23 @@ def bright_fibres(relative: Array) -> Array | None:
     if tracer.max() <= FIBRE_OVER_TISSUE:
         return None
     rise = _top_hat(tracer)
-    peak = cv2.dilate(rise, _square(5))
-    if peak.max() <= FIBRE_OVER_TISSUE:
+    peaks = cv2.dilate(rise, _square(5))
+    at = np.flatnonzero(peaks > FIBRE_OVER_TISSUE)  # all that follows concerns these few pixels
+    if not at.size:
         return None
+    peak, height = peaks.take(at), rise.take(at)
     # A fibre that is thinner than a pixel dims wherever it passes between two.
-    thin = cv2.dilate(cv2.blur(rise, (3, 3)), _square(5)) < _THIN_BELOW * peak
-    ridge = ((rise > peak / 2) | (thin & (rise > peak / 5))) & (peak > FIBRE_OVER_TISSUE)
+    thin = cv2.dilate(cv2.blur(rise, (3, 3)), _square(5)).take(at) < _THIN_BELOW * peak
+    on_ridge = (height > peak / 2) | (thin & (height > peak / 5))
     # The least roughness nearby is the ground's own, however bright the fibres among it are.
     roughness = shrink(cv2.absdiff(tracer, cv2.blur(tracer, (3, 3))), 2 * _BLOCK)
-    noise = cv2.resize(cv2.erode(roughness, _square(5)), tracer.shape[::-1])
-    ridge &= peak > FIBRE_OVER_NOISE * noise
+    on_ridge &= peak > FIBRE_OVER_NOISE * cv2.resize(cv2.erode(roughness, _square(5)), tracer.shape[::-1]).take(at)
     if len(relative) > 1:
-        ridge &= cv2.blur(_top_hat(relative[1]), (3, 3)) < _BLEED_AT_MOST * peak + 1
-    bridged = cv2.dilate(ridge.view(np.uint8), _square(2))
-    _, pieces, boxes, _ = cv2.connectedComponentsWithStats(bridged, connectivity=8)
-    long = boxes[:, [cv2.CC_STAT_WIDTH, cv2.CC_STAT_HEIGHT]].max(axis=1) >= _SHORTEST_FIBRE
-    ridge[ridge.copy()] = long[pieces[ridge]]
+        on_ridge &= cv2.blur(_top_hat(relative[1]), (3, 3)).take(at) < _BLEED_AT_MOST * peak + 1
+    ridge, marked = np.zeros(tracer.shape, bool), np.divmod(at[on_ridge], tracer.shape[1])
+    ridge[marked] = True
+    members, extents = label_pixels(cv2.dilate(ridge.view(np.uint8), _square(2)), *marked)
+    ridge[marked] = (extents.max(axis=1) + 2 >= _SHORTEST_FIBRE)[members]  # with both ends, and the bridging pixel
     return ridge
 
 

@@ -10,6 +10,7 @@ import math
 from dataclasses import dataclass
 from itertools import pairwise
 
+import cv2
 import numpy as np
 from scipy import sparse
 
@@ -110,7 +111,7 @@ def read_window(image: Array, axes: tuple[Axis, Axis], window: tuple[range, rang
         cut = (cut - np.float32(dark)).astype(np.float32, copy=False)
         if image.dtype.kind == "f":
             np.nan_to_num(cut, copy=False, posinf=0)
-        np.maximum(cut, 0, out=cut)
+        cut = cv2.threshold(cut, 0, 0, cv2.THRESH_TOZERO, cut)[1]
     return np.ascontiguousarray(across.read(down.read(cut, 0, window[0]), 1, window[1]), np.float32)
 
 

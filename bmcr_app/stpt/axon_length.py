@@ -9,6 +9,7 @@ import cv2
 import numpy as np
 
 from bmcr_app.core.geometry import Array
+from bmcr_app.core.pieces import label_pixels, marked_pixels
 from bmcr_app.core.volume import Volume
 from bmcr_app.stpt.centre_lines import SMOOTHING_ROUNDS, trace_centre_lines
 from bmcr_app.stpt.detectors import Pixel
@@ -73,8 +74,10 @@ def _opening(mask: Array, window: tuple[int, int], grown: int = 0) -> Array:
 def _swellings(mask: Array, wide: Array, pixel_mm: Pixel) -> Array:
     """The wide patches that are small, and hang only on much thinner fibres. Others are parts of a thick fibre."""
     stout = _opening(mask, _window(_WIDEST_NECK, pixel_mm)) | wide
-    _, patches, boxes, _ = cv2.connectedComponentsWithStats(stout.view(np.uint8))
-    return wide & (boxes[:, 2:4] <= _window(_WIDEST_CELL, pixel_mm)).all(axis=1)[patches]
+    marked, swellings = marked_pixels(stout), np.zeros_like(wide)
+    members, extents = label_pixels(stout, *marked)
+    swellings[marked] = wide[marked] & (extents < _window(_WIDEST_CELL, pixel_mm)[::-1]).all(axis=1)[members]
+    return swellings
 
 
 def _lone_cells(mask: Array, pixel_mm: Pixel) -> Array:

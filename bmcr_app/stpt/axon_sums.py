@@ -8,17 +8,18 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bmcr_app.core.binning import area_weights
 from bmcr_app.core.geometry import Array, Grid
+from bmcr_app.core.pieces import marked_pixels
 from bmcr_app.stpt.axon_length import Axons, halo_px, measure_axons
 from bmcr_app.stpt.detectors import Pixel
-from bmcr_app.stpt.sums import native_grid
+from bmcr_app.stpt.sums import SectionSums
 from bmcr_app.stpt.windows import Box
 
 LAYERS = ("length", "cosine", "sine", "unresolved")
 """The sums of `sum_axons`: length; length times the cosine and sine of twice the angle from the column axis
 towards the row axis; and the area of tracer in which axons cannot be told apart."""
 
+_LENGTH, _COSINE, _SINE, _UNRESOLVED = range(len(LAYERS))
 _TILE = 1024
 _BLOCK = 4096  # what is read at once
 
@@ -34,38 +35,19 @@ def _parts(shape: tuple[int, ...], within: Box, side: int, halo: int) -> list[tu
     return [((rows[0], columns[0]), (rows[1], columns[1])) for rows, columns in itertools.product(*spans)]
 
 
-class _PointSums:
-    """`SectionSums` for values at a few pixels. A pixel lies in one or two bins along each axis."""
-
-    def __init__(self, canvas: Grid) -> None:
-        native = native_grid(canvas)
-        self.sums = np.zeros((len(LAYERS), *native.shape[1:]), np.float32)
-        self._axes = []
-        for axis in (1, 2):
-            weights = area_weights(canvas, native, axis).tocsc()
-            first, last = weights.indptr[:-1], weights.indptr[1:] - 1
-            shares = weights.data[first], weights.data[last] * (last > first)
-            self._axes.append(list(zip((weights.indices[first], weights.indices[last]), shares, strict=True)))
-
-    def add(self, pixels: Array, **layers: Array | float) -> None:
-        rows, columns = pixels.T
-        for (row_bins, row_shares), (column_bins, column_shares) in itertools.product(*self._axes):
-            bins = row_bins[rows] * self.sums.shape[2] + column_bins[columns]
-            shares = row_shares[rows] * column_shares[columns]
-            for name, values in layers.items():
-                np.add.at(self.sums[LAYERS.index(name)].ravel(), bins, (shares * values).astype(np.float32))
-
-
-def _add_tile(sums: _PointSums, axons: Axons, inner: Box, corner: Array, pixel_mm: Pixel) -> None:
+def _add_tile(sums: SectionSums, axons: Axons, inner: Box, corner: Array, pixel_mm: Pixel) -> None:
     """Add what lies in `inner`, the tile without its halo. `corner` is the halo's first pixel in the section."""
     starts, stops = [part.start for part in inner], [part.stop for part in inner]
     own = ((axons.pixels >= starts) & (axons.pixels < stops)).all(axis=1)
     length = axons.lengths_mm[own] / math.prod(pixel_mm)
     doubled = 2 * np.arctan2(*axons.steps_mm[own].T)
-    sums.add(axons.pixels[own] + corner, length=length, cosine=length * np.cos(doubled), sine=length * np.sin(doubled))
-    unresolved = axons.unresolved[inner]
-    pixels = np.column_stack(np.divmod(np.flatnonzero(unresolved), unresolved.shape[1]))
-    sums.add(pixels + starts + corner, unresolved=1)
+    rows, columns = (axons.pixels[own] + corner).T
+    sums.add_pixels(
+        rows, columns, {_LENGTH: length, _COSINE: length * np.cos(doubled), _SINE: length * np.sin(doubled)}
+    )
+    rows, columns = marked_pixels(axons.unresolved[inner])
+    top, left = corner + starts
+    sums.add_pixels(rows + top, columns + left, {_UNRESOLVED: 1.0})
 
 
 def sum_axons(read: Callable[[Box], Array], canvas: Grid, tile: int = _TILE) -> Array:
@@ -86,7 +68,7 @@ def sum_axons(read: Callable[[Box], Array], canvas: Grid, tile: int = _TILE) -> 
         Each of the `LAYERS` over the area of a whole bin: lengths in mm per mm², areas as shares.
     """
     pixel_mm, shape = (float(canvas.spacing[1]), float(canvas.spacing[2])), canvas.shape[1:]
-    sums, halo = _PointSums(canvas), halo_px(pixel_mm)
+    sums, halo = SectionSums(canvas, len(LAYERS)), halo_px(pixel_mm)
     for block, core in _parts(shape, (slice(0, shape[0]), slice(0, shape[1])), _BLOCK, halo):
         mask = read(block) > 0
         for outer, inner in _parts(mask.shape, core, tile, halo):

@@ -8,6 +8,7 @@ import cv2
 import numpy as np
 
 from bmcr_app.core.geometry import Array
+from bmcr_app.core.pieces import label_pixels, marked_pixels
 from bmcr_app.stpt.calibration import SectionLevels, calibrate_image
 from bmcr_app.stpt.detectors import Origin, Pixel
 from bmcr_app.stpt.levels import (
@@ -33,11 +34,10 @@ def regions_reaching(mask: Array, seeds: Array, pixel_mm: Pixel) -> Array:
     """Morphological reconstruction, in place: the regions of the mask that hold a seed and are no hot pixel."""
     if not seeds.any():
         return seeds
-    count, regions = cv2.connectedComponents(mask.view(np.uint8), connectivity=8)
-    keep, members = np.zeros(count, bool), regions[mask]
-    keep[regions[seeds]] = True
-    keep &= np.bincount(members, minlength=count) * pixel_mm[0] * pixel_mm[1] >= SMALLEST_TRACER_MM2
-    mask[mask.copy()] = keep[members]
+    marked = marked_pixels(mask)
+    members, _ = label_pixels(mask, *marked)
+    large = np.bincount(members) * pixel_mm[0] * pixel_mm[1] >= SMALLEST_TRACER_MM2
+    mask[marked] = (large & (np.bincount(members, seeds[marked]) > 0))[members]
     return mask
 
 

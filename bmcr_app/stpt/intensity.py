@@ -10,7 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from bmcr_app.core.geometry import Array
-from bmcr_app.core.pieces import largest_piece
+from bmcr_app.core.pieces import largest_piece, marked_pixels
 from bmcr_app.core.volume import Volume, bounding_box
 from bmcr_app.stpt.levels import ChannelLevels
 from bmcr_app.stpt.settings import Drift, Normalisation
@@ -48,15 +48,20 @@ def saturated(tracer: Array, levels: ChannelLevels) -> Array:
 
     The detector's ceiling is no guide, because shading correction has divided it by the field.
     """
-    bright = tracer > levels.tissue + 3 * max(levels.brightness, 10 * levels.noise)
-    if not bright.any():
-        return bright
-    box = bounding_box(bright, 3)
-    curvature = np.abs(cv2.Laplacian(tracer[box].astype(np.float32), -1))
-    level = (bright[box] & (curvature <= max(_ROUNDING, levels.noise / 2))).view(np.uint8)
-    patches = cv2.dilate(cv2.erode(level, np.ones((3, 3), np.uint8)), np.ones((5, 5), np.uint8))
-    bright[box] &= patches.view(bool)
-    return bright
+    bright = tracer > np.float32(levels.tissue + 3 * max(levels.brightness, 10 * levels.noise))
+    rows, columns = marked_pixels(bright)
+    above, below, left, right = (
+        np.clip(along + step, 0, size - 1)
+        for along, size in zip((rows, columns), tracer.shape, strict=True)
+        for step in (-1, 1)
+    )
+    centre = tracer[rows, columns].astype(np.float32)
+    laplacian = -4 * centre + tracer[above, columns] + tracer[below, columns] + tracer[rows, left] + tracer[rows, right]
+    flat = np.abs(laplacian) <= max(_ROUNDING, levels.noise / 2)
+    level = np.zeros(tracer.shape, np.uint8)
+    level[rows[flat], columns[flat]] = 1
+    inner = cv2.erode(level, np.ones((3, 3), np.uint8)).view(bool)
+    return bright & cv2.dilate(inner.view(np.uint8), np.ones((5, 5), np.uint8)).view(bool) if inner.any() else inner
 
 
 def saturated_core(density: Array, clipped: Array) -> Array:

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from bmcr_app.core.geometry import Array, Grid
+from bmcr_app.core.pieces import marked_pixels
 from bmcr_app.stpt.detectors import CellDetector, TracerSegmenter
 from bmcr_app.stpt.intensity import saturated
 from bmcr_app.stpt.levels import TracerLevels
@@ -15,6 +16,7 @@ from bmcr_app.stpt.sums import SectionSums, native_grid
 from bmcr_app.stpt.windows import Bins, Box, Read
 
 BLOCK = 4096
+_BAND = 1024  # rows whose marked pixels are listed at once, which in an injection's core are all
 LAYERS = ("density", "intensity", "saturated")
 """What segmenting sums in each bin: positive pixels, their tracer brightness, and those that are saturated."""
 
@@ -55,24 +57,29 @@ def segment_section(
     has_background: bool = True,
 ) -> Iterator[Array]:
     """Strips of 0/1 tracer labels, none in the `dead` bins. Adds the `LAYERS` to `sums`."""
+    bins = bins_of(canvas)
     for rows in _split(slice(0, canvas.shape[1]), block):
         strip = np.zeros((rows.stop - rows.start, canvas.shape[2]), np.uint8)
         for columns in _split(slice(0, canvas.shape[2]), block):
             outer, inner = _widen((rows, columns), segmenter.halo_at(_pixel_mm(canvas)), canvas)
             tracer = read("tracer", outer)
-            if not tracer.any():
+            if not tracer.max():
                 continue
             background = read("background", outer) if has_background else None
             mask = segmenter(tracer, background, _pixel_mm(canvas), (outer[0].start, outer[1].start))[inner]
             tracer = tracer[inner]
-            mask &= tracer > 0  # what was not imaged is exactly 0
-            if dead is not None and dead.any():
-                mask &= ~bins_of(canvas).enlarge(dead, (rows, columns))
-            if mask.any():
-                strip[:, columns] = mask
-                signal = np.zeros(mask.shape, np.float32)
-                signal[mask] = levels.signal(tracer[mask], None if background is None else background[inner][mask])
-                sums.add(rows.start, columns.start, (mask, signal, saturated(tracer, levels.subtracted) & mask))
+            clipped = saturated(tracer, levels.subtracted) if mask.any() else mask
+            for band in _split(slice(0, len(mask)), _BAND):
+                down, across = marked_pixels(mask[band])
+                down += band.start
+                alive = tracer[down, across] > 0  # what was not imaged is exactly 0
+                if dead is not None:
+                    alive &= ~dead[bins.rows[rows][down], bins.columns[columns][across]]
+                marked = down[alive], across[alive]
+                strip[:, columns][marked] = 1
+                signal = levels.signal(tracer[marked], None if background is None else background[inner][marked])
+                values = 1.0, signal, clipped[marked]
+                sums.add_pixels(marked[0] + rows.start, marked[1] + columns.start, dict(enumerate(values)))
         yield strip
 
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import itertools
+from collections.abc import Iterable, Mapping
+from functools import cached_property
 
 import numpy as np
 
@@ -13,6 +15,8 @@ from bmcr_app.core.volume import Volume
 NATIVE_MM = 0.05
 IMAGED = 1e-4
 """A smaller share of a bin is a rounding error."""
+
+_CACHED_COLUMNS = 1024
 
 
 def native_grid(canvas: Grid) -> Grid:
@@ -36,11 +40,38 @@ class SectionSums:
 
     def add(self, top: int, left: int, layers: Iterable[Array]) -> None:
         """Add a block whose first pixel is at (top, left) of the canvas."""
-        for sums, block in zip(self.sums, layers, strict=True):
-            rows = self._rows[:, top : top + block.shape[0]].tocsr()
-            touched = slice(*np.flatnonzero(np.diff(rows.indptr))[[0, -1]] + (0, 1))
-            by_row = rows[touched] @ block.astype(np.float32, copy=False)
-            sums[touched] += (self._columns[:, left : left + block.shape[1]] @ by_row.T).T
+        blocks = list(layers)
+        height, width = blocks[0].shape
+        rows, columns = self._rows[:, top : top + height].tocsr(), self._columns[:, left : left + width]
+        touched = slice(*np.flatnonzero(np.diff(rows.indptr))[[0, -1]] + (0, 1))
+        rows = rows[touched]
+        for sums, block in zip(self.sums, blocks, strict=True):
+            parts = (block[:, start : start + _CACHED_COLUMNS] for start in range(0, width, _CACHED_COLUMNS))
+            by_row = np.hstack([rows @ part.astype(np.float32) for part in parts])
+            sums[touched] += (columns @ by_row.T).T
+
+    def add_pixels(self, rows: Array, columns: Array, layers: Mapping[int, Array | float]) -> None:
+        """Add values at a few pixels of the canvas to some layers, which are given by their index."""
+        if not rows.size:
+            return
+        for (row_bins, row_shares), (column_bins, column_shares) in itertools.product(*self._bins):
+            shares = row_shares[rows] * column_shares[columns]
+            some = np.flatnonzero(shares)
+            bins = row_bins[rows[some]] * self.sums.shape[2] + column_bins[columns[some]]
+            first = bins.min(initial=self.sums[0].size)
+            for layer, values in layers.items():
+                found = np.bincount(bins - first, shares[some] * np.broadcast_to(values, rows.shape)[some])
+                self.sums[layer].ravel()[first : first + len(found)] += found
+
+    @cached_property
+    def _bins(self) -> list[list[tuple[Array, Array]]]:
+        """A pixel lies in one or two bins along each axis: the first and the last, each with its share of that bin."""
+        axes = []
+        for weights in (self._rows, self._columns):
+            first, last = weights.indptr[:-1], weights.indptr[1:] - 1
+            shares = weights.data[first], weights.data[last] * (last > first)
+            axes.append(list(zip((weights.indices[first], weights.indices[last]), shares, strict=True)))
+        return axes
 
 
 def stack_sections(canvas: Grid, sections: Iterable[tuple[int, Array]]) -> Volume:

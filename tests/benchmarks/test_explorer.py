@@ -20,7 +20,8 @@ import pytest
 import zarr
 
 from bmcr_app.core.geometry import Grid
-from bmcr_app.io.images.store import CHUNK, Pyramid, SectionWriter
+from bmcr_app.io.images.shards import CHUNK
+from bmcr_app.io.images.store import Pyramid, SectionWriter
 from support import study
 from support.app import save_nifti
 from support.browser import Tab, chromium

@@ -10,7 +10,6 @@ import dataclasses
 import hashlib
 import json
 import os
-import zlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -48,11 +47,13 @@ def size_and_time(file: str | Path) -> list[int] | None:
 
 def checksum(file: str | Path) -> int | None:
     """The CRC-32 of a whole file, which keeps up with a disk and misses one accidental change in four billion."""
+    from imagecodecs import zlibng_crc32  # five times as fast as zlib's
+
     value = 0
     try:
         with open(file, "rb", buffering=0) as stream:  # noqa: PTH123
             while block := stream.read(_BLOCK_BYTES):
-                value = zlib.crc32(block, value)
+                value = zlibng_crc32(block, value)
     except OSError:
         return None
     return value

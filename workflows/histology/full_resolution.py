@@ -14,8 +14,9 @@ from bmcr_app.histology.placement import Placement, SectionMap
 from bmcr_app.histology.series import ImageGeometry, MountedSeries
 from bmcr_app.histology.volumes import map_in_mm
 from bmcr_app.io.bids.histology_outputs import StainNames
+from bmcr_app.io.images.shards import CHUNK
 from bmcr_app.io.images.slides import read_reduced
-from bmcr_app.io.images.store import CHUNK, SectionWriter
+from bmcr_app.io.images.store import SectionWriter
 from bmcr_app.workflows.engine import (
     Archived,
     File,

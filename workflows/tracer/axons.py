@@ -65,10 +65,10 @@ class MeasureAxons(SectionInterface):
 
     @cached_property
     def _mask(self) -> Any:
-        return labels_of(self.shared.store, self.shared.canvas, self.shared.stain).level(0)
+        return labels_of(self.shared.store, self.shared.canvas, self.shared.stain).array()
 
     def make(self, inputs: Any, record: Record) -> dict[str, Any]:
-        sums = sum_axons(lambda box: self._mask[0, inputs.slot, *box], inputs.canvas)
+        sums = sum_axons(lambda box: self._mask.read(0, inputs.slot, *box), inputs.canvas)
         return {"sums": record.write_arrays(**dict(zip(LAYERS, sums, strict=True)))}
 
 

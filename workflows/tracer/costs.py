@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from bmcr_app.core.geometry import Grid
-from bmcr_app.io.images.store import SHARD
+from bmcr_app.io.images.shards import SHARD
 from bmcr_app.stpt.sums import native_grid
 from bmcr_app.workflows.engine import Cost
 

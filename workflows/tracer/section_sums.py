@@ -42,10 +42,10 @@ def dead_bins(gaps: Mapping[str, Array], number: int, *roles: str) -> Array | No
 
 def section_reader(store: Path, canvas: Grid, roles: Sequence[str], slot: int) -> Read:
     """Without a background channel, the tracer channel is read in its place."""
-    pixels = Pyramid(store, canvas, roles).level(0)
+    pixels = Pyramid(store, canvas, roles).array()
     channels = {role: index for index, role in enumerate(roles)}
     channels[BACKGROUND] = channels[anatomy_role(roles)]
-    return lambda role, box: pixels[channels[role], slot, *box]
+    return lambda role, box: pixels.read(channels[role], slot, *box)
 
 
 @dataclass(frozen=True)

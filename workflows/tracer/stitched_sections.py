@@ -15,7 +15,8 @@ from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.core.volume import Volume
 from bmcr_app.io.bids.names import Names
 from bmcr_app.io.bids.outputs import Output
-from bmcr_app.io.images.store import CHUNK, Pyramid, SectionWriter
+from bmcr_app.io.images.shards import CHUNK
+from bmcr_app.io.images.store import Pyramid, SectionWriter
 from bmcr_app.io.tiles.pixel_scale import UNSCALED, PixelScale
 from bmcr_app.io.tiles.pixels import read_bands
 from bmcr_app.stpt import alignment

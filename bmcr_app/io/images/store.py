@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import filecmp
-import itertools
 import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -17,9 +16,8 @@ import zarr
 from bmcr_app.core.channels import CELLS, TRACER, kind_of, name_of, of_kind
 from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.io.files import FORMAT_VERSION, copy_file, remove
+from bmcr_app.io.images.shards import CHUNK, SHARD, PlaneWriter, ShardedArray
 
-CHUNK = 512
-SHARD = 4096
 LABELS = "labels/tracer"
 _COLOURS = {
     **dict.fromkeys(("background", "red"), "FF0000"),
@@ -56,32 +54,10 @@ def _halve(band: Array, *, labels: bool) -> Array:
     if labels:
         rows = np.maximum(band[:, ::2], band[:, 1::2])
         return np.maximum(rows[..., ::2], rows[..., 1::2])
-    size = (band.shape[2] // 2, band.shape[1] // 2)
-    return np.stack([cv2.resize(channel, size, interpolation=cv2.INTER_AREA) for channel in band])
-
-
-class _Strip:
-    """Gathers bands of one level until they fill a row of shards, so that each shard is written once, whole."""
-
-    def __init__(self, array: Any, slot: int) -> None:
-        self._array, self._slot, self._top, self._filled = array, slot, 0, 0
-        self._pixels = np.empty((array.shape[0], min(SHARD, array.shape[2]), array.shape[3]), array.dtype)
-
-    def push(self, band: Array) -> None:
-        self._pixels[:, self._filled : self._filled + band.shape[1]] = band
-        self._filled += band.shape[1]
-        if self._filled == SHARD or self._top + self._filled == self._array.shape[2]:
-            for channel, left in itertools.product(range(len(band)), range(0, band.shape[2], SHARD)):
-                self._write_shard(channel, left, self._pixels[channel, : self._filled, left : left + SHARD])
-            self._top, self._filled = self._top + self._filled, 0
-
-    def _write_shard(self, channel: int, left: int, pixels: Array) -> None:
-        """Zarr's own test for an empty chunk takes as long as compressing it, so it is spared where it can be."""
-        corners = itertools.product(*(range(0, size, CHUNK) for size in pixels.shape))
-        used = [pixels[row : row + CHUNK, column : column + CHUNK].max() for row, column in corners]
-        if any(used):
-            array = self._array.with_config({"write_empty_chunks": True}) if all(used) else self._array
-            array[channel, self._slot, self._top : self._top + len(pixels), left : left + pixels.shape[1]] = pixels
+    half = np.empty((len(band), band.shape[1] // 2, band.shape[2] // 2), band.dtype)
+    for channel, out in zip(band, half, strict=True):
+        cv2.resize(channel, out.shape[::-1], out, interpolation=cv2.INTER_AREA)
+    return half
 
 
 class SectionWriter:
@@ -94,18 +70,15 @@ class SectionWriter:
         self._pyramid, self._slot, self._rows_left = pyramid, slot, pyramid.grid.shape[1]
         self._aside = replace(pyramid, path=pyramid.path / f".{slot:08x}.section")
         self.abandon()
-        self._strips = [_Strip(self._array_aside(level), slot) for level in range(pyramid.levels)]
-
-    def _array_aside(self, level: int) -> Any:
-        place = zarr.storage.StorePath(zarr.storage.LocalStore(self._aside.path / str(level)))
-        return zarr.Array(zarr.AsyncArray(self._pyramid.level(level).metadata, place))
+        arrays = (replace(pyramid.array(n), path=self._aside.path / str(n)) for n in range(pyramid.levels))
+        self._levels = [PlaneWriter(array, slot) for array in arrays]
 
     def push(self, band: Array) -> None:
         """`band` is indexed (channel, row, column)."""
         self._rows_left -= band.shape[1]
-        for level, strip in enumerate(self._strips):
+        for level, writer in enumerate(self._levels):
             band = _halve(band, labels=self._pyramid.labels) if level else band
-            strip.push(band)
+            writer.push(band)
         if not self._rows_left:
             self._move_in()
 
@@ -157,6 +130,10 @@ class Pyramid:
     def level(self, level: int, mode: str = "r") -> Any:
         return zarr.open_array(str(self.path / str(level)), mode=mode, zarr_format=3)
 
+    def array(self, level: int = 0) -> ShardedArray:
+        """The fast way to a box of one section."""
+        return ShardedArray.open(self.path / str(level))
+
     def _shapes(self) -> list[tuple[int, ...]]:
         return [(len(self.channels), self.grid.shape[0], *shape) for shape in level_shapes(*self.grid.shape[1:])]
 
@@ -167,16 +144,21 @@ class Pyramid:
                 return
         except (OSError, ValueError):
             pass
+        dtype = np.dtype("uint8" if self.labels else "uint16")
+        # A chunk as one block of Blosc's is both smaller and faster than in the many that it would choose.
+        codec = zarr.codecs.BloscCodec(
+            cname="zstd", clevel=1, shuffle="bitshuffle", blocksize=CHUNK * CHUNK * dtype.itemsize
+        )
         with tempfile.TemporaryDirectory() as staging:
             group = zarr.create_group(staging, zarr_format=3)
             for level, shape in enumerate(self._shapes()):
                 group.create_array(
                     str(level),
                     shape=shape,
-                    dtype="uint8" if self.labels else "uint16",
+                    dtype=dtype,
                     chunks=(1, 1, CHUNK, CHUNK),
                     shards=(1, 1, SHARD, SHARD),
-                    compressors=zarr.codecs.BloscCodec(cname="zstd", clevel=1, shuffle="bitshuffle"),
+                    compressors=codec,
                     dimension_names=tuple("czyx"),
                     fill_value=0,
                 )
