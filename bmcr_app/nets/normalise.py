@@ -64,7 +64,7 @@ def tracer_planes(image: Array, levels: Levels) -> Array:
     """(rows, columns, 4) from float32 (1 or 2, rows, columns), above the dark level; sides divisible by `BLOCK`."""
     planes = []
     for channel, level in zip(image, (levels.tracer, levels.background), strict=False):
-        relative = channel * np.float32(1 / (level or 1))
+        relative = np.multiply(channel, np.float32(1 / (level or 1)), order="C")
         base, noise = _surroundings(relative)
         planes.append(_contrast(relative - _enlarge(base), noise + 0.003))
         cv2.threshold(relative, 200, 0, cv2.THRESH_TRUNC, relative)  # OpenCV's minimum and logarithm are far faster

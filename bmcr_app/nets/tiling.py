@@ -111,7 +111,7 @@ def read_window(image: Array, axes: tuple[Axis, Axis], window: tuple[range, rang
         cut = (cut - np.float32(dark)).astype(np.float32, copy=False)
         if image.dtype.kind == "f":
             np.nan_to_num(cut, copy=False, posinf=0)
-        cut = cv2.threshold(cut, 0, 0, cv2.THRESH_TOZERO, cut)[1]
+        cut = cv2.threshold(cut, 0, 0, cv2.THRESH_TOZERO)[1]
     return np.ascontiguousarray(across.read(down.read(cut, 0, window[0]), 1, window[1]), np.float32)
 
 

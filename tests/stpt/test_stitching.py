@@ -112,3 +112,16 @@ def test_a_real_mosaic_is_stitched_like_fiji_and_without_a_grid(tmp_path):
     assert distance < 2
     assert folded.std() < 0.03
     assert np.abs(steps).max() < 0.02
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_blending_in_blocks_gives_the_weighted_mean_even_where_a_tile_reaches_one_pixel_into_a_block(seed):
+    rng, canvas = np.random.default_rng(seed), (161, 1121)
+    places = np.array([[0, 929], [63, 1023], [65, 1025], [61, 932], *rng.integers(0, (65, 1025), (20, 2))])
+    tiles = rng.integers(1, 60_000, (len(places), 1, *SHAPE), np.uint16)
+    weights, sums = blend_weights(SHAPE, np.array([24, 24]), np.array([4, 4])), np.zeros((2, *canvas))
+    for (row, column), (tile,) in zip(places, tiles, strict=True):
+        sums[:, row : row + SHAPE[0], column : column + SHAPE[1]] += weights * tile, weights
+    bands, imaged = zip(*blend_section(tiles.__getitem__, places, weights, [None], canvas, 64), strict=True)
+    np.testing.assert_array_equal(np.vstack(imaged), sums[1] > 0)
+    np.testing.assert_allclose(np.hstack(bands)[0], sums[0] / np.maximum(sums[1], 1e-12), atol=0.52)
