@@ -76,7 +76,7 @@ def _swellings(mask: Array, wide: Array, pixel_mm: Pixel) -> Array:
     stout = _opening(mask, _window(_WIDEST_NECK, pixel_mm)) | wide
     marked, swellings = marked_pixels(stout), np.zeros_like(wide)
     members, extents = label_pixels(stout, *marked)
-    swellings[marked] = wide[marked] & (extents < _window(_WIDEST_CELL, pixel_mm)[::-1]).all(axis=1)[members]
+    swellings[marked] = wide[marked] & np.all(extents[members] < _window(_WIDEST_CELL, pixel_mm)[::-1], axis=1)
     return swellings
 
 

@@ -71,8 +71,9 @@ class ShardedArray:
         """One chunk, which may be cut short by the plane's edge."""
         chunk = np.zeros((CHUNK, CHUNK), self.dtype)
         chunk[: pixels.shape[0], : pixels.shape[1]] = pixels
-        options = {"compressor": self.blosc["cname"], "blocksize": self.blosc["blocksize"], "numthreads": 1}
-        return bytes(imagecodecs.blosc_encode(chunk, self.blosc["clevel"], shuffle=self.blosc["shuffle"], **options))
+        options = {key: self.blosc[key] for key in ("shuffle", "typesize", "blocksize")}
+        level, compressor = self.blosc["clevel"], self.blosc["cname"]
+        return bytes(imagecodecs.blosc_encode(chunk.tobytes(), level, compressor=compressor, numthreads=1, **options))
 
     def read(self, channel: int, slot: int, rows: slice, columns: slice) -> Array:
         """As `array[channel, slot, rows, columns]` in Zarr, for slices without a step."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import filecmp
+import itertools
 import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
