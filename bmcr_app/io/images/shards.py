@@ -69,11 +69,11 @@ class ShardedArray:
 
     def compress(self, pixels: Array) -> bytes:
         """One chunk, which may be cut short by the plane's edge."""
-        chunk = np.zeros((CHUNK, CHUNK), self.dtype)
+        chunk: Any = np.zeros((CHUNK, CHUNK), self.dtype)  # Blosc shuffles by the array's own item size
         chunk[: pixels.shape[0], : pixels.shape[1]] = pixels
-        options = {key: self.blosc[key] for key in ("shuffle", "typesize", "blocksize")}
+        options = {key: self.blosc[key] for key in ("shuffle", "blocksize")}
         level, compressor = self.blosc["clevel"], self.blosc["cname"]
-        return bytes(imagecodecs.blosc_encode(chunk.tobytes(), level, compressor=compressor, numthreads=1, **options))
+        return bytes(imagecodecs.blosc_encode(chunk, level, compressor=compressor, numthreads=1, **options))
 
     def read(self, channel: int, slot: int, rows: slice, columns: slice) -> Array:
         """As `array[channel, slot, rows, columns]` in Zarr, for slices without a step."""
