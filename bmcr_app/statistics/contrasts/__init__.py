@@ -1,0 +1,1 @@
+"""Contrasts between animals: ratios with their intervals, and p corrected over all regions by permutation."""
