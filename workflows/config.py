@@ -22,7 +22,7 @@ from bmcr_app.histology.retrograde.settings import RetrogradeSettings
 from bmcr_app.histology.settings import HistologySettings
 from bmcr_app.io.files import FORMAT_VERSION, read_text
 from bmcr_app.registration.settings import RegistrationSettings, TemplateSettings
-from bmcr_app.statistics.settings import GroupSettings
+from bmcr_app.statistics.settings import ContrastSettings, GroupSettings
 from bmcr_app.stpt.settings import (
     CellSettings,
     InjectionSettings,
@@ -68,6 +68,7 @@ class Config:
     full_resolution: FullResolutionSettings = field(default_factory=FullResolutionSettings)
     template: TemplateSettings = field(default_factory=TemplateSettings)
     group: GroupSettings = field(default_factory=GroupSettings)
+    contrast: ContrastSettings = field(default_factory=ContrastSettings)
 
 
 TABLES: dict[str, Any] = typing.get_type_hints(Config)

@@ -10,6 +10,8 @@ from bmcr_app.core.errors import MissingInputError
 from bmcr_app.io.bids.dataset import select_subjects
 from bmcr_app.io.bids.processed import files_of, processed_subjects
 from bmcr_app.spaces.templates import TemplateLibrary
+from bmcr_app.workflows.comparison.contrasts.plan import ContrastPlan, plan_contrasts
+from bmcr_app.workflows.comparison.contrasts.workflow import init_contrasts_wf
 from bmcr_app.workflows.comparison.plan import ComparisonPlan, plan_comparison
 from bmcr_app.workflows.comparison.workflow import group_records, init_comparison_wf, stated_settings
 from bmcr_app.workflows.config import Config
@@ -32,6 +34,7 @@ class GroupPlan:
     comparison: ComparisonPlan
     template: TemplatePlan | None
     notes: Sequence[str]
+    contrasts: Sequence[ContrastPlan] = ()
 
     @property
     def all_notes(self) -> list[str]:
@@ -69,7 +72,8 @@ def plan_group(
         failed = comparison.failed
         state = f"The last run of sub-{failed[0]} failed or was stopped" if failed else "It has no subjects"
         raise MissingInputError(f"{run.output_dir} has nothing to compare. {state}. Run the participant level first.")
-    template, notes = None, []
+    contrasts, notes = plan_contrasts(run, comparison)
+    template = None
     if run.config.group.template:
         finished = [label for label in labels if label not in comparison.failed]  # others are partly new, partly old
         try:
@@ -78,7 +82,7 @@ def plan_group(
             notes.append(f"No template was built. {error}")
     for label in comparison.subjects:
         notes += [f"sub-{label}: {text}" for text in tell_leftovers(known_leftovers(run, label))]
-    return GroupPlan(run, comparison, template, notes)
+    return GroupPlan(run, comparison, template, notes, contrasts)
 
 
 def _joined(*lists: Sequence[object] | None) -> list[object]:
@@ -95,10 +99,11 @@ def init_planned_wf(plan: GroupPlan) -> Workflow:
         built[plan.template.template.name], template_folder = template.template, template.folder
         reportlets, notes = [template.reportlet], template.notes
     compared, stated = flow.nest(init_comparison_wf(run, plan.comparison, built)), stated_settings(run)
+    contrasts = flow.nest(init_contrasts_wf(run, plan.contrasts, built)).reportlets if plan.contrasts else []
     page = flow.add(
         WriteGroupPage,
         "report",
-        reportlets=call(_joined, compared.reportlets, reportlets),
+        reportlets=call(_joined, contrasts, compared.reportlets, reportlets),
         subjects=plan.comparison.subjects,
         injections=[one for space in plan.comparison.spaces for one in space.injections],
         spaces=[space.name for space in plan.comparison.spaces],

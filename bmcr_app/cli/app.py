@@ -48,6 +48,7 @@ def build_parser() -> Parser:
     add_templates_dir(parser)
     option("--template-name", metavar="NAME", help="the template that group builds (Study), or that participant uses")
     option("--no-template", action="store_true", help="group: compare the subjects, but build no template")
+    option("--contrast", action="append", metavar="COLUMN", help="group: test this column of participants.tsv")
     option("--work-dir", type=Path, metavar="DIR", help="for scratch files (default: OUT/.work)")
     option("--config", type=Path, metavar="FILE.toml", help="parameters of the methods")
     option("--engine", choices=("fast", "ants"), help="the registration engine (default: the config's, or fast)")

@@ -30,6 +30,8 @@ def _options(arguments: argparse.Namespace, plugin: Plugin) -> Run:
         config = replace(config, histology=replace(config.histology, hemisphere=arguments.hemisphere))
     if arguments.no_template:
         config = replace(config, group=replace(config.group, template=False))
+    if arguments.contrast:
+        config = replace(config, contrast=replace(config.contrast, columns=tuple(arguments.contrast)))
     mem_gb = arguments.mem_gb or (arguments.mem_mb and arguments.mem_mb / 1024)
     # On a cluster the options are those of the jobs. This process may have one core, and no GPU.
     cluster = plugin.cluster and replace(plugin.cluster, gpus=arguments.device == "cuda", max_mem_gb=mem_gb)

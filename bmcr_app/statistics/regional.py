@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -20,6 +21,10 @@ MEASURES: Mapping[Kind, Mapping[str, str]] = {
         "density": "Tracer-positive share of the region",
         "share": "Share of all tracer outside the injection site",
         "intensity": "Mean normalised tracer intensity",
+        "projection_volume_mm3": "Tracer-positive volume outside the injection site (mm³)",
+        "strength": "Tracer-positive volume outside the injection site, for each mm³ of the site",
+        "strength_per_cell": "Tracer-positive volume outside the injection site (mm³), for each infected cell",
+        "length_mm": "Length of axon within the planes of the sections (mm)",
         **_COVERAGE,
     },
     "retrograde": {
@@ -43,6 +48,12 @@ _UNLIKE_SHARES = (
     "An imported injection's share is of the ipsilateral cortex alone, so it is larger than that of your own, which "
     "is of the whole brain. Compare the two by FLNe."
 )
+
+
+def stat_label(measure: str) -> str:
+    """A measure in a file's name, such as `strengthPerCell`. It has no unit there."""
+    first, *others = re.sub("_mm3?$", "", measure).split("_")
+    return first + "".join(map(str.title, others))
 
 
 @dataclass(frozen=True)

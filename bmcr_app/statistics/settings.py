@@ -44,3 +44,29 @@ class GroupSettings:
         for name, members in self.pools.items():
             if not re.fullmatch("[A-Za-z0-9]{1,64}", name) or not members:
                 raise ValueError(f"the pool {name!r} needs a name of letters and digits, and at least one member")
+
+
+@dataclass(frozen=True)
+class ContrastSettings:
+    columns: tuple[str, ...] = ()
+    """The columns of participants.tsv to test, as `--contrast` names them."""
+    groups: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    """By column, the groups to compare, each over the first. By default every two, in alphabetical order."""
+    covariates: tuple[str, ...] = ()
+    """Further columns to adjust for. `injected_side` is the injected hemisphere."""
+    injection_volume: bool = True
+    """Whether the logarithm of the injection's volume is a covariate, unless it is constant."""
+    pairs: str | None = None
+    """A column whose value the animals of a pair or litter share. They are compared only with each other."""
+    measures: tuple[str, ...] = ()
+    """Measures of the group's matrices to test, besides strength (anterograde) and FLNe (retrograde)."""
+    depths: int = 5
+    """Into how many equal parts the cortex's depth is divided."""
+    least_imaged: float = 0.9
+    """A sum over a region is n/a in an animal where less of it was imaged than this part of the best animal's."""
+
+    def __post_init__(self) -> None:
+        check_ranges(self, depths=(1, 50), least_imaged=(0, 1))
+        for column, groups in self.groups.items():
+            if len({group.strip().casefold() for group in groups}) < max(2, len(groups)):
+                raise ValueError(f"groups.{column} must name two or more different groups, the reference first")

@@ -78,6 +78,8 @@ class Case:
     strength: float = 1.0
     lost: int = -1
     similarity: float = 0.8
+    factors: tuple[tuple[int, float], ...] = ()
+    """Areas whose tracer on the injected side is so many times the usual."""
 
     @property
     def centre(self):
@@ -92,6 +94,8 @@ class Case:
         noise = np.random.default_rng([seed, int(self.label)]).uniform(0.8, 1.2, GRID.shape)
         weights = np.where(self.area == AREAS, 3, WEIGHTS[self.area][AREAS]) * (AREAS > 0)
         ipsi = (self.hemisphere == "R") == RIGHT
+        for area, factor in self.factors:
+            weights = np.where(region(area, self.hemisphere), factor * weights, weights)
         return 0.02 * self.strength * weights * np.where(ipsi, 1, 0.2) * noise * self.coverage
 
 
@@ -142,9 +146,24 @@ def write_anterograde(out, template, case):
         own = region(area, side)
         share = density[own & ~site].sum() / density[~site].sum()
         mean = density[own].mean()
-        return {"density": mean, "intensity": mean / 2, "share": share, "injection_overlap": site[own].mean()}
+        projection = density[own & ~site].sum() * (STEP * case.scale) ** 3
+        sums = {"projection_volume_mm3": projection, "strength": projection / (site.sum() * (STEP * case.scale) ** 3)}
+        return {"density": mean, "intensity": mean / 2, "share": share, "injection_overlap": site[own].mean(), **sums}
 
-    _write_regions(names, "tracer", regions.COLUMNS, case, values_of)
+    _write_regions(
+        names, "tracer", regions.COLUMNS | dict.fromkeys(("projection_volume_mm3", "strength")), case, values_of
+    )
+
+
+def write_profiles(out, case):
+    """The pia is on top."""
+    names, density, rows = Names(out, {"sub": case.label, "sample": "brain"}), case.density(), []
+    for area, side, layer in np.ndindex(len(NAMES), 2, LAYERS):
+        own, seen = region(area + 1, "LR"[side])[..., CORTEX.stop - 1 - layer], area + 1 != case.lost
+        mean = density[..., CORTEX.stop - 1 - layer][own].mean() if seen else np.nan
+        rows.append((area + 1, NAMES[area + 1], "LR"[side], (layer + 0.5) / LAYERS, mean, mean / 2, float(seen)))
+    header = ("index", "name", "hemisphere", "depth_from_pia_normalised", "density", "intensity", "coverage")
+    write_table(names.micr("profiles.tsv", space="Slab", atlas="Areas", desc="tracer"), header, rows)
 
 
 def write_retrograde(out, case):

@@ -26,12 +26,16 @@ MOST_INJECTIONS = 2000
 
 @dataclass(frozen=True)
 class SpacePlan:
-    """What is compared in one space. One that is only linked to an output space has no more than region tables."""
+    """What is compared in one space. One that is only linked to an output space has no more than region tables.
+
+    The `sideless` injections, whose injected side is unknown, take part in contrasts only.
+    """
 
     template: Template
     brains: Sequence[ProcessedBrain]
     processed: Sequence[ProcessedInjection]
     tables_only: bool
+    sideless: Sequence[ProcessedInjection] = ()
 
     @property
     def name(self) -> str:
@@ -119,7 +123,9 @@ def _plan_space(
                 f"Run the participant level {remedy}."
             )
     current = [brain for brain in registered if brain.subject not in outdated]
-    return SpacePlan(template, current, [i for i in present if i.imported or i.subject not in outdated], tables_only)
+    present = [one for one in present if one.imported or one.subject not in outdated]
+    sided, sideless = [one for one in present if one.hemisphere], [one for one in present if not one.hemisphere]
+    return SpacePlan(template, current, sided, tables_only, sideless)
 
 
 def _check_pools(settings: GroupSettings, templates: Iterable[Template], injections: Sequence[Injection]) -> None:
@@ -162,11 +168,12 @@ def _output_spaces(
 def _injections(run: Run, subjects: Sequence[str], spaces: Sequence[str], notes: list[str]) -> list[ProcessedInjection]:
     own = [one for label in subjects for one in find_injections(run.output_dir, label, spaces)]
     if sideless := [one.id for one in own if not one.hemisphere and one.kind != "streamline"]:
+        left_out = "Compared in contrasts only" if run.config.contrast.columns else "Not compared"
         notes.append(
-            f"Not compared, because the injected side is unknown: {listed(sideless)}. Draw an injection mask, or give "
+            f"{left_out}, because the injected side is unknown: {listed(sideless)}. Draw an injection mask, or give "
             "the injections to `bmcr import cells`, and run the participant level again."
         )
-    found = [one for one in own if one.hemisphere] + _imported(run, spaces, notes)
+    found = own + _imported(run, spaces, notes)
     if len(found) > MOST_INJECTIONS:
         raise DataError(f"{len(found):,} injections are past the limit of {MOST_INJECTIONS:,}. Choose subjects.")
     return found
@@ -186,11 +193,12 @@ def plan_comparison(
     linked = {name: stops[-1] for template in chosen.values() for name, stops in reachable(library, template).items()}
     injections = _injections(run, list(finished), list(chosen), notes)
     if chosen:  # or else a template that was not found would be blamed on the pools
-        _check_pools(run.config.group, (chosen | linked).values(), [one.in_space("") for one in injections])
+        sided = [one.in_space("") for one in injections if one.hemisphere]
+        _check_pools(run.config.group, (chosen | linked).values(), sided)
     plans = [
         _plan_space(template, brains, injections, notes, tables_only=name not in chosen)
         for name, template in (chosen | linked).items()
     ]
     covariates = read_covariates(run.bids_dir / "participants.tsv", list(finished), run.config.group.covariates)
-    filled = [plan for plan in plans if plan.brains or plan.processed]
+    filled = [plan for plan in plans if plan.brains or plan.processed or plan.sideless]
     return ComparisonPlan(finished, failed, brains, filled, covariates.values, [*notes, *covariates.notes])

@@ -27,6 +27,7 @@ from bmcr_app.statistics.regional import (
     examined_values,
     imported_values,
     region_matrices,
+    stat_label,
 )
 from bmcr_app.workflows.cell_atlases import load_locator
 from bmcr_app.workflows.comparison.step import ComparisonInputs, GroupWriter, unlike_intensities
@@ -104,8 +105,7 @@ class SpaceMatrices:
 
 
 def matrix_path(writer: GroupWriter, space: str, regional: RegionMatrices, measure: str, ending: str) -> Path:
-    stat = measure.replace("_f", "F")
-    return writer.path(ending, space=space, atlas=regional.atlas, stat=stat, desc=regional.kind)
+    return writer.path(ending, space=space, atlas=regional.atlas, stat=stat_label(measure), desc=regional.kind)
 
 
 def write_matrix(

@@ -56,7 +56,7 @@ class GroupWriter:
     def link(self, path: Path) -> str:
         return path.relative_to(self.workspace.output_dir).as_posix()
 
-    def _about(self, text: str, sources: Sources, **more: Any) -> dict[str, Any]:
+    def about(self, text: str, sources: Sources, **more: Any) -> dict[str, Any]:
         uris = (self.workspace.uri(source) if isinstance(source, Path) else source for source in sources)
         return {
             "Description": text,
@@ -67,11 +67,17 @@ class GroupWriter:
         }
 
     def table(
-        self, path: Path, rows: Iterable[Mapping[str, Any]], columns: Mapping[str, str], text: str, sources: Sources
+        self,
+        path: Path,
+        rows: Iterable[Mapping[str, Any]],
+        columns: Mapping[str, str],
+        text: str,
+        sources: Sources,
+        **more: Any,
     ) -> str:
         """Write the `columns`, each given with its meaning."""
         cells = ([row.get(name) for name in columns] for row in rows)
-        self.record.write_table(path, list(columns), cells, self._about(text, sources, **column_keys(columns)))
+        self.record.write_table(path, list(columns), cells, self.about(text, sources, **column_keys(columns), **more))
         return self.link(path)
 
     def matrix(
@@ -85,11 +91,11 @@ class GroupWriter:
         **more: Any,
     ) -> str:
         lines = ([name, *row] for name, row in zip(injections, values.tolist(), strict=True))
-        self.record.write_table(path, ["injection", *headings], lines, self._about(text, sources, **more))
+        self.record.write_table(path, ["injection", *headings], lines, self.about(text, sources, **more))
         return self.link(path)
 
     def volume(self, path: Path, volume: Volume, text: str, sources: Sources, **more: Any) -> str:
-        self.record.write_volume(path, volume, self._about(text, sources, **more))
+        self.record.write_volume(path, volume, self.about(text, sources, **more))
         return self.link(path)
 
     def figure(self, table: Path, figure: Figure) -> str:

@@ -33,7 +33,7 @@ from bmcr_app.workflows.comparison.projections import CompareProjections
 from bmcr_app.workflows.comparison.quality import CorrelateCovariates, MeasuredBrain, PlacedBrain, TabulateQuality
 from bmcr_app.workflows.comparison.regions import InjectionTables, TabulateRegions
 from bmcr_app.workflows.comparison.sites import ListSites
-from bmcr_app.workflows.comparison.stacks import InjectionStacks
+from bmcr_app.workflows.comparison.stacks import stacks_of
 from bmcr_app.workflows.engine import Cost, Flow, Workflow, call
 from bmcr_app.workflows.run import Run
 from bmcr_app.workflows.snapshots import anatomy_and_flatmaps_of, anatomy_of
@@ -128,13 +128,6 @@ def _tables(one: ProcessedInjection, space: SpacePlan) -> InjectionTables:
     return InjectionTables(injection, tables, {atlas: normalisation_of(path) for atlas, path in with_intensity.items()})
 
 
-def _stacks(one: ProcessedInjection, space: str) -> InjectionStacks:
-    values = {hemi: path for hemi in "LR" if (path := one.stack(space, hemi)).is_file()}
-    coverage = {hemi: seen for hemi in values if (seen := one.coverage_stack(space, hemi))}
-    units = next((sidecar_keys(path).get("Units") for path in values.values()), None)
-    return InjectionStacks(one.in_space(space), values, coverage, units)
-
-
 def _intensity(one: ProcessedInjection, space: str) -> IntensityMap:
     intensity, coverage = (kind.path(one.names, space=space) for kind in (Output.TRACER_INTENSITY, Output.COVERAGE))
     units = sidecar_keys(intensity).get("Units")
@@ -149,7 +142,7 @@ def init_space_wf(run: Run, plan: ComparisonPlan, space: SpacePlan, template: An
     name, injections = space.name, space.injections
     flow, title = Flow(f"space_{name}_wf", run, group_records(run)), f"Comparing in {name}"
     shared = {"template": flow.gather("template", call(anatomy_and_flatmaps_of, template)), **stated_settings(run)}
-    stacks = [] if space.tables_only else [_stacks(one, name) for one in space.processed]
+    stacks = [] if space.tables_only else [stacks_of(one, name) for one in space.processed]
     first_stack = next((path for one in stacks for path in one.values.values()), None)
     stack = math.prod(read_grid(first_stack).shape) if first_stack else 0
     voxels = math.prod(space.template.grid.shape)

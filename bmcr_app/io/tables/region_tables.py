@@ -24,8 +24,9 @@ class RegionRows:
 
 
 def read_region_rows(path: Path, injection: Injection, measures: Collection[str]) -> RegionRows:
-    """A retrograde table holds all the tracers of a sample."""
-    table = read_table(path, ("index", "hemisphere", *measures))
+    """A retrograde table holds all the tracers of a sample. A measure that an earlier version lacked is NaN."""
+    table = read_table(path, ("index", "hemisphere", "share"))
+    unknown = np.full(len(table), np.nan)
     own, injected = np.ones(len(table), bool), np.zeros(len(table))
     if injection.kind == "retrograde":
         own = np.array([as_written(tracer) == injection.tracer for tracer in table.columns["tracer"]], bool)
@@ -35,6 +36,6 @@ def read_region_rows(path: Path, injection: Injection, measures: Collection[str]
     regions = zip(table.integers("index").tolist(), table.columns["hemisphere"], strict=True)
     return RegionRows(
         [region for region, is_own in zip(regions, own, strict=True) if is_own],
-        {measure: measured(table, measure)[own] for measure in measures},
+        {measure: (measured(table, measure) if measure in table.columns else unknown)[own] for measure in measures},
         injected[own],
     )

@@ -1,0 +1,184 @@
+"""`group --contrast` on made-up outputs: five wild types against five knockouts that have lost most of a projection."""
+
+import json
+import shutil
+from types import SimpleNamespace
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+
+from bmcr_app.spaces.templates import Template
+from bmcr_app.statistics.settings import ContrastSettings, GroupSettings
+from bmcr_app.workflows import init_group_wf
+from bmcr_app.workflows.config import Config
+from bmcr_app.workflows.engine.walk import walk
+from support import slab_study as slab
+from support.app import bmcr_app, micr
+from support.group import outdated, write_recovery
+
+WEAKENED, ABOLISHED, UNSEEN, UNLABELLED = 5, 7, 9, int(np.flatnonzero(slab.WEIGHTS[2, 1:] == 0)[0]) + 1
+GENOTYPES = ["WT", "ko", "wt", "KO", "WT ", "KO", "WT", "KO", "WT", "KO", "n/a"]
+STATS = "space-Slab_atlas-Areas_contrast-genotype_stats.tsv"
+
+
+def read(path):
+    return pd.read_csv(path, sep="\t", na_values="n/a", keep_default_na=False)
+
+
+@pytest.fixture(scope="module")
+def tested(tmp_path_factory):
+    root, rng, cases = tmp_path_factory.mktemp("contrast"), np.random.default_rng(3), []
+    for n, genotype in enumerate(GENOTYPES):
+        factors = ((WEAKENED, 1 / 9), (ABOLISHED, 0)) if genotype.upper() == "KO" else ()
+        scale, strength = rng.uniform(0.9, 1.1, 2)
+        cases.append(slab.Case(f"{n + 1:02}", 2, "LR"[n // 2 % 2], scale, strength, factors=factors))
+    cases[0].lost = UNSEEN
+    columns = {"genotype": GENOTYPES, "age": [3, 7, 2, 9, 4, 8, 5, 10, 6, 1, 2], "litter": list("aabbccddeef")}
+    bids, out = slab.make_study(root, cases, participants=columns)
+    for case in cases:
+        slab.write_profiles(out, case)
+    config = slab.write_config(root, covariates=[])
+    text = bmcr_app(bids, out, "--config", config, "--contrast", "genotype", level="group").text
+    return SimpleNamespace(root=root, group=out / "group", cases=cases, text=text)
+
+
+@pytest.fixture
+def copy(tested, tmp_path):
+    root = shutil.copytree(tested.root, tmp_path / "copy")
+    bids, out = root / "bids", root / "out"
+
+    def run(column, *words, settings="", check=True):
+        config = slab.write_config(root, covariates=[])
+        config.write_text(f"{config.read_text()}\n[contrast]\n{settings}")
+        return bmcr_app(bids, out, "--config", config, "--contrast", column, *words, level="group", check=check)
+
+    return SimpleNamespace(bids=bids, out=out, run=run)
+
+
+def test_the_loss_is_found_on_the_injected_side_whichever_that_was(tested):
+    stats = read(tested.group / STATS)
+    assert list(stats.columns[:8]) == ["index", "name", "side", "ratio", "low", "high", "p", "q"]
+    found = stats[stats.q < 0.05].set_index(["index", "side"])
+    assert set(found.index) == {(WEAKENED, "ipsi"), (ABOLISHED, "ipsi")}
+    weakened, abolished = found.loc[WEAKENED, "ipsi"], found.loc[ABOLISHED, "ipsi"]
+    assert (weakened.group, weakened.reference, weakened.n) == ("WT", "ko", 10)
+    assert weakened.low < 9 < weakened.high and weakened.ratio == pytest.approx(9, rel=0.15)
+    assert (abolished.ratio, abolished.high, abolished.zeros) == (np.inf, np.inf, 5) and abolished.low > 5
+
+
+def test_what_was_not_imaged_is_no_zero_and_what_has_no_label_no_test(tested):
+    stats = read(tested.group / STATS).set_index(["index", "side"])
+    assert stats.loc[(UNSEEN, "ipsi"), ["n", "n_group", "zeros"]].tolist() == [9, 4, 0]
+    assert stats.loc[(UNLABELLED, "contra"), "note"] == "no label in any animal"
+    assert stats.loc[(UNLABELLED, "contra"), ["ratio", "p", "q"]].isna().all()
+
+
+def test_statsmodels_gives_the_same_ratio_from_the_table_of_values(tested):
+    values = read(tested.group / STATS.replace("stats", "values"))
+    volumes = [32 * (slab.STEP * case.scale) ** 3 for case in tested.cases[:10]]
+    assert values.injection_volume_mm3.tolist() == pytest.approx(volumes, rel=1e-5)
+    design = np.column_stack([np.ones(10), values.genotype == "WT", np.log(volumes)])
+    peer = sm.OLS(np.log(values[f"ipsi_{slab.NAMES[WEAKENED]}"].to_numpy()), design).fit()
+    ours = read(tested.group / STATS).set_index(["index", "side"]).loc[WEAKENED, "ipsi"]
+    assert ours.ratio == pytest.approx(np.exp(peer.params[1]), rel=1e-4)
+
+
+def test_the_loss_is_found_at_each_depth_and_in_its_place_on_the_flat_map(tested):
+    depths = read(tested.group / STATS.replace("_stats", "_desc-depth_stats"))
+    found = depths[depths.q < 0.05]
+    assert sorted(zip(found["index"], found.side, found.depth_from, strict=True)) == [
+        (area, "ipsi", depth) for area in (WEAKENED, ABOLISHED) for depth in (0, 0.5)
+    ]
+    areas, name = (
+        slab.AREAS[*slab.VOXELS["L"], slab.CORTEX.start],
+        "hemi-L_space-Slab_contrast-genotype_desc-{}_statmap",
+    )
+    ratio, q, other = (
+        nib.load(tested.group / f"{name.format(desc)}.nii.gz").get_fdata()[..., 0]
+        for desc in ("ipsiRatio", "ipsiQ", "contraQ")
+    )
+    assert np.array_equal(q < 0.05, np.isin(areas, (WEAKENED, ABOLISHED))) and not (other < 0.05).any()
+    assert np.median(ratio[areas == WEAKENED]) == pytest.approx(9, rel=0.15)
+    squares = read(tested.group / "space-Slab_contrast-genotype_desc-flatmap_stats.tsv")
+    voxels = slab.GRID.to_index(squares[squares.q < 0.05][list("xyz")].to_numpy()).round().astype(int)
+    assert set(slab.AREAS[*voxels.T]) == {WEAKENED, ABOLISHED}
+
+
+def test_spellings_and_animals_without_a_value_are_named_and_the_sidecar_names_the_method(tested):
+    assert "WT and wt are taken as one group" in tested.text and "gives no genotype for them: sub-11." in tested.text
+    assert "too few" not in tested.text and "differ" not in tested.text.replace("values differ", "")
+    about = json.loads((tested.group / STATS).with_suffix(".json").read_text())
+    assert about["Measure"] == "strength" and "maximum statistic" in about["Correction"]
+    assert about["Comparisons"][0]["Covariates"] == ["injection volume"]
+    page = (tested.group.parent / "group.html").read_text()
+    assert "Each point is an animal" in page and "<b>V1</b>" not in page
+
+
+def test_an_animal_more_or_less_measures_no_other_again(copy):
+    config = Config(
+        group=GroupSettings(template=False, permutations=499, covariates=()),
+        contrast=ContrastSettings(columns=("genotype",)),
+    )
+    assert outdated(copy.bids, copy.out, config=config) == set()
+    case = slab.Case("12", 2, "L")
+    (copy.bids / "participants.tsv").write_text((copy.bids / "participants.tsv").read_text() + "sub-12\tWT\t1\tf\n")
+    slab.write_anterograde(copy.out, Template("Slab", copy.bids / "derivatives/templateflow/tpl-Slab"), case)
+    pending = walk(init_group_wf(copy.bids, copy.out, config=config, device="cpu"), "").pending
+    records = [task.step.record_path for task in pending if hasattr(task.step, "record_path")]
+    measured = [path.name for path in records if path.parent.name == "brains"]
+    assert any("squares" in name for name in measured) and all(name.startswith("sub-12") for name in measured)
+
+
+def test_pairs_a_chosen_reference_a_second_sample_and_another_measure(copy):
+    for path in sorted((copy.out / "sub-01").rglob("*sample-brain*")):
+        shutil.copy(path, path.with_name(path.name.replace("sample-brain", "sample-other")))
+    settings = 'pairs = "litter"\ngroups.genotype = ["wt", "KO"]\nmeasures = ["density"]'
+    text = copy.run("genotype", settings=settings).text
+    assert "its injections are averaged: sub-01, sub-01_sample-other." in text
+    assert "too few animals for any result to survive correction" in text and "32 relabellings" in text
+    for name in (STATS, STATS.replace("_stats", "_stat-density_stats")):
+        stats = read(copy.out / "group" / name).set_index(["index", "side"])
+        assert stats.q.min() == 2 / 32 and stats.n.max() == 10 and stats.n[UNSEEN, "ipsi"] == 8
+        assert stats.ratio[WEAKENED, "ipsi"] == pytest.approx(1 / 9, rel=0.2) and stats.ratio[ABOLISHED, "ipsi"] == 0
+
+
+def test_without_sites_density_is_tested_and_the_side_with_more_label_is_ipsilateral(copy):
+    for path in copy.out.glob("sub-*/micr/*desc-injection_*"):
+        path.unlink()
+    for path in copy.out.glob("sub-*/micr/*connectivity.tsv"):
+        read(path).assign(strength=np.nan).to_csv(path, sep="\t", na_rep="n/a", index=False)
+    assert "sub-01 (L), sub-02 (L), sub-03 (R)" in copy.run("genotype").text
+    assert json.loads((copy.out / "group" / STATS).with_suffix(".json").read_text())["Measure"] == "density"
+    stats = read(copy.out / "group" / STATS).set_index(["index", "side"])
+    assert stats.ratio[WEAKENED, "ipsi"] == pytest.approx(9, rel=0.15)
+
+
+def test_groups_whose_sites_or_recovery_differ_get_a_warning(copy):
+    for case, genotype in zip(range(1, 11), GENOTYPES, strict=False):
+        knockout = genotype.upper() == "KO"
+        write_recovery(copy.out, f"{case:02}", 1.5 if knockout else 0.5)
+        path = micr(copy.out, "space-Slab_desc-injection_mask.json", f"{case:02}")
+        about = json.loads(path.read_text())
+        about["Centre"][1] += 0.6 * knockout
+        path.write_text(json.dumps(about))
+    text = copy.run("genotype", "--dry-run").text
+    assert "sites differ between ko and WT: their mean centres are 0.6 mm apart" in text
+    assert "recovery of planted axons differs between ko and WT" in text and "3 times as bright" in text
+
+
+@pytest.mark.parametrize(
+    ("column", "settings", "status", "said"),
+    [
+        ("genotyp", "", 64, "Its columns are: genotype, age, litter."),
+        ("genotype", 'covariates = ["weight"]', 64, "has no column 'weight'"),
+        ("genotype", 'groups.genotype = ["WT", "HET"]', 64, "is only: ko, WT"),
+        ("genotype", 'pairs = "genotype"', 64, "cannot be told from"),
+        ("genotype", 'measures = ["volume"]', 64, "Choose from: density, share"),
+    ],
+)
+def test_mistakes_are_refused_before_any_work(copy, column, settings, status, said):
+    outcome = copy.run(column, settings=settings, check=False)
+    assert (outcome.status, said in outcome.text) == (status, True), outcome.text

@@ -1,0 +1,204 @@
+"""Which injections each contrast takes, in each space, and which of their measures."""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bmcr_app.core.errors import MissingInputError, UsageError
+from bmcr_app.core.injections import Kind
+from bmcr_app.core.ratios import ratio
+from bmcr_app.io.bids.outputs import Output
+from bmcr_app.io.bids.processed import sidecar_keys
+from bmcr_app.io.bids.processed_injections import ProcessedInjection
+from bmcr_app.io.bids.processed_tracer import normalisation_of, recovery_figures
+from bmcr_app.io.plots.plotted import tracer_label
+from bmcr_app.io.tables.region_tables import read_region_rows
+from bmcr_app.spaces.templates import Template, main_atlas
+from bmcr_app.statistics.contrasts.cautions import cautions
+from bmcr_app.statistics.contrasts.comparisons import Animal, Question, comparisons
+from bmcr_app.statistics.permutation import Permuter
+from bmcr_app.statistics.regional import MEASURES, stat_label
+from bmcr_app.statistics.tracer_totals import commonest_normalisation
+from bmcr_app.workflows.comparison.contrasts.questions import read_question
+from bmcr_app.workflows.comparison.plan import ComparisonPlan, SpacePlan
+from bmcr_app.workflows.run import Run
+
+_DEFAULTS: Mapping[Kind, tuple[str, str]] = {"anterograde": ("strength", "density"), "retrograde": ("flne", "share")}
+"""What is tested with a site, and without."""
+_AMOUNTS: Mapping[Kind, str] = {"anterograde": "projection_volume_mm3", "retrograde": "cells"}
+_PROPORTIONAL = ("strength", "strength_per_cell", "share", "flne")
+_CLEARLY_MORE = 1.5
+
+
+@dataclass(frozen=True)
+class Member:
+    """An injection in one space. Its density times one of its `scales` stands for that measure within the cortex."""
+
+    processed: ProcessedInjection
+    animal: Animal
+    scales: Mapping[str, float]
+    has_site: bool
+
+
+@dataclass(frozen=True)
+class ContrastPlan:
+    """One column, measure and kind of data in one space. `entities` name its files."""
+
+    space: SpacePlan
+    question: Question
+    kind: Kind
+    measure: str
+    members: Sequence[Member]
+    animals: Sequence[Animal]
+    entities: Mapping[str, str]
+
+
+def _member(one: ProcessedInjection, template: Template) -> Member:
+    """Where the injected side is unknown, it is the one with clearly more label, and else the left."""
+    site = sidecar_keys(Output.INJECTION_MASK.path(one.names, space=template.name))
+    volume, side, scales = site.get("VolumeMm3") if one.kind != "retrograde" else None, one.hemisphere, {}
+    table = one.table(template.name, main_atlas(template) or "")
+    if one.kind in _AMOUNTS and table.is_file():
+        rows = read_region_rows(table, one.in_space(""), (_AMOUNTS[one.kind], *_PROPORTIONAL))
+        amounts, right = rows.columns[_AMOUNTS[one.kind]], np.array([side == "R" for _, side in rows.regions])
+        for measure in _PROPORTIONAL:
+            known = np.isfinite(rows.columns[measure] + amounts)
+            scales[measure] = float(ratio(rows.columns[measure][known].sum(), amounts[known].sum()))
+        shares = np.nan_to_num(rows.columns["share"])
+        side = side or "LR"[int(shares[right].sum() > _CLEARLY_MORE * shares[~right].sum())]
+        volume = 1 / scales["strength"] if scales["strength"] > 0 else volume
+    elif volume:
+        scales["strength"] = 1 / volume
+    scales = {measure: scale for measure, scale in scales.items() if scale > 0}
+
+    recovery = Output.TRACER_RECOVERY.path(one.names)
+    figures = recovery_figures(recovery) if one.kind == "anterograde" else {}
+    centre = tuple(one.in_space(template.name).mirrored_position(template.midline).tolist())
+    animal = Animal(one.subject, side or "L", volume, centre if template.name in one.centres else None, figures)
+    return Member(replace(one, hemisphere=animal.side), animal, {**scales, "density": 1.0}, bool(one.hemisphere))
+
+
+def _animals(members: Sequence[Member]) -> list[Animal]:
+    """One for each subject, with the mean volume and centre of its injections."""
+    by_subject = defaultdict(list)
+    for one in members:
+        by_subject[one.animal.subject].append(one.animal)
+    found = []
+    for own in by_subject.values():
+        volumes, sites = [one.volume_mm3 for one in own if one.volume_mm3], [one.site for one in own if one.site]
+        volume = float(np.mean(volumes)) if volumes else None
+        found.append(replace(own[0], volume_mm3=volume, site=tuple(np.mean(sites, axis=0).tolist()) if sites else None))
+    return found
+
+
+def _by_tracer(members: Sequence[Member]) -> Mapping[str, Sequence[Member]]:
+    """Two tracers in one animal are two experiments. Where each animal has one, its name does not matter."""
+    by_name = defaultdict(list)
+    for one in members:
+        by_name[tracer_label(one.processed.tracer) if one.processed.tracer else ""].append(one)
+    named = sum(len({one.animal.subject for one in own}) for own in by_name.values())
+    return by_name if named > len({one.animal.subject for one in members}) else {"": members}
+
+
+def _ids(members: Sequence[Member]) -> str:
+    return ", ".join(one.processed.id for one in members)
+
+
+def _having(measure: str, members: Sequence[Member], space: SpacePlan) -> tuple[list[Member], str]:
+    """The members that have a measure, and why the others have none."""
+    if measure == "intensity":
+        paths = [one.processed.table(space.name, main_atlas(space.template) or "") for one in members]
+        usual = commonest_normalisation(map(normalisation_of, paths))
+        alike = [one for one, path in zip(members, paths, strict=True) if normalisation_of(path) == usual]
+        return alike, "their intensity was normalised differently"
+    if measure in ("strength", "strength_per_cell", "flne"):
+        why = "they have no site, no infected cells or no label, or their tables are of an earlier version"
+        return [one for one in members if measure in one.scales], why
+    return list(members), ""
+
+
+def _notes_on(members: Sequence[Member], what: str) -> Iterator[str]:
+    subjects = [one.animal.subject for one in members]
+    if repeated := [one for one in members if subjects.count(one.animal.subject) > 1]:
+        yield f"In {what}, each animal counts once, so its injections are averaged: {_ids(repeated)}."
+    if sideless := [one for one in members if not one.has_site]:
+        sides = ", ".join(f"{one.processed.id} ({one.animal.side})" for one in sideless)
+        yield f"Without a site, the side with clearly more label counts as ipsilateral, or else the left: {sides}."
+    tracers = sorted({one.processed.tracer or "unnamed" for one in members})
+    if len(tracers) > 1:
+        yield f"In {what}, the animals have different tracers ({', '.join(tracers)}), which may label differently."
+
+
+def _measures(kind: Kind, members: Sequence[Member], run: Run, notes: list[str]) -> dict[str, str]:
+    """With their labels in file names. The default has none."""
+    default = {}
+    if kind in _DEFAULTS:
+        usual, otherwise = _DEFAULTS[kind]
+        default = {usual if 2 * sum(usual in one.scales for one in members) > len(members) else otherwise: ""}
+        if otherwise in default and any(one.has_site for one in members):
+            notes.append(
+                f"The {kind} contrast is of {otherwise}, because half of the injections or more have no {usual}. If "
+                "they have sites, run the participant level again."
+            )
+    wanted = (measure for measure in run.config.contrast.measures if measure in MEASURES[kind])
+    return default | {measure: stat_label(measure) for measure in wanted if measure not in default}
+
+
+def _in_space(
+    run: Run, space: SpacePlan, members: Sequence[Member], question: Question, label: str, notes: list[str]
+) -> Iterator[ContrastPlan]:
+    what, permuter = f"the contrast of {question.tested.title}", Permuter(run.config.group.permutations, run.seed)
+    for kind in MEASURES:
+        included = [one for one in members if one.processed.kind == kind and question.includes(one.animal.subject)]
+        for stain, own in _by_tracer(included).items() if included else ():
+            data = " ".join(filter(None, [stain, kind * (kind != "anterograde")]))
+            for measure, stat in _measures(kind, own, run, notes).items():
+                having, why = _having(measure, own, space)
+                if lacking := [one for one in own if one not in having]:
+                    notes.append(f"Left out of {what} in {measure}, because {why}: {_ids(lacking)}.")
+                animals = _animals(having)
+                if not (found := comparisons(question, animals)):
+                    notes.append(f"Too few animals have {data or kind} data with {measure} for {what}.")
+                    continue
+                said = [*_notes_on(having, what), *cautions(found, animals, permuter)]
+                notes.extend(f"{text} This is in the {data} data." if data else text for text in said)
+                entities = {"stain": stain, "space": space.name, "contrast": label, "stat": stat}
+                entities["desc"] = "" if kind == "anterograde" else kind
+                yield ContrastPlan(space, question, kind, measure, having, animals, entities)
+
+
+def _check_measures(measures: Sequence[str]) -> None:
+    known = dict.fromkeys(measure for own in MEASURES.values() for measure in own if measure != "coverage")
+    for measure in (measure for measure in measures if measure not in known):
+        raise UsageError(f"[contrast] measures has {measure!r}. Choose from: {', '.join(known)}.")
+
+
+def plan_contrasts(run: Run, plan: ComparisonPlan) -> tuple[list[ContrastPlan], list[str]]:
+    """The contrasts that the settings ask for, and the warnings on them."""
+    settings, found, notes = run.config.contrast, list[ContrastPlan](), list[str]()
+    if not settings.columns:
+        return found, notes
+    _check_measures(settings.measures)
+    questions = dict[str, Question]()
+    for number, name in enumerate(settings.columns, 1):
+        question, said = read_question(run.bids_dir / "participants.tsv", plan.subjects, name, settings)
+        label = re.sub("[^A-Za-z0-9]", "", name)[:64]
+        if question not in questions.values():
+            questions[label if label and label not in questions else f"{label}{number}"] = question
+        notes += said
+
+    for space in plan.spaces:
+        members = [_member(one, space.template) for one in (*space.processed, *space.sideless) if not one.imported]
+        for label, question in questions.items():
+            found += _in_space(run, space, members, question, label, notes)
+    if not found:
+        raise MissingInputError(
+            "No contrast can be made: it needs animals of two groups whose tracer is registered to one template. "
+            + " ".join(dict.fromkeys([*plan.notes, *notes]))
+        )
+    return found, list(dict.fromkeys(notes))
