@@ -150,9 +150,7 @@ def write_anterograde(out, template, case):
         sums = {"projection_volume_mm3": projection, "strength": projection / (site.sum() * (STEP * case.scale) ** 3)}
         return {"density": mean, "intensity": mean / 2, "share": share, "injection_overlap": site[own].mean(), **sums}
 
-    _write_regions(
-        names, "tracer", regions.COLUMNS | dict.fromkeys(("projection_volume_mm3", "strength")), case, values_of
-    )
+    _write_regions(names, "tracer", regions.COLUMNS, case, values_of)
 
 
 def write_profiles(out, case):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter
+from matplotlib.ticker import LogLocator, NullLocator
 
 from bmcr_app.core.geometry import Array
 from bmcr_app.report.comparison import Backdrop, maps_figure
@@ -24,7 +24,10 @@ from bmcr_app.statistics.matrices import SIDES
 
 Places = Sequence[dict[str, Any]]
 _COLOURS = ("#2f6fd0", "#e07b1a", "#2b9a5b", "#c2347d", "#7552c4", "#6b6b6b")
-_PANELS, _ACROSS, _LISTED = 12, 6, 20
+_ACROSS, _LISTED = 6, 20
+_PANELS = 6, 18
+"""The least and the most. Between them, as many as there are findings."""
+_ROW_INCHES = 2.5
 _JITTER = 0.22
 _MOST_DOUBLINGS = 3
 _ZEROS = "Zeros are hollow, along the lower edge."
@@ -51,7 +54,7 @@ def _scatter(panel: Axes, across: Array, values: Array, colours: Array) -> None:
     panel.set(yscale="log", ylim=(low, positive.max() * spare))
     panel.yaxis.set_major_locator(LogLocator(numticks=5, subs=(1, 3) if positive.max() < 100 * low else (1,)))
     panel.yaxis.set_major_formatter("{x:.3g}")
-    panel.yaxis.set_minor_formatter(NullFormatter())
+    panel.yaxis.set_minor_locator(NullLocator())
     panel.tick_params(labelsize=7)
     panel.spines[["top", "right"]].set_visible(False)
 
@@ -76,10 +79,13 @@ def points_figure(
     contrast: Contrast, places: Places, question: Question, animals: Sequence[Animal], label: str
 ) -> Figure | None:
     """The places with the smallest q, if any was tested."""
-    if not (shown := contrast.strongest(_PANELS)):
+    findings = np.any([one.q < ALPHA for one in contrast.ratios], axis=0).sum()
+    if not (shown := contrast.strongest(int(np.clip(_ACROSS * math.ceil(findings / _ACROSS), *_PANELS)))):
         return None
     rows, groups = math.ceil(len(shown) / _ACROSS), _groups(contrast)
-    figure = Figure((WIDTH_INCHES, 2.3 * rows), layout="constrained")
+    # Margins are fixed, since working them out for a dozen panels takes longer than the tests.
+    figure = Figure((WIDTH_INCHES, _ROW_INCHES * rows))
+    figure.subplots_adjust(0.07, 0.22 / rows, 0.99, 1 - 0.22 / rows, wspace=0.5, hspace=0.8)
     across, colours = _animals_across(contrast, question, animals)
     for number, place in enumerate(shown):
         panel, values = figure.add_subplot(rows, _ACROSS, number + 1), contrast.values[:, place]
