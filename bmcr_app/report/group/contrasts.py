@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullLocator
 
 from bmcr_app.core.geometry import Array
-from bmcr_app.report.comparison import Backdrop, maps_figure
+from bmcr_app.report.flatmaps import Backdrop, maps_figure
 from bmcr_app.report.page import Cell, Part, Picture
 from bmcr_app.report.panels import WIDTH_INCHES, shortened
 from bmcr_app.report.paper import Style
@@ -182,7 +182,11 @@ def flatmap_picture(one: Comparison, ratios: Sequence[Array], q: Sequence[Array]
     maps = {title: (own, backdrop) for title, own in zip(titles, doublings, strict=True)}
     what = one.name if one.group else f"the greatest {one.title} over the least"
     style = Style(f"log₂ of {what}", limits=(-_MOST_DOUBLINGS, _MOST_DOUBLINGS), colours="RdBu_r")
-    figure = maps_figure(maps, style)
+    figure = maps_figure(
+        maps,
+        style,
+        contours={title: (own < ALPHA) & backdrop.flatmap.inside for title, own in zip(titles, q, strict=True)},
+    )
     caption = (
         f"The ratio of {what}: blue is less, and red more. Squares with q < {ALPHA} are outlined. Grey has no test."
     )

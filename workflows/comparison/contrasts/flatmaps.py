@@ -14,7 +14,7 @@ from bmcr_app.core.volume import Volume
 from bmcr_app.cortex.flatmap import Flatmap
 from bmcr_app.io.arrays import read_arrays
 from bmcr_app.io.images import nifti
-from bmcr_app.report.comparison import backdrop_of, flat_picture
+from bmcr_app.report.flatmaps import backdrop_of, flat_picture
 from bmcr_app.report.group import contrasts as pages
 from bmcr_app.spaces.templates import main_atlas
 from bmcr_app.statistics.contrasts.tables import Contrast, square_means
