@@ -11,12 +11,14 @@ from bmcr_app.workflows.dwi import streamlines_workflow as streamlines
 from bmcr_app.workflows.dwi import workflow as dwi
 from bmcr_app.workflows.func import workflow as func
 from bmcr_app.workflows.histology import workflow as histology
+from bmcr_app.workflows.imported import workflow as imported
 from bmcr_app.workflows.retrograde import workflow as retrograde
 from bmcr_app.workflows.tracer import workflow as tracer
 
 BRANCHES: tuple[Branch[Any], ...] = (
     anat.BRANCH,
     tracer.BRANCH,
+    imported.BRANCH,
     dwi.DWI_BRANCH,
     histology.BRANCH,
     streamlines.BRANCH,

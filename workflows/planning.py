@@ -11,6 +11,7 @@ from bmcr_app.core.device import resolve_device
 from bmcr_app.core.errors import MissingInputError, OutputError, UsageError
 from bmcr_app.io.bids.annotations import list_annotations
 from bmcr_app.io.bids.dataset import check_dataset, index_subject, raw_subjects, select_subjects
+from bmcr_app.io.bids.imported_maps import find_imported_maps
 from bmcr_app.io.files import read_json
 from bmcr_app.spaces.templates import HOW_TO_GET_ONE, Template, TemplateLibrary
 from bmcr_app.workflows.acquisition import Acquisition
@@ -128,7 +129,8 @@ def _unclaimed_annotations(planning: Planning) -> list[str]:
 
 
 def plan_subject(run: Run, library: TemplateLibrary, label: str, output_spaces: Sequence[str] | None) -> SubjectPlan:
-    library, templates = choose_templates(run, library, label, output_spaces)
+    homes = [files.space for files in find_imported_maps(run.bids_dir, label)]
+    library, templates = choose_templates(run, library, label, output_spaces, homes=homes)
     subject = index_subject(run.bids_dir, label, stitched_series(run.records_of(label)))
     planning = Planning(run, subject, library, templates)
     for branch in BRANCHES:

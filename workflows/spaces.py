@@ -39,10 +39,16 @@ def remembered_spaces(run: Run, subject: str) -> list[str]:
 
 
 def choose_templates(
-    run: Run, library: TemplateLibrary, subject: str, wanted: Sequence[str] | None, but: str = ""
+    run: Run,
+    library: TemplateLibrary,
+    subject: str,
+    wanted: Sequence[str] | None,
+    but: str = "",
+    homes: Sequence[str] = (),
 ) -> tuple[TemplateLibrary, list[Template]]:
     """The spaces asked for; else those recorded; else the only one there is. Never the one named `but`.
 
+    With none asked for or recorded, a subject whose imported maps lie in `homes` gets those and all that are linked.
     The library is returned with the recorded spaces' folders added, so that a rerun needs no `--templates-dir`.
     """
     memory = _memory(run, subject)
@@ -50,6 +56,9 @@ def choose_templates(
         library = TemplateLibrary(tuple(dict.fromkeys([*library.roots, *map(Path, memory["Folders"])])))
     if wanted is not None:
         return library, list(dict.fromkeys(library.get(name) for name in wanted if name not in (*RESERVED, but)))
+    if homes and not memory:
+        routes = (stops for home in homes for stops in reachable(library, library.get(home)).values())
+        return library, list(dict.fromkeys(stops[-1] for stops in routes))
     simulated = run.is_simulated(subject)
     asked_before = _memory_files(run, subject)[0].is_file()
     found = [library.get(name) for name in (memory["OutputSpaces"] if memory else library.templates()) if name != but]

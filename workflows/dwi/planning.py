@@ -21,6 +21,7 @@ from bmcr_app.spaces.resample import resample_labels
 from bmcr_app.stpt.sums import is_volume
 from bmcr_app.workflows.acquisition import Acquisition
 from bmcr_app.workflows.branch import Planning, unused_annotations
+from bmcr_app.workflows.imported.planning import ImportedMap
 from bmcr_app.workflows.tracer.acquisition import MappedBrain, TwoPhotonSeries
 
 LOOKS_LIKE = "T2w"
@@ -163,6 +164,9 @@ def _tractogram_for(planning: Planning, tracer: MappedBrain) -> DwiAcquisition |
     for one in planning.acquisitions:
         if isinstance(one, DwiAcquisition) and any(one is tracer for one in one.microscopy):
             return one
+    if isinstance(tracer, ImportedMap) and tracer.streamlines:
+        require_mrtrix()
+        return TemplateTractogram(tracer.home.name, tracer.streamlines, HardiFiles(tracer.home).tracked_mask)
     for space in tracer.spaces:
         files = HardiFiles(space.template)
         if tractogram := files.any_tractogram(planning.run.config.tractography.method):

@@ -32,6 +32,7 @@ from bmcr_app.workflows.dwi.interfaces import MrtrixInterface
 from bmcr_app.workflows.engine import File, Inputs, Record, Results, Value, traits
 from bmcr_app.workflows.parcellations import SpaceAtlases
 from bmcr_app.workflows.registration import Leg, Route
+from bmcr_app.workflows.tracer.section_sums import space_of
 
 _FEW = 100
 _SELECTED = "The streamlines that touch the injection site."
@@ -67,7 +68,7 @@ class SelectStreamlines(MrtrixInterface):
     def make(self, inputs: Any, record: Record) -> dict[str, Any]:
         site, mask = nifti.read_mask(inputs.site, allow_empty=True), nifti.read_mask(inputs.tracked_mask)
         pair, spacing = follow(inputs.legs), float(mask.grid.spacing.min())
-        path = Output.INJECTION_STREAMLINES.path(in_dwi_folder(inputs.names), space="2PE")
+        path = Output.INJECTION_STREAMLINES.path(in_dwi_folder(inputs.names), space=space_of(inputs.site))
         with self.workdir() as workdir:
             count = write_streamlines(path, select_streamlines(workdir, inputs.tractogram, site, pair, spacing))
         record.keep(path)
@@ -113,7 +114,7 @@ class MapStreamlines(MrtrixInterface):
         streamlines = Output.INJECTION_STREAMLINES.path(names, space=route.space)
         transform_streamlines(inputs.streamlines, streamlines, route.pair().fixed_to_moving)
         record.keep(streamlines)
-        sources = [inputs.streamlines, inputs.names.xfm("2PE", route.space)]
+        sources = [inputs.streamlines, inputs.names.xfm(space_of(inputs.streamlines), route.space)]
         record.describe(streamlines, self.about(_SELECTED, sources, route.reference, Count=inputs.count))
 
         def write(output: Output, text: str, volume: Volume) -> Path:

@@ -8,10 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from bmcr_app.api.atlas_files import atlas_files, read_atlas, read_mask
+from bmcr_app.api.brainminds import fetch_bmcr
 from bmcr_app.core.errors import UsageError
 from bmcr_app.core.feedback import QUIET, Feedback
 from bmcr_app.core.labels import LabelTable
 from bmcr_app.core.volume import Volume
+from bmcr_app.importers.brainminds.release import SPACE as BMCR
 from bmcr_app.io.bids.names import check_label
 from bmcr_app.io.images import nifti
 from bmcr_app.io.images.header_override import AS_STATED, HeaderOverride
@@ -29,6 +31,8 @@ def fetch_template(
     *,
     source: str | None = None,
     contrast: str = "2PE",
+    resolution_um: int | None = None,
+    diffusion: bool = False,
     templates_dir: Path | None = None,
     feedback: Feedback = QUIET,
 ) -> Template:
@@ -37,14 +41,20 @@ def fetch_template(
     Parameters
     ----------
     name
-        `MBMv3`, `brainglobe:ATLAS`, or the name of a TemplateFlow template.
+        `MBMv3`, `BMCR`, `brainglobe:ATLAS`, or the name of a TemplateFlow template.
     source
-        A folder that holds its files. For MBMv3 it may also be a mirror's address.
+        A folder that holds its files. For MBMv3 and BMCR it may also be a mirror's address.
     contrast
         The kind of a BrainGlobe atlas's reference image, which BrainGlobe does not record.
+    resolution_um, diffusion
+        For BMCR: 100 or 50, and whether its tensor maps and its tractogram come too.
     """
     name = name.removeprefix("tpl-")
     root = templates_dir or templateflow_home()
+    if name.casefold() == BMCR.casefold():
+        return fetch_bmcr(root, source, resolution_um=resolution_um or 100, diffusion=diffusion, feedback=feedback)
+    if resolution_um or diffusion:
+        raise UsageError(f"--resolution and --diffusion serve {BMCR} only. Leave them out for {name!r}.")
     if name.casefold().startswith(brainglobe.PREFIX):
         published = name[len(brainglobe.PREFIX) :]
         own = check_space_name(brainglobe.template_name(published))
@@ -55,7 +65,7 @@ def fetch_template(
         feedback.warn_all(notes)
         return template
     if source:
-        raise UsageError(f"--source serves {MBM} only. For {name!r}, copy its tpl-{name} folder to --templates-dir.")
+        raise UsageError(f"--source serves {MBM} and {BMCR} only. For {name!r}, copy tpl-{name} to --templates-dir.")
     template = fetch_from_templateflow(root, name)
     feedback.say(f"Licence: {template.description.get('License', 'not stated')}")
     return template

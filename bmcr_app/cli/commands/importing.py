@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from bmcr_app.cli.common import Commands
-from bmcr_app.cli.imports import cells, mri, sections, tiles
+from bmcr_app.cli.imports import cells, maps, mri, sections, tiles
 
 
 def add_parser(commands: Commands) -> None:
     parser = commands.add_parser("import", help="make a BIDS dataset from plain folders")
     kinds = parser.add_subparsers(metavar="KIND", required=True)
-    for module in (sections, tiles, mri, cells):
+    for module in (sections, tiles, mri, cells, maps):
         module.add_parser(kinds)

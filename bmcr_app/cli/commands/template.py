@@ -29,8 +29,10 @@ def add_parser(commands: Commands) -> None:
         metavar="ACTION", required=True
     )
     fetch = actions.add_parser("fetch", help="download a published template")
-    fetch.add_argument("name", metavar="NAME", help="MBMv3, brainglobe:ATLAS, or the name of a TemplateFlow template")
+    fetch.add_argument("name", metavar="NAME", help="MBMv3, BMCR, brainglobe:ATLAS, or a TemplateFlow template")
     fetch.add_argument("--source", metavar="DIR", help="a folder (or a mirror's address) that holds its files")
+    fetch.add_argument("--resolution", type=int, choices=(100, 50), help="of BMCR, in µm (default: 100)")
+    fetch.add_argument("--diffusion", action="store_true", help="also BMCR's tensor maps and its tractogram of 14 GB")
     fetch.set_defaults(run=_fetch)
 
     listing = actions.add_parser("list", help="show the templates that are installed")
@@ -67,9 +69,16 @@ def add_parser(commands: Commands) -> None:
     )
     importing.set_defaults(run=_import)
 
-    link = actions.add_parser("link", help="register two templates and store both warps")
+    link = actions.add_parser("link", help="register two templates, or adopt transforms, and store both warps")
     link.add_argument("moving", metavar="A")
     link.add_argument("fixed", metavar="B")
+    link.add_argument(
+        "--xfm",
+        nargs=2,
+        action="append",
+        metavar=("A_TO_B", "B_TO_A"),
+        help="adopt the ITK transforms that resample images each way; repeat it for a chain",
+    )
     link.add_argument("--engine", choices=("fast", "ants"), default="fast")
     link.add_argument("--no-cortex", action="store_true", help="fit intensities alone, even if both have cortex masks")
     link.add_argument("--random-seed", type=seed, default=0, metavar="N")
@@ -111,6 +120,8 @@ def _fetch(arguments: argparse.Namespace) -> None:
         arguments.name,
         source=arguments.source,
         contrast=arguments.contrast,
+        resolution_um=arguments.resolution,
+        diffusion=arguments.diffusion,
         templates_dir=arguments.templates_dir,
         feedback=TERMINAL,
     )
@@ -142,19 +153,24 @@ def _import(arguments: argparse.Namespace) -> None:
 
 
 def _link(arguments: argparse.Namespace) -> None:
-    from bmcr_app.api.template.link import link
+    from bmcr_app.api.template.link import adopt_link, link
     from bmcr_app.registration.settings import RegistrationSettings
 
-    quality = link(
-        arguments.moving,
-        arguments.fixed,
-        RegistrationSettings(engine=arguments.engine),
-        use_cortex=not arguments.no_cortex,
-        seed=arguments.random_seed,
-        device=arguments.device,
-        templates_dir=arguments.templates_dir,
-        feedback=TERMINAL,
-    )
+    if arguments.xfm:
+        quality = adopt_link(
+            arguments.moving, arguments.fixed, arguments.xfm, templates_dir=arguments.templates_dir, feedback=TERMINAL
+        )
+    else:
+        quality = link(
+            arguments.moving,
+            arguments.fixed,
+            RegistrationSettings(engine=arguments.engine),
+            use_cortex=not arguments.no_cortex,
+            seed=arguments.random_seed,
+            device=arguments.device,
+            templates_dir=arguments.templates_dir,
+            feedback=TERMINAL,
+        )
     for key, value in quality.items():
         if isinstance(value, float):
             print(f"  {key:<20}{value:.3f}")

@@ -134,28 +134,33 @@ def _is_emptied(source: Path) -> bool:
     return not any(name == "tiles.tsv" or name.endswith(raster.EXTENSIONS) for name in names)
 
 
-def _source_series(root: Path, label: str, stitched: Sequence[Mapping[str, str]]) -> Iterator[Series]:
-    """A TissueCyte folder, or imported tiles. Their names may begin with entities, as in `sample-left_tiles`."""
+def source_folders(root: Path, label: str) -> Iterator[tuple[dict[str, str], str, Path]]:
+    """Entities, kind and path of a subject's folders in `sourcedata`, whose names are like `sample-left_tiles`."""
     top = root / "sourcedata" / f"sub-{label}"
     for folder in [top, *sorted(top.glob("ses-*"))] if top.is_dir() else ():
-        for source in list_folder(folder):
+        session = {"ses": folder.name[4:]} if folder != top else {}
+        for source in (path for path in list_folder(folder) if not path.is_file()):
             own, kind, _ = parse_name(source.name)
-            if kind.lower() not in ("tissuecyte", "tiles") or source.is_file():
-                continue
-            session = {"ses": folder.name[4:]} if folder != top else {}
-            entities = {"sub": label, **session, "sample": DEFAULT_SAMPLE, **own}
-            if entities in stitched and _is_emptied(source):
-                continue
-            if not source.is_dir():
-                raise MissingInputError(f"{source} leads to {source.readlink()}, which is not there. Mount or bind it.")
-            where = sidecar_of(source)
-            sidecar = read_json(where) if where.is_file() else {}
-            if kind.lower() == "tissuecyte":
-                yield read_tissuecyte(entities, source, sidecar, where)
-            elif (source / "tiles.tsv").is_file():
-                yield read_imported_tiles(entities, source, sidecar, where)
-            elif "StageAxesKnown" in sidecar:  # an import's
-                raise MissingInputError(f"{source} has lost its tiles.tsv. Import the tiles again, with --overwrite.")
+            yield {"sub": label, **session, "sample": DEFAULT_SAMPLE, **own}, kind.lower(), source
+
+
+def _source_series(root: Path, label: str, stitched: Sequence[Mapping[str, str]]) -> Iterator[Series]:
+    """A TissueCyte folder, or imported tiles."""
+    for entities, kind, source in source_folders(root, label):
+        if kind not in ("tissuecyte", "tiles"):
+            continue
+        if entities in stitched and _is_emptied(source):
+            continue
+        if not source.is_dir():
+            raise MissingInputError(f"{source} leads to {source.readlink()}, which is not there. Mount or bind it.")
+        where = sidecar_of(source)
+        sidecar = read_json(where) if where.is_file() else {}
+        if kind == "tissuecyte":
+            yield read_tissuecyte(entities, source, sidecar, where)
+        elif (source / "tiles.tsv").is_file():
+            yield read_imported_tiles(entities, source, sidecar, where)
+        elif "StageAxesKnown" in sidecar:  # an import's
+            raise MissingInputError(f"{source} has lost its tiles.tsv. Import the tiles again, with --overwrite.")
 
 
 def _unchunked_series(root: Path, folder: Path, label: str) -> Iterator[StainedSeries]:

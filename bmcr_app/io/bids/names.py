@@ -13,7 +13,10 @@ from pathlib import Path
 from bmcr_app.core.errors import UsageError
 from bmcr_app.io.files import split_extension
 
-RESERVED = ("2PE", "BF", "T2w", "dwi", "bold", "flatmap")
+IMPORTED = "imported"
+"""The own space of a map that was made elsewhere. It has its template's coordinates, and a grid of its own."""
+
+RESERVED = ("2PE", "BF", "T2w", "dwi", "bold", "flatmap", IMPORTED)
 """The spaces that are no template: those of acquisitions, and the flat map."""
 
 ENTITY_ORDER = (

@@ -1,0 +1,1 @@
+"""The Brain/MINDS Marmoset Connectivity Resource (BMCR), as its authors released it."""

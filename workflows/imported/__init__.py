@@ -1,0 +1,1 @@
+"""Tracer maps that were made elsewhere, and already lie in a template."""
