@@ -72,9 +72,9 @@ def test_that_check_names_the_step_that_changed_and_not_those_after_it(tmp_path,
     before = observed(tmp_path / "before")
     monkeypatch.setattr(stitched_sections, "blend_section", brighter)
     after = observed(tmp_path / "after")
-    assert versions.culprits(after, before) == ["StitchSections (sub-01_sample-brain_2PE/stitch/*)"]
+    assert list(versions.culprits(after, before)) == ["StitchSections (sub-01_sample-brain_2PE/stitch/*)"]
     after["sub-01_sample-brain_2PE/stitch/*"]["version"] += 1
-    assert versions.culprits(after, before) == []
+    assert versions.culprits(after, before) == {}
 
 
 @pytest.fixture(scope="module")

@@ -23,6 +23,7 @@ from bmcr_app.workflows.reporting import Reportlet
 from support import ROOT
 
 EXACT, FITTED = 0.005, 0.05
+FITTED_OUTLIERS = 0.2  # share of a file's numbers: after a registration, one voxel may change a small region's column
 _FITS = re.compile("[Rr]egister|Correct|Realign|Preprocess|Place|Template|Track|Flatten")
 HOW = "Then pin the results: run this test with BMCR_PIN=1."
 
@@ -45,7 +46,7 @@ def _numbers_in_file(path):
         with np.load(path) as arrays:
             names = [name for name in sorted(arrays) if arrays[name].dtype.kind in "biuf"]
             return np.sum([_moments(arrays[name])[1:3] for name in names] or [[0, 0]], axis=0).tolist()
-    if path.suffix == ".tsv":
+    if path.suffix == ".tsv" and not path.name.endswith("_clusters.tsv"):  # rounding moves a peak; their map is pinned
         table = pd.read_csv(path, sep="\t")
         return [*table.shape, *table.select_dtypes("number").abs().sum()]
     if path.name == "zarr.json" and (path.parent / "0").is_dir():
@@ -118,20 +119,26 @@ def observe(workflow):
     return steps
 
 
-def _has_changed(now, pinned):
-    return now["numbers"].keys() != pinned["numbers"].keys() or any(
-        len(numbers) != len(pinned["numbers"][key])
-        or not np.allclose(numbers, pinned["numbers"][key], rtol=now["tolerance"], atol=now["tolerance"] / 100)
-        for key, numbers in now["numbers"].items()
-    )
+def _differs(numbers, pinned, tolerance):
+    if numbers is None or pinned is None or len(numbers) != len(pinned):
+        return True
+    apart = ~np.isclose(numbers, pinned, rtol=tolerance, atol=tolerance / 100)
+    return apart.sum() > (FITTED_OUTLIERS * len(numbers) if tolerance >= FITTED else 0)
+
+
+def _changes(now, pinned):
+    """What differs, in words."""
+    pairs = {key: (now["numbers"].get(key), pinned["numbers"].get(key)) for key in now["numbers"] | pinned["numbers"]}
+    return [f"{key} is {new}, not {old}" for key, (new, old) in pairs.items() if _differs(new, old, now["tolerance"])]
 
 
 def culprits(steps, pins):
-    """The steps whose results differ for no other reason than their own code, under the same version."""
+    """The steps whose results differ for no other reason than their own code, under the same version, and how."""
     same = {name for name, now in steps.items() if name in pins and now["given"] == pins[name]["given"]}
-    unchanged = {name for name in same if not _has_changed(steps[name], pins[name])}
+    unchanged = {name for name in same if not _changes(steps[name], pins[name])}
     suspects = (name for name in same - unchanged if steps[name]["version"] == pins[name]["version"])
-    return sorted(f"{steps[name]['class']} ({name})" for name in suspects if steps[name]["after"] <= unchanged)
+    first = [name for name in sorted(suspects) if steps[name]["after"] <= unchanged]
+    return {f"{steps[name]['class']} ({name})": _changes(steps[name], pins[name]) for name in first}
 
 
 def check_versions(study, workflow, least_tolerance=EXACT):
@@ -140,8 +147,8 @@ def check_versions(study, workflow, least_tolerance=EXACT):
     for step in steps.values():
         step["tolerance"] = max(step["tolerance"], least_tolerance)
     pins = json.loads(path.read_text()) if path.exists() else {}
-    blamed = culprits(steps, pins)
-    assert not blamed, f"The results of {', '.join(blamed)} have changed. Raise `version`, or users keep the old. {HOW}"
+    blamed = [f"{step}: {'; '.join(changes)}" for step, changes in culprits(steps, pins).items()]
+    assert not blamed, "\n".join([f"Results have changed. Raise `version`, or users keep the old. {HOW}", *blamed])
     if os.environ.get("BMCR_PIN"):
         lines = []
         for name, step in sorted(steps.items()):
