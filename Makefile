@@ -3,8 +3,11 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := PYTHON="$(PYTHON)" VENV=.venv sh resources/install.sh
 IMAGE_DIR ?= build/image
+# Two workers with one thread each; tests/conftest.py groups and orders the tests. They start Python many times,
+# so it may keep its bytecode.
+PYTEST := PYTHONDONTWRITEBYTECODE= OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadgroup --no-loadscope-reorder
 
-.PHONY: install demo test lint bench docs lock check-image check-slurm lint-recipes
+.PHONY: install demo programs test test-all lint bench docs lock check-image check-slurm lint-recipes
 
 install: .venv/installed
 	@$(INSTALL) mrtrix3
@@ -26,11 +29,17 @@ lint: .venv/test-installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# Two workers with one thread each; tests/conftest.py groups and orders the tests. They start Python many times,
-# so it may keep its bytecode.
-test: install lint
-	@$(INSTALL) chromium
-	PYTHONDONTWRITEBYTECODE= OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadgroup --no-loadscope-reorder
+programs:
+	@$(INSTALL) mrtrix3 chromium
+
+test:
+	@$(MAKE) --no-print-directory --jobs 2 programs lint
+	$(PYTEST) -m "not exhaustive"
+	@echo "The tests marked as exhaustive were left out. make test-all runs them too."
+
+test-all:
+	@$(MAKE) --no-print-directory --jobs 2 programs lint
+	$(PYTEST)
 
 bench: install .venv/test-installed
 	$(BIN)/pip install --quiet --constraint requirements.lock --editable ".[test,bench]"

@@ -58,7 +58,7 @@ mrtrix3() {
     for conda in micromamba mamba conda; do
         if has $conda; then
             echo "Installing conda-forge's MRtrix3 into $venv/mrtrix3"
-            prefix=$(cd "$venv" && pwd)/mrtrix3
+            prefix=$(mkdir -p "$venv" && cd "$venv" && pwd)/mrtrix3
             $conda create --quiet --yes --prefix "$prefix" --override-channels --channel conda-forge 'mrtrix3=3.0' && return
         fi
     done

@@ -1,3 +1,5 @@
+import os
+import shutil
 from pathlib import Path
 
 import pytest
@@ -19,6 +21,16 @@ LONGEST_FIRST = (
 )
 SHORTEST_LAST = ("spaces", "stpt", "io", "core")
 SHARE_A_FIXTURE = ("cortex", "explorer", "group", "parcellation", "released")
+IN_MEMORY = Path("/dev/shm")
+ROOM_BYTES = 8e9
+
+
+def pytest_configure(config):
+    """The studies are many small files, which a disk is slow to delete. Benchmarks keep to the disk that they time."""
+    has_room = IN_MEMORY.is_dir() and shutil.disk_usage(IN_MEMORY).free > ROOM_BYTES
+    is_benchmark = any("benchmarks" in argument for argument in config.args)
+    if has_room and not is_benchmark and not os.statvfs(IN_MEMORY).f_flag & os.ST_NOEXEC:
+        os.environ.setdefault("PYTEST_DEBUG_TEMPROOT", str(IN_MEMORY))
 
 
 def pytest_collection_modifyitems(config, items):

@@ -12,7 +12,7 @@ permissions:
 jobs:
   test:
     runs-on: ubuntu-24.04
-    timeout-minutes: 60
+    timeout-minutes: 90
     env:
       TORCH: cpu
       TORCH_INDEX: ${{ vars.TORCH_INDEX }} # a package index with the CPU build; without one the larger default build serves
@@ -33,4 +33,4 @@ jobs:
           sudo apt-get update
           sudo apt-get install --yes --no-install-recommends mrtrix3
       - name: Lint and test
-        run: make test
+        run: make test-all

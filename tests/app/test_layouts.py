@@ -94,12 +94,22 @@ def test_the_store_is_valid_ome_zarr_whose_levels_and_affine_agree(tmp_path):
     assert np.allclose(nib.affines.apply_affine(affine, [1, 100, 1000]), [0.5, -0.1, -0.25])
 
 
-def test_all_48_orientations_give_the_same_brain(tmp_path):
-    """The brain is laid out by nibabel, at a voxel size that does not divide 50 µm."""
+ORIENTATIONS = [
+    "".join(code) for axes in itertools.permutations(("RL", "AP", "SI")) for code in itertools.product(*axes)
+]
+
+
+@pytest.mark.parametrize(
+    "codes", [ORIENTATIONS[::7], pytest.param(ORIENTATIONS, marks=pytest.mark.exhaustive)], ids=len
+)
+def test_every_orientation_gives_the_same_brain(tmp_path, codes):
+    """The brain is laid out by nibabel, at a voxel size that does not divide 50 µm.
+
+    Every seventh of the 48 has each order of the axes, and turns each axis both ways.
+    """
     ras = np.random.default_rng(0).poisson(100, (3, 9, 11, 13)).astype(np.uint16)
     ras[1:, 1:6, 5:10, 2:7] += 3000
     results = []
-    codes = ["".join(code) for axes in itertools.permutations(("RL", "AP", "SI")) for code in itertools.product(*axes)]
     for code in codes:
         turn = nib.orientations.ornt_transform(
             nib.orientations.axcodes2ornt("RAS"), nib.orientations.axcodes2ornt(code)
@@ -114,7 +124,6 @@ def test_all_48_orientations_give_the_same_brain(tmp_path):
         names = ("desc-background_2PE", "desc-injection_2PE", "desc-injection_mask")
         results.append([voxels(micr(out, f"space-2PE_{name}.nii.gz")) for name in names])
         assert nib.aff2axcodes(nib.load(micr(out, "space-2PE_desc-injection_mask.nii.gz")).affine) == tuple("RAS")
-    assert len(results) == 48
     assert all(np.allclose(result, results[0], rtol=1e-4) for result in results)
     assert tuple(np.sign(ndimage.center_of_mass(results[0][1]) - (np.array(results[0][1].shape) - 1) / 2)) == (
         -1,

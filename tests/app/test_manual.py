@@ -51,6 +51,7 @@ def test_links_lead_somewhere_and_every_page_and_picture_is_linked():
     assert {*ROOT.glob("docs/*.md"), *ROOT.glob("docs/img/*")} - reached == set()
 
 
+@pytest.mark.exhaustive
 def test_the_walk_through_public_data_runs_as_it_is_printed(tmp_path):
     script = blocks(ROOT / "docs/first-brain.md", "sh")[-1]
     data, *_ = map(public_data, re.findall(r"\$DATA/([\w-]+)", script))

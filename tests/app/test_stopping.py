@@ -59,19 +59,21 @@ def assert_nothing_damaged(out, whole):
         assert differences(found, whole) == []
 
 
-@pytest.mark.parametrize("how", STOPS)
-def test_a_run_stopped_again_and_again_ends_with_the_same_result(study, tmp_path, how):
-    (bids, whole), out, points = study, tmp_path / "out", random.Random(how)
+@pytest.mark.parametrize("kind", ["in turn", *(pytest.param(how, marks=pytest.mark.exhaustive) for how in STOPS)])
+def test_a_run_stopped_again_and_again_ends_with_the_same_result(study, tmp_path, kind):
+    (bids, whole), out, points = study, tmp_path / "out", random.Random(kind)
     stops, done = 0, {}
-    while (outcome := run_forked(bids, out, stop_at, points.randint(5, LATEST_POINT), how, out))[0]:
-        status, text = outcome
+    for how in itertools.cycle([kind] if kind in STOPS else STOPS):
+        status, text = run_forked(bids, out, stop_at, points.randint(5, LATEST_POINT), how, out)
+        if not status:
+            break
         assert (status, "Traceback" in text) == (STOPS[how], False), text
         assert how != "ENOSPC" or "No space left on device" in text
         assert_nothing_damaged(out, whole)
         assert done.items() <= finished_sections(out).items(), "a finished section was done again"
         done, stops = finished_sections(out), stops + 1
         assert stops < MOST_STOPS, "the run makes no headway"
-    print(f"{how}: stopped {stops} times")
+    print(f"{kind}: stopped {stops} times")
     assert stops >= 5
     assert differences(results_of(out), whole) == []
     assert [path.name for path in (out / "sub-01").rglob(".*")] == [".records"]
