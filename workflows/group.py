@@ -74,8 +74,11 @@ def plan_group(
         raise MissingInputError(f"{run.output_dir} has nothing to compare. {state}. Run the participant level first.")
     contrasts, notes = plan_contrasts(run, comparison)
     template = None
-    if run.config.group.template:
-        finished = [label for label in labels if label not in comparison.failed]  # others are partly new, partly old
+    imaged = {brain.subject for brain in comparison.brains if not brain.is_imported}
+    maps_only = {brain.subject for brain in comparison.brains} - imaged
+    # Failed subjects are partly new and partly old, and imported maps have no anatomy to average.
+    finished = [label for label in labels if label not in {*comparison.failed, *maps_only}]
+    if run.config.group.template and finished:
         try:
             template = plan_template(run, library, finished, spaces, name)
         except MissingInputError as error:

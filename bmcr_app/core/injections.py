@@ -15,7 +15,10 @@ KINDS: tuple[Kind, ...] = get_args(Kind)
 
 @dataclass(frozen=True)
 class Injection:
-    """The streamlines of an injection share its id. An `imported` one is from the Connectivity Atlas."""
+    """The streamlines of an injection share its id. An `imported` one is from the Connectivity Atlas.
+
+    An anterograde one whose map was made elsewhere has an `origin`, and perhaps `citations`.
+    """
 
     id: str
     kind: Kind
@@ -25,6 +28,8 @@ class Injection:
     tracer: str = ""
     stated_area: str = ""
     imported: bool = False
+    origin: str = ""
+    citations: tuple[str, ...] = ()
 
     @property
     def position(self) -> Array:

@@ -164,7 +164,10 @@ class Catalogue:
             "axis": stage.axis,
             "overview": {"shape": stage.overview.shape, "affine": stage.overview.affine},
             "template": stage.template,
-            "brains": [{"name": brain.name, "layers": own.layers} for brain, own in zip(brains, listed, strict=True)],
+            "brains": [
+                {"name": brain.name, "layers": own.layers, "imported": brain.imported.get("Imported")}
+                for brain, own in zip(brains, listed, strict=True)
+            ],
             "injections": [
                 injection | (anatomy.left_cortex(stage) if anatomy and brain.dataset != self._shelf.root else {})
                 for brain, own in zip(brains, listed, strict=True)
@@ -237,6 +240,8 @@ class Catalogue:
         for dataset in dict.fromkeys(brain.dataset for brain in self._brains if brain.dataset != root):
             description = read_json(dataset / "dataset_description.json")
             credits[dataset.name] = {"id": dataset.name, **{key: description.get(key) for key in ("Name", "License")}}
+        for text in (text for brain in self._brains for text in brain.imported.get("Citations", ())):
+            credits[text] = {"id": "Imported maps", "Name": text}
         return {
             "FormatVersion": FORMAT_VERSION,
             "version": __version__,

@@ -5,11 +5,14 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 from bmcr_app.core.errors import MissingInputError, NoMatchError
-from bmcr_app.io.bids.names import join_entities, parse_name
+from bmcr_app.io.bids.names import IMPORTED, join_entities, parse_name
 from bmcr_app.io.bids.outputs import Output
+from bmcr_app.io.bids.processed import sidecar_keys
 from bmcr_app.io.files import list_folder, natural_key
 
 _BRAIN = ("sub", "ses", "sample", "acq", "run")
@@ -47,6 +50,12 @@ class BrainOutputs:
     @property
     def spaces(self) -> list[str]:
         return list(dict.fromkeys(one.entities["space"] for one in self.outputs if "space" in one.entities))
+
+    @cached_property
+    def imported(self) -> dict[str, Any]:
+        """The sidecar of a map that was made elsewhere; empty for any other brain."""
+        density = self.find(key_of(Output.TRACER_DENSITY), IMPORTED)
+        return sidecar_keys(density) if density else {}
 
     def find(self, what: str, space: str, **entities: str | None) -> Path | None:
         """The first such file, which of several resolutions is the finest."""

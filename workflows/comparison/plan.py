@@ -10,6 +10,7 @@ from bmcr_app.core.injections import Injection
 from bmcr_app.core.wording import listed
 from bmcr_app.histology.retrograde.areas import find_area
 from bmcr_app.io.bids.names import report_path
+from bmcr_app.io.bids.outputs import Output
 from bmcr_app.io.bids.participants import read_covariates
 from bmcr_app.io.bids.processed import ProcessedBrain, find_acquisitions
 from bmcr_app.io.bids.processed_injections import ProcessedInjection, find_injections, imported_injections
@@ -40,6 +41,11 @@ class SpacePlan:
     @property
     def name(self) -> str:
         return self.template.name
+
+    @property
+    def warped_brains(self) -> list[ProcessedBrain]:
+        """Those whose warps tell their own volumes."""
+        return [brain for brain in self.brains if not brain.is_imported]
 
     @property
     def injections(self) -> list[Injection]:
@@ -158,6 +164,10 @@ def _output_spaces(
             recorded |= dict.fromkeys(one.name for one in choose_templates(run, library, subject, None)[1])
         except UsageError:  # it has no record and there are several, or one of its own is gone
             recorded |= dict.fromkeys(library.templates())
+    for brain in (brain for brain in brains if brain.is_imported):  # it stays in its own, if no link leads away
+        recorded |= dict.fromkeys(
+            name for name in brain.spaces if Output.COVERAGE.path(brain.names, space=name).exists()
+        )
     known, reached = library.templates(), {space for brain in brains for space in brain.spaces}
     for name in sorted(reached - known.keys()):
         notes.append(f"Nothing is compared in {name}, because that template was not found. Give --templates-dir.")
@@ -172,6 +182,13 @@ def _injections(run: Run, subjects: Sequence[str], spaces: Sequence[str], notes:
         notes.append(
             f"{left_out}, because the injected side is unknown: {listed(sideless)}. Draw an injection mask, or give "
             "the injections to `bmcr import cells`, and run the participant level again."
+        )
+    origins = {one.id: one.origin for one in own if one.kind == "anterograde"}
+    if any(origins.values()) and not all(origins.values()):
+        notes.append(
+            f"These maps were segmented elsewhere: {listed([name for name, origin in origins.items() if origin])}. "
+            "Their patterns can be compared with the other brains', but their densities, volumes and strengths also "
+            "differ by the method."
         )
     found = own + _imported(run, spaces, notes)
     if len(found) > MOST_INJECTIONS:

@@ -170,6 +170,8 @@ class PoolInjections(ResumableInterface):
             maps = [own for own in inputs.intensities if own.injection in one.members]
             if alike := [own for own in maps if own.normalisation == inputs.normalisation]:
                 links += _pool_intensity(writer, template, one, alike)
+                if any(member.origin for member in one.members):
+                    warnings.append(f"Imported maps have no intensity, so that of the pool {one.name} is without them.")
             unlike = [own.injection.id for own in maps if own not in alike]
             warnings += unlike_intensities(unlike, inputs.normalisation)
         parts = [pools_part(template.name, pools, pictures, links)] if pools else []

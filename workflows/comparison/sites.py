@@ -41,6 +41,7 @@ def _row(one: Injection, template: Template, areas: Mapping[str, str]) -> dict[s
         "tracer": one.tracer,
         "hemisphere": one.hemisphere,
         "area": areas.get(one.id),
+        "imported_from": one.origin or None,
         **dict(zip("xyz", one.position.tolist(), strict=True)),
         "mirrored_x": float(one.mirrored_position(template.midline)[0]),
         **{name: float(value) for name, value in stereotaxic.stereotaxic_columns(template, one.position).items()},
@@ -78,5 +79,7 @@ class ListSites(ResumableInterface):
             figure, picture = sites_on_flatmap(rows, backdrop_of(template, cortex.flatmap, atlas))
             pictures, drawn = [picture], [writer.figure(path, figure)]
         columns = _COLUMNS | {name: text for name, text in stereotaxic.COLUMNS.items() if name in rows[0]}
+        if any(one.origin for one in injections):
+            columns["imported_from"] = "Where the map was made, or n/a for a brain that was processed here."
         link = writer.table(path, rows, columns, "All injection sites.", matrices.sources_of(*main))
         return {"reportlet": write_reportlet(record, [sites_part(template.name, rows, pictures, [link, *drawn])])}

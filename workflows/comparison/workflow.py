@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from bmcr_app.io.bids.names import IMPORTED
 from bmcr_app.io.bids.outputs import Output
 from bmcr_app.io.bids.processed import ProcessedBrain, sidecar_keys
 from bmcr_app.io.bids.processed_injections import ProcessedInjection
@@ -24,7 +25,7 @@ from bmcr_app.io.bids.processed_tracer import (
 from bmcr_app.io.images.nifti import read_grid
 from bmcr_app.spaces.templates import main_atlas
 from bmcr_app.statistics.quality import REGISTRATION
-from bmcr_app.statistics.tracer_totals import commonest_normalisation
+from bmcr_app.statistics.tracer_totals import TracerTotals, commonest_normalisation
 from bmcr_app.workflows.comparison.connectomes import CompareConnectomes, find_connectomes
 from bmcr_app.workflows.comparison.measuring import CountRegions, MeasureVolumes, SumTracer
 from bmcr_app.workflows.comparison.plan import ComparisonPlan, SpacePlan
@@ -60,6 +61,19 @@ def _volume_cost(voxels: int, copies: int = 1) -> Cost:
     return Cost(1 + copies * voxels * 2e-6, 0.5 + voxels * 3e-8)
 
 
+def _stated_totals(run: Run, brain: ProcessedBrain) -> MeasuredBrain:
+    """An imported map's sidecars hold them."""
+    density, site = (kind.path(brain.names, space=IMPORTED) for kind in (Output.TRACER_DENSITY, Output.INJECTION_MASK))
+    tracer, injection = sidecar_keys(density), sidecar_keys(site)
+    totals = TracerTotals(
+        injection_volume_mm3=injection.get("VolumeMm3"),
+        injection_cells=injection.get("Cells") or None,
+        tracer_volume_mm3=tracer["TracerVolumeMm3"],
+        projection_volume_mm3=tracer["ProjectionVolumeMm3"],
+    )
+    return MeasuredBrain(brain.label, brain.subject, brain.modality, totals, sources=[run.uri(density)])
+
+
 def _add_tracer(flow: Flow, run: Run, brain: ProcessedBrain) -> MeasuredBrain:
     measured, files = MeasuredBrain(brain.label, brain.subject, brain.modality), TracerFiles.of(brain.names)
     if brain.modality != "2PE" or not files.paths:
@@ -86,7 +100,7 @@ def _add_volumes(flow: Flow, run: Run, space: SpacePlan) -> list[PlacedBrain]:
     template, voxels, placed = space.template, math.prod(space.template.grid.shape), []
     cost = _volume_cost(voxels, copies=1 + len(template.atlases))
     counted = flow.add(CountRegions, f"space-{space.name}_regions", cost, template=anatomy_of(template))
-    for brain in space.brains:
+    for brain in space.warped_brains:
         registration, transforms = brain.registration(space.name), brain.xfms(space.name)
         coverage = TracerFiles.of(brain.names).coverage if brain.modality == "2PE" else None
         volumes = flow.add(
@@ -114,8 +128,8 @@ def init_brains_wf(run: Run, plan: ComparisonPlan) -> Workflow:
     These records stay when a run leaves a subject out, so that it need not be measured again.
     """
     flow = Flow("brains_wf", run, group_records(run) / "brains")
-    brains = [_add_tracer(flow, run, brain) for brain in plan.brains]
-    placed = [one for space in plan.spaces if space.brains for one in _add_volumes(flow, run, space)]
+    brains = [_stated_totals(run, one) if one.is_imported else _add_tracer(flow, run, one) for one in plan.brains]
+    placed = [one for space in plan.spaces if space.warped_brains for one in _add_volumes(flow, run, space)]
     return flow.finish(brains=brains, placed=placed)
 
 
@@ -124,7 +138,7 @@ def _tables(one: ProcessedInjection, space: SpacePlan) -> InjectionTables:
     if one.imported:
         return InjectionTables(injection, cells=one.table(space.name, ""))
     tables = {atlas: path for atlas in space.template.atlases if (path := one.table(space.name, atlas)).is_file()}
-    with_intensity = tables if one.kind == "anterograde" else {}
+    with_intensity = tables if one.kind == "anterograde" and not one.origin else {}
     return InjectionTables(injection, tables, {atlas: normalisation_of(path) for atlas, path in with_intensity.items()})
 
 
@@ -169,7 +183,7 @@ def init_space_wf(run: Run, plan: ComparisonPlan, space: SpacePlan, template: An
             cost,
             injections=injections,
             stacks=stacks,
-            intensities=[_intensity(one, name) for one in anterograde],
+            intensities=[_intensity(one, name) for one in anterograde if not one.origin],
             normalisation=normalisation,
             **shared,
         )
@@ -191,7 +205,7 @@ def _joined(lists: list[list[Path]]) -> list[Path]:
 def _add_brains(flow: Flow, run: Run, plan: ComparisonPlan, normalisation: str) -> tuple[Any, Any]:
     """Returns the outputs of the quality table and of the covariates. Those take the volumes of the first space."""
     measured = flow.nest(init_brains_wf(run, plan))
-    templates = [space.template for space in plan.spaces if space.brains]
+    templates = [space.template for space in plan.spaces if space.warped_brains]
     names = {one.name: {atlas: one.label_table(atlas).names for atlas in one.atlases} for one in templates}
     quality = flow.add(
         TabulateQuality,

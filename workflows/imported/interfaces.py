@@ -63,7 +63,9 @@ class AdoptMap(ResumableInterface):
 
         density = nifti.read_volume(inputs.density)
         imaged = nifti.read_mask(inputs.coverage).data if inputs.coverage else np.ones(density.data.shape, bool, "F")
+        site = nifti.read_mask(inputs.site) if inputs.site else None
         tracer_mm3 = float(density.data.sum(dtype=float)) * density.grid.voxel_volume
+        in_site_mm3 = float(density.data[site.data].sum(dtype=float)) * density.grid.voxel_volume if site else 0
         results: dict[str, Any] = {
             "density": write(
                 Output.TRACER_DENSITY,
@@ -72,6 +74,7 @@ class AdoptMap(ResumableInterface):
                 inputs.density,
                 Units="fraction",
                 TracerVolumeMm3=tracer_mm3,
+                ProjectionVolumeMm3=tracer_mm3 - in_site_mm3,
                 **inputs.keys,
             ),
             "coverage": write(
@@ -87,8 +90,7 @@ class AdoptMap(ResumableInterface):
             path = Output.INJECTION_CELLS.path(inputs.names, space=IMPORTED)
             about = self.about("The infected cells, as they were imported.", [inputs.cells])
             results["cells"] = record.write_table(path, list("xyz"), points.tolist(), about)
-        if inputs.site:
-            site = nifti.read_mask(inputs.site)
+        if site:
             results["centre"] = _centre(site)
             results["site"] = write(
                 Output.INJECTION_MASK,

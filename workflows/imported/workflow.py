@@ -19,7 +19,9 @@ from bmcr_app.workflows.tracer.spaces import NativeMaps, init_spaces_wf
 
 def _add_adoption(flow: Flow, brain: ImportedMap) -> Any:
     files, voxels = brain.files, math.prod(brain.nominal.shape) * brain.split**3
-    stated = {key: files.description[key] for key in ("Hemisphere", "StatedArea") if files.description.get(key)}
+    stated = {
+        key: files.description[key] for key in ("Hemisphere", "StatedArea", "Citations") if files.description.get(key)
+    }
     return flow.add(
         AdoptMap,
         "adopt",

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from bmcr_app.core.geometry import Grid
-from bmcr_app.io.bids.names import RESERVED, Names, join_entities, parse_name
+from bmcr_app.io.bids.names import IMPORTED, RESERVED, Names, join_entities, parse_name
 from bmcr_app.io.bids.outputs import Output
 from bmcr_app.io.files import is_stray, natural_key, read_json, sidecar_of
 
@@ -65,6 +65,11 @@ class ProcessedBrain:
     def label(self) -> str:
         return short_label(self.names)
 
+    @property
+    def is_imported(self) -> bool:
+        """Whether it is a map that was made elsewhere, and so has no image and no warp of its own."""
+        return self.modality == IMPORTED
+
     def xfms(self, space: str) -> tuple[Path, Path]:
         """The transform that carries its images to a space, and the one that carries them back."""
         return self.names.xfm(self.modality, space), self.names.xfm(space, self.modality)
@@ -98,11 +103,12 @@ class ProcessedBrain:
 
 
 def find_acquisitions(root: Path, subject: str) -> list[ProcessedBrain]:
-    """Two-photon series, and whatever else is registered to a template."""
+    """Two-photon series, imported maps, and whatever else is registered to a template."""
     found = [(path, "2PE") for path in files_of(root, subject, Output.BACKGROUND_CHANNEL.pattern(space="2PE"))]
     for path in files_of(root, subject, "xfm/*_xfm.h5"):
         ends = parse_name(path.name)[0]
-        if ends.get("from") in MODALITIES and ends.get("to") not in RESERVED:  # those to 2PE bear the sample's name
+        # Those to 2PE bear the sample's name.
+        if ends.get("from") in (*MODALITIES, IMPORTED) and ends.get("to") not in RESERVED:
             found.append((path, ends["from"]))
     brains = (ProcessedBrain(acquisition_of(root, path), modality) for path, modality in found)
     return list({(brain.label, brain.modality): brain for brain in brains}.values())

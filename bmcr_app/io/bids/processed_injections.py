@@ -10,9 +10,9 @@ import numpy as np
 
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.injections import Injection, Kind
-from bmcr_app.io.bids.names import Names
+from bmcr_app.io.bids.names import IMPORTED, Names
 from bmcr_app.io.bids.outputs import Output
-from bmcr_app.io.bids.processed import acquisition_of, files_of, short_label
+from bmcr_app.io.bids.processed import acquisition_of, files_of, short_label, sidecar_keys
 from bmcr_app.io.files import read_json, sidecar_of
 from bmcr_app.io.plots.plotted import tracer_label
 from bmcr_app.io.tables.tabular import as_written, read_table
@@ -50,6 +50,8 @@ class ProcessedInjection:
     tracer: str = ""
     stated_area: str = ""
     imported: bool = False
+    origin: str = ""
+    citations: tuple[str, ...] = ()
 
     @property
     def subject(self) -> str:
@@ -57,9 +59,8 @@ class ProcessedInjection:
 
     def in_space(self, space: str) -> Injection:
         centre = tuple(self.centres[space].tolist()) if space in self.centres else None
-        return Injection(
-            self.id, self.kind, self.subject, self.hemisphere, centre, self.tracer, self.stated_area, self.imported
-        )
+        stated = (self.tracer, self.stated_area, self.imported, self.origin, self.citations)
+        return Injection(self.id, self.kind, self.subject, self.hemisphere, centre, *stated)
 
     def table(self, space: str, atlas: str) -> Path:
         """The region table; for an imported injection, the table of its cells."""
@@ -89,9 +90,11 @@ def _anterograde(root: Path, subject: str, spaces: Sequence[str]) -> Iterator[Pr
         sidecars = {space: sidecar_of(Output.INJECTION_MASK.path(names, space=space)) for space in spaces}
         sites = {space: read_json(path) for space, path in sidecars.items() if path.is_file()}
         centres = {space: np.array(site["Centre"]) for space, site in sites.items() if "Centre" in site}
-        side = next((sites[space]["Hemisphere"] for space in centres), "")
+        stated = sidecar_keys(Output.TRACER_DENSITY.path(names, space=IMPORTED))
+        side = next((sites[space]["Hemisphere"] for space in centres), stated.get("Hemisphere", ""))
+        origin, citations = stated.get("Imported", ""), tuple(stated.get("Citations", ()))
         tracer = names.entities["stain"] if names.is_channel else ""
-        yield ProcessedInjection(label, "anterograde", names, side, centres, tracer)
+        yield ProcessedInjection(label, "anterograde", names, side, centres, tracer, origin=origin, citations=citations)
 
 
 def _retrograde(root: Path, subject: str, spaces: Sequence[str]) -> Iterator[ProcessedInjection]:

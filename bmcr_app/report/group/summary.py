@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from bmcr_app import __version__
 from bmcr_app.core.injections import KINDS, Injection
 from bmcr_app.report.page import Part
+from bmcr_app.report.references import BMCR
 from bmcr_app.statistics.settings import GroupSettings
 
 _BMCR = "Skibbe H et al. (2023). The Brain/MINDS Marmoset Connectivity Resource. PLoS Biol 21(6): e3002158."
@@ -22,6 +23,8 @@ def summary_part(subjects: int, injections: Sequence[Injection], spaces: Sequenc
             text = str(len(is_imported))
         if is_imported:
             facts[f"Injections with {kind} data"] = text
+    if maps := {one.id for one in injections if one.origin}:
+        facts["Imported maps"] = f"{len(maps)} of the anterograde injections"
     facts["Spaces"] = ", ".join(spaces) or "none"
     table = [["What needs more data"], *([text] for text in needs)] if needs else []
     return Part("Summary", facts, table=table)
@@ -42,4 +45,7 @@ def methods_part(settings: GroupSettings, seed: int, injections: Sequence[Inject
     ]
     if any(one.imported for one in injections):
         paragraphs.append("Imported injections are from the Marmoset Brain Connectivity Atlas (CC BY-SA 4.0).")
+    if any(one.origin for one in injections):
+        paragraphs.append("Imported maps were segmented and registered elsewhere, and were measured in their template.")
+        paragraphs += dict.fromkeys(text for one in injections for text in one.citations if text != BMCR)
     return Part("Methods", paragraphs=paragraphs)

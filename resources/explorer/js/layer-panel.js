@@ -50,9 +50,9 @@ function layerChoice({ id, name, missing }) {
 
 function listBrains() {
   const { brains } = state.space;
-  const entry = ({ name, layers }) => {
+  const entry = ({ name, layers, imported }) => {
     const sorted = layers.toSorted((a, b) => Boolean(a.missing) - Boolean(b.missing));
-    const summary = element("summary", {}, element("span", {}, name), element("small"));
+    const summary = element("summary", {}, element("span", {}, imported ? `${name} (imported: ${imported})` : name), element("small"));
     return element("details", { open: brains.length === 1 }, summary, ...sorted.map(layerChoice));
   };
   $("#brains").replaceChildren(...brains.map(entry));
