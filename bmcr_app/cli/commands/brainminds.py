@@ -17,7 +17,9 @@ def add_parser(commands: Commands) -> None:
     parser.add_argument("bids", type=Path, metavar="OUT", help="your raw dataset, or a folder that becomes one")
     parser.add_argument("--injection", nargs="+", metavar="ID", help="ids or injected areas (default: all)")
     parser.add_argument("--source", metavar="DIR", help="a copy of the release, or a mirror's address")
-    parser.add_argument("--resolution", type=int, choices=(100, 50), default=100, help="in µm (default: 100)")
+    parser.add_argument(
+        "--resolution", type=int, choices=(100, 50), metavar="UM", default=100, help="100 or 50 µm (default: 100)"
+    )
     parser.add_argument("--no-streamlines", action="store_true", help="leave out the diffusion streamlines")
     parser.add_argument("--overwrite", action="store_true", help="replace earlier imports of these injections")
     parser.add_argument("--dry-run", action="store_true", help="only list the injections and state their size")

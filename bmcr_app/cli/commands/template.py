@@ -31,7 +31,9 @@ def add_parser(commands: Commands) -> None:
     fetch = actions.add_parser("fetch", help="download a published template")
     fetch.add_argument("name", metavar="NAME", help="MBMv3, BMCR, brainglobe:ATLAS, or a TemplateFlow template")
     fetch.add_argument("--source", metavar="DIR", help="a folder (or a mirror's address) that holds its files")
-    fetch.add_argument("--resolution", type=int, choices=(100, 50), help="of BMCR, in µm (default: 100)")
+    fetch.add_argument(
+        "--resolution", type=int, choices=(100, 50), metavar="UM", help="of BMCR: 100 or 50 µm (default: 100)"
+    )
     fetch.add_argument("--diffusion", action="store_true", help="also BMCR's tensor maps and its tractogram of 14 GB")
     fetch.set_defaults(run=_fetch)
 
