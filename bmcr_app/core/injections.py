@@ -32,6 +32,11 @@ class Injection:
     citations: tuple[str, ...] = ()
 
     @property
+    def is_published(self) -> bool:
+        """Whether it is from a public resource, and not the user's own."""
+        return self.imported
+
+    @property
     def position(self) -> Array:
         """The centre in RAS mm, or NaN if it is not known."""
         return np.array(self.centre) if self.centre else np.full(3, np.nan)

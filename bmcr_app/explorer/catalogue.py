@@ -13,6 +13,7 @@ from bmcr_app.cortex.files import store as flatmaps
 from bmcr_app.explorer.atlases import AtlasRoute, OwnAtlas, Regions, ResampledAtlas
 from bmcr_app.explorer.fields import LATTICE_MM, FlatSites, PageAxes, PointStack, flatmap_stack, warp_stack
 from bmcr_app.explorer.layers import FLAT_AXIS, BrainLayers, Entry, Stage
+from bmcr_app.explorer.neighbours import neighbours
 from bmcr_app.explorer.outputs import BrainOutputs, key_of
 from bmcr_app.explorer.overview import overview_grid
 from bmcr_app.explorer.shelf import ResourceIndex
@@ -198,6 +199,7 @@ class Catalogue:
         if anatomy and anatomy.forward:
             sites = FlatSites([one["centre"] for one in space["injections"]], anatomy.forward)
             space["flat"]["sites"] = self._shelf.add(("sites", name), lambda: sites)
+        space["neighbours"] = neighbours(self._shelf.root, name, space["injections"])
         return {"id": name, "name": name, NATIVE: False, **space}
 
     def _native_space(self, brain: BrainOutputs, own: str) -> Entry | None:

@@ -65,6 +65,18 @@ def barely_examined(coverage: Array, least: float) -> Array:
     return coverage < least * np.median(coverage[coverage > 0] if (coverage > 0).any() else 0)
 
 
+def well_imaged(coverage: Array, least: float, *, sampled: bool = False) -> Array:
+    """Where a sum over a region stands for as much of it as in the best animal. `coverage` is (injections, regions).
+
+    A share does not depend on how densely the whole brain was `sampled`, so that is taken out first.
+    """
+    relative = coverage / np.fmax.reduce(coverage, axis=0, initial=1e-9)
+    if sampled:
+        usual = [np.median(own[own > 0]) if (own > 0).any() else 1 for own in relative]
+        relative = relative / np.array(usual)[:, None]
+    return ~(relative < least)
+
+
 def pool(members: Iterable[Array]) -> dict[str, Array]:
     """Both `POOLINGS` of arrays over those in which a place was examined, and their `count`. One is held at a time."""
     rest = iter(members)

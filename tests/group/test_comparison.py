@@ -1,6 +1,7 @@
 import json
 import shutil
 
+import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
@@ -99,6 +100,28 @@ def test_planted_agreement_and_reciprocity_are_found(study):
     assert tests[tests.test.str.contains("BMCR")].caveat.str.contains("too small").tolist() == [True] * 4
     both_ways = table(study, "space-Slab_atlas-Areas_desc-anterograde_reciprocity.tsv").loc["A1"].set_index("other")
     assert both_ways.loc["A3", "back"] == pytest.approx(matrix(study, "share", "anterograde").loc["sub-03", "ipsi_A1"])
+
+
+def test_the_connectome_of_areas_has_the_planted_weights_as_a_matrix_and_as_graphml(study):
+    start = "space-Slab_atlas-Areas_desc-tracer_"
+    weights, graph = table(study, f"{start}connectome.tsv"), nx.read_graphml(study.group / f"{start}connectome.graphml")
+    gain = np.array([np.mean([c.strength for c in study.cases if c.area == area]) for area in slab.NAMES])
+    expected = 0.02 * gain[:, None] * slab.WEIGHTS[1:, 1:]
+    np.fill_diagonal(expected, np.nan)
+    expected[2, 8] = np.nan  # the one injection into the third area did not image the ninth
+    assert weights.to_numpy()[:, :9] == pytest.approx(expected, rel=0.1, nan_ok=True)
+    assert graph.nodes["ipsi_5"] == {"index": 5, "name": "<b>V1</b>", "side": "ipsi", "status": "informed"}
+    assert graph["ipsi_2"]["contra_3"]["weight"] == pytest.approx(expected[1, 2] / 5, rel=0.1)
+    assert graph.number_of_edges() == (weights > 0).sum(axis=None)
+    assert table(study, f"{start}errors.tsv").error.dropna().index.tolist() == ["sub-01", "sub-10"]
+
+
+def test_an_injections_nearest_and_most_similar_are_those_into_its_area_on_either_side(study):
+    rows = table(study, "space-Slab_neighbours.tsv").loc["sub-02"]
+    for rank in ("site_rank", "pattern_rank"):
+        assert set(rows[rows[rank] <= 2].other) == {"sub-02_stain-DY", "mbca-CJ70-FB"}
+    assert rows.sort_values("site_rank").distance_mm[:3].tolist() == pytest.approx([0, 0, 2])
+    assert "Most like yours in Slab" in (study.out / "group.html").read_text()
 
 
 def test_pools_take_the_maximum_and_mean_of_what_was_examined(study):

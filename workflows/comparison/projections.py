@@ -11,7 +11,7 @@ import numpy as np
 
 from bmcr_app.core.errors import UsageError
 from bmcr_app.core.geometry import Array
-from bmcr_app.core.injections import Injection, Kind
+from bmcr_app.core.injections import Injection
 from bmcr_app.core.wording import listed
 from bmcr_app.cortex.files.store import why_no_flatmaps
 from bmcr_app.report.group import projections as pages
@@ -19,13 +19,14 @@ from bmcr_app.report.page import Part
 from bmcr_app.spaces.templates import Template, main_atlas
 from bmcr_app.statistics.findings import FINDING_COLUMNS
 from bmcr_app.statistics.matrices import SIDES
+from bmcr_app.statistics.neighbours import find_neighbours
 from bmcr_app.statistics.partners import PAIR_COLUMNS
 from bmcr_app.statistics.patterns import region_patterns
 from bmcr_app.statistics.projections import ProjectionComparison, compare_projections
 from bmcr_app.statistics.reciprocity import RECIPROCITY_COLUMNS
-from bmcr_app.statistics.regional import RegionMatrices
 from bmcr_app.statistics.settings import GroupSettings
 from bmcr_app.statistics.similarity import FlatmapBins, stack_pattern
+from bmcr_app.workflows.comparison.neighbours import neighbours_parts
 from bmcr_app.workflows.comparison.regions import SpaceMatrices
 from bmcr_app.workflows.comparison.stacks import InjectionStacks, MirroredCortex
 from bmcr_app.workflows.comparison.step import ComparisonInputs, GroupWriter
@@ -77,7 +78,7 @@ def _write_similarity(writer: GroupWriter, space: str, found: ProjectionComparis
 class CompareProjections(ResumableInterface):
     """Compare injections on their flatmap stacks, or failing those on the regions of the main atlas."""
 
-    version = 1
+    version = 2
     title = "Comparing"
 
     class input_spec(ComparisonInputs):
@@ -113,7 +114,13 @@ class CompareProjections(ResumableInterface):
         found = compare_projections(
             injections, patterns.values, main, settings, space=template.name, midline=template.midline, seed=inputs.seed
         )
-        parts = self._write(GroupWriter(self.workspace, record, inputs), template, found, patterns, matrices, main)
+        writer = GroupWriter(self.workspace, record, inputs)
+        areas = {name: regional.area_name(name) for regional in main.values() for name in regional.areas}
+        neighbours = find_neighbours(injections, found.similarity, template.midline)
+        parts = [
+            *neighbours_parts(writer, template, neighbours, areas, patterns.sources, cortex, members),
+            *self._write(writer, template, found, patterns, matrices, areas),
+        ]
         return {"reportlet": write_reportlet(record, parts, [*needs, *found.needs]), "warnings": warnings}
 
     def _write(
@@ -123,11 +130,11 @@ class CompareProjections(ResumableInterface):
         found: ProjectionComparison,
         patterns: _Patterns,
         matrices: SpaceMatrices,
-        main: Mapping[Kind, RegionMatrices],
+        areas: Mapping[str, str],
     ) -> list[Part]:
+        main = matrices.of_atlas(main_atlas(template))
         space, settings, parts = template.name, writer.inputs.settings, []
         if links := _write_similarity(writer, space, found, patterns):
-            areas = {name: regional.area_name(name) for regional in main.values() for name in regional.areas}
             parts.append(
                 pages.similarity_part(
                     space, found.similarity, basis=patterns.basis, areas=areas, midline=template.midline, files=links

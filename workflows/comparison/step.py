@@ -84,14 +84,16 @@ class GroupWriter:
         self,
         path: Path,
         headings: Sequence[str],
-        injections: Sequence[str],
+        rows: Sequence[str],
         values: Array,
         text: str,
         sources: Sources,
+        *,
+        first: str = "injection",
         **more: Any,
     ) -> str:
-        lines = ([name, *row] for name, row in zip(injections, values.tolist(), strict=True))
-        self.record.write_table(path, ["injection", *headings], lines, self.about(text, sources, **more))
+        lines = ([name, *row] for name, row in zip(rows, values.tolist(), strict=True))
+        self.record.write_table(path, [first, *headings], lines, self.about(text, sources, **more))
         return self.link(path)
 
     def volume(self, path: Path, volume: Volume, text: str, sources: Sources, **more: Any) -> str:

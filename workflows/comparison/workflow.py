@@ -26,6 +26,7 @@ from bmcr_app.io.images.nifti import read_grid
 from bmcr_app.spaces.templates import main_atlas
 from bmcr_app.statistics.quality import REGISTRATION
 from bmcr_app.statistics.tracer_totals import TracerTotals, commonest_normalisation
+from bmcr_app.workflows.comparison.area_connectome import FEWEST_INJECTIONS, FitAreaConnectome
 from bmcr_app.workflows.comparison.connectomes import CompareConnectomes, find_connectomes
 from bmcr_app.workflows.comparison.measuring import CountRegions, MeasureVolumes, SumTracer
 from bmcr_app.workflows.comparison.plan import ComparisonPlan, SpacePlan
@@ -163,18 +164,26 @@ def init_space_wf(run: Run, plan: ComparisonPlan, space: SpacePlan, template: An
     cost = Cost(3 + len(injections) * (0.5 + stack * 5e-8), 0.5 + voxels * 3e-8 + stack * 2e-8)
 
     imaged = [other.template for other in plan.spaces if space.tables_only and not other.tables_only]
+    elsewhere, tables = (
+        [atlas for other in imaged for atlas in other.atlases],
+        [_tables(one, space) for one in space.processed],
+    )
     tabulated = flow.add(
         TabulateRegions,
         f"space-{name}_matrices",
         cost,
         title=title,
-        tables=[_tables(one, space) for one in space.processed],
+        tables=tables,
         normalisation=normalisation,
-        shown_elsewhere=[atlas for other in imaged for atlas in other.atlases],
+        shown_elsewhere=elsewhere,
         **shared,
     )
-    shared |= {"matrices": tabulated.matrices, "title": title}
     drawn = [tabulated]
+    if len(traced := [one for one in tables if one.injection.kind == "anterograde"]) >= FEWEST_INJECTIONS:
+        fits = Cost(2 + 0.2 * len(traced) * len(space.template.atlases))
+        given = {"tables": traced, "shown_elsewhere": elsewhere, **shared}
+        drawn.append(flow.add(FitAreaConnectome, f"space-{name}_areas", fits, **given))
+    shared |= {"matrices": tabulated.matrices, "title": title}
     if run.config.group.pools:
         anterograde = [one for one in space.processed if one.kind == "anterograde" and not space.tables_only]
         pooled = flow.add(

@@ -30,6 +30,8 @@ _PANELS = 6, 18
 _ROW_INCHES = 2.5
 _JITTER = 0.22
 _MOST_DOUBLINGS = 3
+_COLOUR_DOUBLINGS = 4
+"""The darkest colours stay unused, so that a black outline shows."""
 _ZEROS = "Zeros are hollow, along the lower edge."
 
 
@@ -181,14 +183,12 @@ def flatmap_picture(one: Comparison, ratios: Sequence[Array], q: Sequence[Array]
     titles = [f"{side.title()}lateral" for side in SIDES]
     maps = {title: (own, backdrop) for title, own in zip(titles, doublings, strict=True)}
     what = one.name if one.group else f"the greatest {one.title} over the least"
-    style = Style(f"log₂ of {what}", limits=(-_MOST_DOUBLINGS, _MOST_DOUBLINGS), colours="RdBu_r")
-    figure = maps_figure(
-        maps,
-        style,
-        contours={title: (own < ALPHA) & backdrop.flatmap.inside for title, own in zip(titles, q, strict=True)},
-    )
+    style = Style(f"log₂ of {what}", limits=(-_COLOUR_DOUBLINGS, _COLOUR_DOUBLINGS), colours="RdBu_r")
+    findings = {title: (own < ALPHA) & backdrop.flatmap.inside for title, own in zip(titles, q, strict=True)}
+    figure = maps_figure(maps, style, contours=findings)
     caption = (
-        f"The ratio of {what}: blue is less, and red more. Squares with q < {ALPHA} are outlined. Grey has no test."
+        f"The ratio of {what}: blue is less, and red more, up to eightfold. Squares with q < {ALPHA} are outlined. "
+        "Grey has no test."
     )
     return Picture.of(figure, caption, photo=False)
 

@@ -44,18 +44,6 @@ CORRECTION = (
 _WHOLE_COLUMN = 0.8
 
 
-def well_imaged(coverage: Array, least: float, *, sampled: bool = False) -> Array:
-    """Where a sum over a region stands for as much of it as in the best animal. `coverage` is (injections, regions).
-
-    A share does not depend on how densely the whole brain was `sampled`, so that is taken out first.
-    """
-    relative = coverage / np.fmax.reduce(coverage, axis=0, initial=1e-9)
-    if sampled:
-        usual = [np.median(own[own > 0]) if (own > 0).any() else 1 for own in relative]
-        relative = relative / np.array(usual)[:, None]
-    return ~(relative < least)
-
-
 def depth_means(profiles: Array, coverage: Array, parts: int) -> tuple[Array, Array]:
     """Means (areas, parts) of `profiles` (areas, layers) over what was imaged, and the parts' edges from 0 to 1.
 

@@ -4,7 +4,7 @@ import { fromFlat, heightOf, regionName, regionsOf, SIDES, toFlat } from "./anat
 import { $, element, freshContext, showReason, tellAtPointer } from "./dom.js";
 import { cached, json } from "./files.js";
 import { boundsOf, flatWithin, Lens, turned, TurnedLens } from "./geometry.js";
-import { settingsOf, shownLayers, toggleLayer } from "./layers.js";
+import { layersOf, settingsOf, shownLayers, toggleLayer } from "./layers.js";
 import { drawCursor, drawFrontAndTop, drawScaleBar, write } from "./marks.js";
 import { drawNames, drawOutlines, outlinesOf } from "./outlines.js";
 import { frameOf, paint } from "./paint.js";
@@ -16,6 +16,7 @@ const AXIS = 2;
 const WHOLE = state.flat;
 const CORTEX = { base: true, binary: true, colour: "#27303c", opacity: 1, low: 0, high: 1 };
 const UNSEEN = { ...CORTEX, colour: "#4b453c" }; // on the cortex's colour, it makes grey
+const ALONE = { colour: "#00e5ff", opacity: 1, low: 0, high: 1 };
 const UNTURNED = [[1, 0], [0, 1]];
 const canvas = $("#flatmap .marks");
 const slider = $("#depth");
@@ -43,14 +44,14 @@ function filledBounds(mask, turn) {
   });
 }
 
-/** The shown layers that have a flatmap. Both hemispheres take the window of the brighter one. */
-function flatLayers() {
+/** Those of some layers that have a flatmap. Both hemispheres take the window of the brighter one. */
+function flatLayers(layers = shownLayers()) {
   const withWindow = async (layer) => {
     const opened = await Promise.allSettled(Object.values(layer.flat).map(openStack)); // painting reports a failure
     const windows = opened.filter(({ value }) => value && !value.about.empty).map(({ value }) => value.window());
     return { ...layer, window: layer.window ?? (Math.max(0, ...windows) || 1), channels: [0], binary: false };
   };
-  return Promise.all(shownLayers().filter(({ flat }) => flat.L || flat.R).map(withWindow));
+  return Promise.all(layers.filter(({ flat }) => flat.L || flat.R).map(withWindow));
 }
 
 /** Clears a mask's values wherever all the layers were examined. A layer without this hemisphere was not. */
@@ -168,6 +169,24 @@ function draw() {
   if (place) drawCursor(context, mapOf(place.hemi).lens.toScreen(onPlane(place.at)));
   drawScaleBar(context, [0, 0, width, height], maps[0].lens.scale, "about ");
   write(context, `Flatmap, ${Math.round(100 * state.depth)}% below the pia`, 12, 16, { colour: "#b8c3d1" });
+}
+
+/** One injection by itself on another canvas: its own hemisphere, with its name and its site. */
+export async function drawInjection(target, injection) {
+  const { space } = state;
+  const hemi = injection?.centre?.[0] >= space.flat.midline ? "R" : "L";
+  const files = injection && space.flat.hemispheres?.[hemi];
+  const layers = files ? await flatLayers([{ ...layersOf(space).get(injection.layer), ...ALONE }]) : [];
+  const map = layers.length && (await loadMap([hemi, files], layers));
+  const { context, width, height } = freshContext(target);
+  if (!map) return injection && write(context, `${injection.name} has no flatmap.`, 12, 16);
+  const [lens] = layOut([map.bounds], width, height);
+  map.lens = new TurnedLens(lens.origin, lens.scale, map.turn);
+  drawPicture(context, map);
+  if (map.outlines) drawOutlines(context, map.outlines, map.lens, state);
+  for (const site of sites.filter((one) => one.injection === injection)) drawCursor(context, map.lens.toScreen(onPlane(site.at)));
+  drawScaleBar(context, [0, 0, width, height], lens.scale, "about ");
+  write(context, `${injection.name}, ${SIDES[hemi]}, ${Math.round(100 * state.depth)}% below the pia`, 12, 16);
 }
 
 async function loadSites(space) {

@@ -1,5 +1,6 @@
 // Starts the page, and runs its header and its keys.
 import { firstView, readAddress, writeAddress } from "./address.js";
+import { startAlike } from "./alike.js";
 import { carry } from "./anatomy.js";
 import { startCursorPanel } from "./cursor-panel.js";
 import { $, element } from "./dom.js";
@@ -47,7 +48,7 @@ async function copyLink() {
 }
 
 function onKey(event) {
-  if (event.ctrlKey || event.metaKey || event.altKey || $("#help").open) return;
+  if (event.ctrlKey || event.metaKey || event.altKey || $("dialog[open]")) return;
   if (event.target.matches("select, [type=search], [type=number]")) return;
   if (event.target.matches("[type=range]") && event.key.startsWith("Page")) return;
   const far = event.shiftKey ? 10 : 1;
@@ -95,7 +96,7 @@ async function start() {
   $("#not-started").remove();
   const catalogue = await json("data/catalogue.json");
   startHeader(catalogue);
-  for (const part of [startSections, startFlatmap, startVolumes, startLayerPanel, startCursorPanel, startReach, startSearch]) part();
+  for (const part of [startSections, startFlatmap, startVolumes, startLayerPanel, startCursorPanel, startReach, startAlike, startSearch]) part();
   watch(Object.keys(state).join(" "), () => keepAddress());
   const open = () => {
     knownHash = location.hash;

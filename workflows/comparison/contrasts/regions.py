@@ -16,8 +16,8 @@ from bmcr_app.io.tables.tabular import read_frame
 from bmcr_app.report.group import contrasts as pages
 from bmcr_app.report.page import Part
 from bmcr_app.spaces.templates import main_atlas
-from bmcr_app.statistics.contrasts.tables import Contrast, depth_means, well_imaged
-from bmcr_app.statistics.matrices import Matrix, mirrored_matrix
+from bmcr_app.statistics.contrasts.tables import Contrast, depth_means
+from bmcr_app.statistics.matrices import Matrix, mirrored_matrix, well_imaged
 from bmcr_app.statistics.regional import examined_values
 from bmcr_app.workflows.comparison.contrasts.step import SIDE_COLUMN, ContrastInputs, ContrastWriter
 from bmcr_app.workflows.comparison.step import GroupWriter

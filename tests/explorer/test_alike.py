@@ -1,0 +1,44 @@
+"""The injections that are most like a chosen one."""
+
+from bmcr_app.explorer.neighbours import neighbours
+from bmcr_app.io.tables.tabular import write_table
+from support.browser import Tab, is_coloured, pixels_of, serving
+
+HEADER = ("injection", "kind", "other", "other_kind", "distance_mm", "cosine", "site_rank", "pattern_rank")
+
+
+def test_the_groups_ids_are_matched_with_the_injections_that_are_shown(tmp_path):
+    others = [("sub-01_stain-DY_run-2", "retrograde"), ("mbca-CJ7-FB", "retrograde"), ("sub-09", "anterograde")]
+    rows = [("sub-01_stain-GFP", "anterograde", *other, 0.5, None, 1, None) for other in others]
+    write_table(tmp_path / "group" / "space-Box_neighbours.tsv", HEADER, rows)
+    names = {"atlas/sub-CJ7 FB": True, "sub-01 GFP": False, "sub-01_run-2 DY": True}
+    shown = [{"name": name, "retrograde": retrograde} for name, retrograde in names.items()]
+    assert neighbours(tmp_path, "Box", shown) == [{"of": 1, "other": n, "distance": 0.5, "siteRank": 1} for n in (2, 0)]
+    assert neighbours(tmp_path, "Other", shown) == []
+
+
+def test_they_are_listed_with_their_flatmaps_side_by_side(browser, own_out):
+    rows = [
+        ("sub-01", "anterograde", "sub-02", "anterograde", 2.47, 0.41, 1, 1),
+        ("sub-01", "anterograde", "sub-01_stain-DY", "retrograde", 3.3, None, 2, None),
+    ]
+    write_table(own_out / "group" / "space-Box_neighbours.tsv", HEADER, rows)
+    with serving(own_out) as url:
+        tab = Tab(browser, url).open("space=Box")
+        tab.click("#compare")
+
+        def title(panel):
+            return tab.page.evaluate(f"document.querySelector('#{panel} canvas').texts").pop()[0]
+
+        def has_tracer(panel):
+            picture = pixels_of(tab.page.locator(f"#{panel} canvas").screenshot())
+            return is_coloured(picture, "#00ffff").sum() > 100
+
+        assert tab.text("#nearest ol").split() == ["sub-02", "2.5", "mm", "sub-01", "DY", "3.3", "mm"]
+        assert tab.text("#similar ol").split() == ["sub-02", "cosine", "0.41"]
+        assert title("chosen").startswith("sub-01, left") and title("similar").startswith("sub-02, right")
+        assert has_tracer("chosen") and not has_tracer("similar")  # all of the second brain's tracer is on the left
+        tab.click("#nearest button >> nth=1")
+        assert title("nearest") == "sub-01 DY has no flatmap."
+        assert not tab.errors + tab.problems
+        tab.close()
