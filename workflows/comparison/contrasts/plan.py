@@ -28,8 +28,8 @@ from bmcr_app.workflows.comparison.contrasts.questions import read_question
 from bmcr_app.workflows.comparison.plan import ComparisonPlan, SpacePlan
 from bmcr_app.workflows.run import Run
 
-_DEFAULTS: Mapping[Kind, tuple[str, str]] = {"anterograde": ("strength", "density"), "retrograde": ("flne", "share")}
-"""What is tested with a site, and without."""
+_DEFAULTS: Mapping[Kind, str] = {"anterograde": "strength", "retrograde": "flne"}
+"""What is tested where there is a site."""
 _AMOUNTS: Mapping[Kind, str] = {"anterograde": "projection_volume_mm3", "retrograde": "cells"}
 _PROPORTIONAL = ("strength", "strength_per_cell", "share", "flne")
 _CLEARLY_MORE = 1.5
@@ -69,8 +69,8 @@ def _member(one: ProcessedInjection, template: Template) -> Member:
         for measure in _PROPORTIONAL:
             known = np.isfinite(rows.columns[measure] + amounts)
             scales[measure] = float(ratio(rows.columns[measure][known].sum(), amounts[known].sum()))
-        shares = np.nan_to_num(rows.columns["share"])
-        side = side or "LR"[int(shares[right].sum() > _CLEARLY_MORE * shares[~right].sum())]
+        label = np.nan_to_num(rows.columns["share"] if np.isnan(amounts).all() else amounts)  # as in earlier tables
+        side = side or "LR"[int(label[right].sum() > _CLEARLY_MORE * label[~right].sum())]
         volume = 1 / scales["strength"] if scales["strength"] > 0 else volume
     elif volume:
         scales["strength"] = 1 / volume
@@ -138,7 +138,7 @@ def _measures(kind: Kind, members: Sequence[Member], run: Run, notes: list[str])
     """With their labels in file names. The default has none."""
     default = {}
     if kind in _DEFAULTS:
-        usual, otherwise = _DEFAULTS[kind]
+        usual, otherwise = _DEFAULTS[kind], "density"
         default = {usual if 2 * sum(usual in one.scales for one in members) > len(members) else otherwise: ""}
         if otherwise in default and any(one.has_site for one in members):
             notes.append(
