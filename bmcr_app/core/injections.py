@@ -34,7 +34,7 @@ class Injection:
     @property
     def is_published(self) -> bool:
         """Whether it is from a public resource, and not the user's own."""
-        return self.imported
+        return self.imported or bool(self.citations)
 
     @property
     def position(self) -> Array:
