@@ -15,6 +15,7 @@ from bmcr_app.workflows.comparison.contrasts.workflow import init_contrasts_wf
 from bmcr_app.workflows.comparison.plan import ComparisonPlan, plan_comparison
 from bmcr_app.workflows.comparison.workflow import group_records, init_comparison_wf, stated_settings
 from bmcr_app.workflows.config import Config
+from bmcr_app.workflows.credit import credit_for
 from bmcr_app.workflows.engine import Flow, Record, Workflow, call
 from bmcr_app.workflows.group_page import WriteGroupPage
 from bmcr_app.workflows.leftovers import known_leftovers, tell_leftovers
@@ -103,6 +104,8 @@ def init_planned_wf(plan: GroupPlan) -> Workflow:
         reportlets, notes = [template.reportlet], template.notes
     compared, stated = flow.nest(init_comparison_wf(run, plan.comparison, built)), stated_settings(run)
     contrasts = flow.nest(init_contrasts_wf(run, plan.contrasts, built)).reportlets if plan.contrasts else []
+    templates = [space.template for space in plan.comparison.spaces]
+    templates += plan.template.spaces if plan.template else []
     page = flow.add(
         WriteGroupPage,
         "report",
@@ -112,6 +115,7 @@ def init_planned_wf(plan: GroupPlan) -> Workflow:
         spaces=[space.name for space in plan.comparison.spaces],
         settings=stated["settings"],
         seed=run.seed,
+        credit=credit_for(run.output_dir, plan.comparison.subjects, templates, after=None),
         warnings=call(_joined, plan.notes, notes, plan.comparison.notes, flow.warnings()),
         needs=compared.needs,
     )

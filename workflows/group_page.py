@@ -11,6 +11,7 @@ from typing import Any
 from bmcr_app import __version__
 from bmcr_app.core.injections import Injection
 from bmcr_app.io.files import write_text
+from bmcr_app.report.credit import Credit
 from bmcr_app.report.group.summary import methods_part, summary_part
 from bmcr_app.report.page import Part, render_page
 from bmcr_app.statistics.settings import GroupSettings
@@ -42,7 +43,7 @@ def read_reportlet(path: Path) -> _Drawn:
 class WriteGroupPage(ResumableInterface):
     """Put the reportlets together, with a summary, the warnings and the methods text."""
 
-    version = 1
+    version = 2
     title = "Writing the report"
 
     class input_spec(Inputs):
@@ -52,6 +53,7 @@ class WriteGroupPage(ResumableInterface):
         spaces = traits.List(traits.Str)
         settings = Value(GroupSettings)
         seed = traits.Int(mandatory=True)
+        credit = Value(list[Credit])
         warnings = traits.List(traits.Str)
         needs = traits.List(traits.Str)
         release = traits.Str(__version__, usedefault=True)
@@ -66,7 +68,7 @@ class WriteGroupPage(ResumableInterface):
         parts = [
             summary_part(len(inputs.subjects), inputs.injections, inputs.spaces, needs),
             *(part for one in drawn for part in one.parts),
-            methods_part(inputs.settings, inputs.seed, inputs.injections),
+            methods_part(inputs.settings, inputs.seed, inputs.injections, inputs.credit),
         ]
         path, warnings = (self.workspace.output_dir / "group.html", list(dict.fromkeys(inputs.warnings)))
         write_text(path, render_page("Group", parts, warnings=warnings))

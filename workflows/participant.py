@@ -10,6 +10,7 @@ from typing import Any
 from bmcr_app.workflows.acquisition import Acquisition
 from bmcr_app.workflows.branches import branch_of
 from bmcr_app.workflows.config import Config
+from bmcr_app.workflows.credit import credit_for
 from bmcr_app.workflows.derivatives import DescribeRun
 from bmcr_app.workflows.engine import Flow, Workflow, call
 from bmcr_app.workflows.leftovers import find_leftovers
@@ -52,11 +53,13 @@ def init_subject_wf(plan: SubjectPlan) -> Workflow:
     shown = sorted(plan.acquisitions, key=lambda acquisition: branch_of(acquisition).prominence)
     found = [(outputs[one.label].warnings, one.notes, _ending(plan, one)) for one in shown]
     warnings = flow.gather("all_warnings", call(_all_warnings, plan.notes, found))
+    templates = [space.template for one in shown for space in one.spaces]
     report = flow.add(
         WriteReport,
         "report",
         subject=plan.subject,
         reportlets=call(_reportlets, [(*_drawn_by(outputs[one.label]), _ending(plan, one)) for one in shown]),
+        credit=credit_for(run.output_dir, [plan.subject], templates, flow.warnings()),
         warnings=warnings,
         leftovers=call(_leftovers, run.output_dir, records, flow.records(), flow.warnings()),
     )

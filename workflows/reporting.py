@@ -11,7 +11,8 @@ from typing import Any
 
 from bmcr_app import __version__
 from bmcr_app.io.bids.names import report_path
-from bmcr_app.io.files import write_text
+from bmcr_app.io.files import read_json, write_json, write_text
+from bmcr_app.report.credit import Credit
 from bmcr_app.report.page import Part, render_page
 from bmcr_app.report.registration import quality_facts, registration_part
 from bmcr_app.spaces.templates import Template, main_atlas
@@ -98,15 +99,20 @@ def _read_reportlet(path: Path) -> _Drawn:
     return stored.decode(json.loads(path.read_text(encoding="utf-8")), _Drawn, path.parent)
 
 
+def _methods(paragraphs: Sequence[str], references: Sequence[str]) -> list[str]:
+    return list(dict.fromkeys([*paragraphs, *sorted(references)]))
+
+
 class WriteReport(ResumableInterface):
     """Put the reportlets together, with the warnings and the methods text."""
 
-    version = 1
+    version = 2
     title = "Writing the report"
 
     class input_spec(Inputs):
         subject = traits.Str(mandatory=True)
         reportlets = Value(list[tuple[Path, str]], desc="each with what is added to the titles of its parts")
+        credit = Value(list[Credit])
         warnings = traits.List(traits.Str)
         leftovers = traits.List(traits.Str)
         release = traits.Str(__version__, usedefault=True)
@@ -124,14 +130,26 @@ class WriteReport(ResumableInterface):
             )
             parts.append(Part("Left from earlier runs", paragraphs=[text], files=inputs.leftovers))
         paragraphs = [f"Data were processed with bmcr-app {inputs.release}.", *(one.methods for one, _ in drawn)]
-        methods = list(dict.fromkeys([*paragraphs, *sorted(text for one, _ in drawn for text in one.references)]))
-        parts.append(Part("Methods", paragraphs=methods))
+        credit = [one.text for one in inputs.credit]
+        references = [text for one, _ in drawn for text in one.references]
+        references += [text for one in inputs.credit for text in one.references]
+        parts.append(Part("Methods", paragraphs=_methods(paragraphs + credit, references)))
         warnings = [*tell_leftovers(inputs.leftovers), *inputs.warnings]
         path = report_path(self.workspace.output_dir, inputs.subject)
-        write_text(self.workspace.output_dir / "logs" / "CITATION.md", "\n\n".join(methods) + "\n")
+        self._write_citation(inputs.subject, record, paragraphs, {"Credit": credit, "References": references})
         write_text(path, render_page(f"sub-{inputs.subject}", parts, warnings=warnings))
         record.keep(path)
         return {"report": path, "leftovers": inputs.leftovers, "warnings": warnings}
+
+    def _write_citation(self, subject: str, record: Record, paragraphs: list[str], cited: dict[str, list[str]]) -> None:
+        """One file serves the whole study, so it also credits what only other subjects have used."""
+        root, path = self.workspace.output_dir, record.own_file(".credit")
+        write_json(path, cited)
+        record.keep(path)
+        pattern = path.relative_to(root).as_posix().replace(f"sub-{subject}/", "sub-*/")
+        everyones = [cited, *map(read_json, sorted(root.glob(pattern)))]
+        credit, references = ([text for own in everyones for text in own[key]] for key in ("Credit", "References"))
+        write_text(root / "logs" / "CITATION.md", "\n\n".join(_methods(paragraphs + credit, references)) + "\n")
 
 
 def write_unfinished(output_dir: Path, subject: str) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import difflib
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -12,11 +13,13 @@ from bmcr_app.api.checks import refuse_overwriting
 from bmcr_app.api.rollup import RULES, column_name, read_region_table, region_sizes, roll_up
 from bmcr_app.core.errors import DataError, UsageError
 from bmcr_app.core.feedback import QUIET, Feedback
+from bmcr_app.core.label_arrays import region_ids
 from bmcr_app.core.labels import LabelTable
 from bmcr_app.io.bids.names import parse_name
 from bmcr_app.io.files import read_json, sidecar_of, write_sidecar, write_text
 from bmcr_app.io.images import nifti
 from bmcr_app.io.tables.label_exports import afni_text, itksnap_text
+from bmcr_app.io.tables.ontologies import read_ontology
 from bmcr_app.io.tables.tabular import write_table
 from bmcr_app.spaces.levels import coarser_levels, merge_labels, nest
 from bmcr_app.spaces.templates import Atlas, Template, TemplateLibrary
@@ -37,6 +40,31 @@ def _with_parents(template: Template, name: str, level: str | None) -> tuple[Atl
     return nest(atlas, level, template.atlas(level)), level
 
 
+def _find_structure(ontology: LabelTable, word: str) -> int:
+    """By acronym, name or id. Letter case decides first, because Allen has both CM and cm."""
+    for fold in (str, str.casefold):
+        for texts in (ontology.abbreviations, ontology.names, {index: str(index) for index in ontology.names}):
+            if len(found := [index for index, text in texts.items() if fold(text) == fold(word)]) == 1:
+                return found[0]
+    close = difflib.get_close_matches(word, list(ontology.abbreviations.values()))
+    fix = f"Did you mean {' or '.join(close)}?" if close else "Give its acronym, name or id."
+    raise UsageError(f"{word!r} names no single structure of the ontology. {fix}")
+
+
+def _within_structures(template: Template, name: str, words: Sequence[str]) -> tuple[Atlas, LabelTable]:
+    """The atlas with its regions' parents among some structures of its ontology, and that ontology."""
+    if not template.ontology_file(name).is_file():
+        others = [atlas for atlas in template.atlases if template.ontology_file(atlas).is_file()]
+        fix = f"Roll up the table of {others[0]} instead." if others else "Use --to, or import it with one in JSON."
+        raise UsageError(f"The atlas {name} has no ontology. {fix}")
+    ontology = read_ontology(template.ontology_file(name))
+    chosen = {_find_structure(ontology, word): word for word in words}
+    for index, word in chosen.items():
+        if outer := chosen.keys() & ontology.lineages[index][:-1]:
+            raise UsageError(f"{word} is a part of {chosen[outer.pop()]}. Roll up to each in a command of its own.")
+    return replace(template.atlas(name), parents=ontology.grouped_by(chosen)), ontology
+
+
 def roll_up_table(
     source: Path,
     output: Path,
@@ -44,6 +72,7 @@ def roll_up_table(
     space: str | None = None,
     atlas: str | None = None,
     level: str | None = None,
+    structures: Sequence[str] = (),
     rules: Mapping[str, str] | None = None,
     templates_dir: Path | None = None,
     feedback: Feedback = QUIET,
@@ -58,6 +87,8 @@ def roll_up_table(
         Those of the table. By default, its name tells them.
     level
         The coarser atlas. By default, the next level.
+    structures
+        In place of a level: structures of the atlas's ontology, by acronym, name or id.
     rules
         By heading, how further columns roll up: `sum`, `mean` (weighted by volume) or `by` (keeps rows apart).
     """
@@ -76,9 +107,14 @@ def roll_up_table(
     if unknown := sorted(own_rules.keys() - table.columns.keys()):
         raise UsageError(f"{source} has no column {unknown[0]!r}. Choose from: {', '.join(table.header)}.")
 
-    fine, level = _with_parents(template, atlas, level)
+    if structures:
+        fine, coarse = _within_structures(template, atlas, structures)
+        level = ", ".join(structures)
+    else:
+        fine, level = _with_parents(template, atlas, level)
+        coarse = template.label_table(level)
     sizes = region_sizes(fine, template.midline)
-    rows, notes = roll_up(table, fine, template.label_table(level), sizes, RULES | own_rules)
+    rows, notes = roll_up(table, fine, coarse, sizes, RULES | own_rules)
     if not rows:
         raise DataError(f"{source} has no row of a region that lies in {level}.")
 
@@ -92,7 +128,7 @@ def roll_up_table(
 def _export(template: Template, name: str, folder: Path, formats: Sequence[str], feedback: Feedback) -> None:
     atlas = template.atlas(name)
     stem = folder / f"{template.name}_{name}"
-    ids = [index for index in np.unique(atlas.labels.data).tolist() if index]
+    ids = region_ids(atlas.labels.data)
     new_ids = {index: index for index in ids}
     if not all(0 < index <= _LARGEST_ID for index in ids):
         new_ids = {index: number for number, index in enumerate(ids, 1)}

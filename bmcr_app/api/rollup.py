@@ -24,9 +24,11 @@ RULES = {
     **dict.fromkeys(("volume_mm3", "tracer_volume_mm3", "share", "injection_overlap", "flne", "endpoints"), "sum"),
     **dict.fromkeys(("cells", "supragranular_cells", "infragranular_cells"), "sum"),
     **dict.fromkeys(("length_mm", "unresolved_volume_mm3"), "sum"),
+    **dict.fromkeys(("projection_volume_mm3", "strength", "strength_per_cell"), "sum"),
     **dict.fromkeys(("density", "intensity"), "mean"),
     "coverage": "coverage",
     "injected": "any",
+    "acronym": "parent",
     "streamlines": "alone",
     "supragranular_fraction": "alone",
 }
@@ -136,7 +138,7 @@ def roll_up(
     rules = {name: rules.get(name, "") for name in table.columns if name not in ("index", "name")}
     columns = {
         name: np.array(sides if name == "hemisphere" else table.columns[name], object)
-        if rule in ("", "by", "any")
+        if rule in ("", "by", "any", "parent")
         else _numbers(table, name)
         for name, rule in rules.items()
     }
@@ -158,6 +160,8 @@ def roll_up(
         | {n: _merge(rule, columns[n][own], weight[own], size[own]) for n, rule in rules.items() if n not in unruled}
         for key, own in sorted(parents.items(), key=lambda item: item[0][0])
     ]
+    for row in rows if "acronym" in table.columns else ():
+        row["acronym"] = coarse.abbreviations.get(row["index"])
     if "flne" in rules:
         _settle_retrograde(rows, keys)
     notes = [f"Left out, for lack of a rule: {', '.join(unruled)}. Give --sum, --mean or --by."] * bool(unruled)

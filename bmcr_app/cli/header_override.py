@@ -25,9 +25,13 @@ def add_header_override(parser: argparse.ArgumentParser) -> None:
         metavar=("I", "J", "K"),
         help="in µm along the stored axes; a TIFF stack needs it, for its columns, rows and planes",
     )
+    parser.add_argument(
+        "--centre", action="store_true", help="put the middle of each file on the middle of the template's grid"
+    )
 
 
 def header_override(arguments: argparse.Namespace) -> HeaderOverride:
     from bmcr_app.io.images.header_override import HeaderOverride
 
-    return HeaderOverride(arguments.orientation, arguments.units, arguments.voxel_size and tuple(arguments.voxel_size))
+    voxel_size = arguments.voxel_size and tuple(arguments.voxel_size)
+    return HeaderOverride(arguments.orientation, arguments.units, voxel_size, arguments.centre)

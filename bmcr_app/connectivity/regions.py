@@ -33,6 +33,7 @@ COLUMNS = {
     "projection_volume_mm3": "Tracer-positive volume outside the injection sites.",
     "strength": "The projection volume for each mm³ of injection site. It is n/a without a site.",
     "strength_per_cell": "The projection volume for each infected cell, in mm³. It is n/a where none were counted.",
+    "acronym": "The region's acronym, if its atlas has one.",
 }
 _LAYERS = _IMAGED, _TRACER, _INTENSITY, _OUTSIDE, _INJECTION, _LENGTH, _UNRESOLVED = range(7)
 
@@ -128,7 +129,8 @@ def _rows(
     rows = []
     for region in np.flatnonzero(np.isfinite(shown) | imaged).tolist():
         if index := int(regions.ids[region // 2]):
-            rows.append([index, atlas.name_of(index), "LR"[region % 2], *measured[:, region].tolist()])
+            values = measured[:, region].tolist()
+            rows.append([index, atlas.name_of(index), "LR"[region % 2], *values, atlas.abbreviations.get(index)])
     return rows
 
 

@@ -31,6 +31,7 @@ COLUMNS = {
     "injected": "Whether this is the injected area.",
     "volume_mm3": "Examined volume of the region.",
     "coverage": "Share of the region that was examined.",
+    "acronym": regions.COLUMNS["acronym"],
 }
 
 Region = tuple[int, str]
@@ -108,6 +109,7 @@ def connectivity_rows(
             "injected": None if injected is None else "yes" if region == injected else "no",
             "volume_mm3": volume,
             "coverage": coverage,
+            "acronym": atlas.abbreviations.get(region[0]),
         }
         rows.append([row[column] for column in COLUMNS])
     return rows

@@ -24,8 +24,8 @@ COLUMNS = {
     "share": "The region's part of all streamline length outside the injection site.",
     "streamlines": "How many of the injection's streamlines pass through the region or end in it.",
     "endpoints": "How many of their ends lie in it.",
+    "acronym": regions.COLUMNS["acronym"],
 }
-_COUNTS = ("streamlines", "endpoints")
 
 
 def _codes(atlas: Atlas, points: Array, midline: float) -> Array:
@@ -76,6 +76,7 @@ def streamline_tables(
     for name, rows in regions.region_tables(maps, atlases, to_template, midline).items():
         for row in (dict(zip(regions.COLUMNS, values, strict=True)) for values in rows):
             code, covered = 2 * row["index"] + (row["hemisphere"] == "R"), np.isfinite(row["density"])
-            counts = [found[name][code] if covered else np.nan for found in (passing, ending)]
-            tables[name].append([*(row[column] for column in COLUMNS if column not in _COUNTS), *counts])
+            for column, found in (("streamlines", passing), ("endpoints", ending)):
+                row[column] = found[name][code] if covered else np.nan
+            tables[name].append([row[column] for column in COLUMNS])
     return tables

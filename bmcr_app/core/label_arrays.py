@@ -6,7 +6,7 @@ Regions are long runs of one id, so this is many times faster than sorting the v
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -68,3 +68,23 @@ def count_pairs(first: Array, second: Array) -> Counter[tuple[int, int]]:
         pairs = zip(firsts[codes // len(seconds)].tolist(), seconds[codes % len(seconds)].tolist(), strict=True)
         counts.update(dict(zip(pairs, np.bincount(pair_of_run, lengths).astype(int).tolist(), strict=True)))
     return counts
+
+
+def combine(images: Sequence[Array]) -> tuple[Array, Array]:
+    """One image that stands for several of one shape, so that they can be resampled at once.
+
+    Returns
+    -------
+    codes
+        A number for each combination of ids that occurs. 0 is the background of all.
+    ids
+        (codes, images): what each number stands for.
+    """
+    codes = np.empty_like(images[0], np.int32)
+    *sources, target = _in_memory_order(*images, codes)
+    known = {(0,) * len(images): 0}
+    for slab in _slabs(target):
+        ids, lengths = _runs(*(source[slab] for source in sources))
+        found = [known.setdefault(run, len(known)) for run in zip(*(own.tolist() for own in ids), strict=True)]
+        target[slab] = np.repeat(np.array(found, np.int32), lengths).reshape(target[slab].shape)
+    return codes.astype(np.min_scalar_type(len(known))), np.array(list(known), np.int64)

@@ -27,11 +27,6 @@ from bmcr_app.report.registration import quality_facts
 from bmcr_app.spaces.resample import sample_nearest
 from bmcr_app.spaces.transforms import IDENTITY, TransformPair
 
-MAJKA = (
-    "Majka P, et al. (2016). Towards a comprehensive atlas of cortical connections in a primate brain: mapping tracer "
-    "injection studies of the common marmoset into a reference digital template. Journal of Comparative Neurology. "
-    "doi:10.1002/cne.24023."
-)
 _STRIP_SECTIONS = 8
 _STRIP_PIXELS = 260
 _TITLE_LETTERS = 44

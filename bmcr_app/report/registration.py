@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from bmcr_app.core.label_arrays import region_ids, renumber
 from bmcr_app.core.tissue import tissue_threshold
 from bmcr_app.core.volume import Volume
 from bmcr_app.io.images import nifti
@@ -21,8 +22,12 @@ def outlines_of(template: Template, image: Volume) -> Volume:
     """The main atlas inside the brain's own outline."""
     mask, atlas = template.mask(), main_atlas(template)
     brain = resample_labels(mask, image.grid).data if mask else image.data > tissue_threshold(image.data)
-    labels = resample_labels(template.atlas(atlas).labels, image.grid).data.astype(np.int64) if atlas else 0
-    return image.with_data(2 * np.abs(labels) + brain)
+    if not atlas:
+        return image.with_data(brain.astype(np.uint8))
+    labels = template.atlas(atlas).labels
+    # Allen's ids would need 64 bits once doubled, which is gigabytes at 25 µm.
+    even = renumber(labels.data, {index: 2 * rank for rank, index in enumerate(region_ids(labels.data), 1)})
+    return image.with_data(resample_labels(labels.with_data(even), image.grid).data + brain)
 
 
 def quality_facts(quality: Mapping[str, Any]) -> dict[str, str]:

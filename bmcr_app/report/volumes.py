@@ -10,15 +10,18 @@ from matplotlib.colors import LinearSegmentedColormap, LogNorm
 from matplotlib.figure import Figure
 
 from bmcr_app.core.geometry import Array
+from bmcr_app.core.label_arrays import region_ids
 from bmcr_app.core.volume import Volume, bounding_box
 from bmcr_app.report.panels import brightest, caption, dark_panels, mark_sides, outline, scale_bar
 
 VIEWS = {1: "Coronal", 2: "Horizontal", 0: "Sagittal"}
 _CUTS = ((1, 0.8), (1, 0.55), (1, 0.3), (2, 0.6), (0, 0.38))
+_MANY_REGIONS = 300
+"""With more, as Allen's summary structures are, lines of the usual width would hide the tissue."""
 _SIGNED = LinearSegmentedColormap.from_list("signed", ["#9ff", "#06f", "#222", "#e20", "#ff4"])
 
 
-def _extent(volume: Volume, axis: int) -> list[float]:
+def extent_of(volume: Volume, axis: int) -> list[float]:
     corners = volume.grid.corners
     return [bound(corners[:, other]) for other in range(3) if other != axis for bound in (np.min, np.max)]
 
@@ -32,7 +35,7 @@ def cut(volume: Volume, axis: int, at_mm: float) -> Array:
 
 
 def show(panel: Any, plane: Array, volume: Volume, axis: int, **style: Any) -> None:
-    panel.imshow(plane, origin="lower", extent=_extent(volume, axis), **{"cmap": "gray", **style})
+    panel.imshow(plane, origin="lower", extent=extent_of(volume, axis), **{"cmap": "gray", **style})
     mark_sides(panel, "A" if axis == 0 else "R")
 
 
@@ -48,12 +51,13 @@ def registration_figure(moved: Volume, template: Volume, regions: Volume, names:
     moved, template, regions = (volume.crop(box).canonical() for volume in (moved, template, regions))
     figure, axes = dark_panels(2, len(_CUTS), 1.1)
     low, span = regions.grid.corners.min(axis=0), np.ptp(regions.grid.corners, axis=0)
+    width = 0.25 if len(region_ids(regions.data)) > _MANY_REGIONS else 0.45
     for row, volume, name in zip(axes, (moved, template), names, strict=True):
         white = 1.25 * brightest(volume.data)
         for panel, (axis, share) in zip(row, _CUTS, strict=True):
             at = low[axis] + share * span[axis]
             show(panel, cut(volume, axis, at), volume, axis, vmin=0, vmax=white)
-            outline(panel, cut(regions, axis, at), _extent(regions, axis), "#ffb000", 0.45)
+            outline(panel, cut(regions, axis, at), extent_of(regions, axis), "#ffb000", width)
             caption(panel, f"{name}, {'xyz'[axis]} = {at:.1f}")
     scale_bar(axes[0, 0])
     return figure
@@ -79,7 +83,7 @@ def mask_figure(
             panel.set_xlim(centre[across[0]] + 1.25 * reach * np.array([-1, 1]))
             panel.set_ylim(centre[across[1]] + reach * np.array([-1, 1]))
         for panel in axes[:, column]:
-            outline(panel, cut(mask, axis, centre[axis]), _extent(mask, axis), "#00e0ff", 1.0)
+            outline(panel, cut(mask, axis, centre[axis]), extent_of(mask, axis), "#00e0ff", 1.0)
     for panel in axes[:, 0]:
         scale_bar(panel)
     return figure
@@ -93,7 +97,7 @@ def projection_figure(background: Volume, density: Volume) -> Figure:
         show_shadow(panel, background, axis)
         thickness = np.ma.masked_less(density.data.sum(axis=axis).T * density.grid.spacing[axis] * 1000, 0.5)
         shown = panel.imshow(
-            thickness, origin="lower", extent=_extent(density, axis), cmap="viridis", norm=LogNorm(1, 3000)
+            thickness, origin="lower", extent=extent_of(density, axis), cmap="viridis", norm=LogNorm(1, 3000)
         )
         caption(panel, view)
     scale_bar(axes[0, 0])
@@ -110,8 +114,8 @@ def statistic_figure(image: Volume, z: Volume, regions: Volume, centre: Array) -
     for panel, (axis, view) in zip(axes[0], VIEWS.items(), strict=True):
         show(panel, cut(image, axis, centre[axis]), image, axis, vmin=0, vmax=white)
         scores = np.ma.masked_equal(cut(z, axis, centre[axis]), 0)
-        shown = panel.imshow(scores, origin="lower", extent=_extent(z, axis), cmap=_SIGNED, vmin=-top, vmax=top)
-        outline(panel, cut(regions, axis, centre[axis]), _extent(regions, axis), "#ffffff70", 0.4)
+        shown = panel.imshow(scores, origin="lower", extent=extent_of(z, axis), cmap=_SIGNED, vmin=-top, vmax=top)
+        outline(panel, cut(regions, axis, centre[axis]), extent_of(regions, axis), "#ffffff70", 0.4)
         caption(panel, f"{view}, {'xyz'[axis]} = {centre[axis]:z.2f} mm")
     scale_bar(axes[0, 0])
     bar = figure.colorbar(shown, cax=figure.add_axes((0.78, 0.07, 0.19, 0.025)), orientation="horizontal")

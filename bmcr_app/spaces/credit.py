@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from importlib import resources
 from typing import Any
 
+from bmcr_app.core.labels import SUMMARY
 from bmcr_app.io.files import read_json
 from bmcr_app.spaces.templates import Template
 
@@ -42,6 +43,7 @@ def template_citations(template: Template) -> list[str]:
 
 
 def atlas_citations(template: Template, atlases: Iterable[str]) -> list[str]:
-    """Those that the atlases have besides their template's."""
+    """Those that the atlases have besides their template's. Summary structures have those of their atlas."""
     by_atlas = _description(template).get("AtlasCitations", {})
-    return list(dict.fromkeys(text for atlas in atlases for text in _texts(by_atlas.get(atlas))))
+    stated = (by_atlas.get(atlas) or by_atlas.get(atlas.removesuffix(SUMMARY)) for atlas in atlases)
+    return list(dict.fromkeys(text for texts in stated for text in _texts(texts)))

@@ -1,16 +1,19 @@
 """What the manual tells a user to type is accepted, and what it points to exists."""
 
+import os
 import re
-import shlex
 import subprocess
 
+import nibabel as nib
+import numpy as np
 import pytest
 
 from bmcr_app.cli import app, tools
 from bmcr_app.workflows.config import load_config
 from support import ROOT, public_data
-from support.app import BIN, micr, voxels
+from support.app import BIN, micr, rows_of, voxels
 from support.manual import PAGES, blocks, commands
+from support.manual_files import install_template
 
 PROGRAMS = {"bmcr": tools, "bmcr-app": app}
 
@@ -51,14 +54,49 @@ def test_links_lead_somewhere_and_every_page_and_picture_is_linked():
     assert {*ROOT.glob("docs/*.md"), *ROOT.glob("docs/img/*")} - reached == set()
 
 
-@pytest.mark.exhaustive
-def test_the_walk_through_public_data_runs_as_it_is_printed(tmp_path):
-    script = blocks(ROOT / "docs/first-brain.md", "sh")[-1]
+def run_as_printed(script, folder):
+    """With a template installed already, as the first steps of the manual leave one."""
+    install_template(folder / "home", "MBMv3")
     data, *_ = map(public_data, re.findall(r"\$DATA/([\w-]+)", script))
-    prelude = f"DATA={shlex.quote(str(data.parent))}; PATH={shlex.quote(str(BIN))}:$PATH\n"
-    done = subprocess.run(["sh", "-ec", prelude + script], cwd=tmp_path, capture_output=True, text=True, check=False)
+    variables = {
+        "DATA": str(data.parent),
+        "PATH": f"{BIN}:{os.environ['PATH']}",
+        "TEMPLATEFLOW_HOME": str(folder / "home"),
+    }
+    done = subprocess.run(
+        ["sh", "-ec", script], cwd=folder, env=os.environ | variables, capture_output=True, text=True, check=False
+    )
     assert done.returncode == 0, done.stderr
-    ours = voxels(micr(tmp_path / "mouse-results", "space-Allen_desc-coverage_probseg.nii.gz"))
-    template = voxels(next(tmp_path.glob("templates/tpl-Allen/*_2PE.nii.gz")))
-    assert ours[template > template.mean()].mean() > 0.9
+    return done.stdout
+
+
+@pytest.mark.exhaustive
+def test_the_public_mosaic_runs_as_it_is_printed(tmp_path):
+    run_as_printed(blocks(ROOT / "docs/first-brain.md", "sh")[-1], tmp_path)
     assert "Stitching" in (tmp_path / "mosaic-results/sub-01.html").read_text()
+
+
+@pytest.mark.exhaustive
+def test_the_mouse_tutorial_runs_as_it_is_printed_and_ends_with_allens_regions(tmp_path):
+    printed = run_as_printed("".join(blocks(ROOT / "docs/mouse.md", "sh")), tmp_path)
+    out = tmp_path / "mouse-results"
+    template = voxels(next(tmp_path.glob("home/tpl-CCF/*_2PE.nii.gz")))
+    assert voxels(micr(out, "space-CCF_desc-coverage_probseg.nii.gz"))[template > template.mean()].mean() > 0.9
+    labelled, tissue = voxels(next(tmp_path.glob("home/tpl-CCF/*atlas-CCF_*.nii.gz"))) > 0, template > template.mean()
+    assert labelled[tissue].mean() > 0.98  # without --voxel-size, the image juts out at the sides
+
+    own = micr(out, "space-2PE_atlas-CCFsummary_dseg.nii.gz")
+    labels, voxel_mm3 = voxels(own), np.prod(nib.load(own).header.get_zooms())
+    rows = rows_of(micr(out, "space-CCF_atlas-CCFsummary_desc-regions_volumes.tsv"))
+    for acronym, index in (("CP", 672), ("VISli", 312782574), ("Su3", 614454277)):
+        sides = [row for row in rows if row["acronym"] == acronym]
+        assert [(int(row["index"]), row["hemisphere"]) for row in sides] == [(index, "L"), (index, "R")]
+        volume = sum(float(row["volume_mm3"]) for row in sides)
+        assert volume == pytest.approx(np.count_nonzero(labels == index) * voxel_mm3, rel=0.05)
+    image = voxels(micr(out, "space-2PE_desc-background_2PE.nii.gz"))
+    assert image[labels == 1009].mean() < 0.8 * image[labels == 672].mean()  # fibre tracts are dark
+
+    assert [row["acronym"] for row in rows_of(tmp_path / "divisions.tsv")][::2] == ["Isocortex", "CB", "TH", "HPF"]
+    assert "Caudoputamen (CP)" in printed
+    assert "CCFsummary on this brain" in (out / "sub-01.html").read_text()
+    assert "Wang Q" in (out / "logs/CITATION.md").read_text()

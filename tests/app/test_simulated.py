@@ -75,11 +75,13 @@ def test_every_output_is_there_with_its_sidecar(study):
     )
     expected |= {f"hemi-{hemi}_space-Phantom_desc-{name}_flatmap.nii.gz" for hemi in "LR" for name in stacks}
     expected |= {f"space-Phantom_atlas-Areas_desc-tracer_{name}.tsv" for name in ("connectivity", "profiles")}
+    expected |= {"space-2PE_atlas-Areas_dseg.nii.gz", "space-2PE_atlas-Areas_dseg.tsv"}
     expected |= {"desc-stitched_tiles.tsv", "desc-tracer_recovery.tsv", "desc-tracer_quality.tsv"}
     sidecars = {micr(out, f"{name.partition('.')[0]}.json") for name in expected}
     assert set((out / "sub-01/micr").iterdir()) == {micr(out, name) for name in expected} | sidecars
     assert all({"FormatVersion", "Sources"} <= json.loads(path.read_text()).keys() for path in sidecars)
-    assert "bmcr-app" in (out / "logs/CITATION.md").read_text()
+    for words in ("bmcr-app", "The template Phantom", "100 × 100 columns and 10 layers"):
+        assert words in (out / "logs/CITATION.md").read_text()
     for name in ("density", "intensity"):
         values = voxels(micr(out, f"space-Phantom_desc-tracer_{name}.nii.gz"))
         assert 0 == values.min() < values.max() <= 1

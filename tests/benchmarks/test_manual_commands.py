@@ -26,7 +26,8 @@ NOT_RUN = {
     r"template fetch|https://": "needs the network, or replaces the stand-in of MBMv3",
     r"explore \w+$": "serves until it is stopped",
     r"--surface": "needs the real MBMv3",
-    r"\$DATA|^bmcr-app (mouse|mosaic)": "is run by tests/app/test_manual.py",
+    r"\$DATA|^bmcr-app (mouse|mosaic)|CCF": "is run by tests/app/test_manual.py",
+    r"--brainglobe": "is run by tests/spaces/test_brainglobe.py",
     r"--use-plugin": "is run by tests/app/test_cluster.py",
 }
 ALTERNATIVES = r"import (sections study|cells BIDS plots)"

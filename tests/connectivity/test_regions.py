@@ -34,7 +34,7 @@ def test_regions_are_measured_in_the_subjects_own_size(table):
     expected = {"name": "One", "volume_mm3": 1, "tracer_volume_mm3": 0.5, "density": 0.5, "intensity": 0.25}
     expected |= {"share": 0, "injection_overlap": 1, "cells": 2, "coverage": 1, "index": 1, "hemisphere": "L"}
     expected |= {"length_mm": np.nan, "unresolved_volume_mm3": 0.5}
-    expected |= {"projection_volume_mm3": 0, "strength": 0, "strength_per_cell": 0}
+    expected |= {"projection_volume_mm3": 0, "strength": 0, "strength_per_cell": 0, "acronym": None}
     assert table[1, "L"] == pytest.approx(expected, nan_ok=True)
     assert table[1, "R"]["density"] == 0
 
@@ -63,4 +63,4 @@ def test_length_is_that_in_the_imaged_sections_with_what_is_unresolved_beside_it
 def test_what_was_not_imaged_is_missing_and_not_zero(table, region):
     row = table[region]
     assert (row["name"], row["coverage"]) == (str(region[0]), 0)
-    assert np.isnan([row[key] for key in list(COLUMNS)[3:] if key != "coverage"]).all()
+    assert np.isnan([row[key] for key in list(COLUMNS)[3:] if key not in ("coverage", "acronym")]).all()

@@ -20,3 +20,6 @@ def test_runs_give_what_single_voxels_do_in_any_memory_layout(seed, axes, step, 
         assert label_arrays.region_ids(first) == sorted({*first.flat} - {0})
         assert label_arrays.count_pairs(first, second) == Counter(zip(first.flat, second.flat, strict=True))
         assert list(label_arrays.renumber(first, new_ids).flat) == [new_ids.get(index, 0) for index in first.flat]
+        codes, ids = label_arrays.combine([first, second])
+    assert np.array_equal(ids[codes], np.stack([first, second], axis=-1))
+    assert not ids[0].any()

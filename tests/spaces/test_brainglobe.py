@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import tifffile
 
+from bmcr_app.io.tables.tabular import write_table
 from bmcr_app.spaces.credit import atlas_citations, template_citations
 from bmcr_app.spaces.templates import TemplateLibrary, main_atlas
 from support.app import bmcr, rows_of
@@ -36,7 +37,23 @@ def test_a_folder_gives_an_image_a_mask_and_two_atlases_on_the_right_sides(tmp_p
         "Toysummary": (312782574, "VISli", "L"),
     }
     assert template_citations(template)[0] == "Toy et al 2001"
-    assert "Wang Q" in atlas_citations(template, ["Toy"])[0]
+    assert "Wang Q" in atlas_citations(template, ["Toysummary"])[0]
+
+
+def test_a_table_rolls_up_to_summary_structures_or_any_others_with_exact_ids(tmp_path):
+    bmcr("template", "import", "Toy", "--brainglobe", brainglobe_folder(tmp_path), "--templates-dir", tmp_path)
+    source, output = tmp_path / "space-Toy_atlas-Toy_counts.tsv", tmp_path / "out.tsv"
+    write_table(source, ("index", "acronym", "cells"), [(i, ACRONYMS[i], 2**n) for n, i in enumerate(LEAVES)])
+
+    def rolled(*words):
+        outcome = bmcr("atlas", "rollup", source, output, "--templates-dir", tmp_path, *words, check=False)
+        return outcome.text if outcome.status else [(r["index"], r["acronym"], r["cells"]) for r in rows_of(output)]
+
+    assert rolled() == [("985", "MOp", "1"), ("312782574", "VISli", "6"), ("614454277", "Su3", "8")]
+    assert rolled("--structures", "isocortex", 614454277) == [("315", "Isocortex", "7"), ("614454277", "Su3", "8")]
+    assert "MOp is a part of Isocortex" in rolled("--structures", "Isocortex", "MOp")
+    assert "Did you mean Isocortex" in rolled("--structures", "Isokortex")
+    assert "table of Toy instead" in rolled("--structures", "Isocortex", "--atlas", "Toysummary")
 
 
 @pytest.mark.parametrize("source", ["", "toy_mouse_500um_v1.2"])

@@ -84,8 +84,8 @@ def assert_same(found, header, rows):
     assert len(found) == len(rows)
     for one, row in zip(found, rows, strict=True):
         for column, value in zip(header, row, strict=True):
-            if isinstance(value, str):
-                assert one[column] == value
+            if isinstance(value, str | None):
+                assert one[column] == ("n/a" if value is None else value)
             else:
                 assert float(one[column].replace("n/a", "nan")) == pytest.approx(value, rel=1e-4, nan_ok=True), column
 

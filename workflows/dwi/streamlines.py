@@ -145,7 +145,7 @@ class MapStreamlines(MrtrixInterface):
 class MeasureStreamlineRegions(MrtrixInterface):
     """Measure an injection's streamlines in the regions of each atlas of one space."""
 
-    version = 1
+    version = 2
 
     class input_spec(Inputs):
         streamlines = File()

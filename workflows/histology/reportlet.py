@@ -10,9 +10,9 @@ from typing import Any
 from bmcr_app.io.bids.histology_outputs import StainNames
 from bmcr_app.io.images import nifti
 from bmcr_app.report.histology_methods import ReconstructionMethod, histology_methods
-from bmcr_app.report.histology_parts import MAJKA, Outlines, PlacedStain, reconstruction_part, stain_part
+from bmcr_app.report.histology_parts import Outlines, PlacedStain, reconstruction_part, stain_part
 from bmcr_app.report.page import Part
-from bmcr_app.report.references import BMCR
+from bmcr_app.report.references import BMCR, MAJKA
 from bmcr_app.report.registration import outlines_of
 from bmcr_app.spaces.templates import Template
 from bmcr_app.workflows.engine import File, Inputs, Value, traits

@@ -36,7 +36,7 @@ _EXAMINED_SPACING_MM = 0.1
 class CountCellsByRegion(ResumableInterface):
     """Count each tracer's cells in the regions of a template's atlases. A space that is only linked gets no more."""
 
-    version = 1
+    version = 2
 
     class input_spec(Inputs):
         cells = File()
@@ -92,7 +92,7 @@ class CountCellsByRegion(ResumableInterface):
 class MapCells(CountCellsByRegion):
     """Give each cell its area, depth and flat place in a template, and write the region tables and density maps."""
 
-    version = 1
+    version = 2
 
     class output_spec(CountCellsByRegion.output_spec):
         table = File()

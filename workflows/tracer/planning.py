@@ -44,7 +44,7 @@ def _notes_on_channels(roles: Sequence[str]) -> list[str]:
             "registered. Autofluorescent specks cannot be told from label, and faint label may be lost."
         )
     if not of_kind(roles, TRACER, CELLS):
-        notes.append("There is no tracer channel, so there are no tracer maps and no region tables.")
+        notes.append("There is no tracer channel, so there are no tracer maps, and region tables hold only volumes.")
     if not of_kind(roles, INJECTION, CELLS):
         notes.append("There is no injection channel, so no injection site is found and no cells are counted.")
     return notes

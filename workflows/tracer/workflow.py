@@ -20,6 +20,7 @@ from bmcr_app.workflows.tracer.channel_maps import init_channels_wf
 from bmcr_app.workflows.tracer.costs import volume_cost
 from bmcr_app.workflows.tracer.native import init_calibration_wf
 from bmcr_app.workflows.tracer.one_tracer import TracerOutputs, add_tracer
+from bmcr_app.workflows.tracer.own_atlases import add_atlases
 from bmcr_app.workflows.tracer.planning import describe_series, plan_tracer
 from bmcr_app.workflows.tracer.reportlet import add_tracer_report
 from bmcr_app.workflows.tracer.section_sums import OWN_SPACE
@@ -160,6 +161,7 @@ def init_tracer_wf(series: TwoPhotonSeries, mri: Any = None) -> Workflow:
         if one.stain:
             drawn = flow.nest(_init_tracer_report_wf(one, stitched, trusted.image, found[one.label]))
             reportlets.append((drawn.reportlet, f" ({one.stain})"))
+    reportlets += add_atlases(flow, series, trusted.image, calibrated[series.label].coverage, routes)
     registered = [
         RegisteredImage.of(space, channels[space.name][BACKGROUND], OWN_SPACE, routes[space.name])
         for space in series.output_spaces

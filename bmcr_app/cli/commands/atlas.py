@@ -19,7 +19,11 @@ def add_parser(commands: Commands) -> None:
     rollup.add_argument("output", type=Path, metavar="OUT", help=".tsv or .csv")
     rollup.add_argument("--space", metavar="T", help="the template (default: from the table's name)")
     rollup.add_argument("--atlas", metavar="A", help="the table's atlas (default: from its name)")
-    rollup.add_argument("--to", metavar="B", help="the coarser atlas (default: the next level)")
+    target = rollup.add_mutually_exclusive_group()
+    target.add_argument("--to", metavar="B", help="the coarser atlas (default: the next level)")
+    target.add_argument(
+        "--structures", nargs="+", metavar="ACRONYM", help="structures of the atlas's ontology, such as TH"
+    )
     for rule, text in _RULES.items():
         rollup.add_argument(f"--{rule}", action="extend", nargs="+", default=[], metavar="COLUMN", help=text)
     rollup.set_defaults(run=_rollup)
@@ -43,6 +47,7 @@ def _rollup(arguments: argparse.Namespace) -> None:
         space=arguments.space,
         atlas=arguments.atlas,
         level=arguments.to,
+        structures=arguments.structures or (),
         rules={column: rule for rule in _RULES for column in getattr(arguments, rule)},
         templates_dir=arguments.templates_dir,
         feedback=TERMINAL,

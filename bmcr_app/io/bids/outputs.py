@@ -37,6 +37,9 @@ class Output(Enum):
     TRACER_QUALITY = "micr", "quality.tsv", "tracer"
     TRACER_RECOVERY = "micr", "recovery.tsv", "tracer"
     TRACER_REGIONS = "micr", "connectivity.tsv", "tracer"  # space, atlas
+    REGION_VOLUMES = "micr", "volumes.tsv", "regions"  # space, atlas
+    OWN_ATLAS = "micr", "dseg.nii.gz"  # space, atlas
+    OWN_ATLAS_LABELS = "micr", "dseg.tsv"  # space, atlas
     TRACER_PROFILES = "micr", "profiles.tsv", "tracer"  # space, atlas
     INJECTION_MASK = "micr", "mask.nii.gz", "injection"  # space
     INJECTION_CELLS = "micr", "cells.tsv", "injection"  # space

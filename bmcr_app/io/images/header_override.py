@@ -11,7 +11,7 @@ from bmcr_app.core.geometry import Array, Grid, orientation_matrix
 
 @dataclass(frozen=True)
 class HeaderOverride:
-    """`--orientation`, `--units` and `--voxel-size`. It is false if none is given, and the header then stands.
+    """`--orientation`, `--units`, `--voxel-size` and `--centre`. Without any it is false, and the header stands.
 
     Parameters
     ----------
@@ -21,6 +21,8 @@ class HeaderOverride:
         The unit of the voxel size in the header, such as `um`.
     voxel_size_um
         Along the stored axes, for a file that states none.
+    centre
+        Whether the volume's middle is that of `space`, or the origin where there is none.
     space
         The grid of the template that the volume lies in, if there is one yet.
     """
@@ -28,10 +30,11 @@ class HeaderOverride:
     orientation: str | None = None
     units: str | None = None
     voxel_size_um: tuple[float, ...] | None = None
+    centre: bool = False
     space: Grid | None = None
 
     def __bool__(self) -> bool:
-        return bool(self.orientation or self.units or self.voxel_size_um)
+        return bool(self.orientation or self.units or self.voxel_size_um or self.centre)
 
     def place(self, stated: Grid) -> Grid:
         """The grid whose first voxel has its corner at the origin, so that volumes of any resolution coincide.
@@ -47,7 +50,9 @@ class HeaderOverride:
         affine = np.eye(4)
         affine[:3, :3] = directions * spacing
         affine[:3, 3] = affine[:3, :3] @ np.full(3, 0.5)
-        if self.space is not None:
+        if self.centre:
+            affine[:3, 3] += (self.space.centre if self.space else 0) - Grid(stated.shape, affine).centre
+        elif self.space is not None:
             affine[:3, 3] += _corner_in(self.space, Grid(stated.shape, affine))
         return Grid(stated.shape, affine)
 

@@ -6,11 +6,10 @@ from collections.abc import Sequence
 
 from bmcr_app import __version__
 from bmcr_app.core.injections import KINDS, Injection
+from bmcr_app.report.credit import Credit
 from bmcr_app.report.page import Part
-from bmcr_app.report.references import BMCR
+from bmcr_app.report.references import BMCR, MAJKA
 from bmcr_app.statistics.settings import GroupSettings
-
-_BMCR = "Skibbe H et al. (2023). The Brain/MINDS Marmoset Connectivity Resource. PLoS Biol 21(6): e3002158."
 
 
 def summary_part(subjects: int, injections: Sequence[Injection], spaces: Sequence[str], needs: Sequence[str]) -> Part:
@@ -30,7 +29,7 @@ def summary_part(subjects: int, injections: Sequence[Injection], spaces: Sequenc
     return Part("Summary", facts, table=table)
 
 
-def methods_part(settings: GroupSettings, seed: int, injections: Sequence[Injection]) -> Part:
+def methods_part(settings: GroupSettings, seed: int, injections: Sequence[Injection], credit: Sequence[Credit]) -> Part:
     cortex = "ipsilateral" if settings.hemispheres == "ipsi" else "whole"
     outside = f", farther than {settings.exclusion_mm:g} mm from the injections" if settings.exclusion_mm else ""
     paragraphs = [
@@ -41,11 +40,13 @@ def methods_part(settings: GroupSettings, seed: int, injections: Sequence[Inject
         f"from {settings.permutations:,} permutations (seed {seed}). Tests beyond distance took off a "
         "piecewise linear curve over the distance between injections, fitted it again in each permutation, and were "
         "studentised with a standard error that allows for dependence between neighbours.",
-        _BMCR,
+        *(one.text for one in credit),
     ]
+    references = {BMCR, *(text for one in credit for text in one.references)}
     if any(one.imported for one in injections):
         paragraphs.append("Imported injections are from the Marmoset Brain Connectivity Atlas (CC BY-SA 4.0).")
+        references.add(MAJKA)
     if any(one.origin for one in injections):
         paragraphs.append("Imported maps were segmented and registered elsewhere, and were measured in their template.")
-        paragraphs += dict.fromkeys(text for one in injections for text in one.citations if text != BMCR)
-    return Part("Methods", paragraphs=paragraphs)
+        references |= {text for one in injections for text in one.citations}
+    return Part("Methods", paragraphs=[*paragraphs, *sorted(references)])

@@ -66,6 +66,8 @@ def test_volumes_of_one_box_coincide_whatever_their_resolution_and_axes(first, s
     assert HeaderOverride(second, space=fine).place(stated(second, factor)).centre == pytest.approx(fine.centre)
     smaller = stated(second, factor).crop((slice(2, None), slice(None), slice(None)))
     assert HeaderOverride(second, space=fine).place(smaller).corners[0] == pytest.approx(0)
+    assert HeaderOverride(second, centre=True, space=fine).place(smaller).centre == pytest.approx(fine.centre)
+    assert HeaderOverride(centre=True).place(smaller).centre == pytest.approx(0)
 
 
 def test_template_import_suggests_the_unit_and_lays_allens_labels_on_a_centred_image(tmp_path):
