@@ -33,6 +33,7 @@ from bmcr_app.workflows.engine import (
 
 Leg = tuple[Path, Path]
 """The transform that carries images onward, and the one that carries them back."""
+_COARSER, _MOST_JACOBIAN = 1.5, 5
 
 
 @dataclass(frozen=True)
@@ -114,7 +115,7 @@ def write_chain(
 class RegisterToTemplate(ResumableInterface):
     """Register an image to a template, and store both transforms with their quality."""
 
-    version = 1
+    version = adopting_version = 2
     title = "Registering"
 
     class input_spec(Inputs):
@@ -163,9 +164,19 @@ class RegisterToTemplate(ResumableInterface):
 
     def from_release(self, inputs: Any, old: ReleasedRecord) -> dict[str, Any] | None:
         images = (inputs.moving, inputs.moving_valid, inputs.fixed, inputs.fixed_mask)
-        if old.made_from(*images, inputs.grid, inputs.landmarks, released.settings(inputs.settings), inputs.seed):
-            return self._results_of(inputs, old.facts["Quality"])
-        return None
+        if not old.made_from(*images, inputs.grid, inputs.landmarks, released.settings(inputs.settings), inputs.seed):
+            return None
+        quality = old.facts["Quality"]
+        return None if _is_flawed_in_release(inputs, quality) else self._results_of(inputs, quality)
+
+
+def _is_flawed_in_release(inputs: Any, quality: Mapping[str, Any]) -> bool:
+    """0.1.0 let its warp imitate the blur of a coarse scan, and stretch tissue without bound. The rest stays good."""
+    if inputs.settings.engine != "fast" or inputs.settings.transform != "deformable":
+        return False
+    is_coarse = nifti.read_grid(inputs.moving).spacing.min() > _COARSER * inputs.grid.spacing.max()
+    is_plausible = quality["JacobianMin"] > 1 / _MOST_JACOBIAN and quality["JacobianMax"] < _MOST_JACOBIAN
+    return is_coarse or not is_plausible
 
 
 def add_registrations(

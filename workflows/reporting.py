@@ -51,7 +51,8 @@ class RegisteredImage:
         facts = quality_facts(self.route.quality) if self.route.quality else {}
         if self.links:
             facts["Route"] = f"registered to {self.route.anchor}, then along {self.links} link(s)"
-        return registration_part(title, self.moved, self.contrast, self.template, facts)
+        transform = self.route.pair().moving_to_fixed
+        return registration_part(title, self.moved, transform, self.contrast, self.template, facts)
 
 
 @dataclass(frozen=True)

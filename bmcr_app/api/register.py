@@ -19,11 +19,12 @@ from bmcr_app.registration.settings import RegistrationSettings
 from bmcr_app.spaces.itk import write_transform
 from bmcr_app.spaces.resample import resample
 from bmcr_app.spaces.transforms import TransformPair
+from bmcr_app.spaces.volume_change import jacobian_map, map_grid
 
 if TYPE_CHECKING:
     from bmcr_app.registration.quality import Quality
 
-_WARPED = "warped.nii.gz"
+_WARPED, _JACOBIAN = "warped.nii.gz", "jacobian.nii.gz"
 
 
 def _write(
@@ -45,6 +46,9 @@ def _write(
         write_sidecar(folder / name, {**about, "Reference": onto.grid.to_json()})
     write_volume(folder / _WARPED, warped.with_data(warped.data[..., 0]) if planar else warped)
     write_sidecar(folder / _WARPED, {**about, "Quality": quality.to_json()})
+    change = jacobian_map(pair.moving_to_fixed, map_grid(fixed.grid))
+    write_volume(folder / _JACOBIAN, change.with_data(change.data[..., 0]) if planar else change)
+    write_sidecar(folder / _JACOBIAN, {**about, "Description": "The moving image's volume for each unit of the fixed."})
     write_sidecar(folder / "quality.json", quality.to_json())
 
 
@@ -62,7 +66,7 @@ def register_files(
     seed: int = 0,
     device: str = "auto",
 ) -> Quality:
-    """Align `moving` to `fixed`, and write both transforms, the warped image and the quality into `folder`.
+    """Align `moving` to `fixed`. Write both transforms, the warped image, its Jacobian and the quality into `folder`.
 
     Parameters
     ----------
@@ -79,7 +83,8 @@ def register_files(
     """
     require_writable_folder(folder)
     channel_files = [path for pair in channels for path in pair]
-    refuse_overwriting(folder / _WARPED, fixed, moving, fixed_mask, moving_mask, *channel_files)
+    for name in (_WARPED, _JACOBIAN):
+        refuse_overwriting(folder / name, fixed, moving, fixed_mask, moving_mask, *channel_files)
     target = read_image_file(fixed, pixel_size_um)
     source = read_image_file(moving, pixel_size_um)
     brain = read_mask_file(fixed_mask, pixel_size_um) if fixed_mask else None

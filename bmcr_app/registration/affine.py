@@ -24,6 +24,12 @@ _STRAIN_PRIOR = 0.1
 """Holds what the images leave open, such as the stretch across a thin slab."""
 _LANDMARK_SLACK = 0.15
 """As a share of the brain's length. Landmarks choose the pose; small misses are left to the deformable stage."""
+_SETTLED_STEP = 0.02
+"""As a share of the patches' spacing."""
+_LEAST_GAIN, _PATIENCE = 1e-4, 2
+"""A start has settled once so many steps in a row have raised its score by less than this share."""
+_TRIAL_ITERATIONS, _HOPELESS = 5, 0.5
+"""After so many steps, a start is given up if it lags the leader by this share of its score."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +130,9 @@ def refine(
     outer = (anchors[:, :, None] * anchors[:, None]).reshape(len(anchors), -1)
     best = matrices.copy()
     best_scores = np.full(len(matrices), -np.inf)
-    for _ in range(iterations):
+    racing = np.arange(len(matrices))
+    idle = np.zeros(len(matrices), int)
+    for iteration in range(iterations):
         scores, pulls, stiffness = _patch_terms(patches, level, table, matrices)
         force = pulls.double().cpu().numpy().mT @ anchors
         hessian = (stiffness.flatten(2).double().cpu().numpy().mT @ outer).reshape(
@@ -135,8 +143,9 @@ def refine(
             scores, force, hessian = scores - cost, force + landmark_force, hessian + landmark_hessian
         strain = _strain(matrices, scale)
         scores -= _STRAIN_PRIOR * (strain**2).sum(axis=(1, 2))
-        better = scores > best_scores
-        best[better], best_scores[better] = matrices[better], scores[better]
+        gains = scores - best_scores[racing]
+        best[racing[gains > 0]], best_scores[racing[gains > 0]] = matrices[gains > 0], scores[gains > 0]
+        idle[racing] = np.where(gains > _LEAST_GAIN * np.abs(scores), 0, idle[racing] + 1)
         changes = matrices[:, None, :-1] @ generators
         right = np.einsum("kgia,kia->kg", changes, force) - _STRAIN_PRIOR * np.einsum("gij,kij->kg", strains, strain)
         left = np.einsum("kgia,khia->kgh", changes, np.einsum("kijab,khjb->khia", hessian, changes))
@@ -145,8 +154,13 @@ def refine(
         # Noise in the slopes makes Gauss-Newton steps too short.
         steps = 1.5 * np.einsum("kg,gab->kab", np.linalg.solve(left, right[..., None])[..., 0], generators)
         reach = np.linalg.norm(steps @ anchors.T, axis=1).max(axis=1) / patches.spacing
-        if reach.max() < 0.02:
-            break
         # An exponential has a positive determinant, so no step can mirror.
         matrices = matrices @ linalg.expm(steps / np.maximum(reach / 1.5, 1)[:, None, None])
+        goes_on = (reach >= _SETTLED_STEP) & (idle[racing] < _PATIENCE)
+        if iteration >= _TRIAL_ITERATIONS:
+            leader = best_scores.max()
+            goes_on &= best_scores[racing] >= leader - _HOPELESS * abs(leader)
+        racing, matrices = racing[goes_on], matrices[goes_on]
+        if not len(racing):
+            break
     return best, best_scores

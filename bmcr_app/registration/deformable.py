@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from bmcr_app.core.geometry import Array
-from bmcr_app.registration.fields import compose, remove_folds
+from bmcr_app.registration.fields import compose, limit_volume_change, remove_folds
 from bmcr_app.registration.inputs import Guides, LandmarkPenalty
 from bmcr_app.registration.lattice import blur, centres, column, gradient, move, sample, sample_mm
 from bmcr_app.registration.metrics import CrossCorrelation, Metric, MutualInformation
@@ -29,6 +29,8 @@ _COARSEST_PLANES = 5
 _MOMENTUM = 0.65
 _CHANNEL_WEIGHT, _LANDMARK_WEIGHT = 150.0, 3.0
 _REWEIGH_EVERY = 15
+_MOST_VOLUME_CHANGE = 3.0
+"""Intensities alone would stretch a stump over tissue that was torn off. Landmarks and masks may ask for more."""
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,8 @@ class _Sizes:
 # A disc holds far fewer voxels than a ball, so it must be wider to be as sure.
 _SECTIONS = _Sizes(3, 8, 5.0, 1 / 40)
 _SAME_CONTRAST = _Sizes(6, 4, 2.0, 1 / 100)
+# At a coarse image's resolution, a wide window would span the whole depth of the cortex and what lies under it.
+_SAME_CONTRAST_BLURRED = _Sizes(6, 2, 2.5, 1 / 100)
 # Unlike contrasts are proportional only within small windows, and their misfit must not be bent away.
 _OTHER_CONTRAST = _Sizes(6, 2, 4.5, 1 / 45)
 # Landmarks and masks ask for local bends, and can be trusted with them.
@@ -57,8 +61,8 @@ def _sizes(dimensions: int, guides: Guides) -> _Sizes:
     if dimensions == 2:
         return _SECTIONS
     if guides.same_contrast:
-        return _SAME_CONTRAST
-    return _OTHER_CONTRAST_GUIDED if guides.penalty or guides.channel_weights else _OTHER_CONTRAST
+        return _SAME_CONTRAST_BLURRED if guides.blurred else _SAME_CONTRAST
+    return _OTHER_CONTRAST_GUIDED if guides.is_guided else _OTHER_CONTRAST
 
 
 def _landmark_terms(penalty: LandmarkPenalty, matrix: Array, field: Tensor, extent: Array, sigma_mm: float) -> Tensor:
@@ -136,6 +140,8 @@ def _fit_level(
         # A step that is short beside its own smoothness is invertible, and so is a chain of them.
         velocity /= (velocity.square().sum(dim=0) / spacing_mm**2 + 1).sqrt()
         field = _relax(compose(field, velocity, nodes, source.extent), sigma_mm / (source.extent / shape))
+    if len(shape) == 3 and not guides.is_guided:
+        field = limit_volume_change(field, source.extent, _MOST_VOLUME_CHANGE ** (1 / min(settings.smoothness, 1)))
     return remove_folds(field, source.extent)
 
 

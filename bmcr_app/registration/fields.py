@@ -10,9 +10,10 @@ from torch import Tensor
 from torch.nn import functional
 
 from bmcr_app.core.geometry import Array
-from bmcr_app.registration.lattice import blur, centres, sample_mm
+from bmcr_app.registration.lattice import blur, centres, gradient, sample_mm
 
 _SMALLEST_JACOBIAN = 0.05
+_LIMITING_ATTEMPTS = 12
 
 
 def compose(field: Tensor, step: Tensor, nodes: Tensor, extent: Array) -> Tensor:
@@ -41,16 +42,38 @@ def smallest_jacobian(field: Tensor, extent: Array) -> Tensor:
     return least
 
 
+def _smooth_around(field: Tensor, nodes: Tensor, sigma: float) -> Tensor:
+    return torch.lerp(field, blur(field, sigma), (20 * sigma**2 * blur(nodes[None].float(), sigma)).clamp(max=1))
+
+
 def remove_folds(field: Tensor, extent: Array, *, zero_faces: bool = False) -> Tensor:
     """Smooth the field wherever it comes near folding, ever more widely, until it does so nowhere."""
     for attempt in range(200):
         tight = smallest_jacobian(field, extent) < _SMALLEST_JACOBIAN
         if not tight.any():
             break
-        sigma = 1 + attempt / 4
-        field = torch.lerp(field, blur(field, sigma), (20 * sigma**2 * blur(tight[None].float(), sigma)).clamp(max=1))
+        field = _smooth_around(field, tight, 1 + attempt / 4)
         if zero_faces:
             field = functional.pad(field[(slice(None), *[slice(1, -1)] * len(field))], [1, 1] * len(field))
+    return field
+
+
+def jacobian(field: Tensor, extent: Array) -> Tensor:
+    """The local change of volume at each node, by central differences."""
+    slopes = gradient(field, extent / field.shape[1:])
+    for axis in range(len(field)):
+        slopes[axis, axis] += 1
+    return _determinant(list(slopes))
+
+
+def limit_volume_change(field: Tensor, extent: Array, factor: float) -> Tensor:
+    """Smooth the field wherever it swells or shrinks tissue by more than `factor`, ever more widely."""
+    for attempt in range(_LIMITING_ATTEMPTS):
+        volumes = jacobian(field, extent)
+        beyond = (volumes > factor) | (volumes < 1 / factor)
+        if not beyond.any():
+            break
+        field = _smooth_around(field, beyond, 1 + attempt / 2)
     return field
 
 

@@ -49,6 +49,13 @@ class Guides:
     channel_weights: Sequence[float]
     penalty: LandmarkPenalty | None
     same_contrast: bool
+    blurred: bool = False
+    """Whether one image was blurred to the other's resolution."""
+
+    @property
+    def is_guided(self) -> bool:
+        """Whether landmarks or further channels have a say."""
+        return bool(self.penalty or self.channel_weights)
 
 
 def check_images(fixed: Volume, moving: Volume) -> None:

@@ -13,11 +13,12 @@ import torch
 from bmcr_app.core.geometry import Array
 from bmcr_app.registration.affine import cut_patches, refine
 from bmcr_app.registration.inputs import LandmarkPenalty
-from bmcr_app.registration.pose import all_turns, from_landmarks, search, turn_degrees
+from bmcr_app.registration.pose import all_turns, from_landmarks, near_turns, search, turn_degrees
 from bmcr_app.registration.pyramid import Image
 from bmcr_app.registration.settings import RegistrationSettings
 
 _NEAR_DEGREES = 45
+_SAME_POSE = 0.08
 _CLEARLY_BETTER = 1.1
 """How many times the score of the header's pose another must reach to replace it."""
 
@@ -51,12 +52,17 @@ def _one_thread() -> Iterator[None]:
         torch.set_num_threads(threads)
 
 
+def _is_new(matrix: Array, others: list[Array], length_mm: float) -> bool:
+    """Whether a matrix is another pose than each of the others."""
+    units = [*[1] * (len(matrix) - 1), length_mm / 2]
+    return all(np.abs((matrix - other)[:-1] / units).max() > _SAME_POSE for other in others)
+
+
 def _distinct(matrices: Array, scores: Array, length_mm: float, count: int) -> Array:
     """The best few matrices that are not the same pose."""
     kept: list[Array] = []
     for matrix in matrices[np.argsort(-scores, kind="stable")]:
-        gaps = [np.abs((matrix - other)[:-1] / [*[1] * (len(matrix) - 1), length_mm / 2]).max() for other in kept]
-        if min(gaps, default=1) > 0.08:
+        if _is_new(matrix, kept, length_mm):
             kept.append(matrix)
     return np.array(kept[:count])
 
@@ -88,7 +94,7 @@ def find_pose(
     flat = len(source.shape) == 2
     coarse, fine = (cut_patches(source, guess.length_mm / n, count, rng) for n, count in ((18, 250), (36, 800)))
     turns = guess.turn @ all_turns(len(source.shape))
-    near = turns[[turn_degrees(guess.turn.T @ turn) < 40 for turn in turns]]
+    near = guess.turn @ near_turns(len(source.shape))
     finalists = []
     for scale in [1.0] if rigid or 0.8 < guess.size_ratio < 1.25 else [1.0, guess.size_ratio]:
         fit = partial(refine, target=target, scale=scale, penalty=penalty)
@@ -99,12 +105,17 @@ def find_pose(
             groups.append([search(source, target, turns, scale=scale, size=64 if flat else 20)[:20]])
         if penalty is not None:
             groups.append([from_landmarks(penalty, guess.turn, scale)[None]])
+        refined: list[Array] = []
         for starts in groups:
             found = fit(
                 coarse, matrices=np.concatenate(starts), freedom="rigid" if rigid else "similarity", iterations=12
             )
             best = _distinct(*found, guess.length_mm * scale, 3)
-            matrices, scores = fit(fine, matrices=best, freedom="rigid" if rigid else "affine", iterations=15)
+            new = [matrix for matrix in best if _is_new(matrix, refined, guess.length_mm * scale)]
+            if not new:
+                continue
+            refined += new
+            matrices, scores = fit(fine, matrices=np.array(new), freedom="rigid" if rigid else "affine", iterations=15)
             for matrix, score in zip(matrices, scores, strict=True):
                 as_told = scale == 1 and turn_degrees(guess.turn.T @ matrix[:-1, :-1]) < _NEAR_DEGREES
                 finalists.append(Pose(matrix, scale, score + as_told * (_CLEARLY_BETTER - 1) * abs(score)))

@@ -7,6 +7,7 @@ slab in a whole brain and a bare brain in a head.
 from __future__ import annotations
 
 import itertools
+from functools import cache
 
 import numpy as np
 import torch
@@ -20,9 +21,11 @@ from bmcr_app.registration.lattice import centres, gradient, sample_mm
 from bmcr_app.registration.pyramid import Image
 
 _EDGE = 0.04
+_NEAR_DEGREES = 40
 _BATCH_VOXELS = 200_000
 
 
+@cache
 def all_turns(dimensions: int) -> Array:
     """Rotations that leave no pose more than about 30° away. The first is none; all right angles are among them."""
     if dimensions == 2:
@@ -31,6 +34,13 @@ def all_turns(dimensions: int) -> Array:
     square = Rotation.create_group("O")
     square = square[np.argsort(square.magnitude(), kind="stable")].as_matrix()
     return (Rotation.from_rotvec(tilts).as_matrix()[:, None] @ square).reshape(-1, 3, 3)
+
+
+@cache
+def near_turns(dimensions: int) -> Array:
+    """Those of `all_turns` that leave the header's pose roughly as it is."""
+    turns = all_turns(dimensions)
+    return turns[np.trace(turns, axis1=1, axis2=2) > dimensions - 2 + 2 * np.cos(np.radians(_NEAR_DEGREES))]
 
 
 def turn_degrees(linear: Array) -> float:

@@ -27,6 +27,9 @@ _LOW_OVERLAP = 0.8
 _LARGE_TURN_DEGREES = 50
 _LARGE_SCALE = 1.4
 _LARGE_STRETCH = 1.5
+_DISTORTED, _LARGE_DISTORTED_SHARE = 2, 0.05
+"""Between the averages of two marmoset populations, 3% of the tissue changes twofold."""
+_EXTREME_JACOBIAN = 8
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,8 @@ class Quality:
     jacobian_min: float
     jacobian_max: float
     """Local change of volume from fixed to moving, over that of the whole. At 0 or below, the mapping folds."""
+    distorted_share: float
+    """The share of the tissue whose volume changes more than twofold against the whole."""
     inverse_error_mm: float
     """Median distance from its start at which a point ends after going there and back."""
     scale: float
@@ -76,8 +81,11 @@ def _similarity(level: Image, warped: Tensor, shared: Tensor) -> float:
     return CrossCorrelation(level.channels[0], weight, [3 if warped.ndim == 3 else 6] * warped.ndim).similarity(warped)
 
 
-def _warnings(quality: Quality, dimensions: int) -> tuple[str, ...]:
+def _warnings(quality: Quality, dimensions: int, most_distorted_mm: Array) -> tuple[str, ...]:
+    place = ", ".join(f"{coordinate:z.1f}" for coordinate in most_distorted_mm[:dimensions])
     failed = "The registration has probably failed"
+    is_extreme = not 1 / _EXTREME_JACOBIAN < quality.jacobian_min <= quality.jacobian_max < _EXTREME_JACOBIAN
+    is_distorted = is_extreme or quality.distorted_share > _LARGE_DISTORTED_SHARE
     checks = [
         (
             quality.similarity < _LOW_SIMILARITY[dimensions],
@@ -89,6 +97,12 @@ def _warnings(quality: Quality, dimensions: int) -> tuple[str, ...]:
             f"{failed}: only {quality.mask_overlap:.0%} of the tissue overlaps. Check that both show the same brain.",
         ),
         (quality.jacobian_min <= 0, f"{failed}: the transform folds or mirrors tissue. Raise the smoothness."),
+        (
+            quality.jacobian_min > 0 and is_distorted,
+            f"The warp distorts tissue: {quality.distorted_share:.1%} of it is more than halved or doubled in volume "
+            f"(Jacobian {quality.jacobian_min:.2f} to {quality.jacobian_max:.2f}), most at ({place}) mm in the "
+            "fixed image. If tissue is torn or missing there, mask it out; otherwise raise the smoothness.",
+        ),
         (
             quality.rotation_degrees > _LARGE_TURN_DEGREES,
             f"The image had to be turned by {quality.rotation_degrees:.0f}° from the pose in its header. If its "
@@ -168,9 +182,12 @@ def assess(
         mask_dice=2 * common / max(sum(sizes), 1),
         jacobian_min=float(jacobians.min()),
         jacobian_max=float(jacobians.max()),
+        distorted_share=float(np.mean((jacobians < 1 / _DISTORTED) | (jacobians > _DISTORTED))),
         inverse_error_mm=float(np.median(np.linalg.norm(_local_map(target, source, back, ends) - starts, axis=1))),
         scale=scale**order,
         stretch=float(scales.max() / scales.min()),
         rotation_degrees=turn_degrees(header_turn(source, target).T @ linear),
     )
-    return replace(quality, warnings=_warnings(quality, dimensions))
+    worst = np.abs(np.log(np.abs(jacobians))).argmax()
+    in_fixed = np.pad((starts if order == 1 else ends)[worst], (0, 3 - dimensions))
+    return replace(quality, warnings=_warnings(quality, dimensions, apply_affine(still.frame, in_fixed)))

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from bmcr_app.core.geometry import Array
 from bmcr_app.core.volume import Volume
 from bmcr_app.registration.contrast import agreement, invert_contrast
 from bmcr_app.registration.deformable import deform
@@ -24,6 +27,7 @@ from bmcr_app.registration.inputs import (
 from bmcr_app.registration.linear import Pose, PosePrior, find_pose, refine_pose
 from bmcr_app.registration.preparation import PreparedImage, header_turn, is_part_of, prepare
 from bmcr_app.registration.pyramid import Image
+from bmcr_app.registration.resolution import match_resolution
 from bmcr_app.registration.settings import RegistrationSettings
 from bmcr_app.registration.slabs import is_slab, place_slab
 from bmcr_app.spaces.transforms import TransformPair
@@ -67,6 +71,27 @@ def _place(
         same = agreement(source, target, pose.matrix) >= _SAME_CONTRAST
     beside_head = for_moving_head(fixed, moving, np.linalg.matrix_power(pose.matrix, order), opposite=opposite)
     return images if beside_head is None else [beside_head, moving.image][::order], pose, same
+
+
+def _fit(
+    images: list[Image],
+    pose: Pose,
+    voxels_mm: list[float],
+    length_mm: float,
+    settings: RegistrationSettings,
+    guides: Guides,
+    seed: int,
+) -> tuple[Array, Tensor | None]:
+    """The fast engine's matrix and field. `voxels_mm` are those of the source and the target before any averaging."""
+    source, target = images
+    if len(source.shape) == 3 and settings.transform != "rigid":  # a blur cannot be imitated by a turn or a shift
+        finest_mm = min(voxels_mm[0], voxels_mm[1] / np.cbrt(np.linalg.det(pose.matrix)))
+        if matched := match_resolution(source, target, pose.matrix, finest_mm):
+            (source, target), guides = matched, replace(guides, blurred=True)
+    matrix = refine_pose(source, target, pose, length_mm, settings, guides.penalty, seed)
+    if settings.transform != "deformable":
+        return matrix, None
+    return matrix, deform(source, target, matrix, length_mm, settings, guides)
 
 
 @torch.inference_mode()
@@ -123,14 +148,12 @@ def register(
 
     images, pose, same_contrast = _place(still, mobile, order, settings, penalty, seed)
     guides = Guides([channel.weight for channel in channels], penalty, same_contrast)
-    field = None
     if settings.engine == "ants":
         from bmcr_app.registration.ants_engine import run_ants
 
         matrix, field = run_ants(images[0], images[1], pose.matrix, settings, guides, seed)
     else:
-        matrix = refine_pose(images[0], images[1], pose, source.length, settings, penalty, seed)
-        if settings.transform == "deformable":
-            field = deform(images[0], images[1], matrix, source.length, settings, guides)
+        voxels_mm = [float(volume.grid.spacing.min()) for volume in (fixed, moving)][::order]
+        matrix, field = _fit(images, pose, voxels_mm, source.length, settings, guides, seed)
     pair = to_world(source, target, matrix, field)
     return pair if order == 1 else pair.inverse()

@@ -13,9 +13,12 @@ from bmcr_app.core.tissue import tissue_threshold
 from bmcr_app.core.volume import Volume
 from bmcr_app.io.images import nifti
 from bmcr_app.report import volumes
+from bmcr_app.report.jacobian import jacobian_picture
 from bmcr_app.report.page import Part, Picture
 from bmcr_app.spaces.resample import resample_labels
 from bmcr_app.spaces.templates import Template, main_atlas
+from bmcr_app.spaces.transforms import Transform
+from bmcr_app.spaces.volume_change import bends
 
 
 def outlines_of(template: Template, image: Volume) -> Volume:
@@ -39,13 +42,18 @@ def quality_facts(quality: Mapping[str, Any]) -> dict[str, str]:
     }
 
 
-def registration_part(title: str, moved: Path, contrast: str, template: Template, facts: dict[str, str]) -> Part:
-    """`moved` is an image of that contrast, on the template's grid."""
-    fixed = nifti.read_volume(template.closest_image(contrast))
+def registration_part(
+    title: str, moved: Path, transform: Transform, contrast: str, template: Template, facts: dict[str, str]
+) -> Part:
+    """`moved` is an image of that contrast, which `transform` has brought onto the template's grid."""
+    fixed, subject = nifti.read_volume(template.closest_image(contrast)), nifti.read_volume(moved)
     outlines = outlines_of(template, fixed)
-    figure = volumes.registration_figure(nifti.read_volume(moved), fixed, outlines, ("Subject", template.name))
+    figure = volumes.registration_figure(subject, fixed, outlines, ("Subject", template.name))
     text = (
         "The registered brain (top) and the template (bottom) under the template's outlines, which should follow the "
         "same edges in both. A symmetric brain cannot show a swap of left and right: check the injected side."
     )
-    return Part(title, facts, [Picture.of(figure, text)])
+    pictures = [Picture.of(figure, text)]
+    if bends(transform):
+        pictures.append(jacobian_picture(transform, outlines, subject))
+    return Part(title, facts, pictures)

@@ -15,7 +15,7 @@ from bmcr_app.core.volume import Volume, bounding_box
 from bmcr_app.report.panels import brightest, caption, dark_panels, mark_sides, outline, scale_bar
 
 VIEWS = {1: "Coronal", 2: "Horizontal", 0: "Sagittal"}
-_CUTS = ((1, 0.8), (1, 0.55), (1, 0.3), (2, 0.6), (0, 0.38))
+CUTS = ((1, 0.8), (1, 0.55), (1, 0.3), (2, 0.6), (0, 0.38))
 _MANY_REGIONS = 300
 """With more, as Allen's summary structures are, lines of the usual width would hide the tissue."""
 _SIGNED = LinearSegmentedColormap.from_list("signed", ["#9ff", "#06f", "#222", "#e20", "#ff4"])
@@ -45,16 +45,21 @@ def show_shadow(panel: Any, background: Volume, axis: int) -> None:
     show(panel, shadow, background, axis, vmin=0, vmax=2.2 * brightest(shadow))
 
 
+def around_regions(regions: Volume) -> tuple[slice, ...]:
+    """The box that the pictures of a registration show."""
+    return bounding_box(regions.data > 0, np.array(regions.data.shape) // 12)
+
+
 def registration_figure(moved: Volume, template: Volume, regions: Volume, names: Sequence[str]) -> Figure:
     """The registered brain above the template, both under the template's outlines. All three share one grid."""
-    box = bounding_box(regions.data > 0, np.array(regions.data.shape) // 12)
+    box = around_regions(regions)
     moved, template, regions = (volume.crop(box).canonical() for volume in (moved, template, regions))
-    figure, axes = dark_panels(2, len(_CUTS), 1.1)
+    figure, axes = dark_panels(2, len(CUTS), 1.1)
     low, span = regions.grid.corners.min(axis=0), np.ptp(regions.grid.corners, axis=0)
     width = 0.25 if len(region_ids(regions.data)) > _MANY_REGIONS else 0.45
     for row, volume, name in zip(axes, (moved, template), names, strict=True):
         white = 1.25 * brightest(volume.data)
-        for panel, (axis, share) in zip(row, _CUTS, strict=True):
+        for panel, (axis, share) in zip(row, CUTS, strict=True):
             at = low[axis] + share * span[axis]
             show(panel, cut(volume, axis, at), volume, axis, vmin=0, vmax=white)
             outline(panel, cut(regions, axis, at), extent_of(regions, axis), "#ffb000", width)

@@ -35,6 +35,15 @@ def dice(a, b):
     return float(2 * (a & b).sum() / (a.sum() + b.sum()))
 
 
+def in_vivo(volume, spacing_mm=0.5):
+    """As a scanner would see it: blurred by that much (FWHM), on voxels of that size."""
+    sigma = spacing_mm / np.sqrt(8 * np.log(2)) / volume.grid.spacing
+    grid = volume.grid.with_spacing(spacing_mm)
+    indices = np.moveaxis(volume.grid.to_index(grid.points()), -1, 0)
+    blurred = ndimage.gaussian_filter(volume.data.astype(np.float32), sigma)
+    return Volume(ndimage.map_coordinates(blurred, indices, order=1), grid.affine)
+
+
 def mouse_pair(first, second):
     """Mean Dice of the labelled structures."""
     folder = public_data("mri-mouse-fvb-labelled")

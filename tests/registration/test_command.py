@@ -14,6 +14,7 @@ from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Grid
 from bmcr_app.io.images.nifti import read_volume, write_volume
 from bmcr_app.spaces.itk import read_transform
+from bmcr_app.spaces.resample import sample_linear
 from bmcr_app.spaces.transforms import TransformPair
 
 SUBJECT = Subject(turn_degrees=(10, 5, -12), grid=box((0.8, 1.0, 0.7)))
@@ -60,6 +61,9 @@ def test_ants_applies_the_transforms_of_volumes(volumes, tmp_path, engine, capsy
     for name, path in zip(("moving_to_fixed.json", "fixed_to_moving.json"), volumes, strict=True):
         assert Grid.from_json(json.loads((out / name).read_text())["Reference"]).matches(read_volume(path).grid)
     assert json.loads((out / "quality.json").read_text())["Similarity"] > 0.7
+    change = read_volume(out / "jacobian.nii.gz")
+    in_brain = sample_linear(change, SUBJECT.in_template(SUBJECT.brain_points()))
+    assert in_brain.mean() == pytest.approx(1, abs=0.1) and in_brain.std() > 0.01
 
 
 @pytest.mark.parametrize("engine", ["fast", "ants"])

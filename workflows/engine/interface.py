@@ -76,6 +76,8 @@ class ResumableInterface(Step):
     output_spec: Any = Results
     version = 1
     """Raised by hand when the step's results change."""
+    adopting_version = 1
+    """The version for which `from_release` vouches. A step that is raised beyond it redoes the work of 0.1.0."""
     reads_sidecars = False
     """Whether the sidecars of the input files count as inputs too."""
 
@@ -98,7 +100,7 @@ class ResumableInterface(Step):
         raise NotImplementedError
 
     def from_release(self, inputs: Any, old: ReleasedRecord) -> Mapping[str, Any] | None:
-        """The results in a record of 0.1.0, if it was made from these inputs. Only version 1 of a step is asked."""
+        """The results in a record of 0.1.0, if it was made from these inputs."""
         return None
 
     @property
@@ -160,7 +162,8 @@ class ResumableInterface(Step):
     def _status_of(self, unit: _Unit) -> Status:
         record, fingerprints = unit.record, unit.fingerprints
         if old := record.released:
-            adopted = self.from_release(unit.inputs, old) if self.version == 1 or unit.archived else None
+            may_adopt = self.version == self.adopting_version or unit.archived
+            adopted = self.from_release(unit.inputs, old) if may_adopt else None
             if adopted is None or not old.is_intact():
                 return Status(record.why_outdated(self.version, fingerprints))
             results = self._encode(adopted, record)
