@@ -22,10 +22,10 @@ from bmcr_app.spaces.templates import Atlas
 RULES = {
     **dict.fromkeys(("hemisphere", "tracer", "participant_id", "subject", "injection", "depth_from_pia"), "by"),
     **dict.fromkeys(("volume_mm3", "tracer_volume_mm3", "share", "injection_overlap", "flne", "endpoints"), "sum"),
-    **dict.fromkeys(("cells", "supragranular_cells", "infragranular_cells"), "sum"),
+    **dict.fromkeys(("cells", "supragranular_cells", "infragranular_cells", "cells_in_site"), "sum"),
     **dict.fromkeys(("length_mm", "unresolved_volume_mm3"), "sum"),
     **dict.fromkeys(("projection_volume_mm3", "strength", "strength_per_cell"), "sum"),
-    **dict.fromkeys(("density", "intensity"), "mean"),
+    **dict.fromkeys(("density", "intensity", "corrected_density", "sampled_share"), "mean"),
     "coverage": "coverage",
     "injected": "any",
     "acronym": "parent",

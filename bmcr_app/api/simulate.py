@@ -16,8 +16,8 @@ from bmcr_app.io.bids.raw import describe_raw
 from bmcr_app.io.files import atomic
 from bmcr_app.io.images import nifti
 from bmcr_app.io.plots.plotted import PlotDefaults
-from bmcr_app.simulate import archival
-from bmcr_app.simulate.dataset import Recipe, simulate_archival, simulate_subject
+from bmcr_app.simulate import archival, labelled_brain
+from bmcr_app.simulate.dataset import Recipe, simulate_archival, simulate_cells_subject, simulate_subject
 from bmcr_app.simulate.phantom import Phantom, make_phantom
 from bmcr_app.spaces.install import TemplateContents, install
 from bmcr_app.spaces.templates import Atlas, Template, TemplateLibrary
@@ -70,6 +70,7 @@ def _add_histology(bids: Path, number: int, phantom: Phantom, recipe: Recipe, fe
 def simulate_study(
     bids: Path,
     *,
+    design: str = "tracer",
     subjects: int = 2,
     seed: int = 0,
     pixel_size_um: float | None = None,
@@ -87,6 +88,9 @@ def simulate_study(
 
     Parameters
     ----------
+    design
+        `tracer` is BMCR's. `cells` is a retrograde virus with an injection channel, and `cleared` is Fos in a
+        light-sheet stack. Those two have no MRI.
     pixel_size_um
         By default, what gives 1,200 pixels along the brain.
     tracer
@@ -113,7 +117,10 @@ def simulate_study(
         describe_raw(staging, "Simulated tracer study")
         for number in range(1, subjects + 1):
             feedback.say(f"Simulating sub-{number:02}")
-            simulate_subject(staging, number, phantom, recipe)
+            if design in labelled_brain.DESIGNS:
+                simulate_cells_subject(staging, number, phantom, recipe, labelled_brain.DESIGNS[design])
+            else:
+                simulate_subject(staging, number, phantom, recipe)
     if histology:
         _add_histology(bids, subjects + 1, phantom, recipe, feedback)
     feedback.say(f"Wrote {subjects + histology} subject(s) to {bids}. The truth is in derivatives/truth.")

@@ -17,8 +17,13 @@ from bmcr_app.report.stitched_crops import StitchedSections, cell_crops
 from bmcr_app.spaces.stereotaxic import in_words
 
 _SIDES = {"L": "left", "R": "right"}
-_DETECTORS = {"unet": "a U-Net", "classical": "a Hessian filter"}
+DETECTORS = {"unet": "a U-Net", "classical": "a Hessian filter"}
 _LEAST_OVERLAP = 0.02
+
+
+def sample_in_words(share: float) -> str:
+    """What counts are, where the planes show that share of the cells."""
+    return "of all cells" if round(share, 2) == 1 else f"a sample: the planes show about {share:.0%} of the cells"
 
 
 def site_facts(mask: Path) -> dict[str, str]:
@@ -59,8 +64,11 @@ def injection_part(
     figure = volumes.mask_figure(background, nifti.read_mask(mask), np.array(centre), points, glow)
     text = "The site's outline (blue) on the background channel and, close up, on the injection channel with cells."
     part = Part("Injection site", pictures=[Picture.of(figure, text)])
-    if channel and points is not None and len(points):
-        figure = sections.crops_figure(cell_crops(stitched, points), brightest(glow.data, 80))
+    if cells:
+        part.facts["Counts of infected cells are"] = sample_in_words(read_json(sidecar_of(cells))["SampledShare"])
+    if channel and cells and points is not None and len(points):
+        planes = read_frame(cells, usecols=["planes"])["planes"].fillna(1).to_numpy()
+        figure = sections.crops_figure(cell_crops(stitched, points, planes), brightest(glow.data, 80))
         part.pictures.append(Picture.of(figure, "The injection channel (top), and the cells found in it (bottom)."))
     return part
 
@@ -74,6 +82,7 @@ def injection_methods(mask: Path) -> str:
         "brightness": f"The injection site was the largest region above half the {smoothed} channel's peak.",
         "cell density": f"The injection site was where the {smoothed} density of cells reached half its plateau.",
     }[keys["Basis"]]
-    if detector := _DETECTORS.get(keys["CellDetector"]):
-        text += f" Infected cells were detected with {detector}, within {settings['margin_um']:g} µm of the site."
+    if detector := DETECTORS.get(keys["CellDetector"]):
+        text += f" Infected cells were detected with {detector}, within {settings['margin_um']:g} µm of the site"
+        text += ", and merged across neighbouring planes."
     return text

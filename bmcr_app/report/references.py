@@ -24,3 +24,6 @@ MRTRIX = (
     "Tournier JD, et al. (2019). MRtrix3: a fast, flexible and open software framework for medical image processing "
     "and visualisation. NeuroImage 202: 116137."
 )
+ABERCROMBIE = (
+    "Abercrombie M (1946). Estimation of nuclear population from microtome sections. The Anatomical Record 94: 239–247."
+)

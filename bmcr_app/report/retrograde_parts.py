@@ -79,6 +79,8 @@ def _flat_picture(
             injection = summary.injections.get(tracer)
             stain = tracer_label(tracer) if len(tracers) > 1 else None
             stack = beside(table, Output.FLATMAP.ending, hemi=hemi, stain=stain, desc="examined")
+            if Output.of(table) == Output.LABELLED_CELLS:
+                stack = beside(table, Output.FLATMAP.ending, hemi=hemi, desc="labelledCoverage")
             shown[tracer] = flatmaps.FlatCells(
                 here.loc[here["tracer"] == tracer, ["flat_x", "flat_y"]].to_numpy(float),
                 injection.flat if injection and injection.hemisphere == hemi else None,
@@ -117,7 +119,8 @@ def template_part(
     part.pictures.append(_cells_picture(brain, cells, tracers, centres))
     if summary.atlas is None:
         return part
-    part.facts["Cells just outside the cortex, moved into it"] = f"{summary.moved:,} of {len(cells):,}"
+    if summary.moved:
+        part.facts["Cells just outside the cortex, moved into it"] = f"{summary.moved:,} of {len(cells):,}"
     part.facts[f"Cells in no area of {summary.atlas}"] = f"{summary.astray:,}"
     if cells["flat_x"].notna().any():
         part.pictures.append(_flat_picture(template, table, cells, summary, tracers, sectioned))

@@ -94,15 +94,21 @@ def tracer_crops(sections: StitchedSections, density: Volume, masks: PlaceMasks)
     return [_tracer_crop(sections, place, size, density.grid.spacing[across]) for place in places]
 
 
-def cell_crops(sections: StitchedSections, cells: Array) -> list[Crop]:
-    """From the middle of the cloud of cells out to its last one."""
-    indices, crops = sections.store.grid.to_index(cells), []
-    order = np.argsort(np.linalg.norm(cells - np.median(cells, axis=0), axis=1))
+def crop_with_cells(sections: StitchedSections, role: str, indices: Array, planes: Array, row: int, name: str) -> Crop:
+    """Around the cell in a `row`, with all that its section cuts. Cells are (slot, row, column), and span `planes`."""
+    at = indices[row]
     size = int(np.clip(_CELL_CROP_MM / sections.pixel_mm.max(), *_CELL_CROP_PIXELS))
-    for name, rank in {"Centre": 0, "Flank": 0.5, "Edge": 0.9, "Farthest cell": 1}.items():
-        slot, row, column = indices[order[round(rank * (len(order) - 1))]]
-        number, box = sections.nearest(slot)[0], sections.window(row, column, size)
-        marks = indices[np.rint(indices[:, 0]) == sections.slots[number], 1:] - [part.start for part in box]
-        marks = marks[((marks > -0.5) & (marks < size - 0.5)).all(axis=1)]
-        crops.append(sections.crop("injection", number, box, f"{name}, section {number}", marks))
-    return crops
+    number, box = sections.nearest(at[0])[0], sections.window(at[1], at[2], size)
+    marks = indices[np.abs(indices[:, 0] - sections.slots[number]) <= planes / 2, 1:] - [part.start for part in box]
+    marks = marks[((marks > -0.5) & (marks < size - 0.5)).all(axis=1)]
+    return sections.crop(role, number, box, f"{name}, section {number}", marks)
+
+
+def cell_crops(sections: StitchedSections, cells: Array, planes: Array) -> list[Crop]:
+    """From the middle of the cloud of cells out to its last one."""
+    indices = sections.store.grid.to_index(cells)
+    order = np.argsort(np.linalg.norm(cells - np.median(cells, axis=0), axis=1))
+    return [
+        crop_with_cells(sections, "injection", indices, planes, order[round(rank * (len(order) - 1))], name)
+        for name, rank in {"Centre": 0, "Flank": 0.5, "Edge": 0.9, "Farthest cell": 1}.items()
+    ]

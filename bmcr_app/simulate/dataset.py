@@ -15,6 +15,7 @@ from bmcr_app.io.files import FORMAT_VERSION, write_json
 from bmcr_app.io.images import nifti
 from bmcr_app.io.tables.tabular import write_table
 from bmcr_app.simulate import archival, bold, diffusion, layouts, microscope
+from bmcr_app.simulate.labelled_brain import CellDesign, LabelledBrain
 from bmcr_app.simulate.phantom import Phantom
 from bmcr_app.simulate.projection import Projection, random_projection
 from bmcr_app.simulate.warp import KnownWarp
@@ -75,6 +76,8 @@ def _write_truth(truth: Names, anatomy: Phantom, projection: Projection | None, 
     write_json(truth.micr("truth.json"), facts)
     columns = ("x", "y", "z", "template_x", "template_y", "template_z")
     write_table(truth.micr("landmarks.tsv", to=anatomy.name), columns, landmarks)
+    description = {"Name": "Simulated truth", "BIDSVersion": BIDS_VERSION, "DatasetType": "derivative"}
+    write_json(truth.root / "dataset_description.json", {**description, "GeneratedBy": [{"Name": "bmcr simulate"}]})
 
 
 def _draw(number: int, anatomy: Phantom, recipe: Recipe) -> tuple[np.random.Generator, KnownWarp, Projection]:
@@ -131,8 +134,21 @@ def simulate_subject(root: Path, number: int, anatomy: Phantom, recipe: Recipe) 
     # The stage's zero is the world's, and the first section lies one spacing behind it.
     on_stage = warp.to_subject(places) - block.corner - (0, block.spacing_mm, 0)
     _write_truth(truth, anatomy, projection, np.hstack([on_stage, places]))
-    description = {"Name": "Simulated truth", "BIDSVersion": BIDS_VERSION, "DatasetType": "derivative"}
-    write_json(truth.root / "dataset_description.json", {**description, "GeneratedBy": [{"Name": "bmcr simulate"}]})
+
+
+def simulate_cells_subject(root: Path, number: int, anatomy: Phantom, recipe: Recipe, design: CellDesign) -> None:
+    """A brain whose cells lie where the axons of the same subject of a tracer study end."""
+    rng, warp, projection = _draw(number, anatomy, recipe)
+    names = Names(root, {"sub": f"{number:02}", "sample": "brain"})
+    brain = LabelledBrain.draw(rng, design, (anatomy, warp, projection), recipe.pixel_mm, recipe.spacing_mm)
+    brain.write(rng, names)
+    register_subject(root, names.entities)
+
+    truth, columns = Names(root / "derivatives" / "truth", names.entities), brain.truth()
+    rows = zip(*(values.tolist() for values in columns.values()), strict=True)
+    write_table(truth.micr("cells.tsv", space=anatomy.name, desc="labelled"), list(columns), rows)
+    places = anatomy.brain.grid.to_world(rng.choice(np.argwhere(anatomy.brain.data), _LANDMARKS, replace=False))
+    _write_truth(truth, anatomy, projection if brain.has_site else None, np.hstack([brain.on_stage(places), places]))
 
 
 def simulate_archival(root: Path, folder: Path, number: int, anatomy: Phantom, recipe: Recipe) -> None:

@@ -24,10 +24,10 @@ from bmcr_app.report import histology_warnings as tell
 from bmcr_app.report.retrograde_summary import MappingSummary
 from bmcr_app.spaces.resample import resample
 from bmcr_app.spaces.stereotaxic import stereotaxic_columns
+from bmcr_app.workflows import cell_tables
 from bmcr_app.workflows.cell_atlases import CellAtlases, load_locator
 from bmcr_app.workflows.engine import File, Inputs, Record, Results, ResumableInterface, Value, traits
 from bmcr_app.workflows.registration import Route
-from bmcr_app.workflows.retrograde import tables
 from bmcr_app.workflows.retrograde.placing import PlacedTracer
 
 _EXAMINED_SPACING_MM = 0.1
@@ -57,7 +57,7 @@ class CountCellsByRegion(ResumableInterface):
 
     def _map(self, inputs: Any, *, flat: bool) -> MappedCells:
         locator = load_locator(inputs.atlases.template, inputs.settings.reach_um / 1000, flat=flat)
-        native = tables.read_cells(inputs.cells)
+        native = cell_tables.read_cells(inputs.cells)
         return map_cells(native, inputs.injections, inputs.route.pair(), locator, inputs.hemisphere)
 
     def _about(self, inputs: Any, text: str, **more: Any) -> dict[str, Any]:
@@ -102,7 +102,7 @@ class MapCells(CountCellsByRegion):
         mapped, space = self._map(inputs, flat=True), inputs.route.space
         locator = mapped.locator
         regions = self._write_regions(inputs, mapped, record)
-        table = tables.write_columns(
+        table = cell_tables.write_columns(
             record,
             Output.RETROGRADE_CELLS.path(inputs.names, space=space),
             mapped.cells.ordered_columns(locator.columns(mapped.locations)),
@@ -113,7 +113,7 @@ class MapCells(CountCellsByRegion):
             about = self._about(
                 inputs, "Each injection's centre. FLNe leaves out the injected_area.", Atlas=locator.main
             )
-            tables.write_columns(record, path, CellTable.join(centres).ordered_columns(), about)
+            cell_tables.write_columns(record, path, CellTable.join(centres).ordered_columns(), about)
         for origin, examined in _examined_by_origin(inputs).items():
             self._write_maps(inputs, mapped, origin, examined, record)
         warnings = list[str]()
@@ -146,7 +146,7 @@ class MapCells(CountCellsByRegion):
                 record.write_volume(
                     Output.CELL_DENSITY.path(names, space=space, desc=desc),
                     density_map(cells.points[rows], grid, placed.slab, pair.fixed_to_moving),
-                    self._about(inputs, tables.DENSITY, Cells=int(rows.sum()), **keys),
+                    self._about(inputs, cell_tables.DENSITY, Cells=int(rows.sum()), **keys),
                 )
                 places = locations.take(rows).cortical
                 for flatmap, stack in zip(flatmaps, stacks, strict=True):

@@ -18,6 +18,7 @@ from bmcr_app.io.plots.mbca import AtlasCells, AtlasInjection
 from bmcr_app.io.plots.plotted import tracer_label
 from bmcr_app.spaces.stereotaxic import stereotaxic_columns
 from bmcr_app.spaces.transforms import TransformPair
+from bmcr_app.workflows import cell_tables
 from bmcr_app.workflows.cell_atlases import CellAtlases
 from bmcr_app.workflows.engine import (
     Inputs,
@@ -30,7 +31,6 @@ from bmcr_app.workflows.engine import (
     traits,
 )
 from bmcr_app.workflows.registration import Leg
-from bmcr_app.workflows.retrograde import tables
 
 NAME = "Marmoset Brain Connectivity Atlas"
 CREDIT = {"License": "CC BY-SA 4.0", "SourceDatasets": [{"URL": "https://www.marmosetbrain.org"}]}
@@ -59,7 +59,7 @@ class _AtlasStep(ResumableInterface):
         _, locator = inputs.load()
         locations = locator.locate(cells.points, _SIDE)
         about = self._about(inputs, f"{text} The Atlas gives every case as a left hemisphere.", Atlas=locator.main)
-        tables.write_columns(record, path, cells.ordered_columns(locator.columns(locations)), about)
+        cell_tables.write_columns(record, path, cells.ordered_columns(locator.columns(locations)), about)
         return locations
 
     def _adopted(self, inputs: Any, old: ReleasedRecord, imported: object) -> dict[str, Any] | None:
@@ -117,7 +117,7 @@ class ImportAtlasCells(_AtlasStep):
                 record.write_volume(
                     Output.CELL_DENSITY.path(names, res=f"{size}um", desc=desc),
                     density_map(cells.points[rows], template.grid.with_spacing(size / 1000)),
-                    self._about(inputs, tables.DENSITY, Resolution=f"{size} µm", **keys),
+                    self._about(inputs, cell_tables.DENSITY, Resolution=f"{size} µm", **keys),
                 )
             for flatmap in (one for one in locator.flatmaps if one.hemi == _SIDE):
                 record.write_volume(

@@ -25,10 +25,10 @@ from bmcr_app.io.plots.injections import read_injections
 from bmcr_app.io.plots.plotted import read_marks
 from bmcr_app.report import histology_warnings as tell
 from bmcr_app.spaces.resample import sample_nearest
+from bmcr_app.workflows import cell_tables
 from bmcr_app.workflows.engine import File, Inputs, Record, Results, ResumableInterface, Value, traits
 from bmcr_app.workflows.histology.detection import read_detections
 from bmcr_app.workflows.histology.files import PlacedSeries, TissueMasks, read_placement
-from bmcr_app.workflows.retrograde import tables
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,7 @@ class PlaceCells(ResumableInterface):
             count, fits = len(marks.of_kind("cell")), {key: fit for key, fit in placer.fits.items() if fit}
             plots = PlacedPlots(count, count - len(plotted), sorted(searched), fits)
         return {
-            "cells": tables.keep_cells(record, cells),
+            "cells": cell_tables.keep_cells(record, cells),
             "table": table,
             "tracers": tracers,
             "injections": injections,
@@ -114,13 +114,13 @@ class PlaceCells(ResumableInterface):
             columns = {"cell": numbers[lost], "reason": reasons[lost], "tracer": unplaced.tracer}
             columns |= {"section": unplaced.section, "plot_x": unplaced.xy[:, 0], "plot_y": unplaced.xy[:, 1]}
             about = self.about("Plotted cells that could not be placed, and why.", [inputs.plots])
-            tables.write_columns(record, path, {**columns, "plot": unplaced.plot}, about)
+            cell_tables.write_columns(record, path, {**columns, "plot": unplaced.plot}, about)
             known = list(inputs.sections["plotted"].series.images)
             warnings += tell.unplaced_warnings(cells.section, reasons, known, path.name)
         searched, interval = placer.examined_sections(cells, reasons)
         warnings += tell.sparse_plot_warnings(interval)
         columns = {"tracer": cells.tracer, "section": cells.section, "layer": cells.layer, "cell": numbers}
-        columns |= {"origin": np.full(len(cells), "plotted"), **tables.users_columns(cells.extra)}
+        columns |= {"origin": np.full(len(cells), "plotted"), **cell_tables.users_columns(cells.extra)}
         return CellTable(points, columns).take(~lost), searched
 
     def _write_tables(
@@ -134,10 +134,10 @@ class PlaceCells(ResumableInterface):
             centres = CellTable(np.array([one.centre for one in placed.values()]), columns)
             path = Output.RETROGRADE_INJECTIONS.path(inputs.names, space=inputs.space)
             about = self.about("The centre of each injection, in RAS mm.", sources, reference)
-            tables.write_columns(record, path, centres.ordered_columns(), about)
+            cell_tables.write_columns(record, path, centres.ordered_columns(), about)
         path = Output.RETROGRADE_CELLS.path(inputs.names, space=inputs.space)
         about = self.about("Retrogradely labelled cells, in RAS mm.", sources, reference)
-        return tables.write_columns(record, path, cells.ordered_columns(), about)
+        return cell_tables.write_columns(record, path, cells.ordered_columns(), about)
 
     def _write_maps(
         self, inputs: Any, cells: CellTable, searched: set[int], record: Record, warnings: list[str]
@@ -158,7 +158,7 @@ class PlaceCells(ResumableInterface):
                 record.write_volume(
                     Output.CELL_DENSITY.path(names, space=inputs.space, desc=desc),
                     density_map(own.points[rows], examined.grid, slab),
-                    self.about(tables.DENSITY, [table], reference, **keys),
+                    self.about(cell_tables.DENSITY, [table], reference, **keys),
                 )
             off_tissue = int((sample_nearest(examined, own.points) == 0).sum())
             warnings += tell.off_tissue_warnings(tracer, off_tissue, len(own))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Literal
 
-from bmcr_app.core.errors import UsageError
+from bmcr_app.core.errors import DataError, UsageError
 from bmcr_app.nets.model import load_model, shipped_model
 from bmcr_app.nets.settings import too_coarse
 from bmcr_app.workflows.config import Config
@@ -32,7 +32,15 @@ def model_for(config: Config, task: Task, pixel_mm: tuple[float, float]) -> Path
 def check_detectors(config: Config, roles: tuple[str, ...], pixel_mm: tuple[float, float]) -> list[str]:
     """Open the user's own models before the long work, and say where the pixels are too coarse."""
     notes, size = [], f"Pixels of {max(pixel_mm) * 1000:g} µm are too coarse"
-    tasks: tuple[tuple[Task, str], ...] = (("tracer", "tracer"), ("cells", "injection"))
+    if "cells" in roles and max(pixel_mm) > COARSEST_CELLS_MM:
+        raise DataError(
+            f"{size} to show single cells: the limit is {COARSEST_CELLS_MM * 1000:g} µm. Check the pixel size, or give "
+            "the channel of cells the role tracer, which measures the labelled share of the tissue."
+        )
+    tasks: tuple[tuple[Task, str], ...] = (
+        ("tracer", "tracer"),
+        ("cells", "cells" if "cells" in roles else "injection"),
+    )
     for task, role in tasks:
         settings, model = getattr(config, task), model_for(config, task, pixel_mm)
         if settings.model and model:

@@ -64,33 +64,40 @@ def _normalisation(brain: MappedBrain, native: NativeMaps) -> str | None:
     return brain.run.config.intensity.normalise if "intensity" in native.signals else None
 
 
-def _add_maps(flow: Flow, brain: MappedBrain, space: Space, route: Any, native: NativeMaps) -> dict[str, Any]:
-    title, template, shared = f"Maps in {space.name}", space.template, {"route": route, "names": brain.names}
-    measured = flow.add(
-        ResampleMaps,
-        f"maps-{space.name}",
-        volume_cost(brain.nominal, 300, 5),
-        title=title,
-        maps=native.signals if native.averaged is None else native.averaged,
-        coverage=native.coverage,
-        with_coverage=True,
-        **shared,
-    )
-    if not native.has_site:
-        return {"maps": measured.maps}
-    placed = flow.add(
+def add_injection(flow: Flow, brain: MappedBrain, space: Space, route: Any, native: NativeMaps) -> Any:
+    """The site and its cells in an output space."""
+    template = space.template
+    return flow.add(
         ResampleInjection,
         f"injection-{space.name}",
         volume_cost(brain.nominal, 100, 3),
-        title=title,
+        title=f"Maps in {space.name}",
         site=native.site,
         centre=native.centre,
         cells=native.cells,
         template=template,
         frame=(template.midline, stereotaxic_matrix(template)),
         flatmap_files=store.flatmap_files(template) if _has_flatmaps(space, native) else [],
-        **shared,
+        route=route,
+        names=brain.names,
     )
+
+
+def _add_maps(flow: Flow, brain: MappedBrain, space: Space, route: Any, native: NativeMaps) -> dict[str, Any]:
+    measured = flow.add(
+        ResampleMaps,
+        f"maps-{space.name}",
+        volume_cost(brain.nominal, 300, 5),
+        title=f"Maps in {space.name}",
+        maps=native.signals if native.averaged is None else native.averaged,
+        coverage=native.coverage,
+        with_coverage=True,
+        route=route,
+        names=brain.names,
+    )
+    if not native.has_site:
+        return {"maps": measured.maps}
+    placed = add_injection(flow, brain, space, route, native)
     return {"maps": measured.maps, "site": placed.site, "centre": placed.centre, "cells": placed.cells}
 
 

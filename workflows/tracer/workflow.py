@@ -16,6 +16,7 @@ from bmcr_app.workflows.reporting import RegisteredImage
 from bmcr_app.workflows.stores import PrepareStore, StoreLayout
 from bmcr_app.workflows.tracer.acquisition import TwoPhotonSeries
 from bmcr_app.workflows.tracer.calibration import MarkRegistrable
+from bmcr_app.workflows.tracer.cells_workflow import init_cells_wf
 from bmcr_app.workflows.tracer.channel_maps import init_channels_wf
 from bmcr_app.workflows.tracer.costs import volume_cost
 from bmcr_app.workflows.tracer.native import init_calibration_wf
@@ -137,8 +138,8 @@ def init_tracer_wf(series: TwoPhotonSeries, mri: Any = None) -> Workflow:
         `injection`, `coverage`, `density` and `intensity`; the `site` with its `centre` and `cells`; the maps of
         `axons` by name; the tables `quality` and `recovery`; the `image` to register and its mask `registrable`; and by
         space the `routes`, `space_maps` and `space_axons` by name, `space_sites`, `space_centres` and `region_tables`
-        by atlas. What the series has no channel for is not set. A named tracer's fields end in its name, as in
-        `density_GFP`.
+        by atlas; and of a `cells` channel, by space, the `labelled_cells` and the `labelled_counts` by atlas. What the
+        series has no channel for is not set. A named channel's fields end in its name, as in `density_GFP`.
     """
     flow, tracers = series.flow("tracer"), [series, *series.named_tracers]
     stitched = flow.nest(init_stitching_wf(series))
@@ -162,6 +163,11 @@ def init_tracer_wf(series: TwoPhotonSeries, mri: Any = None) -> Workflow:
             drawn = flow.nest(_init_tracer_report_wf(one, stitched, trusted.image, found[one.label]))
             reportlets.append((drawn.reportlet, f" ({one.stain})"))
     reportlets += add_atlases(flow, series, trusted.image, calibrated[series.label].coverage, routes)
+    for one in series.cell_channels:
+        given = stitched, calibrated[one.label], routes, trusted.image, found[series.label].native
+        counted, ending = flow.nest(init_cells_wf(one, *given)), f"_{one.stain}" if one.stain else ""
+        fields |= {f"labelled_cells{ending}": counted.cells, f"labelled_counts{ending}": counted.counts}
+        reportlets.append((counted.reportlet, f" ({one.stain})" if one.stain else ""))
     registered = [
         RegisteredImage.of(space, channels[space.name][BACKGROUND], OWN_SPACE, routes[space.name])
         for space in series.output_spaces

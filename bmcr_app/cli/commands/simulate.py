@@ -7,10 +7,18 @@ from pathlib import Path
 
 from bmcr_app.cli.common import TERMINAL, Commands, add_templates_dir, positive_float, positive_int, seed
 
+_DESIGNS = {
+    "tracer": "one anterograde tracer with an injection channel (the default)",
+    "cells": "retrogradely labelled cells with an injection channel",
+    "cleared": "cells with Fos in a light-sheet stack",
+}
+
 
 def add_parser(commands: Commands) -> None:
     parser = commands.add_parser("simulate", help="make a dataset with known truth")
     parser.add_argument("bids", type=Path, metavar="BIDS", help="a new or empty folder")
+    designs = "; ".join(f"{name}: {text}" for name, text in _DESIGNS.items())
+    parser.add_argument("--design", choices=list(_DESIGNS), default="tracer", metavar="NAME", help=designs)
     parser.add_argument("--subjects", type=positive_int, default=2, metavar="N", help="default: 2")
     parser.add_argument("--seed", type=seed, default=0, metavar="N", help="default: 0")
     parser.add_argument("--pixel-size", type=positive_float, metavar="UM", help="default: 8 for the phantom")
@@ -30,6 +38,7 @@ def _run(arguments: argparse.Namespace) -> None:
 
     simulate_study(
         arguments.bids,
+        design=arguments.design,
         subjects=arguments.subjects,
         seed=arguments.seed,
         pixel_size_um=arguments.pixel_size,

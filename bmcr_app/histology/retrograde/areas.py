@@ -18,6 +18,7 @@ from bmcr_app.cortex.flatmap import Flatmap
 from bmcr_app.spaces.resample import resample_labels, sample_nearest
 from bmcr_app.spaces.templates import Atlas
 
+_AT_ONCE = 100_000  # of the millions of cells that a whole brain can have
 _SLACK_MM = 0.3
 """How far an atlas may fall short of the cortex mask. Cortex that lies farther from every area belongs to none."""
 
@@ -57,7 +58,8 @@ class NearestVoxel:
         found = points.copy()
         outside = ~sample_nearest(self._mask, points) | (hemisphere != sides_of(points, self._midline))
         for side in "LR":
-            if (rows := outside & (hemisphere == side)).any():
+            every = np.flatnonzero(outside & (hemisphere == side))
+            for rows in (every[first : first + _AT_ONCE] for first in range(0, len(every), _AT_ONCE)):
                 found[rows] = self._outside(points[rows], side)
         return found, np.linalg.norm(found - points, axis=1)
 

@@ -55,7 +55,7 @@ def find_chunks(folder: Path, name: re.Pattern[str]) -> list[dict[int, Chunk]]:
             raise DataError(f"{top}{found[0]} is a chunk in OME-Zarr. Give chunks as OME-TIFF, or one stitched store.")
         elif kind in EXTENSIONS:
             if (chunk := series[entities, suffix][int(number or 1)]).image:
-                what = f"{'chunk' if suffix == '2PE' else 'section'} {int(number or 1)}"
+                what = f"{'chunk' if suffix in ('2PE', 'SPIM') else 'section'} {int(number or 1)}"
                 raise DataError(f"{chunk.image} and {found[0]} are both {what}. Remove or rename one.")
             chunk.image = top + found[0]
     return [own for key, own in sorted(series.items()) if any(chunk.image for chunk in own.values())]

@@ -24,7 +24,8 @@ from bmcr_app.io.tiles.tissuecyte import read_tissuecyte
 
 DEFAULT_SAMPLE = "brain"
 _SERIES_ENTITIES = {"sub", "ses", "sample", "acq", "stain", "run"}
-_CHUNK = re.compile(r"(.*)_chunk-([0-9]+)_(2PE)(\..+)")
+_SUFFIXES = ("2PE", "SPIM")
+"""Light-sheet stacks of cleared brains are taken as two-photon ones are."""
 
 
 @dataclass(frozen=True)
@@ -90,10 +91,10 @@ def _entities(path: Path, label: str) -> dict[str, str]:
     return entities
 
 
-def _chunked_series(root: Path, folder: Path, label: str) -> Iterator[StainedSeries]:
-    for chunks in find_chunks(folder, _CHUNK):
+def _chunked_series(root: Path, folder: Path, label: str, suffix: str) -> Iterator[StainedSeries]:
+    for chunks in find_chunks(folder, re.compile(rf"(.*)_chunk-([0-9]+)_({suffix})(\..+)")):
         entities, notes = _entities(example_of(chunks), label), list[str]()
-        keys, where = inherited_keys(root, folder, entities, "2PE")
+        keys, where = inherited_keys(root, folder, entities, suffix)
         acquisition, sections = read_chunks(chunks, keys, where, notes, with_roles=False)
         if own := chunks[min(chunks)].sidecar:
             own_keys = read_json(Path(own))
@@ -118,7 +119,7 @@ def _zarr_sections(path: Path, stated_mm: float | None, where: Path) -> tuple[fl
 
 def _single_file_series(root: Path, path: Path, label: str) -> StainedSeries:
     entities, notes = _entities(path, label), list[str]()
-    sidecar, where = inherited_keys(root, path.parent, entities, "2PE")
+    sidecar, where = inherited_keys(root, path.parent, entities, parse_name(path.name)[1])
     roles = sidecar.pop("ChannelRoles", None)
     acquisition = parse_acquisition(sidecar, where, notes)
     spacing, sections = acquisition.spacing_mm, [Section.whole(1, acquisition.spacing_mm or 0, path)]
@@ -163,21 +164,31 @@ def _source_series(root: Path, label: str, stitched: Sequence[Mapping[str, str]]
             raise MissingInputError(f"{source} has lost its tiles.tsv. Import the tiles again, with --overwrite.")
 
 
-def _unchunked_series(root: Path, folder: Path, label: str) -> Iterator[StainedSeries]:
+def _unchunked_series(root: Path, folder: Path, label: str, wanted: str) -> Iterator[StainedSeries]:
     for name in sorted(name for name in os.listdir(folder) if "_chunk-" not in name):  # noqa: PTH208
         _, suffix, extension = parse_name(name)
-        if not is_stray(name) and suffix == "2PE" and extension.removeprefix(".ome") in (*raster.EXTENSIONS, ".zarr"):
+        if not is_stray(name) and suffix == wanted and extension.removeprefix(".ome") in (*raster.EXTENSIONS, ".zarr"):
             yield _single_file_series(root, folder / name, label)
 
 
+def _series_in(root: Path, folder: Path, label: str, suffix: str) -> list[Series]:
+    return join_stains([*_chunked_series(root, folder, label, suffix), *_unchunked_series(root, folder, label, suffix)])
+
+
+def _is_two_photon(micr: Path, series: Sequence[Series]) -> bool:
+    """Whether a folder's session has a two-photon series, whose outputs would have a light-sheet one's names."""
+    session = micr.parent.name.removeprefix("ses-") if micr.parent.name.startswith("ses-") else None
+    return any(one.entities.get("ses") == session for one in series)
+
+
 def _unread_images(folder: Path) -> list[str]:
-    """A note for each two-photon image in a format that BIDS does not have."""
+    """A note for each two-photon or light-sheet image in a format that BIDS does not have."""
     foreign = {*raster.READABLE, *raster.VENDORS} - {*raster.EXTENSIONS, ".zarr"}
     names = (name for name in os.listdir(folder) if "_chunk-" not in name and not is_stray(name))  # noqa: PTH208
     return [
         f"{name} is NOT used: BIDS does not have its format. Convert it with `bmcr import sections`."
         for name in sorted(names)
-        if parse_name(name)[1] == "2PE" and parse_name(name)[2] in foreign
+        if parse_name(name)[1] in _SUFFIXES and parse_name(name)[2] in foreign
     ]
 
 
@@ -210,9 +221,13 @@ def index_subject(root: Path, label: str, stitched: Sequence[Mapping[str, str]] 
     folder, series = root / f"sub-{label}", list(_source_series(root, label, stitched))
     volumes, unread = _volumes(root, label), list[str]()
     for micr in filter(Path.is_dir, [folder / "micr", *sorted(folder.glob("ses-*/micr"))]):
-        series += join_stains([*_chunked_series(root, micr, label), *_unchunked_series(root, micr, label)])
+        series += _series_in(root, micr, label, "2PE")
         unread += _unread_images(micr)
         volumes += sorted(path for path in micr.glob("*.nii*") if not is_stray(path.name))
+        if not _is_two_photon(micr, series):
+            series += _series_in(root, micr, label, "SPIM")
+        elif light_sheet := next(micr.glob("*_SPIM.*"), None):
+            unread.append(f"{light_sheet.name} is NOT used: give light-sheet images a session or subject of their own.")
     series = [_without_stain(one) for one in series]
     for i, one in enumerate(series):
         if twin := next((other for other in series[:i] if other.entities == one.entities), None):

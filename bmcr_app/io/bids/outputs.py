@@ -43,9 +43,19 @@ class Output(Enum):
     TRACER_PROFILES = "micr", "profiles.tsv", "tracer"  # space, atlas
     INJECTION_MASK = "micr", "mask.nii.gz", "injection"  # space
     INJECTION_CELLS = "micr", "cells.tsv", "injection"  # space
+    INJECTION_CELL_DENSITY = "micr", "density.nii.gz", "injectionCells"  # space
     AXON_LENGTH = "micr", "density.nii.gz", "axonLength"  # space
     AXON_ORIENTATION = "micr", "orientation.nii.gz", "axon"  # space
     AXON_UNRESOLVED = "micr", "mask.nii.gz", "axonUnresolved"  # space
+
+    # The cells of a `cells` channel
+    LABELLED_CELLS = "micr", "cells.tsv", "labelled"  # space
+    LABELLED_MARKERS = "micr", "cells.xml", "labelled"  # space
+    LABELLED_FIJI_MARKERS = "micr", "cells.xml", "labelledFiji"  # space
+    LABELLED_DENSITY = "micr", "density.nii.gz", "labelled"  # space
+    LABELLED_COVERAGE = "micr", "probseg.nii.gz", "labelledCoverage"  # space
+    LABELLED_COUNTS = "micr", "counts.tsv", "labelled"  # space, atlas
+    LABELLED_PROFILES = "micr", "profiles.tsv", "labelled"  # space, atlas
 
     # Flatmap stacks of any kind of data
     FLATMAP = "micr", "flatmap.nii.gz"  # hemi, space, desc

@@ -23,7 +23,7 @@ from bmcr_app.io.tables.tabular import as_written
 
 MAX_BYTES = 512 * 2**20
 _ROOTS = re.compile(rb"<(CellCounter_Marker_File|mbf)[\s>]")
-_CELLFINDER_IMAGE, _CELLFINDER_CELL = "placeholder.tif", "2"
+CELLFINDER_IMAGE, CELLFINDER_CELL = "placeholder.tif", "2"
 _LARGEST_NUMBER = 1e9
 
 
@@ -51,11 +51,11 @@ def _read_cell_counter(root: Element, path: Path, defaults: PlotDefaults) -> Exp
     """x and y are indices of pixels. Fiji counts the planes from 1, and cellfinder, which has its format, from 0."""
     _check_unit(path, defaults, "px")
     image = (root.findtext("Image_Properties/Image_Filename") or "").strip()
-    by_cellfinder, rejected = image == _CELLFINDER_IMAGE, 0
+    by_cellfinder, rejected = image == CELLFINDER_IMAGE, 0
     places, names = list[list[float]](), list[str]()
     for group in root.iterfind("Marker_Data/Marker_Type"):
         kind, markers = (group.findtext("Type") or "").strip(), group.findall("Marker")
-        if by_cellfinder and kind != _CELLFINDER_CELL:
+        if by_cellfinder and kind != CELLFINDER_CELL:
             rejected += len(markers)
             continue
         for marker in markers:

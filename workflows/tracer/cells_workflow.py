@@ -1,0 +1,143 @@
+"""The workflow of a `cells` channel: from its sections to counts in every space."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from bmcr_app.core.channels import BACKGROUND, CELLS
+from bmcr_app.workflows.acquisition import Space
+from bmcr_app.workflows.cell_atlases import CellAtlases
+from bmcr_app.workflows.engine import Cost, Flow, Workflow
+from bmcr_app.workflows.tracer.acquisition import TwoPhotonSeries
+from bmcr_app.workflows.tracer.cell_counting import FindProfiles, MergeCells
+from bmcr_app.workflows.tracer.cell_mapping import CountLabelledCells, MapLabelledCells
+from bmcr_app.workflows.tracer.cells_reportlet import ReportLabelledCells, ShownCells
+from bmcr_app.workflows.tracer.costs import section_cost, volume_cost
+from bmcr_app.workflows.tracer.method_choice import model_for
+from bmcr_app.workflows.tracer.one_tracer import add_site
+from bmcr_app.workflows.tracer.spaces import NativeMaps, add_injection
+
+_NS_PER_PIXEL = 100
+_MERGING_S_A_SECTION = 0.003
+
+
+def _add_counting(flow: Flow, series: TwoPhotonSeries, stitched: Any, calibrated: Any, site: Any) -> Any:
+    """Returns the `CountedCells`."""
+    config, stack = series.run.config, series.stack
+    model = model_for(config, "cells", stack.pixel_mm)
+    found = flow.add_batches(
+        FindProfiles,
+        "profiles",
+        section_cost(series.nominal, _NS_PER_PIXEL, model),
+        sections=list(series.slots),
+        store=stitched.store,
+        canvas=stitched.canvas,
+        roles=series.roles,
+        pixel_mm=stack.pixel_mm,
+        slot=dict(series.slots),
+        digest=stitched.digests,
+        levels=calibrated.levels,
+        gaps=calibrated.gaps,
+        gap_digest=calibrated.gap_digests,
+        model=model,
+        scale_um=config.cells.scale_um,
+        threshold=config.cells.threshold,
+    )
+    cost = volume_cost(series.nominal, 100, 3, 0.2)
+    return flow.add(
+        MergeCells,
+        "merge",
+        replace(cost, seconds=cost.seconds + _MERGING_S_A_SECTION * len(series.slots), mem_gb=cost.mem_gb + 0.5),
+        profiles=found.profiles,
+        counted=calibrated.counted,
+        coverage=calibrated.coverage,
+        site=site,
+        channel=series.stain or CELLS,
+        detector="unet" if model else "classical",
+        has_background=BACKGROUND in series.roles,
+        settings=config.cells,
+        names=series.names,
+    ).cells
+
+
+def _add_space(flow: Flow, series: TwoPhotonSeries, space: Space, route: Any, cells: Any, centre: Any) -> Any:
+    voxels, native = math.prod(space.template.grid.shape), volume_cost(series.nominal, 200, 3, 0)
+    step, other = ("counts", "cells") if space.tables_only else ("cells", "counts")
+    flow.drop(f"{other}-{space.name}")
+    return flow.add(
+        CountLabelledCells if space.tables_only else MapLabelledCells,
+        f"{step}-{space.name}",
+        Cost(native.seconds + 5 + voxels * 1e-6, native.mem_gb + 1.5 + voxels * 3e-8),
+        title=f"Cells in {space.name}",
+        cells=cells,
+        centre=centre,
+        route=route,
+        atlases=CellAtlases.of(space.template),
+        names=series.names,
+    )
+
+
+def init_cells_wf(
+    series: TwoPhotonSeries, stitched: Any, calibrated: Any, routes: Mapping[str, Any], image: Any, tracer: NativeMaps
+) -> Workflow:
+    """Find the cells of one channel in the whole brain, merge them across planes, and count them in each space.
+
+    Parameters
+    ----------
+    series
+        One of the brain's `cell_channels`.
+    stitched, calibrated
+        The `outputnode`s of the brain's stitching, and of this channel's calibration.
+    routes
+        By space.
+    image
+        The one that was registered.
+    tracer
+        The brain's unnamed tracer. Unnamed cells take its site, as those of BMCR's mixed injections do.
+
+    Returns
+    -------
+    nipype.Workflow
+        Its `outputnode` has the tables `cells` by space and `counts` by space and atlas, and the `reportlet`.
+    """
+    flow, own = series.flow("labelled"), NativeMaps(calibrated.coverage)
+    if series.has_site:
+        own = add_site(flow, series, stitched, calibrated, routes)
+        for space in series.output_spaces:
+            add_injection(flow, series, space, routes[space.name], own)
+    injected = own if series.has_site or series.stain else tracer
+    cells = _add_counting(flow, series, stitched, calibrated, injected.site)
+    mapped = {
+        one.name: _add_space(flow, series, one, routes[one.name], cells, injected.centre) for one in series.spaces
+    }
+
+    shown = []
+    for space in series.output_spaces:
+        there = mapped[space.name]
+        shown.append(
+            ShownCells(there.table, there.counts, there.profiles, there.summary, CellAtlases.of(space.template))
+        )
+    cost = volume_cost(series.nominal, 200, 6, 0)
+    report = flow.add(
+        ReportLabelledCells,
+        "report",
+        replace(cost, seconds=cost.seconds + 5, mem_gb=cost.mem_gb + 1),
+        cells=cells,
+        store=stitched.store,
+        roles=series.roles,
+        counted=calibrated.counted,
+        background=image,
+        site=injected.site,
+        shares_site=injected is tracer,
+        injection=stitched.channels[series.channels["injection"]] if series.has("injection") else None,
+        infected=own.counted_cells,
+        spaces=shown,
+    )
+    return flow.finish(
+        cells={series.own: cells.pick("table"), **{one.name: mapped[one.name].table for one in series.output_spaces}},
+        counts={name: one.counts for name, one in mapped.items()},
+        reportlet=report.reportlet,
+    )
