@@ -92,7 +92,7 @@ def _depth_figure(profiles: Path) -> Figure | None:
     figure = Figure(figsize=(WIDTH_INCHES, 2.6), layout="constrained")
     for number, rows in enumerate(top):
         panel = figure.add_subplot(1, _TOP_PROFILES, number + 1)
-        bins = np.linspace(0, 1, min(_DEPTH_BINS, len(rows)) + 1)
+        bins = np.linspace(0, 1, min(_DEPTH_BINS, len(rows)) + 1).tolist()
         panel.hist(rows["depth_from_pia_normalised"], bins, weights=rows["cells"], orientation="horizontal")
         panel.set(ylim=(1, 0), xlabel="Cells", ylabel="" if number else "Depth from the pia")
         title = f"{shortened(rows['name'].iloc[0], 18)}, {rows['hemisphere'].iloc[0]}"

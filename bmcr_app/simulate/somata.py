@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import cv2
@@ -32,7 +33,7 @@ class Somata:
         radii = rng.uniform(*_RADIUS_MM, len(centres))
         return cls(centres, radii, light * rng.lognormal(0, _BRIGHTNESS_SPREAD, len(centres)))
 
-    def in_plane(self, depth_mm: float, shape: tuple[int, ...], pixel_mm: float) -> Array:
+    def in_plane(self, depth_mm: float, shape: Sequence[int], pixel_mm: float) -> Array:
         """Each pixel holds its chord through the balls, weighted by a Gaussian focus around the plane."""
         near = np.abs(self.centres[:, 0] - depth_mm) < self.radii + 3 * _AXIAL_BLUR_MM
         centres, radii = self.centres[near], self.radii[near, None, None]

@@ -17,7 +17,7 @@ CELL = ("slot", "row", "column", "score", "height", "planes")
 """What is known of a merged cell. The slot is fractional; score and height are the highest of its profiles."""
 
 _REACH_MM = 0.006  # a cell's radius: the centres of two cells in one plane are farther apart
-_REACH_PIXELS = 1.0
+_REACH_PIXELS = 1.5  # a peak may move to any neighbouring pixel
 _LONGEST_IN_DEPTHS = 2  # out of focus, a bright cell shows well beyond its own depth
 _VALLEY = 0.5  # of the lower peak; in real stacks one cell dims by a third from plane to plane
 _LEAST_DEPTH_MM = 0.006  # no nucleus is flatter

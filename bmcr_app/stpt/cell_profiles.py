@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from bmcr_app.core.geometry import Array
 from bmcr_app.stpt.detectors import CellDetector, Origin, Pixel
@@ -95,6 +96,25 @@ def is_labelled(spots: Spots, background: Spots | None, fit: Autofluorescence) -
     shared = MARGIN * fit.factor * np.maximum(background.height, 0) if background else 0.0
     least = np.maximum(_LEAST_IN_NOISE * spots.noise, LEAST_CONTRAST * fit.brightness)
     return (spots.height - shared > least) & (shared < _MOST_SHARED * spots.height)
+
+
+@dataclass(frozen=True)
+class WithBrightSpots:
+    """A network's cells, and with a score of 0 the `spots` that it passes over.
+
+    In coarse pixels a small, bright cell looks to the shipped network like the specks that it has learnt to ignore.
+    """
+
+    network: CellDetector
+    spots: CellDetector
+
+    def halo_at(self, pixel_mm: Pixel) -> float:
+        return max(self.network.halo_at(pixel_mm), self.spots.halo_at(pixel_mm))
+
+    def __call__(self, image: Array, pixel_mm: Pixel, origin: Origin = (0, 0)) -> Array:
+        cells, spots = self.network(image, pixel_mm, origin), self.spots(image, pixel_mm, origin)
+        apart_mm = KDTree(cells[:, :2] * pixel_mm).query(spots[:, :2] * pixel_mm)[0]
+        return np.concatenate([cells, spots[apart_mm > _ring_mm(pixel_mm) / 2] * (1, 1, 0)])
 
 
 @dataclass(frozen=True)

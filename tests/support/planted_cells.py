@@ -1,5 +1,7 @@
 """Stacks of planes with known cells, and the cells that the whole-brain method finds in a stack."""
 
+from dataclasses import replace
+
 import numpy as np
 import tifffile
 from scipy import ndimage, sparse
@@ -15,6 +17,7 @@ from support import public_data
 
 PIXEL_MM = 0.002
 NETWORK = CellMethod(5.5, shipped_model("cells"), integers=True)
+BOTH = replace(NETWORK, adds_spots=True)
 HESSIAN = CellMethod(5.5, None)
 
 

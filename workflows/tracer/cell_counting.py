@@ -48,7 +48,7 @@ _COLUMNS = {
     "section": "The number of the section nearest to the cell's centre.",
     **dict.fromkeys(("row", "column"), "In the stitched sections, counted from 0."),
     "planes": "The number of planes in which the cell was found.",
-    "score": "The network's highest confidence, or the Hessian filter's highest response.",
+    "score": "The network's highest confidence, or 0 for a bright spot that it missed; without one, the filter's response.",
     "brightness": "The cell's height above its surroundings in its brightest plane, in the microscope's units.",
     "in_site": "Whether the cell lies in an injection site.",
 }
@@ -93,6 +93,7 @@ class FindProfiles(SectionInterface):
         gaps = File(nohash=True)
         gap_digest = PerSection(str)
         model = File(mandatory=False, desc="None for the classical detector")
+        adds_spots = traits.Bool(desc="whether the classical detector adds the bright spots that the model misses")
         scale_um = traits.Float(mandatory=True)
         threshold = Value(float | None, desc="the classical detector's, unless it adapts")
 
@@ -101,7 +102,8 @@ class FindProfiles(SectionInterface):
 
     @cached_property
     def _method(self) -> CellMethod:
-        return CellMethod(self.shared.scale_um, self.shared.model, self.device, integers=True)
+        shared = self.shared
+        return CellMethod(shared.scale_um, shared.model, self.device, integers=True, adds_spots=bool(shared.adds_spots))
 
     def skips(self, inputs: Any) -> bool:
         return not (inputs.levels and inputs.levels.tracer)
@@ -175,13 +177,11 @@ class MergeCells(ResumableInterface):
         searched = Output.LABELLED_COVERAGE.path(names, space=OWN_SPACE)
         found = CountedCells(inputs.channel, table, cell_tables.keep_cells(record, cells), searched, sampling, slab)
 
-        about = partial(
-            self.about,
-            sources=[Output.STITCHED_SECTIONS.path(names, space=OWN_SPACE)],
-            reference=Output.BACKGROUND_CHANNEL.path(names, space=OWN_SPACE),
-            Parameters={"cells": inputs.settings},
-            **found.keys,
-        )
+        def about(text: str, **more: Any) -> dict[str, Any]:
+            kinds = Output.STITCHED_SECTIONS, Output.BACKGROUND_CHANNEL
+            store, reference = (kind.path(names, space=OWN_SPACE) for kind in kinds)
+            return self.about(text, [store], reference, Parameters={"cells": inputs.settings}, **found.keys, **more)
+
         text = "Labelled cells, each once however many planes show it."
         keys = about(text, CellDetector=inputs.detector, BackgroundChannel=inputs.has_background, **COLUMN_KEYS)
         cell_tables.write_columns(record, table, cells.ordered_columns(), keys)

@@ -20,6 +20,7 @@ from bmcr_app.workflows.tracer.method_choice import model_for
 from bmcr_app.workflows.tracer.one_tracer import add_site
 from bmcr_app.workflows.tracer.spaces import NativeMaps, add_injection
 
+_NETWORK_ALONE_UP_TO_MM = 0.0023
 _NS_PER_PIXEL = 100
 _MERGING_S_A_SECTION = 0.003
 
@@ -43,6 +44,7 @@ def _add_counting(flow: Flow, series: TwoPhotonSeries, stitched: Any, calibrated
         gaps=calibrated.gaps,
         gap_digest=calibrated.gap_digests,
         model=model,
+        adds_spots=not config.cells.model and max(stack.pixel_mm) > _NETWORK_ALONE_UP_TO_MM,
         scale_um=config.cells.scale_um,
         threshold=config.cells.threshold,
     )

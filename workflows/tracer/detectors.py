@@ -13,7 +13,7 @@ from bmcr_app.core.geometry import Array
 from bmcr_app.nets.levels import Levels
 from bmcr_app.nets.model import load_model
 from bmcr_app.stpt.calibration import SectionLevels
-from bmcr_app.stpt.cell_profiles import LEAST_CONTRAST, LabelledProfiles, MeasuredProfiles
+from bmcr_app.stpt.cell_profiles import LEAST_CONTRAST, LabelledProfiles, MeasuredProfiles, WithBrightSpots
 from bmcr_app.stpt.classical import DoubleThreshold, HessianDetector
 from bmcr_app.stpt.confirmation import ConfirmedCells, ConfirmedTracer
 from bmcr_app.stpt.detectors import CellDetector, TracerSegmenter
@@ -65,12 +65,13 @@ class TracerMethod:
 
 @dataclass(frozen=True)
 class CellMethod:
-    """The U-Net in the file `model`, or without one the Hessian filter."""
+    """The U-Net in the file `model`, or without one the Hessian filter. `adds_spots` joins both."""
 
     scale_um: float
     model: Path | None
     device: str = "cpu"
     integers: bool = False
+    adds_spots: bool = False
 
     @cached_property
     def _network(self) -> NetDetector:
@@ -93,4 +94,5 @@ class CellMethod:
             return LabelledProfiles(HessianDetector(threshold, self.scale_um / 1000), fit, background)
         network = copy.copy(self._network)
         network.faintest = LEAST_CONTRAST * fit.brightness
-        return LabelledProfiles(network, fit, background)
+        spots = HessianDetector(max(threshold, fit.brightness), self.scale_um / 1000)
+        return LabelledProfiles(WithBrightSpots(network, spots) if self.adds_spots else network, fit, background)

@@ -156,7 +156,7 @@ def init_tracer_wf(series: TwoPhotonSeries, mri: Any = None) -> Workflow:
         flow.add(SealLabels, "labels", store=store, grid=stitched.canvas, labels=labels)
     channels = flow.nest(init_channels_wf(series, stitched, calibrated[series.label], routes, labels)).maps
 
-    reportlets, fields = [], {}
+    reportlets, fields = [], dict[str, Any]()
     for one in tracers:
         fields |= _fields_of(one, stitched, found[one.label], channels)
         if one.stain:
