@@ -48,7 +48,7 @@ _COLUMNS = {
     "section": "The number of the section nearest to the cell's centre.",
     **dict.fromkeys(("row", "column"), "In the stitched sections, counted from 0."),
     "planes": "The number of planes in which the cell was found.",
-    "score": "The network's highest confidence, or 0 for a bright spot that it missed; without one, the filter's response.",
+    "score": "The network's highest confidence, or 0 for a spot that it missed; or the Hessian filter's response.",
     "brightness": "The cell's height above its surroundings in its brightest plane, in the microscope's units.",
     "in_site": "Whether the cell lies in an injection site.",
 }
