@@ -25,7 +25,7 @@ from bmcr_app.workflows.tracer.section_sums import CountedSections
 
 
 @dataclass(frozen=True)
-class ShownCells:
+class ShownCounts:
     """The cells in one output space. `counts` and `profiles` are by atlas."""
 
     table: Path
@@ -52,7 +52,7 @@ class ReportLabelledCells(Reportlet):
         shares_site = traits.Bool(desc="whether that is the tracer's")
         injection = File(mandatory=False)
         infected = File(mandatory=False)
-        spaces = Value(list[ShownCells])
+        spaces = Value(list[ShownCounts])
 
     def parts(self, inputs: Any) -> Iterator[Part]:
         counted, background = inputs.counted, nifti.read_volume(inputs.background)

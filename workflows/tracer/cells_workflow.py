@@ -14,7 +14,7 @@ from bmcr_app.workflows.engine import Cost, Flow, Workflow
 from bmcr_app.workflows.tracer.acquisition import TwoPhotonSeries
 from bmcr_app.workflows.tracer.cell_counting import FindProfiles, MergeCells
 from bmcr_app.workflows.tracer.cell_mapping import CountLabelledCells, MapLabelledCells
-from bmcr_app.workflows.tracer.cells_reportlet import ReportLabelledCells, ShownCells
+from bmcr_app.workflows.tracer.cells_reportlet import ReportLabelledCells, ShownCounts
 from bmcr_app.workflows.tracer.costs import section_cost, volume_cost
 from bmcr_app.workflows.tracer.method_choice import model_for
 from bmcr_app.workflows.tracer.one_tracer import add_site
@@ -120,7 +120,7 @@ def init_cells_wf(
     for space in series.output_spaces:
         there = mapped[space.name]
         shown.append(
-            ShownCells(there.table, there.counts, there.profiles, there.summary, CellAtlases.of(space.template))
+            ShownCounts(there.table, there.counts, there.profiles, there.summary, CellAtlases.of(space.template))
         )
     cost = volume_cost(series.nominal, 200, 6, 0)
     report = flow.add(
