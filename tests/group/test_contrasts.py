@@ -145,6 +145,26 @@ def test_pairs_a_chosen_reference_a_second_sample_and_another_measure(copy):
         assert stats.ratio[WEAKENED, "ipsi"] == pytest.approx(1 / 9, rel=0.2) and stats.ratio[ABOLISHED, "ipsi"] == 0
 
 
+@pytest.mark.exhaustive
+def test_two_tracers_and_retrograde_cells_of_one_animal_are_tested_apart(tested, copy):
+    for path in sorted(copy.out.glob("sub-*/micr/*")):
+        if "background" not in path.name and "coverage" not in path.name:
+            shutil.copy(path, path.with_name(path.name.replace("sample-brain", "sample-brain_stain-tdT")))
+            path.rename(path.with_name(path.name.replace("sample-brain", "sample-brain_stain-GFP")))
+    for case in tested.cases:
+        slab.write_retrograde(copy.out, case)
+    assert "averaged" not in copy.run("genotype", settings='measures = ["cells"]').text
+    assert not (copy.out / "group" / STATS).exists()
+    for name in (
+        f"stain-GFP_{STATS}",
+        f"stain-tdT_{STATS}",
+        STATS.replace("_stats", "_stat-cells_desc-retrograde_stats"),
+    ):
+        stats = read(copy.out / "group" / name).set_index(["index", "side"])
+        assert stats.n.max() == 10 and stats.q[ABOLISHED, "ipsi"] < 0.05 < stats.q[ABOLISHED, "contra"]
+
+
+@pytest.mark.exhaustive
 def test_without_sites_density_is_tested_and_the_side_with_more_label_is_ipsilateral(copy):
     for path in copy.out.glob("sub-*/micr/*desc-injection_*"):
         path.unlink()

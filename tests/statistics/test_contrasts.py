@@ -13,7 +13,7 @@ from bmcr_app.statistics.contrasts.comparisons import Animal, Question, comparis
 from bmcr_app.statistics.contrasts.linear_model import Design, fit_relabellings
 from bmcr_app.statistics.contrasts.ratios import estimate_ratios
 from bmcr_app.statistics.contrasts.relabelling import count_relabellings, relabellings, smallest_p
-from bmcr_app.statistics.contrasts.tables import Contrast, by_animal, depth_means, square_means
+from bmcr_app.statistics.contrasts.tables import RatioTable, by_animal, depth_means, square_means
 from bmcr_app.statistics.matrices import well_imaged
 from bmcr_app.statistics.permutation import Permuter
 from support.contrast_studies import World, outcomes
@@ -162,7 +162,7 @@ def test_three_groups_are_compared_two_by_two_and_q_allows_for_that():
     assert [one.name for one in found] == ["ko over Het", "wt over Het", "wt over ko"]
     assert [one.name for one in study(words, groups=["wt", "ko", "Het"])[0]] == ["ko over wt", "Het over wt"]
     values = amounts(13, 19) * np.where(np.equal(words, "ko"), 0.1, 1)[:, None]
-    ratios = Contrast.of(values, found, PERMUTER).ratios
+    ratios = RatioTable.of(values, found, PERMUTER).ratios
     assert [np.median(one.ratio) for one in ratios] == pytest.approx([0.1, 1, 10], rel=0.3)
     assert ratios[0].q == pytest.approx(3 * 2 / 924)
 

@@ -148,8 +148,8 @@ class FitAreaConnectome(ResumableInterface):
                 parts.append(self._write(writer, template.name, atlas, names, injected, found))
             elif atlas == main_atlas(template) and atlas not in inputs.shown_elsewhere:
                 needs.append(
-                    f"Areas of {atlas} in {template.name} that the injections tell apart: {informed}. A connectome of "
-                    f"areas needs {_FEWEST_SOURCES}."
+                    f"Sources that the injections tell apart in the atlas {atlas} of {template.name}: {informed}. "
+                    f"A connectome of areas needs {_FEWEST_SOURCES}."
                 )
         for other in parts[1:]:
             parts[0].files = [*parts[0].files, *other.files]

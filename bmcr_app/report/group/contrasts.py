@@ -19,7 +19,7 @@ from bmcr_app.report.paper import Style
 from bmcr_app.report.tables import heading_of, table_of
 from bmcr_app.statistics.contrasts.comparisons import Animal, Comparison, Question
 from bmcr_app.statistics.contrasts.ratios import ALPHA
-from bmcr_app.statistics.contrasts.tables import CORRECTION, METHOD, Contrast
+from bmcr_app.statistics.contrasts.tables import CORRECTION, METHOD, RatioTable
 from bmcr_app.statistics.matrices import SIDES
 
 Places = Sequence[dict[str, Any]]
@@ -40,7 +40,7 @@ def title_of(question: Question, measure: str, entities: Mapping[str, str], wher
     return f"Contrast of {question.tested.title} in {entities['space']}: {what} {where}"
 
 
-def _groups(contrast: Contrast) -> list[str]:
+def _groups(contrast: RatioTable) -> list[str]:
     return list(dict.fromkeys(name for one in contrast.comparisons for name in (one.reference, one.group) if name))
 
 
@@ -61,7 +61,7 @@ def _scatter(panel: Axes, across: Array, values: Array, colours: Array) -> None:
     panel.spines[["top", "right"]].set_visible(False)
 
 
-def _animals_across(contrast: Contrast, question: Question, animals: Sequence[Animal]) -> tuple[Array, Array]:
+def _animals_across(contrast: RatioTable, question: Question, animals: Sequence[Animal]) -> tuple[Array, Array]:
     """Where each animal lies along the horizontal axis, or NaN if it is in no comparison; and its colour."""
     if question.is_continuous:
         return np.array([question.tested.numbers[one.subject] for one in animals]), np.full(len(animals), _COLOURS[0])
@@ -78,7 +78,7 @@ def _place_name(place: Mapping[str, Any]) -> str:
 
 
 def points_figure(
-    contrast: Contrast, places: Places, question: Question, animals: Sequence[Animal], label: str
+    contrast: RatioTable, places: Places, question: Question, animals: Sequence[Animal], label: str
 ) -> Figure | None:
     """The places with the smallest q, if any was tested."""
     findings = np.any([one.q < ALPHA for one in contrast.ratios], axis=0).sum()
@@ -111,10 +111,12 @@ def points_figure(
     return figure
 
 
-def _table(contrast: Contrast, places: Places) -> list[Sequence[str | Cell]]:
+def _table(contrast: RatioTable, places: Places) -> list[Sequence[str | Cell]]:
     tested = [row for row in contrast.rows(places) if math.isfinite(row["p"])]
     rows = sorted(tested, key=lambda row: (row["q"], row["p"]))
     listed = rows[: max(_LISTED, min(10 * _LISTED, sum(row["q"] < ALPHA for row in rows)))]
+    if not contrast.comparisons[0].group:  # the factor for one day is near 1
+        listed = [row | {name: f"{row[name]:.5g}" for name in ("ratio", "low", "high")} for row in listed]
     listed = [{name: "∞" if cell == math.inf else cell for name, cell in row.items()} for row in listed]
     several = ("group", "reference") * (len(contrast.comparisons) > 1)
     columns = [
@@ -131,7 +133,7 @@ def _table(contrast: Contrast, places: Places) -> list[Sequence[str | Cell]]:
     return table_of(listed, columns, marked=("q",)) if listed else []
 
 
-def _counts(contrast: Contrast, things: str) -> dict[str, str]:
+def _counts(contrast: RatioTable, things: str) -> dict[str, str]:
     facts = {}
     for one, found in zip(contrast.comparisons, contrast.ratios, strict=True):
         text = f"{(found.q < ALPHA).sum():,} of {np.isfinite(found.q).sum():,} tested {things} have q < {ALPHA}"
@@ -144,7 +146,12 @@ def _pictures(figure: Figure | None, caption: str) -> list[Picture]:
 
 
 def regions_part(
-    title: str, contrast: Contrast, places: Places, figure: Figure | None, keys: Mapping[str, Any], files: Sequence[str]
+    title: str,
+    contrast: RatioTable,
+    places: Places,
+    figure: Figure | None,
+    keys: Mapping[str, Any],
+    files: Sequence[str],
 ) -> Part:
     """`keys` are those of the table's sidecar."""
     facts, sizes = _counts(contrast, "regions"), {}
@@ -166,7 +173,7 @@ def regions_part(
 
 
 def depths_part(
-    title: str, contrast: Contrast, places: Places, question: Question, animals: Sequence[Animal], file: str
+    title: str, contrast: RatioTable, places: Places, question: Question, animals: Sequence[Animal], file: str
 ) -> Part:
     figure = points_figure(contrast, places, question, animals, "value at that depth")
     caption = "The areas and depths with the smallest q, from the pia (0%) down. Each point is an animal."
@@ -193,7 +200,9 @@ def flatmap_picture(one: Comparison, ratios: Sequence[Array], q: Sequence[Array]
     return Picture.of(figure, caption, photo=False)
 
 
-def flatmap_part(title: str, contrast: Contrast, bin_um: float, pictures: list[Picture], files: Sequence[str]) -> Part:
+def flatmap_part(
+    title: str, contrast: RatioTable, bin_um: float, pictures: list[Picture], files: Sequence[str]
+) -> Part:
     text = (
         f"Each animal's stack is averaged over depth and over squares of about {bin_um:g} µm. q is corrected over the "
         "squares of both hemispheres."

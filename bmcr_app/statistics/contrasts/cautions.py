@@ -88,8 +88,8 @@ def cautions(found: Sequence[Comparison], animals: Sequence[Animal], permuter: P
         tested, blocks = one.design.tested, one.design.blocks
         if (least := len(found) * smallest_p(tested, blocks, permuter)) >= ALPHA:
             count = count_relabellings(tested, blocks)
-            remedy = "Raise permutations under [group]." if count > permuter.permutations else ""
-            remedy = remedy or "Compare fewer groups, with groups under [contrast]." * (len(found) > 1)
+            remedy = "Compare fewer groups, with groups under [contrast]." * (least / len(found) < ALPHA)
+            remedy = "Raise permutations under [group]." if count > permuter.permutations else remedy
             warnings.append(
                 f"There are too few animals for any result to survive correction for {one.name}: {len(tested)} "
                 f"animals allow {count:,} relabellings, so q cannot fall below {min(least, 1):.2g}. {remedy}".strip()

@@ -74,7 +74,7 @@ def by_animal(values: Array, owners: Sequence[str], subjects: Sequence[str]) -> 
 
 
 @dataclass(frozen=True, eq=False)
-class Contrast:
+class RatioTable:
     """`values` is (animals, places), and there are `ratios` for each of the `comparisons`."""
 
     values: Array
@@ -82,7 +82,7 @@ class Contrast:
     ratios: Sequence[Ratios]
 
     @classmethod
-    def of(cls, values: Array, comparisons: Sequence[Comparison], permuter: Permuter) -> Contrast:
+    def of(cls, values: Array, comparisons: Sequence[Comparison], permuter: Permuter) -> RatioTable:
         count = len(comparisons)
         ratios = [estimate_ratios(values[one.rows], one.design, permuter, comparisons=count) for one in comparisons]
         return cls(values, comparisons, ratios)

@@ -17,7 +17,7 @@ from bmcr_app.io.images import nifti
 from bmcr_app.report.flatmaps import backdrop_of, flat_picture
 from bmcr_app.report.group import contrasts as pages
 from bmcr_app.spaces.templates import main_atlas
-from bmcr_app.statistics.contrasts.tables import Contrast, square_means
+from bmcr_app.statistics.contrasts.tables import RatioTable, square_means
 from bmcr_app.statistics.matrices import SIDES
 from bmcr_app.statistics.similarity import FlatmapBins, where_examined
 from bmcr_app.workflows.comparison.contrasts.step import SIDE_COLUMN, ContrastInputs, ContrastWriter
@@ -144,7 +144,7 @@ class ContrastFlatmap(ResumableInterface):
         self,
         writer: ContrastWriter,
         cortex: MirroredCortex,
-        contrast: Contrast,
+        contrast: RatioTable,
         number: int,
         maps: dict[str, list[Array]],
         sources: Sequence[str],

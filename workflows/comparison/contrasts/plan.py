@@ -36,13 +36,13 @@ _CLEARLY_MORE = 1.5
 
 
 @dataclass(frozen=True)
-class Member:
+class ContrastMember:
     """An injection in one space. Its density times one of its `scales` stands for that measure within the cortex."""
 
     processed: ProcessedInjection
     animal: Animal
     scales: Mapping[str, float]
-    has_site: bool
+    side_known: bool
 
 
 @dataclass(frozen=True)
@@ -53,12 +53,12 @@ class ContrastPlan:
     question: Question
     kind: Kind
     measure: str
-    members: Sequence[Member]
+    members: Sequence[ContrastMember]
     animals: Sequence[Animal]
     entities: Mapping[str, str]
 
 
-def _member(one: ProcessedInjection, template: Template) -> Member:
+def _member(one: ProcessedInjection, template: Template) -> ContrastMember:
     """Where the injected side is unknown, it is the one with clearly more label, and else the left."""
     site = sidecar_keys(Output.INJECTION_MASK.path(one.names, space=template.name))
     volume, side, scales = site.get("VolumeMm3") if one.kind != "retrograde" else None, one.hemisphere, {}
@@ -80,10 +80,12 @@ def _member(one: ProcessedInjection, template: Template) -> Member:
     figures = recovery_figures(recovery) if one.kind == "anterograde" else {}
     centre = tuple(one.in_space(template.name).mirrored_position(template.midline).tolist())
     animal = Animal(one.subject, side or "L", volume, centre if template.name in one.centres else None, figures)
-    return Member(replace(one, hemisphere=animal.side), animal, {**scales, "density": 1.0}, bool(one.hemisphere))
+    return ContrastMember(
+        replace(one, hemisphere=animal.side), animal, {**scales, "density": 1.0}, bool(one.hemisphere)
+    )
 
 
-def _animals(members: Sequence[Member]) -> list[Animal]:
+def _animals(members: Sequence[ContrastMember]) -> list[Animal]:
     """One for each subject, with the mean volume and centre of its injections."""
     by_subject = defaultdict(list)
     for one in members:
@@ -96,7 +98,7 @@ def _animals(members: Sequence[Member]) -> list[Animal]:
     return found
 
 
-def _by_tracer(members: Sequence[Member]) -> Mapping[str, Sequence[Member]]:
+def _by_tracer(members: Sequence[ContrastMember]) -> Mapping[str, Sequence[ContrastMember]]:
     """Two tracers in one animal are two experiments. Where each animal has one, its name does not matter."""
     by_name = defaultdict(list)
     for one in members:
@@ -105,11 +107,11 @@ def _by_tracer(members: Sequence[Member]) -> Mapping[str, Sequence[Member]]:
     return by_name if named > len({one.animal.subject for one in members}) else {"": members}
 
 
-def _ids(members: Sequence[Member]) -> str:
+def _ids(members: Sequence[ContrastMember]) -> str:
     return ", ".join(one.processed.id for one in members)
 
 
-def _having(measure: str, members: Sequence[Member], space: SpacePlan) -> tuple[list[Member], str]:
+def _having(measure: str, members: Sequence[ContrastMember], space: SpacePlan) -> tuple[list[ContrastMember], str]:
     """The members that have a measure, and why the others have none."""
     if measure == "intensity":
         paths = [one.processed.table(space.name, main_atlas(space.template) or "") for one in members]
@@ -122,11 +124,11 @@ def _having(measure: str, members: Sequence[Member], space: SpacePlan) -> tuple[
     return list(members), ""
 
 
-def _notes_on(members: Sequence[Member], what: str) -> Iterator[str]:
+def _notes_on(members: Sequence[ContrastMember], what: str) -> Iterator[str]:
     subjects = [one.animal.subject for one in members]
     if repeated := [one for one in members if subjects.count(one.animal.subject) > 1]:
         yield f"In {what}, each animal counts once, so its injections are averaged: {_ids(repeated)}."
-    if sideless := [one for one in members if not one.has_site]:
+    if sideless := [one for one in members if not one.side_known]:
         sides = ", ".join(f"{one.processed.id} ({one.animal.side})" for one in sideless)
         yield f"Without a site, the side with clearly more label counts as ipsilateral, or else the left: {sides}."
     tracers = sorted({one.processed.tracer or "unnamed" for one in members})
@@ -134,13 +136,13 @@ def _notes_on(members: Sequence[Member], what: str) -> Iterator[str]:
         yield f"In {what}, the animals have different tracers ({', '.join(tracers)}), which may label differently."
 
 
-def _measures(kind: Kind, members: Sequence[Member], run: Run, notes: list[str]) -> dict[str, str]:
+def _measures(kind: Kind, members: Sequence[ContrastMember], run: Run, notes: list[str]) -> dict[str, str]:
     """With their labels in file names. The default has none."""
     default = {}
     if kind in _DEFAULTS:
         usual, otherwise = _DEFAULTS[kind], "density"
         default = {usual if 2 * sum(usual in one.scales for one in members) > len(members) else otherwise: ""}
-        if otherwise in default and any(one.has_site for one in members):
+        if otherwise in default and any(one.processed.centres for one in members):
             notes.append(
                 f"The {kind} contrast is of {otherwise}, because half of the injections or more have no {usual}. If "
                 "they have sites, run the participant level again."
@@ -150,7 +152,7 @@ def _measures(kind: Kind, members: Sequence[Member], run: Run, notes: list[str])
 
 
 def _in_space(
-    run: Run, space: SpacePlan, members: Sequence[Member], question: Question, label: str, notes: list[str]
+    run: Run, space: SpacePlan, members: Sequence[ContrastMember], question: Question, label: str, notes: list[str]
 ) -> Iterator[ContrastPlan]:
     what, permuter = f"the contrast of {question.tested.title}", Permuter(run.config.group.permutations, run.seed)
     for kind in MEASURES:

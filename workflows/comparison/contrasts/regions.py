@@ -16,7 +16,7 @@ from bmcr_app.io.tables.tabular import read_frame
 from bmcr_app.report.group import contrasts as pages
 from bmcr_app.report.page import Part
 from bmcr_app.spaces.templates import main_atlas
-from bmcr_app.statistics.contrasts.tables import Contrast, depth_means
+from bmcr_app.statistics.contrasts.tables import RatioTable, depth_means
 from bmcr_app.statistics.matrices import Matrix, mirrored_matrix, well_imaged
 from bmcr_app.statistics.regional import examined_values
 from bmcr_app.workflows.comparison.contrasts.step import SIDE_COLUMN, ContrastInputs, ContrastWriter
@@ -134,7 +134,7 @@ class ContrastRegions(ResumableInterface):
         return pages.regions_part(title, contrast, places, figure, writer.keys(contrast), files)
 
     def _write_values(
-        self, writer: ContrastWriter, atlas: str, contrast: Contrast, headings: Sequence[str], sources: Sequence[Path]
+        self, writer: ContrastWriter, atlas: str, contrast: RatioTable, headings: Sequence[str], sources: Sequence[Path]
     ) -> str:
         """So that the test can be made again with other software."""
         inputs, path = writer.inputs, writer.path("values.tsv", atlas=atlas)

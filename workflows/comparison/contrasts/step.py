@@ -11,7 +11,7 @@ from typing import Any
 from bmcr_app.core.geometry import Array
 from bmcr_app.statistics.contrasts.comparisons import Animal, Question, comparisons
 from bmcr_app.statistics.contrasts.relabelling import count_relabellings
-from bmcr_app.statistics.contrasts.tables import CORRECTION, METHOD, RESULT_COLUMNS, Contrast, by_animal
+from bmcr_app.statistics.contrasts.tables import CORRECTION, METHOD, RESULT_COLUMNS, RatioTable, by_animal
 from bmcr_app.statistics.permutation import Permuter
 from bmcr_app.statistics.settings import ContrastSettings
 from bmcr_app.workflows.comparison.step import ComparisonInputs, GroupWriter, Sources
@@ -45,14 +45,14 @@ class ContrastWriter:
         joined = first + "".join(word[0].upper() + word[1:] for word in others)
         return self.group.path(ending, **{**self.inputs.entities, **entities, "desc": joined})
 
-    def test(self, values: Array, owners: Sequence[str]) -> Contrast:
+    def test(self, values: Array, owners: Sequence[str]) -> RatioTable:
         """`values` is (injections, places), and `owners` are the injections' subjects."""
         inputs = self.inputs
         averaged = by_animal(values, owners, [one.subject for one in inputs.animals])
         permuter = Permuter(inputs.settings.permutations, inputs.seed)
-        return Contrast.of(averaged, comparisons(inputs.question, inputs.animals), permuter)
+        return RatioTable.of(averaged, comparisons(inputs.question, inputs.animals), permuter)
 
-    def keys(self, contrast: Contrast) -> dict[str, Any]:
+    def keys(self, contrast: RatioTable) -> dict[str, Any]:
         """What a sidecar says of the test."""
         inputs = self.inputs
         described = [
@@ -79,7 +79,7 @@ class ContrastWriter:
     def table(
         self,
         path: Path,
-        contrast: Contrast,
+        contrast: RatioTable,
         places: Sequence[dict[str, Any]],
         columns: Mapping[str, str],
         text: str,

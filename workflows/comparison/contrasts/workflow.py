@@ -18,7 +18,7 @@ from bmcr_app.workflows.comparison.contrasts.flatmaps import (
     DivideFlatmap,
     MemberSquares,
 )
-from bmcr_app.workflows.comparison.contrasts.plan import ContrastPlan, Member
+from bmcr_app.workflows.comparison.contrasts.plan import ContrastMember, ContrastPlan
 from bmcr_app.workflows.comparison.contrasts.regions import ContrastRegions, MemberTables
 from bmcr_app.workflows.comparison.stacks import stacks_of
 from bmcr_app.workflows.comparison.workflow import group_records, stated_settings
@@ -35,7 +35,7 @@ def _signal(plan: ContrastPlan) -> str:
     return "intensity" if plan.measure == "intensity" else "density"
 
 
-def _scale(plan: ContrastPlan, member: Member) -> float | None:
+def _scale(plan: ContrastPlan, member: ContrastMember) -> float | None:
     """None if the measure is not one that a place in the cortex has."""
     return 1.0 if plan.measure == "intensity" else member.scales.get(plan.measure)
 
@@ -44,7 +44,7 @@ def _existing(paths: Mapping[str, Path]) -> dict[str, Path]:
     return {key: path for key, path in paths.items() if path.is_file()}
 
 
-def _tables(plan: ContrastPlan, member: Member) -> MemberTables:
+def _tables(plan: ContrastPlan, member: ContrastMember) -> MemberTables:
     one, space, atlases = member.processed, plan.space.name, plan.space.template.atlases
     scale = _scale(plan, member)
     profiled = atlases if scale and plan.kind == "anterograde" else ()
@@ -73,7 +73,7 @@ class _Squares:
             self.outputs[key] = getattr(self.flow.add(kind, name, cost, **inputs), field)
         return key
 
-    def add(self, plan: ContrastPlan) -> tuple[str, list[tuple[Member, str, list[str]]]]:
+    def add(self, plan: ContrastPlan) -> tuple[str, list[tuple[ContrastMember, str, list[str]]]]:
         """The field of the squares; and each member that has stacks, with its field and their URIs."""
         space, members = plan.space, []
         template = call(anatomy_and_flatmaps_of, self._built.get(space.name, space.template))
