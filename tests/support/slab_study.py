@@ -63,7 +63,8 @@ def make_template(root, *, flat=True):
         grid, inside = Grid((SIDE, SIDE, LAYERS), FLAT), np.ones((SIDE, SIDE), bool)
         fields.write_forward(files.forward, Flatmap(hemi, MIDLINE, grid, inside, positions))
         fields.write_inverse(files.inverse, Volume(np.full((*GRID.shape, 3), np.nan), AFFINE))
-        write_sidecar(files.forward, {"MadeFrom": store.made_from(template), "Atlases": {}})
+        how = {"Source": "own flattening", "Parameters": {"size": grid.shape, "layering": "equidistant"}}
+        write_sidecar(files.forward, {"MadeFrom": store.made_from(template), "Atlases": {}, **how})
     return template
 
 
