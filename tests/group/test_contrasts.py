@@ -132,6 +132,7 @@ def test_an_animal_more_or_less_measures_no_other_again(copy):
     assert any("squares" in name for name in measured) and all(name.startswith("sub-12") for name in measured)
 
 
+@pytest.mark.exhaustive
 def test_pairs_a_chosen_reference_a_second_sample_and_another_measure(copy):
     for path in sorted((copy.out / "sub-01").rglob("*sample-brain*")):
         shutil.copy(path, path.with_name(path.name.replace("sample-brain", "sample-other")))
@@ -148,7 +149,7 @@ def test_pairs_a_chosen_reference_a_second_sample_and_another_measure(copy):
 @pytest.mark.exhaustive
 def test_two_tracers_and_retrograde_cells_of_one_animal_are_tested_apart(tested, copy):
     for path in sorted(copy.out.glob("sub-*/micr/*")):
-        if "background" not in path.name and "coverage" not in path.name:
+        if "background" not in path.name and "probseg" not in path.name:
             shutil.copy(path, path.with_name(path.name.replace("sample-brain", "sample-brain_stain-tdT")))
             path.rename(path.with_name(path.name.replace("sample-brain", "sample-brain_stain-GFP")))
     for case in tested.cases:
