@@ -6,16 +6,15 @@ To transform the moving image's points to the fixed space, use its inverse partn
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from bmcr_app.core.geometry import Array, Grid, apply_affine
+from bmcr_app.spaces.sampling import AT_ONCE, Sampler, centres_of, map_columns
 
-_FEW_POINTS = 256
-"""So few are interpolated without scipy, whose import alone takes half a second."""
+_PARALLEL = 1e-6  # in voxels, from one voxel to the next
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +25,17 @@ class Linear:
 
     def map_points(self, points: Array) -> Array:
         return apply_affine(self.matrix, points)
+
+    def map_columns(self, points: Array) -> Array:
+        return map_columns(self.matrix, points)
+
+
+def _linear_weights(indices: Array, size: int) -> tuple[slice, Array]:
+    """The run of an axis that some fractional indices draw on, and the matrix that interpolates it at them."""
+    clipped = indices.clip(0, size - 1)
+    run = np.arange(int(clipped.min()), min(int(clipped.max()) + 2, size))
+    inside = (indices >= -0.5) & (indices <= size - 0.5)
+    return slice(run[0], run[-1] + 1), np.maximum(1 - np.abs(clipped[:, None] - run), 0) * inside[:, None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,24 +49,34 @@ class Displacement:
     vectors: Array
 
     def map_points(self, points: Array) -> Array:
-        indices = np.ascontiguousarray(self.grid.to_index(points.reshape(-1, 3)).T)
-        inside = ((indices >= -0.5) & (indices <= np.array(self.grid.shape)[:, None] - 0.5)).all(axis=0)
-        return points + (self._interpolate(indices) * inside[:, None]).reshape(points.shape)
+        moved = np.array(points, order="C").reshape(-1, 3)
+        for start in range(0, len(moved), AT_ONCE):
+            moved[start : start + AT_ONCE] = self.map_columns(moved[start : start + AT_ONCE].T).T
+        return moved.reshape(points.shape)
 
-    def _interpolate(self, indices: Array) -> Array:
-        if indices.shape[1] > _FEW_POINTS:
-            from scipy.ndimage import map_coordinates
+    def map_columns(self, points: Array) -> Array:
+        sampler, moved = Sampler(self.grid, points), np.array(points, order="C")
+        for axis, along in enumerate(moved):
+            along += sampler.linear(self.vectors[..., axis])
+        return moved
 
-            return np.stack(
-                [map_coordinates(self.vectors[..., i], indices, order=1, mode="nearest") for i in range(3)], 1
-            )
-        last = np.array(self.grid.shape)[:, None] - 1
-        moves = np.zeros((indices.shape[1], 3))
-        indices = np.nan_to_num(indices).clip(0, last)
-        for corner in itertools.product((0, 1), repeat=3):
-            at = indices.astype(np.intp) + np.array(corner)[:, None]
-            moves += (1 - np.abs(at - indices)).prod(axis=0)[:, None] * self.vectors[tuple(np.minimum(at, last))]
-        return moves
+    def map_grid(self, grid: Grid) -> Array:
+        """On a grid that is parallel to the field's, interpolation is separable, and ten times as fast."""
+        to_field = np.linalg.solve(self.grid.affine, grid.affine)
+        along = np.abs(to_field[:3, :3]) > _PARALLEL
+        points, axes = centres_of(grid), along.argmax(axis=0)
+        if along.sum() != 3 or len(set(axes)) != 3:
+            return self.map_columns(points)
+        part = self.vectors.transpose(3, *axes[::-1])
+        weights = []
+        for own, axis in enumerate(axes):
+            indices = to_field[axis, 3] + to_field[axis, own] * np.arange(grid.shape[own])
+            run, matrix = _linear_weights(indices, self.grid.shape[axis])
+            part = part[(slice(None),) * (3 - own) + (run,)]
+            weights.append(matrix.astype(np.result_type(part.dtype, np.float32)))
+        moves = weights[1] @ (np.ascontiguousarray(part) @ weights[0].T)
+        points += (weights[2] @ moves.reshape(3, moves.shape[1], -1)).reshape(3, -1)
+        return points
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +91,20 @@ class Transform:
         for step in self.steps:
             mapped = step.map_points(mapped)
         return mapped
+
+    def map_columns(self, points: Array) -> Array:
+        """The same for a few thousand points of shape (3, n), as a `Sampler` takes them."""
+        for step in self.steps:
+            points = step.map_columns(points)
+        return points
+
+    def map_grid(self, grid: Grid) -> Array:
+        """Where the voxels of a small grid land, as (3, n) in the order of `ravel(order="F")`."""
+        for number, step in enumerate(self.steps):
+            if isinstance(step, Displacement):
+                return Transform(self.steps[number + 1 :]).map_columns(step.map_grid(grid))
+            grid = Grid(grid.shape, step.matrix @ grid.affine)
+        return centres_of(grid)
 
     def then(self, other: Transform) -> Transform:
         """A point passes through this transform, and then through the other."""

@@ -5,12 +5,15 @@ from __future__ import annotations
 import math
 import warnings
 import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
 import nibabel as nib
 import nrrd
 import numpy as np
+from isal import igzip, isal_zlib
 
 from bmcr_app.core.errors import DataError, DataWarning, MissingInputError, UnreadableError
 from bmcr_app.core.geometry import Array, Grid
@@ -36,10 +39,12 @@ SELF_CONTAINED = (*EXTENSIONS, ".nrrd", ".mha")
 """For files that a run watches for changes, which it would miss in a second file of voxels."""
 MAX_VOXELS = 2**31
 _MM_PER_UNIT = {"meter": 1000.0, "micron": 0.001}
-DAMAGE = (OSError, EOFError, ValueError, zlib.error, nib.filebasedimages.ImageFileError, nrrd.NRRDError)
+DAMAGE = (OSError, EOFError, ValueError, zlib.error, isal_zlib.error, nib.filebasedimages.ImageFileError, nrrd.NRRDError)
 _DEFLATE_RATIO = 1032
 """No gzip or zlib stream unpacks to more than this many times its size."""
 _EXACT_IN_FLOAT32 = 2**24
+_PIECE_VOXELS = 2**20
+_LARGEST_COUNT = 2**16 - 1
 
 
 def is_nifti(path: Path) -> bool:
@@ -130,6 +135,24 @@ def read_volume(path: Path, override: HeaderOverride = AS_STATED, *, components:
     return _read_planes(path, *open_image(path, override), components=components)
 
 
+def _unzip(path: Path, stored: Any) -> Array:
+    """All voxels of a .nii.gz. ISA-L is three times as fast as zlib, and nibabel would hold them twice."""
+    is_scaled = (stored.slope, stored.inter) != (1, 0) and stored.dtype.kind in "iuf"
+    data = np.empty(math.prod(stored.shape), np.result_type(stored.dtype, np.float32) if is_scaled else stored.dtype)
+    with igzip.open(path, "rb") as stream:
+        stream.read(stored.offset)
+        for start in range(0, len(data), _PIECE_VOXELS):
+            piece = data[start : start + _PIECE_VOXELS]
+            content = stream.read(len(piece) * stored.dtype.itemsize)
+            if len(content) < len(piece) * stored.dtype.itemsize:
+                raise EOFError(f"it ends before the last of its {len(data):,} voxels")
+            piece[:] = np.frombuffer(content, stored.dtype)
+            if is_scaled:
+                piece *= stored.slope
+                piece += stored.inter
+    return data
+
+
 def _read_planes(
     path: Path, image: Any, grid: Grid, planes: slice | None = None, *, components: bool = False
 ) -> Volume:
@@ -138,7 +161,11 @@ def _read_planes(
     if planes:
         grid = grid.crop((slice(None), slice(None), planes))
     try:
-        data = np.asarray(image.dataobj[:, :, planes] if planes else image.dataobj).reshape(*grid.shape, -1, order="F")
+        if not planes and split_extension(path.name)[1] == ".nii.gz":
+            data = _unzip(path, image.dataobj)
+        else:
+            data = np.asarray(image.dataobj[:, :, planes] if planes else image.dataobj)
+        data = data.reshape(*grid.shape, -1, order="F")
     except DAMAGE as error:
         raise UnreadableError(f"{path} is damaged or cut short ({error}). Export or copy it again.") from None
     if data.dtype.kind not in "iuf":
@@ -147,7 +174,7 @@ def _read_planes(
         data = data[..., 0]
     elif not components:
         raise DataError(f"{path} has shape {image.shape}, but one 3D volume is needed. Extract the one you mean.")
-    if data.dtype.kind == "f" and not np.isfinite(data).all():
+    if data.dtype.kind == "f" and not np.isfinite([data.min(), data.max()]).all():
         data = np.nan_to_num(data, nan=0, posinf=0, neginf=0)
     return Volume(data.astype(data.dtype.newbyteorder("="), copy=False), grid.affine)
 
@@ -209,14 +236,56 @@ def as_image(volume: Volume) -> Any:
     return image
 
 
+@contextmanager
+def _voxel_stream(path: Path, header: Any) -> Iterator[Callable[[Array], None]]:
+    """Writes a header, and gives the function that appends voxels in the file's order."""
+    with atomic(path) as temporary, temporary.open("wb") as file:
+        # Neither a name nor a time, so that the same voxels give the same bytes.
+        zipped = path.suffix.lower() == ".gz"
+        with igzip.GzipFile("", "wb", 1, file, mtime=0) if zipped else nullcontext(file) as stream:
+            header.write_to(stream)
+
+            def append(voxels: Array) -> None:
+                planes = max(1, _PIECE_VOXELS // math.prod(voxels.shape[:2]))
+                for start in range(0, voxels.shape[2], planes):
+                    piece = np.asarray(voxels[:, :, start : start + planes], header.get_data_dtype(), order="F")
+                    stream.write(piece.ravel("F").view(np.uint8).data)
+
+            yield append
+
+
+def _header(shape: tuple[int, ...], affine: Array, dtype: Any, step: float = 1) -> Any:
+    image = as_image(Volume(np.broadcast_to(np.zeros((), dtype), shape), affine))
+    image.update_header()
+    image.header.set_slope_inter(step, 0)
+    return image.header
+
+
 def write_volume(path: Path, volume: Volume, *, intent: str | None = None) -> None:
     data = volume.data
-    if data.dtype.kind == "f":
-        data = data.astype(np.float32, copy=False)
-    elif data.dtype.kind == "b" or data.dtype.itemsize == 8:
+    if data.dtype.kind == "b":
+        data = data.view(np.uint8)
+    elif data.dtype.kind != "f" and data.dtype.itemsize == 8:
         data = as_labels(data, path)
-    image = as_image(volume.with_data(data))
+    header = _header(data.shape, volume.affine, np.float32 if data.dtype.kind == "f" else data.dtype)
     if intent:
-        image.header.set_intent(intent)
-    with atomic(path) as temporary:
-        nib.save(image, temporary)
+        header.set_intent(intent)
+    data = data.reshape(*data.shape, *[1] * (3 - data.ndim))
+    with _voxel_stream(path, header) as append:
+        for component in np.ndindex(data.shape[:2:-1]):
+            append(data[:, :, :, *component[::-1]])
+
+
+@contextmanager
+def slab_writer(path: Path, grid: Grid, *, largest: float | None = None) -> Iterator[Callable[[Array], None]]:
+    """Write a volume without holding it. The function that this gives takes the runs of its last axis, in order.
+
+    Values from 0 to `largest`, if that is given, are stored in 16 bits, which the header's slope turns back into them.
+    """
+    if largest is None:
+        with _voxel_stream(path, _header(grid.shape, grid.affine, np.float32)) as append:
+            yield append
+    else:
+        step = 2.0 ** math.ceil(math.log2((largest or 1) / _LARGEST_COUNT))  # a power of two adds no error of its own
+        with _voxel_stream(path, _header(grid.shape, grid.affine, np.uint16, step)) as append:
+            yield lambda slab: append(np.rint(slab / np.float32(step)).clip(0, _LARGEST_COUNT))

@@ -40,3 +40,24 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
         temporary.write_text("half")
         raise OSError("full")
     assert [(one.name, one.read_text()) for one in tmp_path.iterdir()] == [("a.txt", "old")]
+
+
+@pytest.mark.parametrize("shape", [(5, 4, 3), (5, 4, 3, 2), (5, 4, 3, 1, 3), (5, 4)])
+@pytest.mark.parametrize(("dtype", "name"), [("f4", "a.nii.gz"), ("i2", "a.nii"), ("u1", "a.nii.gz")])
+def test_a_file_holds_the_bytes_that_nibabel_writes(tmp_path, shape, dtype, name):
+    volume = Volume((100 * np.random.default_rng(0).random(shape)).astype(dtype)[::-1], np.diag([1, -2, 3, 1.0]))
+    nifti.write_volume(tmp_path / name, volume)
+    with nib.openers.ImageOpener(tmp_path / name) as stream:
+        assert stream.read() == nifti.as_image(volume).to_bytes()
+
+
+@pytest.mark.parametrize("largest", [None, 0.0, 3.0, 65535.0])
+def test_a_volume_that_is_written_in_slabs_or_16_bits_reads_alike_in_nibabel(tmp_path, largest):
+    values = np.random.default_rng(0).random((6, 5, 7), "f4") * (1 if largest is None else largest)
+    values[0, 0, 0] = largest or 0
+    with nifti.slab_writer(path := tmp_path / "a.nii.gz", Volume(values, np.eye(4)).grid, largest=largest) as append:
+        append(values[:, :, :4])
+        append(values[:, :, 4:])
+    assert nib.load(path).get_data_dtype() == ("f4" if largest is None else "u2")
+    np.testing.assert_allclose(nib.load(path).get_fdata(), values, rtol=0, atol=(largest or 0) / 65535)
+    np.testing.assert_array_equal(nifti.read_volume(path).data, nib.load(path).get_fdata())
