@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from bmcr_app.connectivity.region_sums import Regions, imaged_shares, sum_by_region
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.ratios import ratio
 from bmcr_app.core.volume import Volume
-from bmcr_app.spaces.resample import resample, sample_nearest
+from bmcr_app.spaces.sampling import Box
 from bmcr_app.spaces.templates import Atlas
 from bmcr_app.spaces.transforms import TransformPair
 
@@ -58,49 +59,24 @@ class TracerMaps:
     cells: Array | None = None
     axons: AxonMaps | None = None
 
-    def weights(self, rows: slice) -> Array:
-        """What each voxel of some rows adds to its region, in voxels."""
-        imaged = self.coverage.data[rows]
-        tracer = imaged * self.density.data[rows]
-        site = np.zeros(imaged.shape, bool) if self.injection is None else self.injection.data[rows]
-        length = unresolved = np.zeros_like(imaged)
+    def weights(self, box: Box) -> Array:
+        """What each voxel of a box adds to its region, in voxels: (layer, voxel), with the first axis fastest."""
+        imaged = self.coverage.data[box].ravel("F")
+        layers = np.zeros((len(_LAYERS), len(imaged)), np.result_type(imaged, self.density.data, np.float32))
+        layers[_IMAGED], layers[_TRACER] = imaged, imaged * self.density.data[box].ravel("F")
+        if self.injection:
+            layers[_INJECTION] = self.injection.data[box].ravel("F")
+        layers[_OUTSIDE] = layers[_TRACER] * (1 - layers[_INJECTION])
+        if self.intensity:
+            layers[_INTENSITY] = imaged * self.intensity.data[box].ravel("F")
         if self.axons:
-            unresolved = tracer * self.axons.unresolved.data[rows]
+            layers[_UNRESOLVED] = layers[_TRACER] * self.axons.unresolved.data[box].ravel("F")
         if self.axons and self.axons.length:
-            length = imaged * self.axons.length.data[rows] / self.axons.spacing_mm
-        intensity = imaged * self.intensity.data[rows] if self.intensity else np.zeros_like(imaged)
-        return np.stack([imaged, tracer, intensity, tracer * ~site, site, length, unresolved])
+            layers[_LENGTH] = imaged * self.axons.length.data[box].ravel("F") / self.axons.spacing_mm
+        return layers
 
 
-class _Regions:
-    """Numbers each region of each hemisphere from 0, so that sums need no room for huge ids."""
-
-    def __init__(self, atlas: Atlas, midline: float) -> None:
-        self.ids = np.union1d(atlas.labels.data, [0])
-        # Points beyond the grid are sampled as 0, so the background must come first.
-        self.ids = np.r_[0, self.ids[self.ids != 0]]
-        order = np.argsort(self.ids)
-        codes = order[np.searchsorted(self.ids, atlas.labels.data, sorter=order)].astype(np.int32)
-        self.codes, self.midline, self.count = atlas.labels.with_data(codes), midline, 2 * len(self.ids)
-
-    def at(self, points: Array) -> Array:
-        return 2 * sample_nearest(self.codes, points) + (points[:, 0] >= self.midline)
-
-    def coverage(self, in_template: Volume) -> Array:
-        """The imaged share of each region, or NaN where the atlas has no such region in that hemisphere."""
-        sums = np.zeros((2, self.count))
-        for rows, slab in self.codes.grid.slabs():
-            labelled = self.codes.data[rows] > 0
-            points = slab.points()[labelled]
-            regions = 2 * self.codes.data[rows][labelled] + (points[:, 0] >= self.midline)
-            sums[0] += np.bincount(regions, sample_nearest(in_template, points), self.count)
-            sums[1] += np.bincount(regions, minlength=self.count)
-        return ratio(*sums)
-
-
-def _rows(
-    atlas: Atlas, regions: _Regions, sums: Array, shown: Array, maps: TracerMaps, cells: Array
-) -> list[list[Any]]:
+def _rows(atlas: Atlas, regions: Regions, sums: Array, shown: Array, maps: TracerMaps, cells: Array) -> list[list[Any]]:
     voxel, imaged = maps.coverage.grid.voxel_volume, sums[_IMAGED] > 0
     unknown = np.full(regions.count, np.nan)
     share, overlap = (sums[layer] / (sums[layer].sum() or 1) for layer in (_OUTSIDE, _INJECTION))
@@ -134,34 +110,15 @@ def _rows(
     return rows
 
 
-def _labelled_anywhere(codes: list[Volume]) -> Volume | None:
-    """Where any atlas has a region, if they share a grid."""
-    if not all(one.grid.matches(codes[0].grid) for one in codes):
-        return None
-    return codes[0].with_data(np.logical_or.reduce([one.data > 0 for one in codes]))
-
-
 def region_tables(
     maps: TracerMaps, atlases: Mapping[str, Atlas], to_template: TransformPair, midline: float
 ) -> dict[str, list[list[Any]]]:
     """For each atlas of one template, rows with the `COLUMNS`. What was not imaged is NaN."""
-    regions = {name: _Regions(atlas, midline) for name, atlas in atlases.items()}
-    sums = {name: np.zeros((len(_LAYERS), own.count)) for name, own in regions.items()}
-    anywhere = _labelled_anywhere([own.codes for own in regions.values()])
-    for rows, slab in maps.coverage.grid.slabs():
-        weights = maps.weights(rows)
-        used = (weights[_IMAGED] > 0) | (weights[_INJECTION] > 0)
-        points, weights = to_template.transform_points(slab.points()[used]), weights[:, used]
-        # Most of the imaged block is agar, which need not be looked up in every atlas.
-        near = sample_nearest(anywhere, points) if anywhere else np.ones(len(points), bool)
-        elsewhere, points, weights = weights[:, ~near].sum(axis=1), points[near], weights[:, near]
-        for name, own in regions.items():
-            found = own.at(points)
-            sums[name] += [np.bincount(found, layer, own.count) for layer in weights]
-            sums[name][:, 0] += elsewhere
+    regions = [Regions(atlas.labels, midline) for atlas in atlases.values()]
+    sums = sum_by_region(maps.weights, maps.coverage.grid, regions, to_template.fixed_to_moving)
+    shown = imaged_shares(maps.coverage, regions, to_template.moving_to_fixed)
     cells = to_template.transform_points(np.zeros((0, 3)) if maps.cells is None else maps.cells)
-    coverage = resample(maps.coverage, next(iter(atlases.values())).labels.grid, to_template.moving_to_fixed)
     return {
-        name: _rows(atlases[name], own, sums[name], own.coverage(coverage), maps, cells)
-        for name, own in regions.items()
+        name: _rows(atlas, regions[index], sums[index], shown[index], maps, cells)
+        for index, (name, atlas) in enumerate(atlases.items())
     }

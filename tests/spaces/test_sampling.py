@@ -7,7 +7,14 @@ from scipy.spatial.transform import Rotation
 
 from bmcr_app.core.geometry import Grid
 from bmcr_app.core.volume import Volume
-from bmcr_app.spaces.resample import resample, resample_labels, resample_mask, sample_linear, sample_nearest, sample_onto
+from bmcr_app.spaces.resample import (
+    resample,
+    resample_labels,
+    resample_mask,
+    sample_linear,
+    sample_nearest,
+    sample_onto,
+)
 from bmcr_app.spaces.sampling import Sampler, blocks_of
 from bmcr_app.spaces.transforms import Displacement, Linear, Transform
 

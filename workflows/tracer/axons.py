@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ from bmcr_app.io.bids.names import Names
 from bmcr_app.io.bids.outputs import Output
 from bmcr_app.io.images import nifti
 from bmcr_app.spaces.resample import Resampler
+from bmcr_app.spaces.transforms import TransformPair
 from bmcr_app.stpt.axon_length import too_coarse_for_length, unresolved_voxels
 from bmcr_app.stpt.axon_orientation import orientation_map, resample_orientation, section_axes
 from bmcr_app.stpt.axon_sums import LAYERS, sum_axons
@@ -84,12 +85,24 @@ class _WritesAxonMaps(ResumableInterface):
         maps = Value(dict[str, Path], desc="length, orientation and unresolved")
 
     def write(
-        self, record: Record, names: Names, space: str, maps: Mapping[str, Volume], about: Mapping[str, Any]
-    ) -> dict[str, Any]:
+        self, record: Record, names: Names, space: str, about: Mapping[str, Any], **maps: Volume
+    ) -> dict[str, Path]:
+        """A step writes its maps in turn and lets them go, because each takes up to 3 GB."""
         paths = {}
-        for name, (output, keys) in _MAPS.items():
-            paths[name] = record.write_volume(output.path(names, space=space), maps[name], {**about, **keys})
-        return {"maps": paths}
+        for name, volume in maps.items():
+            output, keys = _MAPS[name]
+            paths[name] = record.write_volume(output.path(names, space=space), volume, {**about, **keys})
+        return paths
+
+
+def _total(volume: Volume, where: Any = True) -> float:
+    return float(volume.data.sum(dtype=float, where=where))
+
+
+def _weighted(path: Path, weights: Path) -> Volume:
+    volume = nifti.read_volume(path)
+    np.multiply(volume.data, nifti.read_volume(weights).data, out=volume.data)
+    return volume
 
 
 class MapAxons(_WritesAxonMaps):
@@ -109,25 +122,33 @@ class MapAxons(_WritesAxonMaps):
         coverage, counted, names = nifti.read_volume(inputs.coverage), inputs.counted, inputs.names
 
         def stacked(layer: str) -> Volume:
-            return per_imaged_area(counted.stack_layer(inputs.sums, layer, "tracer"), coverage)
+            return counted.stack_layer(inputs.sums, layer, "tracer")
 
         density = nifti.read_volume(inputs.density)
-        unresolved, length = unresolved_voxels(stacked("unresolved"), density), stacked("length")
-        tracer = np.multiply(density.data, coverage.data, out=density.data)
-        share = tracer[unresolved.data].sum(dtype=float) / (tracer.sum(dtype=float) or 1)
-        del density, tracer
+        unresolved = unresolved_voxels(per_imaged_area(stacked("unresolved"), coverage), density)
+        np.multiply(density.data, coverage.data, out=density.data)
+        share = _total(density, unresolved.data) / (_total(density) or 1)
+        del density
+        length = per_imaged_area(stacked("length"), coverage)
+        np.multiply(coverage.data, length.data, out=coverage.data)
         plane_mm2 = length.grid.voxel_volume / counted.canvas.spacing[0]  # of section, in a voxel
         about = self.about(
             "",
             [Output.STITCHED_SECTIONS.path(names, space=OWN_SPACE)],
             Output.BACKGROUND_CHANNEL.path(names, space=OWN_SPACE),
-            LengthMm=(length.data * coverage.data).sum(dtype=float) * plane_mm2,
+            LengthMm=_total(coverage) * plane_mm2,
             UnresolvedShare=share,
             **_sampling_keys(counted.canvas),
         )
-        orientation = orientation_map(length, stacked("cosine"), stacked("sine"), section_axes(counted.canvas))
-        maps = {"length": length, "orientation": orientation, "unresolved": unresolved}
-        return self.write(record, names, OWN_SPACE, maps, about)
+        paths = self.write(record, names, OWN_SPACE, about, length=length, unresolved=unresolved)
+        del length, unresolved, coverage
+        orientation = orientation_map(
+            _weighted(paths["length"], inputs.coverage),
+            stacked("cosine"),
+            stacked("sine"),
+            section_axes(counted.canvas),
+        )
+        return {"maps": paths | self.write(record, names, OWN_SPACE, about, orientation=orientation)}
 
 
 class ResampleAxons(_WritesAxonMaps):
@@ -145,20 +166,31 @@ class ResampleAxons(_WritesAxonMaps):
 
     def make(self, inputs: Any, record: Record) -> dict[str, Any]:
         native, route, pair = inputs.maps, inputs.route, inputs.route.pair()
-        coverage, density = nifti.read_volume(inputs.coverage), nifti.read_volume(inputs.density)
-        resampler = Resampler(coverage, route.grid, pair.moving_to_fixed)
-        tracer = resampler.mean(density)
-        density.data[~nifti.read_mask(native["unresolved"], allow_empty=True).data] = 0
-        maps = {"unresolved": unresolved_voxels(resampler.mean(density), tracer)}
-        del density, tracer
-        length = nifti.read_volume(native["length"])
-        maps["length"] = resampler.mean(length)
-        np.multiply(length.data, coverage.data, out=length.data)
-        orientation = nifti.read_volume(native["orientation"], components=True)
-        maps["orientation"] = resample_orientation(orientation, length, section_axes(inputs.canvas), route.grid, pair)
         sources = [*native.values(), inputs.names.xfm(OWN_SPACE, route.space)]
         about = self.about("", sources, route.reference, **_sampling_keys(inputs.canvas))
-        return self.write(record, inputs.names, route.space, maps, about)
+        paths = self.write(record, inputs.names, route.space, about, **self._resample_lengths(inputs, pair))
+        orientation = resample_orientation(
+            nifti.read_volume(native["orientation"], components=True),
+            _weighted(native["length"], inputs.coverage),
+            section_axes(inputs.canvas),
+            route.grid,
+            pair,
+        )
+        return {"maps": paths | self.write(record, inputs.names, route.space, about, orientation=orientation)}
+
+    def _resample_lengths(self, inputs: Any, pair: TransformPair) -> dict[str, Volume]:
+        def sources() -> Iterator[Volume]:
+            yield nifti.read_volume(inputs.maps["length"])
+            yield _weighted(inputs.density, inputs.maps["unresolved"])
+            yield nifti.read_volume(inputs.density)
+
+        grid = inputs.route.grid
+        resampler = Resampler(nifti.read_volume(inputs.coverage), grid, pair.moving_to_fixed)
+        length, unresolved = np.zeros(grid.shape, np.float32, order="F"), np.zeros(grid.shape, bool, order="F")
+        for planes, _, (lengths, *shares) in resampler.slabs(sources()):
+            length[:, :, planes] = lengths
+            unresolved[:, :, planes] = unresolved_voxels(*(Volume(one, grid.affine) for one in shares)).data
+        return {"length": Volume(length, grid.affine), "unresolved": Volume(unresolved, grid.affine)}
 
 
 def read_axon_maps(maps: Mapping[str, Path], spacing_mm: Sequence[float]) -> AxonMaps:

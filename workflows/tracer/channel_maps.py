@@ -58,6 +58,7 @@ def init_channels_wf(
             title=f"Maps in {space.name}",
             maps=stitched.channels,
             coverage=calibrated.imaged,
+            in_16_bits=True,
             route=routes[space.name],
             names=series.names,
         ).maps

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 from bmcr_app.connectivity.regions import COLUMNS, TracerMaps, region_tables
 from bmcr_app.core.geometry import Array
+from bmcr_app.core.volume import Volume
 from bmcr_app.io.bids.names import Names, parse_name
 from bmcr_app.io.bids.outputs import Output
 from bmcr_app.io.files import read_json, sidecar_of
@@ -21,6 +23,8 @@ from bmcr_app.workflows.registration import Route, write_chain
 from bmcr_app.workflows.tracer.axons import read_axon_maps
 from bmcr_app.workflows.tracer.flatmaps import cortical_places, flatmaps_of
 from bmcr_app.workflows.tracer.section_sums import space_of
+
+_MAPS_AT_ONCE = 3  # each is held whole, and can take a gigabyte
 
 
 class _ResamplesOutputs(ResumableInterface):
@@ -46,6 +50,7 @@ class ResampleMaps(_ResamplesOutputs):
         maps = Value(dict[str, Path])
         coverage = File()
         with_coverage = traits.Bool(desc="whether that is written too, and with it the transforms of a chain")
+        in_16_bits = traits.Bool(desc="for channels, whose detector had no more; fractions can be far smaller")
         route = Value(Route)
         names = Value(Names)
 
@@ -54,16 +59,40 @@ class ResampleMaps(_ResamplesOutputs):
 
     def make(self, inputs: Any, record: Record) -> dict[str, Any]:
         route, pair, coverage = inputs.route, inputs.route.pair(), nifti.read_volume(inputs.coverage)
-        resampler, written = Resampler(coverage, route.grid, pair.moving_to_fixed), {}
-        if inputs.with_coverage:
-            if not inputs.names.is_channel:
-                write_chain(self, record, inputs.names, {space_of(inputs.coverage): coverage.grid}, route, pair)
-            path, about = self.place_of(inputs, inputs.coverage)
-            written["coverage"] = record.write_volume(path, resampler.coverage, about)
-        for name, native in inputs.maps.items():
-            path, about = self.place_of(inputs, native)
-            written[name] = record.write_volume(path, resampler.mean(nifti.read_volume(native)), about)
+        if inputs.with_coverage and not inputs.names.is_channel:
+            write_chain(self, record, inputs.names, {space_of(inputs.coverage): coverage.grid}, route, pair)
+        resampler, names = Resampler(coverage, route.grid, pair.moving_to_fixed), list(inputs.maps)
+        written: dict[str, Path] = {}
+        for start in range(0, max(len(names), 1), _MAPS_AT_ONCE):
+            maps = {name: inputs.maps[name] for name in names[start : start + _MAPS_AT_ONCE]}
+            written |= self._write(inputs, record, resampler, maps, with_coverage=inputs.with_coverage and not start)
         return {"maps": written}
+
+    def _write(
+        self, inputs: Any, record: Record, resampler: Resampler, maps: dict[str, Path], *, with_coverage: bool
+    ) -> dict[str, Path]:
+        """The maps pass through the transform together, and go to their files a slab at a time."""
+        natives = {"coverage": inputs.coverage, **maps} if with_coverage else maps
+        places, grid = {name: self.place_of(inputs, path) for name, path in natives.items()}, inputs.route.grid
+        with ExitStack() as files:
+            append = {}
+
+            def read(name: str) -> Volume:
+                volume = nifti.read_volume(maps[name])
+                largest = float(volume.data.max()) if inputs.in_16_bits else None
+                append[name] = files.enter_context(nifti.slab_writer(places[name][0], grid, largest=largest))
+                return volume
+
+            if with_coverage:
+                append["coverage"] = files.enter_context(nifti.slab_writer(places["coverage"][0], grid))
+            for _, coverage, means in resampler.slabs(map(read, maps)):
+                slabs = {"coverage": coverage, **dict(zip(maps, means, strict=True))}
+                for name in natives:
+                    append[name](slabs[name])
+        for path, about in places.values():
+            record.keep(path)
+            record.describe(path, about)
+        return {name: path for name, (path, _) in places.items()}
 
 
 class ResampleInjection(_ResamplesOutputs):

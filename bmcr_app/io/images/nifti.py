@@ -39,7 +39,15 @@ SELF_CONTAINED = (*EXTENSIONS, ".nrrd", ".mha")
 """For files that a run watches for changes, which it would miss in a second file of voxels."""
 MAX_VOXELS = 2**31
 _MM_PER_UNIT = {"meter": 1000.0, "micron": 0.001}
-DAMAGE = (OSError, EOFError, ValueError, zlib.error, isal_zlib.error, nib.filebasedimages.ImageFileError, nrrd.NRRDError)
+DAMAGE = (
+    OSError,
+    EOFError,
+    ValueError,
+    zlib.error,
+    isal_zlib.error,
+    nib.filebasedimages.ImageFileError,
+    nrrd.NRRDError,
+)
 _DEFLATE_RATIO = 1032
 """No gzip or zlib stream unpacks to more than this many times its size."""
 _EXACT_IN_FLOAT32 = 2**24
@@ -138,7 +146,7 @@ def read_volume(path: Path, override: HeaderOverride = AS_STATED, *, components:
 def _unzip(path: Path, stored: Any) -> Array:
     """All voxels of a .nii.gz. ISA-L is three times as fast as zlib, and nibabel would hold them twice."""
     is_scaled = (stored.slope, stored.inter) != (1, 0) and stored.dtype.kind in "iuf"
-    data = np.empty(math.prod(stored.shape), np.result_type(stored.dtype, np.float32) if is_scaled else stored.dtype)
+    data = np.zeros(math.prod(stored.shape), np.result_type(stored.dtype, np.float32) if is_scaled else stored.dtype)
     with igzip.open(path, "rb") as stream:
         stream.read(stored.offset)
         for start in range(0, len(data), _PIECE_VOXELS):
@@ -146,7 +154,8 @@ def _unzip(path: Path, stored: Any) -> Array:
             content = stream.read(len(piece) * stored.dtype.itemsize)
             if len(content) < len(piece) * stored.dtype.itemsize:
                 raise EOFError(f"it ends before the last of its {len(data):,} voxels")
-            piece[:] = np.frombuffer(content, stored.dtype)
+            if np.frombuffer(content, np.uint8).max():  # zeros that are never touched take no memory
+                piece[:] = np.frombuffer(content, stored.dtype)
             if is_scaled:
                 piece *= stored.slope
                 piece += stored.inter

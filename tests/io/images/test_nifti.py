@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 from bmcr_app.core.errors import DataError
+from bmcr_app.core.volume import Volume
 from bmcr_app.io.files import atomic
 from bmcr_app.io.images import nifti
 
