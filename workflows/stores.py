@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +32,7 @@ from bmcr_app.workflows.engine import (
 from bmcr_app.workflows.registration import Route
 
 PLANES_AT_ONCE = 4
+_CACHED_CHUNKS = 1200  # what one band of a full-size plane draws on, and the next one again: 0.6 GB
 _WINDOW_PERCENTILE = 99.9
 
 
@@ -110,10 +111,11 @@ class PrepareStore(ResumableInterface):
 def _layer(source: Pyramid, grid: Grid) -> Layer:
     # The pyramid thickens labels so that they show from afar, which would inflate densities.
     level = 0 if source.labels else pyramid_level(source.grid, grid, source.levels)
-    pixels: Any = source.level(level)
+    pixels = source.array(level)
+    chunks = lru_cache(_CACHED_CHUNKS)(pixels.chunk)
 
-    def read(slot: int, rows: slice, columns: slice) -> Array:
-        return pixels[:, slot, rows, columns]
+    def read(slot: int, rows: slice, columns: slice) -> list[Array]:
+        return [pixels.read(channel, slot, rows, columns, chunks) for channel in range(len(source.channels))]
 
     return Layer(read, len(source.channels), level, source.labels)
 

@@ -16,9 +16,9 @@ from bmcr_app.io.bids.processed_injections import KIND_NAMES
 from bmcr_app.io.images import nifti
 from bmcr_app.report.flatmaps import backdrop_of
 from bmcr_app.report.group.injections import pool_picture, pools_part
-from bmcr_app.spaces.resample import sample_onto
+from bmcr_app.spaces.resample import average_for, sample_onto
 from bmcr_app.spaces.templates import Template, main_atlas
-from bmcr_app.spaces.transforms import mirroring
+from bmcr_app.spaces.transforms import Transform, mirroring
 from bmcr_app.statistics.matrices import POOLINGS, SIDES, pool
 from bmcr_app.statistics.pools import InjectionPool, choose_pool, pooled_matrix
 from bmcr_app.statistics.similarity import where_examined
@@ -48,8 +48,9 @@ class IntensityMap:
     def on_the_left(self, template: Template) -> Array:
         """With NaN for what was not examined."""
         maps = [nifti.read_volume(self.intensity), nifti.read_volume(self.coverage)]
-        if self.injection.hemisphere == "R":
-            maps = sample_onto(maps, template.grid, mirroring(template.midline))
+        to_own_side = mirroring(template.midline) if self.injection.hemisphere == "R" else Transform()
+        if to_own_side.steps or not maps[0].grid.matches(template.grid):  # maps may have a resolution of their own
+            maps = sample_onto([average_for(one, template.grid) for one in maps], template.grid, to_own_side)
         return where_examined(maps[0].data, maps[1].data)
 
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 import itertools
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -23,6 +23,8 @@ from bmcr_app.core.geometry import Array
 
 CHUNK = 512
 SHARD = 4096
+
+ChunkReader = Callable[[int, int, int, int], Array | None]
 
 _SIDE = SHARD // CHUNK
 _ABSENT = np.iinfo(np.uint64).max
@@ -38,10 +40,10 @@ def _checksum(index: bytes) -> bytes:
     return google_crc32c.value(index).to_bytes(_CHECKSUM_BYTES, "little")
 
 
-def _pieces(span: range, size: int) -> Iterator[tuple[int, range]]:
-    """The numbers of the cells of that size that a span crosses, each with the part that lies in it."""
-    for number in range(span.start // size, -(-span.stop // size)) if span else ():
-        yield number, range(max(span.start, number * size), min(span.stop, (number + 1) * size))
+def _pieces(span: range) -> Iterator[tuple[int, range]]:
+    """The numbers of the chunks that a span of pixels crosses, each with the part that lies in it."""
+    for number in range(span.start // CHUNK, -(-span.stop // CHUNK)) if span else ():
+        yield number, range(max(span.start, number * CHUNK), min(span.stop, (number + 1) * CHUNK))
 
 
 def _from(span: range, start: int) -> slice:
@@ -75,29 +77,35 @@ class ShardedArray:
         level, compressor = self.blosc["clevel"], self.blosc["cname"]
         return bytes(imagecodecs.blosc_encode(chunk, level, compressor=compressor, numthreads=1, **options))
 
-    def read(self, channel: int, slot: int, rows: slice, columns: slice) -> Array:
-        """As `array[channel, slot, rows, columns]` in Zarr, for slices without a step."""
-        down, across = range(self.shape[2])[rows], range(self.shape[3])[columns]
-        pixels = np.zeros((len(down), len(across)), self.dtype)
-        for (row, high), (column, wide) in itertools.product(_pieces(down, SHARD), _pieces(across, SHARD)):
-            if (path := self.shard(channel, slot, row, column)).exists():
-                with path.open("rb", buffering=0) as stream:
-                    self._read_shard(stream, high, wide, pixels[_from(high, down.start), _from(wide, across.start)])
-        return pixels
-
-    def _read_shard(self, stream: BinaryIO, down: range, across: range, pixels: Array) -> None:
-        index, chunk = _read_index(stream), np.empty((CHUNK, CHUNK), self.dtype)
-        for (row, high), (column, wide) in itertools.product(_pieces(down, CHUNK), _pieces(across, CHUNK)):
-            offset, size = index[row % _SIDE, column % _SIDE].tolist()
+    def chunk(self, channel: int, slot: int, row: int, column: int) -> Array | None:
+        """None if it is empty. `row` and `column` count chunks."""
+        try:
+            stream = self.shard(channel, slot, row // _SIDE, column // _SIDE).open("rb", buffering=0)
+        except FileNotFoundError:
+            return None
+        with stream:
+            offset, size = _read_index(stream)[row % _SIDE, column % _SIDE].tolist()
             if offset == _ABSENT:
-                continue
+                return None
             stream.seek(offset)
             try:
-                imagecodecs.blosc_decode(stream.read(size), numthreads=1, out=chunk.data.cast("B"))
+                content = imagecodecs.blosc_decode(stream.read(size), numthreads=1)
+                return np.frombuffer(content, self.dtype).reshape(CHUNK, CHUNK)
             except (imagecodecs.BloscError, ValueError):
                 raise _damaged(stream) from None
-            own = chunk[_from(high, row * CHUNK), _from(wide, column * CHUNK)]
-            pixels[_from(high, down.start), _from(wide, across.start)] = own
+
+    def read(self, channel: int, slot: int, rows: slice, columns: slice, chunks: ChunkReader | None = None) -> Array:
+        """As `array[channel, slot, rows, columns]` in Zarr, for slices without a step.
+
+        `chunks` stands in for `chunk`, for a caller who keeps a cache of them.
+        """
+        down, across = range(self.shape[2])[rows], range(self.shape[3])[columns]
+        pixels = np.zeros((len(down), len(across)), self.dtype)
+        for (row, high), (column, wide) in itertools.product(_pieces(down), _pieces(across)):
+            if (chunk := (chunks or self.chunk)(channel, slot, row, column)) is not None:
+                own = chunk[_from(high, row * CHUNK), _from(wide, column * CHUNK)]
+                pixels[_from(high, down.start), _from(wide, across.start)] = own
+        return pixels
 
 
 def _damaged(stream: BinaryIO) -> UnreadableError:
@@ -115,7 +123,6 @@ def _read_index(stream: BinaryIO) -> Array:
 
 def _write_shard(path: Path, chunks: dict[tuple[int, int], bytes]) -> None:
     index = np.full((_SIDE, _SIDE, 2), _ABSENT, "<u8")
-    path.parent.mkdir(parents=True, exist_ok=True)
     with path.open("wb") as stream:
         for place in sorted(chunks, key=_morton_code):
             index[place] = stream.tell(), len(chunks[place])
@@ -126,11 +133,13 @@ def _write_shard(path: Path, chunks: dict[tuple[int, int], bytes]) -> None:
 class PlaneWriter:
     """Takes all channels of a section in bands, from top to bottom, and writes each shard once, whole.
 
-    Only one row of chunks is held as pixels, and one row of shards in compressed form.
+    Only one row of chunks is held as pixels, and one row of shards in compressed form. The files go to
+    the folder `aside`, and `written` gives each by the shard that it is to become.
     """
 
-    def __init__(self, array: ShardedArray, slot: int) -> None:
-        self._array, self._slot, self._top = array, slot, 0
+    def __init__(self, array: ShardedArray, slot: int, aside: Path) -> None:
+        self._array, self._slot, self._aside, self._top = array, slot, aside, 0
+        self.written: dict[Path, Path] = {}
         self._waiting: list[Array] = []
         self._shards: dict[tuple[int, int], dict[tuple[int, int], bytes]] = {}
 
@@ -154,5 +163,7 @@ class PlaneWriter:
         self._top += pixels.shape[1]
         if self._top % SHARD == 0 or self._top == array.shape[2]:
             for (channel, shard_column), chunks in self._shards.items():
-                _write_shard(array.shard(channel, self._slot, shard_row, shard_column), chunks)
+                path = self._aside / f"{array.path.name}-{channel}-{shard_row}-{shard_column}"
+                _write_shard(path, chunks)
+                self.written[array.shard(channel, self._slot, shard_row, shard_column)] = path
             self._shards = {}

@@ -6,7 +6,7 @@ import filecmp
 import itertools
 import tempfile
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -69,10 +69,10 @@ class SectionWriter:
 
     def __init__(self, pyramid: Pyramid, slot: int) -> None:
         self._pyramid, self._slot, self._rows_left = pyramid, slot, pyramid.grid.shape[1]
-        self._aside = replace(pyramid, path=pyramid.path / f".{slot:08x}.section")
+        self._aside = pyramid.path / f".{slot:08x}.section"
         self.abandon()
-        arrays = (replace(pyramid.array(n), path=self._aside.path / str(n)) for n in range(pyramid.levels))
-        self._levels = [PlaneWriter(array, slot) for array in arrays]
+        self._levels = [PlaneWriter(pyramid.array(level), slot, self._aside) for level in range(pyramid.levels)]
+        self._aside.mkdir()
 
     def push(self, band: Array) -> None:
         """`band` is indexed (channel, row, column)."""
@@ -85,8 +85,7 @@ class SectionWriter:
 
     def _move_in(self) -> None:
         outdated = set(self._pyramid.shards(self._slot))
-        for new in self._aside.shards(self._slot):
-            shard = self._pyramid.path / new.relative_to(self._aside.path)
+        for shard, new in (pair for level in self._levels for pair in level.written.items()):
             if shard not in outdated or not filecmp.cmp(new, shard, shallow=False):  # spares a backup the same bytes
                 shard.parent.mkdir(parents=True, exist_ok=True)
                 new.replace(shard)
@@ -97,7 +96,7 @@ class SectionWriter:
 
     def abandon(self) -> None:
         """Drop the bands so far, and leave the slot as it was."""
-        remove(self._aside.path)
+        remove(self._aside)
 
 
 @dataclass(frozen=True, eq=False)
