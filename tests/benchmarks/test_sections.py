@@ -1,21 +1,20 @@
-"""Cost and memory on full-size sections: 19,000 × 16,000 pixels, three channels, 720-pixel tiles, 40% tissue.
+"""Cost and memory at real size: sections of 19,216 × 15,952 pixels with real texture, and a template at 50 µm.
 
-Each measurement runs in a process of its own with one thread, as a worker does, and counts CPU seconds.
+Each measurement runs in a process of its own with one thread, as a worker does, and counts CPU seconds. No disk here
+holds a whole brain. So every volume step runs at full size, on a brain whose sections are already at 50 µm, and the
+steps for a section or a plane run on a few and are multiplied.
 """
 
 import json
+import math
 import multiprocessing
+import re
 import time
-from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 
-import cv2
-import networkx as nx
+import numcodecs
 import numpy as np
 import pytest
-import tifffile
-import zarr
 from scipy.spatial.transform import Rotation
 
 from bmcr_app.core.geometry import Grid
@@ -23,179 +22,184 @@ from bmcr_app.core.resources import limit_threads
 from bmcr_app.io.images.store import Pyramid
 from bmcr_app.spaces.sections import coronal_grid
 from bmcr_app.spaces.transforms import Linear, Transform
-from bmcr_app.workflows.engine.walk import flatten, hand_on
-from bmcr_app.workflows.reporting import Reportlet
+from bmcr_app.workflows.engine.fingerprints import checksums
+from bmcr_app.workflows.participant import init_subject_wf
 from bmcr_app.workflows.stores import PLANES_AT_ONCE, write_planes
 from bmcr_app.workflows.tracer.stitching import init_stitching_wf
 from bmcr_app.workflows.tracer.workflow import init_tracer_wf
-from support.app import micr
-from support.brains import write_json
+from support import missed
+from support.app import bmcr_app, micr
+from support.large_brain import NAME, write_large_study
+from support.real_sections import Mosaic
+from support.step_costs import LOADED_GB, peak_memory_gb, time_steps
 from support.steps import plan_of
 
-TILE, STEP, PIXEL, GRID = 720, 544, 1.385, (29, 35)
-SHAPE = tuple((n - 1) * STEP + TILE for n in GRID)
-PLACES = [(r * STEP, c * STEP) for c in range(GRID[1]) for r in range(GRID[0])[:: -1 if c % 2 else 1]]
-SECTIONS = 600
+MOSAIC, SECTIONS, PLANES = Mosaic(), 600, 800
+STACKED = 14
+"""So many sections lie under four tilted planes."""
+EACH_SECTION = {"stitch": 1, "segment": 1, "centre-lines": 1, "calibrate": 1, "detect": 0.1}
+"""The share of sections that each step is done for. An injection with its margin spans a tenth."""
+ONCE = ("survey", "recovery")
 
 
-def write_tiles(folder):
-    rng, (rows, columns) = np.random.default_rng(0), np.ogrid[:TILE, :TILE]
-    field = (1.1 - 0.6 * ((rows / TILE - 0.5) ** 2 + (columns / TILE - 0.5) ** 2)).astype("f4")
-    grain = np.tile(cv2.GaussianBlur(rng.standard_normal((STEP, STEP), "f4"), (0, 0), 3), (2, 2))[:TILE, :TILE]
-    axons, cells = np.zeros(SHAPE, "u1"), np.zeros(SHAPE, "u1")
-    for start in rng.normal(0.5, 0.12, (1500, 2)) * SHAPE[::-1]:
-        cv2.polylines(
-            axons,
-            [(start + np.cumsum(rng.normal(rng.normal(0, 20, 2), 12, (30, 2)), axis=0)).astype("i4")],
-            False,
-            1,
-            2,
-        )
-    for x, y in rng.normal((9000, 5000), 250, (900, 2)).astype(int):
-        cv2.circle(cells, (int(x), int(y)), 5, 1, -1)
-    for number, (top, left) in enumerate(PLACES):
-        y, x, box = (
-            (rows + top).astype("f4"),
-            (columns + left).astype("f4"),
-            np.s_[top : top + TILE, left : left + TILE],
-        )
-        tissue = (((2 * y / SHAPE[0] - 1) ** 2 + (2 * x / SHAPE[1] - 1) ** 2) < 0.51) * (1 + grain)
-        site = 2000 * np.exp(-((y - 5000) ** 2 + (x - 9000) ** 2) / 2 / 300**2) + np.float32(4000) * cells[box]
-        for channel, light in enumerate(
-            (400 * tissue, tissue * (350 + np.float32(1500) * axons[box]) + site, 90 * tissue + site)
-        ):
-            light = light * field + 8
-            noisy = np.clip(light + np.sqrt(light) * rng.standard_normal(light.shape, "f4"), 0, None)
-            tifffile.imwrite(folder / f"day-time-{number}_{channel + 1:02}.tif", noisy.astype("u2"))
+def _with_one_thread(function, *arguments):
+    import torch  # noqa: F401  (a worker loads it once, for hundreds of sections)
 
-
-def dataset(root, tiles, sections):
-    """Every section is a link to the same tiles."""
-    folder = root / "sourcedata/sub-01/tissuecyte"
-    write_json(folder.with_suffix(".json"), {"AnatomicalOrientation": "RIP", "StageAxes": ["+Y", "+X"]})
-    folder.mkdir()
-    keys = {"mrows": GRID[0], "mcolumns": GRID[1], "mrowres": STEP * PIXEL, "mcolumnres": STEP * PIXEL}
-    keys |= {"xres": PIXEL, "yres": PIXEL, "sectionres": 50}
-    (folder / "Mosaic_b.txt").write_text("\n".join(f"{key}:{value}" for key, value in keys.items()))
-    for number in range(1, sections + 1):
-        (folder / f"b-{number:04}").symlink_to(tiles)
-    return root
-
-
-def _measured(function, *arguments):
     limit_threads(1)
-    result = function(*arguments)
-    peak = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith("VmHWM"))
-    return result, int(peak.split()[1]) / 2**20
+    return function(*arguments)
 
 
 def in_worker(function, *arguments):
     with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
-        return pool.submit(_measured, function, *arguments).result()
+        return pool.submit(_with_one_thread, function, *arguments).result()
 
 
-def read_and_write(tiles, path):
-    """The baseline: paste the tiles over one another, and write one level with the same chunks and codec."""
-    start = time.process_time()
-    codec = zarr.codecs.BloscCodec(cname="zstd", clevel=1, shuffle="bitshuffle")
-    array = zarr.create_array(
-        path, shape=(3, *SHAPE), dtype="u2", chunks=(1, 512, 512), shards=(1, 4096, 4096), compressors=codec
-    )
-    for channel in range(3):
-        section = np.zeros(SHAPE, "u2")
-        for number, (top, left) in enumerate(PLACES):
-            section[top : top + TILE, left : left + TILE] = tifffile.imread(
-                tiles / f"day-time-{number}_{channel + 1:02}.tif"
-            )
-        array[channel] = section
-    return time.process_time() - start
+def seconds_of(steps):
+    return {name: round(step.seconds, 2) for name, step in steps.items()}
 
 
-def run_stage(bids, stage):
-    """CPU seconds by record. Tracing finds the stitching done, and does not count it."""
-    (series,), seconds = plan_of(bids, bids / "out").acquisitions, Counter()
-    graph = flatten(init_stitching_wf(series) if stage == "stitching" else init_tracer_wf(series))
-    for node in nx.topological_sort(graph):
-        if isinstance(step := node.interface, Reportlet):
-            hand_on(graph, node, {"warnings": []})
-            continue
-        start, outdated = time.process_time(), hasattr(step, "record_path") and step.status().reason
-        hand_on(graph, node, step.execute())
-        if outdated:
-            seconds[step.record_path.stem] += time.process_time() - start
-    return dict(seconds)
+def peak_of(steps):
+    return max(step.peak_gb for step in steps.values())
+
+
+def run_series(bids, init_wf):
+    (series,) = plan_of(bids, bids / "out").acquisitions
+    return time_steps(init_wf(series))
+
+
+def run_subject(bids):
+    plan = plan_of(bids, bids / "out", templates=bids / "derivatives/templateflow")
+    return time_steps(init_subject_wf(plan), reportlets=True)
 
 
 @pytest.fixture(scope="module")
 def tiles(tmp_path_factory):
-    in_worker(write_tiles, folder := tmp_path_factory.mktemp("tiles"))
+    in_worker(MOSAIC.write_tiles, folder := tmp_path_factory.mktemp("tiles"))
     return folder
 
 
 @pytest.fixture(scope="module")
 def one_section(tiles, tmp_path_factory):
-    bids = dataset(tmp_path_factory.mktemp("one"), tiles, 1)
-    return bids, *in_worker(run_stage, bids, "stitching")
+    bids = MOSAIC.dataset(tmp_path_factory.mktemp("one"), tiles, 1)
+    return bids, in_worker(run_series, bids, init_tracer_wf)
 
 
 @pytest.fixture(scope="module")
-def ten_sections(tiles, tmp_path_factory):
-    bids = dataset(tmp_path_factory.mktemp("ten"), tiles, 10)
-    return bids, *in_worker(run_stage, bids, "stitching")
+def large_brain(tmp_path_factory):
+    bids = in_worker(write_large_study, tmp_path_factory.mktemp("large"))
+    return bids, in_worker(run_subject, bids)
 
 
-def test_stitching_against_reading_and_writing(tiles, one_section, tmp_path, record):
-    baseline, (_, seconds, peak) = in_worker(read_and_write, tiles, tmp_path / "plain.zarr")[0], one_section
-    ratio = (sum(seconds.values()) - seconds["survey"]) / baseline
-    record(
-        baseline_s=baseline,
-        seconds=seconds,
-        ratio=ratio,
-        ratio_with_survey=sum(seconds.values()) / baseline,
-        peak_gb=peak,
-    )
-    assert ratio <= 3
-    assert peak < 4
+def test_tiles_to_tracer_maps_against_reading_and_compressing(tiles, one_section, tmp_path, record):
+    baseline, steps = in_worker(MOSAIC.read_and_compress, tiles, tmp_path / "plain"), one_section[1]
+    section = sum(step.seconds * EACH_SECTION.get(name, 1) for name, step in steps.items() if name not in ONCE)
+    record(baseline_s=baseline, seconds=seconds_of(steps), ratio=section / baseline, peak_gb=peak_of(steps))
+    assert section / baseline <= 6
+    assert steps["stitch"].seconds / baseline <= 3
+    assert peak_of(steps) < 4
 
 
-def test_a_brain_of_600_sections_by_extrapolation(one_section, record):
-    bids, stitching, _ = one_section
-    tracing, peak = in_worker(run_stage, bids, "tracing")
-    once = ("survey", "label-arrays", "labels")
-    hours = {name: took * (1 if name in once else SECTIONS) / 3600 for name, took in {**stitching, **tracing}.items()}
-    hours["detect"] /= 10  # an injection with its margin spans 60 sections
-    record(core_hours=hours, total_core_hours=sum(hours.values()), peak_gb=peak)
-    assert sum(hours.values()) <= 12
-    assert peak < 4
+def test_memory_for_ten_times_the_sections(tiles, tmp_path, record):
+    one, ten = (in_worker(run_series, MOSAIC.dataset(tmp_path / str(n), tiles, n), init_stitching_wf) for n in (1, 10))
+    record(peak_gb={"1": peak_of(one), "10": peak_of(ten)}, time_ratio=ten["stitch"].seconds / one["stitch"].seconds)
+    assert peak_of(ten) < 1.1 * peak_of(one)
 
 
-def test_memory_for_ten_times_the_sections(one_section, ten_sections, record):
-    record(
-        peak_gb={"1": one_section[2], "10": ten_sections[2]},
-        time_ratio=ten_sections[1]["stitch"] / one_section[1]["stitch"],
-    )
-    assert ten_sections[2] < 1.1 * one_section[2]
+def stacked_store(bids):
+    """The one stitched section with its mask, linked into each slot of a thicker store."""
+    keys = json.loads(micr(bids / "out", "space-2PE_desc-stitched_2PE.json").read_text())
+    grid = Grid((STACKED, *MOSAIC.shape), np.array(keys["Affine"]))
+    own = Pyramid(micr(bids / "out", "space-2PE_desc-stitched_2PE.ome.zarr"), grid, keys["ChannelRoles"])
+    stack = Pyramid(bids / "stack.ome.zarr", grid, own.channels)
+    for source, pyramid in zip((own, *own.masks), (stack, *stack.masks), strict=True):
+        pyramid.prepare()
+        for section in source.path.glob("*/c/*/0"):
+            (folder := pyramid.path / section.parent.relative_to(source.path)).mkdir(parents=True)
+            for slot in range(STACKED):
+                (folder / str(slot)).symlink_to(section)
+    return stack
+
+
+def copy_plane(pyramid, plane, path):
+    """The baseline: decompress the chunks of a plane's channels, and write them through Blosc again."""
+    array, codec = pyramid.array(), numcodecs.Blosc("zstd", 1, numcodecs.Blosc.BITSHUFFLE)
+    numcodecs.blosc.use_threads = False
+    start = time.process_time()
+    with path.open("wb") as stream:
+        for channel, row, column in np.ndindex(3, *(math.ceil(size / 512) for size in array.shape[2:])):
+            if (chunk := array.chunk(channel, plane, row, column)) is not None:
+                stream.write(codec.encode(chunk))
+    return time.process_time() - start
 
 
 def resample_tilted(bids):
-    """The middle planes of a 9,666 × 8,166 section stack, tilted so that they cross all ten source sections."""
-    keys = json.loads(micr(bids / "out", "space-2PE_desc-stitched_2PE.json").read_text())
-    store = micr(bids / "out", "space-2PE_desc-stitched_2PE.ome.zarr")
-    source = Pyramid(
-        store, Grid(zarr.open_array(store / "0").shape[1:], np.array(keys["Affine"])), keys["ChannelRoles"]
-    )
-    extent = Grid((145, 2, 122), np.diag([0.2, 0.2, 0.2008, 1]))
+    """Planes of 9,667 × 8,166 pixels, as in BMCR's template: seconds for each without and with the tracer's mask."""
+    source, extent = stacked_store(bids), Grid((145, 2, 122), np.diag([0.2, 0.2, 0.2008, 1]))
     grid, matrix = coronal_grid(extent, 0.003, 0.05), np.eye(4)
     matrix[:3, :3] = Rotation.from_euler("xyz", (0.7, 3, 0.7), degrees=True).as_matrix()
     matrix[:3, 3] = source.grid.centre - matrix[:3, :3] @ grid.centre
-    (target := Pyramid(bids / "resampled.ome.zarr", grid, source.channels)).prepare()
-    start = time.process_time()
-    write_planes([source], [target], Transform((Linear(matrix),)), range(2, 2 + PLANES_AT_ONCE))
-    assert target.level(3)[0, 3].mean() > 80
-    return grid.shape, (time.process_time() - start) / PLANES_AT_ONCE
+    target, planes = Pyramid(bids / "resampled.ome.zarr", grid, source.channels), range(2, 2 + PLANES_AT_ONCE)
+    seconds = {}
+    for name, own, written in (("channels", source, target), ("mask", *source.masks, *target.masks)):
+        written.prepare()
+        start = time.process_time()
+        write_planes([own], [written], Transform((Linear(matrix),)), planes)
+        checksums([shard for plane in planes for shard in written.shards(plane)])
+        seconds[name] = (time.process_time() - start) / PLANES_AT_ONCE
+    assert target.level(3)[0, 3].mean() > 30
+    assert target.masks[0].level(3)[0, 3].any()
+    seconds["baseline"] = np.mean([copy_plane(target, plane, bids / "plain") for plane in planes])
+    return seconds, sum(shard.stat().st_size for shard in target.shards(3)) * 1e-9, peak_memory_gb()
 
 
-def test_full_resolution_in_template_space(ten_sections, record):
-    (shape, seconds), peak = in_worker(resample_tilted, ten_sections[0])
-    record(plane=shape[1:], seconds_a_plane=seconds, core_hours_for_800=seconds * 800 / 3600, peak_gb=peak)
+@pytest.fixture(scope="module")
+def plane(one_section):
+    return in_worker(resample_tilted, one_section[0])
+
+
+def test_a_full_resolution_plane_against_reading_and_writing_it(plane, record):
+    seconds, disk_gb, peak = plane
+    record(seconds=seconds, ratio=seconds["channels"] / seconds["baseline"], disk_gb=disk_gb, peak_gb=peak)
     assert peak < 4
+    assert seconds["channels"] <= 3 * seconds["baseline"]
+
+
+def test_a_brain_at_50_um_in_a_template_on_bmcrs_grid(large_brain, record):
+    steps = large_brain[1]
+    minutes, estimate = (sum(getattr(one, key) for one in steps.values()) / 60 for key in ("seconds", "estimate_s"))
+    peaks = {name: (round(step.peak_gb, 2), round(step.estimate_gb, 2)) for name, step in steps.items()}
+    record(core_minutes=minutes, estimate=estimate, seconds=seconds_of(steps), peak_and_estimate_gb=peaks)
+    assert minutes <= 10
+    assert peak_of(steps) <= 6
+    assert 0.7 <= estimate / minutes <= 1.3
+
+
+@pytest.mark.parametrize("run", ["one_section", "large_brain"])
+def test_no_step_takes_more_memory_than_mem_gb_sets_aside_for_it(run, request):
+    steps = request.getfixturevalue(run)[1]
+    assert {name: step for name, step in steps.items() if step.added_gb > step.estimate_gb - LOADED_GB} == {}
+
+
+@pytest.fixture(scope="module")
+def whole_brain_hours(one_section, plane, large_brain):
+    """By step. What the volume steps take for a brain at 50 µm, they take for any."""
+    section, (seconds, *_) = one_section[1], plane
+    whole = {name: step.seconds for name, step in large_brain[1].items()}
+    whole |= {name: section[name].seconds * share * SECTIONS for name, share in EACH_SECTION.items()}
+    whole |= {name: whole.get(name, 0) + section[name].seconds for name in ONCE}
+    whole[f"sections-{NAME}"] = PLANES * (seconds["channels"] + seconds["mask"])
+    return {name: took / 3600 for name, took in whole.items()}
+
+
+def test_the_dry_run_of_a_whole_brain_is_near_its_cost(tiles, large_brain, whole_brain_hours, tmp_path, record):
+    bids, templates = MOSAIC.dataset(tmp_path / "bids", tiles, SECTIONS), large_brain[0] / "derivatives/templateflow"
+    said = bmcr_app(bids, tmp_path / "out", "--templates-dir", templates, "--nprocs", 1, "--dry-run").text
+    hours, estimate = sum(whole_brain_hours.values()), float(re.search(r"time +([\d.]+) h", said)[1])
+    record(core_hours=hours, estimate=estimate, by_step=whole_brain_hours, said=said.partition("From scratch")[2])
+    assert hours <= 12
+    assert 0.7 <= estimate / hours <= 1.3
+
+
+@missed("see docs/benchmarks.md: reading, compressing and the network alone take most of that")
+def test_a_whole_brain_takes_five_core_hours(whole_brain_hours):
+    assert sum(whole_brain_hours.values()) <= 5

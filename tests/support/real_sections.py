@@ -1,17 +1,13 @@
 """TissueCyte sections of any size with real texture: cellfinder's two-photon planes, mirrored, in 40% of the area."""
 
 import time
-from collections import Counter
 from dataclasses import dataclass
 
 import cv2
-import networkx as nx
 import numcodecs
 import numpy as np
 import tifffile
 
-from bmcr_app.workflows.engine.walk import flatten, hand_on
-from bmcr_app.workflows.reporting import Reportlet
 from support import public_data
 from support.brains import write_json
 
@@ -103,17 +99,3 @@ class Mosaic:
                     for left in range(0, self.shape[1], _CHUNK):
                         stream.write(codec.encode(section[top : top + _CHUNK, left : left + _CHUNK].copy()))
         return time.process_time() - start
-
-
-def time_steps(workflow, *, reportlets=False):
-    """Run the steps in this process. Returns the CPU seconds, by record, of those that were not done before."""
-    graph, seconds = flatten(workflow), Counter()
-    for node in nx.topological_sort(graph):
-        if isinstance(step := node.interface, Reportlet) and not reportlets:
-            hand_on(graph, node, {"warnings": []})
-            continue
-        start, outdated = time.process_time(), hasattr(step, "record_path") and step.status().reason
-        hand_on(graph, node, step.execute())
-        if outdated:
-            seconds[step.record_path.stem] += time.process_time() - start
-    return dict(seconds)
