@@ -25,7 +25,7 @@ def _run_starts(*sequences: Array) -> Array:
     return np.flatnonzero(changes)
 
 
-class Regions:
+class RegionNumbers:
     """Numbers each region of each hemisphere from 0, the background first, so that huge ids take no room."""
 
     def __init__(self, labels: Volume, midline: float) -> None:
@@ -51,7 +51,7 @@ class Regions:
         return np.array([np.bincount(numbers, layer, self.count) for layer in runs])
 
 
-def _by_grid(atlases: Sequence[Regions]) -> list[tuple[Grid, list[int]]]:
+def _by_grid(atlases: Sequence[RegionNumbers]) -> list[tuple[Grid, list[int]]]:
     """The atlases' grids, mostly one, each with the indices of those that lie on it."""
     groups: dict[tuple[object, ...], tuple[Grid, list[int]]] = {}
     for index, grid in enumerate(atlas.labels.grid for atlas in atlases):
@@ -60,7 +60,7 @@ def _by_grid(atlases: Sequence[Regions]) -> list[tuple[Grid, list[int]]]:
 
 
 def sum_by_region(
-    layers_in: Callable[[Box], Array], grid: Grid, atlases: Sequence[Regions], to_atlas: Transform
+    layers_in: Callable[[Box], Array], grid: Grid, atlases: Sequence[RegionNumbers], to_atlas: Transform
 ) -> list[Array]:
     """Sum maps in their own space, where each voxel belongs to the region that its centre lands in.
 
@@ -91,7 +91,7 @@ def sum_by_region(
     return sums
 
 
-def imaged_shares(coverage: Volume, atlases: Sequence[Regions], to_subject: Transform) -> list[Array]:
+def imaged_shares(coverage: Volume, atlases: Sequence[RegionNumbers], to_subject: Transform) -> list[Array]:
     """For each atlas, the imaged share of each region; NaN where it has no such region in that hemisphere."""
     sums = [np.zeros((2, atlas.count)) for atlas in atlases]
     for grid, members in _by_grid(atlases):

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from bmcr_app.connectivity.region_sums import Regions, imaged_shares, sum_by_region
+from bmcr_app.connectivity.region_sums import RegionNumbers, imaged_shares, sum_by_region
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.ratios import ratio
 from bmcr_app.core.volume import Volume
@@ -76,7 +76,9 @@ class TracerMaps:
         return layers
 
 
-def _rows(atlas: Atlas, regions: Regions, sums: Array, shown: Array, maps: TracerMaps, cells: Array) -> list[list[Any]]:
+def _rows(
+    atlas: Atlas, regions: RegionNumbers, sums: Array, shown: Array, maps: TracerMaps, cells: Array
+) -> list[list[Any]]:
     voxel, imaged = maps.coverage.grid.voxel_volume, sums[_IMAGED] > 0
     unknown = np.full(regions.count, np.nan)
     share, overlap = (sums[layer] / (sums[layer].sum() or 1) for layer in (_OUTSIDE, _INJECTION))
@@ -114,7 +116,7 @@ def region_tables(
     maps: TracerMaps, atlases: Mapping[str, Atlas], to_template: TransformPair, midline: float
 ) -> dict[str, list[list[Any]]]:
     """For each atlas of one template, rows with the `COLUMNS`. What was not imaged is NaN."""
-    regions = [Regions(atlas.labels, midline) for atlas in atlases.values()]
+    regions = [RegionNumbers(atlas.labels, midline) for atlas in atlases.values()]
     sums = sum_by_region(maps.weights, maps.coverage.grid, regions, to_template.fixed_to_moving)
     shown = imaged_shares(maps.coverage, regions, to_template.moving_to_fixed)
     cells = to_template.transform_points(np.zeros((0, 3)) if maps.cells is None else maps.cells)

@@ -39,15 +39,8 @@ SELF_CONTAINED = (*EXTENSIONS, ".nrrd", ".mha")
 """For files that a run watches for changes, which it would miss in a second file of voxels."""
 MAX_VOXELS = 2**31
 _MM_PER_UNIT = {"meter": 1000.0, "micron": 0.001}
-DAMAGE = (
-    OSError,
-    EOFError,
-    ValueError,
-    zlib.error,
-    isal_zlib.error,
-    nib.filebasedimages.ImageFileError,
-    nrrd.NRRDError,
-)
+_UNZIP_ERROR: Any = isal_zlib.error  # its stub calls it an instance
+DAMAGE = (OSError, EOFError, ValueError, zlib.error, _UNZIP_ERROR, nib.filebasedimages.ImageFileError, nrrd.NRRDError)
 _DEFLATE_RATIO = 1032
 """No gzip or zlib stream unpacks to more than this many times its size."""
 _EXACT_IN_FLOAT32 = 2**24
