@@ -7,7 +7,7 @@ IMAGE_DIR ?= build/image
 # so it may keep its bytecode.
 PYTEST := PYTHONDONTWRITEBYTECODE= OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadgroup --no-loadscope-reorder
 
-.PHONY: install demo programs test test-all lint bench docs lock check-image check-slurm lint-recipes
+.PHONY: install demo programs test test-all lint bench docs lock check-gpu check-image check-slurm lint-recipes
 
 install: .venv/installed
 	@$(INSTALL) mrtrix3
@@ -58,6 +58,9 @@ lock: .venv/installed
 
 check-image:
 	sh tests/image/check.sh "$(IMAGE_DIR)" $(STAGES)
+
+check-gpu: .venv/installed
+	PYTHONPATH=tests $(BIN)/python -m gpu.check
 
 check-slurm: .venv/test-installed
 	sh tests/cluster/check.sh $(BIN)/pytest --capture=no tests/cluster

@@ -58,9 +58,11 @@ class Route:
         return follow(self.legs)
 
 
-def registration_cost(acquisition: Acquisition, voxels: int) -> Cost:
-    voxels = min(voxels, acquisition.run.config.registration.max_working_voxels)
-    return Cost(8 + voxels * 8e-6, 1 + voxels * 2.5e-7, acquisition.run.nprocs, gpu=True)
+def registration_cost(acquisition: Acquisition, voxels: int, settings: RegistrationSettings | None = None) -> Cost:
+    """With the run's settings, unless others are given."""
+    settings = settings or acquisition.run.config.registration
+    voxels = min(voxels, settings.max_working_voxels)
+    return Cost(8 + voxels * 8e-6, 1 + voxels * 2.5e-7, acquisition.run.nprocs, gpu=settings.suits_gpu)
 
 
 def report_cost(acquisition: Acquisition, seconds: float) -> Cost:
@@ -70,23 +72,13 @@ def report_cost(acquisition: Acquisition, seconds: float) -> Cost:
 
 
 def register_and_assess(
-    fixed: Volume,
-    moving: Volume,
-    settings: RegistrationSettings,
-    *,
-    seed: int,
-    device: str,
-    fixed_mask: Volume | None = None,
-    moving_valid: Volume | None = None,
-    **guides: Any,
+    fixed: Volume, moving: Volume, settings: RegistrationSettings, **options: Any
 ) -> tuple[TransformPair, dict[str, Any]]:
-    """Both transforms, and the quality figures. `guides` are further channels or landmarks."""
-    from bmcr_app.registration.quality import assess
-    from bmcr_app.registration.register import register
+    """Both transforms, and the quality as a sidecar has it. The options are those of the method of this name."""
+    from bmcr_app.registration import assessed
 
-    masks: dict[str, Any] = {"fixed_mask": fixed_mask, "moving_valid": moving_valid}
-    pair = register(fixed, moving, settings, seed=seed, device=device, **masks, **guides)
-    return pair, assess(fixed, moving, pair, **masks).to_json()
+    pair, quality = assessed.register_and_assess(fixed, moving, settings, **options)
+    return pair, quality.to_json()
 
 
 def write_transforms(

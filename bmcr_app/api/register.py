@@ -94,12 +94,11 @@ def register_files(
     ]
     points = read_landmarks(landmarks[0], landmarks[1], pixel_size_um) if landmarks else None
 
-    # These load PyTorch, so a mistake in the files shows first.
-    from bmcr_app.registration.quality import assess
-    from bmcr_app.registration.register import register
+    # This loads PyTorch, so a mistake in the files shows first.
+    from bmcr_app.registration.assessed import register_and_assess
 
     try:
-        pair = register(
+        pair, quality = register_and_assess(
             target,
             source,
             settings,
@@ -112,8 +111,8 @@ def register_files(
         )
     except DataError as error:
         raise DataError(f"Cannot register {moving} (moving) to {fixed} (fixed). {error}") from None
-    quality = assess(target, source, pair, fixed_mask=brain, moving_valid=valid)
-    about = {"Sources": [str(fixed), str(moving)], "Parameters": {**asdict(settings), "seed": seed}}
+    about: dict[str, Any] = {"Sources": [str(fixed), str(moving)], "Parameters": {**asdict(settings), "seed": seed}}
+    about["Backend"] = quality.backend
     planar = is_picture_plane(fixed, target) and is_picture_plane(moving, source)
     _write(folder, target, source, pair, quality, about, planar=planar)
     return quality

@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Sequence
+from contextlib import nullcontext
 
 import numpy as np
 import torch
 
+from bmcr_app.core.device import backend_of, is_out_of_gpu_memory
 from bmcr_app.core.errors import BmcrError
 from bmcr_app.core.geometry import Array
 from bmcr_app.nets.architectures import CompactUNet, UNet, for_inference
 from bmcr_app.nets.integer import in_integers
+
+_GPU_IN_USE = threading.Lock()
+"""A process's threads take turns, so that the GPU holds one batch's features at a time."""
 
 
 class Runner:
@@ -41,13 +47,17 @@ class Runner:
             try:
                 planes = np.stack([tiles[i] for i in chosen]) if len(chosen) > 1 else tiles[chosen[0]][None]
                 logits.update(zip(chosen, self._forward(np.ascontiguousarray(planes)), strict=True))
-            except torch.cuda.OutOfMemoryError:
+            except RuntimeError as error:
+                if not is_out_of_gpu_memory(error):
+                    raise
                 if len(chosen) == 1:
                     raise BmcrError("The GPU has no memory for even one tile. Free it, or use --device cpu.") from None
                 self.batch = len(chosen) // 2
         return [logits[i] for i in range(len(tiles))]
 
     def _forward(self, planes: Array) -> Array:
-        with torch.inference_mode(), torch.autocast(self.device, enabled=self.device != "cpu"):
+        on_gpu = self.device != "cpu"
+        turn = _GPU_IN_USE if on_gpu else nullcontext()
+        with turn, torch.inference_mode(), torch.autocast(backend_of(self.device), enabled=on_gpu):
             logits = self.network(torch.from_numpy(planes).to(self.device).permute(0, 3, 1, 2))
             return logits[:, 0].float().cpu().numpy()

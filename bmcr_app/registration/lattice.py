@@ -54,7 +54,9 @@ def blur(values: Tensor, sigma: Array | float = 0.0, shape: Sequence[int] | None
         before = values.shape[:axis]
         size = values.shape[axis]
         after = values.shape[axis + 1 :]
-        if size != new_size or sigmas[axis - 1] > 0.1:
+        if size == 1:  # as a product, a GPU would need a compiler for this
+            values = values.expand(*before, new_size, *after).contiguous()
+        elif size != new_size or sigmas[axis - 1] > 0.1:
             matrix = _filter(size, new_size, round(float(sigmas[axis - 1]), 3), values.device)
             product = matrix @ values.reshape(-1, size, math.prod(after)) if after else values @ matrix.T
             values = product.view(*before, new_size, *after)

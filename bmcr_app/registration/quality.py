@@ -56,12 +56,13 @@ class Quality:
     rotation_degrees: float
     """How far the moving image was turned from the pose that its header gives."""
     warnings: tuple[str, ...] = ()
+    backend: str = "cpu"
+    """Where the transforms were computed."""
 
     def to_json(self) -> dict[str, Any]:
-        return {
-            name.title().replace("_", ""): list(value) if name == "warnings" else float(f"{value:.4g}")
-            for name, value in asdict(self).items()
-        }
+        figures = {name: value for name, value in asdict(self).items() if not isinstance(value, tuple | str)}
+        rounded = {name.title().replace("_", ""): float(f"{value:.4g}") for name, value in figures.items()}
+        return {**rounded, "Warnings": list(self.warnings), "Backend": self.backend}
 
 
 def _local_map(source: PreparedImage, target: PreparedImage, transform: Transform, points: Array) -> Array:

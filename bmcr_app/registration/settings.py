@@ -56,6 +56,11 @@ class RegistrationSettings:
             max_working_voxels=(10_000, 500_000_000),
         )
 
+    @property
+    def suits_gpu(self) -> bool:
+        """ANTs has no use for one, and the linear stages are thousands of tiny operations."""
+        return self.engine == "fast" and self.transform == "deformable"
+
 
 @dataclass(frozen=True)
 class TemplateSettings:

@@ -56,7 +56,7 @@ def init_anat_wf(mri: StructuralMri) -> Workflow:
     """
     flow, names, scans, contrast = mri.flow("anat"), mri.names, list(mri.scans), mri.scans[0].contrast
     rigid = replace(mri.run.config.registration, transform="rigid")
-    cost = registration_cost(mri, _USUAL_VOXELS)
+    cost = registration_cost(mri, _USUAL_VOXELS, rigid)
     corrected = flow.add(CorrectScans, "preprocess", cost, scans=scans, settings=rigid, seed=mri.run.seed, names=names)
     routes = add_registrations(flow, mri, corrected.image, contrast, title="Registering the MRI")
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 class Cost:
     """Rough needs of a step, for the scheduler and for the time left. `seconds` are those of one core.
 
-    `mem_gb` is the peak of its whole process, `gpu` says that it computes on the run's device, and `disk_gb` is what
+    `mem_gb` is the peak of its whole process, `gpu` says that it uses a GPU if the run has one, and `disk_gb` is what
     it leaves in the output folder. A step with the default cost is not worth a job on a cluster.
     """
 

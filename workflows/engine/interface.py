@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass, is_dataclass
 from functools import cache, cached_property, partial
 from pathlib import Path
@@ -17,11 +18,11 @@ from bmcr_app.core.device import resolve_device
 from bmcr_app.core.errors import MissingInputError
 from bmcr_app.core.resources import limit_threads
 from bmcr_app.io.files import sidecar_of
-from bmcr_app.workflows.engine import stored
+from bmcr_app.workflows.engine import gpus, stored
 from bmcr_app.workflows.engine.cluster import check_source, source_digest
 from bmcr_app.workflows.engine.costs import Cost
 from bmcr_app.workflows.engine.fingerprints import Fingerprint, paths_in
-from bmcr_app.workflows.engine.records import Record
+from bmcr_app.workflows.engine.records import ON_GPU, Record
 from bmcr_app.workflows.engine.released import ReleasedRecord
 from bmcr_app.workflows.engine.specs import Directory, File, Inputs, Results, inner_traits
 from bmcr_app.workflows.engine.step import Status, Step
@@ -92,7 +93,9 @@ class ResumableInterface(Step):
             raise TypeError(f"{type(self).__name__} has no input {min(unknown)}.")
         super().__init__(**{name: value for name, value in inputs.items() if value is not None})
         self.workspace, self.record_path, self.cost = workspace.workspace, record, cost
-        self.inputs.use_gpu = cost.gpu and workspace.device == "cuda"
+        self.inputs.use_gpu = cost.gpu and workspace.backend == "cuda" and not self.submits_jobs
+        if self.inputs.use_gpu:
+            self.cost = gpus.cost_on_gpu(cost, workspace, by_section=isinstance(self, SectionInterface))
         self._source = source_digest() if workspace.cluster else None
 
     def make(self, inputs: Any, record: Record) -> Mapping[str, Any]:
@@ -106,8 +109,9 @@ class ResumableInterface(Step):
     @property
     def device(self) -> str:
         """Where to compute. On a cluster, only a job that has asked for a GPU has one."""
-        cluster = self.workspace.cluster
-        return resolve_device("cuda") if cluster and cluster.gpus and self.cost.gpu else self.workspace.device
+        if not self.inputs.use_gpu:
+            return "cpu"
+        return resolve_device("cuda") if self.workspace.cluster else gpus.own_device() or self.workspace.device
 
     def about(self, text: str, sources: Sequence[Path], reference: Path | None = None, **more: Any) -> dict[str, Any]:
         """The keys of a sidecar. Settings are given by their table, as in `Parameters={"tracer": settings}`."""
@@ -127,9 +131,12 @@ class ResumableInterface(Step):
         self._check_mandatory_inputs()
         if self._source:
             check_source(self._source)
-        limit_threads(self.cost.threads)
         worker = copy.copy(self)  # so that what `make` caches, such as a network, does not stay with the graph
-        return self._combine({key: worker._bring_up_to_date(unit) for key, unit in self._units()}).results
+        return self._combine(worker._bring_all_up_to_date(self._units())).results
+
+    def _bring_all_up_to_date(self, units: Iterator[tuple[int, _Unit]]) -> dict[int, Status]:
+        limit_threads(self.cost.threads)
+        return {key: self._bring_up_to_date(unit) for key, unit in units}
 
     def _fingerprints(self, values: Mapping[str, Any]) -> dict[str, Fingerprint]:
         """An input that is not set has none, so a step can gain an optional input without being redone."""
@@ -142,7 +149,11 @@ class ResumableInterface(Step):
 
     def _units(self) -> Iterator[tuple[int, _Unit]]:
         inputs = self.given()
-        yield 0, _Unit(Record(self.record_path), inputs, self._fingerprints(vars(inputs)))
+        yield 0, _Unit(Record(self.record_path), inputs, self._fingerprints(vars(inputs)) | self._backend())
+
+    def _backend(self) -> dict[str, Fingerprint]:
+        """A network's results differ a little on a GPU, so that counts as an input of a step that takes a `model`."""
+        return {ON_GPU: Fingerprint(True)} if self.inputs.use_gpu and "model" in _declared(self.input_spec) else {}
 
     def _combine(self, statuses: Mapping[int, Status]) -> Status:
         return statuses[0]
@@ -227,7 +238,8 @@ class SectionInterface(ResumableInterface):
 
     `make` is called for one section, whose number is `inputs.section`. It sees that section's entry of each
     `PerSection` input, and returns that section's entry of each output, all of which are `PerSection`. What the
-    sections share and is slow to load belongs in a `cached_property`, which can read `self.shared`.
+    sections share and is slow to load belongs in a `cached_property`, which can read `self.shared`. On a
+    GPU, several threads call `make` at once, so that the cores read and write while it computes.
     """
 
     input_spec: Any = SectionInputs
@@ -247,13 +259,24 @@ class SectionInterface(ResumableInterface):
         tables = {
             name: shared.pop(name) or {} for name, trait in _declared(self.input_spec).items() if trait.per_section
         }
-        fingerprints = self._fingerprints(shared)
+        fingerprints = self._fingerprints(shared) | self._backend()
         for number in shared["sections"]:
             own = {name: table.get(number) for name, table in tables.items()}
             inputs = SimpleNamespace(**shared, **own, section=number)
             if not self.skips(inputs):
                 record = Record(self.record_path.with_suffix("") / f"{number:05}.json")
                 yield number, _Unit(record, inputs, fingerprints | self._fingerprints(own))
+
+    def _bring_all_up_to_date(self, units: Iterator[tuple[int, _Unit]]) -> dict[int, Status]:
+        if not self.inputs.use_gpu:
+            return super()._bring_all_up_to_date(units)
+        limit_threads(1)
+        threads = ThreadPoolExecutor(self.cost.threads)
+        try:
+            begun = {number: threads.submit(self._bring_up_to_date, unit) for number, unit in units}
+            return {number: status.result() for number, status in begun.items()}
+        finally:
+            threads.shutdown(cancel_futures=True)
 
     def _combine(self, statuses: Mapping[int, Status]) -> Status:
         whole = Status(renewals=[renew for status in statuses.values() for renew in status.renewals])

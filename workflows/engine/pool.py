@@ -10,14 +10,18 @@ import os
 import signal
 import tempfile
 import threading
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
+from itertools import chain
 from multiprocessing.connection import Connection
+from queue import PriorityQueue
 from typing import Any
 
 from bmcr_app.core.errors import BusyError
 from bmcr_app.core.resources import limit_threads
+from bmcr_app.workflows.engine.gpus import Slot, run_in_slot
 
 _LONGEST_SOCKET_FOLDER = 70
 
@@ -85,35 +89,56 @@ class _Worker:
         self._process.join()
 
 
+def _has_failed(result: Any) -> bool:
+    """nipype returns a node's error instead of raising it. After some errors a CUDA context fails at every call."""
+    return isinstance(result, dict) and bool(result.get("traceback"))
+
+
 class Pool:
     """Python's own pool breaks as a whole when one worker is killed, and its workers live on when the run is.
 
-    An idle worker keeps the libraries and memory of its last step. Without `reuse`, each step gets a new one.
+    An idle worker keeps the libraries and memory of its last step. Without `reuse`, each step gets a new one. Each of
+    the `slots` has a worker of its own, and no other touches a GPU.
     """
 
-    def __init__(self, workers: int, *, reuse: bool) -> None:
+    def __init__(self, workers: int, *, reuse: bool, slots: Sequence[Slot] = ()) -> None:
         start_loading()
         self._threads, self._reuse = ThreadPoolExecutor(workers), reuse
         self._lock, self._closed = threading.Lock(), False
-        self._idle, self._busy = list[_Worker](), set[_Worker]()
+        self._idle, self._busy = defaultdict[int | None, list[_Worker]](list), set[_Worker]()
+        self._slots, self._free_slots = slots, PriorityQueue[int]()
+        for number in range(len(slots)):
+            self._free_slots.put(number)
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
         return self._threads.submit(self._call, function, arguments)
 
-    def _call(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    def submit_to_gpu(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+        """The call waits for a free slot."""
+        return self._threads.submit(self._call_in_slot, function, arguments)
+
+    def _call_in_slot(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+        number = self._free_slots.get()
+        try:
+            return self._call(run_in_slot, (self._slots[number], function, *arguments), number)
+        finally:
+            self._free_slots.put(number)
+
+    def _call(self, function: Callable[..., Any], arguments: tuple[Any, ...], slot: int | None = None) -> Any:
         with self._lock:
             if self._closed:
                 raise BusyError("The run was stopped.")
-            worker, sound = self._idle.pop() if self._idle else _Worker(), False
+            worker, sound = self._idle[slot].pop() if self._idle[slot] else _Worker(), False
             self._busy.add(worker)
         try:
-            result, sound = worker.call(function, arguments), True
+            result = worker.call(function, arguments)
+            sound = slot is None or not _has_failed(result)
             return result
         finally:
             with self._lock:
                 self._busy.remove(worker)
                 if sound and self._reuse and not self._closed:
-                    self._idle.append(worker)
+                    self._idle[slot].append(worker)
                 else:
                     worker.end()
 
@@ -121,7 +146,7 @@ class Pool:
         """End every worker at once, busy or not."""
         with self._lock:
             self._closed = True
-            for worker in (*self._idle, *self._busy):
+            for worker in chain(*self._idle.values(), self._busy):
                 worker.end()
             self._idle.clear()
         self._threads.shutdown(cancel_futures=True)

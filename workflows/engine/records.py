@@ -25,6 +25,10 @@ from bmcr_app.workflows.engine.fingerprints import Fingerprint, checksum, checks
 from bmcr_app.workflows.engine.released import ReleasedRecord
 
 NEVER_DONE = "it has not been done yet"
+ON_GPU = "on a GPU"
+"""Among the inputs of a step whose network ran there."""
+_ON_CPU_BEFORE = "it ran on the CPU, this run uses a GPU, and one brain must not mix them (--device cpu keeps it)"
+_ON_GPU_BEFORE = "it ran on a GPU, this run uses the CPU, and one brain must not mix them (--device cuda keeps it)"
 _WORTH_NOTING_BYTES = 8 * 2**20
 """Below this, reading a copy's files at each run costs less than writing their new times into the record."""
 
@@ -107,6 +111,8 @@ class Record:
         if self._stored["Version"] != version:
             return "its method changed with an upgrade"
         if differing := sorted((inputs.keys() ^ self._stored["Inputs"].keys()) - set(but)):
+            if ON_GPU in differing:
+                return _ON_CPU_BEFORE if ON_GPU in inputs else _ON_GPU_BEFORE
             return f"its input '{differing[0]}' is {'new' if differing[0] in inputs else 'gone'}"
         return self.why_changed({name: one for name, one in inputs.items() if name not in but}) or self.why_damaged()
 

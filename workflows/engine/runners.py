@@ -9,25 +9,25 @@ import logging
 import os
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import Future
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import nipype
 from nipype.pipeline import plugins
+from nipype.pipeline.plugins.multiproc import run_node
 from nipype.utils.filemanip import savepkl
 
 from bmcr_app.core.errors import BmcrError
 from bmcr_app.workflows.engine.cluster import Queue
 from bmcr_app.workflows.engine.costs import Cost
 from bmcr_app.workflows.engine.estimates import memory_for_steps_gb, workers_may_idle
+from bmcr_app.workflows.engine.gpus import Slot, slots_of, threads_a_slot
 from bmcr_app.workflows.engine.plugins import Plugin
 from bmcr_app.workflows.engine.pool import Pool
 from bmcr_app.workflows.engine.walk import Pending, status_of
 from bmcr_app.workflows.engine.workspace import Workspace
 
-_STEPS_ON_ONE_GPU = 2
 _JOB = "import sys, bmcr_app, nipype.utils.filemanip as files; files.loadpkl(sys.argv[1]).run()"
 
 
@@ -41,14 +41,18 @@ class _Workers(_LoggedCrashes, plugins.MultiProcPlugin):
     """nipype's own pool waits for ever once a worker is killed, as happens when memory runs out."""
 
     pool: Any
+    _taskid: int
 
-    def __init__(self, arguments: Mapping[str, Any], *, reuse: bool) -> None:
+    def __init__(self, arguments: Mapping[str, Any], *, reuse: bool, slots: Sequence[Slot] = ()) -> None:
         super().__init__(plugin_args=arguments)
         self.pool.shutdown()
-        self.pool = Pool(self.processors, reuse=reuse)
+        self.pool = Pool(self.processors, reuse=reuse, slots=slots)
 
-    def _async_callback(self, future: Future[Any]) -> None:
-        """Results are taken from the futures."""
+    def _submit_job(self, node: Any, updatehash: bool = False) -> int:
+        self._taskid += 1
+        submit = self.pool.submit_to_gpu if node.is_gpu_node() else self.pool.submit
+        self._task_obj[self._taskid] = submit(run_node, node, updatehash, self._taskid)
+        return self._taskid
 
     def _get_result(self, taskid: int) -> Any:
         future = self._task_obj[taskid]
@@ -142,9 +146,11 @@ def _runner(
     elif run.nprocs == 1 and not plugin.arguments:
         yield plugins.LinearPlugin(plugin_args=arguments)
     else:
-        limits = {"n_procs": run.nprocs, "memory_gb": memory_for_steps_gb(run), "n_gpu_procs": _STEPS_ON_ONE_GPU}
+        slots = slots_of(run)
+        gpu_threads = len(slots) * threads_a_slot(run)  # nipype counts a step's threads against its GPUs
+        limits = {"n_procs": run.nprocs, "memory_gb": memory_for_steps_gb(run), "n_gpu_procs": gpu_threads}
         reuse = workers_may_idle(run, max(node.cost.mem_gb for node in nodes))
-        workers = _Workers({**limits, "raise_insufficient": False, **arguments}, reuse=reuse)
+        workers = _Workers({**limits, "raise_insufficient": False, **arguments}, reuse=reuse, slots=slots)
         try:
             yield workers
         finally:

@@ -1,10 +1,11 @@
-"""Where a run reads and writes, and what it may use. None of this changes a result."""
+"""Where a run reads and writes, and what it may use. Of all this, only the backend changes results, a little."""
 
 from __future__ import annotations
 
 from dataclasses import KW_ONLY, dataclass, fields
 from pathlib import Path
 
+from bmcr_app.core.device import backend_of
 from bmcr_app.workflows.engine.cluster import Cluster
 
 
@@ -25,6 +26,11 @@ class Workspace:
     def workspace(self) -> Workspace:
         """Without the settings that a subclass adds, which no step may see."""
         return Workspace(**{item.name: getattr(self, item.name) for item in fields(Workspace)})
+
+    @property
+    def backend(self) -> str:
+        """`cpu` or `cuda`: where the steps that can use a GPU compute, here or in a cluster's jobs."""
+        return "cuda" if self.cluster and self.cluster.gpus else backend_of(self.device)
 
     def uri(self, path: Path) -> str:
         """A file's name as a BIDS URI, which stays true when folders move."""

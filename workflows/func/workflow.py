@@ -65,16 +65,17 @@ def _through_anatomy(to_anatomy: Leg, onward: Route) -> Route:
 
 def _add_coregistration(flow: Flow, bold: BoldRun, mean: Any, anat: Any) -> Any:
     config = bold.run.config
+    settings = replace(config.registration, transform=config.fmri.to_anatomy)
     return flow.add(
         Coregister,
         f"register-{_ANATOMY}",
-        registration_cost(bold, math.prod(bold.grid.shape)),
+        registration_cost(bold, math.prod(bold.grid.shape), settings),
         title="Registering BOLD to the MRI",
         moving=mean,
         fixed=anat.image,
         fixed_mask=anat.mask,
         landmarks=bold.annotations.landmarks(_ANATOMY),
-        settings=replace(config.registration, transform=config.fmri.to_anatomy),
+        settings=settings,
         seed=bold.run.seed,
         names=bold.names,
         spaces=(bold.own, _ANATOMY),

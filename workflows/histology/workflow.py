@@ -165,7 +165,7 @@ def _add_registration(flow: Flow, histology: HistologyAcquisition, lead: Any, te
     return flow.add(
         RegisterReconstruction,
         f"register-{template.name}",
-        Cost(30, mem_gb=1.5, gpu=True),
+        Cost(30, mem_gb=1.5),
         title=f"Registering the sections to {template.name}",
         masked=lead.masked,
         placement=lead.aligned.pick("placement"),

@@ -9,12 +9,11 @@ from bmcr_app.core.errors import UsageError
 from bmcr_app.core.volume import Volume
 from bmcr_app.io.images import nifti
 from bmcr_app.registration.inputs import Channel
-from bmcr_app.registration.quality import assess
-from bmcr_app.registration.register import register
 from bmcr_app.registration.settings import RegistrationSettings
 from bmcr_app.spaces.resample import resample, resample_labels
 from bmcr_app.spaces.routes import write_link
 from bmcr_app.spaces.templates import Template
+from bmcr_app.workflows.registration import register_and_assess
 
 
 def _drawing(template: Template) -> Volume:
@@ -50,8 +49,9 @@ def link_templates(
         image = image.with_data(image.data * brain.data)
     cortex, its_cortex, mask = fixed.mask("cortex"), moving.mask("cortex"), fixed.mask()
     channels = [Channel(cortex, its_cortex)] if use_cortex and cortex and its_cortex else []
-    pair = register(target, image, settings, fixed_mask=mask, channels=channels, seed=seed, device=device)
-    quality = assess(target, image, pair, fixed_mask=mask).to_json()
+    pair, quality = register_and_assess(
+        target, image, settings, fixed_mask=mask, channels=channels, seed=seed, device=device
+    )
     if cortex and its_cortex:
         carried = resample(its_cortex, cortex.grid, pair.moving_to_fixed).data >= 0.5
         quality["CortexDice"] = float(2 * (carried & cortex.data).sum() / (carried.sum() + cortex.data.sum()))

@@ -122,7 +122,7 @@ def _hardi_costs(run: Run, plan: HardiPlan) -> tuple[Cost, Cost, Cost]:
     voxels = max(math.prod(grid.no_finer_than(tractography.template_spacing_um / 1000).shape) for grid, _ in shapes)
     values = voxels * max(volumes for _, volumes in shapes)
     held_gb = max(math.prod(grid.shape) * volumes for grid, volumes in shapes) * _BRAIN_SHARE * 8e-9
-    warping = Cost(10 + voxels * 1e-5 + values * 1e-6, 1.2 + held_gb, run.nprocs, gpu=True, disk_gb=values * 1e-9)
+    warping = Cost(10 + voxels * 1e-5 + values * 1e-6, 1.2 + held_gb, run.nprocs, disk_gb=values * 1e-9)
 
     brain, mem_gb = voxels * _BRAIN_SHARE, 1 + min(values * 3e-9, 6)
     seconds_a_voxel = 0.02 if run.config.diffusion.multi_tissue else 0.002
