@@ -25,13 +25,14 @@ COLUMNS = {
     "coverage": "Share of the region that was imaged and not excluded.",
     "tracer_volume_mm3": "Tracer-positive volume.",
     "intensity": "Mean normalised tracer intensity.",
-    "share": "The region's part of all tracer volume outside the injection sites.",
+    "share": "The region's part of all tracer volume outside the injection sites. It is n/a where no site was "
+    "found, unless the config says that there is none.",
     "injection_overlap": "The region's part of the injection site's volume.",
     "cells": "Infected cells in the region.",
     "length_mm": "Length of axon within the planes of the region's imaged sections. It is a lower bound where some "
     "tracer is unresolved, and n/a where all is, or where the pixels are too coarse.",
     "unresolved_volume_mm3": "The part of the tracer volume that is too dense or coarse to measure for length.",
-    "projection_volume_mm3": "Tracer-positive volume outside the injection sites.",
+    "projection_volume_mm3": "Tracer-positive volume outside the injection sites that are known.",
     "strength": "The projection volume for each mm³ of injection site. It is n/a without a site.",
     "strength_per_cell": "The projection volume for each infected cell, in mm³. It is n/a where none were counted.",
     "acronym": "The region's acronym, if its atlas has one.",
@@ -58,6 +59,8 @@ class TracerMaps:
     injection: Volume | None = None
     cells: Array | None = None
     axons: AxonMaps | None = None
+    is_uninjected: bool = False
+    """Whether it is known to hold no site. Else one that was not found might be most of the tracer."""
 
     def weights(self, box: Box) -> Array:
         """What each voxel of a box adds to its region, in voxels: (layer, voxel), with the first axis fastest."""
@@ -92,7 +95,7 @@ def _rows(
             np.nan_to_num(shown),
             sums[_TRACER] * voxel,
             ratio(sums[_INTENSITY], sums[_IMAGED]) if maps.intensity else unknown,
-            share,
+            share if site_mm3 or maps.is_uninjected else unknown,
             unknown if maps.injection is None else overlap,
             unknown if maps.cells is None else np.bincount(regions.at(cells), minlength=regions.count),
             np.where(has_length, sums[_LENGTH] * voxel, np.nan),

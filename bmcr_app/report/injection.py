@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,7 @@ from bmcr_app.spaces.stereotaxic import in_words
 _SIDES = {"L": "left", "R": "right"}
 DETECTORS = {"unet": "a U-Net", "classical": "a Hessian filter"}
 _LEAST_OVERLAP = 0.02
+_MOST_SHOWN = 6
 
 
 def sample_in_words(share: float) -> str:
@@ -28,10 +30,16 @@ def sample_in_words(share: float) -> str:
 
 def site_facts(mask: Path) -> dict[str, str]:
     keys = read_json(sidecar_of(mask))
+    volumes = [f"{site['VolumeMm3']:.3g}" for site in keys.get("Sites", [keys])]
+    name = f"Injection sites ({len(volumes)})" if len(volumes) > 1 else "Injection site"
     return {
-        "Injection site": f"{keys['VolumeMm3']:.3g} mm³, from {keys['Basis']}" if keys["Centre"] else "none found",
+        name: f"{' + '.join(volumes)} mm³, from {keys['Basis']}" if keys["Centre"] else "none found",
         "Infected cells": f"{keys['Cells']:,}" if keys["Counted"] else "not counted",
     }
+
+
+def _place(centre: Sequence[float]) -> str:
+    return f"({', '.join(f'{x:.2f}' for x in centre)}) mm"
 
 
 def place_facts(space: str, mask: Path, regions: Path | None) -> dict[str, str]:
@@ -43,30 +51,34 @@ def place_facts(space: str, mask: Path, regions: Path | None) -> dict[str, str]:
         rows = read_frame(regions, dtype={"name": str}).nlargest(3, "injection_overlap")
         shares = zip(rows["name"], rows["injection_overlap"], strict=True)
         areas = [f"{name} {share:.0%}" for name, share in shares if share > _LEAST_OVERLAP]
-    place = f"{_SIDES[keys['Hemisphere']]} hemisphere, ({', '.join(f'{x:.2f}' for x in keys['Centre'])}) mm"
+    place = f"{_SIDES[keys['Hemisphere']]} hemisphere, {_place(keys['Centre'])}"
     facts = {f"Injection in {space}": "; ".join([place, *areas])}
+    if further := keys.get("Sites", [])[1:]:
+        facts[f"Further sites in {space}"] = "; ".join(_place(site["Centre"]) for site in further)
     if "Stereotaxic" in keys:
         facts[f"Stereotaxic, by {space}"] = in_words(keys["Stereotaxic"].values())
     return facts
 
 
 def injection_part(
-    stitched: StitchedSections, background: Volume, mask: Path, channel: Path | None, cells: Path | None
+    stitched: StitchedSections, background: Volume, mask: Path, role: str, channel: Path | None, cells: Path | None
 ) -> Part | None:
-    """None if no site was found. `channel` is the injection channel at 50 µm."""
-    centre = read_json(sidecar_of(mask))["Centre"]
-    if not centre:
+    """None if no site was found. `channel` shows the sites at 50 µm, and `role` is injection or tracer."""
+    sites = read_json(sidecar_of(mask))["Sites"]
+    if not sites:
         return None
-    points, glow = read_table(cells, "xyz").points() if cells else None, background
+    points, glow, outline = read_table(cells, "xyz").points() if cells else None, background, nifti.read_mask(mask)
     if channel:
         glow = nifti.read_volume(channel)
-        glow = glow.with_data(stitched.above_dark("injection", glow.data))
-    figure = volumes.mask_figure(background, nifti.read_mask(mask), np.array(centre), points, glow)
-    text = "The site's outline (blue) on the background channel and, close up, on the injection channel with cells."
-    part = Part("Injection site", pictures=[Picture.of(figure, text)])
+        glow = glow.with_data(stitched.above_dark(role, glow.data))
+    part = Part("Injection site")
+    for number, site in enumerate(sites[:_MOST_SHOWN], start=1):
+        figure = volumes.mask_figure(background, outline, np.array(site["Centre"]), points, glow)
+        text = f"{f'Site {number}' if len(sites) > 1 else 'The site'}: its outline (blue) on the anatomy and, close up,"
+        part.pictures.append(Picture.of(figure, f"{text} on the {role} channel{' with cells' * bool(cells)}."))
     if cells:
         part.facts["Counts of infected cells are"] = sample_in_words(read_json(sidecar_of(cells))["SampledShare"])
-    if channel and cells and points is not None and len(points):
+    if role == "injection" and cells and points is not None and len(points):
         planes = read_frame(cells, usecols=["planes"])["planes"].fillna(1).to_numpy()
         figure = sections.crops_figure(cell_crops(stitched, points, planes), brightest(glow.data, 80))
         part.pictures.append(Picture.of(figure, "The injection channel (top), and the cells found in it (bottom)."))
@@ -79,9 +91,15 @@ def injection_methods(mask: Path) -> str:
     smoothed = f"smoothed (σ = {settings['smoothing_um']:g} µm)"
     text = {
         "annotation": "The injection site was taken from a mask supplied with the data.",
-        "brightness": f"The injection site was the largest region above half the {smoothed} channel's peak.",
+        "brightness": f"The injection site was the region above half the {smoothed} channel's peak.",
+        "the tracer channel": f"Injection sites were the regions above half a peak of the {smoothed} tracer channel "
+        "that held cell bodies or were saturated without gaps.",
         "cell density": f"The injection site was where the {smoothed} density of cells reached half its plateau.",
     }[keys["Basis"]]
+    if not keys["Centre"]:
+        return "No injection site was found."
+    if (count := len(keys["Sites"])) > 1:
+        text += f" There were {count} sites, and all were left out of the projections."
     if detector := DETECTORS.get(keys["CellDetector"]):
         text += f" Infected cells were detected with {detector}, within {settings['margin_um']:g} µm of the site"
         text += ", and merged across neighbouring planes."

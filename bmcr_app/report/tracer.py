@@ -49,9 +49,12 @@ def tracer_part(
 def targets_part(space: str, atlas: str, table: Path) -> Part | None:
     """None if no region has tracer outside the site."""
     regions = read_frame(table, dtype={"name": str})
+    text = f"Regions of the atlas {atlas}. The region tables hold every atlas in full."
+    if regions["share"].isna().all():
+        regions["share"] = regions["tracer_volume_mm3"] / regions["tracer_volume_mm3"].sum()
+        text = f"No injection site was found, so these are shares of all tracer in the atlas. {text}"
     if not (regions["share"] > 0).any():
         return None
-    text = f"Regions of the atlas {atlas}. The region tables hold every atlas in full."
     figure = charts.targets_figure(regions.fillna({"name": "n/a"}).to_dict("records"))
     return Part(f"Top targets in {space}", pictures=[Picture.of(figure, text, photo=False)])
 

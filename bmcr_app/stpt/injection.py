@@ -1,17 +1,21 @@
-"""The injection site: roughly from the 50 µm injection channel, then from the cloud of infected cells."""
+"""The injection site: roughly from the 50 µm injection or tracer channel, then from the cloud of infected cells."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
+from scipy.spatial import KDTree
 
 from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.core.pieces import largest_piece
 from bmcr_app.core.tissue import tissue_threshold
 from bmcr_app.core.volume import Volume, bounding_box
 from bmcr_app.stpt.levels import TissuePixels, fit_autofluorescence
+from bmcr_app.stpt.site_evidence import SiteEvidence
+from bmcr_app.stpt.sites import BrightRegion, bright_regions, choose_sites
 
 LEAST_CELLS = 50
 _FEW_VOXELS = 20
@@ -24,13 +28,25 @@ _CELLS_IN_KERNEL = 25
 
 @dataclass(frozen=True, eq=False)
 class Site:
-    """`mask` is empty if there is no injection. `rivals` counts other bright regions of a similar size."""
+    """The sites of one tracer, `numbered` from 1 with the main one first.
 
-    mask: Volume
+    `rivals` counts the other bright regions of a similar size, and `without_bodies` the sites that show no cell bodies.
+    """
+
+    numbered: Volume
     rivals: int = 0
+    without_bodies: int = 0
+
+    @property
+    def mask(self) -> Volume:
+        return self.numbered.with_data(self.numbered.data > 0)
+
+    @property
+    def count(self) -> int:
+        return int(self.numbered.data.max())
 
 
-def _excess(channel: Volume, background: Volume, valid: Array) -> tuple[Array, float]:
+def label_of(channel: Volume, background: Volume, valid: Array) -> tuple[Array, float]:
     """Brightness beyond autofluorescence, and how much of it is more than chance. The dark levels must be 0."""
     every = (slice(None, None, max(1, round((valid.size / 2e6) ** (1 / 3)))),) * 3
     values, reference = (volume.data[every][valid[every]].astype(float) for volume in (channel, background))
@@ -54,36 +70,100 @@ def _smooth_over_gaps(values: Array, valid: Array, sigma: Array, truncate: float
 
 def tracer_bright(channel: Volume, background: Volume, valid: Array) -> Array:
     """Where a tracer or injection channel stands out, and so may bleed into the background channel."""
-    excess, least = _excess(channel, background, valid)
+    excess, least = label_of(channel, background, valid)
     return excess > 2 * least
 
 
-def locate_injection(
-    channel: Volume, background: Volume, valid: Array, *, smoothing_mm: float = 0.15, threshold: float | None = None
-) -> Site:
-    """The largest connected region above half the smoothed maximum, if it stands out from the tissue.
+def _regions(signal: Volume, least: float, valid: Array, smoothing_mm: float) -> list[BrightRegion]:
+    """Those that are more than a smoothed speck. The `signal` is smoothed in place."""
+    stands_out = signal.data > least
+    _smooth_over_gaps(signal.data, valid, smoothing_mm / signal.grid.spacing, truncate=3)
+    return [
+        one
+        for one in bright_regions(signal, least, smoothing_mm)
+        if stands_out[one.box][one.mask].sum() >= _LEAST_BRIGHT_SHARE * max(valid[one.box][one.mask].sum(), 1)
+    ]
 
-    With a `threshold`, the voxels above it are smoothed, as in MarmoNet; without, the brightness itself, as in BMCR.
+
+def _cap_specks(signal: Array, least: float, voxel_mm3: float) -> None:
+    """A speck of dust can outshine the injection, but it has few voxels. This works in place."""
+    speck, bright = max(3, round(_SPECK_MM3 / voxel_mm3)), signal[signal > least]
+    np.minimum(signal, np.partition(bright, -speck)[-speck] if len(bright) > speck else 0, out=signal)
+
+
+def locate_injection(
+    channel: Volume,
+    background: Volume,
+    valid: Array,
+    *,
+    smoothing_mm: float = 0.15,
+    threshold: float | None = None,
+    count: int | None = None,
+    examine: Callable[[Volume], SiteEvidence] = lambda _: SiteEvidence(),
+    shows_axons: bool = False,
+    bleed: Array | None = None,
+) -> Site:
+    """Find a tracer's injection sites, each as the region above half of its own smoothed peak (Skibbe et al. 2023).
+
+    Parameters
+    ----------
+    channel, background : Volume
+        Means at 50 µm, with dark levels of 0.
+    valid : array of bool
+        The voxels that were imaged.
+    smoothing_mm : float
+        The Gaussian's standard deviation.
+    threshold : float, optional
+        With it, the voxels above it are smoothed, as in MarmoNet; without, the brightness itself, as in BMCR.
+    count : int, optional
+        How many sites there are, if that is known.
+    examine : callable
+        What a bright region, given as a mask, shows at full resolution.
+    shows_axons : bool
+        Whether the channel is the tracer's own, in which terminal fields are bright too.
+    bleed : array, optional
+        Other channels' light in this one.
     """
-    nothing = Site(channel.with_data(np.zeros(channel.data.shape, bool)))
     if threshold is None:
-        signal, least = _excess(channel, background, valid)
-        # A speck of dust can outshine the injection, but it has few voxels.
-        speck = max(3, round(_SPECK_MM3 / channel.grid.voxel_volume))
-        if len(bright := signal[signal > least]) <= speck:
-            return nothing
-        np.minimum(signal, np.partition(bright, -speck)[-speck], out=signal)
+        signal, least = label_of(channel, background, valid)
+        if bleed is not None:
+            signal -= np.minimum(bleed, np.maximum(signal, 0))
+        _cap_specks(signal, least, channel.grid.voxel_volume)
     else:
         signal, least = ((channel.data > threshold) & valid).astype(np.float32), 0.0
-    stands_out = signal > least
-    _smooth_over_gaps(signal, valid, smoothing_mm / channel.grid.spacing, truncate=3)
-    if signal.max() <= least:
-        return nothing
-    mask, sizes = largest_piece(signal >= signal.max() / 2, corners=True)
-    rivals = int((sizes > _RIVAL_SHARE * sizes.max()).sum()) - 1
-    if stands_out[mask].sum() < _LEAST_BRIGHT_SHARE * max(valid[mask].sum(), 1):
-        return nothing
-    return Site(channel.with_data(mask), rivals)
+    regions = _regions(channel.with_data(signal), least, valid, smoothing_mm) if count != 0 else []
+    evidence = [SiteEvidence()] * len(regions)
+    if shows_axons or len(regions) > 1:
+        evidence = [examine(Volume(one.mask, channel.grid.crop(one.box).affine)) for one in regions]
+    chosen = choose_sites(regions, evidence, count, shows_axons=shows_axons)
+    numbered = np.zeros(signal.shape, np.uint8)
+    for number, place in reversed(list(enumerate(chosen, start=1))):
+        numbered[regions[place].box][regions[place].mask] = number
+    others = (one for place, one in enumerate(regions) if place not in chosen)
+    rivals = sum(one.light > _RIVAL_SHARE * regions[chosen[0]].light for one in others) if chosen else 0
+    return Site(channel.with_data(numbered), rivals, sum(not evidence[place].has_bodies for place in chosen))
+
+
+def each_site(numbered: Volume) -> Iterator[Volume]:
+    """The mask of each site."""
+    return (numbered.with_data(numbered.data == number) for number in range(1, int(numbered.data.max()) + 1))
+
+
+def nearest_site(numbered: Volume, points: Array) -> Array:
+    """The number of the site that is nearest to each point, or 0 if there is no site."""
+    voxels = np.argwhere(numbered.data)
+    if not len(voxels):
+        return np.zeros(len(points), int)
+    return np.asarray(numbered.data[tuple(voxels[KDTree(numbered.grid.to_world(voxels)).query(points)[1]].T)])
+
+
+def near_a_site(numbered: Volume, canvas: Grid, indices: Array, margin_mm: float) -> Array:
+    """Which places on the canvas lie in the `search_box` of a site."""
+    near = np.zeros(len(indices), bool)
+    for site in each_site(numbered):
+        starts, stops = np.array([(part.start, part.stop) for part in search_box(site, canvas, margin_mm)]).T
+        near |= ((indices >= starts - 0.5) & (indices < stops - 0.5)).all(axis=1)
+    return near
 
 
 def centre_of(mask: Volume) -> Array:

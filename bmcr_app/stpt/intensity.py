@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import cv2
 import numpy as np
@@ -17,6 +17,8 @@ from bmcr_app.stpt.settings import Drift, Normalisation
 
 _ROUNDING = 4  # what whole numbers can add to the Laplacian of a smooth image
 _SOLID = 0.9
+_TIED_PIXELS = 25
+_SHADING = 0.8  # of its median, the least that shading correction leaves of the ceiling
 _SLIVER = 0.5
 _ANATOMY_RANGE = 2.0  # between the 10th and 90th percentile of sections; a real mouse brain has 1.6
 _TREND_SECTIONS = 7
@@ -43,12 +45,16 @@ def drift_factors(gains: Mapping[int, float], drift: Drift = "auto") -> dict[int
     return dict(zip(gains, (values / np.median(around, axis=1)).tolist(), strict=True))
 
 
+def _bright_level(levels: ChannelLevels) -> float:
+    return levels.tissue + 3 * max(levels.brightness, 10 * levels.noise)
+
+
 def saturated(tracer: Array, levels: ChannelLevels) -> Array:
     """The pixels of saturated patches: bright, yet without the noise that light has.
 
     The detector's ceiling is no guide, because shading correction has divided it by the field.
     """
-    bright = tracer > np.float32(levels.tissue + 3 * max(levels.brightness, 10 * levels.noise))
+    bright = tracer > np.float32(_bright_level(levels))
     rows, columns = marked_pixels(bright)
     above, below, left, right = (
         np.clip(along + step, 0, size - 1)
@@ -62,6 +68,19 @@ def saturated(tracer: Array, levels: ChannelLevels) -> Array:
     level[rows[flat], columns[flat]] = 1
     inner = cv2.erode(level, np.ones((3, 3), np.uint8)).view(bool)
     return bright & cv2.dilate(inner.view(np.uint8), np.ones((5, 5), np.uint8)).view(bool) if inner.any() else inner
+
+
+def saturation_level(images: Sequence[Array], levels: ChannelLevels) -> float:
+    """The level from which pixels may be saturated, or infinity if none of these are.
+
+    Saturation shows as flat patches, or without shading correction also as many pixels that have the highest value.
+    """
+    flat = np.concatenate([cv2.medianBlur(image, 3)[saturated(image, levels)] for image in images])
+    top = max(image.max() for image in images)
+    is_tied = sum(int((image == top).sum()) for image in images) >= _TIED_PIXELS and top > _bright_level(levels)
+    if flat.size >= _TIED_PIXELS:
+        return _SHADING * float(np.median(flat))
+    return float(top) if is_tied else np.inf
 
 
 def saturated_core(density: Array, clipped: Array) -> Array:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
 from bmcr_app.core.channels import CELLS, TRACER, kind_of
 from bmcr_app.core.limits import check_ranges
+
+MOST_SITES = 20
 
 Role = Literal["background", "tracer", "injection"]
 Method = Literal["auto", "unet", "classical"]
@@ -56,8 +58,16 @@ class InjectionSettings:
     """Cells are sought up to this far from the rough site."""
     from_cells: bool = True
     """Whether the final mask comes from the density of cells, where there are enough, or stays the rough one."""
+    sites: int | dict[str, int] | None = None
+    """How many injection sites a tracer has, or by name each tracer, as in `{GFP = 2}`. Unset, they are counted."""
+
+    def of_tracer(self, name: str) -> InjectionSettings:
+        return replace(self, sites=self.sites.get(name)) if isinstance(self.sites, dict) else self
 
     def __post_init__(self) -> None:
+        for count in self.sites.values() if isinstance(self.sites, dict) else [self.sites or 0]:
+            if not 0 <= count <= MOST_SITES:
+                raise ValueError(f"sites is {count}, but must lie between 0 and {MOST_SITES}")
         check_ranges(self, threshold=(0, 65535), smoothing_um=(10, 2000), margin_um=(10, 50_000))
 
 
@@ -92,6 +102,8 @@ class TracerSettings:
     """Pixels above this are tracer. Unset, it adapts. MarmoNet: 300."""
     closing_um: float = 2.0
     """Radius of the closing that smooths the classical mask: MarmoNet's disk, three pixels wide."""
+    unmix: bool = True
+    """Whether the bleed between several tracers or channels of cells is estimated and taken off."""
 
     def __post_init__(self) -> None:
         counts = (0, 65535)

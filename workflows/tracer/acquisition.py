@@ -22,6 +22,7 @@ from bmcr_app.core.channels import (
 from bmcr_app.core.geometry import Grid
 from bmcr_app.io.bids.annotations import Annotations
 from bmcr_app.io.tiles.stack import SectionStack
+from bmcr_app.stpt.settings import InjectionSettings
 from bmcr_app.workflows.acquisition import Acquisition
 from bmcr_app.workflows.anat.acquisition import StructuralMri
 from bmcr_app.workflows.engine import Flow
@@ -119,7 +120,11 @@ class TwoPhotonSeries(MappedBrain):
 
     @property
     def has_site(self) -> bool:
-        return self.has(INJECTION) or "injection" in self.annotations.files
+        return self.has_tracer or self.has(INJECTION) or "injection" in self.annotations.files
+
+    @property
+    def injection_settings(self) -> InjectionSettings:
+        return self.run.config.injection.of_tracer(self.stain)
 
     def _through(self, role: str) -> TwoPhotonSeries:
         annotations = self.channel_annotations.get(role, self.annotations)
@@ -131,7 +136,7 @@ class TwoPhotonSeries(MappedBrain):
 
     @property
     def tracers(self) -> list[TwoPhotonSeries]:
-        return [self, *self.named_tracers] if self.has_tracer or self.has_site else self.named_tracers
+        return [self, *self.named_tracers] if self.has_site else self.named_tracers
 
     @property
     def cell_channels(self) -> list[TwoPhotonSeries]:

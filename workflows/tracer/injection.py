@@ -1,16 +1,14 @@
-"""The injection site: roughly from the injection channel, then its cells, and from them the final mask."""
+"""The infected cells around the rough injection sites, and from them the final mask."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from bmcr_app.core.channels import BACKGROUND
 from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.core.volume import Volume
 from bmcr_app.io.bids.annotations import Annotations
@@ -19,12 +17,9 @@ from bmcr_app.io.bids.outputs import Output
 from bmcr_app.io.images import nifti
 from bmcr_app.spaces.resample import sample_nearest
 from bmcr_app.stpt import corrections, injection, scan
-from bmcr_app.stpt.calibration import SectionLevels
 from bmcr_app.stpt.cell_merging import CELL, merge_profiles, sampling_of
-from bmcr_app.stpt.classical import cell_threshold
-from bmcr_app.stpt.intensity import drift_factors
-from bmcr_app.stpt.levels import ChannelLevels
 from bmcr_app.stpt.settings import CellSettings, InjectionSettings
+from bmcr_app.stpt.unmixing import Unmixing
 from bmcr_app.workflows.engine import (
     Directory,
     File,
@@ -38,93 +33,12 @@ from bmcr_app.workflows.engine import (
     Value,
     traits,
 )
-from bmcr_app.workflows.tracer.calibration import LevelledChannels, read_drawn_mask, read_well_imaged
 from bmcr_app.workflows.tracer.detectors import CellMethod
 from bmcr_app.workflows.tracer.section_sums import OWN_SPACE, read_layers, section_reader
+from bmcr_app.workflows.tracer.site_location import CellSearch
+from bmcr_app.workflows.tracer.site_table import write_sites
 
 CELL_COLUMNS = ("x", "y", "z", "section", "row", "column", "score", "source", "planes")
-
-
-@dataclass(frozen=True)
-class CellSearch:
-    """Where in a section cells are sought, and how much brighter than its tissue they must be."""
-
-    rows: tuple[int, int]
-    columns: tuple[int, int]
-    levels: ChannelLevels
-    threshold: float
-
-
-class LocateInjection(ResumableInterface):
-    """Find the rough injection site, and where and how keenly to look for its cells."""
-
-    version = 2
-    title = "Locating the injection"
-
-    class input_spec(Inputs):
-        channels = Value(LevelledChannels)
-        injection = File(mandatory=False, desc="the channel as it was imaged, for a fixed threshold")
-        imaged = File()
-        levels = Value(dict[int, SectionLevels])
-        drawn = File(mandatory=False, desc="the user's mask of the site")
-        settings = Value(InjectionSettings)
-        cells = Value(CellSettings | None, desc="None if no cells are sought")
-
-    class output_spec(Results):
-        site = File()
-        valid = File(desc="the voxels in which a site could be seen")
-        searches = Value(dict[int, CellSearch])
-
-    def make(self, inputs: Any, record: Record) -> dict[str, Any]:
-        valid, channel, warnings = read_well_imaged(inputs.imaged), None, list[str]()
-        if inputs.injection:
-            channel, alive = inputs.channels.read("injection")
-            np.logical_and(valid.data, alive, out=valid.data)
-        if inputs.drawn:
-            site = read_drawn_mask(inputs.drawn, inputs.channels.counted.canvas)
-        else:
-            site, warnings = self._brightest(inputs, channel, valid.data)
-        seen = site.data & valid.data
-        sought = channel and inputs.cells and seen.any()
-        return {
-            "site": record.write_volume(record.own_file(".nii.gz"), site),
-            "valid": record.write_volume(record.own_file(".valid.nii.gz"), valid),
-            "searches": self._searches(inputs, site, float(channel.data[seen].mean())) if channel and sought else {},
-            "warnings": warnings,
-        }
-
-    def _brightest(self, inputs: Any, levelled: Any, valid: Array) -> tuple[Volume, list[str]]:
-        settings, warnings = inputs.settings, []
-        site = injection.locate_injection(
-            levelled if settings.threshold is None else nifti.read_volume(inputs.injection),
-            inputs.channels.read(BACKGROUND)[0],
-            valid,
-            smoothing_mm=settings.smoothing_um / 1000,
-            threshold=settings.threshold,
-        )
-        if not site.mask.data.any():
-            warnings.append("No injection site stands out in the injection channel, so its mask is empty.")
-        if site.rivals:
-            warnings.append(f"{site.rivals} more bright region(s) come near the injection site's size. Check the site.")
-        return site.mask, warnings
-
-    def _searches(self, inputs: Any, site: Volume, brightness: float) -> dict[int, CellSearch]:
-        """`brightness` is the site's above the dark level, in a typical section."""
-        counted, searches = inputs.channels.counted, {}
-        slots, rows, columns = injection.search_box(site, counted.canvas, inputs.settings.margin_um / 1000)
-        scale = inputs.cells.scale_um / 1000 / counted.canvas.spacing[1:].max()
-        factors = drift_factors(counted.gains["injection"])
-        for number in counted.among(inputs.levels):
-            if slots.start <= counted.slots[number] < slots.stop and (fit := inputs.levels[number].injection):
-                glow = brightness * factors[number] + counted.darks["injection"][number] - fit.tissue
-                threshold = inputs.cells.threshold
-                searches[number] = CellSearch(
-                    (rows.start, rows.stop),
-                    (columns.start, columns.stop),
-                    ChannelLevels(fit.dark, fit.tissue, fit.noise),
-                    cell_threshold(fit, glow, scale) if threshold is None else threshold,
-                )
-        return searches
 
 
 class DetectCells(SectionInterface):
@@ -140,6 +54,7 @@ class DetectCells(SectionInterface):
         slot = PerSection(int, nohash=True)
         digest = PerSection(str, desc="of the section's pixels")
         search = PerSection(CellSearch)
+        unmixing = PerSection(Unmixing)
         pixel_mm = Value(tuple[float, float])
         model = File(mandatory=False, desc="None for the classical detector")
         scale_um = traits.Float(mandatory=True)
@@ -155,7 +70,10 @@ class DetectCells(SectionInterface):
         return inputs.search is None
 
     def make(self, inputs: Any, record: Record) -> dict[str, Any]:
-        search, read = inputs.search, section_reader(inputs.store, inputs.canvas, inputs.roles, inputs.slot)
+        search, read = (
+            inputs.search,
+            section_reader(inputs.store, inputs.canvas, inputs.roles, inputs.slot, inputs.unmixing),
+        )
         detector = self._method.for_section(search.levels, search.threshold)
         box = slice(*search.rows), slice(*search.columns)
         cells = scan.detect_in_box(partial(read, "injection"), inputs.canvas, box, detector)
@@ -171,14 +89,44 @@ def merge_sections(
     return merge_profiles(files, lambda slot: read_layers(files[slot], "cells")[0], canvas.spacing, depth_mm)
 
 
+def _read_numbers(path: Path) -> Volume:
+    sites = nifti.read_volume(path)
+    return sites.with_data(sites.data.astype(np.uint8))
+
+
+def _refined(inputs: Any, rough: Volume, points: Array) -> Volume | None:
+    """Each site as its own cells outline it, where they can. None if they can for none."""
+    valid, smoothing_mm = nifti.read_mask(inputs.valid, allow_empty=True).data, inputs.settings.smoothing_um / 1000
+    nearest, numbers, is_refined = injection.nearest_site(rough, points), np.zeros_like(rough.data), False
+    for number, site in enumerate(injection.each_site(rough), start=1):
+        outlined = injection.site_from_cells(points[nearest == number], site, valid, smoothing_mm=smoothing_mm)
+        numbers[(outlined or site).data & (numbers == 0)] = number
+        is_refined |= outlined is not None
+    return rough.with_data(numbers) if is_refined else None
+
+
+def _listed(sites: Volume, points: Array | None) -> list[dict[str, Any]]:
+    """For the sidecar. `points` are the infected cells, if they were counted."""
+    nearest = None if points is None else injection.nearest_site(sites, points)
+    return [
+        {
+            "Centre": injection.centre_of(site),
+            "VolumeMm3": float(site.data.sum() * site.grid.voxel_volume),
+            "Cells": None if nearest is None else int((nearest == number).sum()),
+        }
+        for number, site in enumerate(injection.each_site(sites), start=1)
+        if site.data.any()
+    ]
+
+
 class OutlineSite(ResumableInterface):
     """Write the cloud of cells with the user's edits, and the final injection mask."""
 
-    version = 3
+    version = 4
     title = "Outlining the site"
 
     class input_spec(Inputs):
-        rough = File()
+        rough = File(desc="the sites, numbered from 1")
         valid = File()
         imaged = File()
         cells = Value(dict[int, Path], desc="those of each section that was searched")
@@ -187,6 +135,7 @@ class OutlineSite(ResumableInterface):
         drawn = File(mandatory=False)
         edits = File(mandatory=False, desc="the user's cells to add and to delete")
         injection = File(mandatory=False, nohash=True, desc="the channel, if there is one")
+        tracer = File(mandatory=False, nohash=True, desc="the channel in which the sites were sought without it")
         detector = Value(str | None, desc="unet or classical; None if no cells were sought")
         settings = Value(InjectionSettings)
         cell_settings = Value(CellSettings)
@@ -201,20 +150,21 @@ class OutlineSite(ResumableInterface):
         volume_mm3 = traits.Float()
 
     def make(self, inputs: Any, record: Record) -> dict[str, Any]:
-        site, basis = nifti.read_mask(inputs.rough, allow_empty=True), "annotation" if inputs.drawn else "brightness"
+        sites, basis = _read_numbers(inputs.rough), "brightness" if inputs.injection else "the tracer channel"
         table, points, warnings = None, np.zeros((0, 3)), list[str]()
         if inputs.injection or inputs.edits:
-            cells, warnings = self._edited_cells(inputs)
+            cells, warnings = self._edited_cells(inputs, sites)
             table, points = self._write_cells(inputs, record, cells), inputs.canvas.to_world(cells[:, :3])
-        if not inputs.drawn and inputs.settings.from_cells:
-            valid, smoothing_mm = nifti.read_mask(inputs.valid, allow_empty=True), inputs.settings.smoothing_um / 1000
-            if refined := injection.site_from_cells(points, site, valid.data, smoothing_mm=smoothing_mm):
-                site, basis = refined, "cell density"
-        centre = injection.centre_of(site) if site.data.any() else None
-        volume, counted = float(site.data.sum() * site.grid.voxel_volume), bool(len(points) or inputs.detector)
+        if inputs.drawn:
+            basis = "annotation"
+        elif inputs.injection and inputs.settings.from_cells and (refined := _refined(inputs, sites, points)):
+            sites, basis = refined, "cell density"
+        site, counted = sites.with_data(sites.data > 0), bool(len(points) or inputs.detector)
+        listed = _listed(sites, points if counted else None)
+        centre, volume = listed[0]["Centre"] if listed else None, sum((one["VolumeMm3"] for one in listed), 0.0)
         about = self.about(
-            "The injection site.",
-            [inputs.drawn or inputs.injection],
+            "The injection sites. Centre is the main one's.",
+            [inputs.drawn or inputs.injection or inputs.tracer],
             Output.BACKGROUND_CHANNEL.path(inputs.names, space=OWN_SPACE),
             Parameters={"injection": inputs.settings},
             Type="ROI",
@@ -224,7 +174,9 @@ class OutlineSite(ResumableInterface):
             Cells=len(points),
             Counted=counted,
             CellDetector=inputs.detector,
+            Sites=listed,
         )
+        write_sites(record, Output.INJECTION_SITES.path(inputs.names, space=OWN_SPACE), listed, about)
         return {
             "mask": record.write_volume(Output.INJECTION_MASK.path(inputs.names, space=OWN_SPACE), site, about),
             "table": table,
@@ -235,11 +187,12 @@ class OutlineSite(ResumableInterface):
             "warnings": warnings,
         }
 
-    def _edited_cells(self, inputs: Any) -> tuple[Array, list[str]]:
+    def _edited_cells(self, inputs: Any, sites: Volume) -> tuple[Array, list[str]]:
         """With the columns `CELL`. A cell that the user added has only its place."""
         canvas = inputs.canvas
         cells = merge_sections(inputs.cells, inputs.slots, canvas, inputs.cell_settings)
         cells = cells[sample_nearest(nifti.read_volume(inputs.imaged), canvas.to_world(cells[:, :3])) > 0]
+        cells = cells[injection.near_a_site(sites, canvas, cells[:, :3], inputs.settings.margin_um / 1000)]
         added, deleted = Annotations({"cells": inputs.edits} if inputs.edits else {}).cell_edits()
         corrections.check_inside(canvas, np.concatenate([added, deleted]), inputs.edits)
         keep, missed = corrections.cells_to_keep(canvas.to_world(cells[:, :3]), deleted)

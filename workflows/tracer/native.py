@@ -8,13 +8,15 @@ from typing import Any
 from bmcr_app.workflows.engine import Cost, Workflow, call
 from bmcr_app.workflows.tracer.acquisition import TwoPhotonSeries
 from bmcr_app.workflows.tracer.axons import MapAxons, MeasureAxons
+from bmcr_app.workflows.tracer.bleed import NO_BLEED, Bleed
 from bmcr_app.workflows.tracer.calibration import CalibrateSections, LevelledChannels, MapCoverage
 from bmcr_app.workflows.tracer.costs import section_cost, volume_cost
-from bmcr_app.workflows.tracer.injection import DetectCells, LocateInjection, OutlineSite
+from bmcr_app.workflows.tracer.injection import DetectCells, OutlineSite
 from bmcr_app.workflows.tracer.method_choice import COARSEST_CELLS_MM, model_for
 from bmcr_app.workflows.tracer.quality import WriteQuality
 from bmcr_app.workflows.tracer.recovery import MeasureRecovery
 from bmcr_app.workflows.tracer.segmentation import MapTracer, SegmentTracer
+from bmcr_app.workflows.tracer.site_location import LocateInjection
 
 _WINDOWS_S = 0.2
 """Reading and measuring the windows of one large section."""
@@ -70,8 +72,8 @@ def init_calibration_wf(series: TwoPhotonSeries, stitched: Any) -> Workflow:
     )
 
 
-def init_injection_wf(series: TwoPhotonSeries, stitched: Any, calibrated: Any) -> Workflow:
-    """Find the injection site and its cells.
+def init_injection_wf(series: TwoPhotonSeries, stitched: Any, calibrated: Any, bleed: Bleed = NO_BLEED) -> Workflow:
+    """Find the injection sites and their cells. Without an injection channel, they are sought in the tracer channel.
 
     The `outputnode` has the mask `site` with its `centre`, the table `cells`, and `counted_cells`: that table, if cells
     were sought.
@@ -83,13 +85,18 @@ def init_injection_wf(series: TwoPhotonSeries, stitched: Any, calibrated: Any) -
     located = flow.add(
         LocateInjection,
         "locate",
-        volume_cost(series.nominal, 300, 6),
+        volume_cost(series.nominal, 400, 7),
         channels=calibrated.channels,
         injection=channel,
         imaged=calibrated.imaged,
         levels=calibrated.levels,
+        store=stitched.store,
+        digests=stitched.digests,
+        roles=series.roles,
+        unmixing=bleed.unmixing,
+        others=bleed.channels,
         drawn=files.get("injection"),
-        settings=config.injection,
+        settings=series.injection_settings,
         cells=config.cells if seeks_cells else None,
     )
     detected = flow.add_batches(
@@ -103,6 +110,7 @@ def init_injection_wf(series: TwoPhotonSeries, stitched: Any, calibrated: Any) -
         slot=dict(series.slots),
         digest=stitched.digests,
         search=located.searches,
+        unmixing=bleed.unmixing,
         pixel_mm=stack.pixel_mm,
         model=model,
         scale_um=config.cells.scale_um,
@@ -120,8 +128,9 @@ def init_injection_wf(series: TwoPhotonSeries, stitched: Any, calibrated: Any) -
         drawn=files.get("injection"),
         edits=files.get("cells"),
         injection=channel,
+        tracer=stitched.channels[series.channels["tracer"]] if series.has_tracer else None,
         detector=("unet" if model else "classical") if seeks_cells else None,
-        settings=config.injection,
+        settings=series.injection_settings,
         cell_settings=config.cells,
         names=series.names,
     )
@@ -135,7 +144,7 @@ def _plane(canvas: Any) -> tuple[Any, ...]:
 
 
 def init_segmentation_wf(
-    series: TwoPhotonSeries, stitched: Any, calibrated: Any, store: Any, site: Any = None
+    series: TwoPhotonSeries, stitched: Any, calibrated: Any, store: Any, site: Any, bleed: Bleed
 ) -> Workflow:
     """Segment the tracer in every section, and map it. `store` has the empty arrays of its mask.
 
@@ -157,6 +166,7 @@ def init_segmentation_wf(
         slot=dict(series.slots),
         digest=stitched.digests,
         levels=calibrated.levels,
+        unmixing=bleed.unmixing,
         gaps=calibrated.gaps,
         gap_digest=calibrated.gap_digests,
         settings=config.tracer,
@@ -193,7 +203,7 @@ def init_segmentation_wf(
     )
 
 
-def init_axons_wf(series: TwoPhotonSeries, stitched: Any, calibrated: Any, traced: Any) -> Workflow:
+def init_axons_wf(series: TwoPhotonSeries, stitched: Any, calibrated: Any, traced: Any, bleed: Bleed) -> Workflow:
     """Measure the length and direction of the segmented axons, and test how many the segmenter finds.
 
     The `outputnode` has the `maps` (`length`, `orientation` and `unresolved`) and the table `recovery`.
@@ -233,6 +243,7 @@ def init_axons_wf(series: TwoPhotonSeries, stitched: Any, calibrated: Any, trace
         channels=calibrated.channels,
         coverage=calibrated.coverage,
         levels=calibrated.levels,
+        unmixing=bleed.unmixing,
         settings=config.tracer,
         model=model,
         seed=series.run.seed,

@@ -8,6 +8,7 @@ from typing import Any
 
 from bmcr_app.workflows.engine import Flow
 from bmcr_app.workflows.tracer.acquisition import TwoPhotonSeries
+from bmcr_app.workflows.tracer.bleed import Bleed
 from bmcr_app.workflows.tracer.infected_density import init_infected_density_wf
 from bmcr_app.workflows.tracer.native import init_axons_wf, init_injection_wf, init_segmentation_wf
 from bmcr_app.workflows.tracer.spaces import NativeMaps, init_spaces_wf
@@ -25,14 +26,15 @@ class TracerOutputs:
 
 
 def add_site(
-    flow: Flow, series: TwoPhotonSeries, stitched: Any, calibrated: Any, routes: Mapping[str, Any]
+    flow: Flow, series: TwoPhotonSeries, stitched: Any, calibrated: Any, routes: Mapping[str, Any], bleed: Bleed
 ) -> NativeMaps:
     """Nest the workflows of an injection site and its cells."""
-    injected = flow.nest(init_injection_wf(series, stitched, calibrated))
+    injected = flow.nest(init_injection_wf(series, stitched, calibrated, bleed))
     flow.nest(init_infected_density_wf(series, stitched.canvas, injected.counted_cells, routes))
     return NativeMaps(
         calibrated.coverage,
         site=injected.site,
+        is_uninjected=series.injection_settings.sites == 0 or "injection" in series.annotations.files,
         centre=injected.centre,
         cells=injected.cells,
         counted_cells=injected.counted_cells,
@@ -40,15 +42,21 @@ def add_site(
 
 
 def add_tracer(
-    flow: Flow, series: TwoPhotonSeries, stitched: Any, calibrated: Any, store: Any, routes: Mapping[str, Any]
+    flow: Flow,
+    series: TwoPhotonSeries,
+    stitched: Any,
+    calibrated: Any,
+    store: Any,
+    routes: Mapping[str, Any],
+    bleed: Bleed,
 ) -> TracerOutputs:
     """Nest one tracer's workflows. A brain without an unnamed tracer gets only its coverage from this."""
     native, tables = NativeMaps(calibrated.coverage), {}
     if series.has_site:
-        native = add_site(flow, series, stitched, calibrated, routes)
+        native = add_site(flow, series, stitched, calibrated, routes, bleed)
     if series.has_tracer:
-        traced = flow.nest(init_segmentation_wf(series, stitched, calibrated, store, native.site))
-        axons = flow.nest(init_axons_wf(series, stitched, calibrated, traced))
+        traced = flow.nest(init_segmentation_wf(series, stitched, calibrated, store, native.site, bleed))
+        axons = flow.nest(init_axons_wf(series, stitched, calibrated, traced, bleed))
         native = replace(
             native,
             density=traced.density,

@@ -8,7 +8,17 @@ from pathlib import Path
 
 import numpy as np
 
-from bmcr_app.core.channels import BACKGROUND, CELLS, INJECTION, TRACER, anatomy_role, kind_of, of_kind
+from bmcr_app.core.channels import (
+    BACKGROUND,
+    CELLS,
+    INJECTION,
+    TRACER,
+    anatomy_role,
+    injection_role,
+    kind_of,
+    name_of,
+    of_kind,
+)
 from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Grid
 from bmcr_app.cortex.files.store import why_no_flatmaps
@@ -18,6 +28,7 @@ from bmcr_app.io.bids.names import Names
 from bmcr_app.io.files import sidecar_of
 from bmcr_app.io.tiles.series import Section, Series, number_ranges
 from bmcr_app.io.tiles.stack import SectionStack, inspect_series, spacing_notes
+from bmcr_app.stpt.settings import InjectionSettings
 from bmcr_app.stpt.sums import is_volume, native_grid
 from bmcr_app.workflows.anat.acquisition import StructuralMri
 from bmcr_app.workflows.branch import Planning, unused_annotations
@@ -45,9 +56,21 @@ def _notes_on_channels(roles: Sequence[str]) -> list[str]:
         )
     if not of_kind(roles, TRACER, CELLS):
         notes.append("There is no tracer channel, so there are no tracer maps, and region tables hold only volumes.")
-    if not of_kind(roles, INJECTION, CELLS):
+    if not of_kind(roles, INJECTION, TRACER, CELLS):
         notes.append("There is no injection channel, so no injection site is found and no cells are counted.")
+    notes += [
+        f"There is no injection channel{f' for {name_of(role)}' * bool(name_of(role))}, so the site is sought in the "
+        "tracer channel, and no infected cells are counted."
+        for role in of_kind(roles, TRACER)
+        if not injection_role(roles, role)
+    ]
     return notes
+
+
+def _unused_counts(settings: InjectionSettings, roles: Sequence[str]) -> list[str]:
+    names = settings.sites if isinstance(settings.sites, dict) else {}
+    unknown = [name for name in names if name not in map(name_of, roles)]
+    return [f"[injection] sites names {name}, but this brain has no such channel." for name in unknown]
 
 
 def _nominal_canvas(stack: SectionStack, sections: Sequence[Section], source: Path) -> Grid:
@@ -141,7 +164,7 @@ def _plan_series(planning: Planning, entities: Mapping[str, str], series: Series
     mri = min(scans, key=lambda one: one.names.entities.get("ses") != entities.get("ses"), default=None)
     annotations.check({section.number for section in whole})
     kinds = tuple(map(kind_of, stack.roles))
-    notes += _notes_on_channels(stack.roles)
+    notes += _notes_on_channels(stack.roles) + _unused_counts(run.config.injection, stack.roles)
     notes += check_detectors(run.config, kinds, stack.pixel_mm) + unused_annotations(annotations, spaces)
     annotations, by_channel = annotations_by_channel(run.bids_dir, entities, annotations, stack.roles)
     for own in by_channel.values():

@@ -18,6 +18,7 @@ from bmcr_app.stpt.planting import axon_blur_mm
 from bmcr_app.stpt.recovery import BRIGHTNESSES, OBVIOUS, Recovery, TissueCrop, measure_recovery, tissue_brightness
 from bmcr_app.stpt.settings import TracerSettings
 from bmcr_app.stpt.tissue_sample import CropPlace, sample_tissue
+from bmcr_app.stpt.unmixing import Unmixing
 from bmcr_app.workflows.engine import Directory, File, Inputs, Record, Results, ResumableInterface, Value, traits
 from bmcr_app.workflows.tracer.calibration import LevelledChannels, read_well_imaged
 from bmcr_app.workflows.tracer.detectors import TracerMethod
@@ -47,6 +48,7 @@ class MeasureRecovery(ResumableInterface):
         channels = Value(LevelledChannels)
         coverage = File()
         levels = Value(dict[int, SectionLevels])
+        unmixing = Value(dict[int, Unmixing] | None)
         settings = Value(TracerSettings)
         model = File(mandatory=False, desc="None for the classical method")
         seed = traits.Int(mandatory=True)
@@ -72,7 +74,8 @@ class MeasureRecovery(ResumableInterface):
     def _crops(self, inputs: Any, places: Sequence[tuple[int, CropPlace]]) -> Iterator[TissueCrop]:
         method = TracerMethod(inputs.settings, inputs.model, self.device)
         for number, place in places:
-            read = section_reader(inputs.store, inputs.channels.counted.canvas, inputs.roles, place.slot)
+            unmixing = (inputs.unmixing or {}).get(number)
+            read = section_reader(inputs.store, inputs.channels.counted.canvas, inputs.roles, place.slot, unmixing)
             tracer, levels = read("tracer", place.box), inputs.levels[number]
             background = read(BACKGROUND, place.box) if BACKGROUND in inputs.roles else None
             segment = partial(method.for_section(levels), pixel_mm=inputs.pixel_mm)

@@ -13,7 +13,7 @@ from bmcr_app.io.files import read_json, sidecar_of
 from bmcr_app.io.images import nifti
 from bmcr_app.io.images.store import Pyramid
 from bmcr_app.io.tiles.series import number_ranges
-from bmcr_app.report import axons, injection, stitching, tracer, tracer_quality
+from bmcr_app.report import axons, bleed, injection, stitching, tracer, tracer_quality
 from bmcr_app.report.anatomy import microscopy_on_mri
 from bmcr_app.report.page import Part
 from bmcr_app.report.references import BMCR, MARMONET
@@ -72,6 +72,7 @@ class ReportTracer(Reportlet):
         background = File()
         coverage = File()
         injection = File(mandatory=False)
+        tracer = File(mandatory=False)
         site = File(mandatory=False)
         cells = File(mandatory=False)
         density = File(mandatory=False)
@@ -79,6 +80,7 @@ class ReportTracer(Reportlet):
         quality = File(mandatory=False)
         recovery = File(mandatory=False)
         axons = Value(dict[str, Path] | None)
+        bleed = File(mandatory=False)
         registered = Value(list[RegisteredImage])
         spaces = Value(list[ShownSpace])
         on_mri = Value(tuple[Path, Path, Path, dict[str, Any]] | None, desc="the arguments of `microscopy_on_mri`")
@@ -97,8 +99,11 @@ class ReportTracer(Reportlet):
         yield _summary(inputs, gaps["ExcludedSections"])
         for image in inputs.registered:
             yield image.part(f"Registration to {image.template.name}")
+        if inputs.bleed:
+            yield bleed.bleed_part(inputs.bleed)
         if inputs.site:
-            yield injection.injection_part(stitched, background, inputs.site, inputs.injection, inputs.cells)
+            role, channel = ("injection", inputs.injection) if inputs.injection else ("tracer", inputs.tracer)
+            yield injection.injection_part(stitched, background, inputs.site, role, channel, inputs.cells)
         if inputs.density:
             maps = inputs.density, inputs.axons["length"], inputs.coverage, inputs.site
             yield tracer.tracer_part(stitched, background, *maps)
@@ -114,6 +119,7 @@ class ReportTracer(Reportlet):
     def methods(self, inputs: Any) -> str:
         sentences = (
             f"{inputs.stain}:" if inputs.stain else stitching.stitching_methods(_tiling(inputs)),
+            inputs.bleed and bleed.bleed_methods(inputs.bleed),
             inputs.site and injection.injection_methods(inputs.site),
             inputs.density and tracer.tracer_methods(inputs.density, inputs.intensity),
             inputs.axons and axons.axons_methods(inputs.axons["length"]),
@@ -139,7 +145,7 @@ def add_tracer_report(
 ) -> Any:
     """Returns the reportlet of the brain with its unnamed tracer, or that of a named tracer.
 
-    `image` is the one that was registered. `of_brain` are the inputs `registered` and `on_mri`.
+    `image` is the one that was registered. `of_brain` are the inputs `registered`, `on_mri` and `bleed`.
     """
     stack, native, cost = series.stack, own.native, volume_cost(series.nominal, 300, 8, 0)
     return flow.add(
@@ -162,6 +168,7 @@ def add_tracer_report(
         background=image,
         coverage=native.coverage,
         injection=stitched.channels[series.channels["injection"]] if series.has("injection") else None,
+        tracer=stitched.channels[series.channels["tracer"]] if series.has_tracer else None,
         site=native.site,
         cells=native.counted_cells,
         density=native.density,

@@ -6,6 +6,8 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from bmcr_app.connectivity.regions import COLUMNS, TracerMaps, region_tables
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.volume import Volume
@@ -23,6 +25,7 @@ from bmcr_app.workflows.registration import Route, write_chain
 from bmcr_app.workflows.tracer.axons import read_axon_maps
 from bmcr_app.workflows.tracer.flatmaps import cortical_places, flatmaps_of
 from bmcr_app.workflows.tracer.section_sums import space_of
+from bmcr_app.workflows.tracer.site_table import bilateral_warnings, write_sites
 
 _MAPS_AT_ONCE = 3  # each is held whole, and can take a gigabyte
 
@@ -98,7 +101,7 @@ class ResampleMaps(_ResamplesOutputs):
 class ResampleInjection(_ResamplesOutputs):
     """The site's mask and centre in a template, and the cells with their places in its cortex."""
 
-    version = 1
+    version = 2
 
     class input_spec(Inputs):
         site = File()
@@ -123,7 +126,12 @@ class ResampleInjection(_ResamplesOutputs):
             keys = {"Centre": centre, "Hemisphere": hemisphere, **stereotaxic_keys(template, centre)}
         site = resample_mask(nifti.read_mask(inputs.site, allow_empty=True), inputs.route.grid, pair.moving_to_fixed)
         path, about = self.place_of(inputs, inputs.site)
+        sites = [{**one, "Centre": pair.transform_points(np.array(one["Centre"]))} for one in about.get("Sites", [])]
+        if "Sites" in about:
+            about["Sites"] = sites
+            write_sites(record, Output.INJECTION_SITES.path(inputs.names, space=inputs.route.space), sites, about)
         results = {"site": record.write_volume(path, site, {**about, **keys}), "centre": keys.get("Centre")}
+        results["warnings"] = bilateral_warnings(sites, template.midline)
         if inputs.cells:
             table = read_table(inputs.cells, "xyz")
             points = pair.transform_points(table.points())
@@ -145,6 +153,7 @@ class MeasureRegions(ResumableInterface):
         axons = Value(dict[str, Path] | None)
         spacing_mm = Value(tuple[float, ...] | None, desc="of sections, rows and columns")
         site = File(mandatory=False)
+        is_uninjected = Value(bool | None, desc="whether the user says that there is no site")
         cells = File(mandatory=False)
         normalisation = Value(str | None, desc="of the intensity, if there is one")
         route = Value(Route)
@@ -160,6 +169,7 @@ class MeasureRegions(ResumableInterface):
             **volumes,
             injection=inputs.site and nifti.read_mask(inputs.site, allow_empty=True),
             cells=inputs.cells and read_table(inputs.cells, "xyz").points(),
+            is_uninjected=bool(inputs.is_uninjected),
             axons=inputs.axons and read_axon_maps(inputs.axons, inputs.spacing_mm),
         )
         route, atlases, sources = inputs.route, inputs.atlases, [*inputs.maps.values(), *(inputs.axons or {}).values()]

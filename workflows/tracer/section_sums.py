@@ -14,7 +14,8 @@ from bmcr_app.core.volume import Volume
 from bmcr_app.io.bids.names import parse_name
 from bmcr_app.io.images.store import Pyramid
 from bmcr_app.stpt.sums import stack_sections
-from bmcr_app.stpt.windows import Read
+from bmcr_app.stpt.unmixing import Unmixing
+from bmcr_app.stpt.windows import Box, Read
 
 OWN_SPACE = "2PE"
 
@@ -40,12 +41,22 @@ def dead_bins(gaps: Mapping[str, Array], number: int, *roles: str) -> Array | No
     return np.logical_or.reduce(masks) if masks else None
 
 
-def section_reader(store: Path, canvas: Grid, roles: Sequence[str], slot: int) -> Read:
-    """Without a background channel, the tracer channel is read in its place."""
+def section_reader(
+    store: Path, canvas: Grid, roles: Sequence[str], slot: int, unmixing: Unmixing | None = None
+) -> Read:
+    """Channels come without their bleed. Without a background channel, the tracer channel is read in its place."""
     pixels = Pyramid(store, canvas, roles).array()
     channels = {role: index for index, role in enumerate(roles)}
     channels[BACKGROUND] = channels[anatomy_role(roles)]
-    return lambda role, box: pixels.read(channels[role], slot, *box)
+
+    def read(role: str, box: Box) -> Array:
+        target = channels[role]
+        if not (unmixing and (sources := unmixing.sources(target))):
+            return pixels.read(target, slot, *box)
+        background = pixels.read(channels[BACKGROUND], slot, *box) if BACKGROUND in roles else None
+        return unmixing(target, {one: pixels.read(one, slot, *box) for one in (target, *sources)}, background)
+
+    return read
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,7 @@ from bmcr_app.stpt.intensity import connected_tracer, drift_factors, has_drifted
 from bmcr_app.stpt.levels import tracer_levels
 from bmcr_app.stpt.settings import IntensitySettings, TracerSettings
 from bmcr_app.stpt.sums import SectionSums, native_grid, per_imaged_area
+from bmcr_app.stpt.unmixing import Unmixing
 from bmcr_app.workflows.engine import (
     Directory,
     File,
@@ -60,6 +61,7 @@ class SegmentTracer(SectionInterface):
         slot = PerSection(int)
         digest = PerSection(str, desc="of the section's pixels")
         levels = PerSection(SectionLevels, desc="None for a dead section, whose mask is empty")
+        unmixing = PerSection(Unmixing)
         gaps = File(nohash=True)
         gap_digest = PerSection(str)
         settings = Value(TracerSettings)
@@ -82,7 +84,7 @@ class SegmentTracer(SectionInterface):
             return {"labels": record.written_digest()}
         with np.load(inputs.gaps) as gaps:
             dead = dead_bins(gaps, inputs.section, "tracer")
-        read = section_reader(inputs.store, canvas, inputs.roles, inputs.slot)
+        read = section_reader(inputs.store, canvas, inputs.roles, inputs.slot, inputs.unmixing)
         segmenter = self._method.for_section(inputs.levels)
         thresholds = tracer_levels(inputs.levels.tracer, inputs.settings)
         writer, sums = SectionWriter(labels, inputs.slot), SectionSums(canvas, len(scan.LAYERS))

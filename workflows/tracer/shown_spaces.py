@@ -31,7 +31,7 @@ class ShownSpace:
 
 def site_places(spaces: Sequence[ShownSpace]) -> dict[str, str]:
     """Facts for the summary: where the injection lies in each space."""
-    facts = {}
+    facts: dict[str, str] = {}
     for space in spaces:
         if space.site:
             facts |= injection.place_facts(space.name, space.site, space.tables.get(space.atlas))

@@ -32,6 +32,8 @@ class NativeMaps:
     averaged: Any = None
     """The maps to resample, by name. By default, density and intensity."""
     site: Any = None
+    is_uninjected: bool = False
+    """Whether the user says that there is no site."""
     centre: Any = None
     cells: Any = None
     counted_cells: Any = None
@@ -126,6 +128,7 @@ def _add_regions(flow: Flow, brain: MappedBrain, space: Space, route: Any, nativ
         axons={name: native.axons[name] for name in ("length", "unresolved")} if native.has_axons else None,
         spacing_mm=native.spacing_mm,
         site=native.site,
+        is_uninjected=native.is_uninjected or None,
         cells=native.counted_cells,
         normalisation=_normalisation(brain, native),
         route=route,

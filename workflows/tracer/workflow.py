@@ -15,6 +15,7 @@ from bmcr_app.workflows.registration import add_registrations, registration_cost
 from bmcr_app.workflows.reporting import RegisteredImage
 from bmcr_app.workflows.stores import PrepareStore, StoreLayout
 from bmcr_app.workflows.tracer.acquisition import TwoPhotonSeries
+from bmcr_app.workflows.tracer.bleed import add_bleed
 from bmcr_app.workflows.tracer.calibration import MarkRegistrable
 from bmcr_app.workflows.tracer.cells_workflow import init_cells_wf
 from bmcr_app.workflows.tracer.channel_maps import init_channels_wf
@@ -148,9 +149,10 @@ def init_tracer_wf(series: TwoPhotonSeries, mri: Any = None) -> Workflow:
     routes = add_registrations(flow, series, trusted.image, OWN_SPACE, trusted.mask)
     on_mri = mri and _add_mri_registration(flow, series, stitched.channels[BACKGROUND], trusted, mri)
 
+    bleed = add_bleed(flow, series, stitched, calibrated)
     segmented = [one for one in tracers if one.has_tracer]
     store = _add_mask_arrays(flow, series, stitched) if segmented else None
-    found = {one.label: add_tracer(flow, one, stitched, calibrated[one.label], store, routes) for one in tracers}
+    found = {one.label: add_tracer(flow, one, stitched, calibrated[one.label], store, routes, bleed) for one in tracers}
     labels = {one.channels[TRACER]: found[one.label].labels for one in segmented}
     if labels:
         flow.add(SealLabels, "labels", store=store, grid=stitched.canvas, labels=labels)
@@ -183,7 +185,14 @@ def init_tracer_wf(series: TwoPhotonSeries, mri: Any = None) -> Workflow:
         routes=routes,
         **fields,
         reportlet=add_tracer_report(
-            flow, series, stitched, trusted.image, found[series.label], registered=registered, on_mri=on_mri
+            flow,
+            series,
+            stitched,
+            trusted.image,
+            found[series.label],
+            registered=registered,
+            on_mri=on_mri,
+            bleed=bleed.table,
         ),
         channel_reportlets=reportlets,
     )

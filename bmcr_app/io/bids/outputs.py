@@ -34,6 +34,7 @@ class Output(Enum):
     TRACER_INTENSITY = "micr", "intensity.nii.gz", "tracer"  # space
     CONNECTED_DENSITY = "micr", "density.nii.gz", "tracerConnected"  # space
     CONNECTED_INTENSITY = "micr", "intensity.nii.gz", "tracerConnected"  # space
+    BLEED = "micr", "bleed.tsv", "tracer"
     TRACER_QUALITY = "micr", "quality.tsv", "tracer"
     TRACER_RECOVERY = "micr", "recovery.tsv", "tracer"
     TRACER_REGIONS = "micr", "connectivity.tsv", "tracer"  # space, atlas
@@ -42,6 +43,7 @@ class Output(Enum):
     OWN_ATLAS_LABELS = "micr", "dseg.tsv"  # space, atlas
     TRACER_PROFILES = "micr", "profiles.tsv", "tracer"  # space, atlas
     INJECTION_MASK = "micr", "mask.nii.gz", "injection"  # space
+    INJECTION_SITES = "micr", "sites.tsv", "injection"  # space
     INJECTION_CELLS = "micr", "cells.tsv", "injection"  # space
     INJECTION_CELL_DENSITY = "micr", "density.nii.gz", "injectionCells"  # space
     AXON_LENGTH = "micr", "density.nii.gz", "axonLength"  # space
