@@ -62,3 +62,35 @@ def terminal_field(rng, shape, pixel_um, centre_um, radius_um, *, mm_per_mm2=500
 def recorded(rng, light, ceiling=65535):
     """With photon noise, and cut off where the detector saturates."""
     return np.minimum(light + np.sqrt(np.maximum(light, 0)) * rng.standard_normal(light.shape), ceiling).astype("u2")
+
+
+class LabelledBrain:
+    """A block of tissue in agar, to which label is added ball by ball. Places are (section, row, column) in µm."""
+
+    def __init__(self, size_um, pixel_um, spacing_um=100, seed=0, tissue=None):
+        self.rng, self.pixel_um, self.spacing_um = np.random.default_rng(seed), pixel_um, spacing_um
+        self.shape = (round(size_um[0] / spacing_um), round(size_um[1] / pixel_um), round(size_um[2] / pixel_um))
+        grain = ndimage.gaussian_filter(self.rng.standard_normal(self.shape, np.float32), (0, 2, 2))
+        self.tissue = TISSUE * (1 + 0.08 * grain / grain.std()) if tissue is None else tissue
+        self.inside = np.zeros(self.shape, bool)
+        margin = round(150 / pixel_um)
+        self.inside[:, margin:-margin, margin:-margin] = True
+
+    def ball(self, draw, centre_um, radius_um, **options):
+        """The light of a `site` or a `terminal_field`."""
+        light = np.zeros(self.shape, np.float32)
+        for section, plane in enumerate(light):
+            if (squared := radius_um**2 - (section * self.spacing_um - centre_um[0]) ** 2) > 0:
+                plane += draw(self.rng, plane.shape, self.pixel_um, centre_um[1:], np.sqrt(squared), **options)
+        return light * self.inside
+
+    def channel(self, light=0.0, ceiling=65535):
+        return recorded(self.rng, self.tissue * self.inside + light + 20, ceiling)
+
+    def world(self, place_um):
+        """With orientation RIP, and sections numbered from 1."""
+        return np.array([place_um[2], -place_um[0] - self.spacing_um, -place_um[1]]) / 1000
+
+    @property
+    def keys(self):
+        return {"PixelSize": [self.pixel_um, self.pixel_um, self.spacing_um]}
