@@ -72,4 +72,5 @@ class Acquisition:
     def flow(self, kind: str) -> Flow:
         """An empty workflow, named as in `anat_wf` or `tracer_sample_brain_wf`."""
         entities = join_entities({**self.names.entities, "sub": None})
-        return Flow("_".join(filter(None, (kind, entities, "wf"))), self.run, self.records)
+        channel = self.names.entities["stain"] if self.names.is_channel else ""
+        return Flow("_".join(filter(None, (kind, entities, "wf"))), self.run, self.records, channel)

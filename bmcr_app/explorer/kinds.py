@@ -126,3 +126,9 @@ KINDS = (
 
 BY_TRACER = ("retrograde", "supragranular", "infragranular")
 """The kinds of which a brain has one for each retrograde tracer."""
+
+BY_ANTEROGRADE_TRACER = (
+    *("tracer", "injection", "mask", "density", "length", "direction", "unresolved", "site", "infected"),
+    "streamlines",
+)
+"""Those of which it has one for each anterograde tracer."""

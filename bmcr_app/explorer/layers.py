@@ -8,9 +8,10 @@ from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
+from bmcr_app.core.channels import INJECTION, TRACER, injection_role, role_of
 from bmcr_app.core.errors import BmcrError, DataError
 from bmcr_app.core.geometry import Grid
-from bmcr_app.explorer.kinds import BY_TRACER, KINDS, LayerKind
+from bmcr_app.explorer.kinds import BY_ANTEROGRADE_TRACER, BY_TRACER, KINDS, LayerKind
 from bmcr_app.explorer.outputs import BrainOutputs, key_of
 from bmcr_app.explorer.overview import Overview
 from bmcr_app.explorer.points import LAYERS, CellPoints, read_points
@@ -54,6 +55,12 @@ def _centres(table: Path, _changed: int) -> list[tuple[list[float], dict[str, st
     return read_points(table, ["case", "tracer"])
 
 
+def _role_in(roles: Sequence[str], kind: str, stain: str | None) -> str:
+    """The channel of that kind that goes with a tracer. An injection channel may do so without bearing its name."""
+    own = injection_role(roles, role_of(TRACER, stain or "")) if kind == INJECTION else None
+    return own or role_of(kind, stain or "")
+
+
 class BrainLayers:
     def __init__(self, brain: BrainOutputs, stage: Stage) -> None:
         self._brain = brain
@@ -64,15 +71,16 @@ class BrainLayers:
         found = (self._brain.find(what, self._stage.space, **entities) for what in whats if what)
         return next(filter(None, found), None)
 
-    def _from_store(self, kind: LayerKind, path: Path) -> Entry:
+    def _from_store(self, kind: LayerKind, path: Path, stain: str | None) -> Entry:
         store = Store(open_store(path), self._shelf.root)
         root = self._shelf.root
         if world_axes(store.pyramid.grid)[0] != self._stage.axis:
             raise DataError(f"{path.name} was cut in another plane than the other sections. View it in a template.")
         if kind.role == "labels":
-            labels = Store(store.pyramid.mask_of(), root)
-            return {"stack": self._shelf.add(labels.pyramid.path, lambda: labels)} if store.has_labels else {}
-        channels = [number for number, role in enumerate(store.pyramid.channels) if kind.role in (None, role)][:3]
+            labels = Store(store.pyramid.mask_of(stain or ""), root)
+            return {"stack": self._shelf.add(labels.pyramid.path, lambda: labels)} if labels.exists else {}
+        wanted = kind.role and _role_in(store.pyramid.channels, kind.role, stain)
+        channels = [number for number, role in enumerate(store.pyramid.channels) if wanted in (None, role)][:3]
         if not channels:
             return {}
         channels = channels if kind.role is None and len(channels) == 3 else channels[:1]
@@ -87,13 +95,13 @@ class BrainLayers:
         store, image = self._find(kind.store), self._find(*kind.images, stain=stain)
         if kind.cells:
             own = self._find(kind.cells, stain=stain)
-            table = own or self._find(kind.cells, stain=None)
+            table = own or (None if kind.key in BY_ANTEROGRADE_TRACER else self._find(kind.cells, stain=None))
             if table is None or (kind.key in LAYERS and image is None):
                 return {}
             cells = self._shelf.add((table, stain), lambda: CellPoints(table, None if own else stain))
             volume = {"volume": self._stage.image(image)["volume"]} if image else {}
             return {"cells": cells, "layer": LAYERS.get(kind.key), **volume}
-        sources = self._from_store(kind, store) if store else {}
+        sources = self._from_store(kind, store, stain) if store else {}
         if kind.role == "labels":
             if image and not sources:
                 raise DataError("There are no full-resolution sections in this space. Show the tracer density.")
@@ -110,9 +118,10 @@ class BrainLayers:
                 stacks[hemi] = self._stage.stack(path, FLAT_AXIS)
         return stacks
 
-    def _why_not(self, kind: LayerKind) -> str:
+    def _why_not(self, kind: LayerKind, stain: str | None) -> str:
         files = kind.images if kind.role else (kind.store, kind.cells, *kind.images)
-        others = [space for space in self._brain.spaces if any(self._brain.find(f, space) for f in files if f)]
+        own = {"stain": stain} if kind.key in BY_ANTEROGRADE_TRACER else {}
+        others = [space for space in self._brain.spaces if any(self._brain.find(f, space, **own) for f in files if f)]
         others = [space for space in others if space != self._stage.space]
         return f"Not in this space; it is in {', '.join(others)}." if others else kind.lacking
 
@@ -124,15 +133,16 @@ class BrainLayers:
         except BmcrError as error:
             return {**named, "missing": self._shelf.plain(error)}
         if not sources:
-            return {**named, "missing": self._why_not(kind)} if kind.lacking else None
+            return {**named, "missing": self._why_not(kind, stain)} if kind.lacking else None
         flat = self._flat(kind.flat, stain)
         seen = self._flat(kind.flat_seen, None) | self._flat(kind.flat_seen, stain) if flat else {}
         return {**named, "base": kind.base, "window": kind.window, "flat": flat, "flatSeen": seen, **sources}
 
     @cached_property
     def layers(self) -> list[Entry]:
-        stains = self._brain.stains(self._stage.space)
-        found = (self._layer(kind, stain) for kind in KINDS for stain in (stains if kind.key in BY_TRACER else [None]))
+        stains = dict.fromkeys(BY_TRACER, self._brain.stains(self._stage.space))
+        stains |= dict.fromkeys(BY_ANTEROGRADE_TRACER, self._brain.tracers)
+        found = (self._layer(kind, stain) for kind in KINDS for stain in stains.get(kind.key, [None]))
         return list(filter(None, found))
 
     def _shown(self, *keys: str) -> str | None:
@@ -154,13 +164,15 @@ class BrainLayers:
         found = []
         name = self._brain.name
         stack = self._stage.stack
-        if layer := self._shown("mask", "density"):
-            site = self._find(key_of(Output.INJECTION_MASK))
-            centre = read_json(sidecar_of(site)).get("Centre") if site and sidecar_of(site).is_file() else None
-            signal = self._find(key_of(Output.TRACER_DENSITY))
-            seen = self._find(key_of(Output.COVERAGE))
-            about = {"name": name, "retrograde": False, "layer": layer, "centre": centre}
-            found.append({**about, "signal": stack(signal), "seen": stack(seen)})
+        for stain in self._brain.tracers:
+            if layer := self._shown(*(f"{key}-{stain}" if stain else key for key in ("mask", "density"))):
+                site, signal, seen = (
+                    self._find(key_of(output), stain=stain)
+                    for output in (Output.INJECTION_MASK, Output.TRACER_DENSITY, Output.COVERAGE)
+                )
+                centre = read_json(sidecar_of(site)).get("Centre") if site and sidecar_of(site).is_file() else None
+                about = {"name": f"{name} {stain}" if stain else name, "retrograde": False, "layer": layer}
+                found.append({**about, "centre": centre, "signal": stack(signal), "seen": stack(seen)})
         for stain in self._brain.stains(self._stage.space):
             if layer := self._shown(f"retrograde-{stain}" if stain else "retrograde"):
                 signal = self._find(

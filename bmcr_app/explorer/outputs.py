@@ -24,6 +24,9 @@ def key_of(output: Output, about: str | None = None) -> str:
     return f"{about or output.desc}_{output.ending}"
 
 
+_OF_A_SERIES = (key_of(Output.BACKGROUND_CHANNEL), key_of(Output.STITCHED_SECTIONS))
+
+
 @dataclass(frozen=True)
 class OutputFile:
     path: Path
@@ -70,6 +73,12 @@ class BrainOutputs:
         found = [one.entities.get("stain") for one in cells if one.entities.get("space") == space]
         return list(dict.fromkeys(filter(None, found))) or [None]
 
+    @property
+    def tracers(self) -> list[str | None]:
+        """The names of the anterograde tracers. None is the one without a name, or the lack of any."""
+        found = (one.entities.get("stain") for one in self.outputs if one.what == key_of(Output.TRACER_DENSITY))
+        return list(dict.fromkeys(found)) or [None]
+
     def transforms(self, space: str) -> dict[str, tuple[Path, Path]]:
         """By template, the image transforms from one of the brain's own spaces and back."""
         files = {(one.entities.get("from"), one.entities.get("to")): one.path for one in self.outputs}
@@ -96,7 +105,7 @@ def find_brains(root: Path, subjects: Sequence[str] | None = None) -> list[Brain
     found: dict[tuple[Path, str, str], list[OutputFile]] = defaultdict(list)
     for dataset in _datasets(root):
         outputs = [one for one in _outputs(dataset) if one.path.resolve().is_relative_to(root)]
-        series = {(one.entities["sub"], one.entities.get("stain")) for one in outputs if one.suffix == "2PE"}
+        series = {(one.entities["sub"], one.entities.get("stain")) for one in outputs if one.what in _OF_A_SERIES}
         for output in outputs:
             own = {key: output.entities.get(key) for key in _BRAIN}
             if (own["sub"], output.entities.get("stain")) in series:  # it tells two-photon series apart

@@ -14,7 +14,7 @@ from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.explorer.stacks import PlaneStack, Resource, is_upright, pack_json
 from bmcr_app.io.files import read_json, sidecar_of
 from bmcr_app.io.images.shards import CHUNK, SHARD
-from bmcr_app.io.images.store import LABELS, Pyramid
+from bmcr_app.io.images.store import Pyramid
 
 _HEADROOM = 8
 """How far above its usual window a channel's contrast can be set."""
@@ -87,8 +87,8 @@ class Store(Resource):
             yield from pyramid.shards(section)
 
     @property
-    def has_labels(self) -> bool:
-        return (self.pyramid.path / LABELS / "0" / "zarr.json").is_file()
+    def exists(self) -> bool:
+        return (self.pyramid.path / "0" / "zarr.json").is_file()
 
 
 class CoarseStore(PlaneStack):

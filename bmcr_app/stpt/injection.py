@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -85,6 +85,24 @@ def _regions(signal: Volume, least: float, valid: Array, smoothing_mm: float) ->
     ]
 
 
+def _sharpened(region: BrightRegion, signal: Volume, valid: Array, smoothing_mm: float) -> BrightRegion:
+    """Smoothing shrinks a small site, and its dense rim would count as a projection. No cells refine it later.
+
+    So the outline is drawn again with a third of the smoothing, and may move out by up to the whole.
+    """
+    reach = np.ceil(smoothing_mm / signal.grid.spacing).astype(int)
+    rough = np.zeros(signal.data.shape, bool)
+    rough[region.box] = region.mask
+    box = bounding_box(rough, 2 * reach)
+    rough, values = rough[box], signal.data[box].astype(np.float32)
+    _smooth_over_gaps(values, valid[box], smoothing_mm / 3 / signal.grid.spacing)
+    near = ndimage.distance_transform_edt(~rough, signal.grid.spacing) <= smoothing_mm * (1 + 1e-6)
+    mask = near & (values >= max(region.peak, float(np.median(values[rough]))) / 2)
+    if not mask.any():
+        return region
+    return replace(region, box=box, mask=ndimage.binary_fill_holes(largest_piece(mask, corners=True)[0]))
+
+
 def _cap_specks(signal: Array, least: float, voxel_mm3: float) -> None:
     """A speck of dust can outshine the injection, but it has few voxels. This works in place."""
     speck, bright = max(3, round(_SPECK_MM3 / voxel_mm3)), signal[signal > least]
@@ -131,6 +149,7 @@ def locate_injection(
         _cap_specks(signal, least, channel.grid.voxel_volume)
     else:
         signal, least = ((channel.data > threshold) & valid).astype(np.float32), 0.0
+    unsmoothed = signal.copy() if shows_axons else None
     regions = _regions(channel.with_data(signal), least, valid, smoothing_mm) if count != 0 else []
     evidence = [SiteEvidence()] * len(regions)
     if shows_axons or len(regions) > 1:
@@ -138,7 +157,10 @@ def locate_injection(
     chosen = choose_sites(regions, evidence, count, shows_axons=shows_axons)
     numbered = np.zeros(signal.shape, np.uint8)
     for number, place in reversed(list(enumerate(chosen, start=1))):
-        numbered[regions[place].box][regions[place].mask] = number
+        region = regions[place]
+        if unsmoothed is not None:
+            region = _sharpened(region, channel.with_data(unsmoothed), valid, smoothing_mm)
+        numbered[region.box][region.mask] = number
     others = (one for place, one in enumerate(regions) if place not in chosen)
     rivals = sum(one.light > _RIVAL_SHARE * regions[chosen[0]].light for one in others) if chosen else 0
     return Site(channel.with_data(numbered), rivals, sum(not evidence[place].has_bodies for place in chosen))

@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from bmcr_app.io.bids.dataset import index_subject
 from support import brains
-from support.app import centre_of, micr, points_of, voxels
+from support.app import centre_of, micr, points_of, rows_of, voxels
 from support.steps import run_steps
 
 BRAIN = brains.tiny_brain()
@@ -178,5 +178,7 @@ def test_channels_follow_their_roles_and_a_missing_one_drops_its_outputs(tmp_pat
     bids = brains.write_sections(tmp_path / "bids", BRAIN[[1, 0]], ChannelRoles=["tracer", "background"])
     plan = run_steps(bids, out := tmp_path / "out")
     assert voxels(micr(out, "space-2PE_desc-tracer_density.nii.gz"))[20:].sum() == pytest.approx(96)
-    assert not list(out.rglob("*injection*"))
+    assert not list(out.rglob("*injection_2PE*")) + list(out.rglob("*injection_cells*"))
+    assert not rows_of(micr(out, "space-2PE_desc-injection_sites.tsv"))
+    assert "No injection site was found" in " ".join(plan.warnings)
     assert "no injection channel" in " ".join(plan.warnings)

@@ -53,7 +53,9 @@ def tracer_mm3_near(path, centre):
 
 def test_the_bleed_is_measured_and_neither_map_holds_the_other_tracer(two_tracers):
     brain, out, _ = two_tracers
-    bleed = {(row["source"], row["target"]): float(row["removed"]) for row in rows_of(micr(out, "desc-tracer_bleed.tsv"))}
+    bleed = {
+        (row["source"], row["target"]): float(row["removed"]) for row in rows_of(micr(out, "desc-tracer_bleed.tsv"))
+    }
     assert bleed == pytest.approx({("tracer:GFP", "tracer:tdT"): 0.2, ("tracer:tdT", "tracer:GFP"): 0.05}, abs=0.01)
     for own, other in (("GFP", "tdT"), ("tdT", "GFP")):
         for place in (*SITES[own], FIELDS[own]):
@@ -71,7 +73,7 @@ def test_each_tracer_has_its_own_sites_and_its_terminal_field_is_none(two_tracer
     assert points_of(table) == pytest.approx(np.array([brain.world(place) for place in SITES[name]]), abs=0.05)
     assert [row["cells"] for row in rows_of(table)] == ["n/a"] * len(SITES[name])
     volumes = [float(row["volume_mm3"]) for row in rows_of(table)]
-    assert volumes == pytest.approx([4 / 3 * np.pi * (RADIUS / 1000) ** 3] * len(volumes), rel=0.35)
+    assert volumes == pytest.approx([4 / 3 * np.pi * (RADIUS / 1000) ** 3] * len(volumes), rel=0.3)
     mask = micr(out, f"stain-{name}_space-2PE_desc-injection_mask.nii.gz")
     assert voxels(mask).sum() * np.prod(nib.load(mask).header.get_zooms()) == pytest.approx(sum(volumes), rel=1e-3)
 
@@ -111,7 +113,9 @@ def test_a_dimmer_site_in_the_injection_channel_is_listed_with_its_cells_unless_
     run_steps(bids, out)
     assert points_of(table) == pytest.approx(brains.world([brains.SITE, mirrored]), abs=0.03)
     cells = [int(row["cells"]) for row in rows_of(table)]
-    assert min(cells) >= len(brains.CELLS) and sum(cells) == len(rows_of(micr(out, "space-2PE_desc-injection_cells.tsv")))
+    assert min(cells) >= len(brains.CELLS) and sum(cells) == len(
+        rows_of(micr(out, "space-2PE_desc-injection_cells.tsv"))
+    )
     centre = json.loads(micr(out, "space-2PE_desc-injection_mask.json").read_text())["Centre"]
     assert centre == pytest.approx(brains.world(brains.SITE), abs=0.03)
     run_steps(bids, out, config(tmp_path, "[injection]\nsites = 1\n"))

@@ -36,6 +36,10 @@ def _joined(lists: Sequence[Sequence[str] | None]) -> list[str]:
     return list(dict.fromkeys(text for texts in lists for text in texts or ()))
 
 
+def _about(topic: str, warnings: Sequence[str] | None) -> list[str]:
+    return [f"{topic}: {text}" for text in warnings or ()]
+
+
 def nodes_of(workflow: nipype.Workflow) -> list[nipype.Node]:
     """Those of nested workflows too."""
     return [workflow.get_node(name) for name in workflow.list_node_names()]
@@ -55,13 +59,16 @@ class Flow:
         The run's folders and resources.
     records
         The folder for the steps' records.
+    topic
+        What its own steps' warnings are about, where they could not tell it themselves.
     """
 
-    def __init__(self, name: str, workspace: Workspace, records: Path) -> None:
+    def __init__(self, name: str, workspace: Workspace, records: Path, topic: str = "") -> None:
+        self._topic = topic
         self._name, self._workspace, self._records = _identifier(name), workspace, records
         self._members: dict[str, Any] = {}
         self._edges: list[tuple[Port, Any, str]] = []
-        self._warnings: list[Port] = []
+        self._warnings: list[Any] = []
         self._obsolete: list[Path] = []
 
     def add(
@@ -111,7 +118,7 @@ class Flow:
         self._join(node, self._gathered(name, inputs))
         ports = {field: Port(node, field) for field in node.outputs.copyable_trait_names()}
         if step.title:
-            self._warnings.append(ports["warnings"])
+            self._warnings.append(call(_about, self._topic, ports["warnings"]) if self._topic else ports["warnings"])
         return Ports(name, ports)
 
     def gather(self, name: str, value: Any) -> Any:
