@@ -72,5 +72,4 @@ class Acquisition:
     def flow(self, kind: str) -> Flow:
         """An empty workflow, named as in `anat_wf` or `tracer_sample_brain_wf`."""
         entities = join_entities({**self.names.entities, "sub": None})
-        channel = self.names.entities["stain"] if self.names.is_channel else ""
-        return Flow("_".join(filter(None, (kind, entities, "wf"))), self.run, self.records, channel)
+        return Flow("_".join(filter(None, (kind, entities, "wf"))), self.run, self.records, self.names.channel)

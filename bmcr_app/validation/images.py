@@ -11,7 +11,7 @@ from bmcr_app.core.errors import DataError
 from bmcr_app.io.bids.outputs import Output
 from bmcr_app.io.files import read_json, sidecar_of
 from bmcr_app.io.images import nifti, raster
-from bmcr_app.io.images.store import LABELS
+from bmcr_app.io.images.store import labels_folder
 from bmcr_app.spaces.resample import resample, resample_labels
 from bmcr_app.spaces.routes import route
 from bmcr_app.spaces.templates import MASKS
@@ -99,8 +99,8 @@ def score_tracer(results: ScoredRun, reference: ReferenceFile) -> Iterator[Score
     import zarr
 
     brain = results.brain(reference, ("2PE",))
-    plane = reference.entities["plane"]
-    store = results.existing(Output.STITCHED_SECTIONS.path(brain.names, space="2PE") / LABELS)
+    plane, stain = reference.entities["plane"], brain.names.channel
+    store = results.existing(Output.STITCHED_SECTIONS.path(brain.names, space="2PE") / labels_folder(stain))
     ours = zarr.open_array(str(store / "0"), mode="r")
     shape = raster.read_header(reference.path).shape
     if not plane.isdecimal() or int(plane) >= ours.shape[1] or shape != (1, 1, *ours.shape[2:]):

@@ -93,7 +93,9 @@ def _score_centre(
     results: ScoredRun, brain: ProcessedBrain, template: Template, centre: Array, stated: Mapping[str, str]
 ) -> Iterator[Score]:
     found = [one for one in find_injections(results.root, brain.subject, [template.name]) if one.kind != "streamline"]
-    found = [one for one in found if one.centres and one.names.entities == brain.names.entities]
+    found = [
+        one for one in found if one.centres and brain.names.entities in (one.names.entities, one.names.brain.entities)
+    ]
     named = [one for one in found if one.tracer.casefold() == stated["tracer"].casefold()]
     if not (one := next(iter(named or (found if len(found) == 1 and not stated["tracer"] else [])), None)):
         tracer = f" of {stated['tracer']}" if stated["tracer"] else ". Name its tracer if it has several"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -87,7 +87,8 @@ class ScoredRun:
 
     def brain(self, reference: ReferenceFile, modalities: Sequence[str] = ()) -> ProcessedBrain:
         """The name's space, or else its folder, tells which of a subject's acquisitions is meant."""
-        given = acquisition_of(self.root, reference.path).entities
+        named = acquisition_of(self.root, reference.path)
+        given, stain = named.brain.entities, named.channel
         space = reference.entities.get("space")
         own = (
             [str(space)] if space in MODALITIES else modalities or _FOLDERS.get(reference.path.parent.name, MODALITIES)
@@ -102,7 +103,7 @@ class ScoredRun:
             if len(fitting) > 1:
                 raise DataError(f"{reference.path} fits {fitting[0].names.label} and more. Name it after one of them.")
             if fitting:
-                return fitting[0]
+                return replace(fitting[0], names=fitting[0].names.of_channel(stain))
         raise NothingToScoreError("the run has no such brain")
 
     def template(self, reference: ReferenceFile, brain: ProcessedBrain) -> Template:

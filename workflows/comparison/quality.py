@@ -31,7 +31,11 @@ from bmcr_app.workflows.comparison.step import ComparisonInputs, GroupWriter, un
 from bmcr_app.workflows.engine import Record, ResumableInterface, Value, traits
 from bmcr_app.workflows.group_page import DrawnResults, write_reportlet
 
-_KEYS = {"brain": "The acquisition.", "participant_id": "The subject.", "modality": "The acquisition's own space."}
+_KEYS = {
+    "brain": "The acquisition, with the stain of a named tracer.",
+    "participant_id": "The subject.",
+    "modality": "The acquisition's own space.",
+}
 _QUALITY_COLUMNS = {
     **_KEYS,
     "space": "The template that it is registered to.",
@@ -53,11 +57,15 @@ _VOLUME_COLUMNS = {
 
 @dataclass(frozen=True)
 class MeasuredBrain:
-    """One acquisition in its own space. Only a two-photon one has more than a name. `sources` are URIs."""
+    """One acquisition in its own space, or one named tracer of the `acquisition` with that label.
+
+    Only a two-photon one has more than a name. `sources` are URIs.
+    """
 
     label: str
     subject: str
     modality: str
+    acquisition: str
     totals: TracerTotals = field(default_factory=TracerTotals)
     method: str | None = None
     model: str | None = None
@@ -96,16 +104,16 @@ def _own_values(brain: MeasuredBrain, normalisation: str) -> dict[str, float]:
 
 
 def _rows(brains: Sequence[MeasuredBrain], placed: Sequence[PlacedBrain], normalisation: str) -> list[BrainQuality]:
-    """One for each brain in each space, and then one for each brain that is in none."""
-    own = {(brain.label, brain.modality): _own_values(brain, normalisation) for brain in brains}
+    """One for each tracer of each brain in each space, and then one for each that is in none."""
     rows = []
     for one in placed:
         extent = {"imaged": one.volumes.imaged, "brain_volume_mm3": one.volumes.brain_volume_mm3}
-        values = {**one.registration, **extent, **own[one.label, one.modality]}
-        rows.append(BrainQuality(one.label, one.subject, one.modality, one.space, values))
+        for brain in (brain for brain in brains if (brain.acquisition, brain.modality) == (one.label, one.modality)):
+            values = {**one.registration, **extent, **_own_values(brain, normalisation)}
+            rows.append(BrainQuality(brain.label, one.subject, one.modality, one.space, values))
     registered = {(one.label, one.modality) for one in placed}
-    for brain in (brain for brain in brains if (brain.label, brain.modality) not in registered):
-        rows.append(BrainQuality(brain.label, brain.subject, brain.modality, None, own[brain.label, brain.modality]))
+    for brain in (brain for brain in brains if (brain.acquisition, brain.modality) not in registered):
+        rows.append(BrainQuality(brain.label, brain.subject, brain.modality, None, _own_values(brain, normalisation)))
     return rows
 
 

@@ -24,7 +24,7 @@ _COLUMNS = {
     "injection": "The injection's id, as in the matrices.",
     "kind": "Anterograde or retrograde.",
     "participant_id": "The subject, or n/a for an injection of the Marmoset Brain Connectivity Atlas.",
-    "tracer": "The retrograde tracer.",
+    "tracer": "The tracer, where it has a name.",
     "hemisphere": "The injected side, L or R.",
     "area": "The region of the main atlas that holds most of the site, or the injected area that FLNe leaves out.",
     **dict.fromkeys("xyz", "The centre in RAS mm, not mirrored."),

@@ -12,7 +12,7 @@ import numpy as np
 
 from bmcr_app.io.bids.names import IMPORTED
 from bmcr_app.io.bids.outputs import Output
-from bmcr_app.io.bids.processed import ProcessedBrain, sidecar_keys
+from bmcr_app.io.bids.processed import ProcessedBrain, short_label, sidecar_keys
 from bmcr_app.io.bids.processed_injections import ProcessedInjection
 from bmcr_app.io.bids.processed_tracer import (
     TracerFiles,
@@ -72,11 +72,12 @@ def _stated_totals(run: Run, brain: ProcessedBrain) -> MeasuredBrain:
         tracer_volume_mm3=tracer["TracerVolumeMm3"],
         projection_volume_mm3=tracer["ProjectionVolumeMm3"],
     )
-    return MeasuredBrain(brain.label, brain.subject, brain.modality, totals, sources=[run.uri(density)])
+    return MeasuredBrain(brain.label, brain.subject, brain.modality, brain.label, totals, sources=[run.uri(density)])
 
 
 def _add_tracer(flow: Flow, run: Run, brain: ProcessedBrain) -> MeasuredBrain:
-    measured, files = MeasuredBrain(brain.label, brain.subject, brain.modality), TracerFiles.of(brain.names)
+    measured = MeasuredBrain(brain.label, brain.subject, brain.modality, short_label(brain.names.brain))
+    files = TracerFiles.of(brain.names)
     if brain.modality != "2PE" or not files.paths:
         return measured
     divisor = intensity_divisor(files.intensity) if files.intensity else 1
@@ -129,7 +130,8 @@ def init_brains_wf(run: Run, plan: ComparisonPlan) -> Workflow:
     These records stay when a run leaves a subject out, so that it need not be measured again.
     """
     flow = Flow("brains_wf", run, group_records(run) / "brains")
-    brains = [_stated_totals(run, one) if one.is_imported else _add_tracer(flow, run, one) for one in plan.brains]
+    tracers = [one for brain in plan.brains for one in brain.tracers]
+    brains = [_stated_totals(run, one) if one.is_imported else _add_tracer(flow, run, one) for one in tracers]
     placed = [one for space in plan.spaces if space.warped_brains for one in _add_volumes(flow, run, space)]
     return flow.finish(brains=brains, placed=placed)
 
@@ -253,7 +255,12 @@ def init_comparison_wf(run: Run, plan: ComparisonPlan, built: Mapping[str, Any])
     """
     flow, reportlets, needs, rows = Flow("comparison_wf", run, group_records(run)), [], [], []
     if plan.brains:
-        intensities = [TracerFiles.of(brain.names).intensity for brain in plan.brains if brain.modality == "2PE"]
+        intensities = [
+            TracerFiles.of(one.names).intensity
+            for brain in plan.brains
+            for one in brain.tracers
+            if one.modality == "2PE"
+        ]
         normalisation = commonest_normalisation(normalisation_of(path) for path in intensities if path)
         quality, covariates = _add_brains(flow, run, plan, normalisation)
         spaces = [

@@ -58,7 +58,10 @@ def _load(member: MemberImage) -> Member:
         image = image.with_data(image.data * nifti.read_mask(member.mask).data)
     if member.coverage is None:
         return Member(image)
-    tracer = nifti.read_volume(member.tracer) if member.tracer else None
+    tracer = None
+    for path in [member.tracer] if isinstance(member.tracer, Path) else member.tracer or ():
+        density = nifti.read_volume(path)
+        tracer = density.with_data(density.data + tracer.data) if tracer else density
     return Member(image, member_weight(nifti.read_volume(member.coverage), tracer))
 
 

@@ -82,6 +82,11 @@ class Names:
         return Names(self.root, {**self.entities, "stain": name}, is_channel=True) if name else self
 
     @property
+    def channel(self) -> str:
+        """Its name, or nothing for a whole brain."""
+        return self.entities["stain"] if self.is_channel else ""
+
+    @property
     def brain(self) -> Names:
         if not self.is_channel:
             return self

@@ -70,6 +70,15 @@ class ProcessedBrain:
         """Whether it is a map that was made elsewhere, and so has no image and no warp of its own."""
         return self.modality == IMPORTED
 
+    @property
+    def tracers(self) -> list[ProcessedBrain]:
+        """The brain under the names of each of its tracers, or just itself if none has a name."""
+        pattern = Output.TRACER_DENSITY.path(self.names.of_channel("*"), space=self.modality)
+        found = (acquisition_of(self.names.root, path) for path in sorted(pattern.parent.glob(pattern.name)))
+        named = [replace(self, names=names) for names in found if names.is_channel and names.brain == self.names]
+        has_unnamed = Output.TRACER_DENSITY.path(self.names, space=self.modality).is_file()
+        return [self, *named] if has_unnamed or not named else named
+
     def xfms(self, space: str) -> tuple[Path, Path]:
         """The transform that carries its images to a space, and the one that carries them back."""
         return self.names.xfm(self.modality, space), self.names.xfm(space, self.modality)

@@ -89,11 +89,11 @@ def _anterograde(root: Path, subject: str, spaces: Sequence[str]) -> Iterator[Pr
     for label, names in {short_label(names): names for names in acquisitions}.items():
         sidecars = {space: sidecar_of(Output.INJECTION_MASK.path(names, space=space)) for space in spaces}
         sites = {space: read_json(path) for space, path in sidecars.items() if path.is_file()}
-        centres = {space: np.array(site["Centre"]) for space, site in sites.items() if "Centre" in site}
+        centres = {space: np.array(site["Centre"]) for space, site in sites.items() if site.get("Centre")}
         stated = sidecar_keys(Output.TRACER_DENSITY.path(names, space=IMPORTED))
         side = next((sites[space]["Hemisphere"] for space in centres), stated.get("Hemisphere", ""))
         origin, citations = stated.get("Imported", ""), tuple(stated.get("Citations", ()))
-        tracer = names.entities["stain"] if names.is_channel else ""
+        tracer = names.channel
         yield ProcessedInjection(label, "anterograde", names, side, centres, tracer, origin=origin, citations=citations)
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from bmcr_app.io.bids.names import Names, parse_name
 from bmcr_app.io.bids.outputs import Output
-from bmcr_app.io.bids.processed import files_of, sidecar_keys
+from bmcr_app.io.bids.processed import ProcessedBrain, files_of, sidecar_keys
 from bmcr_app.io.bids.scans import MRI_CONTRASTS
 
 _STAINS = ("nissl", "backlit")
@@ -15,12 +15,12 @@ _STAINS = ("nissl", "backlit")
 
 @dataclass(frozen=True)
 class MemberImage:
-    """One subject's image. A two-photon one has `coverage` and perhaps `tracer`; any other has a `mask`."""
+    """One subject's image. A two-photon one has `coverage` and perhaps `tracer` maps; any other has a `mask`."""
 
     label: str
     image: Path
     coverage: Path | None = None
-    tracer: Path | None = None
+    tracer: Path | tuple[Path, ...] | None = None
     mask: Path | None = None
 
 
@@ -63,9 +63,11 @@ def find_member_images(root: Path, subject: str) -> dict[str, list[MemberImage]]
     found: dict[str, list[MemberImage]] = {}
     for path in sorted(files_of(root, subject, Output.BACKGROUND_CHANNEL.pattern(space="2PE"))):
         names = names_of(root, path)
-        coverage, density = (Output.COVERAGE.path(names, space="2PE"), Output.TRACER_DENSITY.path(names, space="2PE"))
+        coverage = Output.COVERAGE.path(names, space="2PE")
+        densities = (Output.TRACER_DENSITY.path(one.names, space="2PE") for one in ProcessedBrain(names, "2PE").tracers)
+        tracers = tuple(filter(Path.exists, densities))
         if coverage.exists():
-            member = MemberImage(names.label, path, coverage, density if density.exists() else None)
+            member = MemberImage(names.label, path, coverage, tracers[0] if len(tracers) == 1 else tracers or None)
             found.setdefault("2PE", []).append(member)
     for contrast in MRI_CONTRASTS:
         for path in sorted(files_of(root, subject, f"anat/*_space-T2w_desc-preproc_{contrast}.nii.gz")):

@@ -8,13 +8,14 @@ from pathlib import Path
 
 import numpy as np
 
+from bmcr_app.core.channels import TRACER, name_of, of_kind, role_of
 from bmcr_app.core.errors import DataError, UsageError
 from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.core.volume import Volume
 from bmcr_app.cortex.atlas import smooth_labels
 from bmcr_app.io.bids.names import parse_name
 from bmcr_app.io.images import nifti
-from bmcr_app.io.images.store import LABELS, Pyramid
+from bmcr_app.io.images.store import Pyramid, labels_folder
 from bmcr_app.report.figures.drawing import AtlasOptions, Drawing, about, coverage_of, label_of, space_of
 from bmcr_app.report.paper import Style
 from bmcr_app.report.plane import plane_figure
@@ -73,12 +74,14 @@ def _from_volume(path: Path, points: Array) -> Array:
 
 
 def _from_store(path: Path, cut: Cut, channels: Sequence[str]) -> tuple[Array, dict[str, Array]]:
-    """Only the chunks in view are read. `mask` is the segmentation."""
+    """Only the chunks in view are read. `mask` is the segmentation, and `mask:GFP` that of a named tracer."""
     import zarr
 
     if not {"Affine", "ChannelRoles"} <= (keys := about(path)).keys():
         raise DataError(f"{path} has no sidecar with its Affine. Give a finished store that bmcr-app wrote.")
-    roles = [*keys["ChannelRoles"], *["mask"] * (path / LABELS).is_dir()]
+    stains = (name_of(role) for role in of_kind(keys["ChannelRoles"], TRACER))
+    masks = {role_of("mask", stain): stain for stain in stains if (path / labels_folder(stain)).is_dir()}
+    roles = [*keys["ChannelRoles"], *masks]
     for name in (name for name in channels if name not in roles):
         raise UsageError(f"{path} has no channel {name!r}. Choose from: {', '.join(roles)}.")
     grid = Grid(zarr.open_array(str(path / "0"), mode="r").shape[1:], np.array(keys["Affine"]))
@@ -102,7 +105,9 @@ def _from_store(path: Path, cut: Cut, channels: Sequence[str]) -> tuple[Array, d
     stained = not channels and roles[:3] == ["red", "green", "blue"]
     for name in channels or roles[: 3 if stained else 1]:
         pixels = (
-            store.mask_of().level(level)[0, *box] if name == "mask" else store.level(level)[roles.index(name), *box]
+            store.mask_of(masks[name]).level(level)[0, *box]
+            if name in masks
+            else store.level(level)[roles.index(name), *box]
         )
         planes[name] = sample_nearest(Volume(pixels, coarse.crop(box).affine), points).astype(float)
     return points, {"stain": np.dstack(list(planes.values()))} if stained else planes
