@@ -33,7 +33,7 @@ class NativeMaps:
     """The maps to resample, by name. By default, density and intensity."""
     site: Any = None
     is_uninjected: bool = False
-    """Whether the user says that there is no site."""
+    """Whether an empty `site` is the user's word that there is none."""
     centre: Any = None
     cells: Any = None
     counted_cells: Any = None
