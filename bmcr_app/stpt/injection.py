@@ -27,7 +27,7 @@ _CELLS_IN_KERNEL = 25
 
 
 @dataclass(frozen=True, eq=False)
-class Site:
+class InjectionSites:
     """The sites of one tracer, `numbered` from 1 with the main one first.
 
     `rivals` counts the other bright regions of a similar size, and `without_bodies` the sites that show no cell bodies.
@@ -120,7 +120,7 @@ def locate_injection(
     examine: Callable[[Volume], SiteEvidence] = lambda _: SiteEvidence(),
     shows_axons: bool = False,
     bleed: Array | None = None,
-) -> Site:
+) -> InjectionSites:
     """Find a tracer's injection sites, each as the region above half of its own smoothed peak (Skibbe et al. 2023).
 
     Parameters
@@ -163,7 +163,7 @@ def locate_injection(
         numbered[region.box][region.mask] = number
     others = (one for place, one in enumerate(regions) if place not in chosen)
     rivals = sum(one.light > _RIVAL_SHARE * regions[chosen[0]].light for one in others) if chosen else 0
-    return Site(channel.with_data(numbered), rivals, sum(not evidence[place].has_bodies for place in chosen))
+    return InjectionSites(channel.with_data(numbered), rivals, sum(not evidence[place].has_bodies for place in chosen))
 
 
 def each_site(numbered: Volume) -> Iterator[Volume]:

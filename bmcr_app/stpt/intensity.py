@@ -78,7 +78,7 @@ def saturation_level(images: Sequence[Array], levels: ChannelLevels) -> float:
     flat = np.concatenate([cv2.medianBlur(image, 3)[saturated(image, levels)] for image in images])
     top = max(image.max() for image in images)
     is_tied = sum(int((image == top).sum()) for image in images) >= _TIED_PIXELS and top > _bright_level(levels)
-    if flat.size >= _TIED_PIXELS:
+    if flat.size >= _TIED_PIXELS and np.median(flat) < top:
         return _SHADING * float(np.median(flat))
     return float(top) if is_tied else np.inf
 

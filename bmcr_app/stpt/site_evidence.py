@@ -13,13 +13,16 @@ from bmcr_app.stpt.detectors import Pixel
 from bmcr_app.stpt.intensity import saturation_level
 from bmcr_app.stpt.levels import Autofluorescence
 
-_WORKING_MM = 0.002  # finer pixels show no more of a cell body
-_NARROWEST_BODY_MM, _WIDEST_BODY_MM = 0.008, 0.034
+_WORKING_MM = 0.003  # the narrowest cell body is three of these wide
+_COARSEST_MM = 0.0055  # of the pixels that show the width of a spot
+_WIDEST_BODY_MM = 0.034
 _BODY_OVER_TEXTURE = {75: 3.5, 90: 1.7}  # by percentile; the knots of real terminal fields stay below one or both
-_BODY_OVER_NOISE = 8
+_BODY_OVER_NOISE, _BODY_OVER_LABEL = 8, 0.7
+_SPOT_OVER_LABEL = 1.5  # in pixels too coarse to show its width, where only its light tells it from a bouton
+_FIBRE_PERCENTILE = 99
 _BODIES_A_MM2, _FEWEST_BODIES = 30, 5
 _GLOW = 0.6  # the share of the light that lies between the fibres
-_SOLID, _SATURATED_SHARE = 0.6, 0.02
+_SOLID, _SATURATED_SHARE = 0.6, 0.15
 
 
 @dataclass(frozen=True)
@@ -50,20 +53,28 @@ class SiteEvidence:
         return self.saturated >= _SATURATED_SHARE and self.floor >= _SOLID
 
 
+def _resampled(image: Array, pixel_mm: Pixel, size_mm: float) -> Array:
+    rows, columns = (max(1, round(n * pixel / size_mm)) for n, pixel in zip(image.shape, pixel_mm, strict=True))
+    method = cv2.INTER_AREA if max(pixel_mm) <= size_mm else cv2.INTER_LINEAR
+    return cv2.resize(image.astype(np.float32), (columns, rows), interpolation=method)
+
+
 def _opened(image: Array, footprint: Array) -> Array:
-    """Grey opening, also with a footprint of even size."""
-    last = (footprint.shape[1] - 1, footprint.shape[0] - 1)
-    first = (last[0] // 2, last[1] // 2)
-    eroded = cv2.erode(image, footprint, anchor=first)
-    return cv2.dilate(eroded, footprint, anchor=(last[0] - first[0], last[1] - first[1]))
+    return cv2.morphologyEx(image, cv2.MORPH_OPEN, footprint)
 
 
-def _body_heights(label: Array, narrowest: int, widest: int) -> Array:
-    """A top-hat that keeps what is wide in every direction and long in none."""
-    wide = _opened(label, np.ones((narrowest, narrowest), np.uint8)) if narrowest > 1 else label
+def _fibres_and_spots(label: Array, widest: int, *, sees_width: bool) -> tuple[Array, Array]:
+    """What is long in some direction; and as a top-hat, what is wide in every direction but long in none."""
     diagonal, level = np.eye(widest, dtype=np.uint8), np.ones((1, widest), np.uint8)
-    lines = (diagonal, diagonal[::-1].copy(), level, level.T.copy())
-    return wide - np.max([_opened(wide, line) for line in lines], axis=0)
+
+    def fibres_of(image: Array) -> Array:
+        return np.max([_opened(image, line) for line in (diagonal, diagonal[::-1].copy(), level, level.T.copy())], 0)
+
+    fibres = fibres_of(label)
+    if not sees_width:
+        return fibres, label - fibres
+    wide = _opened(label, np.ones((3, 3), np.uint8))
+    return fibres, wide - fibres_of(wide)
 
 
 def _count_peaks(heights: Array, allowed: Array, apart: int) -> int:
@@ -76,7 +87,7 @@ def examine_window(
 ) -> SiteEvidence:
     """Count the cell bodies in a bright region of one section, and measure its saturation.
 
-    A cell body is a spot of 8 to 34 µm that stands well out of the region's own texture. Where pixels are too coarse
+    A cell body is a spot of 9 to 34 µm that stands well out of the region's own texture. Where pixels are too coarse
     to tell it from a fibre that crosses the plane, spots count only in the even glow that a site's neuropil has.
 
     Parameters
@@ -95,21 +106,26 @@ def examine_window(
     area_mm2, ceiling = float(inside.sum() * pixel_mm[0] * pixel_mm[1]), saturation_level([pixels], fit)
     label, clipped = fit.excess(pixels, background), pixels >= ceiling
     saturated = float(clipped[inside].mean())
-    size_mm = max(_WORKING_MM, *pixel_mm)
-    shape = [max(1, round(n * pixel / size_mm)) for n, pixel in zip(pixels.shape, pixel_mm, strict=True)]
-    label, clipped, inside = (
-        cv2.resize(one.astype(np.float32), shape[::-1], interpolation=cv2.INTER_AREA)
-        for one in (label, clipped, inside)
-    )
+    sees_width = max(pixel_mm) <= _COARSEST_MM
+    size_mm = _WORKING_MM if sees_width else max(pixel_mm)
+    label, clipped, inside = (_resampled(one, pixel_mm, size_mm) for one in (label, clipped, inside))
     if not (inside := inside > 0.5).any():
         return SiteEvidence()
 
-    narrowest, widest = round(_NARROWEST_BODY_MM / size_mm), max(5, int(_WIDEST_BODY_MM / size_mm) | 1)
+    widest = max(5, int(_WIDEST_BODY_MM / size_mm) | 1)
     floor = _opened(label, cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (widest, widest)))
     texture = np.percentile((label - floor)[inside], list(_BODY_OVER_TEXTURE)) * list(_BODY_OVER_TEXTURE.values())
-    least = max(float(texture.max()), _BODY_OVER_NOISE * fit.noise, fit.brightness)
-    heights = _body_heights(label, narrowest, widest)
-    stands_out = heights * np.where(clipped > 0.5, 2, 1) > least  # saturation cuts off a body's top
-    can_tell = narrowest > 1 or floor[inside].mean() >= _GLOW * label[inside].mean()
-    bodies = _count_peaks(heights, inside & stands_out, max(3, widest // 2 | 1)) if can_tell else 0
+    fibres, heights = _fibres_and_spots(label, widest, sees_width=sees_width)
+    mean = float(label[inside].mean())
+    glows = floor[inside].mean() >= _GLOW * mean
+    least = max(
+        *texture,
+        float(np.percentile((fibres - floor)[inside], _FIBRE_PERCENTILE)),
+        mean * (_BODY_OVER_LABEL if sees_width else _SPOT_OVER_LABEL),
+        _BODY_OVER_NOISE * fit.noise,
+        fit.brightness,
+    )
+    stands_out = heights * np.where(glows & (clipped > 0.5), 2, 1) > least  # saturation cuts off a body's top
+    is_wide = heights >= (label - fibres) / 2  # a bouton loses most of its height to the opening
+    bodies = _count_peaks(heights, inside & stands_out & is_wide, max(3, widest // 2 | 1)) if sees_width or glows else 0
     return SiteEvidence(area_mm2, bodies, saturated, float(floor[inside].mean() / (ceiling - fit.tissue)))

@@ -17,7 +17,7 @@ from bmcr_app.workflows.participant import init_subject_wf
 from bmcr_app.workflows.tracer.injection import OutlineSite
 from bmcr_app.workflows.tracer.segmentation import SealLabels
 from support import brains, planted_axons, public_data
-from support.app import bmcr, micr, points_of, rows_of
+from support.app import micr, points_of, rows_of
 from support.label_scenes import TISSUE, LabelledBrain, site, terminal_field
 from support.steps import plan_of
 
@@ -60,8 +60,12 @@ def test_a_fifth_of_bleed_leaves_under_2_percent_in_the_other_map(tmp_path, reco
         masks = {name: zarr.open_array(store / f"labels/tracer-{name}/0")[0] > 0 for name in drawn}
         for own, other in ("AB", "BA"):
             not_its_own = ~ndimage.binary_dilation(drawn[other], np.ones((1, 5, 5)))
-            figures[f"{own}_in_{other}_unmix_{unmix}"] = (masks[other] & masks[own] & not_its_own).sum() / masks[own].sum()
-            figures[f"{own}_found_unmix_{unmix}"] = masks[own][(first, second)[own == "B"] > 2 * np.median(tissue)].mean()
+            figures[f"{own}_in_{other}_unmix_{unmix}"] = (masks[other] & masks[own] & not_its_own).sum() / masks[
+                own
+            ].sum()
+            figures[f"{own}_found_unmix_{unmix}"] = masks[own][
+                (first, second)[own == "B"] > 2 * np.median(tissue)
+            ].mean()
     estimates = [float(row["bleed"]) for row in rows_of(micr(tmp_path / "true", "desc-tracer_bleed.tsv"))]
     record(**figures, estimates=estimates)
     assert estimates == pytest.approx([0.2, 0.2], abs=0.02)
@@ -110,7 +114,9 @@ def dense_field(brain, seed):
 def sites_in(folder, brain, light, seed):
     """Half of the brains saturate at 12 bits."""
     channels = [brain.channel(own, 4095 if seed % 4 > 1 else 65535) for own in (0, light)]
-    bids = brains.write_sections(folder / "bids", np.stack(channels), ChannelRoles=["background", "tracer"], **brain.keys)
+    bids = brains.write_sections(
+        folder / "bids", np.stack(channels), ChannelRoles=["background", "tracer"], **brain.keys
+    )
     run_up_to(OutlineSite, bids, folder / "out")
     return points_of(micr(folder / "out", "space-2PE_desc-injection_sites.tsv"))
 

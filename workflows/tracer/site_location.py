@@ -86,7 +86,7 @@ def _bleed_in(inputs: Any, part: str, valid: Array) -> Array | None:
     return bleed
 
 
-def _warnings(site: injection.Site, part: str, count: int | None) -> list[str]:
+def _warnings(site: injection.InjectionSites, part: str, count: int | None) -> list[str]:
     found, warnings = site.count, []
     if not found and part == INJECTION and count != 0:
         warnings.append("No injection site stands out in the injection channel, so its mask is empty.")
@@ -158,7 +158,7 @@ class LocateInjection(ResumableInterface):
             "warnings": warnings,
         }
 
-    def _locate(self, inputs: Any, part: str, levelled: Any, valid: Array) -> injection.Site:
+    def _locate(self, inputs: Any, part: str, levelled: Any, valid: Array) -> injection.InjectionSites:
         settings = inputs.settings
         threshold = settings.threshold if part == INJECTION else None
         return injection.locate_injection(
