@@ -22,7 +22,7 @@ _SPOT_OVER_LABEL = 1.5  # in pixels too coarse to show its width, where only its
 _FIBRE_PERCENTILE = 99
 _BODIES_A_MM2, _FEWEST_BODIES = 30, 5
 _GLOW = 0.6  # the share of the light that lies between the fibres
-_SOLID, _SATURATED_SHARE = 0.6, 0.15
+_SOLID, _SATURATED_SHARE = 0.55, 0.15
 
 
 @dataclass(frozen=True)
