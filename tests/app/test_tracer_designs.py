@@ -12,7 +12,7 @@ from bmcr_app.core.errors import DataError
 from bmcr_app.explorer.outputs import find_brains
 from support import brains
 from support.app import bmcr, micr, points_of, rows_of, voxels
-from support.label_scenes import LabelledBrain, site, terminal_field
+from support.label_scenes import TissueBlock, site, terminal_field
 from support.steps import plan_of, run_steps
 
 SITES = {"GFP": [(400, 520, 520), (400, 520, 2050)], "tdT": [(400, 1350, 520)]}
@@ -22,7 +22,7 @@ CLASSICAL = '[tracer]\nmethod = "classical"\n[cells]\nmethod = "classical"\n'
 
 
 def block(seed=0):
-    return LabelledBrain((900, 1900, 2600), pixel_um=5, seed=seed)
+    return TissueBlock((900, 1900, 2600), pixel_um=5, seed=seed)
 
 
 def config(folder, text=""):

@@ -18,7 +18,7 @@ from bmcr_app.workflows.tracer.injection import OutlineSite
 from bmcr_app.workflows.tracer.segmentation import SealLabels
 from support import brains, planted_axons, public_data
 from support.app import micr, points_of, rows_of
-from support.label_scenes import TISSUE, LabelledBrain, site, terminal_field
+from support.label_scenes import TISSUE, TissueBlock, site, terminal_field
 from support.steps import plan_of
 
 BRAINS = 20
@@ -82,7 +82,7 @@ def tiled(image, shape, rng):
 
 
 def real_block(seed, pixel_um):
-    brain, planes = LabelledBrain(SIZE_UM, pixel_um, seed=seed), planted_axons.real_tissue(5)[1].astype("f4")
+    brain, planes = TissueBlock(SIZE_UM, pixel_um, seed=seed), planted_axons.real_tissue(5)[1].astype("f4")
     planes = [cv2.resize(one, None, fx=2 / pixel_um, fy=2 / pixel_um, interpolation=cv2.INTER_AREA) for one in planes]
     tissue = np.stack([tiled(planes[section % 5], brain.shape[1:], brain.rng) for section in range(brain.shape[0])])
     brain.tissue = TISSUE * tissue / np.median(tissue)

@@ -64,7 +64,7 @@ def recorded(rng, light, ceiling=65535):
     return np.minimum(light + np.sqrt(np.maximum(light, 0)) * rng.standard_normal(light.shape), ceiling).astype("u2")
 
 
-class LabelledBrain:
+class TissueBlock:
     """A block of tissue in agar, to which label is added ball by ball. Places are (section, row, column) in µm."""
 
     def __init__(self, size_um, pixel_um, spacing_um=100, seed=0, tissue=None):

@@ -24,6 +24,7 @@ from bmcr_app.stpt.calibration import SectionLevels
 from bmcr_app.stpt.cell_merging import CELL, Sampling, sampling_of
 from bmcr_app.stpt.classical import cell_threshold
 from bmcr_app.stpt.settings import CellSettings
+from bmcr_app.stpt.unmixing import Unmixing
 from bmcr_app.workflows import cell_tables
 from bmcr_app.workflows.engine import (
     Directory,
@@ -90,6 +91,7 @@ class FindProfiles(SectionInterface):
         slot = PerSection(int, nohash=True)
         digest = PerSection(str, desc="of the section's pixels")
         levels = PerSection(SectionLevels, desc="None for a dead section")
+        unmixing = PerSection(Unmixing)
         gaps = File(nohash=True)
         gap_digest = PerSection(str)
         model = File(mandatory=False, desc="None for the classical detector")
@@ -112,7 +114,7 @@ class FindProfiles(SectionInterface):
         canvas, fit, threshold = inputs.canvas, inputs.levels.tracer, inputs.threshold
         if threshold is None:
             threshold = cell_threshold(fit, 0, inputs.scale_um / 1000 / max(inputs.pixel_mm))
-        read = section_reader(inputs.store, canvas, inputs.roles, inputs.slot)
+        read = section_reader(inputs.store, canvas, inputs.roles, inputs.slot, inputs.unmixing)
         background = partial(read, BACKGROUND) if BACKGROUND in inputs.roles else None
         detector = self._method.for_whole_section(fit, threshold, background)
         whole = slice(0, canvas.shape[1]), slice(0, canvas.shape[2])

@@ -12,6 +12,7 @@ from bmcr_app.workflows.acquisition import Space
 from bmcr_app.workflows.cell_atlases import CellAtlases
 from bmcr_app.workflows.engine import Cost, Flow, Workflow
 from bmcr_app.workflows.tracer.acquisition import TwoPhotonSeries
+from bmcr_app.workflows.tracer.bleed import Bleed
 from bmcr_app.workflows.tracer.cell_counting import FindProfiles, MergeCells
 from bmcr_app.workflows.tracer.cell_mapping import CountLabelledCells, MapLabelledCells
 from bmcr_app.workflows.tracer.cells_reportlet import ReportLabelledCells, ShownCounts
@@ -25,7 +26,7 @@ _NS_PER_PIXEL = 100
 _MERGING_S_A_SECTION = 0.003
 
 
-def _add_counting(flow: Flow, series: TwoPhotonSeries, stitched: Any, calibrated: Any, site: Any) -> Any:
+def _add_counting(flow: Flow, series: TwoPhotonSeries, stitched: Any, calibrated: Any, site: Any, bleed: Bleed) -> Any:
     """Returns the `CountedCells`."""
     config, stack = series.run.config, series.stack
     model = model_for(config, "cells", stack.pixel_mm)
@@ -41,6 +42,7 @@ def _add_counting(flow: Flow, series: TwoPhotonSeries, stitched: Any, calibrated
         slot=dict(series.slots),
         digest=stitched.digests,
         levels=calibrated.levels,
+        unmixing=bleed.unmixing,
         gaps=calibrated.gaps,
         gap_digest=calibrated.gap_digests,
         model=model,
@@ -83,7 +85,13 @@ def _add_space(flow: Flow, series: TwoPhotonSeries, space: Space, route: Any, ce
 
 
 def init_cells_wf(
-    series: TwoPhotonSeries, stitched: Any, calibrated: Any, routes: Mapping[str, Any], image: Any, tracer: NativeMaps
+    series: TwoPhotonSeries,
+    stitched: Any,
+    calibrated: Any,
+    routes: Mapping[str, Any],
+    image: Any,
+    tracer: NativeMaps,
+    bleed: Bleed,
 ) -> Workflow:
     """Find the cells of one channel in the whole brain, merge them across planes, and count them in each space.
 
@@ -99,6 +107,8 @@ def init_cells_wf(
         The one that was registered.
     tracer
         The brain's unnamed tracer. Unnamed cells take its site, as those of BMCR's mixed injections do.
+    bleed
+        Between the brain's labelled channels.
 
     Returns
     -------
@@ -107,11 +117,11 @@ def init_cells_wf(
     """
     flow, own = series.flow("labelled"), NativeMaps(calibrated.coverage)
     if series.has_site:
-        own = add_site(flow, series, stitched, calibrated, routes)
+        own = add_site(flow, series, stitched, calibrated, routes, bleed)
         for space in series.output_spaces:
             add_injection(flow, series, space, routes[space.name], own)
     injected = own if series.has_site or series.stain else tracer
-    cells = _add_counting(flow, series, stitched, calibrated, injected.site)
+    cells = _add_counting(flow, series, stitched, calibrated, injected.site, bleed)
     mapped = {
         one.name: _add_space(flow, series, one, routes[one.name], cells, injected.centre) for one in series.spaces
     }

@@ -167,7 +167,7 @@ def init_tracer_wf(series: TwoPhotonSeries, mri: Any = None) -> Workflow:
     reportlets += add_atlases(flow, series, trusted.image, calibrated[series.label].coverage, routes)
     for one in series.cell_channels:
         given = stitched, calibrated[one.label], routes, trusted.image, found[series.label].native
-        counted, ending = flow.nest(init_cells_wf(one, *given)), f"_{one.stain}" if one.stain else ""
+        counted, ending = flow.nest(init_cells_wf(one, *given, bleed)), f"_{one.stain}" if one.stain else ""
         fields |= {f"labelled_cells{ending}": counted.cells, f"labelled_counts{ending}": counted.counts}
         reportlets.append((counted.reportlet, f" ({one.stain})" if one.stain else ""))
     registered = [
