@@ -68,7 +68,9 @@ class ReportLabelledCells(Reportlet):
             native.facts |= injection.site_facts(inputs.site)
         yield native
         if inputs.site and not inputs.shares_site:
-            own = injection.injection_part(stitched, background, inputs.site, inputs.injection, inputs.infected)
+            own = injection.injection_part(
+                stitched, background, inputs.site, "injection", inputs.injection, inputs.infected
+            )
             yield from filter(None, [own])
         for one in inputs.spaces if len(cells) else ():
             tables = one.table, one.counts, one.profiles
