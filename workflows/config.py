@@ -16,6 +16,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from bmcr_app.connectivity.connectome_settings import ConnectomeSettings
 from bmcr_app.core.errors import UsageError
+from bmcr_app.cortex.settings import PatchSettings
 from bmcr_app.diffusion.settings import DiffusionSettings, PreprocessingSettings, TractographySettings
 from bmcr_app.fmri.settings import FmriSettings
 from bmcr_app.histology.retrograde.settings import RetrogradeSettings
@@ -57,6 +58,7 @@ class Config:
     cells: CellSettings = field(default_factory=CellSettings)
     tracer: TracerSettings = field(default_factory=TracerSettings)
     intensity: IntensitySettings = field(default_factory=IntensitySettings)
+    patches: PatchSettings = field(default_factory=PatchSettings)
     registration: RegistrationSettings = field(default_factory=RegistrationSettings)
     histology: HistologySettings = field(default_factory=HistologySettings)
     retrograde: RetrogradeSettings = field(default_factory=RetrogradeSettings)

@@ -15,13 +15,14 @@ from bmcr_app.cortex.flatmap import Flatmap
 
 @dataclass(frozen=True, eq=False)
 class DepthProfiles:
-    """For one hemisphere: means by signal, and the share that was imaged, each as (areas, layers), pia first."""
+    """For one hemisphere: means by signal, the imaged share and the whole volume, each (areas, layers), pia first."""
 
     hemi: str
     areas: Array
     depth_from_pia: Array
     means: dict[str, Array]
     coverage: Array
+    volumes_mm3: Array
 
     @property
     def header(self) -> list[str]:
@@ -81,5 +82,7 @@ def depth_profiles(
     imaged = total(weights)
     divisor = np.where(imaged > 0, imaged, np.nan)
     means = {name: total(weights * stack.data[flatmap.inside]) / divisor for name, stack in stacks.items()}
-    share = imaged / np.maximum(total(volumes), 1e-20)
-    return DepthProfiles(flatmap.hemi, areas[areas != 0], flatmap.depths, means, share)
+    whole = total(volumes)
+    return DepthProfiles(
+        flatmap.hemi, areas[areas != 0], flatmap.depths, means, imaged / np.maximum(whole, 1e-20), whole
+    )

@@ -29,3 +29,23 @@ class FlatmapSettings:
         if self.layering not in ("equidistant", "equivolume"):
             raise ValueError(f"layering is {self.layering!r}, but must be equidistant or equivolume")
         check_ranges(self, spacing_mm=(0.02, 1), max_cuts=(0, 20))
+
+
+@dataclass(frozen=True)
+class PatchSettings:
+    least_width_mm: float = 0.2
+    """The narrowest columnar patch, at half its height."""
+    most_width_mm: float = 1.5
+    """The widest. Broader label is diffuse."""
+    least_contrast: float = 0.5
+    """How far a patch must rise above the ground around it, in multiples of that ground."""
+    least_density: float = 0.005
+    """The tracer density that it must add, as a mean over depth."""
+    passing_depth: float = 0.3
+    """The deepest share of the cortex, where label rising from the white matter counts as passing. 0 keeps all."""
+
+    def __post_init__(self) -> None:
+        check_ranges(self, least_width_mm=(0.05, 5), most_width_mm=(0.1, 5), least_contrast=(0, 100))
+        check_ranges(self, least_density=(1e-6, 1), passing_depth=(0, 0.5))
+        if self.least_width_mm >= self.most_width_mm:
+            raise ValueError("least_width_mm must be less than most_width_mm")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,6 +11,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from bmcr_app.core.geometry import Array
+from bmcr_app.cortex.laminar import passing_label
 from bmcr_app.io.tables.measurements import measured
 from bmcr_app.io.tables.tabular import as_written, read_table
 from bmcr_app.report.panels import shortened
@@ -38,11 +40,12 @@ def read_profiles(path: Path, measure: str, title: str = "") -> Iterator[RegionP
         yield RegionProfile(as_written(name), f"{title} {side}".strip(), depths[rows], values[rows])
 
 
-def by_strength(profiles: Sequence[RegionProfile]) -> dict[str, float]:
-    """Each region's summed signal, the strongest first."""
+def by_strength(profiles: Sequence[RegionProfile], passing_depth: float = 0) -> dict[str, float]:
+    """Each region's summed signal, less what passes in the deepest `passing_depth` of it. The strongest is first."""
     strength: dict[str, float] = {}
     for one in profiles:
-        strength[one.region] = strength.get(one.region, 0) + float(np.nansum(one.values))
+        ending = one.values - passing_label(one.values, one.depths, passing_depth) if passing_depth else one.values
+        strength[one.region] = strength.get(one.region, 0) + float(np.nansum(ending))
     return dict(sorted(strength.items(), key=lambda item: -item[1]))
 
 
@@ -63,7 +66,7 @@ def profile_panels(profiles: Sequence[RegionProfile], style: Style) -> Figure:
             dashes = ("-", "--", ":")[number % 3]
             handles[one.line] = panel.plot(one.values, one.depths, dashes, color=f"C{number}", linewidth=1.1)[0]
         panel.set(ylim=(1, 0), yticks=(0, 0.5, 1), xlim=style.limits)
-        panel.set_title(shortened(region, 24), size=8, parse_math=False)
+        panel.set_title(textwrap.fill(shortened(region, 60), 22), size=8, parse_math=False)
         panel.tick_params(which="both", labelsize=7, labelleft=place % columns == 0)
         panel.spines[["top", "right"]].set_visible(False)
         if not style.log:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,9 @@ from bmcr_app.report.stitched_crops import StitchedSections, tracer_crops
 from bmcr_app.stpt.sums import NATIVE_MM, is_volume
 
 _HALF_A_CROSSING = 0.5 / NATIVE_MM  # in mm per mm²
+_CORTICAL = 1 / 3
+"""So much of a region must lie on the flat map, for its layers there to stand for all of it."""
+_TRACTS = "fib(?:er|re) tracts|(?:cerebral )?white matter"
 _REFERENCES = {"percentile99": "99th percentile", "maximum": "maximum"}
 
 
@@ -46,8 +50,16 @@ def tracer_part(
     return part
 
 
-def targets_part(space: str, atlas: str, table: Path) -> Part | None:
-    """None if no region has tracer outside the site."""
+def _passing_shares(regions: Any, layers: Path) -> Any:
+    """The share of each region's tracer that passes beneath it. It is 0 for a region that is mostly not cortex."""
+    keys = ["index", "hemisphere"]
+    own = regions[keys].merge(read_frame(layers), how="left", on=keys)
+    shares = own["passing_volume_mm3"] / (own["passing_volume_mm3"] + own["target_volume_mm3"])
+    return shares.where(own["volume_mm3"] >= _CORTICAL * regions["volume_mm3"]).fillna(0)
+
+
+def targets_part(space: str, atlas: str, table: Path, layers: Path | None = None) -> Part | None:
+    """None if no region has tracer outside the site. `layers` is the table of the cortical areas' layers."""
     regions = read_frame(table, dtype={"name": str})
     text = f"Regions of the atlas {atlas}. The region tables hold every atlas in full."
     if regions["share"].isna().all():
@@ -55,6 +67,12 @@ def targets_part(space: str, atlas: str, table: Path) -> Part | None:
         text = f"No injection site was found, so these are shares of all tracer in the atlas. {text}"
     if not (regions["share"] > 0).any():
         return None
+    in_tracts = regions["name"].str.fullmatch(_TRACTS, case=False, na=False)
+    regions["passing"] = regions["share"] * np.where(in_tracts, 1, _passing_shares(regions, layers) if layers else 0)
+    if layers:
+        text += " Pale is label in the white matter, or only in the layers next to it. It does not count for the rank."
+    else:
+        text += " Without a flat map, fibres that pass beneath the cortex cannot be told from those that end in it."
     figure = charts.targets_figure(regions.fillna({"name": "n/a"}).to_dict("records"))
     return Part(f"Top targets in {space}", pictures=[Picture.of(figure, text, photo=False)])
 

@@ -10,15 +10,16 @@ import numpy as np
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.ratios import ratio
 from bmcr_app.cortex.files import store
+from bmcr_app.cortex.flatmap import Flatmap
+from bmcr_app.cortex.lattice import lengths
 from bmcr_app.io.images import nifti
+from bmcr_app.io.tables.tabular import read_frame
 from bmcr_app.report.flat_sites import centres_of, places_on
-from bmcr_app.report.flatmaps import SIDE_TITLES, Site, backdrop_of, depth_figure, maps_figure
+from bmcr_app.report.flatmaps import SIDE_TITLES, Site, backdrop_of, depth_figure, flat_picture, maps_figure
 from bmcr_app.report.page import Part, Picture
 from bmcr_app.report.paper import Style
-from bmcr_app.report.profiles import by_strength, of_regions, profile_panels, read_profiles
 from bmcr_app.spaces.templates import Template, main_atlas
 
-_MOST_PROFILES = 18
 _RANGE = 1000
 
 
@@ -30,25 +31,28 @@ def _over_depth(stacks: Mapping[str, Path]) -> tuple[Array, Array]:
     return ratio(tracer.sum(axis=2), coverage.sum(axis=2)), ratio(tracer @ from_pia, tracer.sum(axis=2))
 
 
-def flatmap_part(template: Template, stacks: Mapping[str, Mapping[str, Path]], table: Path | None) -> Part:
-    """`stacks` are by hemisphere and `desc`, and `table` holds the depth profiles in the main atlas."""
-    maps, depths, sites = {}, {}, {}
+def _rings(table: Path, flatmap: Flatmap) -> Array:
+    """Each patch's number on the pixels within half its width of its centre."""
+    patches, numbers = read_frame(table), np.zeros(len(flatmap.pixels), int)
+    for patch in patches[patches["hemisphere"] == flatmap.hemi].itertuples():
+        numbers[lengths(flatmap.middles - np.array([patch.x, patch.y, patch.z])) <= patch.width_mm / 2] = patch.patch
+    return flat_picture(flatmap, numbers)
+
+
+def flatmap_part(template: Template, stacks: Mapping[str, Mapping[str, Path]], patches: Path | None) -> Part:
+    """`stacks` are by hemisphere and `desc`, and `patches` is their table."""
+    maps, depths, sites, rings = {}, {}, {}, {}
     for hemi, files in store.hemispheres(template).items():
         title, flatmap = SIDE_TITLES[hemi], files.load()
         mean, depths[title] = _over_depth(stacks[hemi])
         maps[title] = mean, backdrop_of(template, flatmap, main_atlas(template))
         sites[title] = [Site("", place) for place in places_on(flatmap, centres_of(stacks[hemi]["tracerDensity"]))]
+        rings[title] = _rings(patches, flatmap) if patches else np.zeros(mean.shape, int)
     densest = max(np.nanmax(mean, initial=0) for mean, _ in maps.values()) or 1
     style = Style("Tracer density, mean over depth", limits=(densest / _RANGE, densest), log=True)
-    text = "Both sides share one scale. A dot is an injection, and grey was not imaged. A is anterior, and D dorsal."
+    text = "Both sides share one scale. Dots are injections, rings are columnar patches, and grey was not imaged."
     pictures = [
-        Picture.of(maps_figure(maps, style, sites=sites), text),
+        Picture.of(maps_figure(maps, style, sites=sites, contours=rings), text),
         Picture.of(depth_figure(maps, depths, style, sites), "Colour shows how deep the tracer lies in each column."),
     ]
-    if table:
-        profiles = list(read_profiles(table, "density"))
-        if names := [name for name, signal in by_strength(profiles).items() if signal > 0][:_MOST_PROFILES]:
-            figure = profile_panels(of_regions(profiles, names), Style("Tracer density"))
-            text = "Depth profiles of the areas with the most tracer. A gap is a depth that was not imaged."
-            pictures.append(Picture.of(figure, text, photo=False))
     return Part(f"Flatmaps in {template.name}", pictures=pictures)

@@ -67,6 +67,8 @@ def test_every_output_is_there_with_its_sidecar(study):
     expected = {f"space-{space}_{name}" for space in ("2PE", "Phantom") for name in everywhere}
     stacks = (
         "tracerDensity",
+        "tracerPatches",
+        "tracerDiffuse",
         "tracerIntensity",
         "injection",
         "injectionCells",
@@ -75,8 +77,9 @@ def test_every_output_is_there_with_its_sidecar(study):
         "axonUnresolved",
     )
     expected |= {f"hemi-{hemi}_space-Phantom_desc-{name}_flatmap.nii.gz" for hemi in "LR" for name in stacks}
-    expected |= {f"space-Phantom_atlas-Areas_desc-tracer_{name}.tsv" for name in ("connectivity", "profiles")}
     expected |= {"space-2PE_atlas-Areas_dseg.nii.gz", "space-2PE_atlas-Areas_dseg.tsv"}
+    expected |= {f"space-Phantom_atlas-Areas_desc-tracer_{name}.tsv" for name in ("connectivity", "profiles", "layers")}
+    expected |= {"space-Phantom_desc-tracer_patches.tsv"}
     expected |= {"desc-stitched_tiles.tsv", "desc-tracer_recovery.tsv", "desc-tracer_quality.tsv"}
     sidecars = {micr(out, f"{name.partition('.')[0]}.json") for name in expected}
     assert set((out / "sub-01/micr").iterdir()) == {micr(out, name) for name in expected} | sidecars

@@ -11,7 +11,7 @@ from bmcr_app.report.page import Part
 from bmcr_app.spaces.templates import Template
 from bmcr_app.workflows.engine import File, Inputs, Value, traits
 from bmcr_app.workflows.reporting import Reportlet
-from bmcr_app.workflows.tracer.shown_spaces import ShownSpace, site_places, space_parts
+from bmcr_app.workflows.tracer.shown_spaces import ShownSpace, site_places, space_methods, space_parts
 
 
 class ReportImported(Reportlet):
@@ -39,7 +39,8 @@ class ReportImported(Reportlet):
     def methods(self, inputs: Any) -> str:
         home = inputs.home.name
         onward = [space.name for space in inputs.spaces if space.name != home]
-        return imported_methods(inputs.origin, home, inputs.scale, onward, has_site=bool(inputs.site))
+        text = imported_methods(inputs.origin, home, inputs.scale, onward, has_site=bool(inputs.site))
+        return f"{text} {space_methods(inputs.spaces)}".strip()
 
     def cited(self, inputs: Any) -> list[str]:
         return inputs.citations

@@ -7,7 +7,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from bmcr_app.core.geometry import Grid
+from bmcr_app.cortex.files import store
+from bmcr_app.io.images import nifti
 from bmcr_app.io.images.shards import SHARD
+from bmcr_app.spaces.templates import Template
 from bmcr_app.stpt.sums import native_grid
 from bmcr_app.workflows.engine import Cost
 
@@ -19,6 +22,12 @@ def section_cost(canvas: Grid, ns_per_pixel: float, model: Path | None = None) -
     _, rows, columns = canvas.shape
     cost = Cost(0.03 + rows * columns * ns_per_pixel * 1e-9, 0.6 + min(rows, SHARD) * columns * 20e-9)
     return replace(cost, mem_gb=cost.mem_gb + 0.4, gpu=True) if model else cost
+
+
+def flatmap_cost(template: Template, ns_per_voxel: float) -> Cost:
+    """For a step that works through the stacks of each hemisphere in turn."""
+    voxels = [math.prod(nifti.read_grid(files.forward).shape) for files in store.hemispheres(template).values()]
+    return Cost(0.5 + sum(voxels) * ns_per_voxel * 1e-9, 0.4 + max(voxels) * 60e-9, disk_gb=sum(voxels) * 1e-9)
 
 
 def volume_cost(canvas: Grid, ns_per_voxel: float, copies: float, written: float = 1) -> Cost:

@@ -25,7 +25,7 @@ from bmcr_app.workflows.tracer.acquisition import TwoPhotonSeries
 from bmcr_app.workflows.tracer.costs import volume_cost
 from bmcr_app.workflows.tracer.one_tracer import TracerOutputs
 from bmcr_app.workflows.tracer.planning import describe_series
-from bmcr_app.workflows.tracer.shown_spaces import ShownSpace, site_places, space_parts
+from bmcr_app.workflows.tracer.shown_spaces import ShownSpace, site_places, space_methods, space_parts
 from bmcr_app.workflows.tracer.tile_placement import ShadingFields
 
 _DRAWING_S = 5
@@ -125,6 +125,7 @@ class ReportTracer(Reportlet):
             inputs.axons and axons.axons_methods(inputs.axons["length"]),
             inputs.recovery and tracer_quality.recovery_methods(inputs.recovery),
             inputs.registration_text,
+            space_methods(inputs.spaces),
             inputs.annotations and f"Corrections were supplied for: {', '.join(inputs.annotations)}.",
         )
         return " ".join(filter(None, sentences))

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from bmcr_app.report import injection, tracer
 from bmcr_app.report.page import Part
+from bmcr_app.report.patches import patches_methods, patches_part
 from bmcr_app.report.tracer_flatmaps import flatmap_part
 from bmcr_app.spaces.templates import Template, main_atlas
 
@@ -21,6 +22,8 @@ class ShownSpace:
     tables: Mapping[str, Path]
     stacks: Mapping[str, Mapping[str, Path]]
     profiles: Mapping[str, Path]
+    patches: Path | None
+    layers: Mapping[str, Path]
     flatmap_files: Sequence[Path]
     template: Template = field(compare=False)
 
@@ -38,10 +41,19 @@ def site_places(spaces: Sequence[ShownSpace]) -> dict[str, str]:
     return facts
 
 
+def space_methods(spaces: Sequence[ShownSpace]) -> str:
+    """Empty without patches."""
+    return next((patches_methods(space.patches) for space in spaces if space.patches), "")
+
+
 def space_parts(spaces: Sequence[ShownSpace]) -> Iterator[Part | None]:
-    """The top targets and the flatmaps of each space."""
+    """The top targets, the flatmaps, and the patches and layers of each space."""
     for space in spaces:
         if table := space.tables.get(space.atlas):
-            yield tracer.targets_part(space.name, space.atlas, table)
+            yield tracer.targets_part(space.name, space.atlas, table, space.layers.get(space.atlas))
         if any("tracerDensity" in stacks for stacks in space.stacks.values()):
-            yield flatmap_part(space.template, space.stacks, space.profiles.get(space.atlas))
+            yield flatmap_part(space.template, space.stacks, space.patches)
+        if space.patches:
+            yield patches_part(
+                space.name, space.patches, space.layers.get(space.atlas), space.profiles.get(space.atlas)
+            )

@@ -13,8 +13,9 @@ from bmcr_app.workflows.engine import Flow, Workflow
 from bmcr_app.workflows.parcellations import SpaceAtlases
 from bmcr_app.workflows.tracer.acquisition import MappedBrain
 from bmcr_app.workflows.tracer.axons import ResampleAxons
-from bmcr_app.workflows.tracer.costs import volume_cost
+from bmcr_app.workflows.tracer.costs import flatmap_cost, volume_cost
 from bmcr_app.workflows.tracer.flatmaps import ProjectToFlatmap
+from bmcr_app.workflows.tracer.patches import FindPatches
 from bmcr_app.workflows.tracer.resampling import MeasureRegions, ResampleInjection, ResampleMaps
 from bmcr_app.workflows.tracer.shown_spaces import ShownSpace
 
@@ -159,16 +160,33 @@ def _add_flatmaps(flow: Flow, brain: MappedBrain, space: Space, route: Any, nati
     )
 
 
+def _add_patches(flow: Flow, brain: MappedBrain, space: Space, stacks: Any, site: Any) -> Any:
+    return flow.add(
+        FindPatches,
+        f"patches-{space.name}",
+        flatmap_cost(space.template, 350 + 40 * len(space.template.atlases)),
+        title=f"Patches and layers in {space.name}",
+        stacks=stacks,
+        site=site,
+        settings=brain.run.config.patches,
+        template=space.template,
+        flatmap_files=store.flatmap_files(space.template),
+        atlases=space.template.atlases,
+        names=brain.names,
+    )
+
+
 def init_space_wf(brain: MappedBrain, space: Space, route: Any, native: NativeMaps) -> Workflow:
     """Everything that a tracer has in one space, along the `route` from its own.
 
     The `outputnode` has `maps` by name (`coverage`, `density`, `intensity`), the `site` with its `centre` and `cells`,
     the maps of `axons` by name, region `tables` and depth `profiles` by atlas, and flatmap `stacks` by hemisphere and
-    `desc`. A space that is only linked to an output space has the tables alone.
+    `desc`, with the table of `patches` and those of `layers` by atlas. A space that is only linked to an output
+    space has the region tables alone.
     """
     flow, given = brain.flow(f"space_{space.name}"), (brain, space, route, native)
     outputs: dict[str, Any] = {"maps": {}, "site": None, "centre": None, "cells": None}
-    outputs |= {"tables": {}, "stacks": {}, "profiles": {}, "axons": {}}
+    outputs |= {"tables": {}, "stacks": {}, "profiles": {}, "axons": {}, "patches": None, "layers": {}}
     if native.signals and space.template.atlases:
         outputs["tables"] = _add_regions(flow, *given)
     if not space.tables_only:
@@ -178,6 +196,9 @@ def init_space_wf(brain: MappedBrain, space: Space, route: Any, native: NativeMa
     if _has_flatmaps(space, native):
         projected = _add_flatmaps(flow, *given)
         outputs |= {"stacks": projected.stacks, "profiles": projected.profiles}
+        if "density" in native.signals:
+            found = _add_patches(flow, brain, space, projected.stacks, outputs["site"])
+            outputs |= {"patches": found.table, "layers": found.layers}
     return flow.finish(**outputs)
 
 
@@ -195,7 +216,9 @@ def init_spaces_wf(brain: MappedBrain, routes: Mapping[str, Any], native: Native
 
     def shown(space: Space) -> ShownSpace:
         own, files = spaces[space.name], store.flatmap_files(space.template) if _has_flatmaps(space, native) else []
-        return ShownSpace(space.name, own.site, own.tables, own.stacks, own.profiles, files, space.template)
+        return ShownSpace(
+            space.name, own.site, own.tables, own.stacks, own.profiles, own.patches, own.layers, files, space.template
+        )
 
     return flow.finish(
         space_maps=by_space("maps"),

@@ -42,6 +42,8 @@ class Output(Enum):
     OWN_ATLAS = "micr", "dseg.nii.gz"  # space, atlas
     OWN_ATLAS_LABELS = "micr", "dseg.tsv"  # space, atlas
     TRACER_PROFILES = "micr", "profiles.tsv", "tracer"  # space, atlas
+    TRACER_PATCHES = "micr", "patches.tsv", "tracer"  # space
+    TRACER_LAYERS = "micr", "layers.tsv", "tracer"  # space, atlas
     INJECTION_MASK = "micr", "mask.nii.gz", "injection"  # space
     INJECTION_SITES = "micr", "sites.tsv", "injection"  # space
     INJECTION_CELLS = "micr", "cells.tsv", "injection"  # space

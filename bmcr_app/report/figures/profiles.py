@@ -7,6 +7,8 @@ from pathlib import Path
 
 from bmcr_app.core.errors import DataError, UsageError
 from bmcr_app.cortex.profiles import depth_profiles
+from bmcr_app.cortex.settings import PatchSettings
+from bmcr_app.io.bids.names import parse_name
 from bmcr_app.io.images import nifti
 from bmcr_app.report.figures.drawing import AtlasOptions, Drawing, label_of, shared_label, titles_of
 from bmcr_app.report.figures.matrices import chosen
@@ -49,7 +51,8 @@ def draw_profiles(
     reader = StackReader(anatomy, hemi)
     titled = zip(paths, titles_of(paths), strict=True)
     profiles = [one for path, title in titled for one in _profiles_in(path, title, reader, measure.casefold())]
-    if not (names := list(by_strength(profiles))):
+    of_axons = all(parse_name(path.name)[0].get("desc", "").startswith("tracer") for path in paths)
+    if not (names := list(by_strength(profiles, PatchSettings.passing_depth * of_axons))):
         raise DataError(f"{paths[0]} holds no profile.")
     names = [names[place] for place in chosen(names, regions, "--region")] if regions else names[:_STRONGEST]
     shown = of_regions(profiles, names)
