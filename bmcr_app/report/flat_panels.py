@@ -60,7 +60,7 @@ class Backdrop:
 
 
 @dataclass(frozen=True, eq=False)
-class Site:
+class SiteMark:
     """An injection at a `place` in the flat map's mm. An empty name is not written."""
 
     name: str
@@ -74,7 +74,7 @@ class FlatPanel:
 
     def __init__(self, axes: Axes, backdrop: Backdrop) -> None:
         self.axes, self.backdrop = axes, backdrop
-        self.sites: list[Site] = []
+        self.sites: list[SiteMark] = []
         self._lightness = np.ones(backdrop.flatmap.inside.shape)
         matrix = np.eye(3)
         matrix[:2] = backdrop.turn @ backdrop.flatmap.grid.affine[:2][:, [0, 1, 3]]
@@ -94,7 +94,7 @@ class FlatPanel:
         x, y = self.backdrop.turn @ places.T
         self.axes.scatter(x, y, s=size, color=colour, linewidths=0, alpha=0.8, zorder=2.5)
 
-    def mark(self, sites: Sequence[Site]) -> None:
+    def mark(self, sites: Sequence[SiteMark]) -> None:
         for site in (site for site in sites if np.isfinite(site.place).all()):
             x, y = self.backdrop.turn @ site.place
             for edge, width in (("white", 2.2), ("black", 0.6)):  # it must show on its own tracer

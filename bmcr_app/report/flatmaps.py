@@ -14,11 +14,11 @@ from matplotlib.figure import Figure
 from bmcr_app.core.geometry import Array
 from bmcr_app.cortex.files.store import load_atlas_stack
 from bmcr_app.cortex.flatmap import Flatmap
-from bmcr_app.report.flat_panels import Backdrop, FlatPage, Site
+from bmcr_app.report.flat_panels import Backdrop, FlatPage, SiteMark
 from bmcr_app.report.paper import NOT_EXAMINED, Style, coloured
 from bmcr_app.spaces.templates import Template
 
-__all__ = ["Backdrop", "Site"]
+__all__ = ["Backdrop", "SiteMark"]
 
 SIDE_TITLES = {"L": "Left", "R": "Right"}
 INKS = ("#d81b7a", "#009e73", "#0a66c2", "#e69f00", "#7a3fc4", "#8c510a")
@@ -33,7 +33,7 @@ _MOST_NAMED_SITES = 30
 _MOST_DOTS = 20_000
 _WHITE = to_rgba("white")
 
-Sites = Mapping[str, Sequence[Site]]
+Sites = Mapping[str, Sequence[SiteMark]]
 
 
 def backdrop_of(template: Template, flatmap: Flatmap, atlas: str | None, name: str | None = None) -> Backdrop:
@@ -177,7 +177,7 @@ def sites_figure(ids: Sequence[str], kinds: Sequence[str], places: Array, backdr
     page, sites = FlatPage({"": backdrop}, style.width_inches), []
     marks = {kind: _SITE_KINDS.get(kind, ("s", "grey")) for kind in sorted(set(kinds))}
     for name, kind, place in zip(ids, kinds, places, strict=True):
-        sites.append(Site(name * (len(ids) <= _MOST_NAMED_SITES), place, marks[kind][1], marks[kind][0]))
+        sites.append(SiteMark(name * (len(ids) <= _MOST_NAMED_SITES), place, marks[kind][1], marks[kind][0]))
     page.legend({kind: {"marker": mark, "color": colour, "mec": "black"} for kind, (mark, colour) in marks.items()})
     return _finish(page, [""], {"": sites})
 
@@ -205,7 +205,7 @@ def cells_figure(maps: Mapping[str, tuple[Mapping[str, FlatCells], Backdrop]], w
             if cells.examined is not None:
                 picture[~cells.examined] = to_rgba(NOT_EXAMINED)
             panel.dots(cells.places[::every], inks[name], size)
-            panel.mark([Site("", cells.site, inks[name], "^")] if cells.site is not None else [])
+            panel.mark([SiteMark("", cells.site, inks[name], "^")] if cells.site is not None else [])
         panel.paint(picture)
     thinned = f" (1 cell in {every})" * (every > 1)
     page.legend({name + thinned: {"marker": "o", "color": ink, "ms": 4} for name, ink in inks.items()})

@@ -15,7 +15,7 @@ from bmcr_app.cortex.lattice import lengths
 from bmcr_app.io.images import nifti
 from bmcr_app.io.tables.tabular import read_frame
 from bmcr_app.report.flat_sites import centres_of, places_on
-from bmcr_app.report.flatmaps import SIDE_TITLES, Site, backdrop_of, depth_figure, flat_picture, maps_figure
+from bmcr_app.report.flatmaps import SIDE_TITLES, SiteMark, backdrop_of, depth_figure, flat_picture, maps_figure
 from bmcr_app.report.page import Part, Picture
 from bmcr_app.report.paper import Style
 from bmcr_app.spaces.templates import Template, main_atlas
@@ -46,7 +46,7 @@ def flatmap_part(template: Template, stacks: Mapping[str, Mapping[str, Path]], p
         title, flatmap = SIDE_TITLES[hemi], files.load()
         mean, depths[title] = _over_depth(stacks[hemi])
         maps[title] = mean, backdrop_of(template, flatmap, main_atlas(template))
-        sites[title] = [Site("", place) for place in places_on(flatmap, centres_of(stacks[hemi]["tracerDensity"]))]
+        sites[title] = [SiteMark("", place) for place in places_on(flatmap, centres_of(stacks[hemi]["tracerDensity"]))]
         rings[title] = _rings(patches, flatmap) if patches else np.zeros(mean.shape, int)
     densest = max(np.nanmax(mean, initial=0) for mean, _ in maps.values()) or 1
     style = Style("Tracer density, mean over depth", limits=(densest / _RANGE, densest), log=True)

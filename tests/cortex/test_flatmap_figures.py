@@ -18,7 +18,7 @@ from bmcr_app.cortex.page_axes import page_axes
 from bmcr_app.cortex.profiles import depth_profiles
 from bmcr_app.io.tables.tabular import write_table
 from bmcr_app.report import flatmaps
-from bmcr_app.report.flatmaps import Backdrop, FlatCells, Site, flat_picture
+from bmcr_app.report.flatmaps import Backdrop, FlatCells, SiteMark, flat_picture
 from bmcr_app.report.outlines import border_lines
 from bmcr_app.report.paper import NOT_EXAMINED, Style, save_figure
 from bmcr_app.report.profiles import profile_panels, read_profiles
@@ -81,7 +81,7 @@ def test_however_a_map_is_stored_it_is_shown_as_our_own_flattening_is(ball_flatm
 def test_the_front_is_to_the_side_dorsal_is_up_zero_is_white_and_the_unexamined_is_grey(backdrops):
     maps = {title: (spot(one, 4, 0) + spot(one, 0, 4, np.nan), one) for title, one in backdrops.items()}
     left = backdrops["Left"]
-    sites = {"Left": [Site("", left.flatmap.places[column_facing(left, 0, -4)], "lime")]}
+    sites = {"Left": [SiteMark("", left.flatmap.places[column_facing(left, 0, -4)], "lime")]}
     shots = pixels(flatmaps.maps_figure(maps, STYLE, sites=sites))
     for shot, forward in zip(shots, (-1, 1), strict=True):
         (ahead, level), (middle, high) = where(shot, "#1b0c41"), where(shot, NOT_EXAMINED)
@@ -101,7 +101,7 @@ def test_both_sides_share_a_scale_and_their_names_which_stay_text(backdrops, tmp
 
 def test_a_name_that_finds_no_room_on_one_side_is_left_off_both(backdrops):
     left = backdrops["Left"]
-    crowd = [Site("", place) for place in left.flatmap.places[left.areas[left.flatmap.inside] == 70000][::20]]
+    crowd = [SiteMark("", place) for place in left.flatmap.places[left.areas[left.flatmap.inside] == 70000][::20]]
     maps = {title: (spot(one, 0, 0), one) for title, one in backdrops.items()}
     for axes in flatmaps.maps_figure(maps, STYLE, sites={"Left": crowd}).axes[:2]:
         assert {text.get_text() for text in axes.texts} & {"front", "top"} == {"front"}

@@ -21,7 +21,7 @@ from bmcr_app.report.figures.drawing import AtlasOptions, Drawing, about, label_
 from bmcr_app.report.figures.matrices import chosen
 from bmcr_app.report.figures.stacks import Stack, StackReader
 from bmcr_app.report.flat_sites import centres_of, places_on, read_centres
-from bmcr_app.report.flatmaps import INKS, SIDE_TITLES, Backdrop, Site
+from bmcr_app.report.flatmaps import INKS, SIDE_TITLES, Backdrop, SiteMark
 from bmcr_app.report.paper import Style
 from bmcr_app.spaces.templates import Template
 from bmcr_app.statistics.matrices import pool
@@ -133,7 +133,7 @@ def _side_by_side(maps: Sequence[_Map], style: Style) -> Figure:
         if len(of_areas) < len(maps):
             raise UsageError("An atlas's stack holds ids, and no values. Draw it alone, or outline it with --atlas.")
         return flatmaps.areas_figure(pictures, of_areas[0], style.width_inches)
-    sites = {one.title: [Site("", place) for place in one.sites] for one in maps}
+    sites = {one.title: [SiteMark("", place) for place in one.sites] for one in maps}
     return flatmaps.maps_figure(pictures, style, [style.label or one.label for one in maps], sites=sites)
 
 
@@ -142,7 +142,7 @@ def _merged(maps: Sequence[_Map], style: Style, *, shared: bool) -> Figure:
     if len(cases) > len(INKS):
         raise UsageError(f"{len(cases)} injections are too many to tell apart by colour. Give {len(INKS)} at most.")
     injections, backdrops = dict[str, dict[str, Array]](), dict[str, Backdrop]()
-    sites, labels = dict[str, list[Site]](), dict[str, str]()
+    sites, labels = dict[str, list[SiteMark]](), dict[str, str]()
     for one in maps:
         if one.area_colours is not None or (one.values < 0).any():
             raise UsageError(f"--merge shows amounts of label, which {one.title} does not hold. Draw it alone.")
@@ -150,7 +150,7 @@ def _merged(maps: Sequence[_Map], style: Style, *, shared: bool) -> Figure:
             raise UsageError(f"{one.title} lies on another flat map than the stacks before it. Leave out --merge.")
         label = labels.setdefault(one.case, ": ".join(filter(None, [one.case, style.label or one.label])))
         injections.setdefault(label, {})[one.side] = one.picture
-        sites.setdefault(one.side, []).extend(Site("", place, inks[one.case]) for place in one.sites)
+        sites.setdefault(one.side, []).extend(SiteMark("", place, inks[one.case]) for place in one.sites)
     return flatmaps.inks_figure(injections, backdrops, style, shared=shared, sites=sites)
 
 

@@ -10,7 +10,7 @@ from bmcr_app.core.geometry import Array
 from bmcr_app.core.injections import Injection
 from bmcr_app.core.ratios import ratio
 from bmcr_app.report.comparison import row_label
-from bmcr_app.report.flatmaps import Backdrop, Site, flat_picture, maps_figure
+from bmcr_app.report.flatmaps import Backdrop, SiteMark, flat_picture, maps_figure
 from bmcr_app.report.page import Part, Picture
 from bmcr_app.report.paper import Style
 from bmcr_app.statistics.neighbours import Neighbour
@@ -53,7 +53,7 @@ def side_by_side(
         for shown, said in roles.items():
             title, (values, place) = f"{row_label(shown.id, areas.get(shown.id))} ({'; '.join(said)})", flat(shown)
             relative = ratio(values, np.nanmax(values, initial=0) or 1)
-            maps[title], sites[title] = (flat_picture(backdrop.flatmap, relative), backdrop), [Site("", place)]
+            maps[title], sites[title] = (flat_picture(backdrop.flatmap, relative), backdrop), [SiteMark("", place)]
         figure = maps_figure(maps, Style("Density, over each map's peak", limits=(_FAINTEST, 1), log=True), sites=sites)
         caption = f"{one.id} and those most like it, on the injected side. Grey was not examined."
         pictures.append(Picture.of(figure, caption, photo=False))
