@@ -45,17 +45,6 @@ def _vote(labels: Array, may_vote: Array, indices: Array) -> Array:
     return result
 
 
-def smooth_labels(labels: Volume, points: Array) -> Array:
-    """The ids at points (..., 3), with borders that run smoothly between the atlas's voxels. Beyond its grid, 0."""
-    indices = labels.grid.to_index(points.reshape(-1, 3))
-    within = np.flatnonzero(((indices >= -0.5) & (indices < np.array(labels.grid.shape) - 0.5)).all(axis=1))
-    result, everyone = np.zeros(len(indices), labels.data.dtype), np.broadcast_to(True, labels.grid.shape)
-    for first in range(0, len(within), 4 * CHUNK):
-        rows = within[first : first + 4 * CHUNK]
-        result[rows] = _vote(labels.data, everyone, indices[rows])
-    return result.reshape(points.shape[:-1])
-
-
 def atlas_stack(labels: Volume, cortex: Volume, flatmap: Flatmap) -> Volume:
     """Each voxel takes the id with most votes among the 27 atlas voxels around it, weighted by a quadratic B-spline.
 

@@ -24,6 +24,7 @@ _FEW_AREAS = 30
 _SITE_NAME_POINTS = 7
 _BESIDE = [(1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (-1, 1), (1, -1), (-1, -1)]
 _PLACES_TRIED = 12
+_OVERHANG_POINTS = 3
 _DARK = 0.42
 
 
@@ -55,11 +56,17 @@ class NameRoom:
         pixels = np.argwhere(self.areas == area)
         inset = self._inset[tuple(pixels.T)]
         order = np.argsort(-inset, kind="stable")[: np.count_nonzero(inset >= inset.max() / 2)]
+        inset_x = half[0] - _OVERHANG_POINTS * self.dots_per_point
         for at in self._from_pixels.transform(pixels[order[:: -(-len(order) // _PLACES_TRIED)]]):
+            at[0] = np.clip(at[0], self.axes.bbox.x0 + inset_x, self.axes.bbox.x1 - inset_x)
             box = Bbox([at - half, at + half])
-            if not box.count_overlaps(self.taken) and self._on_the_page(box):
+            if not box.count_overlaps(self.taken) and self.areas[self._pixel_at(at)] == area:
                 return box
         return None
+
+    def _pixel_at(self, dots: Array) -> tuple[int, ...]:
+        pixel = np.rint(self._from_pixels.inverted().transform(dots)).astype(int)
+        return tuple(pixel.clip(0, np.array(self.areas.shape) - 1))
 
     def _on_the_page(self, box: Bbox) -> bool:
         return box.x0 >= 0 and box.x1 <= self.axes.figure.bbox.x1

@@ -21,7 +21,7 @@ from bmcr_app.spaces.templates import Template
 __all__ = ["Backdrop", "SiteMark"]
 
 SIDE_TITLES = {"L": "Left", "R": "Right"}
-INKS = ("#d81b7a", "#009e73", "#0a66c2", "#e69f00", "#7a3fc4", "#8c510a")
+INKS = ("#d81b7a", "#009e73", "#2e8fe0", "#e69f00", "#7a3fc4", "#8c510a")
 """For several injections on one map. Where they overlap they darken each other, as inks do."""
 _FROM_WHITE = LinearSegmentedColormap.from_list(
     "tracer", ["white", "#fed976", "#fd8d3c", "#d7263d", "#7a0177", "#1b0c41"]

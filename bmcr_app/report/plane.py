@@ -17,15 +17,21 @@ _DIMMING = 1.4
 _FADE = 0.1
 
 
-def plane_figure(layers: Sequence[Array], points: Array, axis: int, regions: Array | None, style: Style) -> Figure:
-    """`points` (rows, columns, 3) are the pixels' places.
+def _extent(points: Array, across: list[int]) -> tuple[float, float, float, float]:
+    half = (points[1, 1] - points[0, 0]) / 2
+    low, high = (points[0, 0] - half)[across], (points[-1, -1] + half)[across]
+    return low[0], high[0], low[1], high[1]
+
+
+def plane_figure(
+    layers: Sequence[Array], points: Array, axis: int, regions: tuple[Array, Array] | None, style: Style
+) -> Figure:
+    """`points` (rows, columns, 3) are the pixels' places. `regions` are ids to outline, with places of their own.
 
     A layer over another is clear where it is 0. Unless the style sets a scale, it fades out over its lowest tenth.
     """
     across = [other for other in range(3) if other != axis]
-    half = (points[1, 1] - points[0, 0]) / 2
-    low, high = (points[0, 0] - half)[across], (points[-1, -1] + half)[across]
-    extent = low[0], high[0], low[1], high[1]
+    extent = _extent(points, across)
     aspect = np.clip((extent[3] - extent[2]) / (extent[1] - extent[0]), 0.2, 2)
     figure = Figure((style.width_inches, (style.width_inches - 1.2) * aspect + 0.7), layout="constrained")
     panel = figure.subplots()
@@ -46,7 +52,7 @@ def plane_figure(layers: Sequence[Array], points: Array, axis: int, regions: Arr
                 colour_bar(figure, scale, style.label, 0.7)
         panel.imshow(picture, origin="lower", extent=extent, interpolation="none")
     if regions is not None:
-        outline(panel, regions, extent, "#5fd7ff", 0.4)
+        outline(panel, regions[0], _extent(regions[1], across), "#5fd7ff", 0.5)
     mark_sides(panel, "A" if axis == 0 else "R")
     scale_bar(panel)
     panel.set_title(f"{'xyz'[axis]} = {points[0, 0, axis]:z.2f} mm", size=9)

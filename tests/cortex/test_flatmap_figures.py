@@ -11,7 +11,6 @@ from scipy.spatial.transform import Rotation
 
 from bmcr_app.core.geometry import Grid
 from bmcr_app.core.volume import Volume
-from bmcr_app.cortex.atlas import smooth_labels
 from bmcr_app.cortex.files import store
 from bmcr_app.cortex.flatmap import Flatmap
 from bmcr_app.cortex.page_axes import page_axes
@@ -137,9 +136,6 @@ def test_outlines_are_smooth_and_whole():
     lines = border_lines(disc)
     assert np.isnan(lines[:, 0]).sum() == 1 and length(lines) == pytest.approx(24 * np.pi, rel=0.03)
     assert length(border_lines(disc, smooth=False)) == 4 * 24 and not len(border_lines(np.ones((3, 3))))
-    points = np.pad(np.moveaxis(np.indices((150, 150)), 0, -1) / 5 - 0.4, ((0, 0), (0, 0), (0, 1)))
-    finer = smooth_labels(Volume(disc[..., None] * 7, np.eye(4)), points)
-    assert set(finer.flat) == {0, 7} and length(border_lines(finer)) / 5 == pytest.approx(24 * np.pi, rel=0.04)
 
 
 def test_profiles_are_drawn_from_their_table_with_the_pia_on_top(ball, ball_flatmaps, tmp_path):

@@ -67,6 +67,7 @@ def label_of(path: Path) -> str:
     """For a colour bar."""
     keys, (entities, suffix, _) = about(path), parse_name(path.name)
     units = f" ({keys['Units']})" if isinstance(keys.get("Units"), str) else ""
+    units = units.replace("^2", "²").replace("^3", "³")
     return str(keys.get("Label") or _in_words(f"{entities.get('desc', '')} {suffix * (suffix != 'flatmap')}") + units)
 
 

@@ -148,7 +148,9 @@ def _merged(maps: Sequence[_Map], style: Style, *, shared: bool) -> Figure:
             raise UsageError(f"--merge shows amounts of label, which {one.title} does not hold. Draw it alone.")
         if backdrops.setdefault(one.side, one.backdrop).flatmap is not one.backdrop.flatmap:
             raise UsageError(f"{one.title} lies on another flat map than the stacks before it. Leave out --merge.")
-        label = labels.setdefault(one.case, ": ".join(filter(None, [one.case, style.label or one.label])))
+        brief = " ".join(word for word in one.case.split() if shared or not word.startswith("desc-"))
+        label = ": ".join(filter(None, [brief, style.label or one.label]))
+        label = labels.setdefault(one.case, f"{one.case}: {one.label}" if label in labels.values() else label)
         injections.setdefault(label, {})[one.side] = one.picture
         sites.setdefault(one.side, []).extend(SiteMark("", place, inks[one.case]) for place in one.sites)
     return flatmaps.inks_figure(injections, backdrops, style, shared=shared, sites=sites)

@@ -12,7 +12,6 @@ from bmcr_app.core.channels import TRACER, name_of, of_kind, role_of
 from bmcr_app.core.errors import DataError, UsageError
 from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.core.volume import Volume
-from bmcr_app.cortex.atlas import smooth_labels
 from bmcr_app.io.bids.names import parse_name
 from bmcr_app.io.images import nifti
 from bmcr_app.io.images.store import Pyramid, labels_folder
@@ -23,8 +22,6 @@ from bmcr_app.spaces.resample import sample_nearest
 
 MOST_PIXELS = 1500
 """Along either side. A wider view of a store comes from a coarser level."""
-_OUTLINE_STEPS = 4  # in each voxel of the atlas
-_LEAST_OUTLINE_PIXELS = 400
 
 
 @dataclass(frozen=True)
@@ -113,15 +110,12 @@ def _from_store(path: Path, cut: Cut, channels: Sequence[str]) -> tuple[Array, d
     return points, {"stain": np.dstack(list(planes.values()))} if stained else planes
 
 
-def _outlined(labels: Volume, points: Array) -> Array:
-    """The regions over the same rectangle, on pixels that suit the atlas, however fine or coarse the picture is."""
-    down, across = points[1, 0] - points[0, 0], points[0, 1] - points[0, 0]
-    result = points[0, 0] - (down + across) / 2
-    for side, shape in ((down * points.shape[0], (-1, 1, 1)), (across * points.shape[1], (1, -1, 1))):
-        voxels = np.linalg.norm(side) / labels.grid.spacing.min()
-        count = int(np.clip(_OUTLINE_STEPS * voxels, _LEAST_OUTLINE_PIXELS, MOST_PIXELS))
-        result = result + side * ((np.arange(count) + 0.5) / count).reshape(shape)
-    return smooth_labels(labels, result)
+def _outlined(labels: Volume, axis: int, at_mm: float, where: Path) -> tuple[Array, Array] | None:
+    """The plane's regions on the atlas's own voxels, and their places. A finer picture would show the voxels' steps."""
+    if not labels.grid.corners[:, axis].min() <= at_mm < labels.grid.corners[:, axis].max():
+        return None
+    points = Cut(axis, at_mm).points(labels.grid, where)
+    return sample_nearest(labels, points), points
 
 
 def draw_section(
@@ -147,7 +141,8 @@ def draw_section(
     template = anatomy.template(path) if anatomy.atlas not in (None, "none") else anatomy.find_template(path)
     atlas = anatomy.atlas_of(template) if template else None
     labels = template.atlas(atlas).labels if template and atlas else None
-    regions, outlined = (sample_nearest(labels, points), _outlined(labels, points)) if labels else (None, None)
+    regions = sample_nearest(labels, points) if labels else None
+    outlined = _outlined(labels, cut.axis, points[0, 0, cut.axis], path) if labels else None
     figure = plane_figure(list(layers.values()), points, cut.axis, outlined, style.labelled(list(layers)[-1]))
     columns = points[0, :, cut.across[0]].round(6)
     rows = points[:, 0, cut.across[1]].round(6)

@@ -156,15 +156,15 @@ function draw() {
   if (!maps.length || width < 60 || height < 80) return;
   arrange(width, height);
   for (const map of maps) {
-    const { hemi, outlines, names, lens } = map;
+    const { hemi, outlines, lens } = map;
     drawPicture(context, map);
     if (outlines) drawOutlines(context, outlines, lens, state);
-    if (outlines && state.outlines && isLarge()) drawNames(context, outlines, lens, names);
     const [x, y, wide, high] = boxOf(map);
     // The side stays named while any of its map is in view.
     if (x + wide > 24 && y + high > 50) write(context, hemi, Math.max(12, x + 2), Math.max(38, y + 12), { font: "600 15px" });
     if (isLarge()) drawFrontAndTop(context, [hemi === "L" ? x + 30 : x + wide - 30, y + high - 4], hemi === "L" ? -1 : 1);
   }
+  if (maps[0].outlines && state.outlines && isLarge()) drawNames(context, maps, maps[0].names);
   drawSites(context);
   if (place) drawCursor(context, mapOf(place.hemi).lens.toScreen(onPlane(place.at)));
   drawScaleBar(context, [0, 0, width, height], maps[0].lens.scale, "about ");

@@ -90,15 +90,19 @@ export function drawOutlines(context, { lines }, lens, { outlines, region }) {
   if (region) stroke(lines.filter(({ ids }) => ids.includes(region)), "#ffb020", 2.5);
 }
 
-/** Writes each name that would cover no other. `names` are by id. */
-export function drawNames(context, { hearts }, lens, names) {
+/** Writes each name on all the maps that have its region, or on none if it would cover another. `names` are by id. */
+export function drawNames(context, maps, names) {
   const taken = [];
   context.font = "10px system-ui, sans-serif";
-  for (const { id, at } of hearts.filter((heart) => names.has(heart.id))) {
+  for (const id of new Set(maps.flatMap(({ outlines }) => outlines.hearts.map((heart) => heart.id)))) {
+    if (!names.has(id)) continue;
     const name = names.get(id).replace(/^(.{17}).{2,}/s, "$1…");
-    const [[x, y], half] = [lens.toScreen(at), context.measureText(name).width / 2 + 2];
-    if (taken.some((other) => Math.abs(other.x - x) < other.half + half && Math.abs(other.y - y) < 12)) continue;
-    taken.push({ x, y, half });
-    write(context, name, x, y, { align: "center", font: "10px", colour: "#cfd6e0" });
+    const half = context.measureText(name).width / 2 + 2;
+    const places = maps.flatMap(({ outlines, lens }) => outlines.hearts.filter((heart) => heart.id === id).map(({ at }) => lens.toScreen(at)));
+    if (places.some(([x, y]) => taken.some((other) => Math.abs(other.x - x) < other.half + half && Math.abs(other.y - y) < 12))) continue;
+    for (const [x, y] of places) {
+      taken.push({ x, y, half });
+      write(context, name, x, y, { align: "center", font: "10px", colour: "#cfd6e0" });
+    }
   }
 }
