@@ -12,7 +12,7 @@ from bmcr_app.core.ratios import ratio
 from bmcr_app.core.volume import Volume
 from bmcr_app.cortex.flatmap import Flatmap
 from bmcr_app.cortex.laminar import half_densities, laminar_index, passing_label
-from bmcr_app.cortex.patches import Patch, PatchSplit
+from bmcr_app.cortex.patches import ColumnarPatch, PatchSplit
 from bmcr_app.cortex.profiles import area_map, depth_profiles
 
 _TENTHS = np.arange(0.05, 1, 0.1)
@@ -53,7 +53,7 @@ LAYER_COLUMNS = {
 }
 
 
-def main_area(patch: Patch, areas: Array) -> int:
+def main_area(patch: ColumnarPatch, areas: Array) -> int:
     """`areas` are by column."""
     ids, counts = np.unique(areas[patch.core], return_counts=True)
     return int(ids[counts.argmax()])

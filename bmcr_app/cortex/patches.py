@@ -44,7 +44,7 @@ _TOP_PERCENTILE = 90
 
 
 @dataclass(frozen=True, eq=False)
-class Patch:
+class ColumnarPatch:
     """`core` are the columns above half its height, and `centre` is one of them.
 
     `profile` is the density that it adds to the ground in its core, and `ground` the density around it, both by layer
@@ -68,7 +68,7 @@ class Patch:
 class PatchSplit:
     """The two stacks add up to the density."""
 
-    patches: list[Patch]
+    patches: list[ColumnarPatch]
     columnar: Volume
     diffuse: Volume
 
@@ -279,6 +279,8 @@ def find_patches(
         columnar[peak.footprint] = part
         volume = float((part * imaged[peak.footprint] * np.abs(flatmap.voxel_volumes[peak.footprint])).sum())
         surface = float(sheet.surfaces[peak.core].sum())
-        patches.append(Patch(peak.centre, peak.core, surface, profile, ground, volume, sheet.is_truncated(peak)))
+        patches.append(
+            ColumnarPatch(peak.centre, peak.core, surface, profile, ground, volume, sheet.is_truncated(peak))
+        )
     patches.sort(key=lambda patch: -patch.volume_mm3)
     return PatchSplit(patches, flatmap.fill(columnar), flatmap.fill(values - columnar))

@@ -1,4 +1,4 @@
-"""The injections that belong to a flatmap stack, from the tables beside it."""
+"""The injections that belong to a flatmap stack, from the files beside it."""
 
 from __future__ import annotations
 
@@ -39,10 +39,9 @@ def centres_of(stack: Path) -> Array:
         table = beside(stack, "injections.tsv", hemi=None, stain=None, desc="retrograde")
         tracer = read_json(sidecar_of(stack)).get("Tracer") if sidecar_of(stack).is_file() else None
         return read_centres(table, tracer) if table.is_file() and tracer else np.empty((0, 3))
-    if (table := beside(stack, "sites.tsv", hemi=None, desc="injection")).is_file():
-        return read_centres(table)
-    keys = beside(stack, "mask.json", hemi=None, desc="injection")
-    return np.reshape((keys.is_file() and read_json(keys).get("Centre")) or [], (-1, 3))
+    sidecar = beside(stack, "mask.json", hemi=None, desc="injection")
+    keys = read_json(sidecar) if sidecar.is_file() else {}
+    return np.reshape([site["Centre"] for site in keys.get("Sites", [keys]) if site.get("Centre")], (-1, 3))
 
 
 def places_on(flatmap: Flatmap, centres: Array) -> Array:
