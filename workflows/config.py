@@ -16,6 +16,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from bmcr_app.connectivity.connectome_settings import ConnectomeSettings
 from bmcr_app.core.errors import UsageError
+from bmcr_app.core.limits import check_ranges
 from bmcr_app.cortex.settings import PatchSettings
 from bmcr_app.diffusion.settings import DiffusionSettings, PreprocessingSettings, TractographySettings
 from bmcr_app.fmri.settings import FmriSettings
@@ -34,6 +35,15 @@ from bmcr_app.stpt.settings import (
 )
 
 _VERSION_KEY = "format_version"
+
+
+@dataclass(frozen=True)
+class MapSettings:
+    voxel_um: float | None = None
+    """Voxel size of the channels, and of the maps of tracer and cells, in a template. Unset, the template's own."""
+
+    def __post_init__(self) -> None:
+        check_ranges(self, voxel_um=(10, 2000))
 
 
 @dataclass(frozen=True)
@@ -67,6 +77,7 @@ class Config:
     tractography: TractographySettings = field(default_factory=TractographySettings)
     connectome: ConnectomeSettings = field(default_factory=ConnectomeSettings)
     fmri: FmriSettings = field(default_factory=FmriSettings)
+    maps: MapSettings = field(default_factory=MapSettings)
     full_resolution: FullResolutionSettings = field(default_factory=FullResolutionSettings)
     template: TemplateSettings = field(default_factory=TemplateSettings)
     group: GroupSettings = field(default_factory=GroupSettings)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -52,6 +52,10 @@ class Route:
         """The last two may be outputs of steps."""
         legs = [*legs_to_anchor, *space.legs]
         return cls(space.name, space.anchor.name, space.template.grid, legs, quality, space.template.reference)
+
+    def onto(self, grid: Grid) -> Route:
+        """The same way, for maps that have a grid of their own in the space."""
+        return replace(self, grid=grid)
 
     def pair(self) -> TransformPair:
         """The acquisition is the moving space."""
@@ -101,7 +105,7 @@ def write_chain(
     """The transforms of a route with several legs, as single files. `own` is the acquisition's grid, by its name."""
     if len(route.legs) > 1:
         about = step.about("", [onward for onward, _ in route.legs])
-        write_transforms(record, names, pair, {**own, route.space: route.grid}, about)
+        write_transforms(record, names, pair, {**own, route.space: nifti.read_grid(route.reference)}, about)
 
 
 class RegisterToTemplate(ResumableInterface):

@@ -15,7 +15,7 @@ from bmcr_app.io.images import nifti
 from bmcr_app.report import volumes
 from bmcr_app.report.jacobian import jacobian_picture
 from bmcr_app.report.page import Part, Picture
-from bmcr_app.spaces.resample import resample_labels
+from bmcr_app.spaces.resample import resample, resample_labels
 from bmcr_app.spaces.templates import Template, main_atlas
 from bmcr_app.spaces.transforms import Transform
 from bmcr_app.spaces.volume_change import bends
@@ -47,6 +47,8 @@ def registration_part(
 ) -> Part:
     """`moved` is an image of that contrast, which `transform` has brought onto the template's grid."""
     fixed, subject = nifti.read_volume(template.closest_image(contrast)), nifti.read_volume(moved)
+    if not subject.grid.matches(fixed.grid):  # maps may have a voxel size of their own
+        subject = resample(subject, fixed.grid)
     outlines = outlines_of(template, fixed)
     figure = volumes.registration_figure(subject, fixed, outlines, ("Subject", template.name))
     text = (

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -19,13 +20,16 @@ from bmcr_app.core.channels import (
     name_of,
     of_kind,
 )
+from bmcr_app.core.errors import UsageError
 from bmcr_app.core.geometry import Grid
 from bmcr_app.io.bids.annotations import Annotations
+from bmcr_app.io.images.nifti import MAX_VOXELS
 from bmcr_app.io.tiles.stack import SectionStack
 from bmcr_app.stpt.settings import InjectionSettings
-from bmcr_app.workflows.acquisition import Acquisition
+from bmcr_app.workflows.acquisition import Acquisition, Space
 from bmcr_app.workflows.anat.acquisition import StructuralMri
-from bmcr_app.workflows.engine import Flow
+from bmcr_app.workflows.engine import Flow, call
+from bmcr_app.workflows.registration import Route
 from bmcr_app.workflows.tracer.raw import StitchingPlan
 
 
@@ -34,6 +38,23 @@ class MappedBrain(Acquisition):
     """An acquisition that may have tracer maps. `nominal` is near enough their grid to plan by."""
 
     nominal: Grid
+
+    def maps_grid(self, space: Space) -> Grid:
+        """That of its maps in a space: the template's, or one of the chosen voxel size that covers it."""
+        grid, voxel_um = space.template.grid, self.run.config.maps.voxel_um
+        if voxel_um is None:
+            return grid
+        grid = grid.with_spacing(voxel_um / 1000)
+        if math.prod(grid.shape) > MAX_VOXELS:
+            raise UsageError(
+                f"Maps of {voxel_um:g} µm would have {math.prod(grid.shape):,} voxels in {space.name}, past the limit "
+                f"of {MAX_VOXELS:,}. Raise voxel_um under [maps]; the stitched sections hold the finer detail."
+            )
+        return grid
+
+    def maps_route(self, space: Space, route: Any) -> Any:
+        """The `route` to a space, which may be a step's output, as it ends on that grid."""
+        return route if self.run.config.maps.voxel_um is None else call(Route.onto, route, self.maps_grid(space))
 
     @property
     def has_tracer(self) -> bool:

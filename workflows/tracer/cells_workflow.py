@@ -78,7 +78,7 @@ def _add_space(flow: Flow, series: TwoPhotonSeries, space: Space, route: Any, ce
         title=f"Cells in {space.name}",
         cells=cells,
         centre=centre,
-        route=route,
+        route=route if space.tables_only else series.maps_route(space, route),
         atlases=CellAtlases.of(space.template),
         names=series.names,
     )

@@ -59,7 +59,7 @@ def init_channels_wf(
             maps=stitched.channels,
             coverage=calibrated.imaged,
             in_16_bits=True,
-            route=routes[space.name],
+            route=series.maps_route(space, routes[space.name]),
             names=series.names,
         ).maps
         flow.drop(f"carry-{space.name}")  # in version 0.1.0, one step resampled the channels, the maps and the site

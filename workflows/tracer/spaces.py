@@ -81,7 +81,7 @@ def add_injection(flow: Flow, brain: MappedBrain, space: Space, route: Any, nati
         template=template,
         frame=(template.midline, stereotaxic_matrix(template)),
         flatmap_files=store.flatmap_files(template) if _has_flatmaps(space, native) else [],
-        route=route,
+        route=brain.maps_route(space, route),
         names=brain.names,
     )
 
@@ -95,7 +95,7 @@ def _add_maps(flow: Flow, brain: MappedBrain, space: Space, route: Any, native: 
         maps=native.signals if native.averaged is None else native.averaged,
         coverage=native.coverage,
         with_coverage=True,
-        route=route,
+        route=brain.maps_route(space, route),
         names=brain.names,
     )
     if not native.has_site:
@@ -114,7 +114,7 @@ def _add_axons(flow: Flow, brain: MappedBrain, space: Space, route: Any, native:
         coverage=native.coverage,
         density=native.density,
         canvas=native.canvas,
-        route=route,
+        route=brain.maps_route(space, route),
         names=brain.names,
     ).maps
 
