@@ -34,9 +34,9 @@ def test_they_are_listed_with_their_flatmaps_side_by_side(browser, own_out):
             picture = pixels_of(tab.page.locator(f"#{panel} canvas").screenshot())
             return is_coloured(picture, "#00ffff").sum() > 100
 
-        assert tab.text("#nearest ol").split() == ["sub-02", "2.5", "mm", "sub-01", "DY", "3.3", "mm"]
+        assert tab.text("#nearest ol").split() == ["sub-02", "2.47", "mm", "sub-01", "DY", "3.30", "mm"]
         assert tab.text("#similar ol").split() == ["sub-02", "cosine", "0.41"]
-        assert title("chosen").startswith("sub-01, left") and title("similar").startswith("sub-02, right")
+        assert title("chosen").startswith("sub-01, left") and title("similar").startswith("sub-02, right, mirrored")
         assert has_tracer("chosen") and not has_tracer("similar")  # all of the second brain's tracer is on the left
         tab.click("#nearest button >> nth=1")
         assert title("nearest") == "sub-01 DY has no flatmap."

@@ -154,7 +154,7 @@ def regions_part(
     files: Sequence[str],
 ) -> Part:
     """`keys` are those of the table's sidecar."""
-    facts, sizes = _counts(contrast, "regions"), {}
+    facts, sizes = _counts(contrast, "regions"), dict[str, int]()
     for one in contrast.comparisons:
         second = int(one.design.tested.sum())
         sizes |= {one.reference: len(one.rows) - second, one.group: second} if one.group else {"": len(one.rows)}

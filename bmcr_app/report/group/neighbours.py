@@ -41,9 +41,9 @@ def side_by_side(
     """For the first few injections, the flat maps of each, of its nearest site and of its most similar pattern."""
     pictures, drawn = [], list[set[Injection]]()
     for one in _yours(found):
-        roles = {one: [one.kind]}
+        roles: dict[Injection, list[str]] = {one: [one.kind]}
         for near in _ranked(found[one], "site_rank")[:1]:
-            roles.setdefault(near.other, []).append(f"nearest, {near.distance_mm:.2g} mm")
+            roles.setdefault(near.other, []).append(f"nearest, {near.distance_mm:.2f} mm")
         for alike in _ranked(found[one], "pattern_rank")[:1]:
             roles.setdefault(alike.other, []).append(f"most similar, {alike.cosine:.2f}")
         if set(roles) in drawn or len(drawn) == _MOST_PICTURES:
@@ -72,7 +72,7 @@ def neighbours_part(
 
     table = [["Injection", "Kind", "Nearest sites", "Most similar patterns (cosine)"]]
     for one in _yours(found):
-        near = [f"{named(it.other)} ({it.distance_mm:.2g} mm)" for it in _ranked(found[one], "site_rank")[:_NAMED]]
+        near = [f"{named(it.other)} ({it.distance_mm:.2f} mm)" for it in _ranked(found[one], "site_rank")[:_NAMED]]
         alike = [f"{named(it.other)} ({it.cosine:.2f})" for it in _ranked(found[one], "pattern_rank")[:_NAMED]]
         table.append([named(one), one.kind, ", ".join(near) or "n/a", ", ".join(alike) or "n/a"])
     text = (

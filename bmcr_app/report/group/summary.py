@@ -36,8 +36,9 @@ def methods_part(settings: GroupSettings, seed: int, injections: Sequence[Inject
         f"Brains were compared with bmcr-app {__version__}, following Skibbe et al. (2023). Injections were mirrored "
         "to one hemisphere. Flatmap stacks, where there were any, were averaged over squares of about "
         f"{settings.bin_um:g} µm and compared over the {cortex} "
-        f"cortex that both cases examined{outside}. Volumes are integrals of the Jacobian of each warp. P-values come "
-        f"from {settings.permutations:,} permutations (seed {seed}). Tests beyond distance took off a "
+        f"cortex that both cases examined{outside}. Volumes are integrals of the Jacobian of each warp. The p-values "
+        f"of correlations and similarities come from {settings.permutations:,} permutations (seed {seed}); the methods "
+        "of any contrast or connectome of areas stand with its results. Tests beyond distance took off a "
         "piecewise linear curve over the distance between injections, fitted it again in each permutation, and were "
         "studentised with a standard error that allows for dependence between neighbours.",
         *(one.text for one in credit),

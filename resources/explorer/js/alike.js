@@ -6,7 +6,7 @@ import { state, watch } from "./state.js";
 import { serial, track } from "./work.js";
 
 const LISTS = [
-  { id: "nearest", rank: "siteRank", amount: ({ distance }) => `${Number(distance.toPrecision(2))} mm` },
+  { id: "nearest", rank: "siteRank", amount: ({ distance }) => `${distance.toFixed(2)} mm` },
   { id: "similar", rank: "patternRank", amount: ({ cosine }) => `cosine ${cosine.toFixed(2)}` },
 ];
 const choice = $("#alike-of");

@@ -171,7 +171,7 @@ function draw() {
   write(context, `Flatmap, ${Math.round(100 * state.depth)}% below the pia`, 12, 16, { colour: "#b8c3d1" });
 }
 
-/** One injection by itself on another canvas: its own hemisphere, with its name and its site. */
+/** One injection by itself on another canvas: its own hemisphere, facing left, with its name and its site. */
 export async function drawInjection(target, injection) {
   const { space } = state;
   const hemi = injection?.centre?.[0] >= space.flat.midline ? "R" : "L";
@@ -180,13 +180,17 @@ export async function drawInjection(target, injection) {
   const map = layers.length && (await loadMap([hemi, files], layers));
   const { context, width, height } = freshContext(target);
   if (!map) return injection && write(context, `${injection.name} has no flatmap.`, 12, 16);
+  if (hemi === "R") {
+    map.turn = [map.turn[0].map((entry) => -entry), map.turn[1]];
+    map.bounds = { ...map.bounds, u: -map.bounds.u - map.bounds.width };
+  }
   const [lens] = layOut([map.bounds], width, height);
   map.lens = new TurnedLens(lens.origin, lens.scale, map.turn);
   drawPicture(context, map);
   if (map.outlines) drawOutlines(context, map.outlines, map.lens, state);
   for (const site of sites.filter((one) => one.injection === injection)) drawCursor(context, map.lens.toScreen(onPlane(site.at)));
   drawScaleBar(context, [0, 0, width, height], lens.scale, "about ");
-  write(context, `${injection.name}, ${SIDES[hemi]}, ${Math.round(100 * state.depth)}% below the pia`, 12, 16);
+  write(context, `${injection.name}, ${hemi === "R" ? "right, mirrored" : "left"}, ${Math.round(100 * state.depth)}% below the pia`, 12, 16);
 }
 
 async function loadSites(space) {
