@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import shutil
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -124,7 +124,14 @@ def _write_atlas(staged: Template, name: str, atlas: Atlas, grid: Grid) -> Itera
         )
 
 
-def _check_levels(staged: Template, changed: Collection[str]) -> Iterator[str]:
+def _labels_of(staged: Template, name: str, changed: Mapping[str, Atlas]) -> Volume:
+    """Those in memory serve if they were written as they are: a second copy at 25 µm is 300 MB."""
+    if name in changed and changed[name].labels.grid.matches(staged.grid):
+        return changed[name].labels
+    return staged.atlas(name).labels
+
+
+def _check_levels(staged: Template, changed: Mapping[str, Atlas]) -> Iterator[str]:
     """Cut the tie between two levels unless the images bear it out, since tables would roll up wrongly along it."""
     for name in staged.atlases:
         table = staged.label_table(name)
@@ -132,7 +139,7 @@ def _check_levels(staged: Template, changed: Collection[str]) -> Iterator[str]:
             continue
         cause = f"there is no atlas {table.parent}"
         if table.parent in staged.atlases and table.parent != name:
-            found = overlaps(staged.atlas(name).labels, staged.atlas(table.parent).labels)
+            found = overlaps(_labels_of(staged, name, changed), _labels_of(staged, table.parent, changed))
             astray = [index for index, (parent, _) in found.items() if table.parents.get(index, parent) != parent]
             if not astray:
                 continue

@@ -6,8 +6,10 @@ import subprocess
 import sys
 
 import nibabel as nib
+import nrrd
 import numpy as np
 import pytest
+import tifffile
 
 from bmcr_app.spaces.resample import resample_labels
 from bmcr_app.spaces.routes import route
@@ -77,3 +79,38 @@ def test_whereami_answers_within_a_second_also_across_a_link(root, record):
     carried = resample_labels(ours, theirs.grid, route(library, "NIH", "MBMv3").moving_to_fixed).data
     record(**figures, same_of_54_areas=np.mean((carried == theirs.data)[(carried > 0) & (theirs.data > 0)]))
     assert max(figures["NIH_s"], figures["MBMv3_s"], figures["linked_s"]) < 1
+
+
+def peak_gb(script, *words):
+    """Of a new process, by the kernel's VmHWM: `ru_maxrss` would start from this one's peak."""
+    peak = "; print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+    done = subprocess.run([sys.executable, "-c", script + peak, *map(str, words)], check=True, capture_output=True)
+    return int(done.stdout.split()[-1]) * 1024 / 1e9
+
+
+@pytest.mark.parametrize("form", ["labels", "allen", "brainglobe"])
+def test_the_ccf_at_25_um_imports_in_2_gb_with_exact_ids(tmp_path, record, form):
+    """No image at 25 µm is among the public data, so the labels' outline stands in for it."""
+    folder = public_data("allen-ccf")
+    file, packaged = folder / "annotation_25.nrrd", public_data("lab-formats") / "brainglobe/structures.json"
+    labels, header = nrrd.read(str(file))
+    image = (labels > 0).astype(np.uint16)
+    words = ["--atlas", f"CCF={file},{folder}/structure_graph_1.json", "--orientation", "PIR", "--units", "um"]
+    if form == "allen":
+        nrrd.write(str(tmp_path / "image.nrrd"), image, header, compression_level=1)
+        words += ["--image", f"2PE={tmp_path}/image.nrrd", "--mask", file]
+    elif form == "brainglobe":
+        for name, values in (("annotation", labels), ("reference", image)):
+            tifffile.imwrite(tmp_path / f"{name}.tiff", values)
+        (tmp_path / "structures.json").write_bytes(packaged.read_bytes())
+        metadata = {"orientation": "asr", "resolution": [25] * 3, "symmetric": True}
+        (tmp_path / "metadata.json").write_text(json.dumps(metadata))
+        words = ["--brainglobe", tmp_path]
+    script = "import sys; from bmcr_app.cli.tools import main; assert main(sys.argv[1:]) == 0"
+    ours = peak_gb(script, "template", "import", "CCF", *words, "--templates-dir", tmp_path)
+    record(peak_gb=ours, over_the_labels_own_size=ours * 1e9 / labels.nbytes)
+    assert ours < 2
+    template = TemplateLibrary.of(tmp_path).get("CCF")
+    assert np.array_equal(voxels(template.atlases["CCF"][0]), labels)
+    assert np.array_equal(voxels(template.atlases["CCFsummary"][0]) == 614454277, labels == 614454277)
+    assert abs(template.midline) == pytest.approx(5.7)

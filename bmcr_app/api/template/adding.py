@@ -19,6 +19,7 @@ from bmcr_app.io.images import nifti
 from bmcr_app.io.images.header_override import AS_STATED, HeaderOverride
 from bmcr_app.io.tables.gradients import bvec_axes
 from bmcr_app.spaces import brainglobe
+from bmcr_app.spaces.allen_axes import doubt_axes
 from bmcr_app.spaces.directions import KINDS, check_directions, turn_directions
 from bmcr_app.spaces.fetch import MBM, fetch_from_templateflow, fetch_mbm
 from bmcr_app.spaces.install import TemplateContents, check_brain_size, install
@@ -172,11 +173,12 @@ def import_template(
         maps={kind: volume for kind, volume in volumes.items() if kind not in CONTRASTS},
         ontologies={atlas: table for atlas, (_, table) in labels.items() if table.lineages},
     )
-    doubts: list[str] = []
+    doubts = [text for atlas, found in labels.items() for text in doubt_axes(*found, f"the atlas {atlas}")]
     if align:
         from bmcr_app.api.template.aligning import align_contents  # loads PyTorch
 
-        contents, doubts = align_contents(template, contents)
+        contents, misfits = align_contents(template, contents)
+        doubts += misfits
     template, notes = install(root, name, contents, aligned=align)
     feedback.warn_all(doubts + notes)
     return template

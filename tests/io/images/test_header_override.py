@@ -8,8 +8,11 @@ from hypothesis import strategies as st
 
 from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import ORIENTATIONS, Grid
+from bmcr_app.core.labels import LabelTable
+from bmcr_app.core.volume import Volume
 from bmcr_app.io.images import nifti
 from bmcr_app.io.images.header_override import HeaderOverride
+from bmcr_app.spaces.allen_axes import doubt_axes
 from bmcr_app.spaces.templates import TemplateLibrary
 from support.app import bmcr, save_nifti
 
@@ -68,6 +71,17 @@ def test_volumes_of_one_box_coincide_whatever_their_resolution_and_axes(first, s
     assert HeaderOverride(second, space=fine).place(smaller).corners[0] == pytest.approx(0)
     assert HeaderOverride(second, centre=True, space=fine).place(smaller).centre == pytest.approx(fine.centre)
     assert HeaderOverride(centre=True).place(smaller).centre == pytest.approx(0)
+
+
+@given(st.sampled_from(ORIENTATIONS))
+def test_allens_structures_tell_when_the_axes_are_wrong(stated):
+    labels = np.zeros((12, 8, 10), np.uint8)  # along P, I and R
+    labels[:2, 3:6], labels[9:, 1:5], labels[2:9, :3], labels[5:7, 6:] = 1, 2, 3, 4
+    acronyms = {1: "MOB", 2: "CB", 9: "Isocortex", 3: "MOp", 4: "HY"}
+    ontology = LabelTable(acronyms, acronyms, lineages={index: (index,) for index in acronyms} | {3: (9, 3)})
+    grid = HeaderOverride(stated).place(Grid(labels.shape, np.eye(4)))
+    doubts = doubt_axes(Volume(labels, grid.affine), ontology, "it")
+    assert ["--orientation PIR" in text for text in doubts] == ([] if stated in ("PIR", "PIL") else [True])
 
 
 def test_template_import_suggests_the_unit_and_lays_allens_labels_on_a_centred_image(tmp_path):
