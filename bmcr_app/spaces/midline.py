@@ -26,6 +26,9 @@ def find_midline(image: Volume, mask: Volume | None = None) -> tuple[float, floa
     spacing = max(float(image.grid.spacing.min()), float(image.grid.extent.max()) / _MAX_VOXELS_ACROSS)
     grid = upright_grid(image.grid, spacing)
     image = image.canonical()
+    # Skipping rows along x leaves their symmetry as it is, and spares a gigabyte at 25 µm.
+    steps = np.maximum(1, spacing // image.grid.spacing[1:]).astype(int)
+    image = image.crop((slice(None), *(slice(step // 2, None, step) for step in steps)))
     data = (image if image.grid.matches(grid) else resample(image, grid)).data.astype(np.float32)
     data = np.clip(data - np.percentile(data, 5), 0, None)
     if mask is not None:
