@@ -60,10 +60,12 @@ def template_credit(template: Template) -> Credit:
 
 
 def flatmap_credit(template: Template) -> Credit | None:
-    """Of the flat map that runs use, from the record of how it was made. None if the template has none."""
+    """Of the flat map that runs use, from the record of how it was made. None if there is no such record."""
     if not (stored := stored_flatmaps(template)):
         return None
     record = next(iter(next(iter(stored.values())).values())).record
+    if not record.keys() >= {"Parameters", "Source"}:
+        return None
     (across, down, layers), layering = (record["Parameters"][key] for key in ("size", "layering"))
     flattening = f"The flat map follows {record['Source']}."
     if record["Source"] == "own flattening":

@@ -88,7 +88,7 @@ def test_the_mouse_tutorial_runs_as_it_is_printed_and_ends_with_allens_regions(t
     own = micr(out, "space-2PE_atlas-CCFsummary_dseg.nii.gz")
     labels, voxel_mm3 = voxels(own), np.prod(nib.load(own).header.get_zooms())
     rows = rows_of(micr(out, "space-CCF_atlas-CCFsummary_desc-regions_volumes.tsv"))
-    for acronym, index in (("CP", 672), ("VISli", 312782574), ("Su3", 614454277)):
+    for acronym, index in (("CP", 672), ("VISli", 312782574), ("PN", 607344830)):
         sides = [row for row in rows if row["acronym"] == acronym]
         assert [(int(row["index"]), row["hemisphere"]) for row in sides] == [(index, "L"), (index, "R")]
         volume = sum(float(row["volume_mm3"]) for row in sides)

@@ -112,5 +112,7 @@ def test_the_ccf_at_25_um_imports_in_2_gb_with_exact_ids(tmp_path, record, form)
     assert ours < 2
     template = TemplateLibrary.of(tmp_path).get("CCF")
     assert np.array_equal(voxels(template.atlases["CCF"][0]), labels)
-    assert np.array_equal(voxels(template.atlases["CCFsummary"][0]) == 614454277, labels == 614454277)
+    summary = voxels(template.atlases["CCFsummary"][0])
+    assert np.array_equal(summary == 607344830, labels == 607344830)  # PN, the largest id among them
+    assert set(summary[labels == 614454277]) == {795}  # Su3 is a part of PAG
     assert abs(template.midline) == pytest.approx(5.7)

@@ -21,6 +21,7 @@ ACRONYMS = dict(
     zip(LINEAGES, ["root", "Isocortex", "MOp", "MOp1", "VISli", "VISli4", "VISli5", "Su3", "VL"], strict=True)
 )
 SUMMARY = {985, 312782574, 614454277}
+"""Su3 is none of Allen's own, but has their largest id."""
 LEAVES = (320, 312782586, 312782587, 614454277, 81)
 """Three of them are no float32 numbers, and two of those round to the same one."""
 

@@ -39,7 +39,7 @@ function readLayer(space, text) {
 /** A space as it is first seen: at its first injection. */
 export function firstView(space) {
   const cursor = space.injections.find(({ centre }) => centre)?.centre ?? middleOf(rulers(space.overview));
-  const atlas = space.atlases.find(({ id }) => id.endsWith("/Paxinos")) ?? space.atlases[0];
+  const atlas = space.atlases.find(({ id }) => /(\/Paxinos|summary)$/.test(id)) ?? space.atlases[0];
   return { ...DEFAULTS, space, cursor, layers: layersFor(space), atlas: atlas?.id ?? null };
 }
 
