@@ -12,6 +12,8 @@ from bmcr_app.report.paper import Style
 from bmcr_app.report.profiles import of_regions, profile_panels, read_profiles
 
 _MOST_AREAS = 18
+_LEAST_PIXELS = 2
+"""Across a patch."""
 _HEADINGS = {
     "name": "Area",
     "hemisphere": "Side",
@@ -36,6 +38,11 @@ def _patch_facts(patches: Any) -> dict[str, str]:
 def patches_part(space: str, patches: Path, layers: Path | None, profiles: Path | None) -> Part:
     """From the tables of patches, and of the main atlas's layers and depth profiles."""
     part = Part(f"Patches and layers in {space}", _patch_facts(read_frame(patches)))
+    keys = read_json(sidecar_of(patches))
+    if (narrowest := _LEAST_PIXELS * keys["FlatmapPixelMm"]) > keys["Parameters"]["patches"]["least_width_mm"]:
+        part.facts["Too coarse a flat map"] = (
+            f"Patches under {narrowest:.2g} mm are missed. Make it with a larger --size."
+        )
     if not (layers and profiles):
         return part
     areas = read_frame(layers, converters={"name": as_written})

@@ -93,7 +93,9 @@ class FindPatches(ResumableInterface):
         numbered = [{"patch": number, **row} for number, row in enumerate(ordered, 1)]
         columns = {"patch": "Its rank by tracer volume.", **PATCH_COLUMNS}
         path = Output.TRACER_PATCHES.path(inputs.names, space=inputs.template.name)
-        return self._write_rows(inputs, record, path, "Columnar patches of tracer.", columns, numbered, Atlas=atlas)
+        pixel_mm = max(float(nifti.read_grid(own["tracerDensity"]).spacing[0]) for own in inputs.stacks.values())
+        keys = {"Atlas": atlas, "FlatmapPixelMm": pixel_mm}
+        return self._write_rows(inputs, record, path, "Columnar patches of tracer.", columns, numbered, **keys)
 
     def _write_layers(self, inputs: Any, record: Record, atlas: str, rows: Rows) -> Path:
         ordered = sorted(rows, key=lambda row: -np.nan_to_num(row["target_volume_mm3"], nan=-1))
