@@ -8,13 +8,13 @@ ARG PIP_NO_CACHE_DIR=1
 WORKDIR /src
 
 # What changes least comes first, so that new source rebuilds only the last layer.
-RUN --mount=source=resources/install.sh,target=install.sh \
+RUN --mount=type=bind,source=resources/install.sh,target=/src/install.sh \
     sh install.sh debian mrtrix3 && rm -rf /var/lib/apt/lists/*
-RUN --mount=source=resources/install.sh,target=install.sh \
-    --mount=source=pyproject.toml,target=pyproject.toml \
-    --mount=source=requirements.lock,target=requirements.lock \
+RUN --mount=type=bind,source=resources/install.sh,target=/src/install.sh \
+    --mount=type=bind,source=pyproject.toml,target=/src/pyproject.toml \
+    --mount=type=bind,source=requirements.lock,target=/src/requirements.lock \
     sh install.sh libraries
-RUN --mount=target=. sh resources/install.sh app
+RUN --mount=type=bind,target=/src sh resources/install.sh app
 
 ENV PATH=/opt/bmcr/bin:$PATH LANG=C.UTF-8 NVIDIA_DRIVER_CAPABILITIES=compute,utility
 WORKDIR /tmp
