@@ -1,7 +1,7 @@
 """BMCR's unbiased, left-right symmetric population average, as steps that hold one subject at a time.
 
-    template = starting_template(members, spacing_mm)
-    repeat:  template = update_template(template, (register_member(template, m) for m in members)).template
+`build_template` shows the loop. Every round but the last works on reduced members and a template of their resolution,
+so each brain passes through the full grid only once.
 
 The template has RAS axes and is symmetric about x = `MIDLINE_MM`. Tissue is about 1 and the background 0.
 """
@@ -9,7 +9,7 @@ The template has RAS axes and is symmetric about x = `MIDLINE_MM`. Tissue is abo
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -19,29 +19,29 @@ from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.core.volume import Volume
 from bmcr_app.registration.fields import invert
-from bmcr_app.registration.preparation import TissueEstimate, covering, estimate_tissue, on_grid, shrink
+from bmcr_app.registration.members import Member, reduce_member
+from bmcr_app.registration.preparation import (
+    TissueEstimate,
+    covering,
+    estimate_tissue,
+    on_grid,
+    shrink,
+    working_spacing,
+)
 from bmcr_app.registration.register import register
 from bmcr_app.registration.settings import RegistrationSettings
-from bmcr_app.registration.symmetry import midplane_frame, mirror
-from bmcr_app.spaces.resample import average_for, sample_linear
+from bmcr_app.registration.symmetry import midplane_frame
+from bmcr_app.spaces.resample import average_for, sample_slabs
 from bmcr_app.spaces.transforms import Displacement, Linear, Transform
 
 MIDLINE_MM = 0.0
 MAX_TEMPLATE_VOXELS = 2**30
 _DEFAULTS = RegistrationSettings()
 _MARGIN, _SHAPE_NODES, _FULL_WEIGHT = 0.07, 96, 255
-
-
-@dataclass(frozen=True, eq=False)
-class Member:
-    """One subject's image, and how far each voxel counts: from 0, where tissue is missing, to 1."""
-
-    image: Volume
-    weight: Volume | None = None
-
-    def valid(self) -> Volume | None:
-        """Where the image is fit to be matched."""
-        return self.weight and on_grid(self.weight.with_data(self.weight.data > 0.3), self.image.grid)
+_GAP = -50
+"""Stands for a weight of 0 while weights are interpolated, so that a point with 2% of a gap in it has none."""
+_SHARPENING = 1 / 3
+"""The variance of the blur that is taken out, in voxels². Each of a round's two interpolations adds a sixth."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,74 +66,87 @@ class Update:
     """Root mean square change over the tissue, as a share of its brightness."""
 
 
-def member_weight(coverage: Volume, tracer: Volume | None = None, *, half_weight_at: float = 0.05) -> Volume:
-    """Zero where less of a voxel was imaged than at best, and falling inversely with a tracer map from 0 to 1."""
-    weight = ((coverage.data > 0) & (coverage.data >= 0.9 * min(coverage.data.max(), 1))).astype(np.float32)
-    if tracer is not None:
-        weight /= 1 + on_grid(tracer, coverage.grid).data.clip(0) / half_weight_at
-    return coverage.with_data(weight)
-
-
-def _resample_weighted(image: Volume, weight: Volume | None, grid: Grid, transform: Transform) -> tuple[Array, Array]:
-    """An image and its weight on `grid`. Cubic splines, because linear interpolation would blur every round anew."""
-    image = average_for(image, grid, transform)
-    splines = ndimage.spline_filter(np.nan_to_num(image.data, posinf=0, neginf=0), output=np.float32, mode="mirror")
-    gaps = weight and weight.with_data(weight.data == 0)
-    values, weights = np.zeros(grid.shape, np.float32), np.zeros(grid.shape, np.uint8)
-    for rows, slab in grid.slabs():
-        points = transform.map_points(slab.points())
-        indices = image.grid.to_index(points)
-        seen = ((indices >= -0.5) & (indices <= np.array(splines.shape) - 0.5)).all(axis=-1)
-        values[rows][seen] = ndimage.map_coordinates(splines, indices[seen].T, prefilter=False, mode="mirror")
-        share = 1.0
-        if weight is not None and gaps is not None:
-            share = sample_linear(weight, points[seen]).clip(0, 1) * (sample_linear(gaps, points[seen]) < 0.02)
-        weights[rows][seen] = np.ceil(_FULL_WEIGHT * share)
+def _resample_weighted(member: Member, grid: Grid, transform: Transform) -> tuple[Array, Array]:
+    """A member's image, and its weight in bytes, on `grid`."""
+    image = average_for(member.image, grid, transform)
+    if member.weight is None:
+        weight = image.with_data(np.broadcast_to(np.float32(1), image.data.shape))
+    else:
+        weight = member.weight.with_data(np.where(member.weight.data > 0, member.weight.data, np.float32(_GAP)))
+    values, weights = np.empty(grid.shape, np.float32, order="F"), np.empty(grid.shape, np.uint8, order="F")
+    for planes, (seen, shares) in sample_slabs([image, weight], grid, transform):
+        weights[..., planes] = np.ceil(_FULL_WEIGHT * shares.clip(0, 1))
+        values[..., planes] = np.where(weights[..., planes] > 0, seen, 0)
     return values, weights
 
 
-def _symmetric(values: Array) -> Array:
+def _add_mirror(values: Array) -> Array:
     """Add its mirror image to an array on the template's grid, in place."""
-    for row in range((len(values) + 1) // 2):
-        values[row] = values[-1 - row] = values[row] + values[-1 - row]
+    for plane in values.T:
+        plane += plane[:, ::-1].copy()
     return values
 
 
 def _weighted_mean(images: Iterable[tuple[Array, Array]], shape: Sequence[int]) -> Array:
     """Of the images and their mirrors. A plane at a time, so that no third volume is needed."""
-    sums, weights = np.zeros(shape, np.float32), np.zeros(shape, np.float32)
+    sums, weights = np.zeros(shape, np.float32, order="F"), np.zeros(shape, np.float32, order="F")
     for image, weight in images:
-        for row in range(len(sums)):
-            sums[row] += image[row] * weight[row]
-            weights[row] += weight[row]
+        for plane in range(shape[2]):
+            sums[..., plane] += image[..., plane] * weight[..., plane]
+        weights += weight
         del image, weight
-    return np.divide(_symmetric(sums), _symmetric(weights).clip(1e-3, out=weights), out=sums)
+    return np.divide(_add_mirror(sums), _add_mirror(weights).clip(1e-3, out=weights), out=sums)
+
+
+def _sharpen(values: Array) -> None:
+    """Laplacian sharpening in place, as ANTs gives its average. Otherwise every round would blur the template anew."""
+    for axis in range(3):
+        kernel = [-_SHARPENING / 2, 1 + _SHARPENING, -_SHARPENING / 2]
+        ndimage.correlate1d(values.T, kernel, axis=axis, output=values.T, mode="nearest")
+
+
+def template_grid(reach_mm: Array, spacing_mm: float) -> Grid:
+    """RAS voxels that reach so far to either side of the one at the origin."""
+    half = np.ceil(reach_mm / spacing_mm - 1e-3)
+    if np.prod(2 * half + 1) > MAX_TEMPLATE_VOXELS:
+        raise DataError(f"A template at {1000 * spacing_mm:g} µm passes {MAX_TEMPLATE_VOXELS:,} voxels. Go coarser.")
+    affine = np.diag([spacing_mm] * 3 + [1.0])
+    affine[:3, 3] = -half * spacing_mm
+    return Grid(tuple(int(n) for n in 2 * half + 1), affine)
+
+
+def final_grid(working: Grid, spacing_mm: float) -> Grid:
+    """The box of the earlier rounds' template, at the spacing of the last."""
+    return template_grid((working.extent - working.spacing) / 2, spacing_mm)
 
 
 def _tissue_points(seen: TissueEstimate) -> Array:
     return seen.tissue.grid.to_world(np.argwhere(seen.tissue.data))
 
 
-def starting_template(members: Iterable[Member], spacing_mm: float, *, seed: int = 0, device: str = "cpu") -> Volume:
-    """The most complete brain, set straight and averaged with its mirror. The updates remove its own shape."""
+def starting_template(
+    members: Iterable[Member], spacing_mm: float, settings: RegistrationSettings = _DEFAULTS, *, seed: int = 0
+) -> Volume:
+    """The most complete brain, set straight and averaged with its mirror. The updates remove its own shape.
+
+    Its voxels are of `spacing_mm`, unless a registration would average them down.
+    """
     surveys = ((member, estimate_tissue(member.image, "subject's", valid=member.valid())) for member in members)
     best = max(surveys, key=lambda pair: pair[1].tissue.data.sum() * pair[1].tissue.grid.voxel_volume, default=None)
     if best is None:
         raise DataError("A template needs at least one subject, and none was given.")
     member, seen = best
     points = _tissue_points(seen)
-    frame = midplane_frame(member.image, (points.min(axis=0) + points.max(axis=0)) / 2, seed=seed, device=device)
+    frame = midplane_frame(member.image, (points.min(axis=0) + points.max(axis=0)) / 2, seed=seed)
     reach = np.abs((points - frame[:3, 3]) @ frame[:3, :3]).max(axis=0)
-    half = np.ceil((reach + 2 * _MARGIN * reach.max()) / spacing_mm)
-    if np.prod(2 * half + 1) > MAX_TEMPLATE_VOXELS:
-        raise DataError(f"A template at {1000 * spacing_mm:g} µm passes {MAX_TEMPLATE_VOXELS:,} voxels. Go coarser.")
-    affine = np.diag([spacing_mm] * 3 + [1.0])
-    affine[:3, 3] = -half * spacing_mm
-    grid = Grid(tuple(int(n) for n in 2 * half + 1), affine)
-    values, weights = _resample_weighted(member.image, member.weight, grid, Transform((Linear(frame),)))
+    reach += 2 * _MARGIN * reach.max()
+    finest = template_grid(reach, spacing_mm)
+    working_mm = working_spacing(finest, settings.working_spacing_mm, settings.max_working_voxels)
+    grid = template_grid(reach, max(working_mm, spacing_mm))
+    values, weights = _resample_weighted(member, grid, Transform((Linear(frame),)))
     values -= seen.background
     values /= seen.brightness
-    return Volume(_weighted_mean([(values, weights)], grid.shape).clip(0), affine)
+    return Volume(_weighted_mean([(values, weights)], grid.shape).clip(0), grid.affine)
 
 
 def _shape_grid(template: Volume) -> Grid:
@@ -149,23 +162,28 @@ def register_member(
     member: Member,
     settings: RegistrationSettings = _DEFAULTS,
     *,
-    mirrored: bool = False,
-    spacing_mm: float | None = None,
+    pose: Array | None = None,
     seed: int = 0,
     device: str = "cpu",
-) -> Contribution:
-    """Bring a member, or its mirror image, to the template's shape and brightness.
+) -> Transform:
+    """The transform from the template's points to a member's. `pose` is `pose_of` the last round's.
 
-    `update_template` adds each contribution's mirror itself, so `mirrored` runs only average out the engine's noise.
-    `spacing_mm` sets the next template's spacing, so that only the last round need be fine.
+    Its mirror image needs no registration, because the template is symmetric.
     """
-    if mirrored:
-        member = Member(mirror(member.image), member.weight and mirror(member.weight))
-    valid = member.valid()
-    to_member = register(template, member.image, settings, moving_valid=valid, seed=seed, device=device).moving_to_fixed
-    grid = template.grid.with_spacing(spacing_mm) if spacing_mm else template.grid
-    values, weights = _resample_weighted(member.image, member.weight, grid, to_member)
-    values -= estimate_tissue(member.image, "subject's", valid=valid).background
+    pair = register(template, member.image, settings, moving_valid=member.valid(), start=pose, seed=seed, device=device)
+    return pair.moving_to_fixed
+
+
+def pose_of(transform: Transform) -> Array:
+    """The affine part of a registration, as a 4 × 4 matrix."""
+    return next(step.matrix for step in transform.steps if isinstance(step, Linear))
+
+
+def resample_member(template: Volume, member: Member, to_member: Transform, grid: Grid) -> Contribution:
+    """Bring a member to the template's shape and brightness, on the next template's `grid`."""
+    background = estimate_tissue(member.image, "subject's", valid=member.valid()).background
+    values, weights = _resample_weighted(member, grid, to_member)
+    np.subtract(values, background, out=values, where=weights > 0)
     image = Volume(values, grid.affine)
     weight = Volume(weights, grid.affine)
     coarse = _shape_grid(template)
@@ -184,7 +202,7 @@ def register_member(
 
 
 def update_template(template: Volume, contributions: Iterable[Contribution]) -> Update:
-    """The weighted average of the contributions and their mirrors, moved to the members' mean shape."""
+    """The weighted average of the contributions and their mirrors, moved to their mean shape and sharpened."""
     coarse, stream = _shape_grid(template), iter(contributions)
     shifts, votes = np.zeros((*coarse.shape, 3)), np.zeros((*coarse.shape, 1))
     waiting = [next(stream, None)]
@@ -207,9 +225,13 @@ def update_template(template: Volume, contributions: Iterable[Contribution]) -> 
     average = Volume(_weighted_mean(images(), grid.shape), grid.affine)
     mean = (shifts + shifts[::-1] * [-1, 1, 1]) / (votes + votes[::-1])
     back = invert(torch.from_numpy(np.moveaxis(mean, -1, 0).astype(np.float32, order="C")), coarse.extent)
-    moved = _resample_weighted(average, None, grid, Transform((Displacement(coarse, back.movedim(0, -1).numpy()),)))[0]
-    moved *= 0.5
-    result = Volume(_symmetric(moved).clip(0, out=moved), grid.affine)
+    moved = np.empty(grid.shape, np.float32, order="F")
+    to_mean_shape = Transform((Displacement(coarse, back.movedim(0, -1).numpy()),))
+    for planes, (values,) in sample_slabs([average], grid, to_mean_shape):
+        moved[..., planes] = values / 2  # its mirror image is added below
+    del average
+    _sharpen(moved)
+    result = Volume(_add_mirror(moved).clip(0, out=moved), grid.affine)
     tissue = _tissue_on(template, coarse)
     before, after = (shrink(volume, coarse)[tissue] for volume in (template, result))
     return Update(
@@ -231,7 +253,7 @@ def build_template(
     """Build an unbiased, left-right symmetric population average, with the whole loop in one process.
 
     Each round registers every member to the template, averages them with their mirror images, and moves the average to
-    the members' mean shape, as BMCR does.
+    the members' mean shape, as BMCR does. It is then sharpened, as in ANTs' template construction.
 
     Parameters
     ----------
@@ -242,13 +264,20 @@ def build_template(
     -------
     The update of each round. The last holds the template.
     """
-    template = starting_template(members, spacing_mm, seed=seed, device=device)
+    reduced = [reduce_member(member, spacing_mm, settings) for member in members]
+    template = starting_template(reduced, spacing_mm, settings, seed=seed)
+    poses: list[Array | None] = [None] * len(members)
     updates = []
-    for number in range(rounds):
-        # Rounds before the last need only settle the shape, which half the resolution does.
-        coarse = max(settings.working_spacing_mm, min(2 * spacing_mm, float(template.grid.extent.max()) / 64))
-        now = settings if number == rounds - 1 else replace(settings, working_spacing_mm=coarse)
-        contributions = (register_member(template, one, now, seed=seed, device=device) for one in members)
-        updates.append(update_template(template, contributions))
+    for number in range(1, rounds + 1):
+        is_last = number == rounds
+        now = settings if is_last else settings.for_early_round(template.grid)
+        fits = [
+            register_member(template, member, now, pose=pose, seed=seed, device=device)
+            for member, pose in zip(reduced, poses, strict=True)
+        ]
+        poses = [pose_of(fit) for fit in fits]
+        averaged, grid = (members, final_grid(template.grid, spacing_mm)) if is_last else (reduced, template.grid)
+        parts = (resample_member(template, one, fit, grid) for one, fit in zip(averaged, fits, strict=True))
+        updates.append(update_template(template, parts))
         template = updates[-1].template
     return updates

@@ -21,6 +21,12 @@ def _displacement(field: Tensor, extent: Array, frame: Array) -> Displacement:
     return Displacement(Grid(vectors.shape[:3], frame @ local), vectors)
 
 
+def from_world(source: PreparedImage, target: PreparedImage, world: Array) -> Array:
+    """An engine's matrix, from one between the two images' worlds."""
+    used = [*range(len(source.image.shape)), 3]
+    return (np.linalg.inv(target.frame) @ world @ source.frame)[np.ix_(used, used)]
+
+
 def to_world(source: PreparedImage, target: PreparedImage, matrix: Array, field: Tensor | None) -> TransformPair:
     """The pair in which the source is the fixed image."""
     local, used = np.eye(4), [*range(len(matrix) - 1), 3]

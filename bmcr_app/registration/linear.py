@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -30,6 +31,8 @@ class PosePrior:
     turn: Array
     length_mm: float
     size_ratio: float
+    start: Array | None = None
+    """The matrix of an earlier fit, which spares the search."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +96,12 @@ def find_pose(
     rigid = settings.transform == "rigid"
     flat = len(source.shape) == 2
     coarse, fine = (cut_patches(source, guess.length_mm / n, count, rng) for n, count in ((18, 250), (36, 800)))
+    if guess.start is not None:
+        scale = float(np.linalg.det(guess.start)) ** (1 / len(source.shape))
+        options: dict[str, Any] = {"freedom": "rigid" if rigid else "affine", "scale": scale, "penalty": penalty}
+        matrices, _ = refine(coarse, target, guess.start[None], iterations=12, **options)
+        (matrix,), (score,) = refine(fine, target, matrices, iterations=15, **options)
+        return Pose(matrix, scale, score)
     turns = guess.turn @ all_turns(len(source.shape))
     near = guess.turn @ near_turns(len(source.shape))
     finalists = []

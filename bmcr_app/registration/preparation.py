@@ -24,6 +24,7 @@ from bmcr_app.spaces.resample import resample
 _MARGIN = 0.06
 _LONGEST_AXIS = 1024
 _PREVIEW_AXIS = 64
+_SLAB_VOXELS = 2_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,14 +61,25 @@ def covering(grid: Grid, spacing_mm: float) -> Grid:
 
 def shrink(volume: Volume, grid: Grid, weight: Array | None = None) -> Array:
     """Area averages of the volume times a weight, a slab at a time so that no full-size copy is made."""
-    matrices = [area_weights(volume.grid, grid, axis) for axis in range(3)]
-    parts = []
-    for rows, _ in volume.grid.slabs(8_000_000):
-        part = np.nan_to_num(volume.data[rows].astype(np.float32), copy=False, posinf=0, neginf=0)
+    # Slabs are cut across the axis that is slowest in memory, which is the last in an image from a NIfTI file.
+    order = np.argsort(-np.abs(volume.data.strides), kind="stable")
+    data, matrices = volume.data.transpose(order), [area_weights(volume.grid, grid, axis) for axis in order]
+    result = np.zeros([grid.shape[axis] for axis in order], np.float32)
+    step = max(1, _SLAB_VOXELS * len(result) // data.size)
+    for start in range(0, len(result), step):
+        shares = matrices[0][start : start + step]
+        if not shares.nnz:
+            continue
+        rows = slice(shares.indices.min(), shares.indices.max() + 1)
+        part = data[rows].astype(np.float32)
+        if not np.isfinite([part.min(), part.max()]).all():
+            np.nan_to_num(part, copy=False, posinf=0, neginf=0)
         if weight is not None:
-            part *= weight[rows]
-        parts.append(apply_along(matrices[2], apply_along(matrices[1], part, 1), 2))
-    return np.ascontiguousarray(apply_along(matrices[0], np.concatenate(parts), 0))
+            part *= weight.transpose(order)[rows]
+        for axis, matrix in enumerate([shares[:, rows], *matrices[1:]]):
+            part = apply_along(matrix, part, axis)
+        result[start : start + step] = part
+    return np.ascontiguousarray(result.transpose(np.argsort(order)))
 
 
 def on_grid(volume: Volume, grid: Grid) -> Volume:
@@ -150,7 +162,8 @@ def estimate_tissue(
     return TissueEstimate(Volume(tissue, grid.affine), sign * floor, sign * top)
 
 
-def _tissue_box(grid: Grid, tissue: Volume) -> tuple[slice, ...]:
+def tissue_box(grid: Grid, tissue: Volume) -> tuple[slice, ...]:
+    """The part of a grid that holds the tissue, with a margin."""
     box = tissue.grid.crop(bounding_box(tissue.data))
     corners = grid.to_index(box.corners) + 0.5
     margin = np.maximum(_MARGIN * box.extent.max() / grid.spacing, 2)
@@ -159,7 +172,8 @@ def _tissue_box(grid: Grid, tissue: Volume) -> tuple[slice, ...]:
     return tuple(slice(max(int(start), 0), int(stop)) for start, stop in zip(low, high, strict=True))
 
 
-def _working_spacing(grid: Grid, wanted_mm: float, max_voxels: int) -> float:
+def working_spacing(grid: Grid, wanted_mm: float, max_voxels: int) -> float:
+    """The spacing at which a grid has no more than so many voxels. 0 if its own is near enough."""
     spacing = max(wanted_mm, float(grid.extent.max()) / _LONGEST_AXIS, float(grid.spacing.min()))
     while np.prod(covering(grid, spacing).shape) > max_voxels:
         spacing *= 1.02
@@ -182,11 +196,11 @@ def prepare(
     volume = upright(volume, normal)
     region, valid = (None if mask is None else on_grid(_as_mask(mask), volume.grid) for mask in (region, valid))
     seen = estimate_tissue(volume, name, region=region, valid=valid)
-    box = _tissue_box(volume.grid, seen.tissue)
+    box = tissue_box(volume.grid, seen.tissue)
     cropped = volume.grid.crop(box)
     # The other's voxels count only up to a point, because a wrong unit may be what makes them look coarse.
     wanted = min(float(other.spacing[np.array(other.shape) > 1].min()), float(cropped.extent.max()) / 64)
-    spacing = _working_spacing(cropped, max(wanted, settings.working_spacing_mm), settings.max_working_voxels)
+    spacing = working_spacing(cropped, max(wanted, settings.working_spacing_mm), settings.max_working_voxels)
     grid = covering(cropped, spacing)
     dimensions = 2 if 1 in grid.shape and 1 in other.shape else 3
 

@@ -13,7 +13,7 @@ from bmcr_app.core.geometry import Array
 from bmcr_app.core.volume import Volume
 from bmcr_app.registration.contrast import agreement, invert_contrast
 from bmcr_app.registration.deformable import deform
-from bmcr_app.registration.export import to_world
+from bmcr_app.registration.export import from_world, to_world
 from bmcr_app.registration.heads import for_moving_head, skull_stripped
 from bmcr_app.registration.inputs import (
     Channel,
@@ -45,13 +45,16 @@ def _place(
     settings: RegistrationSettings,
     penalty: LandmarkPenalty | None,
     seed: int,
+    start: Array | None,
 ) -> tuple[list[Image], Pose, bool]:
     """Source and target made alike, their pose, and whether their contrast was the same.
 
     `order` is −1 if the moving image is the source.
     """
     source, target = (fixed, moving)[::order]
-    guess = PosePrior(header_turn(source, target), source.length, target.length / source.length)
+    if start is not None:
+        start = from_world(source, target, np.linalg.matrix_power(start, order))
+    guess = PosePrior(header_turn(source, target), source.length, target.length / source.length, start)
     images = [skull_stripped(fixed), moving.image][::order]
     opposite = False
     pose = find_pose(images[0], images[1], guess, settings, penalty, seed)
@@ -104,6 +107,7 @@ def register(
     moving_valid: Volume | None = None,
     channels: Sequence[Channel] = (),
     landmarks: Landmarks | None = None,
+    start: Array | None = None,
     seed: int = 0,
     device: str = "cpu",
 ) -> TransformPair:
@@ -123,6 +127,8 @@ def register(
         Further pairs of images, whose squared difference the deformable stage lowers.
     landmarks
         Matching points, in RAS mm.
+    start
+        The 4 × 4 matrix from fixed to moving points of an earlier fit. It is refined, and no other pose is sought.
 
     Returns
     -------
@@ -146,7 +152,7 @@ def register(
         ends = (still.to_local(landmarks.fixed_points), mobile.to_local(landmarks.moving_points))[::order]
         penalty = LandmarkPenalty(ends[0], ends[1], settings.landmark_weight)
 
-    images, pose, same_contrast = _place(still, mobile, order, settings, penalty, seed)
+    images, pose, same_contrast = _place(still, mobile, order, settings, penalty, seed, start)
     guides = Guides([channel.weight for channel in channels], penalty, same_contrast)
     if settings.engine == "ants":
         from bmcr_app.registration.ants_engine import run_ants

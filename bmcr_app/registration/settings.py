@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Literal
 
 from bmcr_app.core.limits import check_ranges
+
+if TYPE_CHECKING:
+    from bmcr_app.core.geometry import Grid
 
 ENGINES = ("fast", "ants")
 TRANSFORMS = ("rigid", "affine", "deformable")
 METRICS = ("cc", "mi")
+_COARSE_VOXELS_ALONG = 64
 
 
 @dataclass(frozen=True)
@@ -60,6 +64,11 @@ class RegistrationSettings:
     def suits_gpu(self) -> bool:
         """ANTs has no use for one, and the linear stages are thousands of tiny operations."""
         return self.engine == "fast" and self.transform == "deformable"
+
+    def for_early_round(self, template: Grid) -> RegistrationSettings:
+        """A template's rounds before the last need only settle its shape, which half the resolution does."""
+        coarse_mm = min(2 * float(template.spacing.min()), float(template.extent.max()) / _COARSE_VOXELS_ALONG)
+        return replace(self, working_spacing_mm=max(self.working_spacing_mm, coarse_mm))
 
 
 @dataclass(frozen=True)

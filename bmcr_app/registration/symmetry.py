@@ -20,9 +20,9 @@ def mirror(volume: Volume, midline_mm: float = 0.0) -> Volume:
     return Volume(volume.data, reflection @ volume.affine)
 
 
-def midplane_frame(brain: Volume, centre: Array, *, seed: int = 0, device: str = "cpu") -> Array:
+def midplane_frame(brain: Volume, centre: Array, *, seed: int = 0) -> Array:
     """The rigid matrix into the brain's world from one in which its midplane is x = 0, and `centre` next to 0."""
-    to_mirror = register(brain, mirror(brain), _RIGID, seed=seed, device=device).moving_to_fixed
+    to_mirror = register(brain, mirror(brain), _RIGID, seed=seed).moving_to_fixed
     partners = to_mirror.map_points(centre + np.vstack([np.zeros(3), np.eye(3)])) * [-1, 1, 1]
     linear = partners[1:] - partners[0]
     normal = np.linalg.eigh(linear + linear.T)[1][:, 0]  # the direction that the reflection reverses

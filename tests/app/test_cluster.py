@@ -91,6 +91,7 @@ def test_the_template_loop_runs_as_jobs_and_brings_back_a_users_mistake(slurm, t
     run = Run(tmp_path, tmp_path, tmp_path, Config(), cluster=QUICK)
     (tmp_path / "brain.nii.gz").write_text("no image")
     inputs = {"members": [MemberImage("sub-01", tmp_path / "brain.nii.gz")], "spacing_mm": 0.1, "seed": 0}
+    inputs["settings"] = run.config.registration
     with pytest.raises(DataError, match=r"brain\.nii\.gz"):
         run_alone(StartTemplate(run, tmp_path / "the loop" / "start.json", Cost(60, 2, 2), **inputs))
     assert [(job["--cpus-per-task"], job["--mem"]) for job in slurm.submitted()] == [("2", "3072M")]
@@ -122,7 +123,9 @@ def test_only_a_job_with_a_gpu_is_told_to_use_one(monkeypatch, tmp_path):
 
 def test_a_job_refuses_to_run_other_source_than_was_submitted(monkeypatch, tmp_path):
     run = Run(tmp_path, tmp_path, tmp_path, Config(), cluster=Cluster())
-    step = StartTemplate(run, tmp_path / "start.json", members=[], spacing_mm=0.1, seed=0)
+    step = StartTemplate(
+        run, tmp_path / "start.json", members=[], spacing_mm=0.1, settings=Config().registration, seed=0
+    )
     monkeypatch.setattr(cluster_module, "source_digest", lambda: "other")
     with pytest.raises(UsageError, match="another version"):
         step.execute()

@@ -10,7 +10,8 @@ from scipy import ndimage
 from bmcr_app.core.binning import coarsen
 from bmcr_app.core.volume import Volume
 from bmcr_app.io.images.nifti import read_volume, write_volume
-from bmcr_app.registration.average import Member, build_template
+from bmcr_app.registration.average import build_template
+from bmcr_app.registration.members import Member
 from bmcr_app.registration.register import register
 from bmcr_app.registration.settings import RegistrationSettings
 from bmcr_app.spaces.resample import resample, resample_labels

@@ -1,20 +1,26 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from registration.phantoms import Subject, box, brain_mask, template
 
 from bmcr_app.core.errors import DataError
 from bmcr_app.io.images.nifti import read_volume, write_volume
+from bmcr_app.registration import linear
 from bmcr_app.registration.average import (
     Contribution,
-    Member,
     build_template,
-    member_weight,
+    final_grid,
+    pose_of,
     register_member,
+    resample_member,
     starting_template,
     update_template,
 )
+from bmcr_app.registration.members import Member, member_weight, reduce_member
 from bmcr_app.registration.register import register
 from bmcr_app.registration.settings import RegistrationSettings
+from bmcr_app.registration.symmetry import mirror
 from bmcr_app.spaces.resample import resample
 
 QUICK = RegistrationSettings(search_poses=False)
@@ -30,6 +36,10 @@ def likeness(volume):
     """Correlation with the true brain after a rigid fit, so that a wrong shape or size counts."""
     pair = register(TRUTH, volume, RegistrationSettings(transform="rigid", search_poses=False))
     return np.corrcoef(resample(volume, TRUTH.grid, pair.moving_to_fixed).data[BRAIN], TRUTH.data[BRAIN])[0, 1]
+
+
+def contribution(current, member, grid=None):
+    return resample_member(current, member, register_member(current, member, QUICK), grid or current.grid)
 
 
 @pytest.fixture(scope="module")
@@ -62,12 +72,12 @@ def test_tracer_and_missing_sections_leave_no_mark(updates, tmp_path):
     coverage[:, 12:15], tracer[8:14, 20:28, 12:18] = 0, 1
     spoilt = scan.with_data((scan.data + 1500 * tracer) * coverage)
     weight = member_weight(scan.with_data(coverage), scan.with_data(tracer))
-    other, clean = (register_member(current, Member(one), QUICK) for one in (SUBJECTS[2].scan(), scan))
+    other, clean = (contribution(current, Member(one)) for one in (SUBJECTS[2].scan(), scan))
     reference = update_template(current, [other, clean]).template.data
 
     def mark(member):
         stored = []
-        for name, volume in vars(register_member(current, member, QUICK)).items():
+        for name, volume in vars(contribution(current, member)).items():
             write_volume(tmp_path / f"{name}.nii", volume)
             stored.append(read_volume(tmp_path / f"{name}.nii", components=True))
         result = update_template(current, iter([other, Contribution(*stored)])).template
@@ -77,13 +87,50 @@ def test_tracer_and_missing_sections_leave_no_mark(updates, tmp_path):
 
 
 def test_a_mirrored_member_adds_the_same_and_the_spacing_can_change(updates):
-    current, member = updates[-1].template, Member(SUBJECTS[0].scan())
+    current, scan = updates[-1].template, SUBJECTS[0].scan()
     one, other = (
-        update_template(current, [register_member(current, member, QUICK, mirrored=side, spacing_mm=0.6)]).template
-        for side in (False, True)
+        update_template(current, [contribution(current, Member(side), final_grid(current.grid, 0.6))]).template
+        for side in (scan, mirror(scan))
     )
     assert np.allclose(one.grid.spacing, 0.6)
     assert np.abs(one.data - other.data).mean() < 0.005
+
+
+@pytest.mark.parametrize("part", [np.s_[:, :, :], np.s_[:16, :, :]], ids=["whole", "hemisphere"])
+def test_a_pose_is_handed_on_and_not_sought_again(monkeypatch, part):
+    subject = Subject(turn_degrees=(20, 170, 0), grid=box(0.8).crop(part))
+    member, points = Member(subject.scan()), subject.brain_points()
+    monkeypatch.setattr(linear, "search", pytest.fail)
+    pose = subject.pose @ np.diag([1.06, 1, 0.95, 1])  # as if the template had since changed its shape
+    for _ in range(2):
+        fit = register_member(TRUTH, member, pose=pose)
+        pose = pose_of(fit)
+    assert np.median(np.linalg.norm(fit.map_points(subject.in_template(points)) - points, axis=1)) < 0.25
+
+
+def test_early_rounds_are_coarse_and_the_last_restores_the_full_detail():
+    settings, fine = replace(QUICK, max_working_voxels=30_000), box(0.5)
+    scans = [replace(subject, grid=fine).scan() for subject in SUBJECTS[1:]]
+    first, last = (one.template for one in build_template([Member(scan) for scan in scans], 0.5, settings, rounds=2))
+    assert first.data.size < 40_000 and np.allclose(last.grid.spacing, 0.5)
+    assert last.grid.to_index([0, 0, 0]) == pytest.approx(np.array(last.grid.shape) // 2)
+
+    def sharpness(volume):
+        return np.percentile(np.linalg.norm(np.gradient(volume.data, *volume.grid.spacing), axis=0), 98) / np.median(
+            volume.data[volume.data > 0.3]
+        )
+
+    assert sharpness(first) < 0.9 * sharpness(last)
+    assert sharpness(last) == pytest.approx(sharpness(template(last.grid)), rel=0.15)
+
+
+def test_a_reduced_member_takes_nothing_from_its_gaps():
+    scan = Subject(grid=box(0.5)).scan()
+    weight = (np.indices(scan.data.shape)[1] % 5 > 0).astype(np.float32)
+    gappy = reduce_member(Member(scan.with_data(scan.data * weight), scan.with_data(weight)), 1.5, QUICK)
+    whole = reduce_member(Member(scan), 1.5, QUICK)
+    assert gappy.image.grid.spacing == pytest.approx([1.5] * 3, rel=0.05)
+    assert np.median(np.abs(gappy.image.data / whole.image.data - 1)) < 0.03
 
 
 def test_no_members_is_an_error():

@@ -12,6 +12,7 @@ import nipype
 from nipype.interfaces.utility import IdentityInterface
 
 from bmcr_app.workflows.engine.costs import Cost
+from bmcr_app.workflows.engine.gpus import threads_a_slot
 from bmcr_app.workflows.engine.interface import ResumableInterface, SectionInterface
 from bmcr_app.workflows.engine.obsolete import RemoveObsolete
 from bmcr_app.workflows.engine.ports import Call, Gather, Port, Ports, call, ports_in
@@ -181,7 +182,8 @@ class Flow:
         each, cluster = max(cost.seconds, 1e-3), self._workspace.cluster
         share = each * count / (2 * self._workspace.nprocs)
         seconds = cluster.job_minutes * 60 if cluster else max(_SHORTEST_BATCH_S, min(share, _LONGEST_BATCH_S))
-        return max(1, round(seconds / each))
+        on_gpu = cost.gpu and self._workspace.backend == "cuda"
+        return max(1, round(seconds / each)) * (threads_a_slot(self._workspace) if on_gpu else 1)
 
     def _add(
         self, kind: type[ResumableInterface], name: str, record: str, cost: Cost, title: str, inputs: Mapping[str, Any]

@@ -35,6 +35,7 @@ class ContrastAverage:
     members: Sequence[str]
     image: Path
     rounds: Sequence[RoundChange]
+    backends: Sequence[str]
 
 
 @dataclass(frozen=True)
@@ -164,6 +165,7 @@ class AssembleTemplate(ResumableInterface):
         description = {
             "Midline": MIDLINE_MM,
             "BuiltFrom": {one.contrast: one.members for one in inputs.averages},
+            "Backends": {one.contrast: one.backends for one in inputs.averages},
             "Parameters": {"template": asdict(inputs.settings), "registration": asdict(inputs.registration)},
             "License": "; ".join(f"masks and atlases of {s.name}: {s.description.get('License')}" for s in spaces),
             "Simulated": bool(inputs.simulated),

@@ -8,17 +8,18 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from bmcr_app.core.device import with_cpu_fallback
+from bmcr_app.core.geometry import Array
 from bmcr_app.io.bids.template_members import MemberImage
 from bmcr_app.io.files import copy_file, remove
 from bmcr_app.io.images import nifti
 from bmcr_app.registration.settings import RegistrationSettings, TemplateSettings
 from bmcr_app.workflows.engine import Cost, File, Inputs, Record, Results, ResumableInterface, Value, traits
 from bmcr_app.workflows.engine.estimates import memory_for_steps_gb
+from bmcr_app.workflows.engine.gpus import slots_of
 
 if TYPE_CHECKING:
-    from bmcr_app.registration.average import Member
-
-_COARSE_VOXELS_ACROSS = 64
+    from bmcr_app.registration.members import Member
 
 
 @dataclass(frozen=True)
@@ -38,20 +39,39 @@ class ContributionFiles:
     shape: Path
 
 
+@dataclass(frozen=True)
+class ReducedFiles:
+    """A member at the resolution of its registrations, as the files of a `registration.members.Member`."""
+
+    image: Path
+    weight: Path | None
+
+    def load(self) -> Member:
+        from bmcr_app.registration.members import Member
+
+        return Member(nifti.read_volume(self.image), nifti.read_volume(self.weight) if self.weight else None)
+
+
 def template_voxels(members: Sequence[MemberImage], spacing_mm: float) -> float:
     return max(math.prod(nifti.read_grid(member.image).extent) for member in members) / spacing_mm**3
 
 
-def member_cost(voxels: float, settings: RegistrationSettings, threads: int) -> Cost:
-    """Registering one brain, and holding it with its warp on the template's grid."""
+def member_cost(voxels: float, settings: RegistrationSettings, threads: int, *, is_last: bool = True) -> Cost:
+    """Registering one brain, and bringing it onto the template's grid. Only the last round's has all the `voxels`."""
     working = min(voxels, settings.max_working_voxels)
-    seconds = 10 + working * 8e-6 + voxels * 2e-6
-    mem_gb = 1 + working * 2.5e-7 + voxels * 8e-8
-    return Cost(seconds, mem_gb, threads, gpu=True)
+    if not is_last:
+        return Cost(5 + working * 1.5e-6, 1 + working * 8e-8, threads, gpu=settings.suits_gpu)
+    mem_gb = 1 + max(working * 2.5e-7, voxels * 2.5e-8)
+    return Cost(5 + working * 4e-6 + voxels * 3e-7, mem_gb, threads, gpu=settings.suits_gpu)
+
+
+def reading_cost(voxels: float, members: int) -> Cost:
+    """Of a step that reads each brain in turn, to reduce it or to add it to the average."""
+    return Cost(5 + voxels * (members + 3) * 1e-7, 1 + voxels * 2.5e-8)
 
 
 def _load(member: MemberImage) -> Member:
-    from bmcr_app.registration.average import Member, member_weight
+    from bmcr_app.registration.members import Member, member_weight
 
     image = nifti.read_volume(member.image)
     if member.mask:
@@ -66,52 +86,75 @@ def _load(member: MemberImage) -> Member:
 
 
 class StartTemplate(ResumableInterface):
-    """Average the brains, roughly aligned, into the template that the first round registers to."""
+    """Reduce each brain to the resolution of its registrations, and make the template that the first round fits to."""
 
-    version = 1
+    version = 2
 
     class input_spec(Inputs):
         members = Value(list[MemberImage])
         spacing_mm = traits.Float(mandatory=True)
+        settings = Value(RegistrationSettings)
         seed = traits.Int(mandatory=True)
 
     class output_spec(Results):
         template = File()
+        reduced = Value(list[ReducedFiles])
 
     def make(self, inputs: Any, record: Record) -> dict[str, Any]:
         from bmcr_app.registration.average import starting_template
+        from bmcr_app.registration.members import reduce_member
 
-        first = starting_template(map(_load, inputs.members), inputs.spacing_mm, seed=inputs.seed, device=self.device)
-        return {"template": record.write_volume(record.own_file(".nii.gz"), first)}
+        settings, reduced = inputs.settings, []
+        for number, member in enumerate(inputs.members):
+            small = reduce_member(_load(member), inputs.spacing_mm, settings)
+            image = record.write_volume(record.own_file(f".{number}.image.nii.gz"), small.image)
+            weight = record.own_file(f".{number}.weight.nii.gz")
+            reduced.append(ReducedFiles(image, record.write_volume(weight, small.weight) if small.weight else None))
+        first = starting_template(map(ReducedFiles.load, reduced), inputs.spacing_mm, settings, seed=inputs.seed)
+        return {"template": record.write_volume(record.own_file(".nii.gz"), first), "reduced": reduced}
 
 
 class RegisterMember(ResumableInterface):
-    """Register one brain to the present template."""
+    """Register one brain to the present template, and resample it."""
 
-    version = 1
+    version = 2
 
     class input_spec(Inputs):
-        member = Value(MemberImage)
+        reduced = Value(ReducedFiles)
+        whole = Value(MemberImage | None, desc="in the last round, which resamples this in the place of the reduced")
+        spacing_mm = traits.Float(mandatory=True, desc="of the last round's template")
         template = File()
+        pose = Value(Array | None, desc="from the round before")
         settings = Value(RegistrationSettings)
         seed = traits.Int(mandatory=True)
 
     class output_spec(Results):
         contribution = Value(ContributionFiles)
+        pose = Value(Array)
+        backend = traits.Str()
 
     def make(self, inputs: Any, record: Record) -> dict[str, Any]:
-        from bmcr_app.registration.average import register_member
+        from bmcr_app.registration.average import final_grid, pose_of, register_member, resample_member
 
-        template, member = nifti.read_volume(inputs.template), _load(inputs.member)
-        found = register_member(template, member, inputs.settings, seed=inputs.seed, device=self.device)
+        template, member = nifti.read_volume(inputs.template), inputs.reduced.load()
+        fit, backend = with_cpu_fallback(
+            lambda on: register_member(
+                template, member, inputs.settings, pose=inputs.pose, seed=inputs.seed, device=on
+            ),
+            self.device,
+        )
+        if inputs.whole:
+            found = resample_member(template, _load(inputs.whole), fit, final_grid(template.grid, inputs.spacing_mm))
+        else:
+            found = resample_member(template, member, fit, template.grid)
         files = {name: record.write_volume(record.own_file(f".{name}.nii.gz"), v) for name, v in vars(found).items()}
-        return {"contribution": ContributionFiles(**files)}
+        return {"contribution": ContributionFiles(**files), "pose": pose_of(fit), "backend": backend}
 
 
 class UpdateTemplate(ResumableInterface):
     """Average the registered brains, and move the average to their mean shape."""
 
-    version = 1
+    version = 2
 
     class input_spec(Inputs):
         template = File()
@@ -142,7 +185,7 @@ class AverageBrains(ResumableInterface):
     their steps keeps a record in the work folder, from which a stopped build resumes.
     """
 
-    version = 1
+    version = 2
     """Raise it with that of any step of a round."""
     title = "Averaging"
     submits_jobs = True
@@ -157,6 +200,7 @@ class AverageBrains(ResumableInterface):
     class output_spec(Results):
         image = File(desc="kept, so that the template can be linked anew without averaging again")
         rounds = Value(list[RoundChange])
+        backends = traits.List(traits.Str, desc="where its registrations were computed")
 
     @property
     def _scratch(self) -> Path:
@@ -171,22 +215,25 @@ class AverageBrains(ResumableInterface):
         from bmcr_app.workflows.template.rounds import run_alone
 
         voxels = template_voxels(inputs.members, inputs.spacing_mm)
-        each = member_cost(voxels, inputs.registration, self.workspace.nprocs)
-        start = StartTemplate(
-            self.workspace,
-            self._scratch / "round-0" / "template.json",
-            each.times(len(inputs.members)),
-            members=inputs.members,
-            spacing_mm=inputs.spacing_mm,
-            seed=inputs.seed,
+        start = run_alone(
+            StartTemplate(
+                self.workspace,
+                self._scratch / "round-0" / "template.json",
+                reading_cost(voxels, len(inputs.members)),
+                members=inputs.members,
+                spacing_mm=inputs.spacing_mm,
+                settings=inputs.registration,
+                seed=inputs.seed,
+            )
         )
-        template, rounds, is_last = (run_alone(start)["template"], list[RoundChange](), False)
+        template, rounds, is_last = start["template"], list[RoundChange](), False
+        poses, backends = [None] * len(inputs.members), set[str]()
         while not is_last:
             is_still = bool(rounds) and rounds[-1].shape_mm < inputs.settings.tolerance * inputs.spacing_mm
             is_last = is_still or len(rounds) + 1 == inputs.settings.iterations
-            settings = inputs.registration if is_last else _coarse(inputs.registration, template, inputs.spacing_mm)
-            updated = self._run_round(len(rounds) + 1, template, settings, each)
-            template = updated["template"]
+            fitted, updated = self._run_round(len(rounds) + 1, template, start["reduced"], poses, is_last=is_last)
+            template, poses = updated["template"], [one["pose"] for one in fitted]
+            backends.update(one["backend"] for one in fitted)
             rounds.append(updated["change"])
             print(
                 f"{self.title}, round {len(rounds)}: the shape moved by {rounds[-1].shape_mm * 1000:.0f} µm", flush=True
@@ -194,26 +241,47 @@ class AverageBrains(ResumableInterface):
         image = record.own_file(".nii.gz")
         copy_file(template, image)
         record.keep(image)
-        return {"image": image, "rounds": rounds}
+        fell_back = "cpu" in backends and self.workspace.backend == "cuda" and inputs.registration.suits_gpu
+        warnings = (
+            [f"{self.title}: some brains were registered on the CPU, for want of GPU memory."] if fell_back else []
+        )
+        return {"image": image, "rounds": rounds, "backends": sorted(backends), "warnings": warnings}
 
-    def _run_round(self, number: int, template: Path, settings: RegistrationSettings, each: Cost) -> dict[str, Any]:
+    def _run_round(
+        self, number: int, template: Path, reduced: Sequence[ReducedFiles], poses: Sequence[Any], *, is_last: bool
+    ) -> tuple[list[dict[str, Any]], dict[str, Any]]:
+        """The results of each registration, and of the average."""
         from bmcr_app.workflows.template.rounds import run_round
 
         workspace, given, folder = (self.workspace, self.given(), self._scratch / f"round-{number}")
-        fitting_in_memory = int(memory_for_steps_gb(workspace) / each.mem_gb)
-        workers = 1 if workspace.cluster else max(1, min(workspace.nprocs, len(given.members), fitting_in_memory))
-        shared = replace(each, threads=workspace.nprocs // workers)
-        inputs = {"template": template, "settings": settings, "seed": given.seed}
+        grid, voxels = nifti.read_grid(template), template_voxels(given.members, given.spacing_mm)
+        settings = given.registration if is_last else given.registration.for_early_round(grid)
+        each = member_cost(voxels, given.registration, workspace.nprocs, is_last=is_last)
+        each = replace(each, threads=workspace.nprocs // self._workers(each))
         registrations = [
-            RegisterMember(workspace, folder / f"{member.label}.json", shared, member=member, **inputs)
-            for member in given.members
+            RegisterMember(
+                workspace,
+                folder / f"{member.label}.json",
+                each,
+                reduced=small,
+                whole=member if is_last else None,
+                spacing_mm=given.spacing_mm,
+                template=template,
+                pose=pose,
+                settings=settings,
+                seed=given.seed,
+            )
+            for member, small, pose in zip(given.members, reduced, poses, strict=True)
         ]
-        averaging = replace(each.times(len(given.members)), gpu=False)
+        averaging = reading_cost(voxels if is_last else math.prod(grid.shape), len(registrations))
         update = UpdateTemplate(workspace, folder / "template.json", averaging, template=template)
-        return run_round(registrations, update, workers)
+        updated = run_round(registrations, update, self._workers(registrations[0].cost))
+        return [step.status().results for step in registrations], updated
 
-
-def _coarse(settings: RegistrationSettings, template: Path, spacing_mm: float) -> RegistrationSettings:
-    """Rounds before the last need only settle the shape, which half the resolution does."""
-    coarse_mm = min(2 * spacing_mm, float(nifti.read_grid(template).extent.max()) / _COARSE_VOXELS_ACROSS)
-    return replace(settings, working_spacing_mm=max(settings.working_spacing_mm, coarse_mm))
+    def _workers(self, each: Cost) -> int:
+        """How many brains are registered at once on this machine. On a cluster each has a job."""
+        workspace = self.workspace
+        if workspace.cluster:
+            return 1
+        places = len(slots_of(workspace)) if each.gpu and workspace.backend == "cuda" else workspace.nprocs
+        return max(1, min(places, len(self.inputs.members), int(memory_for_steps_gb(workspace) / each.mem_gb)))

@@ -23,6 +23,7 @@ from pydra.engine.workers import Worker
 from bmcr_app.core.errors import BmcrError
 from bmcr_app.workflows.engine import ResumableInterface
 from bmcr_app.workflows.engine.cluster import Queue
+from bmcr_app.workflows.engine.gpus import Slot, slots_of
 from bmcr_app.workflows.engine.pool import Pool
 
 _POLL_SECONDS = 0.5
@@ -86,12 +87,15 @@ class _Worker(Worker):
 
     plugin_name = "bmcr"
 
-    def __init__(self, step: ResumableInterface, cache: Path, workers: int, done: Collection[int]) -> None:
+    def __init__(
+        self, step: ResumableInterface, cache: Path, workers: int, done: Collection[int], slots: Sequence[Slot]
+    ) -> None:
         super().__init__()
         cluster = step.workspace.cluster
         self._queue = Queue(cluster, cache) if cluster else None
         self._places = asyncio.Semaphore(cluster.max_jobs if cluster else workers)
-        self._pool = Pool(workers, reuse=True) if workers > 1 else None
+        self._slots = slots
+        self._pool = Pool(workers, reuse=True, slots=slots) if workers > 1 or slots else None
         self._done = done
 
     async def run_el(self, runnable: Any, **_options: Any) -> None:
@@ -104,7 +108,8 @@ class _Worker(Worker):
                 job = task.inputs.job[index] if is_split else task.inputs.job
                 await self._submit(self._queue, f"template_{task.name}", job.step, pickled, index)
             elif self._pool and is_split:
-                await asyncio.wrap_future(self._pool.submit(_run_task, pickled, index))
+                submit = self._pool.submit_to_gpu if self._slots else self._pool.submit
+                await asyncio.wrap_future(submit(_run_task, pickled, index))
             else:
                 _run_task(pickled, index)
 
@@ -146,9 +151,11 @@ def _new_cache(step: ResumableInterface) -> Path:
     return cache
 
 
-def _submit(runnable: Any, step: ResumableInterface, workers: int = 1, done: Collection[int] = ()) -> Any:
+def _submit(
+    runnable: Any, step: ResumableInterface, workers: int = 1, done: Collection[int] = (), slots: Sequence[Slot] = ()
+) -> Any:
     cache = Path(runnable.cache_dir)
-    submitter = pydra.Submitter(_Worker, step=step, cache=cache, workers=workers, done=done)
+    submitter = pydra.Submitter(_Worker, step=step, cache=cache, workers=workers, done=done, slots=slots)
     with contextlib.chdir(cache), submitter:  # pydra changes the folder, and may fail before it changes back
         try:
             return submitter(runnable).output.out
@@ -184,7 +191,8 @@ def run_round(registrations: Sequence[ResumableInterface], update: ResumableInte
     if len(done) == len(registrations):
         update.inputs.contributions = [status.results["contribution"] for status in statuses]
         return run_alone(update)
-    return _submit(init_round_wf(registrations, update, _new_cache(update)), update, workers, done)
+    slots = slots_of(update.workspace) if registrations[0].inputs.use_gpu else []
+    return _submit(init_round_wf(registrations, update, _new_cache(update)), update, workers, done, slots)
 
 
 if __name__ == "__main__":

@@ -18,7 +18,7 @@ from bmcr_app.workflows.engine import Cost, Flow, Record, ResumableInterface, Wo
 from bmcr_app.workflows.run import Run
 from bmcr_app.workflows.snapshots import anatomy_and_links_of, anatomy_of
 from bmcr_app.workflows.template.assembly import AssembleTemplate, ContrastAverage, read_summary
-from bmcr_app.workflows.template.averaging import AverageBrains, member_cost, template_voxels
+from bmcr_app.workflows.template.averaging import AverageBrains, member_cost, reading_cost, template_voxels
 from bmcr_app.workflows.template.flatmaps import FlattenTemplate, cortex_masks, flatmap_settings, has_whole_flatmaps
 from bmcr_app.workflows.template.hardi import AverageDiffusion, FitHardiModels, HardiTarget, TrackHardi
 from bmcr_app.workflows.template.plan import HardiPlan, TemplatePlan, assembly_record
@@ -46,11 +46,14 @@ def _spacing_mm(run: Run, members: Sequence[MemberImage]) -> float:
 
 def _averaging_cost(run: Run, voxels: float, members: int) -> Cost:
     """Of the most rounds that it can take. On a cluster the brains of a round are registered at once."""
-    each = member_cost(voxels, run.config.registration, run.nprocs)
+    settings, early_rounds = run.config.registration, run.config.template.iterations - 1
+    last, early = (member_cost(voxels, settings, run.nprocs, is_last=is_last) for is_last in (True, False))
+    working = min(voxels, settings.max_working_voxels)
     registrations = math.ceil(members / run.cluster.max_jobs) if run.cluster else members
-    rounds, averaging = run.config.template.iterations, members
-    parts_gb = rounds * members * voxels * 2e-8  # each brain's part of a round stays in the work folder
-    return replace(each.times(rounds * (registrations + averaging)), disk_gb=parts_gb)
+    seconds = registrations * (last.seconds + early_rounds * early.seconds)
+    seconds += 2 * reading_cost(voxels, members).seconds + early_rounds * reading_cost(working, members).seconds
+    parts_gb = members * (voxels + (early_rounds + 1) * working) * 3e-9  # they stay in the work folder until the end
+    return replace(last, seconds=seconds, disk_gb=parts_gb)
 
 
 def _add_anatomy(flow: Flow, run: Run, plan: TemplatePlan) -> tuple[Any, float]:
@@ -71,9 +74,11 @@ def _add_anatomy(flow: Flow, run: Run, plan: TemplatePlan) -> tuple[Any, float]:
             registration=config.registration,
             seed=run.seed,
         )
-        averages.append(ContrastAverage(contrast, [one.label for one in members], averaged.image, averaged.rounds))
+        labels = [one.label for one in members]
+        averages.append(ContrastAverage(contrast, labels, averaged.image, averaged.rounds, averaged.backends))
     registrations = len(averages) - 1 + len(plan.spaces) + len(plan.stained)
-    each = replace(member_cost(sizes[0], config.registration, run.nprocs), disk_gb=sizes[0] * 1e-8)
+    each = member_cost(sizes[0], config.registration, run.nprocs)
+    each = replace(each, gpu=each.gpu and registrations > 0, disk_gb=sizes[0] * 1e-8)
     linked = ", ".join(space.name for space in plan.spaces)
     assembled = _add(
         flow,

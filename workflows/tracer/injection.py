@@ -174,6 +174,7 @@ class OutlineSite(ResumableInterface):
             Cells=len(points),
             Counted=counted,
             CellDetector=inputs.detector,
+            Backend=self.workspace.backend if inputs.detector == "unet" else "cpu",
             Sites=listed,
         )
         write_sites(record, Output.INJECTION_SITES.path(inputs.names, space=OWN_SPACE), listed, about)

@@ -196,7 +196,12 @@ class MapTracer(ResumableInterface):
         method = "unet" if inputs.model else "classical"
         levels = asdict(tracer_levels(fit, inputs.tracer_settings))
         model = inputs.tracer_settings.model
-        return {"Method": method, "Model": model and model.name, "Calibration": {"Method": method, "Levels": levels}}
+        return {
+            "Method": method,
+            "Model": model and model.name,
+            "Backend": self.workspace.backend if inputs.model else "cpu",
+            "Calibration": {"Method": method, "Levels": levels},
+        }
 
     def _write(self, inputs: Any, record: Record, output: Output, volume: Volume, text: str, keys: Any) -> Path:
         about = self.about(
