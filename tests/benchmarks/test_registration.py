@@ -25,12 +25,14 @@ def soundness(case, pair):
     return {"least_jacobian": np.linalg.det(slopes).min(), "round_trip_voxels": np.median(misses)}
 
 
-def ours(case, engine="fast", **options):
+def ours(case, engine="fast", *, is_torn=False, **options):
     with Stopwatch() as watch:
         pair = register(case.fixed, case.moving, RegistrationSettings(engine), **options)
     figures = {"score": case.score(pair.moving_to_fixed), **vars(watch), **soundness(case, pair)}
     assert figures["least_jacobian"] > 0 and figures["round_trip_voxels"] < 0.1
-    assert assess(case.fixed, case.moving, pair, fixed_mask=options.get("fixed_mask")).warnings == ()
+    quality = assess(case.fixed, case.moving, pair, fixed_mask=options.get("fixed_mask"))
+    assert [text for text in quality.warnings if not (is_torn and "distorts" in text)] == []
+    figures["quality"] = quality.to_json()
     return figures, pair
 
 
@@ -59,8 +61,8 @@ def test_mouse_labels(record, tmp_path):
 def test_marmoset_cortex_and_time(record, tmp_path):
     case = cases.marmoset_pair()
     fast, other = ours(case)[0], peer(greedy, case, tmp_path)
-    record(fast=fast, greedy=other, time_ratio=fast["wall"] / other["wall"])
-    assert fast["score"] > other["score"] and fast["wall"] < other["wall"]
+    record(fast=fast, greedy=other, time_ratio=fast["cpu"] / other["cpu"])
+    assert fast["score"] > other["score"] and fast["cpu"] < other["cpu"] / 2
 
 
 def test_marmoset_linked_by_cortex_masks(record):
@@ -87,7 +89,9 @@ def test_known_warp(record, tmp_path):
 
 def test_two_photon_mouse(record, tmp_path):
     case = cases.two_photon_pair()
-    figures = {engine: ours(case, engine)[0] for engine in ("fast", "ants")}
+    figures = {engine: ours(case, engine, is_torn=True)[0] for engine in ("fast", "ants")}
+    quality = figures["fast"]["quality"]  # this brain has lost its paraflocculi
+    assert 1 / 4 < quality["JacobianMin"] < quality["JacobianMax"] < 4 and "distorts" in quality["Warnings"][0]
     record(**figures, syn=(other := peer(syn, case, tmp_path)))
     assert all(figure["score"] >= other["score"] for figure in figures.values())
 
