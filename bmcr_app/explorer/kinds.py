@@ -95,7 +95,22 @@ KINDS = (
         window=1,
     ),
     LayerKind("site", "Injection site", images=_images(Output.INJECTION_MASK), flat=_flat("injection"), window=1),
-    LayerKind("infected", "Infected cells", cells=key_of(Output.INJECTION_CELLS), flat=_flat("injectionCells")),
+    LayerKind(
+        "infected",
+        "Infected cells",
+        images=_images(Output.INJECTION_CELL_DENSITY),
+        cells=key_of(Output.INJECTION_CELLS),
+        flat=_flat("injectionCells"),
+    ),
+    LayerKind("cells", "Channel of cells", store=_TWO_PHOTON, role="cells", images=_images(Output.CELLS_CHANNEL)),
+    LayerKind(
+        "labelled",
+        "Labelled cells",
+        images=_images(Output.LABELLED_DENSITY),
+        cells=key_of(Output.LABELLED_CELLS),
+        flat=_flat("labelledDensity"),
+        flat_seen=_flat("labelledCoverage"),
+    ),
     _cells("retrograde", "Retrograde cells", "No cells were plotted or detected.", "retrograde", "total"),
     _cells("supragranular", "Supragranular cells", "", "supragranular"),
     _cells("infragranular", "Infragranular cells", "", "infragranular"),
@@ -132,3 +147,5 @@ BY_ANTEROGRADE_TRACER = (
     "streamlines",
 )
 """Those of which it has one for each anterograde tracer."""
+BY_CHANNEL_OF_CELLS = ("cells", "labelled", "site", "infected")
+"""And for each channel of cells."""

@@ -11,7 +11,7 @@ from typing import Any
 from bmcr_app.core.channels import INJECTION, TRACER, injection_role, role_of
 from bmcr_app.core.errors import BmcrError, DataError
 from bmcr_app.core.geometry import Grid
-from bmcr_app.explorer.kinds import BY_ANTEROGRADE_TRACER, BY_TRACER, KINDS, LayerKind
+from bmcr_app.explorer.kinds import BY_ANTEROGRADE_TRACER, BY_CHANNEL_OF_CELLS, BY_TRACER, KINDS, LayerKind
 from bmcr_app.explorer.outputs import BrainOutputs, key_of
 from bmcr_app.explorer.overview import Overview
 from bmcr_app.explorer.points import LAYERS, CellPoints, read_points
@@ -19,6 +19,7 @@ from bmcr_app.explorer.shelf import ResourceIndex
 from bmcr_app.explorer.stacks import world_axes
 from bmcr_app.explorer.stores import CoarseStore, Store, open_store
 from bmcr_app.io.bids.outputs import Output
+from bmcr_app.io.bids.processed import sidecar_keys
 from bmcr_app.io.files import read_json, sidecar_of
 from bmcr_app.io.plots.plotted import tracer_label
 
@@ -95,7 +96,7 @@ class BrainLayers:
         store, image = self._find(kind.store), self._find(*kind.images, stain=stain)
         if kind.cells:
             own = self._find(kind.cells, stain=stain)
-            table = own or (None if kind.key in BY_ANTEROGRADE_TRACER else self._find(kind.cells, stain=None))
+            table = own or (self._find(kind.cells, stain=None) if kind.key in BY_TRACER else None)
             if table is None or (kind.key in LAYERS and image is None):
                 return {}
             cells = self._shelf.add((table, stain), lambda: CellPoints(table, None if own else stain))
@@ -142,6 +143,8 @@ class BrainLayers:
     def layers(self) -> list[Entry]:
         stains = dict.fromkeys(BY_TRACER, self._brain.stains(self._stage.space))
         stains |= dict.fromkeys(BY_ANTEROGRADE_TRACER, self._brain.tracers)
+        for key in BY_CHANNEL_OF_CELLS:
+            stains[key] = list(dict.fromkeys([*stains.get(key, ()), *self._brain.cell_channels]))
         found = (self._layer(kind, stain) for kind in KINDS for stain in stains.get(kind.key, [None]))
         return list(filter(None, found))
 
@@ -183,4 +186,14 @@ class BrainLayers:
                 centre, tracer = self._retrograde_site(stain)
                 about = {"name": f"{name} {tracer}", "retrograde": True, "layer": layer}
                 found.append({**about, "centre": centre, "signal": stack(signal), "seen": stack(seen)})
-        return found
+        return found + list(filter(None, map(self._labelled, self._brain.cell_channels)))
+
+    def _labelled(self, stain: str | None) -> Entry | None:
+        """A channel of cells is listed with the retrograde injections, whether or not it has a site."""
+        kinds = Output.LABELLED_CELLS, Output.LABELLED_DENSITY, Output.LABELLED_COVERAGE
+        table, signal, seen = (self._find(key_of(kind), stain=stain) for kind in kinds)
+        if not (table and (layer := self._shown(f"labelled-{stain}" if stain else "labelled"))):
+            return None
+        about = {"name": f"{self._brain.name} {stain or 'cells'}", "retrograde": True, "layer": layer}
+        centre = sidecar_keys(table).get("InjectionCentre")
+        return {**about, "centre": centre, "signal": self._stage.stack(signal), "seen": self._stage.stack(seen)}

@@ -79,6 +79,12 @@ class BrainOutputs:
         found = (one.entities.get("stain") for one in self.outputs if one.what == key_of(Output.TRACER_DENSITY))
         return list(dict.fromkeys(found)) or [None]
 
+    @property
+    def cell_channels(self) -> list[str | None]:
+        """The names of the channels of cells. None is the one without a name."""
+        found = (one.entities.get("stain") for one in self.outputs if one.what == key_of(Output.LABELLED_CELLS))
+        return list(dict.fromkeys(found))
+
     def transforms(self, space: str) -> dict[str, tuple[Path, Path]]:
         """By template, the image transforms from one of the brain's own spaces and back."""
         files = {(one.entities.get("from"), one.entities.get("to")): one.path for one in self.outputs}

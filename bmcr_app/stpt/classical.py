@@ -25,6 +25,8 @@ from bmcr_app.stpt.local_levels import local_levels
 from bmcr_app.stpt.settings import CellSettings, TracerSettings
 
 SMALLEST_TRACER_MM2 = 5e-6  # a hot pixel is smaller than any axon
+RESOLVED_CELLS_MM = 0.005
+"""In coarser pixels a cell body has no shape left."""
 _FINEST_SIGMA = 0.7  # in pixels; below it, second differences show only noise
 _MOST_TISSUE_IN_NOISE = 20  # what a lone image's tissue has beyond this is taken for the detector's offset
 _SAMPLE = 500_000
@@ -87,6 +89,12 @@ def hessian_response(image: Array, sigma: tuple[float, ...]) -> Array:
 def cell_threshold(levels: ChannelLevels, site: float, scale_in_pixels: float) -> float:
     """The height that a cell must have: clear of noise and of the tissue's texture, and a fair share of the site's."""
     return max(8 * levels.noise / max(scale_in_pixels, _FINEST_SIGMA), 0.5 * levels.brightness, 0.1 * site)
+
+
+def whole_section_threshold(levels: ChannelLevels, scale_mm: float, pixel_mm: Pixel) -> float:
+    """For a channel of cells. A cell that fills only a pixel or two answers the filter with half its height."""
+    threshold = cell_threshold(levels, 0, scale_mm / max(pixel_mm))
+    return threshold / 2 if max(pixel_mm) > RESOLVED_CELLS_MM else threshold
 
 
 @dataclass(frozen=True)

@@ -123,15 +123,21 @@ def _black_grounds(
 
 
 def _constant_gaps(series: BinnedSeries) -> dict[int, SectionLayout]:
-    constant, usable = {}, {}
+    constant, usable, known = {}, {}, dict[bytes, Array]()
+
+    def shared(mask: Array) -> Array:
+        """A cleared brain has thousands of planes, whose masks are mostly the same."""
+        mask.flags.writeable = False
+        return known.setdefault(np.packbits(mask).tobytes(), mask)
+
     for number in series.positions_mm:
         section = series.section(number)
-        usable[number] = section.usable
-        constant[number] = {role: constant_bins(means, section.usable) for role, means in section.channels.items()}
+        usable[number] = shared(section.usable.copy())
+        constant[number] = {role: shared(constant_bins(one, section.usable)) for role, one in section.channels.items()}
     black, layouts = _black_grounds(series, constant, usable), {}
     shows_anything = any((usable[number] & ~constant[number][BACKGROUND]).any() for number in series.trusted)
     for number, patches in constant.items():
-        dead = {role: np.zeros_like(found) for role, found in patches.items()}
+        dead = {role: shared(np.zeros_like(found)) for role, found in patches.items()}
         for role in (role for role in patches if role not in black and patches[role].any()):
             means, found = series.section(number).channels[role], patches[role]
             dead[role] = _widened(series, number, means, found, found, found)
@@ -238,8 +244,8 @@ def _background_gaps(series: BinnedSeries, layouts: Mapping[int, SectionLayout])
             not layout.tissue.any() and _rise(series.section(number), layout, BACKGROUND, likely) < _DEAD_LEVEL * usual
         ):
             found[number] = layout.usable
-        else:
-            found[number] = _lightless(series, number, layout, BACKGROUND, layout.brightness or usual, surely, likely)
+        elif (dark := _lightless(series, number, layout, BACKGROUND, layout.brightness or usual, surely, likely)).any():
+            found[number] = dark
     for number, dead in found.items():
         layout = layouts[number]
         if dead is None:
@@ -280,7 +286,8 @@ def _channel_gaps(series: BinnedSeries, layouts: Mapping[int, SectionLayout], ro
             layout.dead[role] = layout.usable
         elif (level := min(usual, rises[number]) if number in lit else usual) > _STANDS_OUT * layout.spread[role]:
             found = _lightless(series, number, layout, role, level, layout.tissue, layout.tissue)
-            layout.dead[role] = layout.dead[role] | found
+            if found.any():
+                layout.dead[role] = layout.dead[role] | found
 
 
 def find_gaps(series: BinnedSeries) -> dict[int, SectionLayout]:

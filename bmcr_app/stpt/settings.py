@@ -74,7 +74,7 @@ class InjectionSettings:
 @dataclass(frozen=True)
 class CellSettings:
     method: Method = "auto"
-    """`auto` takes the U-Net up to 8 µm a pixel, and the classical detector above."""
+    """`auto` takes the U-Net up to 8 µm a pixel, or 5 µm in a channel of cells, and the classical detector above."""
     model: Path | None = None
     """A model from `bmcr train cells`, in place of the shipped one."""
     scale_um: float = 5.5

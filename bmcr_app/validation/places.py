@@ -166,6 +166,18 @@ def _of_tracer(table: Table, tracer: str) -> Array:
     return np.array([not tracer or own.casefold() in ("", tracer.casefold()) for own in _text(table, "tracer")], bool)
 
 
+def _in_each_plane(cells: Table, rows: Array, grid: Grid, axis: int) -> Array:
+    """The indices of those cells on the grid. One that was merged from several planes is there in each."""
+    indices = grid.to_index(cells.points()[rows])
+    if "planes" not in cells.columns:
+        return indices
+    planes = np.nan_to_num(measured(cells, "planes")[rows], nan=1).astype(int)
+    indices[:, axis] -= (planes - 1) / 2
+    repeated = np.repeat(indices, planes, axis=0)
+    repeated[:, axis] += np.arange(len(repeated)) - np.repeat(planes.cumsum() - planes, planes)
+    return repeated
+
+
 def score_cells(results: ScoredRun, reference: ReferenceFile) -> Iterator[Score]:
     """Only the sections that have a marked cell count, and cells match within a section."""
     brain = results.brain(reference, ("2PE", "BF"))
@@ -184,8 +196,8 @@ def score_cells(results: ScoredRun, reference: ReferenceFile) -> Iterator[Score]
     marked = results.to_brain(reference, brain).transform_points(marked)
     for tracer in dict.fromkeys(_text(theirs, "tracer")):
         clouds = []
-        for points in (ours.points()[_of_tracer(ours, tracer)], marked[np.equal(_text(theirs, "tracer"), tracer)]):
-            indices = grid.to_index(points)
+        own = _in_each_plane(ours, _of_tracer(ours, tracer), grid, axis)
+        for indices in (own, grid.to_index(marked[np.equal(_text(theirs, "tracer"), tracer)])):
             clouds.append(indices * grid.spacing)
             clouds[-1][:, axis] = np.rint(indices[:, axis]) * 2 * results.radius_mm
         found = clouds[0][np.isin(clouds[0][:, axis], clouds[1][:, axis])]

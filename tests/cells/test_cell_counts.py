@@ -9,8 +9,9 @@ from bmcr_app.core.volume import Volume
 from bmcr_app.cortex.cell_depths import cell_depth_profiles
 from bmcr_app.cortex.cells import CorticalPlaces
 from bmcr_app.cortex.files import store
+from bmcr_app.spaces.templates import Template
 from support import slab_study as slab
-from support.app import micr, points_of, rows_of
+from support.app import bmcr_app, micr, points_of, rows_of
 from support.slab_cells import map_slab_cells
 
 COUNTS = "stain-Fos_space-Slab_atlas-Areas_desc-labelled_counts.tsv"
@@ -62,3 +63,33 @@ def test_depth_profiles_begin_at_the_pia(tmp_path):
     assert profiles.means["cells"][:3].tolist() == [[0, 0], [3, 1], [0, 0]]
     assert profiles.means["density"][1] == pytest.approx(np.array([3, 1]) / (0.5 * 16 * slab.STEP**3))
     assert np.isnan(profiles.means["cells"][8]).all()
+
+
+@pytest.fixture(scope="module")
+def study(tmp_path_factory):
+    """Two brains with only a channel of cells. The first has a site, and the second was imaged more densely."""
+    top, cases = tmp_path_factory.mktemp("study"), [slab.Case("01", 1, "R"), slab.Case("02", 1, "R")]
+    bids, out = slab.make_study(top, cases, flat=False)
+    for path in out.glob("sub-*/micr/*"):
+        if not any(desc in path.name for desc in ("background", "coverage")):
+            path.unlink()
+    template, numbers = Template("Slab", bids / "derivatives/templateflow/tpl-Slab"), NUMBERS | {(2, "R"): 7}
+    map_slab_cells(out, template, cases[0], numbers)
+    map_slab_cells(out, template, slab.Case("02", 0, ""), numbers, sampled=1)
+    return bids, out
+
+
+def test_the_group_compares_cells_with_and_without_a_site(study):
+    bids, out = study
+    said = bmcr_app(bids, out, "--config", slab.write_config(bids.parent), level="group").text
+    assert "injected side is unknown" not in said and "sub-01_stain-Fos (30%), sub-02_stain-Fos (100%)" in said
+
+    def matrix(stat, desc):
+        rows = rows_of(out / f"group/space-Slab_atlas-Areas_stat-{stat}_desc-{desc}_matrix.tsv")
+        return {row["injection"]: row for row in rows}
+
+    assert [(row["L_A2"], row["R_A2"]) for row in matrix("cells", "labelled").values()] == [("30", "7")] * 2
+    first, second = (float(row["L_A2"]) for row in matrix("correctedDensity", "labelled").values())
+    assert first == pytest.approx(second / 0.3)
+    ((name, row),) = matrix("cells", "retrograde").items()
+    assert (name, row["ipsi_A2"], row["contra_A2"]) == ("sub-01_stain-Fos", "7", "30")

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from urllib.request import urlopen
 from xml.etree import ElementTree
 
 import nibabel as nib
@@ -16,8 +17,10 @@ from bmcr_app.io.files import write_json
 from bmcr_app.io.plots.plotted import PlotDefaults
 from bmcr_app.io.plots.xml_exports import read_xml_plot
 from bmcr_app.io.tables.tabular import write_table
+from bmcr_app.workflows.engine import fingerprints
 from support import planted_cells as planted
-from support.app import bmcr_app, micr, points_of, rows_of, voxels
+from support.app import bmcr_app, micr, points_of, rows_of, save_nifti, voxels
+from support.browser import serving
 from support.steps import outdated_records, plan_of, run_steps
 
 SHAPE, STEP_MM = (14, 110, 130), 0.005
@@ -101,6 +104,28 @@ def test_the_markers_lie_on_the_cells(scene, study, desc, first_plane):
     assert read_xml_plot(path, PlotDefaults()).marks.section.tolist() == [int(row["section"]) for row in rows]
 
 
+def test_the_explorer_shows_the_channel_and_its_cells(study):
+    with serving(study[1]) as url, urlopen(f"{url}data/catalogue.json") as response:
+        (space,) = json.load(response)["spaces"]
+    (brain,) = space["brains"]
+    layers = {layer["id"]: layer for layer in brain["layers"] if "missing" not in layer}
+    assert list(layers) == ["sub-01/background", "sub-01/cells-Fos", "sub-01/labelled-Fos"]
+    assert layers["sub-01/cells-Fos"]["channels"] == [1] and layers["sub-01/labelled-Fos"]["cells"]
+    assert [one["layer"] for one in space["injections"]] == ["sub-01/labelled-Fos"]
+
+
+def test_infected_cells_are_merged_too_and_get_their_density(scene, study, tmp_path):
+    bids = as_tiff(tmp_path / "bids", scene[1], roles=["background", "injection"])
+    grid = nib.load(micr(study[1], "space-2PE_desc-background_2PE.nii.gz"))
+    drawn = micr(bids / "derivatives/annotations", "desc-injection_mask.nii.gz")
+    save_nifti(drawn, np.ones(grid.shape, np.uint8), grid.affine)
+    run_steps(bids, tmp_path / "out")
+    cells = rows_of(micr(tmp_path / "out", "space-2PE_desc-injection_cells.tsv"))
+    assert len(cells) == pytest.approx(len(scene[0].centres), rel=0.1)
+    density = voxels(micr(tmp_path / "out", "space-2PE_desc-injectionCells_density.nii.gz"))
+    assert density.sum() * 0.05**3 == pytest.approx(len(cells), rel=1e-4)
+
+
 @pytest.mark.parametrize("write", [as_zarr, as_blocks_by_stain])
 def test_the_layout_changes_nothing(scene, study, tmp_path, write):
     write(tmp_path / "bids", scene[1])
@@ -138,3 +163,13 @@ def test_light_sheet_images_beside_two_photon_ones_are_named_and_left(scene, tmp
     subject = index_subject(as_tiff(as_tiff(tmp_path, scene[1]), scene[1], "2PE"), "01")
     assert [one.source.name for one in subject.series] == ["sub-01_sample-brain_2PE.ome.tif"]
     assert "_SPIM" in subject.notes[0] and "NOT used" in subject.notes[0]
+
+
+def test_a_stack_is_read_once_for_the_fingerprints_of_all_its_planes(tmp_path, monkeypatch):
+    path, reads, checksum = tmp_path / "stack.tif", [], fingerprints.checksum
+    monkeypatch.setattr(fingerprints, "checksum", lambda file: reads.append(file) or checksum(file))
+    contents = set()
+    for size in (2**21, 2**21 + 1):
+        path.write_bytes(bytes(size))
+        contents |= {fingerprints.Fingerprint((fingerprints.ManyFiles([path]), plane)).content for plane in range(5)}
+    assert (len(contents), len(reads)) == (10, 2)

@@ -11,7 +11,7 @@ from bmcr_app.nets.model import shipped_model
 from bmcr_app.simulate.somata import Somata, without_overlaps
 from bmcr_app.stpt.calibration import calibrate_image
 from bmcr_app.stpt.cell_merging import merge_profiles
-from bmcr_app.stpt.classical import cell_threshold
+from bmcr_app.stpt.classical import whole_section_threshold
 from bmcr_app.workflows.tracer.detectors import CellMethod
 from support import public_data
 
@@ -44,7 +44,7 @@ def simulated_tissue(rng, shape):
 def profiles_in(signal, background, method=NETWORK, *, subtract=True):
     pixel_mm = (PIXEL_MM, PIXEL_MM)
     fit = calibrate_image(signal[0], background[0], pixel_mm).tracer
-    threshold = cell_threshold(fit, 0, method.scale_um / 1000 / PIXEL_MM)
+    threshold = whole_section_threshold(fit, method.scale_um / 1000, pixel_mm)
     return [
         method.for_whole_section(fit, threshold, behind.__getitem__ if subtract else None)(plane, pixel_mm)
         for plane, behind in zip(signal, background, strict=True)

@@ -27,12 +27,13 @@ def _places(area, side, count):
     return np.resize(slab.POINTS[inside], (count, 3))
 
 
-def map_slab_cells(out, template, case, numbers, in_site=None):
+def map_slab_cells(out, template, case, numbers, in_site=None, sampled=0.3):
     """`numbers` and `in_site` are by area and side. A case of area 0 has no site. Returns the template's points."""
     names = Names(out, {"sub": case.label, "sample": "brain"}).of_channel("Fos")
     scaling, legs = np.diag([case.scale] * 3 + [1]), (names.xfm("2PE", "Slab"), names.xfm("Slab", "2PE"))
     for path, matrix in zip(legs, (scaling, np.linalg.inv(scaling)), strict=True):
-        write_transform(path, Transform((Linear(matrix),)))
+        if not path.exists():
+            write_transform(path, Transform((Linear(matrix),)))
     table, coverage = (kind.path(names, space="2PE") for kind in (Output.LABELLED_CELLS, Output.LABELLED_COVERAGE))
     nifti.write_volume(coverage, Volume(case.coverage, scaling @ slab.AFFINE))
 
@@ -44,7 +45,7 @@ def map_slab_cells(out, template, case, numbers, in_site=None):
     MapLabelledCells(
         Run(out.parent / "bids", out, out / ".work", load_config(None)),
         records / "cells.json",
-        cells=CountedCells("Fos", table, arrays, coverage, Sampling(0.3, 1 / 0.3), np.array([0, 0.05, 0])),
+        cells=CountedCells("Fos", table, arrays, coverage, Sampling(sampled, 1 / sampled), np.array([0, 0.05, 0])),
         centre=case.scale * case.centre if case.area else None,
         route=Route("Slab", "Slab", template.grid, [legs], None, template.reference),
         atlases=CellAtlases.of(template),

@@ -121,6 +121,14 @@ def test_cells_match_once_and_only_in_the_sections_that_were_marked(out):
     assert [scores["injection cells", "n/a", m] for m in ("precision", "recall")] == pytest.approx([2 / 4, 2 / 3])
 
 
+def test_a_merged_cell_is_scored_in_each_section_that_shows_it(out):
+    found = [(0.1, -0.1, 0, 3), (0.3, -0.1, 0, 1), (0.2, -0.125, 0, 2)]
+    write_table(micr(out, "space-2PE_desc-labelled_cells.tsv"), (*"xyz", "planes"), found)
+    write_table(own(out, "desc-labelled_cells.tsv"), "xyz", [(0.1, -0.05, 0), (0.3, -0.05, 0), (0.2, -0.15, 0)])
+    scores = validate(out)[0]
+    assert [scores["labelled cells", "n/a", m] for m in ("precision", "recall")] == pytest.approx([2 / 3, 2 / 3])
+
+
 def test_a_folder_with_nothing_to_score_is_an_error(out):
     write_table(own(out, "to-Other_landmarks.tsv"), LANDMARKS, [("a", 0, 0, 0, 0, 0, 0)])
     outcome = bmcr("validate", out, out.with_name("references"), check=False)

@@ -177,7 +177,7 @@ def _output_spaces(
 
 def _injections(run: Run, subjects: Sequence[str], spaces: Sequence[str], notes: list[str]) -> list[ProcessedInjection]:
     own = [one for label in subjects for one in find_injections(run.output_dir, label, spaces)]
-    if sideless := [one.id for one in own if not one.hemisphere and one.kind != "streamline"]:
+    if sideless := [one.id for one in own if not one.hemisphere and one.kind != "streamline" and not one.labelled]:
         left_out = "Compared in contrasts only" if run.config.contrast.columns else "Not compared"
         notes.append(
             f"{left_out}, because the injected side is unknown: {listed(sideless)}. Draw an injection mask, or give "

@@ -27,6 +27,7 @@ from bmcr_app.spaces.templates import main_atlas
 from bmcr_app.statistics.quality import REGISTRATION
 from bmcr_app.statistics.tracer_totals import TracerTotals, commonest_normalisation
 from bmcr_app.workflows.comparison.area_connectome import FEWEST_INJECTIONS, FitAreaConnectome
+from bmcr_app.workflows.comparison.cell_counts import TabulateCells
 from bmcr_app.workflows.comparison.connectomes import CompareConnectomes, find_connectomes
 from bmcr_app.workflows.comparison.measuring import CountRegions, MeasureVolumes, SumTracer
 from bmcr_app.workflows.comparison.plan import ComparisonPlan, SpacePlan
@@ -247,6 +248,19 @@ def _add_brains(flow: Flow, run: Run, plan: ComparisonPlan, normalisation: str) 
     return quality, covariates
 
 
+def _add_cells(flow: Flow, run: Run, space: SpacePlan) -> list[Any]:
+    """Returns the reportlet of the channels of cells, if there are any."""
+    template, channels = space.template, [one for one in (*space.processed, *space.sideless) if one.labelled]
+    atlases = dict.fromkeys(filter(None, [main_atlas(template), *template.atlases]))
+    tables = {atlas: {one.id: one.table(space.name, atlas) for one in channels} for atlas in atlases}
+    counts = {atlas: {name: path for name, path in own.items() if path.is_file()} for atlas, own in tables.items()}
+    if not (counts := {atlas: own for atlas, own in counts.items() if own}):
+        return []
+    names = {atlas: template.label_table(atlas).names for atlas in counts}
+    given = {"space": space.name, "counts": counts, "region_names": names, **stated_settings(run)}
+    return [flow.add(TabulateCells, f"space-{space.name}_cells", Cost(3 + 0.1 * len(channels)), **given).reportlet]
+
+
 def init_comparison_wf(run: Run, plan: ComparisonPlan, built: Mapping[str, Any]) -> Workflow:
     """Measure the brains, compare the injections in each space, and test covariates and connectomes.
 
@@ -268,7 +282,8 @@ def init_comparison_wf(run: Run, plan: ComparisonPlan, built: Mapping[str, Any])
             for space in plan.spaces
             if space.processed
         ]
-        reportlets += [[quality.reportlet], *(space.reportlets for space in spaces), [covariates.reportlet]]
+        reportlets += [[quality.reportlet], *(space.reportlets for space in spaces)]
+        reportlets += [*(_add_cells(flow, run, space) for space in plan.spaces), [covariates.reportlet]]
         needs, rows = [] if spaces else [_NO_INJECTIONS], quality.rows
     for (space, atlas), connectomes in find_connectomes(run.output_dir, plan.subjects).items():
         name, cost = f"space-{space}_atlas-{atlas}_connectomes", Cost(2 + 0.01 * len(connectomes) ** 2)

@@ -59,11 +59,27 @@ def checksum(file: str | Path) -> int | None:
     return value
 
 
-def checksums(files: Sequence[str | Path]) -> list[int | None]:
+@lru_cache(maxsize=4096)
+def _remembered_checksum(file: str | Path, *_identity: int) -> int | None:
+    return checksum(file)
+
+
+def _input_checksum(file: str | Path) -> int | None:
+    """A stack is an input of each of its thousands of planes, and is read once in a process."""
+    try:
+        status = os.stat(file)  # noqa: PTH116
+    except OSError:
+        return None
+    if status.st_size < _SMALL_FILE_BYTES:
+        return checksum(file)
+    return _remembered_checksum(file, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+
+
+def checksums(files: Sequence[str | Path], of: Callable[[str | Path], int | None] = checksum) -> list[int | None]:
     if len(files) < _FEW_FILES:
-        return [checksum(file) for file in files]
+        return [of(file) for file in files]
     with ThreadPoolExecutor(_READERS) as readers:
-        return list(readers.map(checksum, files))
+        return list(readers.map(of, files))
 
 
 @lru_cache(maxsize=4096)
@@ -171,7 +187,7 @@ class Fingerprint:
     def content(self) -> str:
         def read(files: Path | ManyFiles) -> Any:
             if isinstance(files, ManyFiles):
-                return [_base_names(files.paths), checksums(files.paths)]
+                return [_base_names(files.paths), checksums(files.paths, _input_checksum)]
             return [files.name, content_digest(files)]
 
         return digest(_plain(self._value, read)) if self.has_files else self.quick

@@ -144,12 +144,12 @@ class CalibrateSections(ResumableInterface):
         quality = assess_sections(series, layouts, found, float(native_grid(canvas).spacing[1:].prod()))
         dead = {gap_name(n, role): mask for n, one in layouts.items() for role, mask in one.dead.items() if mask.any()}
         gaps = record.write_arrays(**dead)
-        lost = {number: one.usable & ~one.live("tracer") for number, one in layouts.items()}
+        lost = ((number, one.usable & ~one.live("tracer")) for number, one in layouts.items())
         return {
             "levels": found.levels,
             "counted": CountedSections(canvas, {n: slots[n] for n in series.trusted}, gaps, found.darks, found.gains),
             "gaps": gaps,
-            "gap_digests": {number: Fingerprint(mask).content for number, mask in lost.items() if mask.any()},
+            "gap_digests": {number: Fingerprint(mask).content for number, mask in lost if mask.any()},
             "quality": quality,
             "warnings": quality_warnings(quality, "tracer" in inputs.roles),
         }

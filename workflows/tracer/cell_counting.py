@@ -22,7 +22,7 @@ from bmcr_app.spaces.resample import sample_nearest
 from bmcr_app.stpt import scan
 from bmcr_app.stpt.calibration import SectionLevels
 from bmcr_app.stpt.cell_merging import CELL, Sampling, sampling_of
-from bmcr_app.stpt.classical import cell_threshold
+from bmcr_app.stpt.classical import whole_section_threshold
 from bmcr_app.stpt.settings import CellSettings
 from bmcr_app.stpt.unmixing import Unmixing
 from bmcr_app.workflows import cell_tables
@@ -113,7 +113,7 @@ class FindProfiles(SectionInterface):
     def make(self, inputs: Any, record: Record) -> dict[str, Any]:
         canvas, fit, threshold = inputs.canvas, inputs.levels.tracer, inputs.threshold
         if threshold is None:
-            threshold = cell_threshold(fit, 0, inputs.scale_um / 1000 / max(inputs.pixel_mm))
+            threshold = whole_section_threshold(fit, inputs.scale_um / 1000, inputs.pixel_mm)
         read = section_reader(inputs.store, canvas, inputs.roles, inputs.slot, inputs.unmixing)
         background = partial(read, BACKGROUND) if BACKGROUND in inputs.roles else None
         detector = self._method.for_whole_section(fit, threshold, background)

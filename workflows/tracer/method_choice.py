@@ -8,6 +8,7 @@ from typing import Literal
 from bmcr_app.core.errors import DataError, UsageError
 from bmcr_app.nets.model import load_model, shipped_model
 from bmcr_app.nets.settings import too_coarse
+from bmcr_app.stpt.classical import RESOLVED_CELLS_MM
 from bmcr_app.workflows.config import Config
 
 Task = Literal["tracer", "cells"]
@@ -27,6 +28,12 @@ def model_for(config: Config, task: Task, pixel_mm: tuple[float, float]) -> Path
     if settings.model or settings.method == "unet":
         return settings.model or shipped_model(task)
     return shipped_model(task) if settings.method == "auto" and not too_coarse(pixel_mm) and not thresholds else None
+
+
+def whole_brain_model(config: Config, pixel_mm: tuple[float, float]) -> Path | None:
+    """For a channel of cells. Where they have no shape, the Hessian filter finds more of them, in far less time."""
+    model, settings = model_for(config, "cells", pixel_mm), config.cells
+    return None if settings.method == "auto" and not settings.model and max(pixel_mm) > RESOLVED_CELLS_MM else model
 
 
 def check_detectors(config: Config, roles: tuple[str, ...], pixel_mm: tuple[float, float]) -> list[str]:

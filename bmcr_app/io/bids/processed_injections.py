@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from bmcr_app.core.channels import CELLS
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.injections import Injection, Kind
 from bmcr_app.io.bids.names import IMPORTED, Names
@@ -32,6 +33,7 @@ KIND_NAMES: Mapping[Kind, KindNames] = {
     "retrograde": KindNames(Output.RETROGRADE_REGIONS, "retrogradeDensity", "examined"),
     "streamline": KindNames(Output.STREAMLINE_REGIONS, "streamlineDensity", None),
 }
+_LABELLED = KindNames(Output.LABELLED_COUNTS, "labelledDensity", "labelledCoverage")
 
 
 def _with_stain(names: Names, tracer: str) -> Names:
@@ -40,7 +42,7 @@ def _with_stain(names: Names, tracer: str) -> Names:
 
 @dataclass(frozen=True, eq=False)
 class ProcessedInjection:
-    """`centres` is by space, and `hemisphere` is empty where it is unknown."""
+    """`centres` is by space, and `hemisphere` is empty where it is unknown. `labelled` is a channel of cells."""
 
     id: str
     kind: Kind
@@ -52,6 +54,11 @@ class ProcessedInjection:
     imported: bool = False
     origin: str = ""
     citations: tuple[str, ...] = ()
+    labelled: bool = False
+
+    @property
+    def _kind_names(self) -> KindNames:
+        return _LABELLED if self.labelled else KIND_NAMES[self.kind]
 
     @property
     def subject(self) -> str:
@@ -66,7 +73,7 @@ class ProcessedInjection:
         """The region table; for an imported injection, the table of its cells."""
         if self.imported:
             return Output.RETROGRADE_CELLS.path(self.names, space=space)
-        return KIND_NAMES[self.kind].table.path(self.names, space=space, atlas=atlas)
+        return self._kind_names.table.path(self.names, space=space, atlas=atlas)
 
     def image(self, output: Output, **entities: str) -> Path:
         """The images of a tracer bear its name only if the sample has several."""
@@ -74,12 +81,12 @@ class ProcessedInjection:
         return named if named.exists() else output.path(self.names, **entities)
 
     def stack(self, space: str, hemi: str) -> Path:
-        desc = "totalDensity" if self.imported else KIND_NAMES[self.kind].stack
+        desc = "totalDensity" if self.imported else self._kind_names.stack
         return self.image(Output.FLATMAP, hemi=hemi, space=space, desc=desc)
 
     def coverage_stack(self, space: str, hemi: str) -> Path | None:
         """None where the whole cortex counts as examined."""
-        desc = None if self.imported else KIND_NAMES[self.kind].coverage
+        desc = None if self.imported else self._kind_names.coverage
         return self.image(Output.FLATMAP, hemi=hemi, space=space, desc=desc) if desc else None
 
 
@@ -120,6 +127,18 @@ def _retrograde(root: Path, subject: str, spaces: Sequence[str]) -> Iterator[Pro
     yield from found.values()
 
 
+def _labelled(root: Path, subject: str, spaces: Sequence[str]) -> Iterator[ProcessedInjection]:
+    """A channel of cells stands as a retrograde injection. One without a site, such as Fos, has no side."""
+    patterns = [Output.LABELLED_CELLS.pattern(space=space) for space in spaces]
+    acquisitions = [acquisition_of(root, path) for pattern in patterns for path in files_of(root, subject, pattern)]
+    for names in {short_label(names): names for names in acquisitions}.values():
+        keys = {space: sidecar_keys(Output.LABELLED_CELLS.path(names, space=space)) for space in spaces}
+        centres = {space: np.array(own["InjectionCentre"]) for space, own in keys.items() if "InjectionCentre" in own}
+        side, channel = next((keys[space]["Hemisphere"] for space in centres), ""), names.channel or CELLS
+        label = short_label(names if names.channel else _with_stain(names, channel))
+        yield ProcessedInjection(label, "retrograde", names, side, centres, channel, labelled=True)
+
+
 def find_injections(root: Path, subject: str, spaces: Sequence[str]) -> list[ProcessedInjection]:
     """A subject's anterograde and retrograde injections, and then the streamlines of those that have some."""
     traced = [*_anterograde(root, subject, spaces), *_retrograde(root, subject, spaces)]
@@ -130,7 +149,7 @@ def find_injections(root: Path, subject: str, spaces: Sequence[str]) -> list[Pro
         if names := next((names for names in choices if names.label in tracked), None):
             tracked.remove(names.label)
             streamlines.append(replace(one, kind="streamline", names=names))
-    return [*traced, *streamlines]
+    return [*traced, *_labelled(root, subject, spaces), *streamlines]
 
 
 def imported_injections(root: Path, spaces: Sequence[str]) -> list[ProcessedInjection]:

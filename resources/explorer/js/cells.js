@@ -3,12 +3,13 @@ import { numbers } from "./files.js";
 import { toPlane } from "./geometry.js";
 
 const PLOTTED_REACH_MM = 0.2; // plotted sections lie far apart
+const CELL_RADIUS_MM = 0.01; // a cell shows in the planes next to its centre too
 const POINTING = [0, -1, 1]; // by layer: none, supragranular, infragranular
 
 /** The cells of a layer in the section at `position`, each as [u, v, layer]. */
 export async function cellsNear(layer, axis, position, spacing) {
   const all = await numbers(`data/${layer.cells}/cells.bin`, "float32");
-  const reach = Math.max(spacing / 2, layer.kind === "infected" ? 0 : PLOTTED_REACH_MM);
+  const reach = Math.max(spacing / 2, ["infected", "labelled"].includes(layer.kind) ? CELL_RADIUS_MM : PLOTTED_REACH_MM);
   const near = [];
   for (let i = 0; i < all.length; i += 4) {
     if (Math.abs(all[i + axis] - position) <= reach && (!layer.layer || layer.layer === all[i + 3])) {
