@@ -72,7 +72,7 @@ def native_part(stitched: StitchedSections, cells: CellTable, keys: Mapping[str,
     shown = _shown_cells(cells)
     crops = [crop_with_cells(stitched, TRACER, indices, planes, row, name) for name, row in shown.items()]
     tissue = float(np.median([np.median(crop.pixels) for crop in crops]))
-    text = "The channel (top), and the cells that were found in it (bottom)."
+    text = "The channel (top), and the cells whose centres lie within half their depth of it (bottom)."
     part.pictures.append(Picture.of(sections.crops_figure(crops, tissue), text))
     if planes.max() > 1:
         part.facts["Merged from"] = f"{planes.sum():,} profiles; the median cell shows in {np.median(planes):g} planes"

@@ -36,7 +36,7 @@ def test_a_simulated_brains_cells_are_counted_in_their_areas(tmp_path, design, s
         for row in counts.itertuples()
     ]
     assert np.corrcoef(true, counts.cells.fillna(0))[0, 1] > 0.98
-    assert counts.flne.sum() == pytest.approx(design == "cells")
+    assert counts.flne.sum() == pytest.approx(1 if design == "cells" else 0)
     found = len(points_of(micr(out, f"{stain}space-2PE_desc-labelled_cells.tsv")))
     assert (truth.from_plane_mm < 0.007).sum() < found < (truth.from_plane_mm < 0.012).sum()
 

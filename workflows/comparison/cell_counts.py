@@ -87,7 +87,7 @@ class TabulateCells(ResumableInterface):
             entities = {"space": writer.inputs.space, "atlas": atlas, "stat": stat_label(measure), "desc": "labelled"}
             headings = matrix.headings(writer.inputs.region_names[atlas])
             text = f"{_MEASURES[measure]}, in the left and right hemisphere. What was not imaged is n/a."
-            keys = {"Label": _MEASURES[measure], "RegionIndices": [index for index, _ in matrix.columns]}
+            keys: dict[str, Any] = {"Label": _MEASURES[measure], "RegionIndices": [at[0] for at in matrix.columns]}
             path = writer.path("matrix.tsv", **entities)
             links.append(writer.matrix(path, headings, matrix.rows, matrix.values, text, sources, **keys))
         return links

@@ -17,7 +17,7 @@ from bmcr_app.workflows.tracer.cell_counting import FindProfiles, MergeCells
 from bmcr_app.workflows.tracer.cell_mapping import CountLabelledCells, MapLabelledCells
 from bmcr_app.workflows.tracer.cells_reportlet import ReportLabelledCells, ShownCounts
 from bmcr_app.workflows.tracer.costs import section_cost, volume_cost
-from bmcr_app.workflows.tracer.method_choice import model_for
+from bmcr_app.workflows.tracer.method_choice import whole_brain_model
 from bmcr_app.workflows.tracer.one_tracer import add_site
 from bmcr_app.workflows.tracer.spaces import NativeMaps, add_injection
 
@@ -29,7 +29,7 @@ _MERGING_S_A_SECTION = 0.003
 def _add_counting(flow: Flow, series: TwoPhotonSeries, stitched: Any, calibrated: Any, site: Any, bleed: Bleed) -> Any:
     """Returns the `CountedCells`."""
     config, stack = series.run.config, series.stack
-    model = model_for(config, "cells", stack.pixel_mm)
+    model = whole_brain_model(config, stack.pixel_mm)
     found = flow.add_batches(
         FindProfiles,
         "profiles",
