@@ -15,7 +15,7 @@ import numpy as np
 
 from bmcr_app.core.channels import BACKGROUND
 from bmcr_app.core.geometry import Array
-from bmcr_app.stpt.ground import BinnedSection, constant_bins, dilated, find_ground, opened, robust_spread
+from bmcr_app.stpt.ground import BinnedSection, constant_bins, dilated, find_ground, median, opened, robust_spread
 
 _DEAD_LEVEL = 0.04  # of the usual brightness, for a whole section
 _LIGHTLESS_LEVEL = 0.08  # of the section's own brightness, for a part of it
@@ -159,7 +159,7 @@ def _measure_ground(section: BinnedSection, layout: SectionLayout) -> bool:
 
 
 def _rise(section: BinnedSection, layout: SectionLayout, role: str, where: Array) -> float:
-    return float(np.median(section.channels[role][where])) - layout.dark[role] if where.any() else 0.0
+    return median(section.channels[role][where]) - layout.dark[role] if where.any() else 0.0
 
 
 def _without_ground(section: BinnedSection, layout: SectionLayout) -> None:
@@ -261,7 +261,7 @@ def _stands_out(means: Array, layout: SectionLayout, role: str) -> bool:
     values = means[layout.tissue & layout.live(role)]
     if not values.size:
         return False
-    return bool(values.max() > np.median(values) + _STANDS_OUT * max(robust_spread(values), layout.spread[role]))
+    return bool(values.max() > median(values) + _STANDS_OUT * max(robust_spread(values), layout.spread[role]))
 
 
 def _channel_gaps(series: BinnedSeries, layouts: Mapping[int, SectionLayout], role: str) -> None:

@@ -49,9 +49,18 @@ def dilated(mask: Array, side: int = 3) -> Array:
     return cv2.dilate(mask.view(np.uint8), np.ones((side, side), np.uint8)).view(bool)
 
 
+def median(values: Array) -> float:
+    """As `np.median` of a flat array without NaN. That partitions at several places, which is five times as slow."""
+    if not values.size:
+        return np.nan
+    half = values.size // 2
+    parted = np.partition(values, half)
+    return float(parted[half] if values.size % 2 else np.mean([parted[:half].max(), parted[half]]))
+
+
 def robust_spread(values: Array) -> float:
     """The standard deviation, from the median absolute deviation."""
-    return 1.4826 * float(np.median(np.abs(values - np.median(values))))
+    return 1.4826 * median(np.abs(values - median(values)))
 
 
 def constant_bins(means: Array, usable: Array) -> Array:
@@ -68,7 +77,7 @@ def _typical_step(means: Array, live: Array) -> float:
     """The median difference between neighbouring bins, which the one edge between tissue and agar hardly moves."""
     down, across = np.diff(means, axis=0)[live[1:] & live[:-1]], np.diff(means, axis=1)[live[:, 1:] & live[:, :-1]]
     steps = np.abs(np.concatenate([down, across]))
-    return float(np.median(steps)) if steps.size else 0.0
+    return median(steps) if steps.size else 0.0
 
 
 def find_ground(section: BinnedSection, live: Array) -> Ground | None:
@@ -89,9 +98,10 @@ def find_ground(section: BinnedSection, live: Array) -> Ground | None:
         return None
     dark, spread, rise = {}, {}, {}
     for role, means in section.channels.items():
-        around = means[live][~bright]
-        dark[role], spread[role] = float(np.median(around)), robust_spread(around)
-        rise[role] = float(np.median(means[live][bright])) - dark[role]
+        values = means[live]
+        around = values[~bright]
+        dark[role], spread[role] = median(around), robust_spread(around)
+        rise[role] = median(values[bright]) - dark[role]
     if rise[BACKGROUND] <= _GAP_IN_SPREADS * spread[BACKGROUND]:
         return None
     if rise[BACKGROUND] <= _GAP_IN_STEPS * _typical_step(background, live):

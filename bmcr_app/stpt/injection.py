@@ -16,6 +16,7 @@ from bmcr_app.core.volume import Volume, bounding_box
 from bmcr_app.stpt.levels import TissuePixels, fit_autofluorescence
 from bmcr_app.stpt.site_evidence import SiteEvidence
 from bmcr_app.stpt.sites import BrightRegion, bright_regions, choose_sites
+from bmcr_app.stpt.sums import sample_voxels
 
 LEAST_CELLS = 50
 _FEW_VOXELS = 20
@@ -48,8 +49,7 @@ class InjectionSites:
 
 def label_of(channel: Volume, background: Volume, valid: Array) -> tuple[Array, float]:
     """Brightness beyond autofluorescence, and how much of it is more than chance. The dark levels must be 0."""
-    every = (slice(None, None, max(1, round((valid.size / 2e6) ** (1 / 3)))),) * 3
-    values, reference = (volume.data[every][valid[every]].astype(float) for volume in (channel, background))
+    values, reference = (sample_voxels(volume.data, valid).astype(float) for volume in (channel, background))
     if not values.size:
         return np.zeros(valid.shape, np.float32), 1.0
     if (tissue := reference > tissue_threshold(reference)).sum() >= _FEW_VOXELS:

@@ -42,7 +42,11 @@ def _around(voxel: Array, reach: Array, shape: Sequence[int]) -> tuple[_Box, tup
 def _local_maxima(smooth: Array, least: float, step: Array) -> Array:
     """Voxels near the local maxima above `least`, the highest first. A smooth image allows a coarse search."""
     coarse = smooth[:: step[0], :: step[1], :: step[2]]
-    found = np.argwhere((coarse > least) & (coarse == ndimage.maximum_filter(coarse, 3))) * step
+    if not (high := coarse > least).any():
+        return np.zeros((0, 3), int)
+    box = bounding_box(high)  # nothing beyond it is higher than any of these
+    found = np.argwhere(high[box] & (coarse[box] == ndimage.maximum_filter(coarse[box], 3)))
+    found = (found + [part.start for part in box]) * step
     return found[np.argsort(-smooth[tuple(found.T)], kind="stable")]
 
 

@@ -17,6 +17,7 @@ IMAGED = 1e-4
 """A smaller share of a bin is a rounding error."""
 
 _CACHED_COLUMNS = 1024
+_SAMPLED_VOXELS = 2e6
 
 
 def native_grid(canvas: Grid) -> Grid:
@@ -78,11 +79,15 @@ def stack_sections(canvas: Grid, sections: Iterable[tuple[int, Array]]) -> Volum
     """A volume with R, A, S axes from the sums of sections, each with its slot. Absent sections add nothing."""
     native = native_grid(canvas)
     weights = area_weights(canvas, native, 0).tocsc()
-    data = np.zeros(native.shape, np.float32)
+    data, begun = np.zeros(native.shape, np.float32), np.zeros(native.shape[0], bool)
     for slot, sums in sections:
         column = slice(weights.indptr[slot], weights.indptr[slot + 1])
         for plane, weight in zip(weights.indices[column], weights.data[column], strict=True):
-            data[plane] += weight * sums
+            if begun[plane]:
+                data[plane] += weight * sums
+            else:  # as for most, and then the plane's memory is not read before it is written
+                np.multiply(weight, sums, out=data[plane], casting="same_kind")
+            begun[plane] = True
     return Volume(data, native.affine).canonical()
 
 
@@ -92,6 +97,12 @@ def per_imaged_area(sums: Volume, coverage: Volume) -> Volume:
     np.divide(sums.data, coverage.data, out=sums.data, where=imaged)
     sums.data[~imaged] = 0
     return sums
+
+
+def sample_voxels(values: Array, where: Array) -> Array:
+    """The values in a mask; of a large volume, those on a lattice of some two million voxels."""
+    every = (slice(None, None, max(1, round((where.size / _SAMPLED_VOXELS) ** (1 / 3)))),) * 3
+    return values[every][where[every]]
 
 
 def is_volume(canvas: Grid) -> bool:

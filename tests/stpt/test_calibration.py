@@ -9,7 +9,7 @@ from scipy import ndimage
 from bmcr_app.stpt.calibration import calibrate
 from bmcr_app.stpt.classical import DoubleThreshold
 from bmcr_app.stpt.gaps import BinnedSeries, find_gaps
-from bmcr_app.stpt.ground import BinnedSection, find_ground
+from bmcr_app.stpt.ground import BinnedSection, find_ground, median
 from bmcr_app.stpt.levels import tracer_levels
 from bmcr_app.stpt.quality import assess_sections
 from bmcr_app.stpt.settings import TracerSettings
@@ -206,3 +206,10 @@ def test_a_bright_pia_is_no_tracer_but_an_axon_that_crosses_it_is(tracer, backgr
     assert not examine(imaged(blank)).areas.any()
     blank[1, 5, 75] += 10_000 * tissue_mask()[5, 75]
     assert examine(imaged(blank)).areas[5] >= tissue_mask()[5, 75].sum()
+
+
+@pytest.mark.parametrize("count", [1, 2, 7, 1000, 1001])
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_the_fast_median_is_numpys(count, dtype):
+    values = np.random.default_rng(count).normal(300, 20, count).astype(dtype)
+    assert median(values) == np.median(values)

@@ -14,6 +14,7 @@ from bmcr_app.core.channels import BACKGROUND
 from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.core.volume import Volume
+from bmcr_app.io.arrays import read_layers
 from bmcr_app.io.bids.names import Names
 from bmcr_app.io.bids.outputs import Output
 from bmcr_app.io.images import nifti
@@ -25,7 +26,7 @@ from bmcr_app.stpt.ground import BinnedSection
 from bmcr_app.stpt.intensity import drift_factors
 from bmcr_app.stpt.quality import SectionQuality, assess_sections
 from bmcr_app.stpt.scan import bins_of
-from bmcr_app.stpt.sums import IMAGED, native_grid, per_imaged_area, volume_grid
+from bmcr_app.stpt.sums import IMAGED, native_grid, per_imaged_area, sample_voxels, volume_grid
 from bmcr_app.workflows.engine import (
     Directory,
     File,
@@ -38,7 +39,7 @@ from bmcr_app.workflows.engine import (
 )
 from bmcr_app.workflows.engine.fingerprints import Fingerprint
 from bmcr_app.workflows.tracer.quality import quality_warnings
-from bmcr_app.workflows.tracer.section_sums import OWN_SPACE, CountedSections, gap_name, read_layers, section_reader
+from bmcr_app.workflows.tracer.section_sums import OWN_SPACE, CountedSections, gap_name, section_reader
 
 _WELL_IMAGED = 0.5
 _LARGE_OFFSET = 0.25  # of the tissue's brightness
@@ -66,7 +67,8 @@ def _section_loader(inputs: Any) -> Callable[[int], BinnedSection]:
     def load(number: int) -> BinnedSection:
         coverage, *sums = read_layers(inputs.sums[number], "coverage", *layers.values())
         usable = coverage > IMAGED
-        means = [np.divide(one, coverage, out=np.zeros_like(one), where=usable) for one in sums]
+        divisor = np.where(usable, coverage, np.float32(np.inf))
+        means = [one / divisor for one in sums]
         if masked is not None:
             plane = native.to_index(inputs.canvas.to_world((inputs.slots[number], 0, 0)))[0]
             usable &= ~masked[int(np.clip(round(plane), 0, len(masked) - 1))]
@@ -239,7 +241,7 @@ class LevelledChannels:
         channel = self.counted.stack(((number, levelled(number)) for number in self.counted.slots), role)
         channel, alive = per_imaged_area(channel, coverage), coverage.data > IMAGED
         if role == BACKGROUND and not self.has_background:
-            np.minimum(channel.data, autofluorescence_ceiling(channel.data[alive]), out=channel.data)
+            np.minimum(channel.data, autofluorescence_ceiling(sample_voxels(channel.data, alive)), out=channel.data)
         return channel, alive
 
 
@@ -267,7 +269,7 @@ class MarkRegistrable(ResumableInterface):
             for role in channels.counted.darks.keys() - {BACKGROUND}:
                 channel, alive = channels.read(role)
                 valid &= ~injection.tracer_bright(channel, background, imaged.data & alive)
-        brightness = float(np.percentile(background.data[imaged.data], 95))
+        brightness = float(np.percentile(sample_voxels(background.data, imaged.data), 95))
         if inputs.channels.has_background and typical_dark(counted, BACKGROUND) <= _LARGE_OFFSET * brightness:
             return imaged.with_data(valid), None
         return imaged.with_data(valid), background.with_data(np.maximum(background.data, 0))

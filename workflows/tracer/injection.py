@@ -11,6 +11,7 @@ import numpy as np
 
 from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.core.volume import Volume
+from bmcr_app.io.arrays import read_layers
 from bmcr_app.io.bids.annotations import Annotations
 from bmcr_app.io.bids.names import Names
 from bmcr_app.io.bids.outputs import Output
@@ -34,7 +35,7 @@ from bmcr_app.workflows.engine import (
     traits,
 )
 from bmcr_app.workflows.tracer.detectors import CellMethod
-from bmcr_app.workflows.tracer.section_sums import OWN_SPACE, read_layers, section_reader
+from bmcr_app.workflows.tracer.section_sums import OWN_SPACE, section_reader
 from bmcr_app.workflows.tracer.site_location import CellSearch
 from bmcr_app.workflows.tracer.site_table import write_sites
 

@@ -17,6 +17,7 @@ from bmcr_app.stpt.calibration import SectionLevels
 from bmcr_app.stpt.planting import axon_blur_mm
 from bmcr_app.stpt.recovery import BRIGHTNESSES, OBVIOUS, Recovery, TissueCrop, measure_recovery, tissue_brightness
 from bmcr_app.stpt.settings import TracerSettings
+from bmcr_app.stpt.sums import sample_voxels
 from bmcr_app.stpt.tissue_sample import CropPlace, sample_tissue
 from bmcr_app.stpt.unmixing import Unmixing
 from bmcr_app.workflows.engine import Directory, File, Inputs, Record, Results, ResumableInterface, Value, traits
@@ -67,7 +68,9 @@ class MeasureRecovery(ResumableInterface):
         """Tissue is told from the background channel alone, so the choice knows nothing of the tracer."""
         counted, background = inputs.channels.counted, inputs.channels.read(BACKGROUND)[0]
         imaged = read_well_imaged(inputs.coverage).data
-        tissue = background.with_data(imaged & (background.data > tissue_threshold(background.data[imaged])))
+        tissue = background.with_data(
+            imaged & (background.data > tissue_threshold(sample_voxels(background.data, imaged)))
+        )
         alive = {counted.slots[n]: n for n in counted.among(inputs.levels) if inputs.levels[n].tracer}
         return [(alive[one.slot], one) for one in sample_tissue(tissue, counted.canvas, sorted(alive), inputs.seed)]
 

@@ -11,6 +11,7 @@ import numpy as np
 from bmcr_app.core.channels import BACKGROUND, anatomy_role
 from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.core.volume import Volume
+from bmcr_app.io.arrays import read_layers
 from bmcr_app.io.bids.names import parse_name
 from bmcr_app.io.images.store import Pyramid
 from bmcr_app.stpt.sums import stack_sections
@@ -23,11 +24,6 @@ OWN_SPACE = "2PE"
 def space_of(native: Path) -> str:
     """The space that a map's name gives."""
     return parse_name(native.name)[0]["space"]
-
-
-def read_layers(path: Path, *names: str) -> list[Array]:
-    with np.load(path) as arrays:
-        return [arrays[name] for name in names]
 
 
 def gap_name(number: int, role: str) -> str:

@@ -12,6 +12,7 @@ import numpy as np
 from bmcr_app.core.channels import BACKGROUND
 from bmcr_app.core.geometry import Grid
 from bmcr_app.core.volume import Volume
+from bmcr_app.io.arrays import read_layers
 from bmcr_app.io.bids.names import Names
 from bmcr_app.io.bids.outputs import Output
 from bmcr_app.io.images import nifti
@@ -37,7 +38,7 @@ from bmcr_app.workflows.engine import (
     traits,
 )
 from bmcr_app.workflows.tracer.detectors import TracerMethod
-from bmcr_app.workflows.tracer.section_sums import OWN_SPACE, CountedSections, dead_bins, read_layers, section_reader
+from bmcr_app.workflows.tracer.section_sums import OWN_SPACE, CountedSections, dead_bins, section_reader
 
 _REFERENCES = {"percentile99": "99th percentile", "maximum": "maximum"}
 

@@ -13,6 +13,7 @@ from bmcr_app.core.channels import BACKGROUND, anatomy_role, kind_of, name_of
 from bmcr_app.core.errors import DataError, UnreadableError
 from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.core.volume import Volume
+from bmcr_app.io.arrays import read_layers
 from bmcr_app.io.bids.names import Names
 from bmcr_app.io.bids.outputs import Output
 from bmcr_app.io.images.shards import CHUNK
@@ -122,15 +123,10 @@ class StitchSections(SectionInterface):
         return results if is_same else None
 
 
-def _layer(path: Path, name: str) -> Array:
-    with np.load(path) as arrays:
-        return arrays[name]
-
-
 def _display_windows(sums: Mapping[int, Path]) -> list[float]:
     """Each channel's brightest shown value, from a sample of pixels all through the brain."""
     chosen = list(sums.values())[:: -(-len(sums) // _SAMPLE_SECTIONS)]
-    sample = np.hstack([_layer(path, "sample") for path in chosen])
+    sample = np.hstack([read_layers(path, "sample")[0] for path in chosen])
     return [float(np.percentile(np.r_[values, 0], _WINDOW_PERCENTILE)) for values in sample]
 
 
@@ -170,7 +166,7 @@ class AssembleChannels(ResumableInterface):
     def make(self, inputs: Any, record: Record) -> dict[str, Any]:
         def stacked(layer: str) -> Volume:
             return stack_sections(
-                inputs.canvas, ((slot, _layer(inputs.sums[n], layer)) for n, slot in inputs.slots.items())
+                inputs.canvas, ((slot, read_layers(inputs.sums[n], layer)[0]) for n, slot in inputs.slots.items())
             )
 
         gaps, imaged = {number: why for number, why in inputs.gaps.items() if why}, stacked("coverage")
