@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +18,7 @@ from bmcr_app.io.bids.raw import describe_raw
 from bmcr_app.io.files import atomic
 from bmcr_app.io.images import nifti
 from bmcr_app.io.plots.plotted import PlotDefaults
-from bmcr_app.simulate import archival, labelled_brain
+from bmcr_app.simulate import archival, labelled_brain, tracer_designs
 from bmcr_app.simulate.dataset import Recipe, simulate_archival, simulate_cells_subject, simulate_subject
 from bmcr_app.simulate.phantom import Phantom, make_phantom
 from bmcr_app.spaces.install import TemplateContents, install
@@ -70,7 +72,7 @@ def _add_histology(bids: Path, number: int, phantom: Phantom, recipe: Recipe, fe
 def simulate_study(
     bids: Path,
     *,
-    design: str = "tracer",
+    designs: Sequence[str] = ("tracer",),
     subjects: int = 2,
     seed: int = 0,
     pixel_size_um: float | None = None,
@@ -88,9 +90,9 @@ def simulate_study(
 
     Parameters
     ----------
-    design
-        `tracer` is BMCR's. `cells` is a retrograde virus with an injection channel, and `cleared` is Fos in a
-        light-sheet stack. Those two have no MRI.
+    designs
+        The subjects take them in turn. `tracer` is BMCR's, and `tracer_designs.DESIGNS` has its variants. `cells` is a
+        retrograde virus with an injection channel, and `cleared` is Fos in a light-sheet stack. Those two have no MRI.
     pixel_size_um
         By default, what gives 1,200 pixels along the brain.
     tracer
@@ -115,12 +117,12 @@ def simulate_study(
         if extent.prod() / pixel_mm**2 / spacing_mm > _MOST_PIXELS:
             raise UsageError(f"That is past the limit of {_MOST_PIXELS:,.0f} pixels a brain. Choose larger pixels.")
         describe_raw(staging, "Simulated tracer study")
-        for number in range(1, subjects + 1):
+        for number, design in zip(range(1, subjects + 1), itertools.cycle(designs)):
             feedback.say(f"Simulating sub-{number:02}")
             if design in labelled_brain.DESIGNS:
                 simulate_cells_subject(staging, number, phantom, recipe, labelled_brain.DESIGNS[design])
             else:
-                simulate_subject(staging, number, phantom, recipe)
+                simulate_subject(staging, number, phantom, recipe, tracer_designs.DESIGNS[design])
     if histology:
         _add_histology(bids, subjects + 1, phantom, recipe, feedback)
     feedback.say(f"Wrote {subjects + histology} subject(s) to {bids}. The truth is in derivatives/truth.")

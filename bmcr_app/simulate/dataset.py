@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from bmcr_app.core.channels import name_of
 from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.core.volume import Volume
 from bmcr_app.io.bids.names import Names
@@ -18,6 +20,7 @@ from bmcr_app.simulate import archival, bold, diffusion, layouts, microscope
 from bmcr_app.simulate.labelled_brain import CellDesign, LabelledBrain
 from bmcr_app.simulate.phantom import Phantom
 from bmcr_app.simulate.projection import Projection, random_projection
+from bmcr_app.simulate.tracer_designs import TracerDesign
 from bmcr_app.simulate.warp import KnownWarp
 
 _SUBSECTIONS = 4
@@ -61,19 +64,26 @@ def _write_mri(rng: np.random.Generator, names: Names, anatomy: Phantom, warp: K
     nifti.write_volume(names.path("anat", "T2w.nii.gz"), Volume(np.abs(image + rng.normal(0, 25, image.shape)), affine))
 
 
-def _write_truth(truth: Names, anatomy: Phantom, projection: Projection | None, landmarks: Array) -> None:
+def _write_injection(truth: Names, anatomy: Phantom, projections: Sequence[Projection]) -> None:
+    """Of one tracer, whose main site comes first."""
     facts: dict[str, object] = {"Template": anatomy.name, "FormatVersion": FORMAT_VERSION}
-    if projection:
+    if sites := [one for one in projections if one.glow]:
+        main, cells = sites[0], np.concatenate([one.cells for one in sites])
         facts |= {
-            "InjectionCentre": projection.centre,
-            "InjectionRadius": projection.radius_mm,
-            "Hemisphere": "L" if projection.centre[0] < anatomy.midline else "R",
-            "AreaIndex": projection.area,
-            "AreaName": anatomy.names.get(projection.area),
-            "Targets": projection.targets,
+            "InjectionCentre": main.centre,
+            "InjectionRadius": main.radius_mm,
+            "Hemisphere": "L" if main.centre[0] < anatomy.midline else "R",
+            "AreaIndex": main.area,
+            "AreaName": anatomy.names.get(main.area),
+            "FurtherCentres": [one.centre for one in sites[1:]],
         }
-        write_table(truth.micr("cells.tsv", space=anatomy.name, desc="injection"), ("x", "y", "z"), projection.cells)
+        write_table(truth.micr("cells.tsv", space=anatomy.name, desc="injection"), ("x", "y", "z"), cells)
+    if projections:
+        facts["Targets"] = np.concatenate([one.targets for one in projections])
     write_json(truth.micr("truth.json"), facts)
+
+
+def _write_landmarks(truth: Names, anatomy: Phantom, landmarks: Array) -> None:
     columns = ("x", "y", "z", "template_x", "template_y", "template_z")
     write_table(truth.micr("landmarks.tsv", to=anatomy.name), columns, landmarks)
     description = {"Name": "Simulated truth", "BIDSVersion": BIDS_VERSION, "DatasetType": "derivative"}
@@ -100,24 +110,28 @@ def write_diffusion(names: Names, number: int, anatomy: Phantom, recipe: Recipe)
     )
 
 
-def simulate_subject(root: Path, number: int, anatomy: Phantom, recipe: Recipe) -> None:
+def simulate_subject(root: Path, number: int, anatomy: Phantom, recipe: Recipe, design: TracerDesign) -> None:
     """Odd subjects are BIDS chunks from a drifting stage, injected on the left.
 
     Even ones are TissueCyte folders, injected on the right, and also have structural, diffusion and functional MRI.
     """
     (rng, warp, drawn), odd = _draw(number, anatomy, recipe), bool(number % 2)
-    projection = drawn if recipe.tracer else None
+    injections = design.injections(np.random.default_rng([recipe.seed, number, 2]), anatomy, drawn)
+    injections = {role: own if recipe.tracer else [] for role, own in injections.items()}
     names = Names(root, {"sub": f"{number:02}", "sample": "brain"})
     grid = anatomy.brain.grid
     inside = grid.to_world(np.argwhere(anatomy.brain.data))
     block = microscope.EmbeddedBrain.around(warp.to_subject(inside[::7]), recipe.pixel_mm, recipe.spacing_mm)
-    fields = microscope.vignetting(rng)
-    density, length = (Volume(np.zeros(grid.shape), grid.affine) for _ in range(2))
+    fields = microscope.vignetting(rng, len(design.roles))
+    density, length = ({role: Volume(np.zeros(grid.shape), grid.affine) for role in injections} for _ in range(2))
     write = layouts.write_chunks if odd else layouts.write_tissuecyte
-    for section, (channels, tracer) in enumerate(microscope.image_sections(rng, anatomy, warp, block, projection)):
-        write(names, block, section, microscope.cut_tiles(rng, channels, block, fields, drift=odd))
-        _add_density(density, tracer.positive, section, block, warp)
-        _add_density(length, tracer.axon_mm / block.pixel_mm**2, section, block, warp)
+    sections = microscope.image_sections(rng, anatomy, warp, block, design, injections)
+    for section, (channels, tracers) in enumerate(sections):
+        tiles = microscope.cut_tiles(rng, channels, block, fields, drift=odd, ceiling=design.ceiling)
+        write(names, block, section, tiles, design.roles)
+        for role, tracer in tracers.items():
+            _add_density(density[role], tracer.positive, section, block, warp)
+            _add_density(length[role], tracer.axon_mm / block.pixel_mm**2, section, block, warp)
     if not odd:
         scanned = Names(root, {"sub": names.entities["sub"]})
         _write_mri(rng, scanned, anatomy, warp)
@@ -128,12 +142,15 @@ def simulate_subject(root: Path, number: int, anatomy: Phantom, recipe: Recipe) 
     register_subject(root, names.entities)
 
     truth = Names(root / "derivatives" / "truth", names.entities)
-    nifti.write_volume(truth.micr("density.nii.gz", space=anatomy.name, desc="tracer"), density)
-    nifti.write_volume(truth.micr("density.nii.gz", space=anatomy.name, desc="axonLength"), length)
+    for role, projections in injections.items():
+        own = truth.of_channel(name_of(role))
+        nifti.write_volume(own.micr("density.nii.gz", space=anatomy.name, desc="tracer"), density[role])
+        nifti.write_volume(own.micr("density.nii.gz", space=anatomy.name, desc="axonLength"), length[role])
+        _write_injection(own, anatomy, projections)
     places = inside[rng.choice(len(inside), _LANDMARKS, replace=False)]
     # The stage's zero is the world's, and the first section lies one spacing behind it.
     on_stage = warp.to_subject(places) - block.corner - (0, block.spacing_mm, 0)
-    _write_truth(truth, anatomy, projection, np.hstack([on_stage, places]))
+    _write_landmarks(truth, anatomy, np.hstack([on_stage, places]))
 
 
 def simulate_cells_subject(root: Path, number: int, anatomy: Phantom, recipe: Recipe, design: CellDesign) -> None:
@@ -148,7 +165,8 @@ def simulate_cells_subject(root: Path, number: int, anatomy: Phantom, recipe: Re
     rows = zip(*(values.tolist() for values in columns.values()), strict=True)
     write_table(truth.micr("cells.tsv", space=anatomy.name, desc="labelled"), list(columns), rows)
     places = anatomy.brain.grid.to_world(rng.choice(np.argwhere(anatomy.brain.data), _LANDMARKS, replace=False))
-    _write_truth(truth, anatomy, projection if brain.has_site else None, np.hstack([brain.on_stage(places), places]))
+    _write_injection(truth, anatomy, [projection] if brain.has_site else [])
+    _write_landmarks(truth, anatomy, np.hstack([brain.on_stage(places), places]))
 
 
 def simulate_archival(root: Path, folder: Path, number: int, anatomy: Phantom, recipe: Recipe) -> None:

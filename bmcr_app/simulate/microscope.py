@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import cv2
 import numpy as np
 from scipy import ndimage
 
+from bmcr_app.core.channels import BACKGROUND, INJECTION, TRACER, kind_of
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.volume import Volume
 from bmcr_app.simulate.phantom import Phantom
 from bmcr_app.simulate.projection import Projection
+from bmcr_app.simulate.tracer_designs import TracerDesign
 from bmcr_app.simulate.warp import KnownWarp
 
 TILE, STEP = 320, 264
 """A tile's side and the stage's step, in pixels."""
 
-_TISSUE = (420.0, 380.0, 110.0)  # counts in the background, tracer and injection channels
+_TISSUE = {BACKGROUND: 420.0, TRACER: 380.0, INJECTION: 110.0}  # in counts
+_STRAY = 0.02  # of the tracer, in the background and injection channels
 _AXON, _CELL, _GLOW, _DARK = 2600.0, 5000.0, 1500.0, 8.0
 _POSITIVE = 150.0
 _CELL_RADIUS_MM = 0.0055
@@ -100,17 +103,52 @@ class SectionTruth:
     axon_mm: Array
 
 
+class _Label:
+    """One injection's axons and cells, as pixels of the block with their light."""
+
+    def __init__(self, rng: np.random.Generator, projection: Projection, warp: KnownWarp, block: EmbeddedBrain) -> None:
+        self._projection, self._block = projection, block
+        fibres = [_along(warp.to_subject(one), 0.7 * block.pixel_mm) for one in (*projection.fibres, *projection.twigs)]
+        self._axons = np.rint(block.index(np.concatenate(fibres))).astype(int)
+        self._axon_light = np.repeat(rng.uniform(0.5, 1.2, len(fibres)), [len(fibre) for fibre in fibres]) * _AXON
+        self._lengths = np.concatenate(list(map(_in_plane_lengths, fibres)))
+        self._cells = np.rint(block.index(warp.to_subject(projection.cells))).astype(int)
+        self._width = max(_CELL_RADIUS_MM / block.pixel_mm, 0.6)
+        self._cell_light = rng.uniform(0.6, 1.2, len(self._cells)) * _CELL * 2 * np.pi * self._width**2
+
+    def in_section(self, section: int, points: Array, solid: Array) -> Array:
+        """The light in the tracer channel and in the injection channel, and the length of axon.
+
+        `points` are a coarse lattice of the section in the template, and `solid` its pixels that hold tissue.
+        """
+        block, projection = self._block, self._projection
+        axons = cv2.GaussianBlur(_dots(block, self._axons, self._axon_light, section), (0, 0), 0.6) * solid
+        site, distance = np.zeros_like(axons), np.linalg.norm(points - projection.centre, axis=-1)
+        if distance.min() < 2 * projection.radius_mm:
+            glow = (_GLOW * np.exp(-((distance / projection.radius_mm) ** 6))).astype(np.float32)
+            site = cv2.resize(glow, block.shape[::-1]) * solid
+            site += cv2.GaussianBlur(_dots(block, self._cells, self._cell_light, section), (0, 0), self._width)
+            site *= projection.glow
+        return np.stack([axons + 2 * site, site, _dots(block, self._axons, self._lengths, section, np.add) * solid])
+
+
+def _light_in(role: str, design: TracerDesign, tracers: Mapping[str, Array], site: Array | float) -> Array | float:
+    """What a channel shows beyond autofluorescence."""
+    if role in tracers:
+        return tracers[role] + sum(design.bleed.get((source, role), 0) * light for source, light in tracers.items())
+    return (site if role == INJECTION else 0) + _STRAY * sum(tracers.values())
+
+
 def image_sections(
-    rng: np.random.Generator, anatomy: Phantom, warp: KnownWarp, block: EmbeddedBrain, projection: Projection | None
-) -> Iterator[tuple[Array, SectionTruth]]:
-    """For each section its three channels, before shading and noise, and the truth about its tracer."""
-    fibres = [_along(warp.to_subject(fibre), 0.7 * block.pixel_mm) for fibre in projection.fibres] if projection else []
-    axons = np.rint(block.index(np.concatenate([np.zeros((0, 3)), *fibres]))).astype(int)
-    axon_light = np.repeat(rng.uniform(0.5, 1.2, len(fibres)), [len(fibre) for fibre in fibres]) * _AXON
-    lengths = np.concatenate([np.zeros(0), *map(_in_plane_lengths, fibres)])
-    cells = np.rint(block.index(warp.to_subject(projection.cells if projection else np.zeros((0, 3))))).astype(int)
-    width = max(_CELL_RADIUS_MM / block.pixel_mm, 0.6)
-    cell_light = rng.uniform(0.6, 1.2, len(cells)) * _CELL * 2 * np.pi * width**2
+    rng: np.random.Generator,
+    anatomy: Phantom,
+    warp: KnownWarp,
+    block: EmbeddedBrain,
+    design: TracerDesign,
+    injections: Mapping[str, Sequence[Projection]],
+) -> Iterator[tuple[Array, dict[str, SectionTruth]]]:
+    """For each section its channels, before shading and noise, and the truth about each tracer, by its role."""
+    labels = {role: [_Label(rng, one, warp, block) for one in own] for role, own in injections.items()}
     coarse = [(np.arange(n // _COARSE) + 0.5) * _COARSE - 0.5 for n in block.shape]
     for section in range(block.sections):
         points = warp.to_template(block.world(section, *np.ix_(*coarse)))
@@ -119,33 +157,28 @@ def image_sections(
             rng.standard_normal(small.shape, np.float32), block.shape[::-1], interpolation=cv2.INTER_CUBIC
         )
         smooth = cv2.resize(small, block.shape[::-1])
-        tissue, solid = smooth * (1 + 0.07 * grain), smooth > 0.3
-        tracer = cv2.GaussianBlur(_dots(block, axons, axon_light, section), (0, 0), 0.6) * solid
-        site = np.zeros_like(tracer)
-        if (
-            projection
-            and (distance := np.linalg.norm(points - projection.centre, axis=-1)).min() < 2 * projection.radius_mm
-        ):
-            glow = (_GLOW * np.exp(-((distance / projection.radius_mm) ** 6))).astype(np.float32)
-            site = cv2.resize(glow, block.shape[::-1]) * solid
-            site += cv2.GaussianBlur(_dots(block, cells, cell_light, section), (0, 0), width)
-            tracer += 2 * site
-        extras = (0.02 * tracer, tracer, site + 0.02 * tracer)  # tracer bleeds a little into the other channels
+        tissue, solid, nothing = smooth * (1 + 0.07 * grain), smooth > 0.3, np.zeros((3, *block.shape), np.float32)
+        drawn = {
+            role: sum((one.in_section(section, points, solid) for one in own), nothing) for role, own in labels.items()
+        }
+        tracers, site = {role: own[0] for role, own in drawn.items()}, sum(own[1] for own in drawn.values())
         yield (
-            np.stack([level * tissue + extra for level, extra in zip(_TISSUE, extras, strict=True)]),
-            SectionTruth(tracer > _POSITIVE, _dots(block, axons, lengths, section, np.add) * solid),
+            np.stack(
+                [_TISSUE[kind_of(role)] * tissue + _light_in(role, design, tracers, site) for role in design.roles]
+            ),
+            {role: SectionTruth(own[0] > _POSITIVE, own[2]) for role, own in drawn.items()},
         )
 
 
-def vignetting(rng: np.random.Generator) -> Array:
+def vignetting(rng: np.random.Generator, channels: int) -> Array:
     """A field for each channel, brightest near the middle of the tile."""
     rows, columns = np.ogrid[-1 : 1 : TILE * 1j, -1 : 1 : TILE * 1j]
-    fields = [1 - 0.2 * ((rows - y) ** 2 + (columns - x) ** 2) for y, x in rng.uniform(-0.15, 0.15, (3, 2))]
+    fields = [1 - 0.2 * ((rows - y) ** 2 + (columns - x) ** 2) for y, x in rng.uniform(-0.15, 0.15, (channels, 2))]
     return np.array([field / field.mean() for field in fields], np.float32)
 
 
 def cut_tiles(
-    rng: np.random.Generator, section: Array, block: EmbeddedBrain, fields: Array, *, drift: bool
+    rng: np.random.Generator, section: Array, block: EmbeddedBrain, fields: Array, *, drift: bool, ceiling: int
 ) -> Iterator[tuple[tuple[int, int], Array]]:
     """Tiles in serpentine order down the columns, each with the (row, column) at which the stage believes it is."""
     padded = np.pad(section, ((0, 0), (_MOST_DRIFT,) * 2, (_MOST_DRIFT,) * 2))
@@ -156,4 +189,4 @@ def cut_tiles(
             top, left = np.array([row, column]) * STEP + errors[row, column] + _MOST_DRIFT
             light = np.maximum(padded[:, top : top + TILE, left : left + TILE], 0) * fields + np.float32(_DARK)
             light += np.sqrt(light) * rng.standard_normal(light.shape, np.float32)
-            yield (row * STEP, column * STEP), np.clip(np.rint(light), 0, 65535).astype(np.uint16)
+            yield (row * STEP, column * STEP), np.clip(np.rint(light), 0, ceiling).astype(np.uint16)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -13,11 +14,15 @@ from bmcr_app.simulate.phantom import Phantom
 _CELLS_A_MM3 = 1500
 _AXONS_A_TARGET = (36, 24, 20, 14, 10)
 _BRANCHES = 5
+_DENSE_FIELDS, _TWIGS_A_FIELD = 2, 1500
 
 
 @dataclass(frozen=True, eq=False)
 class Projection:
-    """`fibres` are polylines, each of shape (n, 3)."""
+    """`fibres` are polylines, each of shape (n, 3). `twigs` are those of dense terminal fields.
+
+    `glow` scales the light of the site and its cells.
+    """
 
     centre: Array
     radius_mm: float
@@ -25,6 +30,8 @@ class Projection:
     cells: Array
     targets: Array
     fibres: list[Array]
+    twigs: Sequence[Array] = ()
+    glow: float = 1.0
 
     @property
     def trunks(self) -> list[Array]:
@@ -81,3 +88,10 @@ def random_projection(rng: np.random.Generator, anatomy: Phantom, hemisphere: st
                 *(_branch(rng, end, 2 * radius) for _ in range(_BRANCHES)),
             ]
     return Projection(centre, radius, int(anatomy.areas.data[tuple(chosen[0])]), cells, targets, fibres)
+
+
+def with_dense_fields(rng: np.random.Generator, projection: Projection) -> Projection:
+    """The first targets get terminal fields as large as the site, in which the fibres touch one another."""
+    radius, targets = projection.radius_mm, projection.targets[:_DENSE_FIELDS]
+    starts = np.repeat(targets, _TWIGS_A_FIELD, axis=0) + rng.normal(0, radius / 2, (len(targets) * _TWIGS_A_FIELD, 3))
+    return replace(projection, twigs=[_branch(rng, start, radius / 2) for start in starts])

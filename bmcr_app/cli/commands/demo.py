@@ -21,7 +21,11 @@ def _steps(out: Path) -> Iterator[tuple[str, list[object]]]:
     raw = out / "sourcedata" / "raw"
     templates = raw / "derivatives" / "templateflow"
     if not (raw / "sub-03").exists():
-        yield "Two tracer brains, one with MRI, and one of Nissl sections", ["bmcr", "simulate", raw, "--histology"]
+        options: list[object] = ["--design", "two-tracers", "--design", "tracer", "--histology"]
+        yield (
+            "A brain with two tracers, one with a tracer and MRI, and one of Nissl sections",
+            ["bmcr", "simulate", raw, *options],
+        )
     if not list(templates.glob("*/*flatmap*")):
         options = ["--size", 160, 160, 20, "--templates-dir", templates]
         yield "Flatten the template's cortex", ["bmcr", "template", "flatmap", "Phantom", *options]

@@ -9,6 +9,11 @@ from bmcr_app.cli.common import TERMINAL, Commands, add_templates_dir, positive_
 
 _DESIGNS = {
     "tracer": "one anterograde tracer with an injection channel (the default)",
+    "two-tracers": "GFP and tdT, which bleed into each other and have no injection channel",
+    "two-sites": "a second site in the other hemisphere, under half as bright",
+    "two-channels": "no injection channel, a site that saturates, and dense terminal fields",
+    "one-channel": "the tracer channel alone",
+    "no-site": "dense terminal fields without a site",
     "cells": "retrogradely labelled cells with an injection channel",
     "cleared": "cells with Fos in a light-sheet stack",
 }
@@ -18,7 +23,13 @@ def add_parser(commands: Commands) -> None:
     parser = commands.add_parser("simulate", help="make a dataset with known truth")
     parser.add_argument("bids", type=Path, metavar="BIDS", help="a new or empty folder")
     designs = "; ".join(f"{name}: {text}" for name, text in _DESIGNS.items())
-    parser.add_argument("--design", choices=list(_DESIGNS), default="tracer", metavar="NAME", help=designs)
+    parser.add_argument(
+        "--design",
+        choices=list(_DESIGNS),
+        action="append",
+        metavar="NAME",
+        help=f"{designs}. Of several, the subjects take each in turn",
+    )
     parser.add_argument("--subjects", type=positive_int, default=2, metavar="N", help="default: 2")
     parser.add_argument("--seed", type=seed, default=0, metavar="N", help="default: 0")
     parser.add_argument("--pixel-size", type=positive_float, metavar="UM", help="default: 8 for the phantom")
@@ -38,7 +49,7 @@ def _run(arguments: argparse.Namespace) -> None:
 
     simulate_study(
         arguments.bids,
-        design=arguments.design,
+        designs=arguments.design or ["tracer"],
         subjects=arguments.subjects,
         seed=arguments.seed,
         pixel_size_um=arguments.pixel_size,
