@@ -20,8 +20,10 @@ from bmcr_app.workflows.reporting import WriteReport
 
 def _ending(plan: SubjectPlan, acquisition: Acquisition) -> str:
     """Says which acquisition is meant, if the subject has several of its kind."""
-    alike = sum(type(other) is type(acquisition) for other in plan.acquisitions)
-    return f" ({acquisition.label})" if alike > 1 else ""
+    alike = [other.names.brain.label for other in plan.acquisitions if type(other) is type(acquisition)]
+    if acquisition.names.is_channel and len(set(alike)) == 1:
+        return f" ({acquisition.names.channel})"
+    return f" ({acquisition.label})" if len(alike) > 1 else ""
 
 
 def _all_warnings(notes: Sequence[str], found: Iterable[tuple[Sequence[str], Sequence[str], str]]) -> list[str]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -18,7 +17,7 @@ from bmcr_app.io.bids.raw import describe_raw
 from bmcr_app.io.files import atomic
 from bmcr_app.io.images import nifti
 from bmcr_app.io.plots.plotted import PlotDefaults
-from bmcr_app.simulate import archival, labelled_brain, tracer_designs
+from bmcr_app.simulate import archival, labelled_brain
 from bmcr_app.simulate.dataset import Recipe, simulate_archival, simulate_cells_subject, simulate_subject
 from bmcr_app.simulate.phantom import Phantom, make_phantom
 from bmcr_app.spaces.install import TemplateContents, install
@@ -113,16 +112,16 @@ def simulate_study(
         extent = phantom.brain.grid.extent
         pixel_mm = units.pixel_mm(pixel_size_um or round(extent.max() * 1000 / _PIXELS_ACROSS), "--pixel-size")
         spacing_mm = units.spacing_mm(spacing_um, "--spacing")
-        recipe = Recipe(pixel_mm, spacing_mm, seed, tracer=tracer, diffusion=diffusion, bold=bold)
+        recipe = Recipe(pixel_mm, spacing_mm, seed, tracer=tracer, diffusion=diffusion, bold=bold, designs=designs)
         if extent.prod() / pixel_mm**2 / spacing_mm > _MOST_PIXELS:
             raise UsageError(f"That is past the limit of {_MOST_PIXELS:,.0f} pixels a brain. Choose larger pixels.")
         describe_raw(staging, "Simulated tracer study")
-        for number, design in zip(range(1, subjects + 1), itertools.cycle(designs)):
+        for number in range(1, subjects + 1):
             feedback.say(f"Simulating sub-{number:02}")
-            if design in labelled_brain.DESIGNS:
+            if (design := recipe.design_of(number)) in labelled_brain.DESIGNS:
                 simulate_cells_subject(staging, number, phantom, recipe, labelled_brain.DESIGNS[design])
             else:
-                simulate_subject(staging, number, phantom, recipe, tracer_designs.DESIGNS[design])
+                simulate_subject(staging, number, phantom, recipe)
     if histology:
         _add_histology(bids, subjects + 1, phantom, recipe, feedback)
     feedback.say(f"Wrote {subjects + histology} subject(s) to {bids}. The truth is in derivatives/truth.")

@@ -20,7 +20,7 @@ from bmcr_app.simulate import archival, bold, diffusion, layouts, microscope
 from bmcr_app.simulate.labelled_brain import CellDesign, LabelledBrain
 from bmcr_app.simulate.phantom import Phantom
 from bmcr_app.simulate.projection import Projection, random_projection
-from bmcr_app.simulate.tracer_designs import TracerDesign
+from bmcr_app.simulate.tracer_designs import DESIGNS, TracerDesign
 from bmcr_app.simulate.warp import KnownWarp
 
 _SUBSECTIONS = 4
@@ -35,6 +35,11 @@ class Recipe:
     tracer: bool = True
     diffusion: bool = True
     bold: bool = True
+    designs: Sequence[str] = ("tracer",)
+
+    def design_of(self, number: int) -> str:
+        """The subjects take the designs in turn."""
+        return self.designs[(number - 1) % len(self.designs)]
 
 
 def _add_density(
@@ -98,25 +103,31 @@ def _draw(number: int, anatomy: Phantom, recipe: Recipe) -> tuple[np.random.Gene
     return rng, warp, random_projection(rng, anatomy, "RL"[number % 2])
 
 
+def _injections(number: int, anatomy: Phantom, recipe: Recipe, first: Projection) -> dict[str, list[Projection]]:
+    design = DESIGNS.get(recipe.design_of(number), TracerDesign())
+    return design.injections(np.random.default_rng([recipe.seed, number, 2]), anatomy, first)
+
+
 def write_diffusion(names: Names, number: int, anatomy: Phantom, recipe: Recipe) -> None:
-    """An even subject holds the bundles of its own injection and of the subject before it, on both sides."""
-    drawn = [_draw(one, anatomy, recipe) for one in (number, number - 1)]
-    trunks = [trunk for *_, projection in drawn for trunk in projection.trunks]
+    """An even subject holds the bundles of its own injections and of the subject's before it, on both sides."""
+    drawn = {one: _draw(one, anatomy, recipe) for one in (number, number - 1)}
+    tracers = [own for one, (*_, first) in drawn.items() for own in _injections(one, anatomy, recipe, first).values()]
+    trunks = [trunk for own in tracers for projection in own for trunk in projection.trunks]
     trunks += [trunk * (-1, 1, 1) + (2 * anatomy.midline, 0, 0) for trunk in trunks]
-    rng, warp, _ = drawn[0]
+    rng, warp, _ = drawn[number]
     grid = diffusion.scanner_grid(anatomy, 2 * float(anatomy.brain.grid.spacing.min()))
     diffusion.write_dwi(
         rng, names, diffusion.DiffusionPhantom(rng, anatomy, warp, trunks, grid), grid, diffusion.protocol()
     )
 
 
-def simulate_subject(root: Path, number: int, anatomy: Phantom, recipe: Recipe, design: TracerDesign) -> None:
+def simulate_subject(root: Path, number: int, anatomy: Phantom, recipe: Recipe) -> None:
     """Odd subjects are BIDS chunks from a drifting stage, injected on the left.
 
     Even ones are TissueCyte folders, injected on the right, and also have structural, diffusion and functional MRI.
     """
     (rng, warp, drawn), odd = _draw(number, anatomy, recipe), bool(number % 2)
-    injections = design.injections(np.random.default_rng([recipe.seed, number, 2]), anatomy, drawn)
+    design, injections = DESIGNS[recipe.design_of(number)], _injections(number, anatomy, recipe, drawn)
     injections = {role: own if recipe.tracer else [] for role, own in injections.items()}
     names = Names(root, {"sub": f"{number:02}", "sample": "brain"})
     grid = anatomy.brain.grid

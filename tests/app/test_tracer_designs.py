@@ -142,6 +142,18 @@ def test_wrong_names_are_refused_at_import(tmp_path, words, said):
     assert not (tmp_path / "bids").exists()
 
 
+def test_a_renamed_tracer_leaves_nothing_under_its_old_name(tmp_path):
+    bids = brains.write_sections(
+        tmp_path / "bids", brains.tiny_brain()[:2, 4:8], ChannelRoles=["background", "tracer:A"]
+    )
+    run_steps(bids, out := tmp_path / "out")
+    assert list(out.rglob("*stain-A*.nii.gz"))
+    (sidecar := micr(bids, "2PE.json")).write_text(sidecar.read_text().replace("tracer:A", "tracer:B"))
+    run_steps(bids, out)
+    assert not list(out.rglob("*stain-A*")) + list(out.rglob("tracer-A"))
+    assert voxels(micr(out, "stain-B_space-2PE_desc-tracer_density.nii.gz")).any()
+
+
 def test_a_drawn_site_must_name_its_tracer(tmp_path):
     roles = ["background", "tracer:GFP", "tracer:tdT"]
     bids = brains.write_sections(tmp_path / "bids", brains.tiny_brain()[:, :2], ChannelRoles=roles)

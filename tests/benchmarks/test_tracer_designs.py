@@ -1,5 +1,6 @@
 """Bleed, and sites without a channel of their own. The tissue is real two-photon autofluorescence throughout."""
 
+import json
 import time
 from collections import Counter
 
@@ -11,13 +12,15 @@ import pytest
 import tifffile
 import zarr
 from scipy import ndimage
+from scipy.interpolate import RBFInterpolator
 
 from bmcr_app.workflows.engine.walk import flatten, hand_on
 from bmcr_app.workflows.participant import init_subject_wf
 from bmcr_app.workflows.tracer.injection import OutlineSite
+from bmcr_app.workflows.tracer.resampling import MeasureRegions
 from bmcr_app.workflows.tracer.segmentation import SealLabels
 from support import brains, planted_axons, public_data
-from support.app import micr, points_of, rows_of
+from support.app import bmcr, micr, points_of, rows_of
 from support.label_scenes import TISSUE, TissueBlock, site, terminal_field
 from support.steps import plan_of
 
@@ -152,3 +155,34 @@ def test_no_site_is_invented_among_dense_terminal_fields(tmp_path, record):
         invented.append(len(sites_in(tmp_path / str(seed), brain, dense_field(brain, seed), seed)))
     record(invented=invented)
     assert not any(invented)
+
+
+@pytest.mark.parametrize("design", ["two-sites", "two-channels", "one-channel", "no-site"])
+def test_the_simulators_designs_from_tiles(tmp_path, record, design):
+    bids, out = tmp_path / "bids", tmp_path / "out"
+    bmcr("simulate", bids, "--design", design, "--subjects", 1, "--pixel-size", 12, "--spacing", 250)
+    run_up_to(OutlineSite, bids, out)
+    truth = json.loads(micr(bids / "derivatives/truth", "truth.json").read_text())
+    landmarks = micr(bids / "derivatives/truth", "to-Phantom_landmarks.tsv")
+    warp = RBFInterpolator(points_of(landmarks), points_of(landmarks, [f"template_{axis}" for axis in "xyz"]))
+    found = warp(points_of(micr(out, "space-2PE_desc-injection_sites.tsv")))
+    true = np.reshape([truth["InjectionCentre"], *truth["FurtherCentres"]] if design != "no-site" else [], (-1, 3))
+    assert len(found) == len(true)
+    record(errors_mm=(errors := np.linalg.norm(found - true, axis=1).tolist()))
+    assert all(error < 0.1 for error in errors)
+
+
+def test_a_second_tracer_repeats_no_shared_step(tmp_path, record):
+    """The same tiles, with the second tracer's channel unused and used."""
+    bids, taken = tmp_path / "bids", {}
+    bmcr("simulate", bids, "--design", "two-tracers", "--subjects", 1, "--pixel-size", 16, "--spacing", 250)
+    taken["two"] = run_up_to(MeasureRegions, bids, tmp_path / "two")
+    for sidecar in bids.glob("sub-01/micr/*.json"):
+        sidecar.write_text(sidecar.read_text().replace("tracer:tdT", "other"))
+    taken["one"] = run_up_to(MeasureRegions, bids, tmp_path / "one")
+    shared = ("SurveyTiles", "AlignTiles", "LayCanvas", "AssembleChannels", "MarkRegistrable", "RegisterToTemplate")
+    totals = {name: sum(seconds.values()) for name, (seconds, _) in taken.items()}
+    record(seconds={name: dict(seconds) for name, (seconds, _) in taken.items()}, ratio=totals["two"] / totals["one"])
+    assert [taken["two"][1][step] for step in shared] == [taken["one"][1][step] for step in shared] == [1] * len(shared)
+    assert taken["two"][1]["MeasureRegions"] == 2 * taken["one"][1]["MeasureRegions"]
+    assert totals["two"] < 2 * totals["one"]

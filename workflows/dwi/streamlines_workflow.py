@@ -152,11 +152,11 @@ def init_streamlines_wf(injection: InjectionStreamlines, earlier: Mapping[str, A
 
 
 def _describe(injection: InjectionStreamlines) -> str:
-    source = injection.source
+    source, injected = injection.source, injection.names.channel or "the injection"
     if isinstance(source, TemplateTractogram):
-        return f"Streamlines of the injection, from {source.file.name}"
+        return f"Streamlines of {injected}, from {source.file.name}"
     tractogram = Output.TRACTOGRAM.path(source.names, space=source.own, desc=source.run.config.tractography.method)
-    return f"Streamlines of the injection, from {tractogram.name}"
+    return f"Streamlines of {injected}, from {tractogram.name}"
 
 
 BRANCH = Branch(

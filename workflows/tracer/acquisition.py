@@ -144,6 +144,10 @@ class TwoPhotonSeries(MappedBrain):
         return self.has_tracer or self.has(INJECTION) or "injection" in self.annotations.files
 
     @property
+    def may_have_infected_cells(self) -> bool:
+        return self.has(INJECTION) or (self.has_site and "cells" in self.annotations.files)
+
+    @property
     def injection_settings(self) -> InjectionSettings:
         return self.run.config.injection.of_tracer(self.stain)
 

@@ -34,8 +34,8 @@ from bmcr_app.workflows.tracer.costs import volume_cost
 _COLUMNS = {
     "source": "The channel whose label bleeds.",
     "target": "The channel in which it shows.",
-    "bleed": "The source's label in the target, as a share of its brightness in its own channel. It is n/a where the "
-    "source has too little label to tell.",
+    "bleed": "The source's label in the target, as a share of its brightness in its own channel, less any part "
+    "that the background channel shows too. It is n/a where the source has too little label to tell.",
     "removed": "The share that was taken off the target. It is 0 where the pixels do not agree on one.",
     "pixels": "How many of the source's labelled pixels the estimate rests on.",
 }
@@ -171,15 +171,12 @@ class Bleed:
     channels: Any = None
 
 
-NO_BLEED = Bleed()
-
-
 def add_bleed(flow: Flow, series: TwoPhotonSeries, stitched: Any, calibrated: Mapping[str, Any]) -> Bleed:
     """Estimate the bleed, if there are several labelled channels. `calibrated` is by their labels."""
     views = [one for one in (*series.tracers, *series.cell_channels) if one.has(TRACER)]
     if len(views) < 2 or not series.run.config.tracer.unmix:
         flow.drop("bleed")
-        return NO_BLEED
+        return Bleed()
     roles, cost = series.stack.roles, volume_cost(series.nominal, 200 * len(views), 4, 0)
     estimated = flow.add(
         EstimateBleed,

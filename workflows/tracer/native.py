@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
-from bmcr_app.workflows.engine import Cost, Workflow, call
+from bmcr_app.workflows.engine import Cost, Flow, Workflow, call
 from bmcr_app.workflows.tracer.acquisition import TwoPhotonSeries
 from bmcr_app.workflows.tracer.axons import MapAxons, MeasureAxons
-from bmcr_app.workflows.tracer.bleed import NO_BLEED, Bleed
+from bmcr_app.workflows.tracer.bleed import Bleed
 from bmcr_app.workflows.tracer.calibration import CalibrateSections, LevelledChannels, MapCoverage
 from bmcr_app.workflows.tracer.costs import section_cost, volume_cost
 from bmcr_app.workflows.tracer.injection import DetectCells, OutlineSite
@@ -72,7 +73,30 @@ def init_calibration_wf(series: TwoPhotonSeries, stitched: Any) -> Workflow:
     )
 
 
-def init_injection_wf(series: TwoPhotonSeries, stitched: Any, calibrated: Any, bleed: Bleed = NO_BLEED) -> Workflow:
+def _add_detection(
+    flow: Flow, series: TwoPhotonSeries, stitched: Any, located: Any, bleed: Bleed, model: Path | None
+) -> Any:
+    """Returns the files of the infected cells, by section."""
+    config, stack = series.run.config, series.stack
+    return flow.add_batches(
+        DetectCells,
+        "detect",
+        section_cost(series.nominal, 2, model),
+        sections=list(series.slots),
+        store=stitched.store,
+        canvas=stitched.canvas,
+        roles=series.roles,
+        slot=dict(series.slots),
+        digest=stitched.digests,
+        search=located.searches,
+        unmixing=bleed.unmixing,
+        pixel_mm=stack.pixel_mm,
+        model=model,
+        scale_um=config.cells.scale_um,
+    ).cells
+
+
+def init_injection_wf(series: TwoPhotonSeries, stitched: Any, calibrated: Any, bleed: Bleed) -> Workflow:
     """Find the injection sites and their cells. Without an injection channel, they are sought in the tracer channel.
 
     The `outputnode` has the mask `site` with its `centre`, the table `cells`, and `counted_cells`: that table, if cells
@@ -99,22 +123,8 @@ def init_injection_wf(series: TwoPhotonSeries, stitched: Any, calibrated: Any, b
         settings=series.injection_settings,
         cells=config.cells if seeks_cells else None,
     )
-    detected = flow.add_batches(
-        DetectCells,
-        "detect",
-        section_cost(series.nominal, 2, model),
-        sections=list(series.slots),
-        store=stitched.store,
-        canvas=stitched.canvas,
-        roles=series.roles,
-        slot=dict(series.slots),
-        digest=stitched.digests,
-        search=located.searches,
-        unmixing=bleed.unmixing,
-        pixel_mm=stack.pixel_mm,
-        model=model,
-        scale_um=config.cells.scale_um,
-    )
+    if not seeks_cells:
+        flow.drop(series.records / "detect")
     outlined = flow.add(
         OutlineSite,
         "site",
@@ -122,7 +132,7 @@ def init_injection_wf(series: TwoPhotonSeries, stitched: Any, calibrated: Any, b
         rough=located.site,
         valid=located.valid,
         imaged=calibrated.imaged,
-        cells=detected.cells,
+        cells=_add_detection(flow, series, stitched, located, bleed, model) if seeks_cells else {},
         canvas=stitched.canvas,
         slots=dict(series.slots),
         drawn=files.get("injection"),

@@ -30,7 +30,8 @@ def add_site(
 ) -> NativeMaps:
     """Nest the workflows of an injection site and its cells."""
     injected = flow.nest(init_injection_wf(series, stitched, calibrated, bleed))
-    flow.nest(init_infected_density_wf(series, stitched.canvas, injected.counted_cells, routes))
+    if series.may_have_infected_cells:
+        flow.nest(init_infected_density_wf(series, stitched.canvas, injected.counted_cells, routes))
     return NativeMaps(
         calibrated.coverage,
         site=injected.site,

@@ -24,7 +24,7 @@ from bmcr_app.core.geometry import Grid
 from bmcr_app.cortex.files.store import why_no_flatmaps
 from bmcr_app.importers.pixel_size import settle_pixel_size
 from bmcr_app.io.bids.annotations import find_annotations
-from bmcr_app.io.bids.names import Names
+from bmcr_app.io.bids.names import Names, parse_name
 from bmcr_app.io.files import sidecar_of
 from bmcr_app.io.tiles.series import Section, Series, number_ranges
 from bmcr_app.io.tiles.stack import SectionStack, inspect_series, spacing_notes
@@ -176,9 +176,26 @@ def _plan_series(planning: Planning, entities: Mapping[str, str], series: Series
         notes += filter(None, (why_no_flatmaps(space.template) for space in spaces if not space.tables_only))
     slots = {section.number: stack.slot(section) for section in whole}
     tile_count = sum(len(section.names) for section in whole)
-    return TwoPhotonSeries(
+    planned = TwoPhotonSeries(
         run, names, annotations, spaces, notes, nominal, source, stack, slots, tile_count, mri, plan, None, by_channel
     )
+    planning.obsolete.extend(_former_channels(planned))
+    return planned
+
+
+def _former_channels(series: TwoPhotonSeries) -> list[Path]:
+    """The records of named channels that the series has no more, whose maps the group level would take for tracers.
+
+    A `stain` that was stitched by itself is a brain of its own.
+    """
+    current = {one.names.label for one in (*series.named_tracers, *series.cell_channels)}
+    top, found = series.records.parent, []
+    for folder in top.glob(f"{series.names.of_channel('*').label}_*"):
+        label, entities = folder.name.rpartition("_")[0], parse_name(folder.name)[0]
+        is_channel = series.names.of_channel(entities["stain"]).label == label
+        if is_channel and label not in current and not (top / f"{label}_{OWN_SPACE}" / "stitch").exists():
+            found.append(folder)
+    return [folder for folder in found if parse_name(folder.name)[1] in (OWN_SPACE, CELLS, "streamlines")]
 
 
 def plan_tracer(planning: Planning) -> Iterator[TwoPhotonSeries]:

@@ -61,8 +61,10 @@ def _add_mri_registration(flow: Flow, series: TwoPhotonSeries, background: Any, 
 def _drop_results_of_absent_channels(flow: Flow, series: TwoPhotonSeries) -> None:
     if not series.has_site:
         flow.drop("locate", "site", *(f"injection-{space.name}" for space in series.spaces))
+    for one in (one for one in (series, *series.named_tracers) if not one.may_have_infected_cells):
+        flow.drop(*one.records.glob("infected-*.json"))
     if not series.has_tracer:
-        steps = ("regions", "axons") if series.has_site else ("regions", "axons", "flatmaps")
+        steps = ["regions", "axons", "patches", *([] if series.has_site else ["flatmaps"])]
         flow.drop("maps", "quality", "axons", "recovery")
         flow.drop(*(f"{step}-{space.name}" for space in series.spaces for step in steps))
     masks = {labels_folder(one.stain) for one in series.tracers if one.has_tracer}
