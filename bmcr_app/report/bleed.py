@@ -21,7 +21,7 @@ def bleed_part(table: Path) -> Part:
     facts = {f"From {row.source} into {row.target}": _in_words(row) for row in read_frame(table).itertuples()}
     text = (
         "Each figure is a share of the label's brightness in its own channel. Where that channel saturates, its bleed "
-        "is unknown, so no other label is counted there. The stitched sections keep their pixels as they were imaged."
+        "is unknown, so other label may be lost there. The stitched sections keep their pixels as they were imaged."
     )
     return Part("Bleed between channels", facts, paragraphs=[text])
 

@@ -12,6 +12,8 @@ from bmcr_app.core.geometry import Array
 from bmcr_app.stpt.levels import Autofluorescence, centre_and_noise, low_threshold
 
 MOST_BLEED = 0.7
+OVEREXPOSURE = 20
+"""How many times brighter than it reads a saturated pixel may be."""
 _LEAST_BLEED = 0.002
 _BRIGHT_IN_LOW = 4  # a pixel this far above the low threshold shows its label's ratio, not the noise's
 _FEWEST_PIXELS = 200
@@ -99,7 +101,7 @@ class Unmixing:
         """A channel's pixels without the bleed.
 
         What is left of the bleed's photon noise and of the estimate's error is shrunk towards the autofluorescence,
-        or it would be segmented. Where a source saturates, its bleed is unknown, so no other label counts there.
+        or it would be segmented. Where a source saturates, it may be far brighter than it reads, and so may its bleed.
         """
         pixels, fit = channels[target], self.fits[target]
         sources = [source for source in self.bleed[target] if source in self.fits]
@@ -112,10 +114,11 @@ class Unmixing:
         bleed = self.bleed_in(target, labels)
         variance = bleed * fit.noise**2 / max(fit.brightness, fit.noise, 1)
         tolerance = _TOLERANCE * bleed + _TOLERANCE_IN_NOISE * (np.sqrt(fit.noise**2 + variance) - fit.noise)
+        for source in sources:
+            clipped = channels[source][lit] >= self.ceilings.get(source, np.inf)
+            tolerance[clipped] += OVEREXPOSURE * self.bleed[target][source] * labels[source][clipped]
         own = labels[target] - bleed
         own = np.sign(own) * np.maximum(np.abs(own) - tolerance, 0)
-        for source in sources:
-            own[channels[source][lit] >= self.ceilings.get(source, np.inf)] = 0
         unmixed = pixels.copy()
         unmixed[lit] = np.clip(np.rint(pixels[lit] - labels[target] + own), 1, np.iinfo(np.uint16).max)
         return unmixed

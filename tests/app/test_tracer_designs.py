@@ -142,6 +142,16 @@ def test_wrong_names_are_refused_at_import(tmp_path, words, said):
     assert not (tmp_path / "bids").exists()
 
 
+def test_a_tissuecyte_folder_takes_names_and_needs_no_background(tmp_path):
+    source = brains.write_tissuecyte(tmp_path / "scan", brains.tiny_brain())
+    roles = ["--channel-roles", "other", "Tracer:GFP", "injection"]
+    bmcr("import", "tiles", tmp_path / "bids", source, "--subject", "01", "--orientation", "RIP", *roles)
+    run_steps(tmp_path / "bids", out := tmp_path / "out")
+    (centre,) = points_of(micr(out, "stain-GFP_space-2PE_desc-injection_sites.tsv"))
+    assert centre == pytest.approx(brains.world(brains.SITE), abs=0.05)
+    assert voxels(micr(out, "stain-GFP_space-2PE_desc-tracer_density.nii.gz"))[20:].sum() == pytest.approx(96, rel=0.1)
+
+
 def test_a_renamed_tracer_leaves_nothing_under_its_old_name(tmp_path):
     bids = brains.write_sections(
         tmp_path / "bids", brains.tiny_brain()[:2, 4:8], ChannelRoles=["background", "tracer:A"]

@@ -22,7 +22,7 @@ from bmcr_app.stpt.levels import ChannelLevels
 from bmcr_app.stpt.settings import CellSettings, InjectionSettings
 from bmcr_app.stpt.site_evidence import SiteEvidence, examine_window
 from bmcr_app.stpt.sites import numbered_pieces
-from bmcr_app.stpt.unmixing import Unmixing
+from bmcr_app.stpt.unmixing import OVEREXPOSURE, Unmixing
 from bmcr_app.workflows.engine import Directory, File, Inputs, Record, Results, ResumableInterface, Value
 from bmcr_app.workflows.tracer.calibration import LevelledChannels, read_drawn_mask, read_well_imaged
 from bmcr_app.workflows.tracer.section_sums import section_reader
@@ -74,14 +74,15 @@ def _examine(inputs: Any, part: str, region: Volume) -> SiteEvidence:
 
 
 def _bleed_in(inputs: Any, part: str, valid: Array) -> Array | None:
-    """The other channels' light in this one at 50 µm. It has no bound where much of a voxel saturates in them."""
+    """The other channels' light in this one at 50 µm. It may be far more where much of a voxel saturates."""
     target, bleed = inputs.roles.index(part), None
     unmixing = next((one for one in (inputs.unmixing or {}).values() if one.sources(target)), None)
     for source, share in unmixing.bleed[target].items() if unmixing else ():
         channels = inputs.others[source]
         label = injection.label_of(channels.read(TRACER)[0], channels.read(BACKGROUND)[0], valid)[0]
         assert unmixing
-        own = np.where(label > unmixing.ceilings.get(source, np.inf) / 2, np.inf, share * np.maximum(label, 0))
+        own = share * np.maximum(label, 0)
+        own[label > unmixing.ceilings.get(source, np.inf) / 2] *= OVEREXPOSURE
         bleed = own if bleed is None else bleed + own
     return bleed
 
