@@ -154,6 +154,22 @@ def test_excluded_planes_add_no_cell(study, tmp_path):
     assert voxels(micr(out, "stain-Fos_space-2PE_desc-labelledCoverage_probseg.nii.gz")).max() < 0.9
 
 
+def test_a_drawn_site_marks_its_cells_until_it_is_removed(study, tmp_path):
+    bids, out = (shutil.copytree(folder, tmp_path / folder.name) for folder in study)
+    grid = nib.load(micr(out, "space-2PE_desc-background_2PE.nii.gz"))
+    left = np.zeros(grid.shape, np.uint8)
+    left[:3] = 1
+    drawn = save_nifti(
+        micr(bids / "derivatives/annotations", "stain-Fos_desc-injection_mask.nii.gz"), left, grid.affine
+    )
+    run_steps(bids, out)
+    inside, edge = [row["in_site"] == "yes" for row in rows_of(micr(out, CELLS))], grid.affine[0, 3] + 2.5 * 0.05
+    assert inside == (points_of(micr(out, CELLS))[:, 0] < edge).tolist() and any(inside)
+    drawn.unlink()
+    run_steps(bids, out)
+    assert "in_site" not in rows_of(micr(out, CELLS))[0] and not list(out.glob("sub-01/micr/*injection*"))
+
+
 def test_pixels_too_coarse_for_cells_are_refused_at_once(scene, tmp_path):
     with pytest.raises(DataError, match="too coarse to show single cells"):
         plan_of(as_tiff(tmp_path / "bids", scene[1], sizes=(40, 40, 40)), tmp_path / "out")

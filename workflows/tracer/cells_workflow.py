@@ -120,6 +120,9 @@ def init_cells_wf(
         own = add_site(flow, series, stitched, calibrated, routes, bleed)
         for space in series.output_spaces:
             add_injection(flow, series, space, routes[space.name], own)
+    else:
+        flow.drop("locate", "site", *(f"injection-{space.name}" for space in series.spaces))
+        flow.drop(*series.records.glob("infected-*.json"))
     injected = own if series.has_site or series.stain else tracer
     cells = _add_counting(flow, series, stitched, calibrated, injected.site, bleed)
     mapped = {
