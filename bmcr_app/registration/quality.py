@@ -102,7 +102,8 @@ def _warnings(quality: Quality, dimensions: int, most_distorted_mm: Array) -> tu
             quality.jacobian_min > 0 and is_distorted,
             f"The warp distorts tissue: {quality.distorted_share:.1%} of it is more than halved or doubled in volume "
             f"(Jacobian {quality.jacobian_min:.2f} to {quality.jacobian_max:.2f}), most at ({place}) mm in the "
-            "fixed image. If tissue is torn or missing there, mask it out; otherwise raise the smoothness.",
+            "fixed image. If tissue is torn or missing there, mask it out. If masks or landmarks guide the warp, check "
+            "that they are drawn alike in both. Otherwise raise the smoothness.",
         ),
         (
             quality.rotation_degrees > _LARGE_TURN_DEGREES,
