@@ -137,6 +137,8 @@ class PlaceCells(ResumableInterface):
             cell_tables.write_columns(record, path, centres.ordered_columns(), about)
         path = Output.RETROGRADE_CELLS.path(inputs.names, space=inputs.space)
         about = self.about("Retrogradely labelled cells, in RAS mm.", sources, reference)
+        if inputs.detections:
+            about["Backend"] = self.workspace.backend
         return cell_tables.write_columns(record, path, cells.ordered_columns(), about)
 
     def _write_maps(

@@ -186,6 +186,7 @@ class MergeCells(ResumableInterface):
 
         text = "Labelled cells, each once however many planes show it."
         keys = about(text, CellDetector=inputs.detector, BackgroundChannel=inputs.has_background, **COLUMN_KEYS)
+        keys["Backend"] = self.workspace.backend if inputs.detector == "unet" else "cpu"
         cell_tables.write_columns(record, table, cells.ordered_columns(), keys)
         record.write_volume(searched, coverage, about(COVERAGE, Units="fraction"))
         record.write_volume(
