@@ -60,14 +60,14 @@ def member_cost(voxels: float, settings: RegistrationSettings, threads: int, *, 
     """Registering one brain, and bringing it onto the template's grid. Only the last round's has all the `voxels`."""
     working = min(voxels, settings.max_working_voxels)
     if not is_last:
-        return Cost(5 + working * 1.5e-6, 1 + working * 8e-8, threads, gpu=settings.suits_gpu)
-    mem_gb = 1 + max(working * 2.5e-7, voxels * 2.5e-8)
-    return Cost(5 + working * 4e-6 + voxels * 3e-7, mem_gb, threads, gpu=settings.suits_gpu)
+        return Cost(3 + working * 5e-7, 0.6 + working * 3e-8, threads, gpu=settings.suits_gpu)
+    mem_gb = 1 + max(working * 2.5e-7, voxels * 2e-8)
+    return Cost(5 + working * 2e-6 + voxels * 2.3e-7, mem_gb, threads, gpu=settings.suits_gpu)
 
 
 def reading_cost(voxels: float, members: int) -> Cost:
     """Of a step that reads each brain in turn, to reduce it or to add it to the average."""
-    return Cost(5 + voxels * (members + 3) * 1e-7, 1 + voxels * 2.5e-8)
+    return Cost(3 + voxels * (members + 2) * 6e-8, 0.8 + voxels * 1.7e-8)
 
 
 def _load(member: MemberImage) -> Member:

@@ -79,6 +79,8 @@ def _add_anatomy(flow: Flow, run: Run, plan: TemplatePlan) -> tuple[Any, float]:
     registrations = len(averages) - 1 + len(plan.spaces) + len(plan.stained)
     each = member_cost(sizes[0], config.registration, run.nprocs)
     each = replace(each, gpu=each.gpu and registrations > 0, disk_gb=sizes[0] * 1e-8)
+    # A link also brings all of that space's masks and atlases onto the grid.
+    each = replace(each, seconds=each.seconds + sizes[0] * 2e-6, mem_gb=each.mem_gb + sizes[0] * 3e-8)
     linked = ", ".join(space.name for space in plan.spaces)
     assembled = _add(
         flow,
