@@ -67,9 +67,14 @@ def _as_memory(data: Array) -> tuple[Array, Array, int]:
     return memory, steps, int(-np.minimum(steps, 0) @ last)
 
 
-def _blend(low: Array, high: Array, share: Array) -> Array:
+def _interpolate(memory: Array, start: int, places: Array, steps: list[int], shares: Array) -> Array:
+    """Along the last of these axes, between two interpolations along the others. `places` count from `start`."""
+    if not steps:
+        return memory[start:].take(places).astype(np.result_type(memory.dtype, np.float32), copy=False)
+    low = _interpolate(memory, start, places, steps[:-1], shares)
+    high = _interpolate(memory, start + steps[-1], places, steps[:-1], shares)
     high -= low
-    high *= share
+    high *= shares[len(steps) - 1]
     high += low
     return high
 
@@ -87,21 +92,15 @@ class Sampler:
 
     def linear(self, data: Array) -> Array:
         """Interpolated values, in single precision unless the data need more."""
-        dtype = np.result_type(data.dtype, np.float32)
-        if self._misses or (value := self._only_value(data)) is not None:
-            values = np.full(self._count, 0 if self._misses else value, dtype)
-            return values if self._misses or not value else self._cut_off(values)
+        value = 0 if self._misses else self._only_value(data)
+        if value is not None:
+            values = np.full(self._count, value, np.result_type(data.dtype, np.float32))
+            return self._cut_off(values) if value else values
         (memory, steps, first), (corner, shares) = _as_memory(data), self._corners
         onward = steps * (self._last > 0)
         backward = int(np.minimum(onward, 0).sum())
         places = self._flat("linear", corner, steps, first + backward)
-
-        def interpolate(axis: int, start: int) -> Array:
-            if axis < 0:
-                return memory[start:].take(places).astype(dtype, copy=False)
-            return _blend(interpolate(axis - 1, start), interpolate(axis - 1, start + onward[axis]), shares[axis])
-
-        return self._cut_off(interpolate(2, -backward))
+        return self._cut_off(_interpolate(memory, -backward, places, onward.tolist(), shares))
 
     def nearest(self, data: Array) -> Array:
         """The value of the voxel that holds each point, in the array's own type."""

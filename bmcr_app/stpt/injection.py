@@ -171,9 +171,17 @@ def each_site(numbered: Volume) -> Iterator[Volume]:
     return (numbered.with_data(numbered.data == number) for number in range(1, int(numbered.data.max()) + 1))
 
 
+def _voxels_of(mask: Array) -> Array:
+    """As `np.argwhere`, which takes seconds to pass through a whole brain for one site."""
+    if not mask.any():
+        return np.zeros((0, 3), int)
+    box = bounding_box(mask)
+    return np.argwhere(mask[box]) + [part.start for part in box]
+
+
 def nearest_site(numbered: Volume, points: Array) -> Array:
     """The number of the site that is nearest to each point, or 0 if there is no site."""
-    voxels = np.argwhere(numbered.data)
+    voxels = _voxels_of(numbered.data)
     if not len(voxels):
         return np.zeros(len(points), int)
     return np.asarray(numbered.data[tuple(voxels[KDTree(numbered.grid.to_world(voxels)).query(points)[1]].T)])
@@ -190,7 +198,7 @@ def near_a_site(numbered: Volume, canvas: Grid, indices: Array, margin_mm: float
 
 def centre_of(mask: Volume) -> Array:
     """World position of a mask's centre of mass."""
-    return mask.grid.to_world(np.argwhere(mask.data).mean(axis=0))
+    return mask.grid.to_world(_voxels_of(mask.data).mean(axis=0))
 
 
 def search_box(mask: Volume, canvas: Grid, margin_mm: float) -> tuple[slice, ...]:
