@@ -41,12 +41,23 @@ def write_scan(bids, ending):
     [
         (["background", "injection", "tracer"], ["background", "tracer", "injection"]),
         (["background", "tracer", "other"], ["background", "other", "injection"]),
+        (["background", "tracer", "injection"], ["background", "cells", "injection"]),
+        (["background", "tracer:A", "cells"], ["background", "cells:A", "other"]),
     ],
 )
 def test_corrected_channel_roles(tmp_path, before, after):
     run_steps(bids := brains.write_sections(tmp_path / "bids", BRAIN, ChannelRoles=before), out := tmp_path / "out")
     set_keys(micr(bids, "2PE.json"), ChannelRoles=after)
     assert unlike_a_fresh_run(bids, out) == []
+
+
+def test_a_stain_that_is_a_brain_of_its_own_is_no_former_channel_before_it_is_stitched(tmp_path):
+    bids, out = brains.write_sections(tmp_path / "bids", BRAIN[:, :2]), tmp_path / "out"
+    for path in list(bids.glob("sub-01/micr/*")):
+        shutil.copy(path, path.with_name(path.name.replace("sample-brain", "sample-brain_stain-A")))
+    for acquisition in (acquisitions := plan_of(bids, out).acquisitions):
+        acquisition.records.mkdir(parents=True)  # as a run leaves them that is stopped early
+    assert len(acquisitions) == 2 and not plan_of(bids, out).obsolete
 
 
 def test_tiles_replaced_by_whole_sections_that_lie_apart(tmp_path):

@@ -34,13 +34,17 @@ class RemoveObsolete(Step):
     def execute(self) -> dict[str, Any]:
         found = (record for path in self._paths if self._holds_records(path) for record in (path, *path.glob("*.json")))
         obsolete = {path for path in found if path.suffix == ".json"}
-        others = {*self._records.glob("*.json"), *self._records.glob("sub-*/*.json")} - obsolete
+        others = {path for pattern in ("*.json", "sub-*/*.json") for path in self._top().glob(pattern)} - obsolete
         taken_over = {output for path in others for output in Record(path).outputs}
         for path in obsolete:
             Record(path).discard(but=taken_over)
         for path in self._paths:
             remove(path)
         return self.status().results
+
+    def _top(self) -> Path:
+        """The subject's folder of records, since an output may have passed to another of its acquisitions."""
+        return self._records.parent if self._records.name.startswith("sub-") else self._records
 
     def _holds_records(self, path: Path) -> bool:
         return path.is_relative_to(self._records)

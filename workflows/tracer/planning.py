@@ -24,7 +24,7 @@ from bmcr_app.core.geometry import Grid
 from bmcr_app.cortex.files.store import why_no_flatmaps
 from bmcr_app.importers.pixel_size import settle_pixel_size
 from bmcr_app.io.bids.annotations import find_annotations
-from bmcr_app.io.bids.names import Names, parse_name
+from bmcr_app.io.bids.names import Names, join_entities, parse_name
 from bmcr_app.io.files import sidecar_of
 from bmcr_app.io.tiles.series import Section, Series, number_ranges
 from bmcr_app.io.tiles.stack import SectionStack, inspect_series, spacing_notes
@@ -179,23 +179,24 @@ def _plan_series(planning: Planning, entities: Mapping[str, str], series: Series
     planned = TwoPhotonSeries(
         run, names, annotations, spaces, notes, nominal, source, stack, slots, tile_count, mri, plan, None, by_channel
     )
-    planning.obsolete.extend(_former_channels(planned))
+    planning.obsolete.extend(_former_channels(planned, planning.subject.series))
     return planned
 
 
-def _former_channels(series: TwoPhotonSeries) -> list[Path]:
-    """The records of named channels that the series has no more, whose maps the group level would take for tracers.
+def _former_channels(series: TwoPhotonSeries, in_dataset: Sequence[Series]) -> list[Path]:
+    """The records of channels that the series has no more, whose results the group level would take for its own.
 
-    A `stain` that was stitched by itself is a brain of its own.
+    A `stain` that is a series of the dataset, or was stitched by itself, is a brain of its own.
     """
-    current = {one.names.label for one in (*series.named_tracers, *series.cell_channels)}
-    top, found = series.records.parent, []
-    for folder in top.glob(f"{series.names.of_channel('*').label}_*"):
-        label, entities = folder.name.rpartition("_")[0], parse_name(folder.name)[0]
-        is_channel = series.names.of_channel(entities["stain"]).label == label
-        if is_channel and label not in current and not (top / f"{label}_{OWN_SPACE}" / "stitch").exists():
-            found.append(folder)
-    return [folder for folder in found if parse_name(folder.name)[1] in (OWN_SPACE, CELLS, "streamlines")]
+    top, brains = series.records.parent, {join_entities(one.entities) for one in in_dataset}
+    stains = {parse_name(folder.name)[0]["stain"] for folder in top.glob(f"{series.names.of_channel('*').label}_*")}
+    labels = (series.names.of_channel(stain).label for stain in sorted(stains) if "stain" not in series.names.entities)
+    named = [one for one in labels if one not in brains and not (top / f"{one}_{OWN_SPACE}" / "stitch").exists()]
+    tracers = {one.names.label for one in series.named_tracers}
+    of_tracers = [top / f"{one}_{kind}" for one in named if one not in tracers for kind in (OWN_SPACE, "streamlines")]
+    of_cells = [top / f"{one}_{CELLS}" for one in (series.names.label, *named)]
+    counted = {one.records for one in series.cell_channels}
+    return [folder for folder in (*of_tracers, *of_cells) if folder not in counted and folder.exists()]
 
 
 def plan_tracer(planning: Planning) -> Iterator[TwoPhotonSeries]:
