@@ -212,10 +212,13 @@ def score_counts(results: ScoredRun, reference: ReferenceFile) -> Iterator[Score
     brain = results.brain(reference, ("2PE", "BF"))
     template = results.template(reference, brain)
     name = reference.entities.get("atlas") or main_atlas(template) or ""
-    path = results.existing(Output.RETROGRADE_REGIONS.path(brain.names, space=template.name, atlas=name))
+    is_labelled = reference.suffix == Output.LABELLED_COUNTS.suffix
+    kind = Output.LABELLED_COUNTS if is_labelled else Output.RETROGRADE_REGIONS
+    path = results.existing(kind.path(brain.names, space=template.name, atlas=name))
     atlas = template.atlas(name)
     ours = read_table(path, ("index", "hemisphere", "tracer", "cells", "injected"))
-    theirs = read_table(reference.path, ("name", "cells"))
+    needs_side = is_labelled and "yes" not in ours.columns["injected"]
+    theirs = read_table(reference.path, ("name", "cells", *["hemisphere"] * needs_side))
     counted = measured(ours, "cells")
     ids = ours.integers("index")
     injected = np.equal(ours.columns["injected"], "yes")
@@ -224,7 +227,7 @@ def score_counts(results: ScoredRun, reference: ReferenceFile) -> Iterator[Score
     sides = _text(theirs, "hemisphere")
     for tracer in dict.fromkeys(tracers):
         own, pairs = _of_tracer(ours, tracer), {}
-        if len(set(np.array(ours.columns["tracer"])[own])) != 1 or not (own & injected).any():
+        if len(set(np.array(ours.columns["tracer"])[own])) != 1 or not (is_labelled or (own & injected).any()):
             raise DataError(
                 f"{reference.path}: {tracer or 'its tracer'!r} is no one injection of {path.name}. Name it."
             )
@@ -233,7 +236,7 @@ def score_counts(results: ScoredRun, reference: ReferenceFile) -> Iterator[Score
             parts = [word] if find_area(atlas, word) else word.split("+")
             if not all(areas := [find_area(atlas, part.strip()) or 0 for part in parts]):
                 raise theirs.complain(row, "name", f"an area of {name}, or several with + between them")
-            if sides[row] and sides[row].casefold() not in _SIDES:
+            if (sides[row] or needs_side) and sides[row].casefold() not in _SIDES:
                 raise theirs.complain(row, "hemisphere", "L or R")
             side = _SIDES.get(sides[row].casefold()) or ours.columns["hemisphere"][int((own & injected).argmax())]
             rows = own & np.isin(ids, areas) & np.equal(ours.columns["hemisphere"], side)

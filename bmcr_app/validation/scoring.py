@@ -62,7 +62,8 @@ def _scorer(reference: ReferenceFile) -> _Scorer | None:
         known = {("injection", "mask"): images.score_injection_mask, ("tracer", "density"): images.score_density}
         return known.get((str(desc), suffix))
     if reference.extension in tabular.EXTENSIONS:
-        return {"cells": places.score_cells, "connectivity": places.score_counts}.get(suffix)
+        counts = dict.fromkeys(("connectivity", "counts"), places.score_counts)
+        return {"cells": places.score_cells, **counts}.get(suffix)
     if reference.path.suffix.lower() in (*image_files.TIFF, ".png") and "plane" in entities:
         return images.score_tracer
     return places.score_simulated_centre if reference.path.name.endswith("_truth.json") else None

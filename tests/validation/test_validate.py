@@ -106,6 +106,17 @@ def test_centres_and_counts_are_scored_as_majka_does(out):
     assert f"correlation: median {np.corrcoef(automatic, [30, 60, 10])[0, 1]:.3g}" in text
 
 
+def test_the_counts_of_a_channel_of_cells_need_no_injection_but_then_their_sides(out):
+    ending, ids = "stain-Fos_space-Slab_atlas-Areas_desc-labelled_counts.tsv", {v: k for k, v in slab.NAMES.items()}
+    rows = [(ids["A3"], "L", "Fos", 10, None), (ids["A3"], "R", "Fos", 500, None), (ids["A7"], "R", "Fos", 30, None)]
+    write_table(micr(out, ending), ("index", "hemisphere", "tracer", "cells", "injected"), rows)
+    write_table(own(out, ending), ("name", "hemisphere", "cells"), [("A3", "L", 20), ("A7", "R", 80)])
+    scores, _ = validate(out)
+    assert [scores["cells by area", "A3 L", f"{whose}_percent"] for whose in ("automatic", "expert")] == [25, 20]
+    write_table(own(out, ending), ("name", "cells"), [("A3", 20), ("A7", 80)])
+    assert "hemisphere" in bmcr("validate", out, own(out, ending), check=False).text
+
+
 @pytest.mark.parametrize("count", ["1,300", "1.300"])
 def test_a_count_with_a_thousands_separator_is_not_taken_for_a_fraction(out, count):
     slab.write_retrograde(out, CASE)
