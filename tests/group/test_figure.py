@@ -7,6 +7,7 @@ import pytest
 from bmcr_app.core.geometry import Grid
 from bmcr_app.io.files import write_sidecar
 from bmcr_app.io.images.store import Pyramid, SectionWriter
+from bmcr_app.report.figures.drawing import coverage_of
 from bmcr_app.report.flatmaps import INKS
 from support import slab_study as slab
 from support.app import bmcr, micr
@@ -42,6 +43,12 @@ def test_a_flat_map_shows_the_depths_asked_for_and_not_what_was_not_imaged(study
     upper = np.where(study.cases[2].coverage, study.cases[2].density(), np.nan)[*slab.VOXELS["R"], slab.CORTEX.stop - 1]
     assert np.allclose(numbers.query("panel == 'Right'").value, upper.ravel(), equal_nan=True)
     assert set(numbers[numbers.value.isna()].area) == {"A9"}
+
+
+def test_axon_length_is_unknown_where_its_own_tracer_was_not_imaged(tmp_path):
+    stack, seen = (tmp_path / f"sub-03_stain-A_desc-{desc}_flatmap.nii.gz" for desc in ("axonLength", "coverage"))
+    seen.touch()
+    assert coverage_of(stack) == seen
 
 
 def test_a_pools_map_is_named_by_its_side_and_unlike_stacks_keep_their_own_scales(study, tmp_path):

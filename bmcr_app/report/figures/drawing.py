@@ -21,7 +21,7 @@ from bmcr_app.spaces.templates import Template, TemplateLibrary, main_atlas
 
 _MAKER = "bmcr figure"
 _COVERAGES = {
-    **dict.fromkeys(("tracer", "injection"), "coverage"),
+    **dict.fromkeys(("tracer", "injection", "axon"), "coverage"),
     **dict.fromkeys(("retrograde", "supragranular", "infragranular"), "examined"),
 }
 
