@@ -7,8 +7,10 @@ from dataclasses import dataclass
 
 import cv2
 import numpy as np
+from scipy import ndimage
 
 from bmcr_app.core.geometry import Array
+from bmcr_app.core.volume import bounding_box
 from bmcr_app.stpt.levels import Autofluorescence, centre_and_noise, low_threshold
 
 MOST_BLEED = 0.7
@@ -71,6 +73,31 @@ def estimate_bleed(pairs: Array, noise: float) -> BleedEstimate:
     return BleedEstimate(max(share, 0.0), source.size, bool(is_steady))
 
 
+def bleeding_cores(source: Array, target: Array, clipped: Array, share: float) -> Array:
+    """The pieces of `clipped`, where a source saturates, in which the target holds only its bleed.
+
+    A very bright core saturates both channels, and then nothing in it tells whose it is. Its rim does: there the
+    target's part of the label is nearer to the `share` than to the whole. Images may have two or three dimensions.
+
+    Parameters
+    ----------
+    source, target : array
+        The label of both channels.
+    clipped : array of bool
+        Not empty.
+    share : float
+        The source's bleed into the target.
+    """
+    cores, box = np.zeros_like(clipped), bounding_box(clipped, 1)
+    pieces, count = ndimage.label(clipped[box], np.ones((3,) * clipped.ndim))
+    beside = ndimage.maximum_filter(pieces, 3)
+    rim = (beside > 0) & (pieces == 0)
+    light = np.maximum(source[box][rim], 0)
+    votes = np.where(target[box][rim] < np.sqrt(share) * light, light, -light)
+    cores[box] = (np.bincount(beside[rim], votes, count + 1) > 0)[pieces]
+    return cores
+
+
 @dataclass(frozen=True)
 class Unmixing:
     """What is needed to take the bleed off one section. All are by the channel's place in the store.
@@ -106,7 +133,8 @@ class Unmixing:
         pixels, fit = channels[target], self.fits[target]
         sources = [source for source in self.bleed[target] if source in self.fits]
         lit = np.logical_or.reduce([self._is_lit(one, channels[one], background) for one in sources])
-        lit &= (pixels > 0) & (pixels < self.ceilings.get(target, np.inf))
+        overrun = self._overrun(target, sources, channels, background)
+        lit &= (pixels > 0) & ((pixels < self.ceilings.get(target, np.inf)) | overrun)
         if not lit.any():
             return pixels
         behind = None if background is None else background[lit]
@@ -119,9 +147,23 @@ class Unmixing:
             tolerance[clipped] += OVEREXPOSURE * self.bleed[target][source] * labels[source][clipped]
         own = labels[target] - bleed
         own = np.sign(own) * np.maximum(np.abs(own) - tolerance, 0)
+        own[overrun[lit]] = 0
         unmixed = pixels.copy()
         unmixed[lit] = np.clip(np.rint(pixels[lit] - labels[target] + own), 1, np.iinfo(np.uint16).max)
         return unmixed
+
+    def _overrun(
+        self, target: int, sources: Sequence[int], channels: Mapping[int, Array], background: Array | None
+    ) -> Array:
+        """Where another channel's bleed alone saturates this one."""
+        saturated = channels[target] >= self.ceilings.get(target, np.inf)
+        overrun = np.zeros_like(saturated)
+        for source in sources if saturated.any() else ():
+            clipped = channels[source] >= self.ceilings.get(source, np.inf)
+            if (clipped & saturated).any():
+                theirs, own = (self.fits[one].excess(channels[one], background) for one in (source, target))
+                overrun |= saturated & bleeding_cores(theirs, own, clipped, self.bleed[target][source])
+        return overrun
 
     def _is_lit(self, source: int, pixels: Array, background: Array | None) -> Array:
         fit = self.fits[source]

@@ -36,3 +36,15 @@ def test_under_a_saturated_channel_only_what_no_bleed_explains_is_kept(share, le
     channels = {0: np.minimum(300 + first, 4095).astype("u2"), 1: (300 + second + share * first).astype("u2")}
     unmixed = Unmixing({1: {0: share}}, {0: FIT, 1: FIT}, {0: 4095})(1, channels, None)
     assert unmixed - 300.0 == pytest.approx([2000, 0, 2000, 0, left], rel=0.12, abs=1)
+
+
+@pytest.mark.parametrize("co_injected", [False, True])
+def test_a_core_that_saturates_both_channels_is_the_seconds_only_if_its_rim_is(co_injected):
+    first = 60_000 * np.exp(-((np.hypot(*np.indices((80, 80)) - 40.0) / 16) ** 2))
+    second = first * co_injected
+    mixed = first + 0.05 * second, second + 0.2 * first
+    channels = {place: np.minimum(300 + light, 4095).astype("u2") for place, light in enumerate(mixed)}
+    unmixing = Unmixing({0: {1: 0.05}, 1: {0: 0.2}}, {0: FIT, 1: FIT}, {0: 4095, 1: 4095})
+    core = (channels[0] == 4095) & (channels[1] == 4095)
+    assert core.sum() > 500 and (unmixing(0, channels, None)[core] == 4095).all()
+    assert (unmixing(1, channels, None)[core] == (4095 if co_injected else 300)).all()
