@@ -25,6 +25,7 @@ _SPECK_MM3 = 0.004
 _LEAST_BRIGHT_SHARE = 0.1
 _RIVAL_SHARE = 0.25
 _CELLS_IN_KERNEL = 25
+_MOST_RAISED = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,10 +86,13 @@ def _regions(signal: Volume, least: float, valid: Array, smoothing_mm: float) ->
     ]
 
 
-def _sharpened(region: BrightRegion, signal: Volume, valid: Array, smoothing_mm: float) -> BrightRegion:
+def _sharpened(
+    region: BrightRegion, signal: Volume, valid: Array, smoothing_mm: float, saturated: float
+) -> BrightRegion:
     """Smoothing shrinks a small site, and its dense rim would count as a projection. No cells refine it later.
 
-    So the outline is drawn again with a third of the smoothing, and may move out by up to the whole.
+    So the outline is drawn again with a third of the smoothing, and may move out by up to the whole. A site with a
+    `saturated` share has a higher peak than it shows, so its outline lies higher, or dense bundles would join it.
     """
     reach = np.ceil(smoothing_mm / signal.grid.spacing).astype(int)
     rough = np.zeros(signal.data.shape, bool)
@@ -97,7 +101,8 @@ def _sharpened(region: BrightRegion, signal: Volume, valid: Array, smoothing_mm:
     rough, values = rough[box], signal.data[box].astype(np.float32)
     _smooth_over_gaps(values, valid[box], smoothing_mm / 3 / signal.grid.spacing)
     near = ndimage.distance_transform_edt(~rough, signal.grid.spacing) <= smoothing_mm * (1 + 1e-6)
-    mask = near & (values >= max(region.peak, float(np.median(values[rough]))) / 2)
+    level = (1 / 2 + min(saturated, _MOST_RAISED)) * max(region.peak, float(np.median(values[rough])))
+    mask = near & (values >= level)
     if not mask.any():
         return region
     return replace(region, box=box, mask=ndimage.binary_fill_holes(largest_piece(mask, corners=True)[0]))
@@ -159,7 +164,7 @@ def locate_injection(
     for number, place in reversed(list(enumerate(chosen, start=1))):
         region = regions[place]
         if unsmoothed is not None:
-            region = _sharpened(region, channel.with_data(unsmoothed), valid, smoothing_mm)
+            region = _sharpened(region, channel.with_data(unsmoothed), valid, smoothing_mm, evidence[place].saturated)
         numbered[region.box][region.mask] = number
     others = (one for place, one in enumerate(regions) if place not in chosen)
     rivals = sum(one.light > _RIVAL_SHARE * regions[chosen[0]].light for one in others) if chosen else 0

@@ -28,9 +28,9 @@ BRAINS = 20
 SIZE_UM, SITE, FIELD = (900, 1250, 2100), (400, 620, 600), (400, 620, 1500)
 
 
-def run_up_to(kind, bids, out, config=None):
+def run_up_to(kind, bids, out, config=None, templates=None):
     """Only the steps that those of one kind need. Returns the CPU time of each kind of step, and how many ran."""
-    graph, seconds, counts = flatten(init_subject_wf(plan_of(bids, out, config))), Counter(), Counter()
+    graph, seconds, counts = flatten(init_subject_wf(plan_of(bids, out, config, templates))), Counter(), Counter()
     last = [node for node in graph if isinstance(node.interface, kind)]
     needed = {*last, *(ancestor for node in last for ancestor in nx.ancestors(graph, node))}
     for node in (node for node in nx.topological_sort(graph) if node in needed):
@@ -174,12 +174,12 @@ def test_the_simulators_designs_from_tiles(tmp_path, record, design):
 
 def test_a_second_tracer_repeats_no_shared_step(tmp_path, record):
     """The same tiles, with the second tracer's channel unused and used."""
-    bids, taken = tmp_path / "bids", {}
+    bids, templates, taken = tmp_path / "bids", tmp_path / "bids/derivatives/templateflow", {}
     bmcr("simulate", bids, "--design", "two-tracers", "--subjects", 1, "--pixel-size", 16, "--spacing", 250)
-    taken["two"] = run_up_to(MeasureRegions, bids, tmp_path / "two")
+    taken["two"] = run_up_to(MeasureRegions, bids, tmp_path / "two", templates=templates)
     for sidecar in bids.glob("sub-01/micr/*.json"):
         sidecar.write_text(sidecar.read_text().replace("tracer:tdT", "other"))
-    taken["one"] = run_up_to(MeasureRegions, bids, tmp_path / "one")
+    taken["one"] = run_up_to(MeasureRegions, bids, tmp_path / "one", templates=templates)
     shared = ("SurveyTiles", "AlignTiles", "LayCanvas", "AssembleChannels", "MarkRegistrable", "RegisterToTemplate")
     totals = {name: sum(seconds.values()) for name, (seconds, _) in taken.items()}
     record(seconds={name: dict(seconds) for name, (seconds, _) in taken.items()}, ratio=totals["two"] / totals["one"])
