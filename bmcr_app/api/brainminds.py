@@ -10,7 +10,7 @@ from bmcr_app.core.feedback import QUIET, Feedback
 from bmcr_app.core.wording import listed
 from bmcr_app.importers.brainminds.injections import Case, CaseFiles, choose_cases, read_case
 from bmcr_app.importers.brainminds.release import SPACE, Release
-from bmcr_app.importers.brainminds.template import WARPS, TemplateFiles, install_template, published_links
+from bmcr_app.importers.brainminds.template import WARPS, AverageFiles, install_template, published_links
 from bmcr_app.importers.maps import check_room, write_map
 from bmcr_app.importers.options import ImportTarget
 from bmcr_app.io.bids import imported_maps
@@ -78,7 +78,7 @@ def fetch_bmcr(
     """
     release = Release(source, root / _DOWNLOADS, feedback)
     mbm = TemplateLibrary.of(root if root.is_dir() else None).templates().get(MBM)
-    files = TemplateFiles.of(release, resolution_um, diffusion=diffusion)
+    files = AverageFiles.of(release, resolution_um, diffusion=diffusion)
     to_link = mbm and not are_linked(Template(SPACE, root / f"tpl-{SPACE}"), mbm)
     release.announce(f"the template {SPACE}", [*files.names, *(filter(release.has, WARPS) if to_link else ())])
     template, notes = install_template(root, release, files, resolution_um, release.show_licence())

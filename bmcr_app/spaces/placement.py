@@ -27,7 +27,7 @@ _MOST_VOXELS = 200_000
 
 
 @dataclass(frozen=True)
-class Placement:
+class MapPlacement:
     """The share of a map's sum that lies in the brain. A `fault` refuses it, and a `doubt` is a warning."""
 
     inside: float
@@ -112,29 +112,29 @@ class BrainOfTemplate:
         sides = " A symmetric brain cannot tell left from right: choose by the injected side." * (len(codes) > 1)
         return f"{cause}: it fills the template's box, with {best.inside:.0%} in the brain, by {flags}.{sides}"
 
-    def place(self, density: Volume, *, has_origin: bool = True) -> Placement:
+    def place(self, density: Volume, *, has_origin: bool = True) -> MapPlacement:
         """Judge a map that has some voxel above 0. `has_origin` is false if its header was overruled."""
         grid, space, name = density.grid, self._template.grid, self._template.name
         indices, weights = self._sample(density)
         inside, same_size = self._share(grid, indices, weights), _is_same_size(grid, space)
         if not (has_origin or same_size) and (margin := _padding(grid, space)):
             padded = f"It is {margin} voxels larger than {name} on every face."
-            return Placement(inside, fault=f"{padded} If they are padding, give --crop {margin}.")
+            return MapPlacement(inside, fault=f"{padded} If they are padding, give --crop {margin}.")
         readings = list(self._readings(grid, indices, weights))
         best = max((reading.inside for reading in readings), default=0)
         found = f"Only {inside:.0%} of its tracer lies in the brain of {name}."
         if best >= _CONVINCING and best > inside + _CLEARLY_MORE and 1 - best < (1 - inside) / 3:
             text = f"{found} {self._advice(grid, readings)}"
-            return Placement(inside, fault=text) if inside < _SUSPECT else Placement(inside, doubt=text)
+            return MapPlacement(inside, fault=text) if inside < _SUSPECT else MapPlacement(inside, doubt=text)
         spans = f"It reaches {_span(grid)}, and the template {_span(space)}."
         if inside < LEAST_INSIDE:
             no_mask = " If the template shows only part of the brain, give it a brain mask."
             check = "Check its axes (--orientation), its unit (--units) and the space."
-            return Placement(inside, fault=f"{found} {spans} {check}{no_mask * (not self._template.mask_path())}")
+            return MapPlacement(inside, fault=f"{found} {spans} {check}{no_mask * (not self._template.mask_path())}")
         if not same_size and best >= max(inside - _TWINS, _CONVINCING):
-            return Placement(
+            return MapPlacement(
                 inside, doubt=f"{spans} {self._advice(grid, readings)} If it is only cropped, all is well."
             )
         if not (has_origin or same_size):
-            return Placement(inside, doubt=f"{spans} Its first voxel's corner was put at the origin, which is a guess.")
-        return Placement(inside, doubt=f"{found} Check its place in the report." if inside < _CONVINCING else "")
+            return MapPlacement(inside, doubt=f"{spans} Its first voxel's corner was put at the origin, which is a guess.")
+        return MapPlacement(inside, doubt=f"{found} Check its place in the report." if inside < _CONVINCING else "")

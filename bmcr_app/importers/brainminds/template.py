@@ -51,7 +51,7 @@ _TRACTOGRAPHY_MM = 0.2
 
 
 @dataclass(frozen=True)
-class TemplateFiles:
+class AverageFiles:
     """Which of the release's files make the template. A copy may lack all but an image and the labels."""
 
     image: str
@@ -59,7 +59,7 @@ class TemplateFiles:
     absent: tuple[str, ...]
 
     @classmethod
-    def of(cls, release: Release, resolution_um: int, *, diffusion: bool) -> TemplateFiles:
+    def of(cls, release: Release, resolution_um: int, *, diffusion: bool) -> AverageFiles:
         image = IMAGES[resolution_um]
         if not release.has(image) and release.has(IMAGES[50]):
             image = IMAGES[50]
@@ -94,7 +94,7 @@ def _read_no_finer_than(path: Path, spacing_mm: float) -> Volume:
     return average_onto(stacked, grid.no_finer_than(spacing_mm))
 
 
-def _label_table(release: Release, files: TemplateFiles, notes: list[str]) -> LabelTable:
+def _label_table(release: Release, files: AverageFiles, notes: list[str]) -> LabelTable:
     try:
         if LABEL_NAMES in files.extras:
             return read_label_table(release.get(LABEL_NAMES))
@@ -141,7 +141,7 @@ def _add_tractogram(template: Template, release: Release) -> None:
 
 
 def install_template(
-    root: Path, release: Release, files: TemplateFiles, resolution_um: int, licence: str
+    root: Path, release: Release, files: AverageFiles, resolution_um: int, licence: str
 ) -> tuple[Template, list[str]]:
     """Install the two-photon average with its labels, masks and stains. Returns it with any warnings."""
     paths = {name: release.get(name) for name in files.names if name != TRACTOGRAM}
