@@ -81,13 +81,14 @@ def sum_by_region(
     count, groups = len(layers_in((slice(1),) * 3)), _by_grid(atlases)
     sums = [np.zeros((count, atlas.count)) for atlas in atlases]
     for box, block in blocks_of(grid):
-        if not (layers := layers_in(box)).any():
+        layers = layers_in(box)
+        if not (used := layers.any(axis=1)).any():
             continue
-        points = to_atlas.map_grid(block)
+        points, layers = to_atlas.map_grid(block), layers[used]
         for atlas_grid, members in groups:
             sampler, right = Sampler(atlas_grid, points), atlases[members[0]].is_right(points)
             for index in members:
-                sums[index] += atlases[index].sum(sampler.nearest(atlases[index].labels.data), right, layers)
+                sums[index][used] += atlases[index].sum(sampler.nearest(atlases[index].labels.data), right, layers)
     return sums
 
 

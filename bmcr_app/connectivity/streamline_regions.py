@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from bmcr_app.connectivity import regions
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.streamlines import Streamlines
 from bmcr_app.core.volume import Volume
-from bmcr_app.spaces.resample import sample_nearest
+from bmcr_app.spaces.sampling import Samplers
 from bmcr_app.spaces.templates import Atlas
 from bmcr_app.spaces.transforms import TransformPair
 
@@ -28,8 +28,19 @@ COLUMNS = {
 }
 
 
-def _codes(atlas: Atlas, points: Array, midline: float) -> Array:
-    return 2 * sample_nearest(atlas.labels, points).astype(np.int64) + (points[..., 0] >= midline)
+def _codes(atlases: Iterable[Atlas], points: Array, midline: float) -> Iterator[Array]:
+    """For each atlas, the region and hemisphere of each point (n, 3) as one number."""
+    right, samplers = points[:, 0] >= midline, Samplers(points.T)
+    for labels in (atlas.labels for atlas in atlases):
+        yield 2 * samplers.on(labels.grid).nearest(labels.data).astype(np.int64) + right
+
+
+def _visits(codes: Array, owners: Array) -> dict[int, int]:
+    """How many streamlines have a point with each code. Only a streamline's first point in a region matters."""
+    enters = np.r_[True, (codes[1:] != codes[:-1]) | (owners[1:] != owners[:-1])]
+    found, numbers = np.unique(codes[enters], return_inverse=True)
+    pairs = np.unique(owners[enters] * len(found) + numbers)
+    return dict(zip(found.tolist(), np.bincount(pairs % len(found)).tolist(), strict=True))
 
 
 def streamline_tables(
@@ -65,10 +76,10 @@ def streamline_tables(
     passing, ending = ({name: Counter[int]() for name in atlases} for _ in range(2))
     for own in batches:
         batch = own.with_points(to_template.transform_points(own.points))
-        for name, atlas in atlases.items():
-            visits = np.unique(np.column_stack([_codes(atlas, batch.points, midline), batch.owners]), axis=0)
-            passing[name].update(visits[:, 0].tolist())
-            ending[name].update(_codes(atlas, batch.ends, midline).ravel().tolist())
+        owners, stops = batch.owners, np.cumsum(batch.sizes)
+        for name, codes in zip(atlases, _codes(atlases.values(), batch.points, midline), strict=True):
+            passing[name].update(_visits(codes, owners))
+            ending[name].update(codes[np.r_[stops - batch.sizes, stops - 1]].tolist())
     # The tables take means over the covered part of each voxel.
     within = density.with_data(density.data / np.maximum(tracked.data, 0.5))
     maps = regions.TracerMaps(tracked, within, within, site.with_data(site.data >= 0.5))

@@ -9,12 +9,14 @@ import numpy as np
 from scipy import ndimage
 
 from bmcr_app.core.geometry import Array
-from bmcr_app.core.volume import Volume
+from bmcr_app.core.volume import Volume, bounding_box
 from bmcr_app.cortex.flatmap import Flatmap
 from bmcr_app.cortex.inverse import to_flat
 from bmcr_app.cortex.lattice import lengths
 from bmcr_app.cortex.paths import CHUNK
 from bmcr_app.spaces.resample import sample_nearest
+
+_KERNEL_SIGMAS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,5 +82,13 @@ def cell_density_stack(
     if coverage is not None:
         volumes *= coverage.data
     sigma = smoothing_mm / flatmap.typical_voxel_mm
-    total, room = (ndimage.gaussian_filter(data, sigma, mode="constant") for data in (counts, volumes))
-    return Volume(np.divide(total, room, out=np.zeros_like(total), where=volumes > 0), flatmap.grid.affine)
+    density = np.zeros_like(counts)
+    if counts.any():
+        # A cell reaches as far as the kernel, and the room there depends on as much again.
+        box = bounding_box(counts > 0, 2 * np.ceil(_KERNEL_SIGMAS * sigma).astype(int))
+        total, room = (
+            ndimage.gaussian_filter(data[box], sigma, mode="constant", truncate=_KERNEL_SIGMAS)
+            for data in (counts, volumes)
+        )
+        np.divide(total, room, out=density[box], where=volumes[box] > 0)
+    return Volume(density, flatmap.grid.affine)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.volume import Volume
@@ -73,9 +74,10 @@ def depth_profiles(
     """
     column_area = area_map(atlas_stack)[flatmap.inside]
     areas, number = np.unique(column_area, return_inverse=True)
+    members = sparse.csr_array((np.ones(len(number)), (number, np.arange(len(number)))))[areas != 0]
 
     def total(values: Array) -> Array:
-        return np.column_stack([np.bincount(number, layer, len(areas)) for layer in values.T[::-1]])[areas != 0]
+        return np.asarray(members @ values)[:, ::-1]
 
     volumes = np.abs(flatmap.voxel_volumes)
     weights = volumes if coverage is None else volumes * coverage.data[flatmap.inside]

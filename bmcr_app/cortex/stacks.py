@@ -13,8 +13,8 @@ from bmcr_app.core.volume import Volume
 from bmcr_app.cortex.borders import on_side
 from bmcr_app.cortex.flatmap import Flatmap
 from bmcr_app.cortex.lattice import interpolate, lengths, transposed
-from bmcr_app.cortex.paths import CHUNK
-from bmcr_app.spaces.resample import average_for, sample_linear, sample_nearest
+from bmcr_app.spaces.resample import average_for, sample_nearest
+from bmcr_app.spaces.sampling import AT_ONCE, Samplers
 from bmcr_app.spaces.transforms import IDENTITY, TransformPair
 
 _LEAST_COVERAGE = 0.01
@@ -30,9 +30,16 @@ class Stacks:
 
 def _sample_points(flatmap: Flatmap, pair: TransformPair) -> Iterator[tuple[slice, Array]]:
     """Runs of columns, and where their voxels lie in the moving space."""
-    for first in range(0, len(flatmap.positions), CHUNK):
-        rows = slice(first, first + CHUNK)
+    columns = max(1, AT_ONCE // flatmap.grid.shape[2])
+    for first in range(0, len(flatmap.positions), columns):
+        rows = slice(first, first + columns)
         yield rows, pair.moving_to_fixed.map_points(flatmap.positions[rows])
+
+
+def _sample(volume: Volume, samplers: Samplers, layers: int) -> Array:
+    """(columns, layers). A mask is not interpolated."""
+    sampler = samplers.on(volume.grid)
+    return (sampler.nearest if volume.data.dtype == bool else sampler.linear)(volume.data).reshape(-1, layers)
 
 
 def _voxel_sized_grid(flatmap: Flatmap) -> Grid:
@@ -77,13 +84,14 @@ def make_stacks(
     values = {name: np.empty(shape, volume.data.dtype) for name, volume in sources.items()}
     imaged = np.empty(shape, np.float32)
     for rows, points in _sample_points(flatmap, pair):
+        samplers = Samplers(points.reshape(-1, 3).T)
         if weights is None:
             indices = extent.to_index(points) + 0.5
             imaged[rows] = ((indices >= 0) & (indices <= extent.shape)).all(axis=-1)
         else:
-            imaged[rows] = sample_linear(weights, points)
+            imaged[rows] = _sample(weights, samplers, shape[1])
         for name, source in sources.items():
-            values[name][rows] = (sample_nearest if source.data.dtype == bool else sample_linear)(source, points)
+            values[name][rows] = _sample(source, samplers, shape[1])
     imaged[imaged < _LEAST_COVERAGE] = 0
     for data in values.values():
         if weights is not None and data.dtype != bool:

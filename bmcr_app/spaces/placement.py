@@ -136,5 +136,7 @@ class BrainOfTemplate:
                 inside, doubt=f"{spans} {self._advice(grid, readings)} If it is only cropped, all is well."
             )
         if not (has_origin or same_size):
-            return MapPlacement(inside, doubt=f"{spans} Its first voxel's corner was put at the origin, which is a guess.")
+            return MapPlacement(
+                inside, doubt=f"{spans} Its first voxel's corner was put at the origin, which is a guess."
+            )
         return MapPlacement(inside, doubt=f"{found} Check its place in the report." if inside < _CONVINCING else "")

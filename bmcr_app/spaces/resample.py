@@ -51,6 +51,8 @@ def _average(volume: Volume, width_mm: Array) -> Volume:
     if (width_mm > 4 * volume.grid.spacing).all():
         volume = coarsen(volume, float(width_mm.min()) / 4)
     data = volume.data.astype(np.float32, copy=False)
+    if data.min() == data.max():  # as the coverage of a brain without gaps
+        return volume.with_data(data)
     for axis, width in enumerate(width_mm / volume.grid.spacing):
         if width > 1.1:
             offsets = np.arange(-np.ceil(width / 2), np.ceil(width / 2) + 1)

@@ -157,3 +157,15 @@ class Sampler:
         if not self._within:
             values[self._beyond] = 0
         return values
+
+
+class Samplers:
+    """A `Sampler` of the same points (3, n) for each grid that is asked for, so that images on one share the work."""
+
+    def __init__(self, points: Array) -> None:
+        self._points, self._made = points, dict[tuple[object, ...], Sampler]()
+
+    def on(self, grid: Grid) -> Sampler:
+        if (key := (grid.shape, grid.affine.tobytes())) not in self._made:
+            self._made[key] = Sampler(grid, self._points)
+        return self._made[key]

@@ -14,8 +14,11 @@ from bmcr_app.io.bids.outputs import Output
 from bmcr_app.io.images import nifti
 from bmcr_app.io.tables.tabular import read_table
 from bmcr_app.spaces.transforms import IDENTITY
+from bmcr_app.stpt.sites import numbered_pieces
 from bmcr_app.workflows.engine import File, Inputs, Record, Results, ResumableInterface, Value, traits
 from bmcr_app.workflows.registration import Leg, write_transforms
+from bmcr_app.workflows.tracer.site_location import DRAWN_GAP_MM
+from bmcr_app.workflows.tracer.site_table import list_sites, write_sites
 
 
 def _split(volume: Volume, times: int) -> Volume:
@@ -26,9 +29,10 @@ def _split(volume: Volume, times: int) -> Volume:
     return Volume(data, volume.grid.with_spacing(volume.grid.spacing / times).affine)
 
 
-def _centre(site: Volume) -> Array:
-    near = site.crop(bounding_box(site.data))
-    return near.grid.to_world(np.argwhere(near.data).mean(axis=0))
+def _sites_in(mask: Volume, cells: Array | None) -> list[dict[str, Any]]:
+    """Its pieces, the largest first, as those of a drawn mask."""
+    near = mask.crop(bounding_box(mask.data))
+    return list_sites(near.with_data(numbered_pieces(near, DRAWN_GAP_MM)), cells)
 
 
 class AdoptMap(ResumableInterface):
@@ -91,7 +95,8 @@ class AdoptMap(ResumableInterface):
             about = self.about("The infected cells, as they were imported.", [inputs.cells])
             results["cells"] = record.write_table(path, list("xyz"), points.tolist(), about)
         if site:
-            results["centre"] = _centre(site)
+            sites = _sites_in(site, points)
+            results["centre"] = sites[0]["Centre"]
             results["site"] = write(
                 Output.INJECTION_MASK,
                 site,
@@ -102,7 +107,10 @@ class AdoptMap(ResumableInterface):
                 VolumeMm3=np.count_nonzero(site.data) * site.grid.voxel_volume,
                 Counted=points is not None,
                 Cells=0 if points is None else len(points),
+                Sites=sites,
             )
+            about = self.about("", [inputs.site], results["density"])
+            write_sites(record, Output.INJECTION_SITES.path(inputs.names, space=IMPORTED), sites, about)
         grids = {IMPORTED: nifti.read_grid(results["density"]), inputs.space: inputs.grid}
         results["transforms"] = write_transforms(
             record, inputs.names, IDENTITY, grids, self.about("", [inputs.density])

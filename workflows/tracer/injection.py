@@ -37,7 +37,7 @@ from bmcr_app.workflows.engine import (
 from bmcr_app.workflows.tracer.detectors import CellMethod
 from bmcr_app.workflows.tracer.section_sums import OWN_SPACE, section_reader
 from bmcr_app.workflows.tracer.site_location import CellSearch
-from bmcr_app.workflows.tracer.site_table import write_sites
+from bmcr_app.workflows.tracer.site_table import list_sites, write_sites
 
 CELL_COLUMNS = ("x", "y", "z", "section", "row", "column", "score", "source", "planes")
 
@@ -106,20 +106,6 @@ def _refined(inputs: Any, rough: Volume, points: Array) -> Volume | None:
     return rough.with_data(numbers) if is_refined else None
 
 
-def _listed(sites: Volume, points: Array | None) -> list[dict[str, Any]]:
-    """For the sidecar. `points` are the infected cells, if they were counted."""
-    nearest = None if points is None else injection.nearest_site(sites, points)
-    return [
-        {
-            "Centre": injection.centre_of(site),
-            "VolumeMm3": float(site.data.sum() * site.grid.voxel_volume),
-            "Cells": None if nearest is None else int((nearest == number).sum()),
-        }
-        for number, site in enumerate(injection.each_site(sites), start=1)
-        if site.data.any()
-    ]
-
-
 class OutlineSite(ResumableInterface):
     """Write the cloud of cells with the user's edits, and the final injection mask."""
 
@@ -161,7 +147,7 @@ class OutlineSite(ResumableInterface):
         elif inputs.injection and inputs.settings.from_cells and (refined := _refined(inputs, sites, points)):
             sites, basis = refined, "cell density"
         site, counted = sites.with_data(sites.data > 0), bool(len(points) or inputs.detector)
-        listed = _listed(sites, points if counted else None)
+        listed = list_sites(sites, points if counted else None)
         centre, volume = listed[0]["Centre"] if listed else None, sum((one["VolumeMm3"] for one in listed), 0.0)
         about = self.about(
             "The injection sites. Centre is the main one's.",

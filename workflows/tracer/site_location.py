@@ -27,7 +27,7 @@ from bmcr_app.workflows.engine import Directory, File, Inputs, Record, Results, 
 from bmcr_app.workflows.tracer.calibration import LevelledChannels, read_drawn_mask, read_well_imaged
 from bmcr_app.workflows.tracer.section_sums import section_reader
 
-_DRAWN_GAP_MM = 0.2
+DRAWN_GAP_MM = 0.2
 _EXAMINED_SECTIONS, _EXAMINED_PIXELS = 5, 1536
 _MASK_STEP_MM = 0.025
 _HOW_TO_STATE = "set `sites` under [injection], or draw the site"
@@ -148,7 +148,7 @@ class LocateInjection(ResumableInterface):
             np.logical_and(valid.data, alive, out=valid.data)
         if inputs.drawn:
             drawn = read_drawn_mask(inputs.drawn, inputs.channels.counted.canvas)
-            sites = drawn.with_data(numbered_pieces(drawn, _DRAWN_GAP_MM))
+            sites = drawn.with_data(numbered_pieces(drawn, DRAWN_GAP_MM))
         else:
             found = self._locate(inputs, part, channel, valid.data)
             sites, warnings = found.numbered, _warnings(found, part, inputs.settings.sites)

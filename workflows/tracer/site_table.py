@@ -6,6 +6,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from bmcr_app.core.geometry import Array
+from bmcr_app.core.volume import Volume
+from bmcr_app.stpt import injection
 from bmcr_app.workflows.engine import Record
 
 _COLUMNS = {
@@ -13,6 +16,20 @@ _COLUMNS = {
     "volume_mm3": "Its volume in the subject's own space.",
     "cells": "The infected cells that are nearer to it than to any other site. It is n/a where none were sought.",
 }
+
+
+def list_sites(sites: Volume, points: Array | None) -> list[dict[str, Any]]:
+    """For the sidecar. `points` are the infected cells, if they were counted."""
+    nearest = None if points is None else injection.nearest_site(sites, points)
+    return [
+        {
+            "Centre": injection.centre_of(site),
+            "VolumeMm3": float(site.data.sum() * site.grid.voxel_volume),
+            "Cells": None if nearest is None else int((nearest == number).sum()),
+        }
+        for number, site in enumerate(injection.each_site(sites), start=1)
+        if site.data.any()
+    ]
 
 
 def write_sites(record: Record, path: Path, sites: Sequence[Mapping[str, Any]], about: Mapping[str, Any]) -> Path:
