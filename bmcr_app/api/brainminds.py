@@ -52,6 +52,7 @@ def _link(bmcr: Template, mbm: Template, release: Release, feedback: Feedback) -
         return
     about = {"Sources": list(WARPS), "Adopted": True, "OriginShift": shift, "Quality": fit.to_json()}
     write_link(bmcr, mbm, pair, about, only=bmcr)
+    feedback.warn_all(fit.doubts)
     feedback.say(
         f"Linked to {MBM} by the published warps. The {fit.masks} masks overlap with a Dice of {fit.dice:.2f}."
     )

@@ -14,6 +14,8 @@ from bmcr_app.spaces.transforms import Transform, TransformPair
 
 LEAST_DICE = {"cortex": 0.75, "brain": 0.85}
 """A whole brain is so compact that it overlaps well even when it is out of place."""
+_CLOSE_DICE = 0.85
+"""Of cortex masks. A marmoset's fall below it when they are about half a millimetre out of place."""
 _ROUND_TRIP_SHARE = 0.01
 """Of the brain's length."""
 _ROUND_TRIP_POINTS = 5000
@@ -49,6 +51,17 @@ class LinkFit:
         if self.overlaps:
             return f"the two do not undo each other: there and back, points end {self.round_trip_mm:.2g} mm away"
         return f"the {self.masks} masks overlap with a Dice of {self.dice:.2f}, and {LEAST_DICE[self.masks]} is needed"
+
+    @property
+    def doubts(self) -> list[str]:
+        """About transforms that fit."""
+        if self.masks != "cortex":
+            return ["A template has no cortex mask, so only the outlines of the brains were checked."]
+        text = (
+            f"The cortex masks overlap with a Dice of only {self.dice:.2f}. They may be drawn differently, or the link "
+            "is out of place by a part of the cortex's thickness. `bmcr template link` without --xfm registers anew."
+        )
+        return [text] if self.dice < _CLOSE_DICE else []
 
     def to_json(self) -> dict[str, float]:
         return {"CortexDice" if self.masks == "cortex" else "MaskDice": self.dice, "InverseErrorMm": self.round_trip_mm}

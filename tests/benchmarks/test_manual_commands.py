@@ -24,6 +24,8 @@ from support.manual import PAGES, commands
 
 NOT_RUN = {
     r"template fetch|https://": "needs the network, or replaces the stand-in of MBMv3",
+    r"brainminds import": "needs the network; tests/importers/test_brainminds.py runs it on stand-ins",
+    r"link A B --xfm": "is run by tests/spaces/test_adopted_links.py",
     r"explore \w+$": "serves until it is stopped",
     r"--surface": "needs the real MBMv3",
     r"\$DATA|^bmcr-app (mouse|mosaic)|CCF": "is run by tests/app/test_manual.py",

@@ -40,6 +40,12 @@ def test_a_chain_that_fits_is_stored_both_ways(link, tmp_path, fixed):
     assert pair.moving_to_fixed.map_points(SHIFT) == pytest.approx(np.zeros(3))
 
 
+def test_a_loose_fit_is_stored_with_a_warning(link):
+    near = SHIFT + np.array([0, 0.5, 0.5])
+    outcome = link("B", (-near, near))
+    assert (outcome.status, "a Dice of only" in outcome.text) == (0, True), outcome.text
+
+
 def test_transforms_that_do_not_fit_are_refused_with_the_cause(link, tmp_path):
     moved = SHIFT + np.array([0, 2, 2])
     for fixed, pair, cause in (

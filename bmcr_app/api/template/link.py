@@ -93,9 +93,7 @@ def adopt_link(
     if not fit.fits:
         cause = "They may be incomplete, or made for copies of these templates with another origin or other axes."
         raise DataError(f"{refusal}: {fit.misfit}. {' '.join(doubts) or cause} Leave out --xfm to register anew.")
-    if fit.masks != "cortex":
-        doubts.append("A template has no cortex mask, so only the outlines of the brains were checked.")
-    quality = {**fit.to_json(), "Warnings": doubts}
+    quality = {**fit.to_json(), "Warnings": doubts + fit.doubts}
     sources = [file.path.name for file in (*there, *back)]
     write_link(source, target, pair, {"Sources": sources, "Adopted": True, "Quality": quality})
     feedback.say(f"Linked {source.name} and {target.name}.")

@@ -159,7 +159,7 @@ def install_template(
         description={
             "Name": "Brain/MINDS Marmoset Connectivity Resource, two-photon population average",
             "Species": "Callithrix jacchus",
-            "License": "See the file LICENSE" if licence else f"See {LINKS[0]}",
+            "License": f"that of the release, at {LINKS[0]}",
             "Authors": ["Skibbe H, et al."],
             "Citations": [CITATION],
             "ReferencesAndLinks": list(LINKS),
