@@ -88,6 +88,22 @@ def test_the_tracers_share_one_store_in_which_each_has_a_mask_and_a_colour(two_t
     assert any(text.startswith("GFP: 2 injection sites") for text in done.warnings)
 
 
+def test_a_site_whose_bleed_saturates_the_other_channel_is_found_and_is_no_projection_there(tmp_path):
+    brain, places = TissueBlock((900, 1050, 1900), pixel_um=5), {"GFP": (400, 520, 520), "tdT": (400, 520, 1380)}
+    gfp, tdt = (brain.ball(site, places[name], 300, gain=gain) for name, gain in (("GFP", 12), ("tdT", 1)))
+    channels = np.stack([brain.channel(light, ceiling=4095) for light in (0, gfp + 0.05 * tdt, tdt + 0.2 * gfp)])
+    keys = {"ChannelRoles": ["background", "tracer:GFP", "tracer:tdT"], **brain.keys}
+    run_steps(brains.write_sections(tmp_path / "bids", channels, **keys), out := tmp_path / "out", config(tmp_path))
+    for name, place in places.items():
+        sites = points_of(micr(out, f"stain-{name}_space-2PE_desc-injection_sites.tsv"))
+        assert sites == pytest.approx(brain.world(place)[None], abs=0.05)
+    found, leaked = (
+        tracer_mm3_near(micr(out, f"stain-{name}_space-2PE_desc-tracer_density.nii.gz"), brain.world(places["GFP"]))
+        for name in places
+    )
+    assert found > 0.1 and leaked < 0.02 * found
+
+
 def test_a_lone_channel_serves_as_its_own_background(tmp_path):
     brain = block(1)
     light = brain.ball(site, SITES["GFP"][0], RADIUS) + brain.ball(terminal_field, FIELDS["tdT"], RADIUS)

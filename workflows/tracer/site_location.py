@@ -22,7 +22,7 @@ from bmcr_app.stpt.levels import ChannelLevels
 from bmcr_app.stpt.settings import CellSettings, InjectionSettings
 from bmcr_app.stpt.site_evidence import SiteEvidence, examine_window
 from bmcr_app.stpt.sites import numbered_pieces
-from bmcr_app.stpt.unmixing import OVEREXPOSURE, Unmixing
+from bmcr_app.stpt.unmixing import OVEREXPOSURE, Unmixing, bleeding_cores
 from bmcr_app.workflows.engine import Directory, File, Inputs, Record, Results, ResumableInterface, Value
 from bmcr_app.workflows.tracer.calibration import LevelledChannels, read_drawn_mask, read_well_imaged
 from bmcr_app.workflows.tracer.section_sums import section_reader
@@ -82,7 +82,9 @@ def _bleed_in(inputs: Any, part: str, valid: Array) -> Array | None:
         label = injection.label_of(channels.read(TRACER)[0], channels.read(BACKGROUND)[0], valid)[0]
         assert unmixing
         own = share * np.maximum(label, 0)
-        own[label > unmixing.ceilings.get(source, np.inf) / 2] *= OVEREXPOSURE
+        if (clipped := label > unmixing.ceilings.get(source, np.inf) / 2).any():
+            shown = injection.label_of(inputs.channels.read(part)[0], inputs.channels.read(BACKGROUND)[0], valid)[0]
+            own[bleeding_cores(label, shown, clipped, share)] *= OVEREXPOSURE
         bleed = own if bleed is None else bleed + own
     return bleed
 
