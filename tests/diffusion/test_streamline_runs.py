@@ -44,7 +44,7 @@ def shifted(shift):
 
 def write_site(top, centre):
     site = np.linalg.norm(GRID.points() - centre, axis=-1) < 0.5
-    nifti.write_volume(top / "site.nii.gz", Volume(site, shifted(SHIFT) @ GRID.affine))
+    nifti.write_volume(top / "space-2PE_mask.nii.gz", Volume(site, shifted(SHIFT) @ GRID.affine))
     nifti.write_volume(top / "site_in_T.nii.gz", Volume(site, GRID.affine))
 
 
@@ -63,18 +63,18 @@ def workflow(top, **tractography):
     template, names = Template("T", top / "tpl-T"), Names(top / "out", {"sub": "01", "sample": "brain"})
     space = Space(template, template)
     options = Run(top / "bids", top / "out", top / "work", load_config(config(top, tractography=tractography)[1]))
-    series = SimpleNamespace(names=names, label="tracer", has=lambda role: True)
+    series = SimpleNamespace(names=names, label="tracer", has_tracer=True, outputs_in=lambda outputs: outputs)
     source = TemplateTractogram("T", top / "all.tck", top / "tracked.nii.gz")
     traced = SimpleNamespace(
-        site=top / "site.nii.gz",
-        background=top / "site.nii.gz",
+        site=top / "space-2PE_mask.nii.gz",
+        background=top / "space-2PE_mask.nii.gz",
         routes={"T": Route.to(space, [(top / "there.h5", top / "back.h5")], None)},
         space_maps={"T": {name: top / f"{name}.nii.gz" for name in ("background", "density", "coverage")}},
         space_sites={"T": top / "site_in_T.nii.gz"},
         space_centres={"T": CENTRE},
         region_tables={"T": {"A": top / "tracer.tsv"}},
     )
-    injection = InjectionStreamlines(options, names, Annotations(), [space], [], series, source)
+    injection = InjectionStreamlines(options, names, Annotations(), [space], [], series, series, source)
     return init_streamlines_wf(injection, {"tracer": traced})
 
 
