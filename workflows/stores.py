@@ -210,8 +210,8 @@ def add_coronal_store(
     """
     planes, rows, columns = target.grid.shape
     one_plane = Cost(
-        seconds=0.05 + rows * columns * 250e-9,
-        mem_gb=1 + PLANES_AT_ONCE * min(rows, SHARD) * columns * 14e-9,
+        seconds=0.03 + rows * columns * 105e-9,
+        mem_gb=0.5 + PLANES_AT_ONCE * min(rows, SHARD) * columns * 10e-9,
         disk_gb=rows * columns * gb_per_pixel,
     )
     prepared = flow.add(PrepareStore, f"{records[0]}-arrays", title=title, layout=target, raw=raw)

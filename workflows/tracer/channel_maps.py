@@ -12,7 +12,7 @@ from bmcr_app.workflows.engine import Flow, Workflow, call
 from bmcr_app.workflows.engine.fingerprints import digest
 from bmcr_app.workflows.stores import StoreLayout, StoreSidecar, add_coronal_store
 from bmcr_app.workflows.tracer.acquisition import TwoPhotonSeries
-from bmcr_app.workflows.tracer.costs import GB_PER_PIXEL, volume_cost
+from bmcr_app.workflows.tracer.costs import GB_PER_PIXEL, space_cost
 from bmcr_app.workflows.tracer.resampling import ResampleMaps
 from bmcr_app.workflows.tracer.section_sums import OWN_SPACE
 
@@ -49,12 +49,12 @@ def init_channels_wf(
     The channels are averaged over all that was imaged, so that they outlive a dead tracer channel. The `outputnode`
     has the `maps`, by space and role.
     """
-    flow, maps = series.flow("channels"), {}
+    flow, maps, count = series.flow("channels"), {}, len(series.stack.roles)
     for space in series.output_spaces:
         maps[space.name] = flow.add(
             ResampleMaps,
             f"channels-{space.name}",
-            volume_cost(series.nominal, 100 * len(series.stack.roles), 5),
+            space_cost(series.nominal, series.maps_grid(space), 70 * count, copies=5, held=0.5, written=0.35 * count),
             title=f"Maps in {space.name}",
             maps=stitched.channels,
             coverage=calibrated.imaged,

@@ -1,4 +1,4 @@
-"""What the two-photon steps take, on one core at about 2 GHz."""
+"""What the two-photon steps take, on one core at about 2 GHz. tests/benchmarks/test_sections.py checks them."""
 
 from __future__ import annotations
 
@@ -14,13 +14,13 @@ from bmcr_app.spaces.templates import Template
 from bmcr_app.stpt.sums import native_grid
 from bmcr_app.workflows.engine import Cost
 
-GB_PER_PIXEL = 1.3e-9  # compressed, with the pyramid
+GB_PER_PIXEL = 1.1e-9  # compressed, with the pyramid
 
 
 def section_cost(canvas: Grid, ns_per_pixel: float, model: Path | None = None) -> Cost:
-    """For a step that holds a strip of shards with its pyramid, and perhaps a network."""
+    """For a step that holds a row of compressed shards, or a block, and perhaps a network."""
     _, rows, columns = canvas.shape
-    cost = Cost(0.03 + rows * columns * ns_per_pixel * 1e-9, 0.6 + min(rows, SHARD) * columns * 20e-9)
+    cost = Cost(0.03 + rows * columns * ns_per_pixel * 1e-9, 0.6 + min(rows, SHARD) * columns * 8e-9)
     return replace(cost, mem_gb=cost.mem_gb + 0.4, gpu=True) if model else cost
 
 
@@ -34,3 +34,13 @@ def volume_cost(canvas: Grid, ns_per_voxel: float, copies: float, written: float
     """For a step that holds so many copies of a 50 µm volume, and writes so many."""
     voxels = math.prod(native_grid(canvas).shape)
     return Cost(0.3 + voxels * ns_per_voxel * 1e-9, 0.4 + voxels * copies * 4e-9, disk_gb=voxels * written * 3e-9)
+
+
+def space_cost(canvas: Grid, grid: Grid, ns_per_voxel: float, copies: float, held: float, written: float) -> Cost:
+    """For a step that brings 50 µm volumes onto a template's `grid`.
+
+    It holds so many `copies` of them, has so many of the grid's size `held`, and leaves so many `written`.
+    """
+    own, voxels = volume_cost(canvas, 0, copies, 0), math.prod(grid.shape)
+    seconds = own.seconds + max(voxels, math.prod(native_grid(canvas).shape)) * ns_per_voxel * 1e-9
+    return Cost(seconds, own.mem_gb + voxels * held * 4e-9, disk_gb=voxels * written * 3e-9)

@@ -30,7 +30,7 @@ def init_calibration_wf(series: TwoPhotonSeries, stitched: Any) -> Workflow:
     later steps stack volumes; the maps `coverage` and `imaged`; and `excluded_sections`.
     """
     flow, stack, files = series.flow("calibration"), series.stack, series.annotations.files
-    cost, windows_s = volume_cost(series.nominal, 500, 2, 0), min(section_cost(series.nominal, 200).seconds, _WINDOWS_S)
+    cost, windows_s = volume_cost(series.nominal, 220, 2, 0), min(section_cost(series.nominal, 200).seconds, _WINDOWS_S)
     calibrated = flow.add(
         CalibrateSections,
         "calibrate",
@@ -50,7 +50,7 @@ def init_calibration_wf(series: TwoPhotonSeries, stitched: Any) -> Workflow:
     covered = flow.add(
         MapCoverage,
         "coverage",
-        volume_cost(series.nominal, 100, 3),
+        volume_cost(series.nominal, 30, 3, 0.1),
         sums=stitched.sums,
         counted=calibrated.counted,
         quality=calibrated.quality,
@@ -109,7 +109,7 @@ def init_injection_wf(series: TwoPhotonSeries, stitched: Any, calibrated: Any, b
     located = flow.add(
         LocateInjection,
         "locate",
-        volume_cost(series.nominal, 400, 7),
+        volume_cost(series.nominal, 150, 7, 0),
         channels=calibrated.channels,
         injection=channel,
         imaged=calibrated.imaged,
@@ -128,7 +128,7 @@ def init_injection_wf(series: TwoPhotonSeries, stitched: Any, calibrated: Any, b
     outlined = flow.add(
         OutlineSite,
         "site",
-        volume_cost(series.nominal, 60, 3),
+        volume_cost(series.nominal, 45, 3, 0),
         rough=located.site,
         valid=located.valid,
         imaged=calibrated.imaged,
@@ -166,7 +166,7 @@ def init_segmentation_wf(
     segmented = flow.add_batches(
         SegmentTracer,
         "segment",
-        section_cost(series.nominal, 120, model),
+        section_cost(series.nominal, 92 if model else 30, model),
         sections=list(series.slots),
         store=store,
         canvas=stitched.canvas,
@@ -185,7 +185,7 @@ def init_segmentation_wf(
     mapped = flow.add(
         MapTracer,
         "maps",
-        volume_cost(series.nominal, 250, 5, 2),
+        volume_cost(series.nominal, 55, 5, 0.3),
         sums=segmented.sums,
         counted=calibrated.counted,
         levels=calibrated.levels,
@@ -222,7 +222,7 @@ def init_axons_wf(series: TwoPhotonSeries, stitched: Any, calibrated: Any, trace
     measured = flow.add_batches(
         MeasureAxons,
         "centre-lines",
-        Cost(section_cost(series.nominal, 10).seconds),
+        Cost(section_cost(series.nominal, 18).seconds, 0.6),
         sections=list(series.slots),
         store=stitched.store,
         canvas=stitched.canvas,
@@ -234,14 +234,14 @@ def init_axons_wf(series: TwoPhotonSeries, stitched: Any, calibrated: Any, trace
     mapped = flow.add(
         MapAxons,
         "axons",
-        volume_cost(series.nominal, 300, 9, 2),
+        volume_cost(series.nominal, 75, 5, 0.3),
         sums=measured.sums,
         counted=calibrated.counted,
         coverage=calibrated.coverage,
         density=traced.density,
         names=series.names,
     )
-    model, cost = model_for(config, "tracer", series.stack.pixel_mm), volume_cost(series.nominal, 300, 4, 0)
+    model, cost = model_for(config, "tracer", series.stack.pixel_mm), volume_cost(series.nominal, 50, 4, 0)
     tested = flow.add(
         MeasureRecovery,
         "recovery",

@@ -85,7 +85,7 @@ def _add_volumes(flow: Flow, series: TwoPhotonSeries, coverage: Any, routes: Map
         flow.add(
             MeasureRegionVolumes,
             f"volumes-{space.name}",
-            volume_cost(series.nominal, 600, 4, 0),
+            volume_cost(series.nominal, 150, 4, 0),
             title=f"Regions of {space.name}",
             coverage=coverage,
             route=routes[space.name],
@@ -101,11 +101,11 @@ def add_atlases(
     _add_volumes(flow, series, coverage, routes)
     if not (sources := own_atlases(series)):
         return []
-    cost = volume_cost(series.nominal, 200 + 30 * len(sources), 3, 0.01 * len(sources))
+    cost = volume_cost(series.nominal, 80 + 30 * len(sources), 3, 0.01 * len(sources))
     pulled = add_own_atlases(flow, series, "micr", coverage, routes, "Atlases on the brain", cost)
     template = next(space.template for space in series.spaces if space.template.atlases)
     atlas = str(main_atlas(template))
-    drawing = volume_cost(series.nominal, 60, 3, 0)
+    drawing = volume_cost(series.nominal, 15, 3, 0)
     drawn = flow.add(
         ReportOwnAtlas,
         "report-atlas",

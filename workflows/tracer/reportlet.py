@@ -148,7 +148,7 @@ def add_tracer_report(
 
     `image` is the one that was registered. `of_brain` are the inputs `registered`, `on_mri` and `bleed`.
     """
-    stack, native, cost = series.stack, own.native, volume_cost(series.nominal, 300, 8, 0)
+    stack, native, cost = series.stack, own.native, volume_cost(series.nominal, 130, 6, 0)
     return flow.add(
         ReportTracer,
         "report",

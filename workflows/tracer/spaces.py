@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from bmcr_app.cortex.files import store
@@ -13,7 +14,7 @@ from bmcr_app.workflows.engine import Flow, Workflow
 from bmcr_app.workflows.parcellations import SpaceAtlases
 from bmcr_app.workflows.tracer.acquisition import MappedBrain
 from bmcr_app.workflows.tracer.axons import ResampleAxons
-from bmcr_app.workflows.tracer.costs import flatmap_cost, volume_cost
+from bmcr_app.workflows.tracer.costs import flatmap_cost, space_cost, volume_cost
 from bmcr_app.workflows.tracer.flatmaps import ProjectToFlatmap
 from bmcr_app.workflows.tracer.patches import FindPatches
 from bmcr_app.workflows.tracer.resampling import MeasureRegions, ResampleInjection, ResampleMaps
@@ -73,7 +74,7 @@ def add_injection(flow: Flow, brain: MappedBrain, space: Space, route: Any, nati
     return flow.add(
         ResampleInjection,
         f"injection-{space.name}",
-        volume_cost(brain.nominal, 100, 3),
+        space_cost(brain.nominal, brain.maps_grid(space), 30, copies=1, held=0.5, written=0),
         title=f"Maps in {space.name}",
         site=native.site,
         centre=native.centre,
@@ -90,7 +91,7 @@ def _add_maps(flow: Flow, brain: MappedBrain, space: Space, route: Any, native: 
     measured = flow.add(
         ResampleMaps,
         f"maps-{space.name}",
-        volume_cost(brain.nominal, 300, 5),
+        space_cost(brain.nominal, brain.maps_grid(space), 80, copies=5, held=0.3, written=0.15),
         title=f"Maps in {space.name}",
         maps=native.signals if native.averaged is None else native.averaged,
         coverage=native.coverage,
@@ -105,10 +106,12 @@ def _add_maps(flow: Flow, brain: MappedBrain, space: Space, route: Any, native: 
 
 
 def _add_axons(flow: Flow, brain: MappedBrain, space: Space, route: Any, native: NativeMaps) -> Any:
+    cost = partial(space_cost, brain.nominal, brain.maps_grid(space), 140, written=0.15)
+    reading, writing = cost(copies=5, held=1.3), cost(copies=0, held=4)
     return flow.add(
         ResampleAxons,
         f"axons-{space.name}",
-        volume_cost(brain.nominal, 600, 11),
+        max(reading, writing, key=lambda cost: cost.mem_gb),
         title=f"Maps in {space.name}",
         maps=native.axons,
         coverage=native.coverage,
@@ -120,10 +123,11 @@ def _add_axons(flow: Flow, brain: MappedBrain, space: Space, route: Any, native:
 
 
 def _add_regions(flow: Flow, brain: MappedBrain, space: Space, route: Any, native: NativeMaps) -> Any:
+    atlases = len(space.template.atlases)
     return flow.add(
         MeasureRegions,
         f"regions-{space.name}",
-        volume_cost(brain.nominal, 600, 6),
+        space_cost(brain.nominal, space.template.grid, 80 + 20 * atlases, copies=4.5, held=0.5 + atlases, written=0),
         title=f"Regions of {space.name}",
         maps={"coverage": native.coverage, **native.signals},
         axons={name: native.axons[name] for name in ("length", "unresolved")} if native.has_axons else None,

@@ -61,7 +61,7 @@ def init_stitching_wf(series: TwoPhotonSeries) -> Workflow:
     stitched = flow.add_batches(
         StitchSections,
         "stitch",
-        replace(section_cost(series.nominal, ns_per_pixel=20 * len(stack.roles)), disk_gb=pixels * GB_PER_PIXEL),
+        replace(section_cost(series.nominal, ns_per_pixel=15 * len(stack.roles)), disk_gb=pixels * GB_PER_PIXEL),
         sections=numbers,
         images=plan.images(),
         places=places,
@@ -75,7 +75,7 @@ def init_stitching_wf(series: TwoPhotonSeries) -> Workflow:
     assembled = flow.add(
         AssembleChannels,
         "assemble",
-        volume_cost(series.nominal, ns_per_voxel=600, copies=3, written=7),
+        volume_cost(series.nominal, ns_per_voxel=45 * len(stack.roles), copies=4, written=2 * len(stack.roles)),
         sums=stitched.sums,
         digests=stitched.digests,
         gaps=stitched.gaps,
