@@ -160,8 +160,8 @@ def roll_up(
         | {n: _merge(rule, columns[n][own], weight[own], size[own]) for n, rule in rules.items() if n not in unruled}
         for key, own in sorted(parents.items(), key=lambda item: item[0][0])
     ]
-    for row in rows if "acronym" in table.columns else ():
-        row["acronym"] = coarse.abbreviations.get(row["index"])
+    if "acronym" in table.columns:
+        rows = [merged | {"acronym": coarse.abbreviations.get(merged["index"])} for merged in rows]
     if "flne" in rules:
         _settle_retrograde(rows, keys)
     notes = [f"Left out, for lack of a rule: {', '.join(unruled)}. Give --sum, --mean or --by."] * bool(unruled)

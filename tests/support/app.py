@@ -4,8 +4,10 @@ import contextlib
 import csv
 import io
 import json
+import shutil
 import subprocess
 import sys
+import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,6 +17,7 @@ import numpy as np
 from bmcr_app.cli import app, tools
 
 BIN = Path(sys.executable).parent
+_UNREAD = (".records", ".work", "c")  # the validator opens neither hidden folders nor a Zarr array's chunks
 
 
 @dataclass
@@ -74,8 +77,12 @@ def validator_errors(dataset):
     """The validator's, and those of the names that it is told to ignore."""
     from support.ignored import faults_of_ignored
 
-    command = [BIN / "bids-validator-deno", dataset, "--json", "--ignoreWarnings"]
-    report = json.loads(subprocess.run(command, capture_output=True, text=True, check=False).stdout)
+    with tempfile.TemporaryDirectory() as folder:  # Deno reads nothing below /dev, where the tests' files may lie
+        copy = shutil.copytree(
+            dataset, Path(folder) / "dataset", symlinks=True, ignore=shutil.ignore_patterns(*_UNREAD)
+        )
+        command = [BIN / "bids-validator-deno", copy, "--json", "--ignoreWarnings"]
+        report = json.loads(subprocess.run(command, capture_output=True, text=True, check=False).stdout)
     assert report["summary"]["totalFiles"] > 0
     errors = [(one["code"], one.get("location")) for one in report["issues"]["issues"] if one["severity"] == "error"]
     return errors + faults_of_ignored(dataset)

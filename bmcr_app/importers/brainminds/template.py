@@ -76,7 +76,7 @@ class AverageFiles:
 def _grey(planes: Array) -> Array:
     """The release's stained sections are RGB."""
     if planes.dtype.names:
-        return np.mean([planes[colour] for colour in planes.dtype.names[:3]], axis=0, dtype=np.float32)
+        return np.stack([planes[colour] for colour in planes.dtype.names[:3]]).mean(axis=0, dtype=np.float32)
     values = np.nan_to_num(planes.astype(np.float32))
     return values.reshape(*values.shape[:3], -1).mean(axis=3)
 
