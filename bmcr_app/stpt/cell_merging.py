@@ -131,7 +131,7 @@ def merge_profiles(
     fewest = np.minimum(_run_lengths(ordered), math.floor(_LEAST_DEPTH_MM / spacing_mm[0] + _ROUNDING))
     for ended in _tracks(ordered, profiles_of, spacing_mm, depth_mm):
         kept = ended[ended["sure"] | (ended["planes"] >= fewest[np.searchsorted(ordered, ended["last"])])]
-        centres = kept["moment"] / kept["weight"][:, None]
+        centres = (kept["moment"] / kept["weight"][:, None]).round(6)  # or rounding errors would decide their order
         cells.append(np.column_stack([centres, kept["score"], kept["peak"], kept["planes"]]))
     merged = np.concatenate(cells)
     return merged[np.lexsort(merged[:, 2::-1].T)]
