@@ -66,7 +66,7 @@ def registration_cost(acquisition: Acquisition, voxels: int, settings: Registrat
     """With the run's settings, unless others are given."""
     settings = settings or acquisition.run.config.registration
     voxels = min(voxels, settings.max_working_voxels)
-    return Cost(8 + voxels * 8e-6, 1 + voxels * 2.5e-7, acquisition.run.nprocs, gpu=settings.suits_gpu)
+    return Cost(8 + voxels * 4e-6, 1 + voxels * 2.5e-7, acquisition.run.nprocs, gpu=settings.suits_gpu)
 
 
 def report_cost(acquisition: Acquisition, seconds: float) -> Cost:

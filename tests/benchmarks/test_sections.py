@@ -177,7 +177,7 @@ def test_a_full_resolution_plane_against_reading_and_writing_it(plane, record):
     assert peak < 4
 
 
-@missed("seven times: interpolating two sections alone takes longer than reading and writing one")
+@missed("six times: interpolating two sections alone takes longer than reading and writing one")
 def test_a_full_resolution_plane_takes_three_times_as_long_as_reading_and_writing_it(plane):
     assert plane[0]["channels"] <= 3 * plane[0]["baseline"]
 

@@ -77,6 +77,7 @@ class Mosaic:
         """Every section is a link to the same tiles."""
         folder = root / "sourcedata/sub-01/tissuecyte"
         write_json(folder.with_suffix(".json"), {"AnatomicalOrientation": "RIP", "StageAxes": ["+Y", "+X"]})
+        write_json(root / "dataset_description.json", {"Name": "mosaic", "BIDSVersion": "1.10.0"})
         folder.mkdir()
         keys = {"mrows": self.grid[0], "mcolumns": self.grid[1], "xres": PIXEL_UM, "yres": PIXEL_UM, "sectionres": 50}
         keys |= {"mrowres": STEP * PIXEL_UM, "mcolumnres": STEP * PIXEL_UM}

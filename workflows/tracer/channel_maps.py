@@ -54,7 +54,7 @@ def init_channels_wf(
         maps[space.name] = flow.add(
             ResampleMaps,
             f"channels-{space.name}",
-            space_cost(series.nominal, series.maps_grid(space), 70 * count, copies=5, held=0.5, written=0.35 * count),
+            space_cost(series.nominal, series.maps_grid(space), 55 * count, copies=5, held=0.5, written=0.35 * count),
             title=f"Maps in {space.name}",
             maps=stitched.channels,
             coverage=calibrated.imaged,

@@ -54,7 +54,7 @@ class MapInfectedCells(ResumableInterface):
 
 def init_infected_density_wf(series: TwoPhotonSeries, canvas: Any, cells: Any, routes: Mapping[str, Any]) -> Workflow:
     """`cells` is the table of infected cells in the series' own space, and `routes` lead from there, by space."""
-    flow, cost = series.flow("infected"), volume_cost(series.nominal, 30, 2, 0.1)
+    flow, cost = series.flow("infected"), volume_cost(series.nominal, 10, 2, 0.1)
     onward = {space.name: series.maps_route(space, routes[space.name]) for space in series.output_spaces}
     for space in (OWN_SPACE, *onward):
         given = {"cells": cells, "canvas": canvas, "route": onward.get(space), "names": series.names}

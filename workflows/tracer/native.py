@@ -30,7 +30,7 @@ def init_calibration_wf(series: TwoPhotonSeries, stitched: Any) -> Workflow:
     later steps stack volumes; the maps `coverage` and `imaged`; and `excluded_sections`.
     """
     flow, stack, files = series.flow("calibration"), series.stack, series.annotations.files
-    cost, windows_s = volume_cost(series.nominal, 220, 2, 0), min(section_cost(series.nominal, 200).seconds, _WINDOWS_S)
+    cost, windows_s = volume_cost(series.nominal, 120, 2, 0), min(section_cost(series.nominal, 100).seconds, _WINDOWS_S)
     calibrated = flow.add(
         CalibrateSections,
         "calibrate",
@@ -109,7 +109,7 @@ def init_injection_wf(series: TwoPhotonSeries, stitched: Any, calibrated: Any, b
     located = flow.add(
         LocateInjection,
         "locate",
-        volume_cost(series.nominal, 150, 7, 0),
+        volume_cost(series.nominal, 90, 7, 0),
         channels=calibrated.channels,
         injection=channel,
         imaged=calibrated.imaged,
@@ -128,7 +128,7 @@ def init_injection_wf(series: TwoPhotonSeries, stitched: Any, calibrated: Any, b
     outlined = flow.add(
         OutlineSite,
         "site",
-        volume_cost(series.nominal, 45, 3, 0),
+        volume_cost(series.nominal, 15, 3, 0),
         rough=located.site,
         valid=located.valid,
         imaged=calibrated.imaged,
@@ -241,7 +241,7 @@ def init_axons_wf(series: TwoPhotonSeries, stitched: Any, calibrated: Any, trace
         density=traced.density,
         names=series.names,
     )
-    model, cost = model_for(config, "tracer", series.stack.pixel_mm), volume_cost(series.nominal, 50, 4, 0)
+    model, cost = model_for(config, "tracer", series.stack.pixel_mm), volume_cost(series.nominal, 20, 4, 0)
     tested = flow.add(
         MeasureRecovery,
         "recovery",

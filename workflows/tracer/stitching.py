@@ -75,7 +75,7 @@ def init_stitching_wf(series: TwoPhotonSeries) -> Workflow:
     assembled = flow.add(
         AssembleChannels,
         "assemble",
-        volume_cost(series.nominal, ns_per_voxel=45 * len(stack.roles), copies=4, written=2 * len(stack.roles)),
+        volume_cost(series.nominal, ns_per_voxel=35 * len(stack.roles), copies=4, written=2 * len(stack.roles)),
         sums=stitched.sums,
         digests=stitched.digests,
         gaps=stitched.gaps,

@@ -81,7 +81,7 @@ def _add_registrable(flow: Flow, series: TwoPhotonSeries, stitched: Any, calibra
     return flow.add(
         MarkRegistrable,
         "registrable",
-        volume_cost(series.nominal, 130 + 60 * len(further), 6, 0),
+        volume_cost(series.nominal, 80 + 40 * len(further), 6, 0),
         channels=shared.channels,
         further=[one.channels for one in further] or None,
         background=stitched.channels[BACKGROUND],
