@@ -39,6 +39,7 @@ test:
 
 test-all:
 	@$(MAKE) --no-print-directory --jobs 2 programs lint
+	$(BIN)/pip install --quiet --constraint requirements.lock --editable ".[test,brainglobe]"
 	$(PYTEST)
 
 bench: install .venv/test-installed

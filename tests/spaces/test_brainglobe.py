@@ -86,6 +86,7 @@ def test_a_download_is_installed_whole_or_not_at_all(tmp_path, monkeypatch):
     assert not (tmp_path / "second").exists()
 
 
+@pytest.mark.exhaustive
 def test_brainglobe_itself_finds_the_same_regions_and_sides(tmp_path, monkeypatch):
     monkeypatch.setenv("BRAINGLOBE_CONFIG_DIR", str(tmp_path))
     peer = pytest.importorskip("brainglobe_atlasapi", reason="the extra `brainglobe` is not installed")
