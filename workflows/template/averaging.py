@@ -187,6 +187,8 @@ class AverageBrains(ResumableInterface):
 
     version = 2
     """Raise it with that of any step of a round."""
+    adopting_version = 2
+    """A template of 0.1.0 is less sharp, but a new one would move every coordinate that was measured in it."""
     title = "Averaging"
     submits_jobs = True
 

@@ -190,7 +190,7 @@ def _links(
 def _is_current_release(run: Run, plan: TemplatePlan, stained: Sequence[StainedVolume]) -> bool:
     """Whether bmcr-app 0.1.0 built the template from these inputs. It kept no averages, so it stays as a whole."""
     old = Record(assembly_record(run.output_dir, plan.template.name)).released
-    if old is None or (AverageBrains.version, AssembleTemplate.version) != (1, 1):
+    if old is None or any(step.version != step.adopting_version for step in (AverageBrains, AssembleTemplate)):
         return False
     averaged = {image for sample in plan.stained for image, _ in sample.stains.values()}
     stains = []
