@@ -10,6 +10,7 @@ from bmcr_app.core.errors import MissingInputError
 from bmcr_app.io.bids.dataset import select_subjects
 from bmcr_app.io.bids.processed import files_of, processed_subjects
 from bmcr_app.spaces.templates import TemplateLibrary
+from bmcr_app.workflows.comparison.contrasts.earlier import contrast_label
 from bmcr_app.workflows.comparison.contrasts.plan import ContrastPlan, plan_contrasts
 from bmcr_app.workflows.comparison.contrasts.workflow import init_contrasts_wf
 from bmcr_app.workflows.comparison.plan import ComparisonPlan, plan_comparison
@@ -29,13 +30,17 @@ DEFAULT_TEMPLATE_NAME = "Study"
 
 @dataclass(frozen=True)
 class GroupPlan:
-    """`notes` are the warnings that are neither the comparison's nor the template's."""
+    """`notes` are the warnings that are neither the comparison's nor the template's.
+
+    `held_contrasts` are the labels of earlier runs' contrasts that cannot be made again. Their files stay.
+    """
 
     run: Run
     comparison: ComparisonPlan
     template: TemplatePlan | None
     notes: Sequence[str]
     contrasts: Sequence[ContrastPlan] = ()
+    held_contrasts: Sequence[str] = ()
 
     @property
     def all_notes(self) -> list[str]:
@@ -73,7 +78,7 @@ def plan_group(
         failed = comparison.failed
         state = f"The last run of sub-{failed[0]} failed or was stopped" if failed else "It has no subjects"
         raise MissingInputError(f"{run.output_dir} has nothing to compare. {state}. Run the participant level first.")
-    contrasts, notes = plan_contrasts(run, comparison)
+    contrasts, held, notes = plan_contrasts(run, comparison)
     template = None
     imaged = {brain.subject for brain in comparison.brains if not brain.is_imported}
     maps_only = {brain.subject for brain in comparison.brains} - imaged
@@ -86,7 +91,7 @@ def plan_group(
             notes.append(f"No template was built. {error}")
     for label in comparison.subjects:
         notes += [f"sub-{label}: {text}" for text in tell_leftovers(known_leftovers(run, label))]
-    return GroupPlan(run, comparison, template, notes, contrasts)
+    return GroupPlan(run, comparison, template, notes, contrasts, held)
 
 
 def _joined(*lists: Sequence[object] | None) -> list[object]:
@@ -120,7 +125,8 @@ def init_planned_wf(plan: GroupPlan) -> Workflow:
         needs=compared.needs,
     )
     # The tables of a space or a pool that is no longer compared must not pass for this run's.
-    flow.drop(*sorted(set(records.glob("*.json")) - set(flow.records())))
+    obsolete = set(records.glob("*.json")) - set(flow.records())
+    flow.drop(*sorted(path for path in obsolete if contrast_label(path) not in plan.held_contrasts))
     return flow.finish(report=page.report, template=template_folder, quality=compared.quality, warnings=page.warnings)
 
 

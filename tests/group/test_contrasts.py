@@ -10,11 +10,14 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 
+from bmcr_app.io.bids.processed import processed_subjects
 from bmcr_app.spaces.templates import Template
 from bmcr_app.statistics.settings import ContrastSettings, GroupSettings
 from bmcr_app.workflows import init_group_wf
 from bmcr_app.workflows.config import Config
 from bmcr_app.workflows.engine.walk import walk
+from bmcr_app.workflows.group import plan_group
+from bmcr_app.workflows.planning import open_run
 from support import slab_study as slab
 from support.app import bmcr_app, micr
 from support.group import outdated, write_recovery
@@ -130,6 +133,76 @@ def test_an_animal_more_or_less_measures_no_other_again(copy):
     records = [task.step.record_path for task in pending if hasattr(task.step, "record_path")]
     measured = [path.name for path in records if path.parent.name == "brains"]
     assert any("squares" in name for name in measured) and all(name.startswith("sub-12") for name in measured)
+
+
+@pytest.fixture
+def four_against_four(tmp_path):
+    """Without flat maps. The mutants have a ninth of one projection."""
+    rng, genotypes = np.random.default_rng(1), ["control", "mutant"] * 4
+    cases = [
+        slab.Case(f"0{n + 1}", 2, "LR"[n // 4], *rng.uniform(0.9, 1.1, 2), factors=((WEAKENED, 1 / 9),) * (n % 2))
+        for n in range(8)
+    ]
+    columns = {"genotype": genotypes, "sex": "FFMMFFMM"}
+    return (*slab.make_study(tmp_path, cases, flat=False, participants=columns), cases)
+
+
+def contrasts_planned(bids, out, **settings):
+    config = Config(group=GroupSettings(template=False), contrast=ContrastSettings(**settings))
+    run, library = open_run(bids, out, None, config, None, 1, "cpu", 0)
+    return plan_group(run, library, processed_subjects(out), None, "Study")
+
+
+def test_a_later_run_keeps_a_contrast_up_to_date_with_its_own_settings(four_against_four, tmp_path):
+    bids, out, _ = four_against_four
+    config, people, path = slab.write_config(tmp_path, covariates=[]), bids / "participants.tsv", out / "group" / STATS
+    turned = tmp_path / "turned.toml"
+    turned.write_text(f'{config.read_text()}\n[contrast]\ngroups.genotype = ["mutant", "control"]')
+
+    bmcr_app(bids, out, "--config", turned, "--contrast", "genotype", level="group")
+    found = read(path).query("q < 0.05")
+    assert (found["index"].tolist(), found.side.tolist(), found.n.tolist()) == ([WEAKENED], ["ipsi"], [8])
+    assert found.ratio.item() == pytest.approx(9, rel=0.15) and found.q.item() == pytest.approx(2 / 70, rel=1e-4)
+    plain = Config(group=GroupSettings(template=False, permutations=499, covariates=()))
+    assert outdated(bids, out, config=plain) == set()
+    assert "keeps the settings" in " ".join(contrasts_planned(bids, out, depths=2).notes)
+
+    people.write_text(people.read_text().replace("sub-01\tcontrol", "sub-01\tn/a"))
+    bmcr_app(bids, out, "--config", config, "--contrast", "sex", level="group")
+    loss = read(path).set_index(["index", "side"]).loc[WEAKENED, "ipsi"]
+    assert (loss.n, loss.reference) == (7, "mutant") and loss.ratio == pytest.approx(9, rel=0.15)
+
+    people.write_text(people.read_text().replace("genotype", "line"))
+    before, text = path.read_bytes(), bmcr_app(bids, out, "--config", config, level="group").text
+    assert path.read_bytes() == before and "are those of an earlier run" in text and "no column 'genotype'" in text
+    page = (out / "group.html").read_text()
+    assert "Contrast of sex" in page and "Contrast of genotype" not in page and "may be out of date" in page
+    assert "a bundle that grazes" in page
+
+    for own in out.glob("group/*_contrast-genotype_*"):
+        own.unlink()
+    plan = contrasts_planned(bids, out)
+    assert [one.entities["contrast"] for one in plan.contrasts] == ["sex"] and not plan.held_contrasts
+
+
+def test_an_animal_that_has_lost_every_projection_is_not_left_out(four_against_four):
+    bids, out, _ = four_against_four
+    table = micr(out, "space-Slab_atlas-Areas_desc-tracer_connectivity.tsv", "02")
+    read(table).assign(strength=0, projection_volume_mm3=0).to_csv(table, sep="\t", na_rep="n/a", index=False)
+    site = micr(out, "space-Slab_desc-injection_mask.json", "02")
+    site.write_text(json.dumps(json.loads(site.read_text()) | {"VolumeMm3": 4}))
+    (contrast,) = contrasts_planned(bids, out, columns=("genotype",)).contrasts
+    assert (contrast.measure, len(contrast.animals), contrast.animals[1].volume_mm3) == ("strength", 8, 4)
+
+
+def test_brains_of_different_section_spacing_get_a_warning(four_against_four):
+    bids, out, cases = four_against_four
+    for last_mm, warned in ((0.051, False), (0.1, True)):
+        for case, spacing in zip(cases, [0.05] * 7 + [last_mm], strict=True):
+            sidecar = micr(out, "space-2PE_desc-axonLength_density.json", case.label)
+            sidecar.write_text(json.dumps({"SectionSpacingMm": spacing}))
+        text = " ".join(contrasts_planned(bids, out).all_notes)
+        assert ("strength_per_cell" in text, "100 µm: sub-08)" in text) == (warned, warned)
 
 
 @pytest.mark.exhaustive

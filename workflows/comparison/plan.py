@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -14,15 +15,18 @@ from bmcr_app.io.bids.outputs import Output
 from bmcr_app.io.bids.participants import read_covariates
 from bmcr_app.io.bids.processed import ProcessedBrain, find_acquisitions
 from bmcr_app.io.bids.processed_injections import ProcessedInjection, find_injections, imported_injections
+from bmcr_app.io.bids.processed_tracer import section_spacing_mm
 from bmcr_app.report.page import warnings_on
 from bmcr_app.spaces.routes import reachable
 from bmcr_app.spaces.templates import Template, TemplateLibrary, main_atlas
 from bmcr_app.statistics.pools import is_named
 from bmcr_app.statistics.settings import GroupSettings
+from bmcr_app.workflows.comparison.contrasts.earlier import earlier_contrasts
 from bmcr_app.workflows.run import Run
 from bmcr_app.workflows.spaces import choose_templates
 
 MOST_INJECTIONS = 2000
+_UNLIKE_SPACING = 1.05
 
 
 @dataclass(frozen=True)
@@ -175,10 +179,27 @@ def _output_spaces(
     return library, {name: known[name] for name in names or recorded if name in reached}
 
 
+def _unlike_spacings(injections: Iterable[ProcessedInjection]) -> list[str]:
+    """A warning if the tracers' sections are not equally far apart."""
+    by_spacing = defaultdict(list)
+    for one in injections:
+        if one.kind == "anterograde" and (spacing := section_spacing_mm(one.names)):
+            by_spacing[round(1000 * spacing, 1)].append(one.id)
+    if not by_spacing or max(by_spacing) <= _UNLIKE_SPACING * min(by_spacing):
+        return []
+    spacings = "; ".join(f"{um:g} µm: {listed(ids)}" for um, ids in sorted(by_spacing.items()))
+    return [
+        f"The sections of these brains are not equally far apart ({spacings}). Sections that lie farther apart hold "
+        "fewer infected cells and less axon, so strength_per_cell, length_mm and the count of infected cells differ "
+        "for that alone, in matrices, pools and contrasts. Compare strength, density or share."
+    ]
+
+
 def _injections(run: Run, subjects: Sequence[str], spaces: Sequence[str], notes: list[str]) -> list[ProcessedInjection]:
     own = [one for label in subjects for one in find_injections(run.output_dir, label, spaces)]
     if sideless := [one.id for one in own if not one.hemisphere and one.kind != "streamline" and not one.labelled]:
-        left_out = "Compared in contrasts only" if run.config.contrast.columns else "Not compared"
+        has_contrasts = run.config.contrast.columns or earlier_contrasts(run.output_dir)
+        left_out = "Compared in contrasts only" if has_contrasts else "Not compared"
         notes.append(
             f"{left_out}, because the injected side is unknown: {listed(sideless)}. Draw an injection mask, or give "
             "the injections to `bmcr import cells`, and run the participant level again."
@@ -190,6 +211,7 @@ def _injections(run: Run, subjects: Sequence[str], spaces: Sequence[str], notes:
             "Their patterns can be compared with the other brains', but their densities, volumes and strengths also "
             "differ by the method."
         )
+    notes += _unlike_spacings(own)
     found = own + _imported(run, spaces, notes)
     if len(found) > MOST_INJECTIONS:
         raise DataError(f"{len(found):,} injections are past the limit of {MOST_INJECTIONS:,}. Choose subjects.")

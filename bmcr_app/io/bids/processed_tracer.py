@@ -48,6 +48,11 @@ def intensity_divisor(path: Path) -> float:
     return sidecar_keys(path).get("StrongestSignal") or 1
 
 
+def section_spacing_mm(names: Names) -> float | None:
+    """None for an imported map, and for a brain whose axons were not measured."""
+    return sidecar_keys(Output.AXON_LENGTH.path(names, space="2PE")).get("SectionSpacingMm")
+
+
 def segmentation_method(density: Path) -> str | None:
     """`unet` or `classical`."""
     return sidecar_keys(density).get("Calibration", {}).get("Method")

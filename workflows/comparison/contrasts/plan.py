@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import chain, count
 
 import numpy as np
 
-from bmcr_app.core.errors import MissingInputError, UsageError
+from bmcr_app.core.errors import BmcrError, MissingInputError, UsageError
 from bmcr_app.core.injections import Kind
 from bmcr_app.core.ratios import ratio
 from bmcr_app.io.bids.outputs import Output
@@ -23,7 +25,9 @@ from bmcr_app.statistics.contrasts.cautions import cautions
 from bmcr_app.statistics.contrasts.comparisons import Animal, Question, comparisons
 from bmcr_app.statistics.permutation import Permuter
 from bmcr_app.statistics.regional import MEASURES, stat_label
+from bmcr_app.statistics.settings import ContrastSettings
 from bmcr_app.statistics.tracer_totals import commonest_normalisation
+from bmcr_app.workflows.comparison.contrasts.earlier import earlier_contrasts
 from bmcr_app.workflows.comparison.contrasts.questions import read_question
 from bmcr_app.workflows.comparison.plan import ComparisonPlan, SpacePlan
 from bmcr_app.workflows.run import Run
@@ -33,6 +37,7 @@ _DEFAULTS: Mapping[Kind, str] = {"anterograde": "strength", "retrograde": "flne"
 _AMOUNTS: Mapping[Kind, str] = {"anterograde": "projection_volume_mm3", "retrograde": "cells"}
 _PROPORTIONAL = ("strength", "strength_per_cell", "share", "flne")
 _CLEARLY_MORE = 1.5
+_NEEDS = "it needs animals of two groups whose tracer is registered to one template."
 
 
 @dataclass(frozen=True)
@@ -51,6 +56,7 @@ class ContrastPlan:
 
     space: SpacePlan
     question: Question
+    settings: ContrastSettings
     kind: Kind
     measure: str
     members: Sequence[ContrastMember]
@@ -71,6 +77,8 @@ def _member(one: ProcessedInjection, template: Template) -> ContrastMember:
             scales[measure] = float(ratio(rows.columns[measure][known].sum(), amounts[known].sum()))
         label = np.nan_to_num(rows.columns["share"] if np.isnan(amounts).all() else amounts)  # as in earlier tables
         side = side or "LR"[int(label[right].sum() > _CLEARLY_MORE * label[~right].sum())]
+        if volume and np.nansum(amounts) == 0 and np.isfinite(rows.columns["strength"]).any():
+            scales["strength"] = 1 / volume  # the loss of every projection is a result, and no missing value
         volume = 1 / scales["strength"] if scales["strength"] > 0 else volume
     elif volume:
         scales["strength"] = 1 / volume
@@ -136,7 +144,9 @@ def _notes_on(members: Sequence[ContrastMember], what: str) -> Iterator[str]:
         yield f"In {what}, the animals have different tracers ({', '.join(tracers)}), which may label differently."
 
 
-def _measures(kind: Kind, members: Sequence[ContrastMember], run: Run, notes: list[str]) -> dict[str, str]:
+def _measures(
+    kind: Kind, members: Sequence[ContrastMember], further: Sequence[str], notes: list[str]
+) -> dict[str, str]:
     """With their labels in file names. The default has none."""
     default = {}
     if kind in _DEFAULTS:
@@ -147,19 +157,25 @@ def _measures(kind: Kind, members: Sequence[ContrastMember], run: Run, notes: li
                 f"The {kind} contrast is of {otherwise}, because half of the injections or more have no {usual}. If "
                 "they have sites, run the participant level again."
             )
-    wanted = (measure for measure in run.config.contrast.measures if measure in MEASURES[kind])
+    wanted = (measure for measure in further if measure in MEASURES[kind])
     return default | {measure: stat_label(measure) for measure in wanted if measure not in default}
 
 
 def _in_space(
-    run: Run, space: SpacePlan, members: Sequence[ContrastMember], question: Question, label: str, notes: list[str]
+    run: Run,
+    space: SpacePlan,
+    members: Sequence[ContrastMember],
+    question: Question,
+    settings: ContrastSettings,
+    label: str,
+    notes: list[str],
 ) -> Iterator[ContrastPlan]:
     what, permuter = f"the contrast of {question.tested.title}", Permuter(run.config.group.permutations, run.seed)
     for kind in MEASURES:
         included = [one for one in members if one.processed.kind == kind and question.includes(one.animal.subject)]
         for stain, own in _by_tracer(included).items() if included else ():
             data = " ".join(filter(None, [stain, kind * (kind != "anterograde")]))
-            for measure, stat in _measures(kind, own, run, notes).items():
+            for measure, stat in _measures(kind, own, settings.measures, notes).items():
                 having, why = _having(measure, own, space)
                 if lacking := [one for one in own if one not in having]:
                     notes.append(f"Left out of {what} in {measure}, because {why}: {_ids(lacking)}.")
@@ -171,7 +187,7 @@ def _in_space(
                 notes.extend(f"{text} This is in the {data} data." if data else text for text in said)
                 entities = {"stain": stain, "space": space.name, "contrast": label, "stat": stat}
                 entities["desc"] = "" if kind == "anterograde" else kind
-                yield ContrastPlan(space, question, kind, measure, having, animals, entities)
+                yield ContrastPlan(space, question, settings, kind, measure, having, animals, entities)
 
 
 def _check_measures(measures: Sequence[str]) -> None:
@@ -180,27 +196,74 @@ def _check_measures(measures: Sequence[str]) -> None:
         raise UsageError(f"[contrast] measures has {measure!r}. Choose from: {', '.join(known)}.")
 
 
-def plan_contrasts(run: Run, plan: ComparisonPlan) -> tuple[list[ContrastPlan], list[str]]:
-    """The contrasts that the settings ask for, and the warnings on them."""
-    settings, found, notes = run.config.contrast, list[ContrastPlan](), list[str]()
-    if not settings.columns:
-        return found, notes
-    _check_measures(settings.measures)
-    questions = dict[str, Question]()
-    for number, name in enumerate(settings.columns, 1):
-        question, said = read_question(run.bids_dir / "participants.tsv", plan.subjects, name, settings)
-        label = re.sub("[^A-Za-z0-9]", "", name)[:64]
-        if question not in questions.values():
-            questions[label if label and label not in questions else f"{label}{number}"] = question
-        notes += said
+def _free_label(name: str, number: int, taken: Collection[str]) -> str:
+    label = re.sub("[^A-Za-z0-9]", "", name)[:64]
+    return next(one for one in chain([label], (f"{label}{n}" for n in count(number))) if one and one not in taken)
 
-    for space in plan.spaces:
-        members = [_member(one, space.template) for one in (*space.processed, *space.sideless) if not one.imported]
-        for label, question in questions.items():
-            found += _in_space(run, space, members, question, label, notes)
-    if not found:
-        raise MissingInputError(
-            "No contrast can be made: it needs animals of two groups whose tracer is registered to one template. "
-            + " ".join(dict.fromkeys([*plan.notes, *notes]))
-        )
-    return found, list(dict.fromkeys(notes))
+
+class _Planner:
+    """Reads the injections' tables once, for all columns."""
+
+    def __init__(self, run: Run, plan: ComparisonPlan) -> None:
+        self._run, self._plan = run, plan
+
+    @cached_property
+    def _members(self) -> list[list[ContrastMember]]:
+        return [
+            [_member(one, space.template) for one in (*space.processed, *space.sideless) if not one.imported]
+            for space in self._plan.spaces
+        ]
+
+    def plan(self, column: str, label: str, settings: ContrastSettings) -> tuple[list[ContrastPlan], list[str]]:
+        """One column in every space, and the warnings on it."""
+        _check_measures(settings.measures)
+        run, found = self._run, list[ContrastPlan]()
+        question, notes = read_question(run.bids_dir / "participants.tsv", self._plan.subjects, column, settings)
+        for space, members in zip(self._plan.spaces, self._members, strict=True):
+            found += _in_space(run, space, members, question, settings, label, notes)
+        return found, notes
+
+
+def _not_remade(label: str, column: str, why: str) -> str:
+    return (
+        f"The files of the contrast of {column} (group/*_contrast-{label}_*) are those of an earlier run, and may be "
+        f"out of date. Delete them if they are not needed. They could not be made again: {why}"
+    )
+
+
+def plan_contrasts(run: Run, plan: ComparisonPlan) -> tuple[list[ContrastPlan], list[str], list[str]]:
+    """The contrasts that are asked for, and those of earlier runs, each with the settings that it was made with.
+
+    Also returns the labels of earlier ones that cannot be made again, whose files must stay, and the warnings.
+    """
+    # Without the columns, a further one changes nothing in the others' steps.
+    settings, planner = replace(run.config.contrast, columns=()), _Planner(run, plan)
+    asked = {name.strip().casefold(): name for name in run.config.contrast.columns}
+    earlier = earlier_contrasts(run.output_dir)
+    unasked = {label: one for label, one in earlier.items() if one.column.casefold() not in asked}
+    found, held, notes, taken = list[ContrastPlan](), list[str](), list[str](), set(unasked)
+
+    for number, name in enumerate(asked.values(), 1):
+        taken.add(label := _free_label(name, number, taken))
+        plans, said = planner.plan(name, label, settings)
+        found, notes = found + plans, notes + said
+    if asked and not found:
+        raise MissingInputError(f"No contrast can be made: {_NEEDS} " + " ".join(dict.fromkeys([*plan.notes, *notes])))
+
+    for label, one in earlier.items():
+        why = _NEEDS
+        if label in unasked:
+            try:
+                plans, said = planner.plan(one.column, label, one.settings)
+            except BmcrError as error:
+                plans, said, why = [], [], str(error)
+            found, notes = found + plans, notes + said
+            if plans and settings not in (one.settings, ContrastSettings()):
+                notes.append(
+                    f"The contrast of {one.column} keeps the settings under [contrast] that it was made with. To use "
+                    f"this run's, give --contrast {one.column}."
+                )
+        if all(made.question.tested.title.casefold() != one.column.casefold() for made in found):
+            held.append(label)
+            notes.append(_not_remade(label, one.column, why))
+    return found, held, list(dict.fromkeys(notes))

@@ -117,7 +117,7 @@ def init_contrasts_wf(run: Run, plans: Sequence[ContrastPlan], built: Mapping[st
     for number, plan in enumerate(plans):
         name, template = join_entities(plan.entities), built.get(plan.space.name, plan.space.template)
         shared = {
-            "contrast": replace(run.config.contrast, columns=()),  # so that a further column changes nothing here
+            "contrast": plan.settings,
             "question": plan.question,
             "animals": list(plan.animals),
             "measure": plan.measure,
@@ -129,7 +129,7 @@ def init_contrasts_wf(run: Run, plans: Sequence[ContrastPlan], built: Mapping[st
         tested = flow.add(
             ContrastRegions,
             f"{name}_regions",
-            Cost(3 + 2 * regions * (1 + run.config.contrast.depths) * each, 0.5),
+            Cost(3 + 2 * regions * (1 + plan.settings.depths) * each, 0.5),
             template=call(anatomy_of, template),
             members=[_tables(plan, member) for member in plan.members],
             profiled=_signal(plan),
