@@ -48,6 +48,12 @@ _UNLIKE_SHARES = (
     "An imported injection's share is of the ipsilateral cortex alone, so it is larger than that of your own, which "
     "is of the whole brain. Compare the two by FLNe."
 )
+PASSING_LABEL = (
+    "Axons that only pass through a region count as its tracer, so a bundle that grazes an area's deepest layers can "
+    "make it look like a strong target. Where there is a flat map, each subject's table of layers tells the two apart."
+)
+_SUMS = ("projection_volume_mm3", "strength", "strength_per_cell", "length_mm")
+_PARTIAL_SUMS = "It is a sum over what was imaged of a region, so read the matrix of coverage beside it."
 
 
 def stat_label(measure: str) -> str:
@@ -88,7 +94,12 @@ class RegionMatrices:
 
     def caveat(self, measure: str) -> str:
         mixed = len({one.imported for one in self.injections}) > 1
-        return f" {_UNLIKE_SHARES}" if mixed and measure == "share" else ""
+        applies = {
+            _UNLIKE_SHARES: mixed and measure == "share",
+            _PARTIAL_SUMS: measure in _SUMS,
+            PASSING_LABEL: self.kind == "anterograde" and measure != "coverage",
+        }
+        return "".join(f" {text}" for text, is_true in applies.items() if is_true)
 
     def area_name(self, injection: str) -> str:
         return self.names.get(self.areas.get(injection, 0), "")

@@ -124,7 +124,7 @@ def _write_graph(path: Path, weights: Matrix, sources: Sequence[Mapping[str, Any
 class FitAreaConnectome(ResumableInterface):
     """Regress the anterograde injections' strengths on the areas that their sites span, in every atlas."""
 
-    version = 1
+    version = 2
     title = "Fitting the connectome of areas"
 
     class input_spec(ComparisonInputs):

@@ -142,7 +142,7 @@ def _choose_pools(inputs: Any, template: Template, matrices: SpaceMatrices) -> t
 class PoolInjections(ResumableInterface):
     """Write each pool's tables and, where the injections have images, its stacks and its intensity."""
 
-    version = 1
+    version = 2
     title = "Comparing"
 
     class input_spec(ComparisonInputs):

@@ -171,7 +171,7 @@ def _warnings(inputs: Any, space: str, atlas: str, regional: Sequence[RegionMatr
 class TabulateRegions(ResumableInterface):
     """Write a matrix for each atlas, kind of data and measure, and draw the first measure of each."""
 
-    version = 1
+    version = 2
     title = "Comparing"
 
     class input_spec(ComparisonInputs):

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from bmcr_app.report.page import Part, Picture
 from bmcr_app.report.tables import table_of
 from bmcr_app.statistics.area_connectome import INFORMED, MIXED, UNINFORMED
+from bmcr_app.statistics.regional import PASSING_LABEL
 
 
 def connectome_part(
@@ -37,4 +38,4 @@ def connectome_part(
     picture = Picture.of(figure, "From each informed source (rows) to each target. Grey is n/a.", photo=False)
     injected = [row for row in sources if row["status"] != UNINFORMED]
     table = table_of(injected, ("name", "status", "injections", "greatest_share", "mixing"))
-    return Part(title, facts, [picture], table, [text], files)
+    return Part(title, facts, [picture], table, [text, PASSING_LABEL], files)
