@@ -54,6 +54,8 @@ def init_imported_wf(brain: ImportedMap) -> Workflow:
     """
     flow, description = brain.flow("imported"), brain.files.description
     adopted = _add_adoption(flow, brain)
+    if not brain.has_site:  # that of a replaced import would give the group level its side and its centre
+        flow.drop(*brain.records.glob("injection-*.json"))
     routes = {
         one.name: flow.gather(f"route-{one.name}", Route.to(one, [adopted.transforms], None)) for one in brain.spaces
     }
