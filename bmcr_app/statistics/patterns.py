@@ -39,10 +39,17 @@ def region_patterns(
     """Each injection's shares of its label over the same regions, for where there are no flatmap stacks."""
     profiles = {one: regional[one.kind].profile(one.id, "share") for one in injections if one.kind in regional}
     columns = sorted({(index, side) for profile in profiles.values() for index, side in profile if side in sides})
-    return {
+    patterns = {
         one: np.array([profile.get(column, np.nan) for column in columns])
         for one, profile in profiles.items()
         if profile
+    }
+    if not any(matrices.sides_differ for matrices in regional.values()):
+        return patterns
+    # Left and right injections would be compared on the few regions of the midline, where any two are alike.
+    return {
+        one: np.concatenate([np.where(one.hemisphere == injected, pattern, np.nan) for injected in "LR"])
+        for one, pattern in patterns.items()
     }
 
 

@@ -92,6 +92,15 @@ class RegionMatrices:
         matrix = self.matrices[self.drawn]
         return np.compress(np.isnan(matrix.values).all(axis=1), matrix.rows).tolist()
 
+    @property
+    def sides_differ(self) -> bool:
+        """Whether left and right injections fill other columns, because the atlas numbers its hemispheres apart."""
+        if self.kind != "anterograde":  # the tables of the other kinds need not list every region
+            return False
+        exists = np.isfinite(self.matrices["coverage"].side("ipsi").values)
+        left, right = (exists[[one.hemisphere == side for one in self.injections]].any(axis=0) for side in "LR")
+        return bool(2 * (left & right).sum() < min(left.sum(), right.sum()))
+
     def caveat(self, measure: str) -> str:
         mixed = len({one.imported for one in self.injections}) > 1
         applies = {

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from bmcr_app.io.bids.processed_injections import find_injections
 from support.app import bmcr, bmcr_app, centre_of, micr, points_of, save_nifti, stamps_of, voxels
 from support.brainminds import WARPS, ball, real_box, toy_labels, write_average, write_case, write_itk
 
@@ -93,7 +94,8 @@ def test_the_group_compares_them_marks_them_and_builds_no_template(study):
     assert quality["brain_volume_mm3"].isna().all()
     assert quality.loc[f"sub-{OWN}", "tracer_volume_mm3"] == pytest.approx(study.coarse.sum())
     assert not (study.out / "templateflow").exists()
-    assert "Warning" not in text, text
+    warnings = {line.partition(" numbers left and right")[0] for line in text.splitlines() if "Warning" in line}
+    assert warnings == {"Warning: The atlas BMCR in BMCR", "Warning: The atlas Areas in MBMv3"}, text
     assert "Other A (2020)." in (study.out / "group.html").read_text()
 
 
@@ -103,6 +105,17 @@ def test_the_explorer_lists_them_as_imported(study):
     assert spaces.keys() == {"BMCR", "MBMv3"}
     assert {one["name"]: one.get("imported") for one in spaces["MBMv3"]["brains"]}[f"sub-{OWN}"] == "Another lab"
     assert len(spaces["MBMv3"]["injections"]) == 2
+
+
+def test_a_replaced_import_leaves_no_site_for_the_group_to_take_its_side_from(study, tmp_path):
+    templates, density = ("--templates-dir", study.root / "tf"), study.root / "coarse.nii"
+    for words in (("--injection", density), ("--overwrite", "--hemisphere", "L")):
+        where = (tmp_path / "bids", "--subject", "01", "--space", "BMCR")
+        bmcr("import", "map", *where, "--density", density, *words, *templates)
+        bmcr_app(tmp_path / "bids", tmp_path / "out", "--output-spaces", "BMCR", *templates)
+    [injection] = find_injections(tmp_path / "out", "01", ["BMCR"])
+    assert (injection.hemisphere, injection.centres) == ("L", {})
+    assert not list(tmp_path.glob("out/sub-01/micr/*injection*"))
 
 
 def test_an_unlinked_space_is_named_and_a_replaced_template_is_refused(study, tmp_path):

@@ -164,6 +164,11 @@ def _warnings(inputs: Any, space: str, atlas: str, regional: Sequence[RegionMatr
         warnings.append(
             f"No region of {atlas} in {space} has {one.kind} data for {listed(one.blank)}. See their pages."
         )
+    if any(one.sides_differ for one in regional):
+        warnings.append(
+            f"The atlas {atlas} in {space} numbers left and right regions apart, so left and right injections fill "
+            "different columns of its matrices and cannot be compared in it. Use an atlas whose sides share their ids."
+        )
     unlike = [one.injection.id for one in inputs.tables if _is_unlike(one, atlas, inputs.normalisation)]
     return warnings + unlike_intensities(unlike, inputs.normalisation)
 
