@@ -19,19 +19,24 @@ _CLOSE_DICE = 0.85
 _ROUND_TRIP_SHARE = 0.01
 """Of the brain's length."""
 _ROUND_TRIP_POINTS = 5000
+_MIRRORED = (
+    "The transforms SWAP LEFT AND RIGHT. That is wrong unless one template's header has them swapped too: they may be "
+    "made for a copy with other axes. `bmcr template link` without --xfm registers anew."
+)
 
 
 @dataclass(frozen=True)
 class LinkFit:
     """The worse of the two directions' Dice coefficients, and the median error of going there and back.
 
-    `masks` says what was compared: `cortex` or `brain`.
+    `masks` says what was compared: `cortex` or `brain`. Those of a symmetric brain also fit if the link `mirrors`.
     """
 
     masks: str
     dice: float
     round_trip_mm: float
     most_round_trip_mm: float
+    mirrors: bool
 
     @property
     def overlaps(self) -> bool:
@@ -55,13 +60,14 @@ class LinkFit:
     @property
     def doubts(self) -> list[str]:
         """About transforms that fit."""
+        mirrored = [_MIRRORED] * self.mirrors
         if self.masks != "cortex":
-            return ["A template has no cortex mask, so only the outlines of the brains were checked."]
+            return [*mirrored, "A template has no cortex mask, so only the outlines of the brains were checked."]
         text = (
             f"The cortex masks overlap with a Dice of only {self.dice:.2f}. They may be drawn differently, or the link "
             "is out of place by a part of the cortex's thickness. `bmcr template link` without --xfm registers anew."
         )
-        return [text] if self.dice < _CLOSE_DICE else []
+        return mirrored + [text] * (self.dice < _CLOSE_DICE)
 
     def to_json(self) -> dict[str, float]:
         return {"CortexDice" if self.masks == "cortex" else "MaskDice": self.dice, "InverseErrorMm": self.round_trip_mm}
@@ -85,5 +91,7 @@ class LinkJudge:
         dice = min(_dice(self._moving, fixed, pair.moving_to_fixed), _dice(self._fixed, moving, pair.fixed_to_moving))
         inside = np.argwhere(fixed.data)
         points = fixed.grid.to_world(inside[:: max(1, len(inside) // _ROUND_TRIP_POINTS)])
-        errors = np.linalg.norm(pair.transform_points(pair.moving_to_fixed.map_points(points)) - points, axis=1)
-        return LinkFit(self._kind, dice, float(np.median(errors)), _ROUND_TRIP_SHARE * np.ptp(points, axis=0).max())
+        carried = pair.moving_to_fixed.map_points(points)
+        error = float(np.median(np.linalg.norm(pair.transform_points(carried) - points, axis=1)))
+        mirrors = bool(np.linalg.det((points - points.mean(axis=0)).T @ carried) < 0)
+        return LinkFit(self._kind, dice, error, _ROUND_TRIP_SHARE * np.ptp(points, axis=0).max(), mirrors)

@@ -1,5 +1,6 @@
 """`bmcr template link --xfm`."""
 
+import h5py
 import numpy as np
 import pytest
 
@@ -34,6 +35,7 @@ def link(tmp_path):
 def test_a_chain_that_fits_is_stored_both_ways(link, tmp_path, fixed):
     outcome = link(fixed, (-SHIFT / 4, SHIFT / 4), (-0.75 * SHIFT, 0.75 * SHIFT))
     assert outcome.status == 0
+    assert "SWAP" not in outcome.text
     assert ("only the outlines" in outcome.text) == (fixed == "C")
     pair = route(TemplateLibrary.of(tmp_path), "A", fixed)
     assert pair.transform_points(np.zeros(3)) == pytest.approx(SHIFT)
@@ -44,6 +46,17 @@ def test_a_loose_fit_is_stored_with_a_warning(link):
     near = SHIFT + np.array([0, 0.5, 0.5])
     outcome = link("B", (-near, near))
     assert (outcome.status, "a Dice of only" in outcome.text) == (0, True), outcome.text
+
+
+@pytest.mark.usefixtures("link")
+def test_a_mirror_image_fits_a_symmetric_brain_and_so_is_warned_of(tmp_path):
+    files = [write_itk(tmp_path / "there.h5", SHIFT * (1, -1, -1)), write_itk(tmp_path / "back.h5", SHIFT)]
+    for path in files:
+        with h5py.File(path, "r+") as file:
+            file["TransformGroup/1/TransformParameters"][0] = -1
+    assert (
+        "SWAP LEFT AND RIGHT" in bmcr("template", "link", "A", "B", "--xfm", *files, "--templates-dir", tmp_path).text
+    )
 
 
 def test_transforms_that_do_not_fit_are_refused_with_the_cause(link, tmp_path):
