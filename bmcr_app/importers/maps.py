@@ -24,7 +24,7 @@ from bmcr_app.io.images.header_override import AS_STATED, HeaderOverride
 from bmcr_app.io.streamlines import read_streamlines, write_streamlines
 from bmcr_app.io.tables.tabular import write_table
 from bmcr_app.spaces.install import check_brain_size
-from bmcr_app.spaces.placement import BrainOfTemplate
+from bmcr_app.spaces.placement import BrainOfTemplate, is_same_size
 from bmcr_app.spaces.resample import resample_mask
 from bmcr_app.spaces.templates import Template, TemplateLibrary
 
@@ -37,6 +37,8 @@ _MOST_SITE_LABELS = 16
 _LEAST_SITE_INSIDE = 0.5
 _LARGEST_SITE = 0.25
 """As a share of the brain."""
+_SITE_CHANGE = 0.2
+"""The share of its volume that a site may gain or lose on the density's grid without a warning."""
 _AROUND_SITE_MM = 0.5
 _ONE_SIDED = 2 / 3
 _SIDES = {"L": "left", "R": "right"}
@@ -90,7 +92,8 @@ def as_fractions(values: Volume, scale: float, where: object) -> Volume:
             f"{found} {guess}--scale is the value of a voxel that is all tracer. An image of brightness has none, "
             "and must be segmented first."
         )
-    return values.with_data(np.clip(values.data.astype(np.float32) / np.float32(scale), 0, 1))
+    fractions = np.divide(values.data, scale, dtype=np.float32)
+    return values.with_data(fractions.clip(0, 1, out=fractions))
 
 
 def _site_mask(values: Volume, where: Path) -> Volume:
@@ -123,6 +126,23 @@ def doubts_about_site(site: Volume, density: Volume) -> list[str]:
     if density.data[around].mean() > density.data.mean():
         return []
     return ["There is no more tracer around the injection site than elsewhere. Check the axes of both files."]
+
+
+def _doubts_about_grids(given: Volume, site: Volume, where: Path, *, has_origin: bool) -> list[str]:
+    """`given` is the site on its file's grid, and `site` the same on the density's."""
+    doubts = []
+    if not (has_origin or is_same_size(given.grid, site.grid)):
+        doubts.append(
+            f"{where.name} fills another box than the density, and its header is overruled, so its place is a guess. "
+            "Check the site in the report, or give both files on one grid."
+        )
+    own, kept = (mask.data.sum() * mask.grid.voxel_volume for mask in (given, site))
+    if abs(kept - own) > _SITE_CHANGE * own:
+        doubts.append(
+            f"The site of {where.name} has {own:.3g} mm³, but {kept:.3g} mm³ on the density's grid, which is too "
+            "coarse for it or cuts it off. Strengths are divided by the second."
+        )
+    return doubts
 
 
 def share_on_left(volume: Volume, midline: float) -> float:
@@ -245,7 +265,9 @@ def import_map(
 
     site = None
     if injection:
-        site = site_on(_site_mask(_read(injection, override, crop), injection), fractions, brain, injection)
+        given = _site_mask(_read(injection, override, crop), injection)
+        site = site_on(given, fractions, brain, injection)
+        notes += _doubts_about_grids(given, site, injection, has_origin=not override)
         notes += doubts_about_site(site, fractions)
     contents = MapContents(fractions, None if imaged.data.all() else imaged, site)
     side = _injected_side(contents, template, hemisphere, notes)

@@ -52,7 +52,7 @@ def _voxel(grid: Grid, other: Grid) -> float:
     return float(max(grid.spacing.max(), other.spacing.max()))
 
 
-def _is_same_size(grid: Grid, space: Grid) -> bool:
+def is_same_size(grid: Grid, space: Grid) -> bool:
     return bool(np.abs(_box(grid) - _box(space)).max() < 0.99 * _voxel(grid, space))
 
 
@@ -97,7 +97,7 @@ class BrainOfTemplate:
             for scale in (1.0, float(np.median(_box(space) / box))):
                 sizes_um = tuple(1000 * scale * grid.spacing)
                 turned = HeaderOverride(orientation, voxel_size_um=sizes_um, space=space).place(grid)
-                if _is_same_size(turned, space):
+                if is_same_size(turned, space):
                     yield _Reading(orientation, scale, self._share(turned, indices, weights))
                     break
 
@@ -116,7 +116,7 @@ class BrainOfTemplate:
         """Judge a map that has some voxel above 0. `has_origin` is false if its header was overruled."""
         grid, space, name = density.grid, self._template.grid, self._template.name
         indices, weights = self._sample(density)
-        inside, same_size = self._share(grid, indices, weights), _is_same_size(grid, space)
+        inside, same_size = self._share(grid, indices, weights), is_same_size(grid, space)
         if not (has_origin or same_size) and (margin := _padding(grid, space)):
             padded = f"It is {margin} voxels larger than {name} on every face."
             return MapPlacement(inside, fault=f"{padded} If they are padding, give --crop {margin}.")

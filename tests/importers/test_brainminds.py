@@ -150,7 +150,7 @@ def test_injections_are_chosen_by_area_and_their_scale_and_indices_are_found(rel
         listed = bring(tmp_path, address, templates, "--injection", "r01_0053", "--dry-run").text
         assert "1 injection(s)" in listed
         assert not list(tmp_path.iterdir())
-        text = bring(tmp_path, address, templates, "--injection", "R01_0029", "TT23").text
+        text = bring(tmp_path, address, templates, "--injection", "R01_0029", "--injection", "TT23").text
     assert LICENCE in text
     assert "another size than the listing" in text
     assert bring(tmp_path, release[0], templates, "--injection", "A8aV").text.count("already imported") == 2
@@ -162,6 +162,16 @@ def test_injections_are_chosen_by_area_and_their_scale_and_indices_are_found(rel
         assert np.abs(points_of(folder / "cells.tsv") - planted.cells).max() < 1e-3
         assert (folder / "streamlines.tck").is_file()
     assert not list(tmp_path.glob(".download*"))
+
+
+def test_the_finer_maps_come_on_request(templates, tmp_path):
+    planted = write_case(tmp_path / "copy", "A9-R01_0053-TT32", FINE, FINE[1], (-2, -3, 4), TARGET)
+    small = next(tmp_path.rglob("3D_stacks_small"))
+    small.rename(small.with_name("3D_stacks"))
+    bring(tmp_path / "study", tmp_path / "copy", templates, "--resolution", 50)
+    folder = tmp_path / "study/sourcedata/sub-R010053/map"
+    assert np.abs(voxels(folder / "density.nii.gz") - planted.density).max() < 1e-4
+    assert np.abs(points_of(folder / "cells.tsv") - planted.cells).max() < 1e-3
 
 
 def test_a_broken_download_is_never_taken_for_a_whole_one(release, copy, templates, tmp_path):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import tifffile
 
-from support.app import bmcr, save_nifti, voxels
+from support.app import bmcr, centre_of, save_nifti, voxels
 from support.brainminds import ball, real_box, toy_labels
 
 SHAPE, AFFINE = GRID = real_box(0.5)
@@ -67,6 +67,18 @@ def test_what_was_not_imaged_is_kept_apart_from_what_has_no_tracer(bring, tmp_pa
     assert np.flatnonzero(~voxels(stored(tmp_path, "coverage.nii.gz")).all(axis=(0, 2))).tolist() == [30, 40]
     assert voxels(stored(tmp_path, "density.nii.gz")).min() == 0
     assert json.loads(stored(tmp_path, "map.json").read_text())["Hemisphere"] == "L"
+
+
+def test_a_site_on_another_grid_keeps_its_place_or_is_warned_of(bring, tmp_path):
+    fine = real_box(0.25)
+    site = save_nifti(tmp_path / "fine.nii", ball(*fine, (-5, 10, 2), 1.2).astype("u1"), fine[1])
+    assert "Warning" not in bring(DENSITY, "--injection", site, "--orientation", "RAS").text
+    assert centre_of(stored(tmp_path, "injection.nii.gz")) == pytest.approx([-5, 10, 2], abs=0.1)
+
+    cut_off = bring(DENSITY[:, :56], "--injection", site, "--overwrite").text
+    assert "Strengths are divided by the second" in cut_off
+    box = save_nifti(tmp_path / "box.nii", SITE[15:24, 51:60, 27:36].astype("u1"), AFFINE)
+    assert "its place is a guess" in bring(DENSITY, "--injection", box, "--centre", "--overwrite").text
 
 
 def scaled(factor):

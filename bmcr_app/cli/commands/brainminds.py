@@ -15,7 +15,9 @@ def add_parser(commands: Commands) -> None:
     text = "its anterograde injections, as subjects of a dataset"
     parser = actions.add_parser("import", help=text, description=text)
     parser.add_argument("bids", type=Path, metavar="OUT", help="your raw dataset, or a folder that becomes one")
-    parser.add_argument("--injection", nargs="+", metavar="ID", help="ids or injected areas (default: all)")
+    parser.add_argument(
+        "--injection", nargs="+", action="extend", metavar="ID", help="ids or injected areas (default: all)"
+    )
     parser.add_argument("--source", metavar="DIR", help="a copy of the release, or a mirror's address")
     parser.add_argument(
         "--resolution", type=int, choices=(100, 50), metavar="UM", default=100, help="100 or 50 µm (default: 100)"
