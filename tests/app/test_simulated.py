@@ -62,7 +62,7 @@ def test_every_output_is_there_with_its_sidecar(study):
     everywhere = [f"desc-{role}_2PE.nii.gz" for role in ("background", "tracer", "injection")]
     everywhere += ["desc-tracer_density.nii.gz", "desc-tracer_intensity.nii.gz", "desc-coverage_probseg.nii.gz"]
     everywhere += ["desc-injection_mask.nii.gz", "desc-injection_cells.tsv", "desc-stitched_2PE.ome.zarr"]
-    everywhere += ["desc-injection_sites.tsv"]
+    everywhere += ["desc-injection_sites.tsv", "desc-injectionCells_density.nii.gz"]
     everywhere += [f"desc-axon{name}.nii.gz" for name in ("Length_density", "_orientation", "Unresolved_mask")]
     expected = {f"space-{space}_{name}" for space in ("2PE", "Phantom") for name in everywhere}
     stacks = (

@@ -13,7 +13,7 @@ _BIDS_SUFFIXES = ("2PE", "BF", "FLUO", "mask", "probseg", "dseg", "T1w", "T2w", 
 
 _OUTSIDE_BIDS = ("*.html", "logs", "templateflow", "group", "xfm")
 _UNKNOWN_FORMS = (
-    *("**/micr/*.nii.gz", "**/micr/*_mask.json", "**/micr/*_probseg.json"),
+    *("**/micr/*.nii.gz", "**/micr/*_mask.json", "**/micr/*_probseg.json", "**/micr/*_dseg.*"),
     *(f"*_desc-{role}_2PE.json" for role in KINDS),
     *(f"*_desc-{stain}_BF.json" for stain in ("nissl", "backlit", "unaligned")),
     *(f"*_desc-{stain}_FLUO.json" for stain in ("retrograde", "unaligned")),
