@@ -42,6 +42,9 @@ libraries() {
     if [ "$TORCH" = cpu ] && [ "$(uname)" = Linux ]; then
         pip_install --no-deps ${TORCH_INDEX:+--index-url "$TORCH_INDEX"} "$(grep '^torch==' requirements.lock)+cpu" 2>/dev/null ||
             echo "pip finds no CPU build of PyTorch (see TORCH_INDEX in docs/install.md). The default build is larger, but works."
+    elif [ "$(uname)" = Linux ]; then
+        # With ==, pip would prefer a CPU build wherever its settings offer one.
+        pip_install --constraint requirements.lock "$(sed -n 's/^torch==/torch===/p' requirements.lock)"
     fi
     # Without the app, so that an image keeps this layer when the source changes.
     "$python" -c 'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"], sep="\n")' \
