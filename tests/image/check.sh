@@ -66,7 +66,8 @@ stage_base() {
 stage_build() {
     set -- --volume "$folder/pip.conf:/etc/pip.conf:ro"
     for path in $(copy_pip_settings); do set -- "$@" --volume "$path:/host$path:ro"; done
-    builder build --pull-never --layers --from "$base" --tag "$image" "$@" \
+    # No layers are kept: buildah's cache overlooks a change in a mounted file, and would pass an old image.
+    builder build --pull-never --layers=false --from "$base" --tag "$image" "$@" \
         --build-arg TORCH="$torch" --build-arg TORCH_INDEX="${TORCH_INDEX:-}" "$source"
     builder images "$image"
 }
