@@ -92,8 +92,8 @@ def _sharpened(
     """Smoothing shrinks a small site, and its dense rim would count as a projection. No cells refine it later.
 
     So the outline is drawn again with a third of the smoothing, and may move out by up to the whole. A site with a
-    `saturated` share has a higher peak than it shows, so it keeps to the rim of a brighter core, or dense bundles
-    would join it.
+    `saturated` share has a higher peak than it shows, so its outline lies higher, or dense bundles would join it.
+    Smoothing would move such an outline into a sharp edge, so a voxel of its rim may also reach it unsmoothed.
     """
     reach = np.ceil(smoothing_mm / signal.grid.spacing).astype(int)
     rough = np.zeros(signal.data.shape, bool)
@@ -103,11 +103,12 @@ def _sharpened(
     _smooth_over_gaps(values, valid[box], smoothing_mm / 3 / signal.grid.spacing)
     near = ndimage.distance_transform_edt(~rough, signal.grid.spacing) <= smoothing_mm * (1 + 1e-6)
     peak = max(region.peak, float(np.median(values[rough])))
-    core = near & (values >= (1 / 2 + min(saturated, _MOST_RAISED)) * peak)
+    level = (1 / 2 + min(saturated, _MOST_RAISED)) * peak
+    core = near & (values >= level)
     if not core.any():
         return region
-    rim = ndimage.distance_transform_edt(~core, signal.grid.spacing) <= smoothing_mm / 3 * (1 + 1e-6)
-    mask = near & rim & (values >= peak / 2)
+    rim = near & (ndimage.distance_transform_edt(~core, signal.grid.spacing) <= smoothing_mm / 3 * (1 + 1e-6))
+    mask = core | (rim & (values >= peak / 2) & (signal.data[box] >= level))
     return replace(region, box=box, mask=ndimage.binary_fill_holes(largest_piece(mask, corners=True)[0]))
 
 
