@@ -108,7 +108,7 @@ def test_the_mouse_drags_and_zooms_and_the_link_brings_the_view_back(tab, browse
     tab.page.mouse.down()
     tab.page.mouse.move(*np.add(place, (160, 90)), steps=4)
     tab.page.mouse.up()
-    tab.page.mouse.wheel(0, -100)
+    tab.idle().page.mouse.wheel(0, -100)  # while the picture still glides, another place is under the mouse
     tab.idle().click_at(*np.add(place, (160, 90)))
     assert tab.cursor == pytest.approx([-1.8, -0.9, 1.4], abs=0.03), "the middle of what sub-02 does not cover"
     tab.page.mouse.move(0, 0)
