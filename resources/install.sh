@@ -41,7 +41,7 @@ libraries() {
     # Only on Linux does the default build bring CUDA with it.
     if [ "$TORCH" = cpu ] && [ "$(uname)" = Linux ]; then
         pip_install --no-deps ${TORCH_INDEX:+--index-url "$TORCH_INDEX"} "$(grep '^torch==' requirements.lock)+cpu" 2>/dev/null ||
-            echo "pip finds no CPU build of PyTorch (see TORCH_INDEX in docs/install.md). The default build is larger, but works."
+            echo "pip finds no CPU build of PyTorch (see TORCH_INDEX in docs/how-to/install.md). The default build is larger, but works."
     elif [ "$(uname)" = Linux ]; then
         # With ==, pip would prefer a CPU build wherever its settings offer one.
         pip_install --constraint requirements.lock "$(sed -n 's/^torch==/torch===/p' requirements.lock)"

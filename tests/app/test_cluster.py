@@ -30,7 +30,7 @@ QUICK = Cluster(poll_seconds=0.01, retry_timeout=0)
 
 def example(first_line):
     """A code block of the manual, by its first line."""
-    blocks = re.findall(r"```\w*\n(.*?)```", (ROOT / "docs/cluster.md").read_text(), re.DOTALL)
+    blocks = re.findall(r"```\w*\n(.*?)```", (ROOT / "docs/how-to/cluster.md").read_text(), re.DOTALL)
     return next(block for block in blocks if first_line in "".join(block.splitlines()[:2]))
 
 

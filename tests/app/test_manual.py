@@ -51,7 +51,7 @@ def test_links_lead_somewhere_and_every_page_and_picture_is_linked():
             if not target.exists() or (anchor and anchor not in anchors(target)):
                 broken.append((page.name, link))
     assert broken == []
-    assert {*ROOT.glob("docs/*.md"), *ROOT.glob("docs/img/*")} - reached == set()
+    assert {*ROOT.glob("docs/**/*.md"), *ROOT.glob("docs/img/*")} - reached == set()
 
 
 def run_as_printed(script, folder):
@@ -72,13 +72,13 @@ def run_as_printed(script, folder):
 
 @pytest.mark.exhaustive
 def test_the_public_mosaic_runs_as_it_is_printed(tmp_path):
-    run_as_printed(blocks(ROOT / "docs/first-brain.md", "sh")[-1], tmp_path)
+    run_as_printed(blocks(ROOT / "docs/tutorials/first-marmoset.md", "sh")[-1], tmp_path)
     assert "Stitching" in (tmp_path / "mosaic-results/sub-01.html").read_text()
 
 
 @pytest.mark.exhaustive
 def test_the_mouse_tutorial_runs_as_it_is_printed_and_ends_with_allens_regions(tmp_path):
-    printed = run_as_printed("".join(blocks(ROOT / "docs/mouse.md", "sh")), tmp_path)
+    printed = run_as_printed("".join(blocks(ROOT / "docs/tutorials/mouse.md", "sh")), tmp_path)
     out = tmp_path / "mouse-results"
     template = voxels(next(tmp_path.glob("home/tpl-CCF/*_2PE.nii.gz")))
     assert voxels(micr(out, "space-CCF_desc-coverage_probseg.nii.gz"))[template > template.mean()].mean() > 0.9

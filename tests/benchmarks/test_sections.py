@@ -218,6 +218,6 @@ def test_the_dry_run_of_a_whole_brain_is_near_its_cost(tiles, large_brain, whole
     assert 0.7 <= estimate / hours <= 1.3
 
 
-@missed("see docs/benchmarks.md: reading, compressing and the network alone take most of that")
+@missed("see docs/methods/benchmarks.md: reading, compressing and the network alone take most of that")
 def test_a_whole_brain_takes_five_core_hours(whole_brain_hours):
     assert sum(whole_brain_hours.values()) <= 5

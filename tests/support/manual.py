@@ -6,7 +6,7 @@ from string import Template
 
 from support import ROOT
 
-PAGES = sorted([*ROOT.glob("*.md"), *(page for page in ROOT.glob("docs/*.md") if page.name != "reference.md")])
+PAGES = sorted([*ROOT.glob("*.md"), *(page for page in ROOT.glob("docs/**/*.md") if page.name != "reference.md")])
 
 
 def blocks(page, *languages):

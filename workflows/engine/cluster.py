@@ -45,7 +45,7 @@ def _without_memory(words: Sequence[str]) -> list[str]:
 
 @dataclass(frozen=True)
 class Cluster:
-    """The `plugin_args` of SLURM, which docs/cluster.md explains. The last two come from --device and --mem-gb."""
+    """The `plugin_args` of SLURM (docs/how-to/cluster.md). The last two come from --device and --mem-gb."""
 
     sbatch_args: str = ""
     gpu_args: str = "--gres=gpu:1"

@@ -98,5 +98,5 @@ def check_slurm() -> None:
     if missing := [program for program in ("sbatch", "squeue") if not shutil.which(program)]:
         raise UsageError(
             f"The SLURM plugin needs {missing[0]}, which is not on PATH. Start the run on a login node, outside "
-            "the container; docs/cluster.md shows how."
+            "the container; docs/how-to/cluster.md shows how."
         )
