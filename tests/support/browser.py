@@ -146,5 +146,5 @@ class Tab:
     def hover(self, x, y):
         """The region's name and the coordinates that appear beside the pointer."""
         self.page.mouse.move(x, y)
-        *name, place = self.idle().text("#pointer").split("\n")
-        return "".join(name), np.array(re.findall(r"-?[\d.]+", place.replace("−", "-")), float)
+        name, place = re.match(r"(?s)(.*?)\n?(x \S+\s+y \S+\s+z \S+)", self.idle().text("#pointer")).groups()
+        return name, np.array(re.findall(r"-?[\d.]+", place.replace("−", "-")), float)

@@ -14,6 +14,7 @@ import { startReach } from "./reach.js";
 import { startSearch } from "./search.js";
 import { fit, sectionCanvases, startSections, step, zoom } from "./sections.js";
 import { state, update, watch } from "./state.js";
+import { startTools } from "./tools/start.js";
 import { startVolumes, volumeCanvases } from "./volumes.js";
 import { inform, serial, track } from "./work.js";
 
@@ -97,6 +98,7 @@ async function start() {
   const catalogue = await json("data/catalogue.json");
   startHeader(catalogue);
   for (const part of [startSections, startFlatmap, startVolumes, startLayerPanel, startCursorPanel, startReach, startAlike, startSearch]) part();
+  startTools(catalogue);
   watch(Object.keys(state).join(" "), () => keepAddress());
   const open = () => {
     knownHash = location.hash;

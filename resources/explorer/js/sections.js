@@ -38,6 +38,11 @@ let shown = null;
 let lens = null;
 let pointer = null; // the latest event, while the mouse is over the section
 
+/** Each is called with the `lens` and the plane's `position` whenever the view on the screen has been drawn. */
+export const onDrawn = [];
+/** Each is given the point under the pointer, and promises further lines to show beside it. */
+export const pointerNotes = [];
+
 const spaceBounds = () => boundsOf(rulers(state.space.overview), state.space.axis);
 const isHidden = () => !marks.clientWidth || !marks.clientHeight;
 
@@ -80,6 +85,7 @@ function drawMarks() {
   drawInset(context, width, height);
   write(context, `${"xyz"[axis]} = ${signed(shown.position)} mm`, 12, 16, { font: "600 13px" });
   write(context, shown.caption, 12, 34, { colour: "#b8c3d1" });
+  for (const callback of onDrawn) callback({ lens, position: shown.position });
   if (pointer) hover();
 }
 
@@ -191,7 +197,8 @@ const hover = serial(async () => {
   const { left, top } = marks.getBoundingClientRect();
   const point = pointAt([pointer.clientX - left, pointer.clientY - top]);
   const region = await regionAt(point);
-  if (pointer) tellAtPointer(pointer, [region, describePoint(point)]);
+  const notes = await Promise.all(pointerNotes.map((note) => note(point)));
+  if (pointer) tellAtPointer(pointer, [region, describePoint(point), ...notes.flat()]);
 });
 
 function onKey(event) {

@@ -1,0 +1,3 @@
+// Starts the tools that lie over the section view.
+
+export function startTools() {}
