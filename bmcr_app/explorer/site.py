@@ -18,7 +18,7 @@ from bmcr_app.spaces.of_run import find_library
 
 CATALOGUE = "data/catalogue.json"
 _ASSETS = Path(bmcr_app.__file__).parent / "resources" / "explorer"
-_IN_A_STORE = re.compile(r"(.+\.ome\.zarr)/(labels/(tracer/)?)?((\d+/)?zarr\.json|\d+/c(/\d+){4})")
+_IN_A_STORE = re.compile(r"(.+\.ome\.zarr)/(labels/(tracer(?:-\w+)?/)?)?((\d+/)?zarr\.json|\d+/c(/\d+){4})")
 
 
 class ExplorerSite:
