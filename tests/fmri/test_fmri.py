@@ -13,7 +13,7 @@ from bmcr_app.core.geometry import Grid
 from bmcr_app.core.labels import LabelTable
 from bmcr_app.core.volume import Volume
 from bmcr_app.fmri.censoring import count_non_steady_state, volumes_to_keep
-from bmcr_app.fmri.clusters import significant_clusters, z_threshold
+from bmcr_app.fmri.clusters import significant_clusters, threshold_map, z_threshold
 from bmcr_app.fmri.design import contrasts_of, double_gamma_hrf, labels_for, task_regressors
 from bmcr_app.fmri.motion import PARAMETERS, always_imaged, realign
 from bmcr_app.fmri.nuisance import nuisance_model
@@ -169,6 +169,15 @@ def test_thresholds_are_two_sided_and_clusters_keep_their_sign():
     assert significant_clusters(flipped, threshold, 1.0)[0].voxels[0].tolist() == [3, 4, 5]
     assert significant_clusters(flipped, 10, 1.0) == []
     assert z_threshold(z.ravel(), FmriSettings(correction="none")) == pytest.approx(1.96, abs=0.001)
+
+
+def test_a_thresholded_map_keeps_the_clusters_of_at_least_the_least_extent():
+    mask, z = Volume(np.ones((20, 20, 20), bool), np.diag([0.25, 0.25, 0.25, 1])), np.ones((20, 20, 20))
+    z[1:5, 1:5, 1:5], z[8:12, 1:5, 1:5] = 7, -6  # 64 voxels, or exactly 1 mm³
+    kept = np.where(z == 1, 0, z)
+    z[1:4, 8:11, 8:15] = 9  # 63 voxels
+    found = threshold_map(z.ravel(), z.ravel() / 10, mask, FmriSettings(min_cluster_mm3=0.999))
+    assert np.array_equal(found.in_clusters.data, kept) and np.array_equal(found.z.data, z)
 
 
 def test_a_contrast_compares_means_and_needs_all_its_trial_types():

@@ -25,6 +25,9 @@ from support import ROOT
 EXACT, FITTED = 0.005, 0.05
 FITTED_OUTLIERS = 0.2  # share of a file's numbers: after a registration, one voxel may change a small region's column
 _FITS = re.compile("[Rr]egister|Correct|Realign|Preprocess|Place|Template|Track|Flatten")
+# A cluster near the least extent comes and goes whole with a processor's rounding. The z map that it is cut from is
+# pinned, and tests/fmri/test_fmri.py checks the cutting exactly.
+_CLUSTERS = ("_clusters.tsv", "_desc-thresholded_statmap.nii.gz")
 HOW = "Then pin the results: run this test with BMCR_PIN=1."
 
 
@@ -39,6 +42,8 @@ def _moments(values):
 
 
 def _numbers_in_file(path):
+    if path.name.endswith(_CLUSTERS):
+        return []
     if path.name.endswith(".nii.gz"):
         image = nib.load(path)
         return [*_moments(image.dataobj), np.abs(image.affine).sum()]
@@ -46,7 +51,7 @@ def _numbers_in_file(path):
         with np.load(path) as arrays:
             names = [name for name in sorted(arrays) if arrays[name].dtype.kind in "biuf"]
             return np.sum([_moments(arrays[name])[1:3] for name in names] or [[0, 0]], axis=0).tolist()
-    if path.suffix == ".tsv" and not path.name.endswith("_clusters.tsv"):  # rounding moves a peak; their map is pinned
+    if path.suffix == ".tsv":
         table = pd.read_csv(path, sep="\t")
         return [*table.shape, *table.select_dtypes("number").abs().sum()]
     if path.name == "zarr.json" and (path.parent / "0").is_dir():
