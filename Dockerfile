@@ -1,4 +1,6 @@
-FROM debian:bookworm-20250520-slim
+# antspyx has no wheel for Linux on Arm, so a Mac with Apple silicon emulates this platform.
+# hadolint ignore=DL3029
+FROM --platform=linux/amd64 debian:bookworm-20250520-slim
 
 # The GPU build of PyTorch brings CUDA with it, and also runs on a CPU. For a smaller image: --build-arg TORCH=cpu
 ARG TORCH=gpu

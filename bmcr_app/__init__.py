@@ -2,7 +2,7 @@
 
 import os
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # nipype and pydra report each import to a server, and templateflow refreshes its index, unless told not to first.
 os.environ.update(NO_ET="1", NIPYPE_NO_ET="1", TEMPLATEFLOW_AUTOUPDATE="0", TEMPLATEFLOW_USE_DATALAD="0")

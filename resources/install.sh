@@ -11,9 +11,10 @@
 #
 # PYTHON is the interpreter, and VENV the environment's folder.
 # TORCH=cpu or TORCH=gpu chooses PyTorch's build; by default it is the CPU's unless an NVIDIA driver answers.
-# TORCH_INDEX may name a package index that has the CPU build.
+# The CPU build comes from TORCH_INDEX if that is set; or else from pip's own sources, or from PyTorch's makers.
 set -eu
 python=${PYTHON:-python3} venv=${VENV:-.venv}
+PYTORCH_CPU_INDEX=https://download.pytorch.org/whl/cpu
 export PIP_DISABLE_PIP_VERSION_CHECK=1
 
 has() { command -v "$1" >/dev/null; }
@@ -28,11 +29,30 @@ apt_install() {
 
 pip_install() { "$venv/bin/pip" install --quiet "$@"; }
 
-libraries() {
-    if ! "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))'; then
-        echo "bmcr-app needs Python 3.11 or newer, and $python is not. Try: make PYTHON=python3.11" >&2
+# Elsewhere pip would compile ITK for hours, or find no PyTorch. The versions are those of requires-python.
+check_platform() {
+    platform=$("$python" -c 'import platform as p; print(p.system(), p.machine(), "with Python", p.python_version())')
+    case $platform in
+    "Linux x86_64 with Python 3.1"[123].* | "Darwin arm64 with Python 3.1"[123].*) ;;
+    *)
+        echo "bmcr-app cannot be installed on $platform. Its libraries antspyx and PyTorch are both built only for" \
+            "Python 3.11 to 3.13, on Linux (x86-64) and on macOS (Apple silicon). Choose another Python with" \
+            "'make PYTHON=python3.12', or use the container image, which is for linux/amd64." >&2
         exit 1
-    fi
+        ;;
+    esac
+}
+
+cpu_torch() {
+    build="$(grep '^torch==' requirements.lock)+cpu"
+    if [ -z "${TORCH_INDEX:-}" ] && pip_install --no-deps "$build" 2>/dev/null; then return; fi
+    index=${TORCH_INDEX:-$PYTORCH_CPU_INDEX}
+    pip_install --no-deps --index-url "$index" "$build" ||
+        echo "$index did not give PyTorch's CPU build. The default build is several GB larger, but works." >&2
+}
+
+libraries() {
+    check_platform
     [ -x "$venv/bin/pip" ] || "$python" -m venv "$venv"
     echo "Installing into $venv. The first time takes a few minutes."
     if [ -z "${TORCH:-}" ]; then
@@ -40,8 +60,7 @@ libraries() {
     fi
     # Only on Linux does the default build bring CUDA with it.
     if [ "$TORCH" = cpu ] && [ "$(uname)" = Linux ]; then
-        pip_install --no-deps ${TORCH_INDEX:+--index-url "$TORCH_INDEX"} "$(grep '^torch==' requirements.lock)+cpu" 2>/dev/null ||
-            echo "pip finds no CPU build of PyTorch (see TORCH_INDEX in docs/how-to/install.md). The default build is larger, but works."
+        cpu_torch
     elif [ "$(uname)" = Linux ]; then
         # With ==, pip would prefer a CPU build wherever its settings offer one.
         pip_install --constraint requirements.lock "$(sed -n 's/^torch==/torch===/p' requirements.lock)"
@@ -49,7 +68,7 @@ libraries() {
     # Without the app, so that an image keeps this layer when the source changes.
     "$python" -c 'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"], sep="\n")' \
         >"$venv/libraries.txt"
-    pip_install --constraint requirements.lock --requirement "$venv/libraries.txt"
+    pip_install --only-binary antspyx --constraint requirements.lock --requirement "$venv/libraries.txt"
 }
 
 mrtrix3() {

@@ -15,7 +15,6 @@ jobs:
     timeout-minutes: 90
     env:
       TORCH: cpu
-      TORCH_INDEX: ${{ vars.TORCH_INDEX }} # a package index with the CPU build; without one the larger default build serves
       BMCR_CHROMIUM: /usr/bin/google-chrome
     steps:
       - uses: actions/checkout@v4

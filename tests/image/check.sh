@@ -13,7 +13,7 @@
 # Images are kept in FOLDER. Each stage mounts them in a namespace that ends with it, so FOLDER is safe to delete.
 set -eu
 source=$(cd "$(dirname "$0")/../.." && pwd)
-suite=$(sed -n 's/^FROM debian:\([a-z]*\).*/\1/p' "$source/Dockerfile")
+suite=$(sed -n 's/^FROM .* debian:\([a-z]*\).*/\1/p' "$source/Dockerfile")
 public_data=${BMCR_TEST_DATA:-$source/../shared/data}
 mkdir -p "$1"
 folder=$(cd "$1" && pwd)
