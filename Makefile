@@ -7,7 +7,7 @@ IMAGE_DIR ?= build/image
 # so it may keep its bytecode.
 PYTEST := PYTHONDONTWRITEBYTECODE= OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadgroup --no-loadscope-reorder
 
-.PHONY: install demo programs test test-all lint bench docs lock check-gpu check-image check-slurm lint-recipes
+.PHONY: install demo programs test test-only test-all lint bench docs lock check-gpu check-image check-slurm lint-recipes
 
 install: .venv/installed
 	@$(INSTALL) mrtrix3
@@ -32,10 +32,15 @@ lint: .venv/test-installed
 programs:
 	@$(INSTALL) mrtrix3 chromium
 
+# The tests compile the few modules that they import, where pip would take over a minute to compile them all.
+test: export PIP_COMPILE = false
 test:
-	@$(MAKE) --no-print-directory --jobs 2 programs lint
-	$(PYTEST) -m "not exhaustive"
+	@$(MAKE) --no-print-directory --jobs 2 programs .venv/test-installed
+	@$(MAKE) --no-print-directory --jobs 2 lint test-only
 	@echo "The tests marked as exhaustive were left out. make test-all runs them too."
+
+test-only: .venv/test-installed
+	$(PYTEST) -m "not exhaustive"
 
 test-all:
 	@$(MAKE) --no-print-directory --jobs 2 programs lint
