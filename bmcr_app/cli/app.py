@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Sequence
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 from bmcr_app import __version__
+from bmcr_app.api.levels.options import RunOptions, level_named
 from bmcr_app.cli.boutiques import PrintDescriptor
 from bmcr_app.cli.common import (
-    LEVELS,
+    TERMINAL,
     Parser,
     add_device,
     add_templates_dir,
@@ -19,7 +21,6 @@ from bmcr_app.cli.common import (
     positive_int,
     seed,
 )
-from bmcr_app.core.errors import UnknownLevelError
 
 
 def build_parser() -> Parser:
@@ -78,11 +79,13 @@ def build_parser() -> Parser:
 
 
 def _run(arguments: argparse.Namespace) -> int:
-    if arguments.level not in LEVELS:
-        raise UnknownLevelError(f"{arguments.level!r} is not an analysis level. Choose participant or group.")
-    from bmcr_app.cli.levels import run_level
+    given = {option.name: getattr(arguments, option.name) for option in fields(RunOptions)}
+    given["level"] = level_named(arguments.level)
+    given["mem_gb"] = arguments.mem_gb or (arguments.mem_mb and arguments.mem_mb / 1024)
 
-    return run_level(LEVELS[arguments.level], arguments)
+    from bmcr_app.api.levels.start import run_level
+
+    return run_level(RunOptions(**given), TERMINAL)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

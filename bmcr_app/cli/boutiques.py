@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from bmcr_app import __version__
-from bmcr_app.cli.common import LEVELS, positive_float, positive_int, seed
+from bmcr_app.api.levels.options import LEVELS
+from bmcr_app.cli.common import positive_float, positive_int, seed
 
 _IDS = {
     "bids_dir": "InputDataset",

@@ -21,7 +21,6 @@ from bmcr_app.core.resources import settle_in
 Commands = Any
 """What `ArgumentParser.add_subparsers` returns."""
 
-LEVELS = {"participant": "participant", "subject": "participant", "group": "group", "dataset": "group"}
 _INTERRUPTED = 130
 
 
@@ -116,6 +115,10 @@ def _say(line: str) -> None:
     print(line, flush=True)
 
 
+def _fail(line: str) -> None:
+    print(line, file=sys.stderr)
+
+
 def _track(items: Sequence[Any], title: str) -> Iterable[Any]:
     from rich.console import Console
     from rich.progress import track
@@ -124,7 +127,7 @@ def _track(items: Sequence[Any], title: str) -> Iterable[Any]:
     return track(items, description=title, console=console, transient=True, disable=not console.is_terminal)
 
 
-TERMINAL = Feedback(_say, warn, _track)
+TERMINAL = Feedback(_say, warn, _track, _fail)
 
 
 @contextmanager

@@ -18,11 +18,15 @@ def _untracked(items: Sequence[Any], _title: str) -> Iterable[Any]:
 
 @dataclass(frozen=True)
 class Feedback:
-    """`say` takes a line of news, `warn` a warning, and `track` wraps a long loop with a title, to show progress."""
+    """`say` takes a line of news, `warn` a warning, and `track` wraps a long loop with a title, to show progress.
+
+    `fail` takes the error of one subject or step, after which the others go on.
+    """
 
     say: Callable[[str], None] = _ignore
     warn: Callable[[str], None] = warnings.warn
     track: Callable[[Sequence[Any], str], Iterable[Any]] = _untracked
+    fail: Callable[[str], None] = _ignore
 
     def warn_all(self, messages: Iterable[str]) -> None:
         for message in messages:

@@ -58,5 +58,5 @@ def test_boutiques_accepts_the_descriptor_and_makes_a_command_that_the_parser_ta
 
 def test_planning_needs_none_of_the_slowest_libraries():
     """They would make up most of a rerun that finds nothing to do."""
-    script = "import sys, bmcr_app.cli.levels; print(*sys.modules)"
+    script = "import sys, bmcr_app.api.levels.start; print(*sys.modules)"
     assert not {"torch", "ants", "pandas", "sklearn", "scipy.stats"} & set(python("-c", script).split())

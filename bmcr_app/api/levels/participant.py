@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
-from bmcr_app.cli.common import warn
 from bmcr_app.core.errors import BmcrError, BusyError
+from bmcr_app.core.feedback import Feedback
 from bmcr_app.core.wording import listed
 from bmcr_app.io.bids.names import report_path
 from bmcr_app.io.locks import SubjectLock
@@ -33,61 +32,63 @@ from bmcr_app.workflows.tracer.archive import stitched_subjects
 _WARNINGS_SHOWN = 12
 
 
-def tell_of_archived_subjects(run: Run, chosen: Sequence[str]) -> None:
+def tell_of_archived_subjects(run: Run, chosen: Sequence[str], feedback: Feedback) -> None:
     if left := [f"sub-{label}" for label in stitched_subjects(run.output_dir) if label not in chosen]:
-        print(
+        feedback.say(
             f"The outputs of {listed(left)} are kept as they are, since the dataset no longer has the raw data. "
             "To go on from the stitched sections, name them with --participant-label."
         )
 
 
-def _tell_of_reading(subject: str) -> None:
-    print(f"sub-{subject}: After a copy or an upgrade, files are read once to know their content.", flush=True)
+def _tell_of_reading(subject: str, feedback: Feedback) -> None:
+    feedback.say(f"sub-{subject}: After a copy or an upgrade, files are read once to know their content.")
 
 
-def _show_plan(run: Run, plans: Sequence[SubjectPlan], agendas: Mapping[str, Agenda]) -> None:
+def _show_plan(run: Run, plans: Sequence[SubjectPlan], agendas: Mapping[str, Agenda], feedback: Feedback) -> None:
     for plan in plans:
         agenda = agendas[plan.subject]
-        print(plan.label)
+        feedback.say(plan.label)
         for acquisition in plan.acquisitions:
-            print(f"  {branch_of(acquisition).describe(acquisition)}")
-        print(f"  Steps: {'; '.join(dict.fromkeys(step.title for step in agenda.steps if step.title))}")
+            feedback.say(f"  {branch_of(acquisition).describe(acquisition)}")
+        feedback.say(f"  Steps: {'; '.join(dict.fromkeys(step.title for step in agenda.steps if step.title))}")
         for line in explain(agenda) if agenda.pending else ["All are done."]:
-            print(f"  {line}")
+            feedback.say(f"  {line}")
         for note in plan.all_notes:
-            print(f"  Warning: {note}")
+            feedback.say(f"  Warning: {note}")
     pending = [step for agenda in agendas.values() for step in agenda.pending]
     if pending:
-        print(describe_needs(pending, run, from_scratch=all(agenda.is_new for agenda in agendas.values())))
-    print("Nothing was written.")
+        feedback.say(describe_needs(pending, run, from_scratch=all(agenda.is_new for agenda in agendas.values())))
+    feedback.say("Nothing was written.")
     for text in shortages(pending, run) if pending else ():
-        warn(text)
+        feedback.warn(text)
 
 
-def _announce(run: Run, agendas: Mapping[str, Agenda]) -> None:
+def _announce(run: Run, agendas: Mapping[str, Agenda], feedback: Feedback) -> None:
     """Say what is to be done, why and for how long, before any of it is."""
     for subject, agenda in agendas.items():
         for line in explain(agenda):
-            print(f"sub-{subject}: {line}")
+            feedback.say(f"sub-{subject}: {line}")
     if pending := [step for agenda in agendas.values() for step in agenda.pending]:
-        print(f"This takes up to about {describe_time(pending, run)}.", flush=True)
+        feedback.say(f"This takes up to about {describe_time(pending, run)}.")
         for text in shortages(pending, run):
-            warn(text)
+            feedback.warn(text)
 
 
-def _tell_failures(subject: str, failures: Sequence[Failure]) -> None:
+def _tell_failures(subject: str, failures: Sequence[Failure], feedback: Feedback) -> None:
     for failure in failures:
-        print(f"Error in sub-{subject}: {failure.message}", file=sys.stderr)
+        feedback.fail(f"Error in sub-{subject}: {failure.message}")
 
 
-def _tell_outcome(plan: SubjectPlan, failures: Sequence[Failure]) -> None:
+def _tell_outcome(plan: SubjectPlan, failures: Sequence[Failure], feedback: Feedback) -> None:
     warnings = plan.all_notes if failures else report_record(plan.run, plan.subject).results["warnings"]
     for text in warnings[:_WARNINGS_SHOWN]:
-        warn(f"{plan.label}: {text}")
+        feedback.warn(f"{plan.label}: {text}")
     if len(warnings) > _WARNINGS_SHOWN:
-        warn(f"{plan.label}: {len(warnings) - _WARNINGS_SHOWN} more are in the report.")
-    _tell_failures(plan.subject, failures)
-    print(f"{plan.label} {'FAILED' if failures else 'is done'}: {report_path(plan.run.output_dir, plan.subject)}")
+        feedback.warn(f"{plan.label}: {len(warnings) - _WARNINGS_SHOWN} more are in the report.")
+    _tell_failures(plan.subject, failures, feedback)
+    feedback.say(
+        f"{plan.label} {'FAILED' if failures else 'is done'}: {report_path(plan.run.output_dir, plan.subject)}"
+    )
 
 
 def _run_plans(
@@ -96,15 +97,16 @@ def _run_plans(
     agendas: Mapping[str, Agenda],
     plugin: Plugin,
     locks: Mapping[str, SubjectLock],
+    feedback: Feedback,
 ) -> dict[str, list[Failure]]:
-    _announce(run, agendas)
+    _announce(run, agendas, feedback)
     describe_run(run, {plan.subject: plan.templates for plan in plans})
     for subject, agenda in agendas.items():
         if agenda.pending:
             reporting.write_unfinished(run.output_dir, subject)
     failed = execute(agendas, run, plugin, locks)
     for plan in plans:
-        _tell_outcome(plan, failed.get(plan.subject, []))
+        _tell_outcome(plan, failed.get(plan.subject, []), feedback)
     for subject, failures in failed.items():  # last, since a full disk may be what went wrong
         reporting.write_failure(run.output_dir, subject, failures)
     return failed
@@ -116,6 +118,7 @@ def run_participant(
     labels: Sequence[str],
     spaces: Sequence[str] | None,
     plugin: Plugin,
+    feedback: Feedback,
     *,
     dry: bool,
     picture: Path | None = None,
@@ -128,19 +131,19 @@ def run_participant(
                 plan = plan_subject(run, library, label, spaces)
                 if not dry:
                     locks[label] = held.enter_context(claimed(run, plan.label))
-                agendas[label] = walk(init_subject_wf(plan), label, partial(_tell_of_reading, label))
+                agendas[label] = walk(init_subject_wf(plan), label, partial(_tell_of_reading, label, feedback))
                 plans.append(plan)
             except (BmcrError, OSError) as error:
                 failed[label] = [Failure.of(error, "that plans", run.work_dir)]
-                _tell_failures(label, failed[label])
+                _tell_failures(label, failed[label], feedback)
                 is_untouched = dry or isinstance(error, BusyError | NoImagesError)
                 if not is_untouched and report_path(run.output_dir, label).exists():
                     reporting.write_failure(run.output_dir, label, failed[label])  # the old page would pass for new
         if plans and picture:
             draw(agendas.values(), picture)
-            print(f"The graph is in {picture}.")
+            feedback.say(f"The graph is in {picture}.")
         if plans and dry:
-            _show_plan(run, plans, agendas)
+            _show_plan(run, plans, agendas, feedback)
         elif plans:
-            failed |= _run_plans(run, plans, agendas, plugin, locks)
+            failed |= _run_plans(run, plans, agendas, plugin, locks, feedback)
     return next((failures[0].exit_code for failures in failed.values()), 0)
