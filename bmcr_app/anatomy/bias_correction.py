@@ -13,18 +13,24 @@ from bmcr_app.registration.preparation import estimate_tissue, on_grid, shrink
 
 
 def bias_field(volume: Volume, mask: Volume | None = None) -> Array:
-    """Estimate the bias field by N4 (Tustison et al. 2010), as ANTs implements it.
+    """Estimate the bias field by N4, as ANTs implements it.
 
-    The field's knots are a quarter of the tissue's length apart, whatever the species.
+    The spline's knots are a quarter of the tissue's length apart, whatever the species.
 
     Parameters
     ----------
+    volume
+        A 3D magnitude image.
     mask
         Where the field is fitted. By default, on all tissue.
 
     Returns
     -------
-    The field, with the volume's shape. Dividing by it keeps the tissue's mean brightness.
+    The field, with the volume's shape. Dividing by it keeps the tissue's mean intensity.
+
+    References
+    ----------
+    Tustison et al. (2010), IEEE Transactions on Medical Imaging 29: 1310–1320.
     """
     import ants
 
@@ -56,5 +62,5 @@ def bias_field(volume: Volume, mask: Volume | None = None) -> Array:
 
 
 def correct_bias(volume: Volume, mask: Volume | None = None) -> Volume:
-    """The image over its `bias_field`."""
+    """Divide the image by its `bias_field`."""
     return volume.with_data(np.nan_to_num(volume.data.astype(np.float32)) / bias_field(volume, mask))

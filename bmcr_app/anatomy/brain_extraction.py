@@ -39,7 +39,7 @@ def _cores(values: Array, spacing: Array, length_mm: float) -> Iterator[tuple[Ar
 
 
 def _roundness(mask: Array, spacing: Array) -> float:
-    """Greatest for a large ball. It falls when a mask leaks into the scalp, and when it crumbles."""
+    """Volume over surface area, which falls when a mask leaks into the scalp or breaks into pieces."""
     area = sum(np.count_nonzero(np.diff(np.pad(mask, 1), axis=axis)) / step for axis, step in enumerate(spacing))
     return float(mask.sum() / area)
 

@@ -22,7 +22,7 @@ def check_pair(off: Volume, on: Volume, off_name: object, on_name: object) -> No
     before, after = (float(np.median(image.data[_bright(image)])) if image.data.max() > 0 else 0 for image in (off, on))
     if not 0 < after < before * (1 - _LEAST_PERCENT / 100):
         raise DataError(
-            f"Tissue has the brightness {after:.4g} in {on_name} and {before:.4g} in {off_name}, but the pulse should "
+            f"Tissue has the intensity {after:.4g} in {on_name} and {before:.4g} in {off_name}, but saturation should "
             "darken it. Check that mt-on and mt-off are not swapped, and that both have one scale."
         )
 

@@ -46,10 +46,23 @@ def _vote(labels: Array, may_vote: Array, indices: Array) -> Array:
 
 
 def atlas_stack(labels: Volume, cortex: Volume, flatmap: Flatmap) -> Volume:
-    """Each voxel takes the id with most votes among the 27 atlas voxels around it, weighted by a quadratic B-spline.
+    """Project an atlas to a flatmap stack, by a vote of the 27 nearest atlas voxels with quadratic B-spline weights.
 
-    Only voxels of `cortex`, a mask on the atlas's grid, vote. Unlabelled ones at its surface abstain, since an atlas
-    and a mask seldom end in just the same voxel. So a column keeps its area right up to its ends.
+    Only cortical voxels vote. Unlabelled ones at the surface abstain, since an atlas and a mask seldom end in the same
+    voxel. A column therefore keeps its area up to both ends.
+
+    Parameters
+    ----------
+    labels
+        The atlas in the template.
+    cortex
+        The cortex mask, on the atlas's grid.
+    flatmap
+        One hemisphere's mapping.
+
+    Returns
+    -------
+    The region ids, indexed (flat x, flat y, depth).
     """
     voters = cortex.data & ((labels.data != 0) | ~touching(~cortex.data))
     result = np.empty(flatmap.positions.shape[:2], labels.data.dtype)

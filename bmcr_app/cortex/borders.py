@@ -1,6 +1,6 @@
-"""Decide what each border of one hemisphere's cortex is: its floor, its pia, or a wall at the edge of the sheet.
+"""Classify the boundary of one hemisphere's cortex as inner (`floor`), pial, or the edge of the sheet (`wall`).
 
-A mask is often fused across the midline and across tight sulci, so the pia is drawn in there.
+A mask is often fused across the midline and across tight sulci, so a pial boundary is inserted there.
 """
 
 from __future__ import annotations
@@ -125,7 +125,21 @@ def world_x(grid: Grid) -> Array:
 
 
 def find_borders(tissues: Tissues, midline_mm: float = 0.0, hemi: str | None = None) -> Borders:
-    """The borders of the cortex on one side of the midline, or of all of it."""
+    """Find the boundary conditions for Laplace's equation: the inner surface, the pial surface and the sheet's edge.
+
+    Parameters
+    ----------
+    tissues
+        The repaired cortex and white-matter masks.
+    midline_mm
+        The x of the midsagittal plane.
+    hemi
+        `L` or `R`, or None for all of the cortex.
+
+    Returns
+    -------
+    Masks of the boundaries, and level sets that locate both surfaces between voxel centres.
+    """
     side = tissues.cortex & (SIDES[hemi] * (world_x(tissues.grid) - midline_mm) > 0) if hemi else tissues.cortex
     if not side.any():
         raise DataError(f"The cortex mask has nothing in hemisphere {hemi}, given a midline at x = {midline_mm:g} mm.")

@@ -15,19 +15,20 @@ from bmcr_app.cortex.profiles import DepthProfiles, area_map, depth_profiles
 def cell_depth_profiles(
     places: CorticalPlaces, atlas_stack: Volume, flatmap: Flatmap, coverage: Volume
 ) -> DepthProfiles:
-    """Laminar profiles of one hemisphere: the number of `cells`, and their `density` per mm³ of imaged template.
+    """Laminar profiles of cells in one hemisphere: their number, and their density per mm³ of imaged template.
 
     Parameters
     ----------
-    places : CorticalPlaces
-    atlas_stack, coverage : Volume
-        Flatmap stacks of the areas' ids, and of the imaged share.
-    flatmap : Flatmap
+    places
+        The cells' flatmap coordinates.
+    atlas_stack, coverage
+        Flatmap stacks of the areas' ids, and of the imaged fraction.
+    flatmap
+        The hemisphere's mapping.
 
     Returns
     -------
-    DepthProfiles
-        Both are NaN where nothing was imaged.
+    `cells` and `density`, each (areas, depths) from the pia down. Both are NaN where nothing was imaged.
     """
     density = cell_density_stack(places, flatmap, coverage=coverage, smoothing_mm=0)
     profiles = depth_profiles({"density": density}, atlas_stack, flatmap, coverage)

@@ -53,7 +53,25 @@ def _below_pia(flatmap: Flatmap, flat: Array) -> tuple[Array, Array]:
 
 
 def place_cells(points: Array, flatmaps: Iterable[Flatmap], depth: Volume, thickness: Volume) -> CorticalPlaces:
-    """Place template points (n, 3), given the flatmap of each hemisphere and the template's depth and thickness."""
+    """Give cells their flatmap coordinates and their cortical depth, measured along the streamline through each.
+
+    Parameters
+    ----------
+    points
+        Shape (n, 3), in the template's RAS mm.
+    flatmaps
+        The mapping of each hemisphere.
+    depth, thickness
+        The template's maps of depth (0 at the white matter, 1 at the pia) and of thickness in mm.
+
+    Returns
+    -------
+    Hemisphere, flat coordinates and depth from the pia for each cell; NaN outside the cortex.
+
+    References
+    ----------
+    Majka et al. (2016), Journal of Comparative Neurology, doi:10.1002/cne.24023.
+    """
     points = np.asarray(points, float).reshape(-1, 3)
     hemisphere, flat = np.full(len(points), "", "U1"), np.full(points.shape, np.nan)
     known = np.where(np.isfinite(points), points, 1e6)
@@ -74,7 +92,23 @@ def place_cells(points: Array, flatmaps: Iterable[Flatmap], depth: Volume, thick
 def cell_density_stack(
     places: CorticalPlaces, flatmap: Flatmap, *, coverage: Volume | None = None, smoothing_mm: float = 0.1
 ) -> Volume:
-    """Cells per mm³ of the template, in one hemisphere. With a `coverage` stack, per mm³ that was imaged."""
+    """Estimate the density of cells on one hemisphere's flatmap stack, with a Gaussian kernel.
+
+    Parameters
+    ----------
+    places
+        The cells' flatmap coordinates.
+    flatmap
+        The hemisphere's mapping.
+    coverage
+        A stack of the imaged fraction. With it, the density refers to the imaged volume.
+    smoothing_mm
+        The kernel's standard deviation.
+
+    Returns
+    -------
+    Cells per mm³ of the template, indexed (flat x, flat y, depth).
+    """
     indices = np.rint(flatmap.grid.to_index(places.flat[places.hemisphere == flatmap.hemi])).astype(int)
     counts = np.zeros(flatmap.grid.shape, np.float32)
     np.add.at(counts, tuple(indices.clip(0, np.array(counts.shape) - 1).T), 1)

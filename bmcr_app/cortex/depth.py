@@ -27,12 +27,21 @@ class DepthMaps:
 
 
 def measure_depth(flow: LaplaceField) -> DepthMaps:
-    """Measure equidistant depth, equivolume depth and thickness along the path through each voxel.
+    """Measure equidistant depth, equivolume depth and thickness along the Laplace streamline through each voxel.
+
+    Parameters
+    ----------
+    flow
+        The solution of Laplace's equation in one hemisphere.
 
     Returns
     -------
-    Maps on the field's own grid: depths from 0 at the white matter to 1 at the pia, and thickness in mm. The depths run
-    on past 0 and 1 beside the cortex, so that they can be interpolated.
+    Maps on the solution's grid: depths from 0 at the white matter to 1 at the pia, and thickness in mm. The depths
+    continue past 0 and 1 beside the cortex, so that they can be interpolated.
+
+    References
+    ----------
+    Jones et al. (2000), Human Brain Mapping 11: 12–32.
     """
     borders = flow.borders
     starts = np.argwhere(borders.cortex)

@@ -164,18 +164,28 @@ def rasterise(surface: FlatSurface, grid: Grid) -> Raster:
 def make_flatmap(
     flow: LaplaceField, surface: FlatSurface, hemi: str, midline_mm: float, settings: FlatmapSettings
 ) -> tuple[Flatmap, Raster]:
-    """Map a flatmap stack into a hemisphere: each pixel of the flat map gets the path through its point of the surface.
+    """Map a flatmap stack into a hemisphere: each pixel gets the Laplace streamline through its point of the surface.
 
     Parameters
     ----------
+    flow
+        The solution of Laplace's equation in the hemisphere.
     surface
         The mid-thickness surface with its flat map.
     hemi
         `L` or `R`.
+    midline_mm
+        The x of the midsagittal plane.
+    settings
+        The size of the stack, and equidistant or equivolume layering.
 
     Returns
     -------
     The mapping, and the surface's triangle under each pixel.
+
+    References
+    ----------
+    Skibbe et al. (2023), PLoS Biology 21: e3002158.
     """
     grid = stack_grid(surface, settings.size)
     raster = rasterise(surface, grid)

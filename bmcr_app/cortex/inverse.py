@@ -1,4 +1,4 @@
-"""From the template to the stack. The stack's own positions are searched, so that a round trip returns."""
+"""Map template points to the flatmap stack by inverting the stack's own mapping, so that the two are consistent."""
 
 from __future__ import annotations
 
@@ -74,9 +74,20 @@ def _project(flatmap: Flatmap, points: Array) -> _Projection:
 
 
 def to_flat(flatmap: Flatmap, points: Array, cortex: Volume | None = None) -> Array:
-    """Flat x, y and depth of template points (n, 3); NaN for those that the stack does not hold.
+    """Map points of the template to flatmap coordinates.
 
-    The stack's borders are smooth. With the cortex mask, points in the corners of its voxels are taken in too.
+    Parameters
+    ----------
+    flatmap
+        One hemisphere's mapping.
+    points
+        Shape (n, 3), in the template's RAS mm.
+    cortex
+        The cortex mask. With it, points in the corners of its voxels, just beyond the smooth surfaces, count too.
+
+    Returns
+    -------
+    Shape (n, 3): flat x and y in mm, and depth from 0 at the white matter to 1 at the pia. NaN outside the stack.
     """
     points = np.asarray(points, float).reshape(-1, 3)
     finite = np.isfinite(points).all(axis=1)

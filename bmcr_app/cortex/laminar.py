@@ -1,4 +1,4 @@
-"""Whether an area's label is superficial or deep, and how much of it only passes beneath the cortex."""
+"""The laminar index of an area's label, and the part of the label that belongs to fibres of passage."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ def _mean(profiles: Array, layers: Array) -> Array:
 
 
 def passing_label(profiles: Array, depths: Array, passing_depth: float) -> Array:
-    """The part of laminar profiles that rises from the white matter and does not go on into the layers above.
+    """Estimate the fibres of passage in laminar profiles: label that rises from the white matter and soon ends.
 
     In the lower half of the deepest `passing_depth` of the cortex, that is all label above the level of the
     layers higher up. In the upper half it can only fall, so a band that lies clear of the white matter is kept.
@@ -28,6 +28,8 @@ def passing_label(profiles: Array, depths: Array, passing_depth: float) -> Array
         Densities (..., layers), from the pia down. NaN was not imaged.
     depths
         Of the layers, from 0 at the pia to 1.
+    passing_depth
+        The deepest fraction of the cortex, in which label may count as passing.
 
     Returns
     -------
@@ -52,6 +54,18 @@ def half_densities(profiles: Array, depths: Array) -> tuple[Array, Array]:
 
 
 def laminar_index(profiles: Array, depths: Array) -> Array:
-    """(superficial - deep) / (superficial + deep): from -1 for label in the deep half only, to 1. NaN without label."""
+    """The laminar index (S − D) / (S + D), from the mean densities in the superficial and deep halves of the cortex.
+
+    Parameters
+    ----------
+    profiles
+        Densities (..., layers), from the pia down. NaN was not imaged.
+    depths
+        The layers' depths, from 0 at the pia to 1.
+
+    Returns
+    -------
+    From −1 for label in the deep half only to 1 for the superficial half only; NaN without label.
+    """
     superficial, deep = half_densities(profiles, depths)
     return ratio(superficial - deep, superficial + deep)

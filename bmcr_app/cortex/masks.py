@@ -1,4 +1,4 @@
-"""Check and mend a template's cortex and white-matter masks, and put them on the grid where depth is solved."""
+"""Check and repair a template's cortex and white-matter masks, and put them on the grid where depth is solved."""
 
 from __future__ import annotations
 
@@ -55,7 +55,7 @@ def _working_grid(cortex: Volume, white: Volume, spacing_mm: float | None) -> Gr
     grid = own.crop(bounding_box(cortex.data | white.data, margin)).with_spacing(spacing_mm)
     if np.prod(grid.shape, dtype=float) > MAX_WORKING_VOXELS:
         raise DataError(
-            f"Depth at {spacing_mm * 1000:.0f} µm needs a grid of {grid.shape}, past the limit of "
+            f"Depth at {spacing_mm * 1000:.0f} µm needs a grid of {grid.shape}, above the limit of "
             f"{MAX_WORKING_VOXELS:,} voxels. Choose a larger spacing."
         )
     return grid
@@ -124,7 +124,19 @@ def _copy_changes(source: Volume, grid: Grid, before: Array, after: Array) -> No
 
 
 def prepare_tissues(cortex: Volume, white: Volume, spacing_mm: float | None = None) -> Tissues:
-    """Mended masks around the brain. Where the two overlap, the voxel is white matter."""
+    """Repair the tissue masks: remove islands, fill holes, and count voxels in both masks as white matter.
+
+    Parameters
+    ----------
+    cortex, white
+        Masks in one space. They are not changed.
+    spacing_mm
+        The isotropic voxel size of the result. By default the cortex mask's, coarsened to two million voxels.
+
+    Returns
+    -------
+    The masks cropped to the brain, with a description of each repair.
+    """
     if not white.grid.matches(cortex.grid):
         white = resample_labels(white, cortex.grid)
     cortex, white = (mask.with_data(mask.data.astype(bool, copy=False)) for mask in (cortex, white))

@@ -54,9 +54,19 @@ def _relax(mesh: Mesh) -> Array:
 
 
 def mid_surface(flow: LaplaceField, maps: DepthMaps) -> tuple[Mesh, Array]:
-    """The largest sheet at depth 0.5, and where holes in it were closed (n, 3).
+    """Extract the mid-thickness surface by marching cubes, close its small holes and apply Taubin smoothing.
 
-    Seen from the pia, its triangles run anticlockwise.
+    Parameters
+    ----------
+    flow
+        The solution of Laplace's equation in one hemisphere.
+    maps
+        Its depth and thickness.
+
+    Returns
+    -------
+    The largest sheet at depth 0.5, in RAS mm, with triangles that run anticlockwise seen from the pia; and the centres
+    (n, 3) of the holes that were closed.
     """
     own = flow.borders.grid
     thickness = flow.borders.typical_thickness_mm

@@ -12,15 +12,17 @@ _NO_HEIGHT = 1e-6
 
 
 def page_axes(flat: Array, points: Array, midline_mm: float) -> Array:
-    """The turn that makes a flat map look like its hemisphere seen from the side (orthogonal Procrustes).
+    """Find the rotation that makes a flat map look like its hemisphere in lateral view (orthogonal Procrustes).
 
-    Dorsal is then up, and the front is to the left in a left hemisphere and to the right in a right one.
-    A map that was stored as seen from the white matter is also mirrored.
+    Dorsal is then up, and anterior is to the left in a left hemisphere and to the right in a right one. A map that was
+    stored as seen from the white matter is also mirrored.
 
     Parameters
     ----------
     flat, points
-        Places on the flat map (n, 2), and the same in the template (n, 3), in mm.
+        Positions on the flat map (n, 2), and the same in the template (n, 3), in mm.
+    midline_mm
+        The x of the midsagittal plane.
 
     Returns
     -------

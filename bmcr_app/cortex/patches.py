@@ -242,19 +242,26 @@ def find_patches(
     coverage: Volume | None = None,
     site: Volume | None = None,
 ) -> PatchSplit:
-    """Find columnar patches of label, and split a stack into them and a diffuse rest.
+    """Detect columnar patches of label, and split a flatmap stack into the patches and a diffuse remainder.
 
-    Each prominent peak of the mean over depth gets a basin by watershed. Its width is the diameter of a disc as large
-    as its part above half height, at mid-thickness, and its ground is a plane through a ring around it.
+    Each prominent peak of the mean over depth (an h-maximum) gets a basin by watershed. Its local background is a plane
+    fitted to a ring around it. Its width is the equivalent diameter of the part above half maximum, measured on the
+    mid-thickness surface.
 
     Parameters
     ----------
-    density, coverage, site
-        Flatmap stacks: the tracer's density, the imaged share, and the mask of the injection, which is no patch.
+    density
+        The flatmap stack of tracer density, from 0 to 1.
+    flatmap
+        The hemisphere's mapping.
+    settings
+        The limits of width, contrast and density.
+    coverage, site
+        Flatmap stacks of the imaged fraction, and of the injection site, which is never a patch.
 
     Returns
     -------
-    The patches, the strongest first, and the two parts of the density.
+    The patches, the strongest first, and the two stacks, which add up to the density.
     """
     values = density.data[flatmap.inside].astype(np.float32)
     imaged = np.ones_like(values) if coverage is None else coverage.data[flatmap.inside].astype(np.float32)

@@ -44,16 +44,20 @@ class Paths:
 
 
 def solve_flow(borders: Borders) -> LaplaceField:
-    """Solve Laplace's equation between the white matter, at 0, and the pia, at 1 (Jones et al. 2000).
+    """Solve Laplace's equation between the white matter, at 0, and the pia, at 1.
 
     Parameters
     ----------
     borders
-        One hemisphere. Nothing flows through the walls at the edge of its sheet.
+        One hemisphere's boundaries. The edge of the sheet has a Neumann condition of no flux.
 
     Returns
     -------
-    The potential, and its gradient, along which paths are traced.
+    The potential, and its gradient, along which streamlines are traced.
+
+    References
+    ----------
+    Jones et al. (2000), Human Brain Mapping 11: 12–32.
     """
 
     def reach(voxels: Array, neighbours: Array) -> Array:
@@ -82,7 +86,7 @@ def in_cortex(flow: LaplaceField, indices: Array) -> Array:
 
 
 def trace(flow: LaplaceField, starts: Array, *, upward: bool) -> Paths:
-    """Follow the flow from voxel indices (n, 3) to the pia, or against it to the floor, by the midpoint rule."""
+    """Trace streamlines from voxel indices (n, 3) to the pia or to the white matter, by the midpoint rule."""
     level, stride = (_BELOW_PIA, _STEP) if upward else (_ABOVE_FLOOR, -_STEP)
     most = int(_LONGEST * flow.borders.typical_thickness_mm / flow.borders.grid.spacing[0] / _STEP) + 4
     state = np.zeros((len(starts), 5), np.float32)  # position, length, volume

@@ -1,4 +1,4 @@
-"""How a signal is spread over the depth of each area."""
+"""Laminar profiles: the distribution of a signal over the depth of each cortical area."""
 
 from __future__ import annotations
 
@@ -61,12 +61,14 @@ def area_map(atlas_stack: Volume) -> Array:
 def depth_profiles(
     stacks: Mapping[str, Volume], atlas_stack: Volume, flatmap: Flatmap, coverage: Volume | None = None
 ) -> DepthProfiles:
-    """Laminar profiles: means over the imaged tissue of each area and layer, weighted by volume in the template.
+    """Compute laminar profiles: means over the imaged tissue of each area and depth, weighted by template volume.
 
     Parameters
     ----------
     stacks, atlas_stack, coverage
-        Flatmap stacks of the signals by name, of the areas' ids, and of the imaged share.
+        Flatmap stacks of the signals by name, of the areas' ids, and of the imaged fraction.
+    flatmap
+        The hemisphere's mapping.
 
     Returns
     -------

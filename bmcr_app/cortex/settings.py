@@ -19,13 +19,13 @@ class FlatmapSettings:
     spacing_mm: float | None = None
     """Voxel size at which depth is solved. By default the template's, or as fine as two million cortical voxels."""
     max_cuts: int = 4
-    """Most cuts that may be made to relax a surface that does not lie flat."""
+    """The maximum number of relaxation cuts in a surface that does not lie flat."""
 
     def __post_init__(self) -> None:
         if len(self.size) != 3 or min(self.size[:2]) < 16 or self.size[2] < 3:
             raise ValueError(f"size is {list(self.size)}, but must be three numbers of at least 16, 16 and 3")
         if self.size[0] * self.size[1] * self.size[2] > MAX_STACK_VOXELS:
-            raise ValueError(f"size is {list(self.size)}, past the limit of {MAX_STACK_VOXELS:,} voxels")
+            raise ValueError(f"size is {list(self.size)}, above the limit of {MAX_STACK_VOXELS:,} voxels")
         if self.layering not in ("equidistant", "equivolume"):
             raise ValueError(f"layering is {self.layering!r}, but must be equidistant or equivolume")
         check_ranges(self, spacing_mm=(0.02, 1), max_cuts=(0, 20))
@@ -34,15 +34,15 @@ class FlatmapSettings:
 @dataclass(frozen=True)
 class PatchSettings:
     least_width_mm: float = 0.2
-    """The narrowest columnar patch, at half its height."""
+    """The minimum width of a columnar patch, at half its maximum."""
     most_width_mm: float = 1.5
-    """The widest. Broader label is diffuse."""
+    """The maximum width of a patch. Broader label counts as diffuse."""
     least_contrast: float = 0.5
-    """How far a patch must rise above the ground around it, in multiples of that ground."""
+    """How far a patch must rise above the local background, in multiples of that background."""
     least_density: float = 0.005
-    """The tracer density that it must add, as a mean over depth."""
+    """The minimum tracer density of a patch above the local background, as a mean over depth."""
     passing_depth: float = 0.3
-    """The deepest share of the cortex, where label rising from the white matter counts as passing. 0 keeps all."""
+    """The deepest fraction of the cortex, in which label may count as fibres of passage. 0 keeps all label."""
 
     def __post_init__(self) -> None:
         check_ranges(self, least_width_mm=(0.05, 5), most_width_mm=(0.1, 5), least_contrast=(0, 100))

@@ -59,14 +59,16 @@ def make_stacks(
     ----------
     volumes
         Images in one space, by name. A boolean mask is not interpolated.
+    flatmap
+        One hemisphere's mapping.
     pair
-        Has that space as its moving one, and the flatmap's template as its fixed one.
+        The transforms with that space as the moving one, and the flatmap's template as the fixed one.
     coverage
-        The imaged share of each voxel, on the images' grid. Only what was imaged enters the average.
+        The imaged fraction of each voxel, on the images' grid. Only what was imaged enters the average.
 
     Returns
     -------
-    The stacks, indexed (flat x, flat y, depth), and the imaged share of each of their voxels.
+    The stacks, indexed (flat x, flat y, depth), and the imaged fraction of each of their voxels.
     """
     grid = _voxel_sized_grid(flatmap)
     transform = pair.moving_to_fixed
@@ -113,7 +115,25 @@ def _averaged_like(stack: Volume, flatmap: Flatmap, width_mm: float) -> Array:
 
 
 def unstack(stack: Volume, flatmap: Flatmap, inverse: Volume, cortex: Volume, *, labels: bool = False) -> Volume:
-    """A stack on the grid of the template's cortex mask, given the flatmap's `inverse_field`. The rest is 0."""
+    """Project a flatmap stack back into the template.
+
+    Parameters
+    ----------
+    stack
+        Indexed (flat x, flat y, depth).
+    flatmap
+        The hemisphere's mapping.
+    inverse
+        Its `inverse_field`.
+    cortex
+        The template's cortex mask, whose grid the result takes.
+    labels
+        Whether to sample by nearest neighbour, without averaging.
+
+    Returns
+    -------
+    The image, which is 0 outside this hemisphere's flattened cortex.
+    """
     data = stack.data if labels else _averaged_like(stack, flatmap, float(cortex.grid.spacing.mean()))
     outside, nearest = ndimage.distance_transform_edt(~flatmap.inside, return_indices=True)
     data = data[tuple(nearest)]

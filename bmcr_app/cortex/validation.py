@@ -1,4 +1,4 @@
-"""Figures by which to judge a flatmap."""
+"""Quality measures of a flatmap."""
 
 from __future__ import annotations
 
@@ -16,9 +16,24 @@ ISOTROPY_DEPTHS = (0.09, 0.49, 0.89)
 
 
 def isotropy(flatmap: Flatmap, depth: float, *, radius_mm: float = 0.5, apart_mm: float = 1.5) -> Array:
-    """BMCR's validation: how round the template's spheres are in one layer of the stack.
+    """Measure local shape distortion, by how round small spheres of the template appear in one layer of the stack.
 
-    For each sphere that the rim does not cut, the ratio of the short to the long principal axis of its image.
+    Parameters
+    ----------
+    flatmap
+        One hemisphere's mapping.
+    depth
+        The layer, from 0 at the white matter to below 1 at the pia.
+    radius_mm, apart_mm
+        The spheres' radius, and their spacing on the flat map.
+
+    Returns
+    -------
+    For each sphere clear of the map's edge, the ratio of the short to the long principal axis of its image.
+
+    References
+    ----------
+    Skibbe et al. (2023), PLoS Biology 21: e3002158.
     """
     pixel = flatmap.grid.spacing[0]
     layer = flatmap.positions[:, int(depth * flatmap.grid.shape[2])]

@@ -19,9 +19,22 @@ _LEAST_PEAK = 0.02
 def estimate_responses(
     workdir: MrtrixWorkdir, signal: Array, gradients: Gradients, shells: Sequence[Shell]
 ) -> dict[str, Array]:
-    """The signals of a single fibre (wm), of grey matter (gm) and of water (csf), by Dhollander's method.
+    """Estimate the response functions of white matter, grey matter and CSF, by Dhollander's unsupervised method.
 
-    Each has a row for the baseline and for each shell. One shell can part only two tissues, so it gets no gm.
+    Parameters
+    ----------
+    workdir
+        Where MRtrix3 runs.
+    signal
+        Shape (voxels, volumes).
+    gradients
+        b-values in s/mm², and directions in RAS.
+    shells
+        The shells to use. One shell separates only two tissues, so it gives no `gm`.
+
+    Returns
+    -------
+    For `wm`, `gm` and `csf`, zonal harmonic coefficients with a row for the baseline and for each shell.
     """
     workdir.put_rows(signal[:, volumes_of(gradients, shells)])
     options = ("-mask", "mask.nii", "-erode", 0, *workdir.put_gradients(on_shells(gradients, shells)))
@@ -44,7 +57,29 @@ def put_responses(workdir: MrtrixWorkdir, responses: Mapping[str, Array]) -> lis
 
 
 def deconvolve(workdir: MrtrixWorkdir, signal: Array, gradients: Gradients, shell: Shell, response: Array) -> Array:
-    """45 coefficients in MRtrix3's basis for each voxel, from one shell and a fibre's row for that shell."""
+    """Estimate fibre orientation distributions by single-shell constrained spherical deconvolution.
+
+    Parameters
+    ----------
+    workdir
+        Where MRtrix3 runs.
+    signal
+        Shape (voxels, volumes).
+    gradients
+        b-values in s/mm², and directions in RAS.
+    shell
+        The shell to deconvolve.
+    response
+        The white-matter response's row for that shell.
+
+    Returns
+    -------
+    Shape (voxels, 45): spherical harmonics up to order 8, in MRtrix3's basis.
+
+    References
+    ----------
+    Tournier et al. (2007), NeuroImage 35: 1459–1472.
+    """
     (name,) = put_responses(workdir, {"wm": response[None]})
     words = ("dwi2fod", "csd", "rows.nii", name, "wm.nii", *workdir.put_gradients(on_shells(gradients, [shell])))
     return workdir.each_row((*words, "-lmax", ORDER), ["wm.nii"], signal, volumes_of(gradients, [shell]))[0]
@@ -53,7 +88,7 @@ def deconvolve(workdir: MrtrixWorkdir, signal: Array, gradients: Gradients, shel
 def deconvolve_tissues(
     workdir: MrtrixWorkdir, signal: Array, gradients: Gradients, shells: Sequence[Shell], responses: Mapping[str, Array]
 ) -> Array:
-    """As `deconvolve`, but from all shells, and without the signal of grey matter and water."""
+    """As `deconvolve`, by multi-shell multi-tissue deconvolution (Jeurissen et al. 2014)."""
     pairs = [word for name in put_responses(workdir, responses) for word in (name, name.replace(".txt", ".nii"))]
     words = ("dwi2fod", "msmt_csd", "rows.nii", *pairs, *workdir.put_gradients(on_shells(gradients, shells)))
     return workdir.each_row(words, ["wm.nii"], signal, volumes_of(gradients, shells))[0]

@@ -15,7 +15,25 @@ _WIDEST_PATCH = 5
 
 
 def denoise(workdir: MrtrixWorkdir, source: ScratchSeries, target: ScratchSeries, mask: Array) -> Array:
-    """Copy a series with the voxels of the mask denoised. Returns the noise's standard deviation in each."""
+    """Denoise a series by Marchenko-Pastur PCA, with `dwidenoise`, in patches of at most 5³ voxels.
+
+    Parameters
+    ----------
+    workdir
+        Where MRtrix3 runs.
+    source, target
+        The series on disk, and the one that receives its denoised copy.
+    mask
+        The voxels to denoise, as a boolean array.
+
+    Returns
+    -------
+    The standard deviation of the noise in each voxel.
+
+    References
+    ----------
+    Veraart et al. (2016), NeuroImage 142: 394–406.
+    """
     widest = 3 if source.count <= 27 else _WIDEST_PATCH
     patch = [min(widest, size - 1 + size % 2) for size in mask.shape]
     x, y, z = bounding_box(mask, widest - 1)
@@ -48,7 +66,7 @@ def denoise(workdir: MrtrixWorkdir, source: ScratchSeries, target: ScratchSeries
 
 
 def remove_gibbs_ringing(workdir: MrtrixWorkdir, series: ScratchSeries, mask: Array, slice_axis: int) -> None:
-    """In place, and in the whole of each slice that holds some of the mask."""
+    """Remove Gibbs ringing by local subvoxel shifts (Kellner et al. 2016), in place, in slices that touch the mask."""
     planes = bounding_box(mask)[slice_axis]
     box = tuple(planes if axis == slice_axis else slice(None) for axis in range(3))
     axes = ",".join(str(axis) for axis in range(3) if axis != slice_axis)

@@ -39,7 +39,21 @@ def _words(order: tuple[int, ...], signs: tuple[int, ...]) -> str:
 
 
 def find_gradient_flip(fibres: Volume) -> GradientFlip | None:
-    """`fibres` holds the main axis times its anisotropy, in RAS, on the grid that the table was written for."""
+    """Detect a flipped or swapped gradient axis by the fibre coherence of all 24 possible tables.
+
+    Parameters
+    ----------
+    fibres
+        The principal eigenvector times FA, with shape (x, y, z, 3) in RAS, on the scan's own grid.
+
+    Returns
+    -------
+    The correction, or None if no table is clearly more coherent than the given one.
+
+    References
+    ----------
+    Schilling et al. (2019), Magnetic Resonance Imaging 57: 194–209.
+    """
     strengths = np.linalg.norm(fibres.data, axis=3)
     if np.count_nonzero(strengths) < _LEAST_VOXELS:
         return None

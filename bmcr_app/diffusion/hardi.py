@@ -105,9 +105,31 @@ def warp_signal(
     layout: HardiSampling,
     transform: Transform,
 ) -> Iterator[Array]:
-    """A brain's two samples, for runs of `layout.left`: shape (voxels, 2, 1 + volumes), the coverage coming first.
+    """Warp a brain's diffusion signal into the template, reorienting the gradients by the local Jacobian.
 
-    `signal` has a row for each voxel of the mask. The transform maps the template's points to the brain's.
+    Parameters
+    ----------
+    signal
+        Shape (voxels of `mask`, volumes).
+    mask
+        The brain, on the scan's grid.
+    gradients
+        b-values in s/mm², and directions in RAS.
+    shells
+        The scan's shell for each of the template's b-values.
+    layout
+        The template's voxels and shells.
+    transform
+        Maps the template's points to the brain's.
+
+    Yields
+    ------
+    For runs of `layout.left`, shape (voxels, 2, 1 + volumes): the left side and the mirrored right side, each with its
+    coverage and then its signal, relative to the brain's median baseline.
+
+    References
+    ----------
+    Skibbe et al. (2023), PLoS Biology 21: e3002158.
     """
     polynomials, grid = _polynomials(signal, gradients, shells), layout.mask.grid
     numbers = np.full(mask.data.shape, -1, np.int32)
@@ -133,10 +155,16 @@ def warp_signal(
 
 
 def robust_mean(samples: Array) -> tuple[Array, Array]:
-    """The mean signal of each voxel, and the weight of each sample in it.
+    """Average the brains' signals robustly: a sample counts less the further it lies from the median.
 
-    `samples` has shape (voxels, samples, 1 + volumes), with the coverage first. Missing tissue counts for nothing, and
-    a sample for less the further its signal lies from the median of all.
+    Parameters
+    ----------
+    samples
+        Shape (voxels, samples, 1 + volumes), with the coverage first. Missing tissue has no weight.
+
+    Returns
+    -------
+    The mean signal (voxels, volumes), and the weight of each sample (voxels, samples).
     """
     coverage, values = samples[..., 0], samples[..., 1:]
     present = coverage >= 0.5 * coverage.max(axis=1, keepdims=True)

@@ -45,6 +45,6 @@ def mrtrix(command: str, *words: object, threads: int = 1, seed: int = 0, cwd: P
     if done.returncode:
         lines = re.sub(r"\x1b\[[0-9;?]*[a-zA-Z]", "", done.stderr).splitlines()
         said = [line.strip() for line in lines if line.strip()][-_LINES_SHOWN:]
-        killed = f"It was ended by signal {-done.returncode}, perhaps for want of memory."
+        killed = f"It was ended by signal {-done.returncode}, perhaps because memory ran out."
         raise MrtrixError(f"MRtrix3's {command} failed. {' '.join(said) or (killed if done.returncode < 0 else '')}")
     return done.stdout

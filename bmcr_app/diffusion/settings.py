@@ -13,7 +13,7 @@ Model = Literal["tensor", "kurtosis", "noddi", "csd"]
 @dataclass(frozen=True)
 class PreprocessingSettings:
     enabled: bool = True
-    """`false` switches off the four corrections below, for data that had them elsewhere."""
+    """`false` switches off the four corrections below, for data that are already preprocessed."""
     denoise: bool = True
     """Marchenko-Pastur PCA, with `dwidenoise`."""
     unring: bool = True
@@ -21,7 +21,7 @@ class PreprocessingSettings:
     align: bool = True
     """Correction of motion and eddy currents, with the gradients rotated to match."""
     bias: bool = True
-    """N4 correction of the coil's field."""
+    """N4 correction of the bias field."""
     fix_gradients: bool = False
     """Flip or swap the gradient table's axes where the fibres show that they are wrong. Otherwise only warn."""
 
@@ -36,11 +36,11 @@ class DiffusionSettings:
     models: tuple[Model, ...] = ("tensor", "kurtosis", "noddi", "csd")
     """Each is fitted where the shells allow it. The tensor always is."""
     multi_tissue: bool = False
-    """Deconvolve all shells, without grey matter and water, at 30 times the cost. Otherwise the outermost alone."""
+    """Use multi-shell multi-tissue deconvolution, at 30 times the cost, instead of the outermost shell alone."""
     neurite_diffusivity: float = 0.0
-    """NODDI's, in µm²/ms. 0 takes 0.6 ex vivo and 1.7 in vivo."""
+    """NODDI's diffusivity along neurites, in µm²/ms. 0 takes 0.6 ex vivo and 1.7 in vivo."""
     free_diffusivity: float = 0.0
-    """NODDI's, in µm²/ms. 0 takes 2.0 ex vivo and 3.0 in vivo."""
+    """NODDI's diffusivity of free water, in µm²/ms. 0 takes 2.0 ex vivo and 3.0 in vivo."""
 
     def __post_init__(self) -> None:
         if not all(value == 0 or 0.05 <= value <= 4 for value in (self.neurite_diffusivity, self.free_diffusivity)):
@@ -77,11 +77,11 @@ class TractographySettings:
     method: Literal["probabilistic", "global", "none"] = "probabilistic"
     """`tckgen`, `tckglobal`, or no tractography."""
     streamlines: int = 0
-    """How many `tckgen` draws. 0 takes one for each voxel of the brain, from 20,000 to 2,000,000."""
+    """The number of streamlines for `tckgen`. 0 takes one for each voxel of the brain, from 20,000 to 2,000,000."""
     min_length_mm: float = 0.0
-    """0 takes a twentieth of the brain's length, or three voxels if that is more."""
+    """The minimum length of a streamline. 0 takes a twentieth of the brain's length, but at least three voxels."""
     max_length_mm: float = 0.0
-    """0 takes twice the brain's length."""
+    """The maximum length of a streamline. 0 takes twice the brain's length."""
     cutoff: float = 0.1
     """The amplitude of the fibre distribution, or without one the FA, at which `tckgen` stops."""
     global_iterations: int = 1000
@@ -89,9 +89,9 @@ class TractographySettings:
     template_spacing_um: float = 200.0
     """Voxel size of the HARDI template, or the data's own where that is coarser."""
     tracer_threshold: float = 0.001
-    """In the comparison, the tracer density from which a voxel counts as reached."""
+    """In the comparison with tracer, the tracer density from which a voxel counts as connected."""
     least_share: float = 0.005
-    """And the share of an injection's streamlines that must reach it; for a region, the share of either signal."""
+    """The fraction of an injection's streamlines that must reach a voxel; for a region, that of either signal."""
     smoothing_um: float | None = None
     """The Gaussian σ by which streamline density is smoothed for the comparison by voxel. Default: half a voxel."""
 

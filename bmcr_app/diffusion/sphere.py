@@ -1,4 +1,4 @@
-"""Functions on the sphere that are the same in opposite directions, as the diffusion signal is."""
+"""Antipodally symmetric functions on the sphere, such as the diffusion signal."""
 
 from __future__ import annotations
 
@@ -68,7 +68,21 @@ def _repulsion(flat: Array) -> tuple[float, Array]:
 
 @cache
 def symmetric_directions(count: int = 64) -> Array:
-    """Directions that repel each other. The second half are the mirror images of the first, in the same order."""
+    """Gradient directions by electrostatic repulsion on the sphere, constrained to be left-right symmetric.
+
+    Parameters
+    ----------
+    count
+        An even number of directions.
+
+    Returns
+    -------
+    Unit vectors (count, 3). The second half are the mirror images of the first, in the same order.
+
+    References
+    ----------
+    Jones et al. (1999), Magnetic Resonance in Medicine 42: 515–525.
+    """
     start = spiral(count)
     start = start[np.argsort(-start[:, 2])[: count // 2]]
     free = optimize.minimize(_repulsion, start.ravel(), jac=True, method="L-BFGS-B").x.reshape(-1, 3)

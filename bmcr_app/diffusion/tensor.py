@@ -29,7 +29,23 @@ _ROWS = 20_000
 
 
 def fit_tensor(workdir: MrtrixWorkdir, signal: Array, gradients: Gradients, shells: Sequence[Shell]) -> Array:
-    """Six elements for each voxel."""
+    """Fit the diffusion tensor by iteratively reweighted least squares, with `dwi2tensor`.
+
+    Parameters
+    ----------
+    workdir
+        Where MRtrix3 runs.
+    signal
+        Shape (voxels, volumes).
+    gradients
+        b-values in s/mm², and directions in RAS.
+    shells
+        The shells to use, with the baselines.
+
+    Returns
+    -------
+    Shape (voxels, 6): xx, yy, zz, xy, xz and yz, in mm²/s.
+    """
     used = volumes_of(gradients, shells)
     words = ("dwi2tensor", "rows.nii", "tensor.nii", *workdir.put_gradients(gradients[used]))
     return workdir.each_row(words, ["tensor.nii"], signal, used)[0]
@@ -42,7 +58,7 @@ def decompose(tensors: Array) -> tuple[Array, Array]:
 
 
 def tensor_maps(tensors: Array) -> dict[str, Array]:
-    """fa, md, ad, rd, and the unit vector v1, which is 0 where the tensor is."""
+    """Fractional anisotropy; mean, axial and radial diffusivity; and the principal eigenvector, or 0 without one."""
     values, vectors = decompose(tensors)
     mean, size = values.mean(axis=1), np.linalg.norm(values, axis=1)
     spread = np.sqrt(1.5) * np.linalg.norm(values - mean[:, None], axis=1)
@@ -67,7 +83,27 @@ def _apparent_kurtosis(tensors: Array, kurtoses: Array, directions: Array) -> Ar
 def kurtosis_maps(
     workdir: MrtrixWorkdir, signal: Array, gradients: Gradients, shells: Sequence[Shell]
 ) -> dict[str, Array]:
-    """Mean, axial and radial kurtosis: mk, ak and rk."""
+    """Fit the diffusion kurtosis tensor with `dwi2tensor`, and derive the mean, axial and radial kurtosis.
+
+    Parameters
+    ----------
+    workdir
+        Where MRtrix3 runs.
+    signal
+        Shape (voxels, volumes).
+    gradients
+        b-values in s/mm², and directions in RAS.
+    shells
+        Two or more shells.
+
+    Returns
+    -------
+    `mk`, `ak` and `rk`, each of shape (voxels,). The kurtosis in each direction is clipped to −3/7 to 10.
+
+    References
+    ----------
+    Jensen et al. (2005), Magnetic Resonance in Medicine 53: 1432–1440.
+    """
     used = volumes_of(gradients, shells)
     words = ("dwi2tensor", "rows.nii", "tensor.nii", "-dkt", "kurtosis.nii", *workdir.put_gradients(gradients[used]))
     tensors, kurtoses = workdir.each_row(words, ["tensor.nii", "kurtosis.nii"], signal, used)

@@ -1,4 +1,4 @@
-"""What a task run is expected to show: the response function, the regressors and the contrasts."""
+"""The design of a task run: the haemodynamic response function, the regressors and the contrasts."""
 
 from __future__ import annotations
 

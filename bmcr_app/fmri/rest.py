@@ -1,4 +1,4 @@
-"""Resting runs: cleaned signals, and their correlations with the degrees of freedom that are really left."""
+"""Resting-state connectivity: confound regression, and correlations tested with effective degrees of freedom."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The seeds of a resting run: named regions, and balls around points."""
+"""The seeds of a resting-state analysis: named regions, and spheres around points."""
 
 from __future__ import annotations
 
@@ -69,7 +69,7 @@ def choose_seeds(
             close = dict.fromkeys(difflib.get_close_matches(max(text.split(":"), key=len), known, n=4))
             fix = f"Did you mean {' or '.join(map(repr, close))}?" if close else "Name one as its atlas's table does."
             raise UsageError(
-                f"[fmri] seeds has {text!r}, which is no region of the atlases ({', '.join(tables) or 'none'}). "
+                f"[fmri] seeds has {text!r}, which is not a region of the atlases ({', '.join(tables) or 'none'}). "
                 + (fix if tables else "Choose an output space with an atlas, or give seed_points.")
             )
         seeds.append(seed)

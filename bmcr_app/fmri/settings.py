@@ -13,9 +13,9 @@ Confound = Literal["motion", "motion_derivatives", "white_matter", "global_signa
 @dataclass(frozen=True)
 class FmriSettings:
     to_anatomy: Literal["rigid", "affine", "deformable"] = "rigid"
-    """How a run is fitted to the subject's structural MRI. The last two can take up some distortion."""
+    """How a run is registered to the subject's structural MRI. The last two can correct some distortion."""
     max_displacement_mm: float = 0.2
-    """A volume is left out of the analyses if the brain has moved further than this since the one before."""
+    """The framewise displacement above which a volume is censored."""
     smoothing_mm: float = 1.0
     """Full width at half maximum of the smoothing. Regions' signals are not smoothed."""
     high_pass_hz: float = 0.01
@@ -25,17 +25,17 @@ class FmriSettings:
     rest_confounds: tuple[Confound, ...] = ("motion", "white_matter")
     """Regressed out of resting runs: motion, motion_derivatives, white_matter, global_signal."""
     task_confounds: tuple[Confound, ...] = ("motion",)
-    """The same for runs with events."""
+    """The confounds of task runs, from the same list."""
     seeds: tuple[str, ...] = ()
     """Regions for seed maps, as "V1", "V1:L" or "Paxinos:V1:L". By default PGMa, PGM or else the largest region."""
     seed_points: tuple[tuple[float, float, float], ...] = ()
-    """Centres of round seeds, in mm of the first output space, or of the run's own if there is none."""
+    """Centres of spherical seeds, in mm of the first output space, or of the run's own if there is none."""
     seed_radius_mm: float = 1.0
     """Radius of those seeds."""
     response_peak_s: float = 3.1
-    """When the response to a brief stimulus peaks. About 5 in humans."""
+    """The time to peak of the haemodynamic response. It is about 5 s in humans."""
     undershoot_peak_s: float = 10.0
-    """When its undershoot is deepest. About 15 in humans."""
+    """The time to the trough of its undershoot. It is about 15 s in humans."""
     undershoot_ratio: float = 0.167
     """Area of the undershoot over that of the peak."""
     baseline: tuple[str, ...] = ("rest", "baseline")
@@ -43,7 +43,7 @@ class FmriSettings:
     contrasts: tuple[str, ...] = ()
     """Comparisons such as "faces + bodies - objects". Every trial type is also compared with the baseline."""
     correction: Literal["fdr", "bonferroni", "none"] = "fdr"
-    """How the threshold of a map allows for its many voxels."""
+    """The correction of a map's threshold for multiple comparisons."""
     alpha: float = 0.05
     """The two-sided error rate of that threshold."""
     min_cluster_mm3: float = 1.0

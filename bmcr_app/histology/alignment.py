@@ -53,7 +53,7 @@ def reconstruct_series(
         The sections. Their orientation becomes that of the stage.
     settings : AlignmentSettings
     template : TemplateBrain, optional
-        Gives the stack its course. Without one, sections are aligned to one another only.
+        Constrains the stack's overall shape. Without one, sections are aligned to one another only.
     hemisphere : {"L", "R", "both"}
         What the sections show.
 
@@ -141,7 +141,7 @@ def _with_substitutes(
     settings: AlignmentSettings,
     grid: Grid | None = None,
 ) -> AlignedSeries:
-    """A damaged section shows its substitute's image, and is laid rigidly on that so that its cells have a place."""
+    """A damaged section shows its substitute's image, and is registered rigidly to it so that its cells are placed."""
     series = masked.series
     aligned = {section.number: section for section in sections}
     maps = dict(zip(aligned, result.maps, strict=True))

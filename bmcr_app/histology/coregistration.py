@@ -96,7 +96,7 @@ class StackWarp:
 
 
 def _image_forces(stack: AlignedStack, reference: ReferenceVolume, warp: StackWarp, plane: Plane) -> Array:
-    """At each node, the gradient of the likeness and then the six entries of its curvature."""
+    """At each node, the gradient of the local cross-correlation, and the six entries of its Gauss-Newton Hessian."""
     total = np.zeros((9, *warp.lattice.shape), np.float32)
     down, across = (warp.weights(axis, positions) for axis, positions in enumerate(plane.axes, start=1))
     witnesses = spread_over(len(stack), min(len(stack), 2 + int(np.ptp(stack.depths) / plane.step_mm)))
@@ -113,7 +113,7 @@ def _image_forces(stack: AlignedStack, reference: ReferenceVolume, warp: StackWa
 
 
 def _sector_forces(warp: StackWarp, sectors: Sequence[Sector]) -> Array:
-    """Springs from each point of a sector to the nearest of its partner, in both directions."""
+    """A quadratic penalty between each point of a sector and the nearest of its partner, in both directions."""
     total, back = np.zeros((9, *warp.lattice.shape), np.float32), np.linalg.inv(warp.to_world)
     field = Displacement(warp.lattice, np.moveaxis(warp.moves, 0, -1))
     for sector in sectors:
@@ -129,7 +129,7 @@ def _sector_forces(warp: StackWarp, sectors: Sequence[Sector]) -> Array:
 
 
 def _solve(forces: Array, warp: StackWarp, stiffness: float) -> Array:
-    """The Gauss-Newton step of an elastic block. Cosines are the modes of its resistance, which makes that cheap."""
+    """One Gauss-Newton step by conjugate gradients. The elastic regulariser is diagonal in the cosine basis."""
     shape = warp.lattice.shape
     waves = np.sum(np.meshgrid(*(2 - 2 * np.cos(np.pi * np.arange(n) / n) for n in shape), indexing="ij"), axis=0)
     resistance = stiffness * (_BENDING * _NODES**2 * waves**2 + _STRETCHING * waves + 1e-5)
@@ -151,7 +151,7 @@ def _solve(forces: Array, warp: StackWarp, stiffness: float) -> Array:
 
 
 def least_volume(moves: Array, spacing_mm: Array) -> float:
-    """The smallest factor by which a cell's volume changes. At 0 the warp folds."""
+    """The smallest Jacobian determinant of the lattice's cells. At 0 the warp folds."""
     edges = [
         np.diff(moves, axis=axis + 1)[:, *(slice(n - 1) for n in moves.shape[1:])] / step
         for axis, step in enumerate(spacing_mm)
@@ -168,7 +168,7 @@ def refine_warp(
     stiffness: float,
     sectors: Sequence[Sector] = (),
 ) -> StackWarp:
-    """The warp after some steps on one plane."""
+    """The warp after some Gauss-Newton steps at one resolution. A step that would fold it is shortened."""
     for _ in range(steps):
         step = _solve(_image_forces(stack, reference, warp, plane) + _sector_forces(warp, sectors), warp, stiffness)
         step *= min(1.3, 3 * plane.step_mm / max(np.abs(step).max(), 1e-9))

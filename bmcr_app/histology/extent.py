@@ -1,4 +1,4 @@
-"""Where along a volume a series lies, and how much it has shrunk. It may cover any part, so every place is tried."""
+"""Find where along a volume a series lies, and how much it has shrunk, by an exhaustive search."""
 
 from __future__ import annotations
 
@@ -62,15 +62,15 @@ class ReferenceCuts:
             self.sizes[index] = np.sqrt(cut.area_mm2)
             if self.sizes[index] > 3 * plane.step_mm:
                 self._cuts[index] = _unit_image(cut, np.eye(2))
-        self._likenesses = {index: LocalCorrelation(Target(cut), _UNIT) for index, cut in self._cuts.items()}
+        self._correlations = {index: LocalCorrelation(Target(cut), _UNIT) for index, cut in self._cuts.items()}
 
     def _compare(self, picture: SectionLayers, poses: Sequence[Array]) -> Array:
-        """A picture's likeness to each cut. Of many poses, only the two whose edges agree best are scored."""
+        """A section's local cross-correlation with each cut. Only the two poses whose edges agree best are scored."""
         images, row = [soften(_unit_image(picture, pose)) for pose in poses], np.zeros(_CUTS)
         edges = np.array([_edges(image) for image in images])
-        for index, likeness in self._likenesses.items():
+        for index, correlation in self._correlations.items():
             best = np.argsort(edges @ _edges(self._cuts[index]))[-2:] if len(poses) > 1 else np.zeros(1, int)
-            row[index] = max(likeness.score(images[i]) for i in best)
+            row[index] = max(correlation.score(images[i]) for i in best)
         return row
 
     def _best(self, sections: Sequence[MountedSection], rows: Sequence[Array], scales: Array) -> Extent:

@@ -1,4 +1,4 @@
-"""Fit one section to its targets: find its pose, move it rigidly, and bend it."""
+"""2D registration of one section to its targets: a search over rotations, a rigid fit and an elastic one."""
 
 from __future__ import annotations
 
@@ -36,22 +36,22 @@ class SectionFit:
 
     def __init__(self, picture: SectionLayers, targets: Sequence[Target], plane: Plane) -> None:
         self.picture, self.plane = picture, plane
-        self._likenesses = [LocalCorrelation(target, plane) for target in targets]
+        self._correlations = [LocalCorrelation(target, plane) for target in targets]
         self._layers = slice(1, 1 + max(target.layer for target in targets))
 
     def _images(self, where: SectionMap) -> list[Array]:
         return [soften(image) for image in self.picture.seen(where, self.plane, self._layers)]
 
     def score(self, where: SectionMap) -> float:
-        images, weights = self._images(where), [one.target.weight for one in self._likenesses]
-        scores = [one.score(images[one.target.layer - 1]) for one in self._likenesses]
+        images, weights = self._images(where), [one.target.weight for one in self._correlations]
+        scores = [one.score(images[one.target.layer - 1]) for one in self._correlations]
         return float(np.average(scores, weights=weights))
 
     def _forces(self, where: SectionMap) -> Array:
         """For each pixel, the gradient along rows and columns, and then the three entries of its curvature."""
         total = np.zeros((5, *self.plane.shape), np.float32)
         for layer, image in enumerate(self._images(where), start=1):
-            if pulls := [one.pull(image) for one in self._likenesses if one.target.layer == layer]:
+            if pulls := [one.pull(image) for one in self._correlations if one.target.layer == layer]:
                 gain, fading = (sum(parts[1:], parts[0]) for parts in zip(*pulls, strict=True))
                 down, across = slopes(image, self.plane.step_mm)
                 faded = fading * down
@@ -62,7 +62,7 @@ class SectionFit:
         return total
 
     def moved(self, where: SectionMap, steps: int) -> SectionMap:
-        """After some steps of turning and shifting."""
+        """The map after some rigid Gauss-Newton steps."""
         y, x = self.plane.axes
         for _ in range(steps):
             centre = np.linalg.solve(where.matrix, [*self.picture.centroid_mm, 1])[:2]
@@ -89,7 +89,7 @@ class SectionFit:
         return where
 
     def bent(self, where: SectionMap, steps: int, stiffness: float) -> SectionMap:
-        """After some steps of bending, against the resistance of a thin elastic plate."""
+        """The map after some deformable Gauss-Newton steps, regularised by bending and membrane energy."""
         down, across = (node_weights(positions, where, axis) for axis, positions in enumerate(self.plane.axes))
         plate, bands = _plate(where.bend.shape[:2])
         # In units of the plane's length, so that a mouse and a marmoset are equally stiff.
@@ -111,7 +111,7 @@ class SectionFit:
 
 
 def least_area(bend: Array, step_mm: Array) -> float:
-    """The smallest factor by which a bend changes an area. At 0 it folds."""
+    """The smallest Jacobian determinant of a 2D displacement field. At 0 it folds."""
     down, across = np.diff(bend, axis=0)[:, :-1] / step_mm[0], np.diff(bend, axis=1)[:-1] / step_mm[1]
     return float(((1 + down[..., 0]) * (1 + across[..., 1]) - down[..., 1] * across[..., 0]).min())
 
@@ -184,10 +184,28 @@ def search_pose(
     growth: float = 1.0,
     turn_margin: float = 1.15,
 ) -> SectionPose:
-    """The best rigid fit at any turn. One that is far from upright must be `turn_margin` times better to be believed.
+    """Register a section rigidly, starting from every rotation in steps of 15°.
 
-    Towards the poles each section is smaller than the last, and would fit best askew, edge to edge. So it is also
-    tried enlarged by `growth`. The finalists are scored after a little bending, which tells a likeness from luck.
+    The best candidates are scored after a short deformable fit, which separates a true match from a chance one.
+
+    Parameters
+    ----------
+    section
+        The section, with the orientation in which it is believed to be mounted.
+    targets
+        The images that it should match, on `plane`.
+    plane
+        The finest grid of the comparison.
+    mirror
+        Whether to fit the section's mirror image.
+    growth
+        A second scale to try. Near the poles each section is smaller than the last, and would fit edge to edge.
+    turn_margin
+        The factor by which a fit more than 50° from upright must score better to be chosen.
+
+    Returns
+    -------
+    The best map, and its squared local cross-correlation, from 0 to 1.
     """
     picture, (coarse, finer) = section.picture, _searching(section.picture, targets, plane)
     centre = centroid_on(plane, np.minimum(targets[0].image, 0.5))
@@ -218,5 +236,5 @@ def search_pose(
 
 
 def speck_margin(section: MountedSection, plane: Plane) -> float:
-    """The specks at either end of a brain fit any way round, so more is asked of them."""
+    """An extra margin for the tiny sections at either end of a brain, which fit at any rotation."""
     return 100 * plane.step_mm**2 / section.picture.area_mm2

@@ -1,4 +1,4 @@
-"""Tell a section from the glass around it. Images are (channel, row, column), at about 50 µm."""
+"""Segment the tissue of a section from the glass. Images are (channel, row, column), at about 50 µm."""
 
 from __future__ import annotations
 
@@ -49,7 +49,7 @@ def _spread(values: Array) -> float:
 
 
 def _glass(image: Array, rough: Array, usable: Array) -> tuple[Array, Array]:
-    """What the slide would look like without tissue, lit unevenly as it is, and the pixels that show it bare.
+    """A quadratic model of the empty slide's illumination, and the pixels that show bare glass.
 
     The glass next to the tissue sets the level, since scanners fill what they skipped with pure white or black.
     """
@@ -90,7 +90,7 @@ def _tidy(mask: Array, seeds: Array) -> Array:
 
 
 def _above_noise(evidence: Array, bare: Array) -> Array:
-    """Pieces that are faintly stained all over, and clearly somewhere."""
+    """Hysteresis thresholding, with both thresholds set by the noise of the bare glass."""
     noise = _spread(evidence[bare]) if bare.any() else 0.0
     seeds = evidence > max(6 * noise, 2 * _FAINTEST)
     typical = float(np.median(_sample(evidence[seeds]))) if seeds.any() else np.inf
@@ -117,7 +117,7 @@ def find_tissue(image: Array, *, fluorescent: bool = False) -> tuple[Array, Arra
     Returns
     -------
     signal : ndarray of float32, shape (1 or channels, rows, columns)
-        0 on bare glass. On bright glass it is the share of the light that the stain takes. On a dark ground it is
+        0 on bare glass. On bright glass it is the fraction of the light that the stain absorbs. On a dark ground it is
         the brightness above that ground, which a fluorescent image keeps for each of its channels.
     mask : ndarray of bool, shape (rows, columns)
         Empty for a blank slide.

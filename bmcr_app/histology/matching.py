@@ -1,4 +1,4 @@
-"""Sections of a brain whose volume is known, as after two-photon tomography: each finds its plane and is bent to it."""
+"""Slice-to-volume registration of sections to a volume of the same brain, such as a two-photon series."""
 
 from __future__ import annotations
 
@@ -77,7 +77,7 @@ class _Matcher:
         return self.climb(section, where, window, 1)
 
     def climb(self, section: MountedSection, where: SectionMap, window: Array, level: int) -> SectionPose:
-        """Step from plane to plane while that helps. Each is tried from the same bend, to give none a head start."""
+        """Hill climbing over neighbouring planes. Each is tried from the same deformation, so that none is favoured."""
         slot, tried = self.slot_at(where.depth_mm), dict[int, SectionPose]()
         while fresh := [one for one in (slot - 1, slot, slot + 1) if one in window and one not in tried]:
             tried |= {one: self._tried(section, where, one, level, bending=True) for one in fresh}

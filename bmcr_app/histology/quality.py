@@ -1,4 +1,4 @@
-"""A score for each section, and the reasons for which a user should look at it."""
+"""An alignment score for each section, and the flags that tell a user to inspect it."""
 
 from __future__ import annotations
 
@@ -73,9 +73,9 @@ def _doubts(stack: AlignedStack, index: int) -> list[str]:
 
 
 def score_stack(stack: AlignedStack) -> list[AlignmentQuality]:
-    """Verdicts on a series that was aligned to itself.
+    """Scores and flags of a series that was aligned to itself.
 
-    The costly tests are for sections that stand out, and for those with which a misplaced one may have been swapped.
+    The costly tests are run on outliers only, and on the sections with which a misplaced one may have been swapped.
     """
     scores = stack.scores()
     doubts = {i: _doubts(stack, i) for i in np.flatnonzero(relative_to_neighbours(scores) < 0.95).tolist()}

@@ -68,7 +68,7 @@ def reconstruct(
     one_hemisphere : bool
         Only a section of one hemisphere shows for certain that it lies face down, so only those are turned over.
     rivals : mapping of str to ReferenceVolume, optional
-        Other parts of the template, which a mistaken user's sections might show.
+        Other parts of the template, which the sections might show if their hemisphere was stated wrongly.
 
     Returns
     -------
@@ -166,7 +166,7 @@ def _affine_of(stack: stacking.AlignedStack, roomy: Plane, template: ReferenceVo
 
 
 def beside(section: MountedSection, other: MountedSection, where: SectionMap) -> SectionMap:
-    """The map that lays a section rigidly on another, which `where` has placed."""
+    """The map that registers a section rigidly to another, which `where` has placed."""
     plane = _plane_for([other], 128)
     start = plane.unbent(0, shift(other.picture.centroid_mm) @ other.upright)
     targets = [Target(other.picture.seen(start, plane)[1], same_contrast=True)]

@@ -22,19 +22,19 @@ class AlignmentSettings:
 @dataclass(frozen=True)
 class HistologySettings:
     hemisphere: Literal["auto", "L", "R", "both"] = "auto"
-    """What the sections show of the brain. `auto` takes what was said at the import, or else both."""
+    """The hemisphere that the sections show. `auto` takes the one given at the import, or else both."""
 
     pixels_across: int = 192
-    """Sections are aligned at so many pixels across the largest of them, or at their own if those are fewer."""
+    """The resolution of alignment, in pixels across the largest section. Sections are never upsampled."""
 
     smoothing_rounds: int = 8
-    """How often each section is bent towards its neighbours. 0 leaves sections rigid."""
+    """The number of rounds of deformable registration between neighbouring sections. 0 leaves them rigid."""
 
     stiffness: float = 1.0
-    """Scales a section's resistance to bending: 5 is stiff, 0.2 supple."""
+    """Scales the regularisation of the 2D and 3D warps: 5 gives stiff ones, and 0.2 flexible ones."""
 
     plane_search_mm: float = 0.5
-    """How far from the place that its number gives a section is sought in the two-photon volume."""
+    """How far from its expected position a section is searched for in the two-photon volume."""
 
     retrograde_model: Path | None = None
     """A network of your own for retrograde cells, from `bmcr train cells`."""

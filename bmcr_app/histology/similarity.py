@@ -45,7 +45,7 @@ class Target:
 
 
 class LocalCorrelation:
-    """Compares images with a target on one plane."""
+    """Squared local normalised cross-correlation of images with one target, in windows of 7 × 7 pixels."""
 
     def __init__(self, target: Target, plane: Plane) -> None:
         image = target.image
@@ -63,13 +63,13 @@ class LocalCorrelation:
         return mean, np.maximum(_mean(image * image) - mean * mean, 0) + _NOISE, covariance
 
     def score(self, image: Array) -> float:
-        """From 0 to 1: the share explained, over the windows in which either image shows something."""
+        """The mean squared correlation, from 0 to 1, over the windows in which either image is not flat."""
         _, variance, covariance = self._windows(image)
         shown = 1 - _NOISE / np.maximum(variance, self._variance)
         return float((covariance**2 / (variance * self._variance)).sum() / max(shown.sum(), 1.0))
 
     def pull(self, image: Array) -> tuple[Array, Array]:
-        """How the likeness grows with each pixel's value, and how fast that gain fades: a Gauss-Newton model."""
+        """The derivative of the score by each pixel's value, and a Gauss-Newton approximation of its curvature."""
         mean, variance, covariance = self._windows(image)
         towards = covariance / (variance * self._variance)
         against = towards * covariance / variance

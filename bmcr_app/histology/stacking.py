@@ -1,4 +1,4 @@
-"""Align a series to itself: each section to its neighbours, first rigidly and then by bending."""
+"""Serial section alignment: each section is registered to its neighbours, first rigidly and then deformably."""
 
 from __future__ import annotations
 
@@ -82,7 +82,7 @@ class AlignedStack:
         )
 
     def review(self) -> None:
-        """Trust a section less if it is unlike its neighbours, so that a damaged one does not drag them along."""
+        """Down-weight sections that are unlike their neighbours, so that a damaged one does not distort them."""
         self.trust = np.clip(np.nan_to_num(relative_to_neighbours(self.scores()), nan=1), 0.3, 1) ** 4
 
 
@@ -124,9 +124,20 @@ def _lies_like_its_neighbours(stack: AlignedStack, index: int, *, mirror: bool) 
 
 
 def align_sequentially(sections: Sequence[MountedSection], plane: Plane, *, mirror: bool) -> AlignedStack:
-    """Align each section rigidly to those before it, from a large one outward.
+    """Align each section rigidly to up to three before it, working outward from a large, typical one.
 
-    With `mirror`, sections that lie face down are turned over. Most are taken to be mounted as they should be.
+    Parameters
+    ----------
+    sections
+        By rising depth.
+    plane
+        The grid on which they are compared.
+    mirror
+        Whether sections that were mounted face down are flipped back. Most are assumed to be mounted correctly.
+
+    Returns
+    -------
+    The stack, with a rigid map for each section.
     """
     stack = AlignedStack(
         sections, plane, [plane.unbent(s.depth_mm, shift(s.picture.centroid_mm) @ s.upright) for s in sections]
@@ -170,7 +181,7 @@ def _follow_majority(stack: AlignedStack) -> None:
 
 
 def trend(values: Array, depths: Array, width_mm: float, weights: Array | None = None) -> Array:
-    """The slow part of values along their first axis: at each depth, a line through those near it."""
+    """Local linear regression of values along their first axis, with a Gaussian kernel over depth."""
     flat, slow = values.reshape(len(values), -1), []
     for depth in depths:
         near = np.flatnonzero(np.abs(depths - depth) < 4 * width_mm)
@@ -191,9 +202,9 @@ def _robust_trend(values: Array, depths: Array, width_mm: float) -> Array:
 
 
 def keep_curves(stack: AlignedStack) -> None:
-    """Undo the slow part of the alignment, which would straighten a curved brain as it does a sliced banana.
+    """Remove the low-frequency part of the alignment, which would straighten a curved brain (the banana effect).
 
-    Mounting errors are independent from one section to the next. So what many sections share is their real course.
+    Mounting errors are independent from one section to the next, so what many sections share is anatomy.
     """
     width = max(np.ptp(stack.depths) / 12, 2 * stack.gap_mm)
     slow_turns = _robust_trend(_wrapped(_turns(stack)), stack.depths, width)
@@ -212,10 +223,10 @@ def align_to_neighbours(stack: AlignedStack, planes: Sequence[Plane], guide: Gui
 
 
 def deform_to_neighbours(stack: AlignedStack, plane: Plane, stiffness: float, guide: Guide | None = None) -> None:
-    """Bend each section towards its neighbours, once.
+    """One Gauss-Seidel sweep of deformable registration of each section to its neighbours.
 
-    Sections are distorted each on its own. A bend that a run of them shares is anatomy, and is taken back: left in,
-    round after round, it would turn the brain into a cylinder.
+    Sections are distorted independently. A deformation that a run of them shares is anatomy, and is removed: left in,
+    it would turn the brain into a cylinder over many rounds.
     """
     for index in [*range(0, len(stack), 2), *range(1, len(stack), 2)]:
         targets = stack.neighbours(index) + (guide(index) if guide else [])

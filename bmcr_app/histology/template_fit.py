@@ -20,7 +20,7 @@ _WITNESSES = 40
 
 
 def _follow_cuts(stack: AlignedStack, reference: ReferenceVolume, to_world: Array) -> None:
-    """Give the stack the reference's course, by the slow part of the distances between their centroids."""
+    """Give the stack the reference's overall shape, by the smoothed offsets between their centroids."""
     plane = stack.plane.levels[-1]
     cuts = [reference.cut(to_world, depth, plane, 0) for depth in stack.depths]
     own = [
@@ -140,6 +140,24 @@ def square_up(maps: Sequence[SectionMap], to_world: Array) -> tuple[list[Section
 
 
 def fit_affine(stack: AlignedStack, reference: ReferenceVolume, first: Array) -> tuple[list[SectionMap], Array]:
-    """The sections' rigid maps, and the matrix from the stage to the reference, from a `first` guess at that."""
+    """Alternate a 3D affine fit of the template to the stack with 2D rigid fits of the sections to its virtual cuts.
+
+    Parameters
+    ----------
+    stack
+        The sections, aligned to one another. Their maps are changed.
+    reference
+        The template.
+    first
+        An initial 4 × 4 matrix from the stage to the template's RAS mm.
+
+    Returns
+    -------
+    The sections' rigid maps, and the refined matrix.
+
+    References
+    ----------
+    Majka et al. (2016), Journal of Comparative Neurology, doi:10.1002/cne.24023.
+    """
     to_world = alternate(stack, reference, first)
     return square_up(stack.maps, to_world)

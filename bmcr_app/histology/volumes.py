@@ -35,7 +35,7 @@ class SeriesVolumes:
 def stack_series(masked: MaskedSeries, placement: Placement, shown: Mapping[int, int], grid: Grid) -> SeriesVolumes:
     """Resample placed sections into volumes.
 
-    Bright-field sections are evened in their strength of stain. Of fluorescent ones the retrograde channel is taken
+    Bright-field sections are normalised in staining intensity. Of fluorescent ones the retrograde channel is taken
     as it is, since there brightness is the result.
 
     Parameters
@@ -166,7 +166,7 @@ def with_margin(mask: Array, pixel_mm: float) -> Array:
 
 
 def even_staining(levels: Sequence[float]) -> Array:
-    """Factors that bring each section's strength of stain to that of the sections around it."""
+    """Factors that normalise each section's staining intensity to that of the sections around it."""
     logs = np.log(np.maximum(levels, 1e-6))
     return np.exp(ndimage.gaussian_filter1d(ndimage.median_filter(logs, 9, mode="reflect"), 4) - logs)
 

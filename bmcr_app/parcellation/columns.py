@@ -1,4 +1,4 @@
-"""Cortical columns: for each voxel of the cortex, the voxel on the grey-white boundary that it stands on."""
+"""Cortical columns: for each voxel of the cortex, the voxel of the grey-white boundary beneath it (its `foot`)."""
 
 from __future__ import annotations
 
@@ -103,28 +103,34 @@ def _laplace_paths(tissues: Tissues, points: Array, midline_mm: float | None) ->
 
 
 def laplace_columns(cortex: Volume, white: Volume, midline_mm: float | None = None) -> Columns:
-    """Find cortical columns along the paths of Laplace's equation (Jones et al. 2000).
+    """Find cortical columns along the streamlines of Laplace's equation.
 
     Parameters
     ----------
     cortex, white
         Masks. The columns lie on the cortex mask's grid.
     midline_mm
-        The x of the plane between the hemispheres. If it is not given, it is looked for.
+        The x of the midsagittal plane. If it is not given, it is estimated.
 
     Returns
     -------
-    For each voxel of the cortex, the voxel of the grey-white boundary that it stands on.
+    For each voxel of the cortex, the voxel of the grey-white boundary beneath it.
+
+    References
+    ----------
+    Jones et al. (2000), Human Brain Mapping 11: 12–32.
     """
     if (size := np.count_nonzero(cortex.data)) > MAX_CORTEX_VOXELS:
-        raise DataError(f"The cortex has {size:,} voxels, past the limit of {MAX_CORTEX_VOXELS:,}. Use a coarser grid.")
+        raise DataError(
+            f"The cortex has {size:,} voxels, above the limit of {MAX_CORTEX_VOXELS:,}. Use a coarser grid."
+        )
     tissues = prepare_tissues(cortex, white)
     midline_mm = _midline_of(tissues) if midline_mm is None else midline_mm
     points = cortex.grid.to_world(np.argwhere(tissues.source.data))
     ends, inward = _laplace_paths(tissues, points, midline_mm)
     lost = np.isnan(ends[:, 0])
     if lost.mean() > 0.5:
-        raise DataError("Most of the cortex has no path to the white matter. The one must rest on the other.")
+        raise DataError("Most of the cortex has no path to the white matter. Give masks that touch without a gap.")
     if lost.any():
         ends[lost] = ends[~lost][KDTree(points[~lost], balanced_tree=False).query(points[lost])[1]]
     tree = KDTree(points, balanced_tree=False)
@@ -146,10 +152,27 @@ def _smoothed(values: Array, cortex: Volume) -> Array:
 
 
 def tracked_columns(columns: Columns, peaks: Peaks, rng: np.random.Generator) -> tuple[Columns, float]:
-    """Columns by local tractography, and the share of the cortex that it placed. The rest keeps its column.
+    """Refine cortical columns by local probabilistic tractography towards the white matter.
 
-    A voxel goes where its streamlines leave the cortex on average. Those that run along a layer are not counted.
-    The shift from the Laplace path's end is smoothed, or the noise of so few streamlines would fray every border.
+    A voxel is assigned to the mean point at which its streamlines leave the cortex. Tangential ones are not counted.
+    The offset from the Laplace column is smoothed, because so few streamlines would make the borders noisy.
+
+    Parameters
+    ----------
+    columns
+        The Laplace columns, which the voxels keep where tracking fails.
+    peaks
+        The fibre directions.
+    rng
+        Drives the tracking.
+
+    Returns
+    -------
+    The columns, and the fraction of the cortex that tractography placed.
+
+    References
+    ----------
+    Liu et al. (2018), NeuroImage 169: 106–116, section 2.2.2.
     """
     points, owners = columns.tree.data, columns.owners.copy()
     above = np.flatnonzero(lengths(points - columns.feet[owners]) > 0)

@@ -43,7 +43,7 @@ class Combination:
 
 
 def match(labels: Array, reference: Array, sides: Array) -> Array:
-    """The labels with the reference's ids, paired one to one on each side. One left over joins where it lies most."""
+    """Relabel clusters with the reference's ids by Hungarian matching on each side; others by greatest overlap."""
     matched = np.zeros(len(labels), np.int64)
     for side in np.unique(sides):
         own = sides == side
@@ -140,7 +140,27 @@ def combine(
 def leave_out(
     combination: Combination, midline_mm: float | None, rng: np.random.Generator, *, keep_ids: bool = False
 ) -> dict[int, list[float]]:
-    """For each size of group, the disagreement of groups' maps with the subjects left out of them."""
+    """Leave-k-out cross-validation: how far a group's maximum-probability map disagrees with other subjects.
+
+    Parameters
+    ----------
+    combination
+        The matched labels of all subjects.
+    midline_mm
+        With it, each hemisphere is matched by itself.
+    rng
+        Draws the groups, the subjects left out and up to 30,000 voxels.
+    keep_ids
+        Do not match: an id means the same in every atlas.
+
+    Returns
+    -------
+    For each group size, the fraction of voxels labelled differently in each trial.
+
+    References
+    ----------
+    Liu et al. (2018), NeuroImage 169: 106–116, section 2.4.2.
+    """
     some = rng.permutation(combination.votes.shape[1])[:_VOXELS]
     votes = combination.votes[:, some]
     subjects = combination.subjects

@@ -1,4 +1,4 @@
-"""How the regions of two atlases on one grid lie on each other."""
+"""The contingency table of two atlases on one grid."""
 
 from __future__ import annotations
 
@@ -41,7 +41,7 @@ class Overlap:
         }
 
     def one_to_one(self) -> dict[int, int]:
-        """The pairing that shares the most voxels. A region that is left over has no entry."""
+        """The pairing with the greatest overlap (Hungarian algorithm). An unpaired region has no entry."""
         pairs = zip(*linear_sum_assignment(self.counts, maximize=True), strict=True)
         return {int(self.rows[i]): int(self.columns[j]) for i, j in pairs if self.counts[i, j]}
 

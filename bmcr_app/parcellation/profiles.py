@@ -88,7 +88,23 @@ def _count(visits: Iterable[Visits], columns: Columns, target_mm: float, rng: np
 def profiles_from_streamlines(
     batches: Iterable[Streamlines], columns: Columns, settings: ProfileSettings, rng: np.random.Generator
 ) -> Profiles:
-    """A streamline counts for the column at each of its ends."""
+    """Compute connectivity profiles from a tractogram. A streamline counts for the column at each of its ends.
+
+    Parameters
+    ----------
+    batches
+        The streamlines, in RAS mm.
+    columns
+        The cortical columns.
+    settings
+        The size of the target cubes, and the minimum length of a streamline.
+    rng
+        Splits the streamlines into two halves, and jitters their points.
+
+    Returns
+    -------
+    Sparse counts (columns, cubes) for each half.
+    """
 
     def visits() -> Iterator[Visits]:
         for batch in batches:
@@ -109,7 +125,25 @@ def profiles_from_streamlines(
 def profiles_from_peaks(
     peaks: Peaks, columns: Columns, settings: ProfileSettings, rng: np.random.Generator, wanted: Array | None = None
 ) -> Profiles:
-    """Track from the foot of each column, or of those in the mask `wanted`, until the cortex is met again."""
+    """Compute connectivity profiles by probabilistic tracking from the grey-white boundary back to the cortex.
+
+    Parameters
+    ----------
+    peaks
+        The fibre directions.
+    columns
+        The cortical columns.
+    settings
+        The streamlines per seed, their minimum length, and the size of the target cubes.
+    rng
+        Drives the tracking, and splits the streamlines into two halves.
+    wanted
+        A boolean mask of the columns to seed from. By default all.
+
+    Returns
+    -------
+    Sparse counts (columns, cubes) for each half.
+    """
     seeds = np.repeat(np.arange(len(columns)) if wanted is None else np.flatnonzero(wanted), settings.samples)
     grid = columns.cortex.grid
 

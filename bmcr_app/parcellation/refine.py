@@ -104,20 +104,29 @@ def _decoy(own: Array, owners: Array, feet: Array, wanted: float, rng: np.random
 def refine(
     labels: Volume, second: Volume, columns: Columns, profiles: Profiles, rng: np.random.Generator
 ) -> Refinement:
-    """Reassign the voxels on which two atlases disagree by connectivity profile (Liu et al. 2018, section 2.2.3).
+    """Reassign the voxels on which two atlases disagree, by their connectivity profiles.
 
-    A disputed voxel goes to the second atlas's region if that borders on its own, and its profile is nearer.
+    A disputed voxel goes to the second atlas's region if that borders on its own, and if its profile is nearer to that
+    region's mean profile.
 
     Parameters
     ----------
     labels, second
         Atlases with the same ids, on the grid of the columns.
+    columns
+        The cortical columns.
+    profiles
+        Their connectivity profiles.
     rng
-        Draws the decoys: atlases whose borders are displaced at random.
+        Draws the decoys: control atlases whose borders are displaced at random.
 
     Returns
     -------
     The refined atlas, and the disagreement before and after, with the second atlas and with each decoy.
+
+    References
+    ----------
+    Liu et al. (2018), NeuroImage 169: 106–116, section 2.2.3.
     """
     judged = (labels.data != 0) & (second.data != 0)
     owners = columns.of_voxels(judged)

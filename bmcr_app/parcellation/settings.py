@@ -32,4 +32,4 @@ class SplitSettings:
     min_volume_mm3: float = 3.0
     """Of a cluster in one hemisphere, through the whole depth of the cortex."""
     min_contrast: float = 0.08
-    """How much less alike profiles must be across a border than beside it."""
+    """The fraction by which the similarity of profiles must drop across a border, against that beside it."""

@@ -90,9 +90,29 @@ def _objection(smallest_mm3: float, contrast: float, settings: SplitSettings) ->
 def divide(
     feet: Array, volumes: Array, profiles: Profiles, settings: SplitSettings, seed: int, count: int | None = None
 ) -> Division:
-    """Cluster the columns of one region in one hemisphere, whose volumes are in mm³. `count` overrides the vote.
+    """Cluster the columns of one region in one hemisphere, and choose the number of clusters.
 
-    A count stands for election only if its borders, drawn from half of the streamlines, show in the other half.
+    A number is a candidate only if its borders, found in half of the streamlines, are confirmed in the other half.
+    Cluster validity indices then vote among the candidates.
+
+    Parameters
+    ----------
+    feet
+        The columns' positions on the grey-white boundary, with shape (n, 3), in RAS mm.
+    volumes
+        Their volumes in mm³.
+    profiles
+        Their connectivity profiles.
+    settings
+        The most clusters, their minimum volume and the minimum contrast of a border.
+    seed
+        Seeds the sampling and k-means.
+    count
+        A number of clusters that overrides the vote.
+
+    Returns
+    -------
+    Each column's cluster, and every number that was tried with its votes or its fault.
     """
     whole = np.ones(len(feet), np.intp)
     rng = np.random.default_rng(seed)
@@ -156,20 +176,34 @@ def split(
     hemi: str | None = None,
     seed: int = 0,
 ) -> Split:
-    """Divide regions by spectral clustering of their connectivity profiles (Liu et al. 2018, section 2.4.1).
+    """Divide regions by spectral clustering of their connectivity profiles.
 
     Clusters are found on the grey-white boundary, and extended to the pia along the columns.
 
     Parameters
     ----------
+    labels
+        The atlas, on the grid of the columns.
+    columns
+        The cortical columns.
+    profiles
+        Their connectivity profiles.
     counts
         By region id, the number of clusters, or None to let the validity indices vote.
+    settings
+        The most clusters, their minimum volume and the minimum contrast of a border.
     hemi
         Only this hemisphere, `L` or `R`.
+    seed
+        Seeds the sampling and k-means.
 
     Returns
     -------
     The finer atlas, whose new ids start past the old ones. A region left whole in a hemisphere keeps its id there.
+
+    References
+    ----------
+    Liu et al. (2018), NeuroImage 169: 106–116, section 2.4.1.
     """
     result = labels.data.astype(np.int64)
     parts = dict[int, tuple[int, int]]()

@@ -54,16 +54,24 @@ def along_columns(labels: Volume, columns: Columns, label_from: str = "column") 
 
 
 def tidy(labels: Volume, columns: Columns, settings: TidySettings) -> Volume:
-    """Relabel an atlas along cortical columns, then apply a mode filter (Liu et al. 2018, section 2.2.2).
+    """Regularise an atlas's borders: relabel it along cortical columns, then apply a mode filter.
 
     Parameters
     ----------
     labels
         Region ids, on the grid of the columns. Regions outside the cortex are left alone.
+    columns
+        The cortical columns.
+    settings
+        Where a column takes its label from, and the filter's radius in mm.
 
     Returns
     -------
     The new labels, on the same grid.
+
+    References
+    ----------
+    Liu et al. (2018), NeuroImage 169: 106–116, section 2.2.2.
     """
     cortical = cortical_part(labels, columns)
     tidied = mode_filter(along_columns(cortical, columns, settings.label_from), settings.kernel_mm)

@@ -1,4 +1,4 @@
-"""How many clusters there are: validity indices that vote, and a test that a border is more than a cut in a slope."""
+"""The number of clusters: a vote of cluster validity indices, and a test that tells a border from a gradient."""
 
 from __future__ import annotations
 

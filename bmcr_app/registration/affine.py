@@ -1,7 +1,7 @@
-"""Rigid and affine refinement: Gauss-Newton on the squared correlation of small patches, many starts at once.
+"""Rigid and affine registration by Gauss-Newton on the squared local correlation of patches, many starts at once.
 
-Each patch has a brightness and a contrast of its own, of either sign, so shading and stain do not matter.
-Matrices are homogeneous, and take points of the source image to the target.
+Each patch has its own offset and gain, of either sign, so the fit is insensitive to shading and stain. Matrices are
+homogeneous, and map points of the source image to the target.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ from bmcr_app.registration.pyramid import Image
 
 _NOISE_VARIANCE = 2e-4
 _STRAIN_PRIOR = 0.1
-"""Holds what the images leave open, such as the stretch across a thin slab."""
+"""Regularises what the images do not constrain, such as the stretch across a thin slab."""
 _LANDMARK_SLACK = 0.15
 """As a share of the brain's length. Landmarks choose the pose; small misses are left to the deformable stage."""
 _SETTLED_STEP = 0.02
@@ -43,7 +43,7 @@ class Patches:
 
 
 def cut_patches(source: Image, spacing_mm: float, count: int, rng: np.random.Generator) -> Patches:
-    """Up to `count` patches, drawn from wherever the image is not flat."""
+    """Sample up to `count` patches at random from the textured parts of the image."""
     level = source.at(spacing_mm)
     values = level.channels[0]
     weight = level.full_weight()
@@ -63,7 +63,7 @@ def cut_patches(source: Image, spacing_mm: float, count: int, rng: np.random.Gen
 
 
 def _patch_terms(patches: Patches, target: Image, table: Tensor, matrices: Array) -> tuple[Array, Tensor, Tensor]:
-    """Each start's score, and each patch's pull and stiffness for a shift in the target."""
+    """The score of each start, and the gradient and Hessian of each patch with respect to a shift in the target."""
     rows = table.new_tensor(matrices[:, :-1])
     points = torch.einsum("kij,jpv->ikpv", rows[..., :-1], patches.points) + rows[..., -1].T[..., None, None]
     weights = patches.weights * target.weight_at(points)
@@ -86,7 +86,7 @@ def _patch_terms(patches: Patches, target: Image, table: Tensor, matrices: Array
 
 
 def _landmark_terms(penalty: LandmarkPenalty, matrices: Array, slack_mm: float) -> tuple[Array, Array, Array]:
-    """Cost, force and Hessian of the landmarks. Far from its partner one pulls steadily, so a slip does not rule."""
+    """Cost, gradient and Hessian of the landmarks, under a pseudo-Huber loss that limits the effect of an outlier."""
     ends = np.c_[penalty.source, np.ones(len(penalty.source))]
     misses = penalty.target.T - matrices[:, :-1] @ ends.T
     lengths = np.sqrt(1 + (misses**2).sum(axis=1) / slack_mm**2)
@@ -96,7 +96,7 @@ def _landmark_terms(penalty: LandmarkPenalty, matrices: Array, slack_mm: float) 
 
 
 def _generators(dimensions: int, freedom: str) -> Array:
-    """The small changes that a rigid, similarity or affine matrix may undergo."""
+    """The generators of the Lie algebra of rigid, similarity or affine transforms."""
     units = np.eye((dimensions + 1) ** 2).reshape((dimensions + 1,) * 4)
     if freedom == "affine":
         return units[:-1].reshape(-1, dimensions + 1, dimensions + 1)
@@ -120,7 +120,29 @@ def refine(
     scale: float = 1.0,
     penalty: LandmarkPenalty | None = None,
 ) -> tuple[Array, Array]:
-    """The best matrix that each start reaches, and its score: at most 1. `scale` is the expected ratio of sizes."""
+    """Optimise several linear transforms at once by Gauss-Newton, dropping those that fall far behind the best.
+
+    Parameters
+    ----------
+    patches
+        Samples of the source image.
+    target
+        The image that they are matched to.
+    matrices
+        The starts, homogeneous, with shape (starts, dimensions + 1, dimensions + 1).
+    freedom
+        `rigid`, `similarity` or `affine`.
+    iterations
+        The maximum number of steps.
+    scale
+        The expected length of the target divided by that of the source.
+    penalty
+        Landmarks, if any.
+
+    Returns
+    -------
+    The best matrix that each start reached, and its score, which is at most 1.
+    """
     level = target.at(patches.spacing * scale)
     table = torch.cat([level.channels[:1], gradient(level.channels[0], level.spacing)])
     anchors = np.c_[patches.points.mean(-1).T.double().cpu().numpy(), np.ones(len(patches.values))]

@@ -50,7 +50,7 @@ def _read_matrix(path: Path, dimensions: int) -> Array:
 
 
 def _with_spots(image: Image, points: Array, width_mm: float) -> Image:
-    """Landmarks as one more channel of Gaussian spots, which SyN draws onto their partners."""
+    """Encode landmarks as one more channel of Gaussian spots, which SyN then aligns."""
     grid = centres(image.shape, image.extent, image.channels.device)
     spots = torch.zeros_like(grid[0])
     for point in points:
@@ -66,7 +66,29 @@ def run_ants(
     guides: Guides,
     seed: int,
 ) -> tuple[Array, Tensor | None]:
-    """The matrix and the field from source to target, beginning at the matrix `start`."""
+    """Register with ANTs: an affine stage and symmetric normalisation (SyN), both with Mattes mutual information.
+
+    Parameters
+    ----------
+    source, target
+        The prepared images. Channels after the first are matched by their mean squared difference.
+    start
+        The initial homogeneous matrix from source to target.
+    settings
+        The last stage, the smoothness and the effort.
+    guides
+        The weights of the further channels, and the landmarks.
+    seed
+        Seeds the sampling of the metric.
+
+    Returns
+    -------
+    The affine matrix, and the displacement field in mm with shape (dimensions, *axes), or None for a linear fit.
+
+    References
+    ----------
+    Avants et al. (2008), Medical Image Analysis 12: 26–41.
+    """
     dimensions = len(source.shape)
     channel_weights = guides.channel_weights
     penalty = guides.penalty

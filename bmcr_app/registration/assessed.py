@@ -1,4 +1,4 @@
-"""A registration together with its quality, on a GPU for as long as its memory lasts."""
+"""Register two images and measure the quality of the result, on the CPU if the GPU runs out of memory."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from bmcr_app.registration.register import register
 from bmcr_app.registration.settings import RegistrationSettings
 from bmcr_app.spaces.transforms import TransformPair
 
-ON_CPU_INSTEAD = "The GPU ran out of memory, so this was done on the CPU. That is as good, but slower."
+ON_CPU_INSTEAD = "The GPU ran out of memory, so this was done on the CPU, which is slower but equally accurate."
 
 
 def register_and_assess(

@@ -99,17 +99,20 @@ def _weighted_mean(images: Iterable[tuple[Array, Array]], shape: Sequence[int]) 
 
 
 def _sharpen(values: Array) -> None:
-    """Laplacian sharpening in place, as ANTs gives its average. Otherwise every round would blur the template anew."""
+    """Laplacian sharpening in place, as in ANTs. Without it, each round would blur the template further."""
     for axis in range(3):
         kernel = [-_SHARPENING / 2, 1 + _SHARPENING, -_SHARPENING / 2]
         ndimage.correlate1d(values.T, kernel, axis=axis, output=values.T, mode="nearest")
 
 
 def template_grid(reach_mm: Array, spacing_mm: float) -> Grid:
-    """RAS voxels that reach so far to either side of the one at the origin."""
+    """An RAS grid that extends `reach_mm` to either side of a voxel centred on the origin."""
     half = np.ceil(reach_mm / spacing_mm - 1e-3)
     if np.prod(2 * half + 1) > MAX_TEMPLATE_VOXELS:
-        raise DataError(f"A template at {1000 * spacing_mm:g} µm passes {MAX_TEMPLATE_VOXELS:,} voxels. Go coarser.")
+        raise DataError(
+            f"A template at {1000 * spacing_mm:g} µm would have more than {MAX_TEMPLATE_VOXELS:,} voxels. "
+            "Raise spacing_um under [template] in the config file."
+        )
     affine = np.diag([spacing_mm] * 3 + [1.0])
     affine[:3, 3] = -half * spacing_mm
     return Grid(tuple(int(n) for n in 2 * half + 1), affine)
@@ -127,9 +130,10 @@ def _tissue_points(seen: TissueEstimate) -> Array:
 def starting_template(
     members: Iterable[Member], spacing_mm: float, settings: RegistrationSettings = _DEFAULTS, *, seed: int = 0
 ) -> Volume:
-    """The most complete brain, set straight and averaged with its mirror. The updates remove its own shape.
+    """The initial template: the most complete brain, aligned to its midsagittal plane and made symmetric.
 
-    Its voxels are of `spacing_mm`, unless a registration would average them down.
+    Later rounds remove the bias towards this brain's shape. The voxel size is `spacing_mm`, or the registration's
+    working resolution if that is coarser.
     """
     surveys = ((member, estimate_tissue(member.image, "subject's", valid=member.valid())) for member in members)
     best = max(surveys, key=lambda pair: pair[1].tissue.data.sum() * pair[1].tissue.grid.voxel_volume, default=None)
@@ -180,7 +184,7 @@ def pose_of(transform: Transform) -> Array:
 
 
 def resample_member(template: Volume, member: Member, to_member: Transform, grid: Grid) -> Contribution:
-    """Bring a member to the template's shape and brightness, on the next template's `grid`."""
+    """Warp a member to the template and normalise its intensity, on the next template's `grid`."""
     background = estimate_tissue(member.image, "subject's", valid=member.valid()).background
     values, weights = _resample_weighted(member, grid, to_member)
     np.subtract(values, background, out=values, where=weights > 0)
@@ -250,19 +254,33 @@ def build_template(
     seed: int = 0,
     device: str = "cpu",
 ) -> list[Update]:
-    """Build an unbiased, left-right symmetric population average, with the whole loop in one process.
+    """Build an unbiased, left-right symmetric population template, with the whole loop in one process.
 
-    Each round registers every member to the template, averages them with their mirror images, and moves the average to
-    the members' mean shape, as BMCR does. It is then sharpened, as in ANTs' template construction.
+    Each round registers every member to the template, averages the members and their mirror images, and warps the
+    average to their mean shape. It is then sharpened, as in ANTs' template construction.
 
     Parameters
     ----------
+    members
+        The brains, each with optional voxel weights from 0 to 1.
     spacing_mm
         The template's voxel size.
+    settings
+        How each member is registered.
+    rounds
+        The number of rounds of registering and averaging.
+    seed
+        Seeds the sampling of patches in the linear stage.
+    device
+        The PyTorch device.
 
     Returns
     -------
     The update of each round. The last holds the template.
+
+    References
+    ----------
+    Skibbe et al. (2023), PLoS Biology 21: e3002158.
     """
     reduced = [reduce_member(member, spacing_mm, settings) for member in members]
     template = starting_template(reduced, spacing_mm, settings, seed=seed)

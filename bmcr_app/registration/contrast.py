@@ -30,7 +30,7 @@ def _outline(side: PreparedImage) -> Tensor:
 
 
 def invert_contrast(side: PreparedImage) -> Image:
-    """The bare brain with dark and bright exchanged, on a background that stays dark."""
+    """Invert the intensities inside the brain, and keep the background dark."""
     brain = _outline(side)
     # Voxels on the outline are part background, and would become a bright rim.
     inner = fill_in(side.image.channels[:1], (blur(brain, 0.8) > 0.85).float()[0])

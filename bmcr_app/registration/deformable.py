@@ -66,7 +66,7 @@ def _sizes(dimensions: int, guides: Guides) -> _Sizes:
 
 
 def _landmark_terms(penalty: LandmarkPenalty, matrix: Array, field: Tensor, extent: Array, sigma_mm: float) -> Tensor:
-    """The pull of each landmark towards its partner and, in the last channel, its stiffness, as Gaussian bumps."""
+    """The landmarks' gradient and, in the last channel, their Hessian, each spread by a Gaussian."""
     points = field.new_tensor(penalty.source.T)
     goals = move(np.linalg.inv(matrix), field.new_tensor(penalty.target.T))
     misses = goals - points - sample_mm(field, extent, points)
@@ -82,7 +82,7 @@ def _landmark_terms(penalty: LandmarkPenalty, matrix: Array, field: Tensor, exte
 
 
 def _image_terms(source: Image, warped: Tensor, metric: Metric, seen: Tensor, weights: Sequence[float]) -> Tensor:
-    """The pull of all channels on each voxel's position and, in the last channel, its stiffness."""
+    """The gradient of all channels' similarity by each voxel's position and, in the last channel, its Hessian."""
     terms = warped.new_zeros(warped.ndim, *source.shape)
     for number, values in enumerate(warped):
         if number == 0:
@@ -97,7 +97,7 @@ def _image_terms(source: Image, warped: Tensor, metric: Metric, seen: Tensor, we
 
 
 def _relax(field: Tensor, sigma: Array) -> Tensor:
-    """Take out roughness. Plain smoothing would also flatten the gentle bends that the images ask for."""
+    """Damp the field's high frequencies. Plain Gaussian smoothing would also flatten its large-scale deformation."""
     rough = field - blur(field, sigma)
     return field - 0.5 * (rough - blur(rough, sigma))
 
@@ -148,14 +148,23 @@ def _fit_level(
 def deform(
     source: Image, target: Image, matrix: Array, length_mm: float, settings: RegistrationSettings, guides: Guides
 ) -> Tensor:
-    """Fit a greedy diffeomorphic warp, from coarse to fine.
+    """Fit a greedy diffeomorphic warp on an image pyramid, from coarse to fine.
+
+    Smoothed Gauss-Newton updates of at most one voxel are composed with the field, which is smoothed locally wherever
+    its Jacobian determinant approaches zero.
 
     Parameters
     ----------
+    source, target
+        The prepared images, in two or three dimensions.
     matrix
-        The affine fit from the source to the target, homogeneous.
+        The homogeneous affine transform from the source to the target.
     length_mm
         The length of the source's tissue, which sets the coarsest level and the least smoothing.
+    settings
+        The metric, the smoothness and the effort.
+    guides
+        Landmarks, the weights of further channels, and whether the contrasts are alike.
 
     Returns
     -------

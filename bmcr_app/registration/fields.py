@@ -1,4 +1,4 @@
-"""Displacement fields in mm, on a box around the origin: compose, unfold, fade out and invert."""
+"""Displacement fields in mm, on a box around the origin: composition, Jacobians, removal of folds and inversion."""
 
 from __future__ import annotations
 
@@ -59,7 +59,7 @@ def remove_folds(field: Tensor, extent: Array, *, zero_faces: bool = False) -> T
 
 
 def jacobian(field: Tensor, extent: Array) -> Tensor:
-    """The local change of volume at each node, by central differences."""
+    """The Jacobian determinant at each node, by central differences."""
     slopes = gradient(field, extent / field.shape[1:])
     for axis in range(len(field)):
         slopes[axis, axis] += 1
@@ -92,7 +92,7 @@ def fade_out(field: Tensor, extent: Array) -> tuple[Tensor, Array]:
 
 
 def invert(field: Tensor, extent: Array) -> Tensor:
-    """The field that undoes this one, on the same nodes, by damped fixed-point iteration where it has not settled."""
+    """Invert a displacement field on its own nodes, by damped fixed-point iteration."""
     nodes = centres(field.shape[1:], extent, field.device).flatten(1)
     inverse = -field.flatten(1)
     active = torch.arange(nodes.shape[1], device=field.device)

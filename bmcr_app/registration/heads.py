@@ -1,4 +1,4 @@
-"""Compare like with like when one image, or both, shows a head around the brain."""
+"""Restrict the comparison to the brain when one image, or both, includes the skull and scalp."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from bmcr_app.registration.pyramid import Image
 
 
 def skull_stripped(side: PreparedImage) -> Image:
-    """The image with nothing but its brain, whose outline then matches that of a bare brain."""
+    """The image multiplied by its brain mask, so that its outline matches that of an extracted brain."""
     if side.region is None:
         return side.image
     return side.image.with_intensity(side.image.channels[0] * side.region.channels[0], side.image.weight)

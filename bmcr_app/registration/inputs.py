@@ -44,7 +44,7 @@ class LandmarkPenalty:
 
 @dataclass(frozen=True, eq=False)
 class Guides:
-    """What the engines know besides the images, inside which the channels' voxels travel."""
+    """What guides a registration besides intensity. The further channels' voxels are stored in the images."""
 
     channel_weights: Sequence[float]
     penalty: LandmarkPenalty | None
@@ -54,7 +54,7 @@ class Guides:
 
     @property
     def is_guided(self) -> bool:
-        """Whether landmarks or further channels have a say."""
+        """Whether there are landmarks or further channels."""
         return bool(self.penalty or self.channel_weights)
 
 

@@ -1,4 +1,4 @@
-"""The linear stage: many starts race on coarse images, and the winner is refined on fine ones."""
+"""Linear registration: a multi-start search on coarse images, whose best result is refined on fine ones."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ _CLEARLY_BETTER = 1.1
 
 @dataclass(frozen=True, eq=False)
 class PosePrior:
-    """What the headers say of the turn from source to target, the source's length, and target over source in size."""
+    """The rotation from source to target by the headers, the source's length, and the ratio of their sizes."""
 
     turn: Array
     length_mm: float
@@ -79,18 +79,24 @@ def find_pose(
     penalty: LandmarkPenalty | None,
     seed: int,
 ) -> Pose:
-    """Find the rough pose by a multi-start search: over rotations, with every shift at once, then refined on patches.
+    """Find the initial alignment by a global search over rotations and translations, refined on image patches.
 
     Parameters
     ----------
+    source, target
+        The prepared images.
     guess
-        What the headers say. A pose near it wins unless another is clearly better.
+        The alignment that the headers imply. A result near it is kept unless another scores 10% more.
+    settings
+        Whether the fit is rigid, and whether all rotations are searched.
     penalty
         Landmarks, which add a start of their own.
+    seed
+        Seeds the sampling of patches.
 
     Returns
     -------
-    The best of all starts.
+    The best matrix from source to target, with its score.
     """
     rng = np.random.default_rng(seed)
     rigid = settings.transform == "rigid"

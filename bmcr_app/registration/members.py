@@ -26,7 +26,7 @@ class Member:
 
 
 def member_weight(coverage: Volume, tracer: Volume | None = None, *, half_weight_at: float = 0.05) -> Volume:
-    """Zero where less of a voxel was imaged than at best, and falling inversely with a tracer map from 0 to 1."""
+    """Weights for averaging: 0 in partly imaged voxels, and halved where the tracer map is `half_weight_at`."""
     weight = ((coverage.data > 0) & (coverage.data >= 0.9 * min(coverage.data.max(), 1))).astype(np.float32)
     if tracer is not None:
         divisor = on_grid(tracer, coverage.grid).data.clip(0) / np.float32(half_weight_at)
@@ -36,7 +36,7 @@ def member_weight(coverage: Volume, tracer: Volume | None = None, *, half_weight
 
 
 def reduce_member(member: Member, spacing_mm: float, settings: RegistrationSettings) -> Member:
-    """The member no finer than a template of that spacing needs, nor than a registration would compare it."""
+    """Downsample a member to the coarser of the template's voxel size and the registration's working resolution."""
     grid = member.image.grid
     tissue = estimate_tissue(member.image, "subject's", valid=member.valid()).tissue
     around = grid.crop(tissue_box(grid, tissue))

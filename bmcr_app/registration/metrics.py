@@ -1,7 +1,7 @@
-"""Similarity of a source image and a warped target, as what each voxel of the target should do.
+"""Similarity metrics for deformable registration: local cross-correlation and mutual information.
 
-A metric gives the *pull*, by how much similarity grows with that voxel's value, and the *stiffness*, how quickly the
-pull dies away as the value changes. Their ratio is a Gauss-Newton step.
+For each voxel of the warped target, a metric returns the derivative of the similarity by that voxel's value (`pull`)
+and an approximation of the negative second derivative (`stiffness`). Their ratio is a Gauss-Newton step.
 """
 
 from __future__ import annotations
@@ -46,10 +46,10 @@ class Windows:
 
 
 class CrossCorrelation:
-    """From the squared correlation r² in small windows, which takes contrast of either sign.
+    """Squared local normalised cross-correlation, r², which accepts contrast of either sign.
 
-    What is maximised is −log(1 − r²), the information that a window shares if its noise is Gaussian. So windows that
-    match well outweigh those that hold mostly noise.
+    The quantity maximised is −log(1 − r²), the mutual information of a window under Gaussian noise. Windows that match
+    well therefore outweigh those that hold mostly noise.
     """
 
     def __init__(self, source: Tensor, weight: Tensor, radii: Sequence[int]) -> None:
@@ -97,7 +97,7 @@ class CrossCorrelation:
 
 
 class MutualInformation:
-    """From one smoothed joint histogram of the whole image."""
+    """Global mutual information, from a smoothed joint histogram with 32 bins."""
 
     def __init__(self, source: Tensor, weight: Tensor) -> None:
         self._rows, self._weight = self._bins(source).round_().long() * _BINS, weight

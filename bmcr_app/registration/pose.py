@@ -1,7 +1,7 @@
-"""Find the pose without a first guess: for each of many turns, every shift at once by Fourier transform.
+"""Global rigid search: for each of many rotations, all translations are scored by FFT cross-correlation.
 
-What is correlated is the direction of edges, without their sign. That needs no centre of mass, so it also places a
-slab in a whole brain and a bare brain in a head.
+The features are unsigned gradient orientations. They need no centre of mass, so the search can also place a slab in a
+whole brain, or an extracted brain in a head.
 """
 
 from __future__ import annotations
@@ -58,7 +58,7 @@ def _edge_directions(slopes: Tensor, weight: Tensor) -> Tensor:
 
 
 def search(source: Image, target: Image, turns: Array, *, scale: float, size: int) -> Array:
-    """A matrix for each turn, with its best shift on a lattice of about `size` voxels a side; the likeliest first."""
+    """The best translation for each rotation, on a grid of about `size` voxels a side, as matrices, best first."""
     dimensions = len(source.shape)
     device = source.channels.device
     step = 1.1 * max(target.extent.max() / scale, source.extent.max()) / size
@@ -88,7 +88,7 @@ def search(source: Image, target: Image, turns: Array, *, scale: float, size: in
 
 
 def from_landmarks(penalty: LandmarkPenalty, turn: Array, scale: float) -> Array:
-    """The pose that brings landmarks closest without mirroring. `turn` decides what too few of them leave open."""
+    """Orthogonal Procrustes fit of the landmarks, without reflection. `turn` settles what they leave undetermined."""
     source, target = (points - points.mean(axis=0) for points in (penalty.source, penalty.target))
     moments = target.T @ source
     left, _, right = np.linalg.svd(moments + (1e-3 * np.abs(moments).max() + 1e-12) * turn)

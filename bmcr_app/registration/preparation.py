@@ -1,6 +1,6 @@
-"""From volumes that lie anywhere to two tidy images: cropped, averaged, scaled, each around its own origin.
+"""Prepare volumes for registration: crop, downsample, normalise the intensity and centre each on its own origin.
 
-Axis order, handedness, obliquity and the difference between 2D and 3D end here. The engines see none of them.
+Axis order, handedness, obliquity and the difference between 2D and 3D are handled here, and not in the engines.
 """
 
 from __future__ import annotations
@@ -122,7 +122,7 @@ def upright(volume: Volume, normal: Array | None = None) -> Volume:
 
 @dataclass(frozen=True, eq=False)
 class TissueEstimate:
-    """A first look at an image. Tissue is brighter than `background` if `brightness` is positive."""
+    """A coarse tissue mask with its intensity range. Tissue is above `background` if `brightness` is positive."""
 
     tissue: Volume
     background: float
@@ -135,7 +135,7 @@ def estimate_tissue(
     """Find the tissue and the range of its values, on a coarse copy. Both masks lie on the volume's grid."""
     for mask, what in ((region, "brain mask"), (valid, "mask of valid voxels")):
         if mask is not None and not mask.data.any():
-            raise DataError(f"The {name} image's {what} is empty there. Give a mask with ones on that image's tissue.")
+            raise DataError(f"The {name} image's {what} is empty within the image. Give a mask that covers its tissue.")
     grid = covering(volume.grid, float(volume.grid.extent.max()) / _PREVIEW_AXIS)
     share = np.ones(grid.shape, np.float32) if valid is None else shrink(valid, grid)
     values = shrink(volume, grid, None if valid is None else valid.data) / np.maximum(share, 1e-6)
@@ -192,7 +192,7 @@ def prepare(
     normal: Array | None = None,
     device: str = "cpu",
 ) -> PreparedImage:
-    """One side of a registration, no finer than is of use against the `other` image's grid."""
+    """Crop, downsample and normalise one image, to no finer a resolution than the `other` image's grid warrants."""
     volume = upright(volume, normal)
     region, valid = (None if mask is None else on_grid(_as_mask(mask), volume.grid) for mask in (region, valid))
     seen = estimate_tissue(volume, name, region=region, valid=valid)
@@ -242,5 +242,5 @@ def header_turn(source: PreparedImage, target: PreparedImage) -> Array:
 
 
 def is_part_of(side: PreparedImage, other: PreparedImage) -> bool:
-    """Whether one image shows so much less than the other that they must be compared on its voxels."""
+    """Whether one image holds under 60% of the other's tissue, as a slab or a hemisphere does."""
     return side.bulk < 0.6 * other.bulk

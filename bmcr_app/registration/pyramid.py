@@ -1,4 +1,4 @@
-"""An image at any resolution, with a weight that says how far each voxel counts."""
+"""An image pyramid with voxel weights."""
 
 from __future__ import annotations
 
@@ -56,7 +56,7 @@ class Image:
 
 
 def fill_in(values: Tensor, known: Tensor) -> Tensor:
-    """Replace what is not known by its surroundings, so that a gap has no edge to be matched."""
+    """Inpaint unknown voxels from their surroundings, so that the edge of a gap is not matched as anatomy."""
     shape = values.shape[1:]
     if max(shape) == 1 or bool(known.min() > 0.99):
         return values

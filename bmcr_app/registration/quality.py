@@ -1,4 +1,4 @@
-"""How well a registration went, in figures and in warnings. It judges any pair of transforms, not only ours."""
+"""Quality measures of a registration, and the warnings that follow from them, for transforms from any program."""
 
 from __future__ import annotations
 
@@ -37,7 +37,7 @@ class Quality:
     """All figures are taken over the tissue that both images show."""
 
     similarity: float
-    """The share of local variation inside the tissue that one image explains in the other, from 0 to 1."""
+    """The mean squared local normalised cross-correlation inside the tissue, from 0 to 1."""
     mask_overlap: float
     """The share of the smaller image's tissue that lies on the other's, so that a head or a slab does not lower it."""
     mask_dice: float
@@ -48,7 +48,7 @@ class Quality:
     distorted_share: float
     """The share of the tissue whose volume changes more than twofold against the whole."""
     inverse_error_mm: float
-    """Median distance from its start at which a point ends after going there and back."""
+    """Inverse consistency error: the median distance that a point ends from its start after both transforms."""
     scale: float
     """Length in the moving image over length in the fixed one."""
     stretch: float
@@ -91,7 +91,7 @@ def _warnings(quality: Quality, dimensions: int, most_distorted_mm: Array) -> tu
         (
             quality.similarity < _LOW_SIMILARITY[dimensions],
             f"{failed}: the images' similarity is {quality.similarity:.2f}, below {_LOW_SIMILARITY[dimensions]}. "
-            "Look at the overlay; a brain mask or landmarks may mend it.",
+            "Look at the overlay; a brain mask or landmarks may correct it.",
         ),
         (
             quality.mask_overlap < _LOW_OVERLAP,
@@ -107,8 +107,8 @@ def _warnings(quality: Quality, dimensions: int, most_distorted_mm: Array) -> tu
         ),
         (
             quality.rotation_degrees > _LARGE_TURN_DEGREES,
-            f"The image had to be turned by {quality.rotation_degrees:.0f}° from the pose in its header. If its "
-            "orientation code is wrong, LEFT AND RIGHT MAY BE SWAPPED, which no registration can see. Check the code.",
+            f"The image had to be rotated by {quality.rotation_degrees:.0f}° from the pose in its header. If its "
+            "orientation code is wrong, LEFT AND RIGHT MAY BE SWAPPED, which cannot be detected. Check the code.",
         ),
         (
             not 1 / _LARGE_SCALE < quality.scale < _LARGE_SCALE,
@@ -117,7 +117,7 @@ def _warnings(quality: Quality, dimensions: int, most_distorted_mm: Array) -> tu
         ),
         (
             quality.stretch > _LARGE_STRETCH,
-            f"The image had to be stretched {quality.stretch:.2f} times more one way than another. "
+            f"The image had to be stretched {quality.stretch:.2f} times more along one axis than along another. "
             "Check its section spacing against its pixel size.",
         ),
     ]
@@ -137,6 +137,8 @@ def assess(
 
     Parameters
     ----------
+    fixed, moving
+        The images before registration.
     pair
         The transforms between the images, from any program.
     fixed_mask, moving_valid
@@ -144,7 +146,7 @@ def assess(
 
     Returns
     -------
-    The figures, with a warning for each that suggests a failure.
+    The measures, with a warning for each that suggests a failure.
     """
     still = prepare(fixed, "fixed", _COARSE, other=moving.grid, region=fixed_mask)
     mobile = prepare(moving, "moving", _COARSE, other=fixed.grid, valid=moving_valid, normal=still.frame[:3, 2])

@@ -111,28 +111,35 @@ def register(
     seed: int = 0,
     device: str = "cpu",
 ) -> TransformPair:
-    """Register two images: a search for the pose, an affine fit, and a greedy diffeomorphic warp.
+    """Register two images: a global search for the pose, an affine fit, and a greedy diffeomorphic warp.
 
-    The images may lie anywhere and differ in contrast. Two single planes are registered in 2D.
+    The images may have any position, orientation and contrast. Two single planes are registered in 2D. With the ANTs
+    engine, the affine fit and the warp are those of ANTs (SyN), as in Skibbe et al. (2023).
 
     Parameters
     ----------
     fixed, moving
-        One volume or one plane each.
+        One volume or one plane each, with an affine in RAS mm.
+    settings
+        The engine, the last stage, the smoothness and the working resolution.
     fixed_mask
-        The fixed image's brain. Give it whenever either image shows a head.
+        The fixed image's brain. Give it whenever either image includes the skull.
     moving_valid
         False where the moving image must be left out. Masks and channels may have grids of their own.
     channels
-        Further pairs of images, whose squared difference the deformable stage lowers.
+        Further pairs of images, whose squared difference the deformable stage minimises.
     landmarks
-        Matching points, in RAS mm.
+        Corresponding points, each set of shape (n, 3), in RAS mm.
     start
-        The 4 × 4 matrix from fixed to moving points of an earlier fit. It is refined, and no other pose is sought.
+        The 4 × 4 matrix from fixed to moving points of an earlier fit. It is refined without a global search.
+    seed
+        Seeds the sampling of patches in the linear stage.
+    device
+        The PyTorch device.
 
     Returns
     -------
-    The transforms in both directions. Neither ever mirrors.
+    The transforms in both directions. Neither includes a reflection.
     """
     check_images(fixed, moving)
     check_channels(channels)

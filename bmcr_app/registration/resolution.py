@@ -65,18 +65,20 @@ def _blurred(image: Image, variances_mm2: Array, spacing_mm: float) -> Image:
 
 
 def match_resolution(source: Image, target: Image, matrix: Array, voxel_mm: float) -> tuple[Image, Image] | None:
-    """Blur whichever volume is sharper, along each axis, by the difference in the width of their edges.
+    """Blur whichever volume is sharper, along each axis, until both have the same effective resolution.
 
     Parameters
     ----------
+    source, target
+        The prepared volumes.
     matrix
-        The affine fit from the source to the target, homogeneous.
+        The homogeneous affine transform from the source to the target.
     voxel_mm
-        The finest voxel of either image before any averaging, in the source's lengths.
+        The finest voxel size of either image before downsampling, at the source's scale.
 
     Returns
     -------
-    The source and the target, or None if they are alike as they are.
+    The source and the target, or None if their resolutions differ by less than 1.6 voxels (FWHM).
     """
     points = move(matrix, centres(source.shape, source.extent, source.channels.device))
     weight = source.full_weight() * target.weight_at(points)

@@ -21,7 +21,7 @@ class RegistrationSettings:
     """Lengths that are not given here follow from the size of the brain and of its voxels."""
 
     engine: Literal["fast", "ants"] = "fast"
-    """`fast` is our own, in PyTorch; `ants` is the papers' affine and SyN with mutual information."""
+    """`fast` is the built-in engine; `ants` runs ANTs' affine and SyN with mutual information, as the papers do."""
 
     transform: Literal["rigid", "affine", "deformable"] = "deformable"
     """The last stage to run."""
@@ -30,16 +30,16 @@ class RegistrationSettings:
     """What the fast engine's deformable stage maximises: local cross-correlation, or mutual information."""
 
     search_poses: bool = True
-    """Try every turn of the moving image. Otherwise only its position and size are searched."""
+    """Search all rotations of the moving image. If false, its header must be right to within about 40°."""
 
     smoothness: float = 1.0
-    """Scales the smoothing of the deformation: 2 is stiff, 0.7 supple."""
+    """Scales the regularisation of the warp: 2 gives a stiff warp, and 0.7 a flexible one."""
 
     effort: float = 1.0
     """Scales the number of iterations of the deformable stage."""
 
     landmark_weight: float = 1.0
-    """How hard landmarks pull against the images."""
+    """The weight of the landmarks, relative to the similarity of the images."""
 
     working_spacing_mm: float = 0.0
     """Images are averaged to this spacing before they are compared. 0 keeps the coarser image's own."""
@@ -74,7 +74,7 @@ class RegistrationSettings:
 @dataclass(frozen=True)
 class TemplateSettings:
     iterations: int = 4
-    """The most rounds of registering and averaging."""
+    """The maximum number of rounds of registering and averaging."""
     tolerance: float = 0.25
     """The loop ends when the shape update moves the template by less than this many voxels."""
     spacing_um: float = 50.0

@@ -1,4 +1,4 @@
-"""A thin slab fits a brain at many levels, and shows too little for the general search to tell them apart."""
+"""Register a thin slab by trying it at every level of the brain, which the general search cannot tell apart."""
 
 from __future__ import annotations
 

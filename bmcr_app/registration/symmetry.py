@@ -1,4 +1,4 @@
-"""Mirror images, and the plane about which a brain is most nearly its own."""
+"""Mirror images, and the midsagittal plane as the plane of best symmetry."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ def mirror(volume: Volume, midline_mm: float = 0.0) -> Volume:
 
 
 def midplane_frame(brain: Volume, centre: Array, *, seed: int = 0) -> Array:
-    """The rigid matrix into the brain's world from one in which its midplane is x = 0, and `centre` next to 0."""
+    """The rigid matrix to the brain's world from a frame with the midsagittal plane at x = 0, and 0 near `centre`."""
     to_mirror = register(brain, mirror(brain), _RIGID, seed=seed).moving_to_fixed
     partners = to_mirror.map_points(centre + np.vstack([np.zeros(3), np.eye(3)])) * [-1, 1, 1]
     linear = partners[1:] - partners[0]

@@ -18,7 +18,7 @@ _VOXELS_ACROSS = 64
 
 
 def acpc_matrix(ac: Array, pc: Array, up: Array) -> Array:
-    """The rigid move that takes AC to the origin, PC onto the negative y axis, and `up` into the plane x = 0."""
+    """The rigid transform that takes AC to the origin, PC onto the negative y axis, and `up` into the plane x = 0."""
     front = (ac - pc) / np.linalg.norm(ac - pc)
     right = np.cross(front, up)
     if np.linalg.norm(right) <= 0.1 * np.linalg.norm(up):
@@ -37,21 +37,25 @@ def _rolled(matrix: Array, degrees: float) -> Array:
 
 
 def find_acpc(image: Volume, ac: Array, pc: Array, above: Array | None = None) -> tuple[Array, float]:
-    """Find the rigid move into AC-PC position (Liu et al. 2018).
+    """Find the rigid transform into AC-PC alignment.
 
     Parameters
     ----------
     image
-        The brain alone.
+        The brain without the skull.
     ac, pc
-        The commissures in RAS mm, with AC in front unless `above` is given. They leave the roll about their line open.
+        The anterior and posterior commissures in RAS mm, with AC in front unless `above` is given.
     above
-        A dorsal point of the midplane, which settles the roll. Without one it is the roll of best symmetry, or none if
-        the image has no such symmetry, as a hemisphere has not.
+        A dorsal point of the midsagittal plane, which fixes the roll about the AC-PC line. Without it the roll of best
+        symmetry is taken, or none if the image is not symmetric, as with one hemisphere.
 
     Returns
     -------
-    The 4 × 4 matrix, and the correlation of the moved image with its mirror image.
+    The 4 × 4 matrix, and the correlation of the aligned image with its mirror image.
+
+    References
+    ----------
+    Liu et al. (2018), NeuroImage 169: 106–116.
     """
     level = acpc_matrix(ac, pc, _UP if above is None else above - ac)
     coarse = coarsen(image.with_data(image.data.astype(np.float32)), float(image.grid.extent.max()) / _VOXELS_ACROSS)

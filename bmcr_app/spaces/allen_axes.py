@@ -1,4 +1,4 @@
-"""Whether labels with Allen's ontology lie as a mouse brain does. The headers of Allen's own files say otherwise."""
+"""Check the anatomical orientation of labels with Allen's ontology, whose original files have wrong headers."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Images of several volumes, and streamlines, through a transform."""
+"""Apply a transform to a 4D image or to streamlines."""
 
 from __future__ import annotations
 

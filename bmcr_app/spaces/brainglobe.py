@@ -92,7 +92,7 @@ def read_folder(folder: Path) -> BrainGlobeAtlas:
     """A folder such as `allen_mouse_25um_v1.2`, as brainglobe-atlasapi kept them before its version 3."""
     if missing := [name for name in _FILES if not (folder / name).is_file()]:
         raise MissingInputError(
-            f"{folder} is no BrainGlobe atlas: it lacks {', '.join(missing)}. Give a folder such as "
+            f"{folder} is not a BrainGlobe atlas: it lacks {', '.join(missing)}. Give a folder such as "
             f"~/.brainglobe/allen_mouse_25um_v1.2, or use `bmcr template fetch {PREFIX}NAME`."
         )
     metadata = read_json(folder / _METADATA)
@@ -115,7 +115,9 @@ def _download(name: str, folder: Path | None) -> BrainGlobeAtlas:
         atlas = brainglobe_atlasapi.BrainGlobeAtlas(name, brainglobe_dir=folder, check_latest=False)
         reference, annotation = atlas.reference, atlas.annotation
     except (FileNotFoundError, ValueError) as error:
-        raise UsageError(f"BrainGlobe could not give {name} ({error}). `brainglobe list` shows its atlases.") from None
+        raise UsageError(
+            f"BrainGlobe could not provide {name} ({error}). `brainglobe list` shows its atlases."
+        ) from None
     except OSError as error:
         raise BusyError(f"BrainGlobe could not deliver {name} ({error}). Check the connection.") from None
     metadata = {**atlas.metadata, "orientation": atlas.orientation}
@@ -146,5 +148,5 @@ def _has_resolution(atlas: BrainGlobeAtlas, name: str) -> bool:
 def template_name(name: str) -> str:
     """`allen_mouse_25um` is installed as `AllenMouse25um`, because BIDS labels are alphanumeric."""
     if not re.fullmatch(r"[A-Za-z0-9][\w.-]*", name, re.ASCII):
-        raise UsageError(f"{name!r} is no name of a BrainGlobe atlas. Write it as in {PREFIX}allen_mouse_25um.")
+        raise UsageError(f"{name!r} is not the name of a BrainGlobe atlas. Write it as in {PREFIX}allen_mouse_25um.")
     return "".join(word[0].upper() + word[1:] for word in re.findall(r"[A-Za-z0-9]+", name))

@@ -22,7 +22,21 @@ class Clusters:
 
 
 def find_clusters(image: Volume, threshold: float = 0, least_mm3: float = 0) -> Clusters:
-    """Voxels of one sign beyond the threshold that touch, if only by a corner. Of equal peaks, the central wins."""
+    """Label the connected components of a thresholded map, with 26-connectivity and each sign on its own.
+
+    Parameters
+    ----------
+    image
+        A mask or a statistical map.
+    threshold
+        Voxels above it, or below its negative, are kept.
+    least_mm3
+        Smaller clusters are dropped.
+
+    Returns
+    -------
+    The clusters, largest first. Of several voxels with the peak value, the most central is the peak.
+    """
     image = image.canonical()
     signs = (image.data > threshold).astype(np.int8) - (image.data < -threshold)
     numbers = label(signs, connectivity=3)

@@ -1,4 +1,4 @@
-"""Maps of directions under a rigid move. Their voxels move with the header, so only the directions need turning."""
+"""Rotate maps of fibre directions and fibre orientation distributions under a rigid transform."""
 
 from __future__ import annotations
 
@@ -41,7 +41,7 @@ def _harmonics(directions: Array, order: int) -> Array:
 
 
 def turn_directions(data: Array, kind: str, turn: Array) -> Array:
-    """Values whose last axis holds directions, through a 3 × 3 rotation."""
+    """Rotate vectors, or spherical harmonic coefficients, along the last axis by a 3 × 3 matrix."""
     count = data.shape[-1]
     if kind == "fod":
         probes = np.random.default_rng(0).normal(size=(8 * count, 3))
@@ -53,6 +53,6 @@ def turn_directions(data: Array, kind: str, turn: Array) -> Array:
 
 
 def move_rigidly(volume: Volume, matrix: Array, kind: str = "") -> Volume:
-    """The same voxels where a 4 × 4 matrix takes them. A map of one of the `KINDS` has its directions turned too."""
+    """Apply a rigid 4 × 4 matrix to the header, without resampling. The directions of a map of `KINDS` are rotated."""
     data = turn_directions(volume.data, kind, matrix[:3, :3]) if kind in KINDS else volume.data
     return Volume(data, matrix @ volume.affine)

@@ -86,7 +86,7 @@ def remote_size(url: str) -> int | None:
     except requests.RequestException as error:
         raise _unreachable(url, error) from None
     if not (length := reply.headers.get("Content-Length", "")).isdecimal():
-        raise _unreachable(url, "the server does not state its size, so a broken download could not be told")
+        raise _unreachable(url, "the server does not state its size, so an incomplete download could not be detected")
     return int(length)
 
 

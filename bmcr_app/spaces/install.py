@@ -61,7 +61,8 @@ def check_brain_size(grid: Grid, where: object, override: HeaderOverride | None 
     elif override is not None and low <= size * 1000 <= high:
         fix = "Its header seems to be in mm: give --units mm, in a command of its own if other files are in µm."
     raise DataError(
-        f"{where} is {size:g} mm across, with voxels of {grid.spacing.min():g} mm, which no brain is. {fix}"
+        f"{where} is {size:g} mm across, with voxels of {grid.spacing.min():g} mm, "
+        f"which is not the size of a brain. {fix}"
     )
 
 
@@ -132,7 +133,7 @@ def _labels_of(staged: Template, name: str, changed: Mapping[str, Atlas]) -> Vol
 
 
 def _check_levels(staged: Template, changed: Mapping[str, Atlas]) -> Iterator[str]:
-    """Cut the tie between two levels unless the images bear it out, since tables would roll up wrongly along it."""
+    """Detach an atlas from its parent level unless the images are nested, since tables would be summed wrongly."""
     for name in staged.atlases:
         table = staged.label_table(name)
         if not table.parent or not {name, table.parent} & set(changed):
@@ -183,7 +184,7 @@ def _describe(staged: Template, contents: TemplateContents, grid: Grid) -> list[
             )
         elif symmetry < _SYMMETRIC:
             notes.append(
-                f"The image hardly mirrors itself (r = {symmetry:.2f}), so its midline at x = "
+                f"The image is not left-right symmetric (r = {symmetry:.2f}), so its midline at x = "
                 f"{description['Midline']:g} mm is a guess. Left and right depend on it: give --midline X."
             )
     # A link records the digests of the images that it was fitted to, and so notices when one is replaced.
@@ -212,13 +213,28 @@ def _drop_flatmaps(staged: Template, masks: Mapping[str, Volume]) -> list[str]:
     stale = {*staged.folder.glob("*flatmap*"), *staged.folder.glob("*_cortex.*")}
     for path in stale:
         path.unlink()
-    return [f"The cortex changed, so its flatmaps are gone. Run `bmcr template flatmap {staged.name}`."] * bool(stale)
+    return [f"The cortex changed, so its flatmaps were removed. Run `bmcr template flatmap {staged.name}`."] * bool(
+        stale
+    )
 
 
 def install(root: Path, name: str, contents: TemplateContents, *, aligned: bool = False) -> tuple[Template, list[str]]:
-    """Create a template, or add to one. The first image, or else atlas, sets the grid. Returns it with any warnings.
+    """Create a template or add files to one, atomically. The first image, or else the first atlas, sets the grid.
 
-    An image on another grid replaces one only if it was `aligned` to the template.
+    Parameters
+    ----------
+    root
+        The folder that holds the `tpl-NAME` folders.
+    name
+        The template's name.
+    contents
+        The images, masks, atlases and diffusion maps, each with an affine in RAS mm.
+    aligned
+        Whether the images were registered to the template. Only then may one on another grid replace an image.
+
+    Returns
+    -------
+    The template, and warnings.
     """
     template = Template(check_space_name(name), root.absolute() / f"tpl-{name}")
     first = next(iter(contents.images.values()), None)

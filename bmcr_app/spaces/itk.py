@@ -45,7 +45,7 @@ def _decode(kind: str, parameters: Array, fixed: Array, path: Path) -> Linear | 
     matrix, n = np.eye(4), {"2": 2, "3": 3}.get(dimension)
     if n and (linear := linear_matrix(name, n, parameters, fixed)) is not None:
         if not np.isfinite(linear).all() or np.linalg.matrix_rank(linear) < 4:
-            raise DataError(f"{path} holds a matrix that flattens space, or is not a number. Register again.")
+            raise DataError(f"{path} holds a matrix that is singular or contains NaN. Register again.")
         return Linear(LPS @ linear @ LPS)
     if n and name.endswith("DisplacementFieldTransform"):
         shape = (*(int(size) for size in fixed[:n]), 1)[:3]

@@ -40,7 +40,7 @@ def nest(fine: Atlas, name: str, coarse: Atlas) -> Atlas:
     if share < NESTED or not any(parent for parent, _ in found.values()):
         where = coarse.name_of(parent) if parent else "no region"
         raise DataError(
-            f"The atlas {name} is no coarser level: {share:.0%} of {fine.name_of(index)} lies in {where} of it. "
+            f"The atlas {name} is not a coarser level: {share:.0%} of {fine.name_of(index)} lies in {where} of it. "
             "Choose an atlas whose regions each hold whole regions of the first."
         )
     return replace(fine, parent=name, parents={index: parent for index, (parent, _) in found.items() if parent})

@@ -21,13 +21,13 @@ _ROUND_TRIP_SHARE = 0.01
 _ROUND_TRIP_POINTS = 5000
 _MIRRORED = (
     "The transforms SWAP LEFT AND RIGHT. That is wrong unless one template's header has them swapped too: they may be "
-    "made for a copy with other axes. `bmcr template link` without --xfm registers anew."
+    "made for a copy with other axes. `bmcr template link` without --xfm registers the two itself."
 )
 
 
 @dataclass(frozen=True)
 class LinkFit:
-    """The worse of the two directions' Dice coefficients, and the median error of going there and back.
+    """The lower of the two directions' Dice coefficients, and the median inverse consistency error.
 
     `masks` says what was compared: `cortex` or `brain`. Those of a symmetric brain also fit if the link `mirrors`.
     """
@@ -54,7 +54,7 @@ class LinkFit:
     def misfit(self) -> str:
         """Why it does not fit, as a clause."""
         if self.overlaps:
-            return f"the two do not undo each other: there and back, points end {self.round_trip_mm:.2g} mm away"
+            return f"the two are not inverses: after both, points end {self.round_trip_mm:.2g} mm from their start"
         return f"the {self.masks} masks overlap with a Dice of {self.dice:.2f}, and {LEAST_DICE[self.masks]} is needed"
 
     @property
@@ -65,7 +65,7 @@ class LinkFit:
             return [*mirrored, "A template has no cortex mask, so only the outlines of the brains were checked."]
         text = (
             f"The cortex masks overlap with a Dice of only {self.dice:.2f}. They may be drawn differently, or the link "
-            "is out of place by a part of the cortex's thickness. `bmcr template link` without --xfm registers anew."
+            "is misplaced by part of the cortical thickness. Without --xfm, `bmcr template link` registers the two."
         )
         return mirrored + [text] * (self.dice < _CLOSE_DICE)
 

@@ -50,7 +50,23 @@ def _around(labels: Volume, point: Array, midline: float, radius_mm: float) -> l
 
 
 def regions_at(labels: Volume, points: Array, midline: float, radius_mm: float = 0) -> list[list[RegionMatch]]:
-    """For each of the points (n, 3), the region that holds it, if any, and then those within reach, nearest first."""
+    """Look up the atlas regions at and near points.
+
+    Parameters
+    ----------
+    labels
+        The atlas's label image.
+    points
+        Shape (n, 3), in RAS mm.
+    midline
+        The x of the midsagittal plane, in mm. A point on it counts as right.
+    radius_mm
+        Regions with a voxel centre this near are listed too.
+
+    Returns
+    -------
+    For each point, the region that holds it, if any, and then the others, nearest first.
+    """
     found = []
     for point, index in zip(points, values_at(labels, points).tolist(), strict=True):
         own = [RegionMatch(index, "LR"[int(point[0] >= midline)], 0.0)] if index else []

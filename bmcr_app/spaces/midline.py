@@ -22,7 +22,19 @@ def upright_grid(grid: Grid, spacing_mm: float) -> Grid:
 
 
 def find_midline(image: Volume, mask: Volume | None = None) -> tuple[float, float]:
-    """The x about which the image best mirrors itself, and the correlation with that mirror image."""
+    """Find the midsagittal plane, as the x at which the image correlates best with its mirror image.
+
+    Parameters
+    ----------
+    image
+        A whole brain whose midsagittal plane is perpendicular to x.
+    mask
+        The brain, if the image includes the skull.
+
+    Returns
+    -------
+    The x in mm, and Pearson's r with the mirror image.
+    """
     spacing = max(float(image.grid.spacing.min()), float(image.grid.extent.max()) / _MAX_VOXELS_ACROSS)
     grid = upright_grid(image.grid, spacing)
     image = image.canonical()

@@ -1,4 +1,4 @@
-"""Points outside the brain, and the slips of unit or axis that would explain them."""
+"""Detect points outside the brain, and suggest the error of unit or axis that would explain them."""
 
 from __future__ import annotations
 
@@ -66,7 +66,9 @@ def outside_notice(template: Template, brain: Volume, given: Array, to_world: Ar
     first = int(inside.argmin())
     text = f"{as_text(given[first])} mm is outside the brain of {template.name}."
     if len(given) > 1:
-        text = f"{np.count_nonzero(~inside):,} of {len(given):,} points are astray. Point {first + 1} at {text}"
+        text = (
+            f"{np.count_nonzero(~inside):,} of {len(given):,} points lie outside the brain. Point {first + 1} at {text}"
+        )
     fitting: dict[str, str] = {}
     for reading, points in _readings(given, brain, to_world):
         if holds(points).mean() >= _MOST > inside.mean():

@@ -76,7 +76,7 @@ class Parcels:
 def too_many(parcels: Parcels) -> str:
     """Why these nodes get no matrix, if they do not."""
     count = len(parcels.nodes)
-    return f"its {count:,} regions pass the limit of {MAX_NODES:,}" * (count > MAX_NODES)
+    return f"its {count:,} regions exceed the limit of {MAX_NODES:,}" * (count > MAX_NODES)
 
 
 def _sample(labels: Volume) -> tuple[Array, Array, Array]:
@@ -93,7 +93,23 @@ def _sample(labels: Volume) -> tuple[Array, Array, Array]:
 
 
 def pull_back(atlas: Atlas, midline: float, to_template: TransformPair, imaged: Volume) -> Parcels:
-    """The regions within the mask `imaged`, on its grid. Every brain gets the same nodes, imaged or not."""
+    """Transform an atlas into a subject's space as the nodes of a network, each hemisphere on its own.
+
+    Parameters
+    ----------
+    atlas
+        The label image in the template, with its names.
+    midline
+        The x of the template's midsagittal plane, in mm.
+    to_template
+        The transforms with the subject as the moving space and the template as the fixed one.
+    imaged
+        The subject's brain mask, whose grid the result takes.
+
+    Returns
+    -------
+    The nodes, their label image and the imaged fraction of each. Every brain gets the same nodes, imaged or not.
+    """
     ids, places, regions = _sample(atlas.labels)
     sides = (places[:, 0] >= midline).astype(int)
     right = np.bincount(regions, sides) / np.bincount(regions)

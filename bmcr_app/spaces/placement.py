@@ -1,4 +1,4 @@
-"""Whether a map lies on a template's brain, and the slip of axes, voxel size or origin that explains it if not."""
+"""Check that a map lies in a template's brain, and suggest the error of axes, voxel size or origin if it does not."""
 
 from __future__ import annotations
 
@@ -109,7 +109,7 @@ class BrainOfTemplate:
         if best.scale != 1:
             flags += f" and --voxel-size {' '.join(f'{size:.3g}' for size in 1000 * best.scale * grid.spacing)}"
             cause = "Its voxel size seems to be wrong"
-        sides = " A symmetric brain cannot tell left from right: choose by the injected side." * (len(codes) > 1)
+        sides = " Left and right cannot be told in a symmetric brain: choose by the injected side." * (len(codes) > 1)
         return f"{cause}: it fills the template's box, with {best.inside:.0%} in the brain, by {flags}.{sides}"
 
     def place(self, density: Volume, *, has_origin: bool = True) -> MapPlacement:
@@ -133,7 +133,7 @@ class BrainOfTemplate:
             return MapPlacement(inside, fault=f"{found} {spans} {check}{no_mask * (not self._template.mask_path())}")
         if not same_size and best >= max(inside - _TWINS, _CONVINCING):
             return MapPlacement(
-                inside, doubt=f"{spans} {self._advice(grid, readings)} If it is only cropped, all is well."
+                inside, doubt=f"{spans} {self._advice(grid, readings)} If it is only cropped, ignore this."
             )
         if not (has_origin or same_size):
             return MapPlacement(

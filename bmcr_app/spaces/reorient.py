@@ -68,7 +68,21 @@ class MaskedResampler:
 
 
 def resample_vectors(vectors: Volume, grid: Grid, transform: Transform) -> Volume:
-    """Any number of RAS vectors a voxel, each from the nearest voxel, turned, and as long as before."""
+    """Resample a map of fibre directions by nearest neighbour, and reorient them by the transform's Jacobian.
+
+    Parameters
+    ----------
+    vectors
+        Shape (x, y, z, 3 × peaks), in RAS.
+    grid
+        The grid of the result.
+    transform
+        Maps the grid's points to the map's, in RAS mm.
+
+    Returns
+    -------
+    The reoriented vectors, with their lengths unchanged.
+    """
     parts = [vectors.with_data(part) for part in np.moveaxis(vectors.data, 3, 0)]
     result = np.zeros((*grid.shape, len(parts)), np.float32)
     step = float(vectors.grid.spacing.min())

@@ -94,20 +94,26 @@ def sample_onto(volumes: Sequence[Volume], grid: Grid, transform: Transform = _I
 
 
 def resample(volume: Volume, grid: Grid, transform: Transform = _IDENTITY) -> Volume:
-    """Resample an intensity image: averaged over the new voxel size against aliasing, then interpolated linearly.
+    """Resample an intensity image, with a box filter against aliasing and then trilinear interpolation.
 
     Parameters
     ----------
+    volume
+        A 3D image.
     grid
         The grid of the result.
     transform
         Maps the grid's points to the volume's, in RAS mm.
+
+    Returns
+    -------
+    The image in single precision, and 0 beyond the original's extent.
     """
     return sample_onto([average_for(volume, grid, transform)], grid, transform)[0]
 
 
 def resample_labels(volume: Volume, grid: Grid, transform: Transform = _IDENTITY) -> Volume:
-    """A label image or mask on `grid`, with its ids and type unchanged."""
+    """Resample a label image or a mask by nearest neighbour, keeping its ids and its type."""
     if not transform.steps and volume.grid.matches(grid):
         return Volume(volume.data.copy(order="K"), grid.affine)
     result = np.empty(grid.shape, volume.data.dtype)
@@ -118,7 +124,7 @@ def resample_labels(volume: Volume, grid: Grid, transform: Transform = _IDENTITY
 
 
 def resample_mask(mask: Volume, grid: Grid, transform: Transform = _IDENTITY) -> Volume:
-    """Voxels that are half filled, or the fullest ones if the mask is smaller than that."""
+    """Resample a mask: a voxel is set if half of it is filled, or half as much as the fullest voxel for a tiny mask."""
     filled, fullest = np.zeros(grid.shape, bool, order="F"), 0.0
     if not mask.data.any():
         return Volume(filled, grid.affine)

@@ -35,7 +35,7 @@ def check_matrix(given: ArrayLike, where: object) -> Array:
     if matrix.shape == (3, 4):
         matrix = np.vstack([matrix, (0, 0, 0, 1)])
     if matrix.shape != (4, 4) or not np.isfinite(matrix).all() or not np.allclose(matrix[3], (0, 0, 0, 1)):
-        raise DataError(f"{where} is no affine matrix. Give three rows of four numbers, and at most 0 0 0 1 below.")
+        raise DataError(f"{where} is not an affine matrix. Give three rows of four numbers, and at most 0 0 0 1 below.")
     scales = np.linalg.svd(matrix[:3, :3], compute_uv=False)
     for scale in scales[(scales < _SCALES[0]) | (scales > _SCALES[1])][:1]:
         raise DataError(f"{where} changes lengths by a factor of {scale:.3g}. Give every coordinate in mm.")
@@ -43,7 +43,7 @@ def check_matrix(given: ArrayLike, where: object) -> Array:
         raise DataError(f"{where} shifts the brain by {np.abs(matrix[:3, 3]).max():g} mm. Give coordinates in mm.")
     cosines = np.diag(matrix)[:3] / np.linalg.norm(matrix[:3, :3], axis=1)
     if wrong := [axis for axis, cosine in zip(AXES, cosines, strict=True) if cosine < 0.5]:
-        raise DataError(f"{where} turns or mirrors {' and '.join(wrong)}. {_SIGNS}: check the signs and their order.")
+        raise DataError(f"{where} rotates or mirrors {' and '.join(wrong)}. {_SIGNS}: check the signs and their order.")
     return matrix
 
 
@@ -96,7 +96,17 @@ def read_matrix(path: Path) -> Array:
 
 
 def fit_landmarks(path: Path) -> tuple[Array, Array]:
-    """The best turn, shift and common scale from x, y, z to ml, ap, dv, and how far it misses each landmark."""
+    """Fit a similarity transform from template to stereotaxic coordinates, by Procrustes analysis.
+
+    Parameters
+    ----------
+    path
+        A table of three or more landmarks, with the columns x, y, z, ml, ap and dv, in mm.
+
+    Returns
+    -------
+    The 4 × 4 matrix, and each landmark's residual in mm.
+    """
     table = read_table(path, ("x", "y", "z", "ml", "ap", "dv"))
     points = table.points()
     places = np.column_stack([table.numbers(axis.lower()) for axis in AXES])

@@ -126,7 +126,7 @@ class TransformPair:
         return TransformPair(self.fixed_to_moving, self.moving_to_fixed)
 
     def onward(self, other: TransformPair) -> TransformPair:
-        """The journey from our moving space to the fixed space of `other`, whose moving space is our fixed one."""
+        """Compose with `other`, whose moving space is this pair's fixed space."""
         return TransformPair(
             other.moving_to_fixed.then(self.moving_to_fixed), self.fixed_to_moving.then(other.fixed_to_moving)
         )

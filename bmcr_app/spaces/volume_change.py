@@ -24,7 +24,7 @@ def map_grid(grid: Grid) -> Grid:
 
 
 def jacobian_map(transform: Transform, grid: Grid) -> Volume:
-    """The moving image's mm³ for each mm³ of the fixed one.
+    """Map the Jacobian determinant: the moving image's mm³ for each mm³ of the fixed one.
 
     Parameters
     ----------
@@ -32,6 +32,10 @@ def jacobian_map(transform: Transform, grid: Grid) -> Volume:
         Maps the points of `grid` to the moving image's, in RAS mm.
     grid
         In the fixed space. It may be a single plane.
+
+    Returns
+    -------
+    The determinant on `grid`. It is 1 where volume is kept, and 0 or less where the transform folds.
     """
     values = np.empty(grid.shape, np.float32)
     for rows, slab in grid.slabs(200_000):

@@ -1,4 +1,4 @@
-"""What goes with the amount of tracer, and with the volumes of brains and regions. Each animal counts once."""
+"""Correlations of covariates with tracer volume, and with the volumes of brains and regions, across animals."""
 
 from __future__ import annotations
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from bmcr_app.core.wording import there_are
 from bmcr_app.statistics.permutation import FEWEST, PermutationResult
 from bmcr_app.statistics.spatial_tests import FEWEST_WITH_DISTANCE
 
@@ -18,7 +19,7 @@ FINDING_COLUMNS = {
     "n": "How many injections, areas or entries there are.",
     "caveat": "Why the test is for comparison only. Those without one come first, and are the ones to report.",
 }
-LEAST_FOR_TESTS = {"a test": FEWEST, "a test beyond distance": FEWEST_WITH_DISTANCE}
+LEAST_FOR_TESTS = {"a permutation test": FEWEST, "a test beyond distance": FEWEST_WITH_DISTANCE}
 BEYOND_DISTANCE = "beyond distance"
 PASSED_BY_DISTANCE = "Distance alone passes it."
 
@@ -43,4 +44,4 @@ class Finding:
 def unmet_needs(things: str, count: int, least: Mapping[str, int]) -> list[str]:
     """A sentence on those analyses that need more `things` than there are, if any do."""
     unmet = [f"{analysis} needs {needed}" for analysis, needed in least.items() if count < needed]
-    return [f"{things}: {count}. {', '.join(unmet).capitalize()}."] if unmet else []
+    return [f"There are too few {things}: {', '.join(unmet)}, and {there_are(count)}."] if unmet else []

@@ -1,4 +1,4 @@
-"""Values that stand apart from those of the other brains."""
+"""Outliers among brains, by robust z-scores."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ def robust_scores(values: Array, least_spread: float) -> Array:
     values : (n,) array
         With NaN for what is not known.
     least_spread : float
-        The deviation is raised to this, so that a trifle does not stand out among nearly equal values.
+        The deviation is raised to this, so that a tiny difference among nearly equal values is no outlier.
 
     Returns
     -------

@@ -71,7 +71,7 @@ def compare_projections(
     counts, findings = Counter(one.kind for one in injections), list[Finding]()
     for kind in (kind for kind in KINDS if counts[kind]):
         least = {"similarity": 2, "a test of similarity": FEWEST}
-        found.needs.extend(unmet_needs(f"Injections with {kind} data in {space}", counts[kind], least))
+        found.needs.extend(unmet_needs(f"injections with {kind} data in {space}", counts[kind], least))
         if within := found.similarity.get((kind, kind)):
             findings += distance_decay_tests(within, midline, permuter)
 
@@ -83,7 +83,7 @@ def compare_projections(
         pairs = find_partners(across, midline, settings.nearby_mm)
         partners = len({column for _, column in pairs})
         near = f" within {settings.nearby_mm:g} mm" if kind == "retrograde" else ""
-        things = f"Injections with {kind} data and an anterograde partner{near} in {space}"
+        things = f"injections with {kind} data and an anterograde partner{near} in {space}"
         found.needs.extend(unmet_needs(things, partners, LEAST_FOR_TESTS))
         if pairs:
             found.pairs[kind] = describe_pairs(across, pairs, regional, midline, settings.least_share)
@@ -93,7 +93,7 @@ def compare_projections(
     for kind in (kind for kind in regional if kind != "streamline"):
         connections = area_connections(regional[kind], midline)
         areas, least = len(connections.names), {"reciprocity": 2, **LEAST_FOR_TESTS}
-        found.needs.extend(unmet_needs(f"Areas with {kind} injections in {space}", areas, least))
+        found.needs.extend(unmet_needs(f"areas with {kind} injections in {space}", areas, least))
         if areas >= 2:
             found.reciprocity.append(connections)
             findings += reciprocity_tests(connections, permuter)

@@ -15,7 +15,7 @@ class GroupSettings:
     template: bool = True
     """Whether a population template is built before the brains are compared."""
     permutations: int = 10_000
-    """How many permutations a test draws."""
+    """The number of permutations in each test."""
     bin_um: float = 400.0
     """Flatmap stacks are averaged over squares this wide before they are compared. 0 keeps every pixel."""
     hemispheres: Literal["ipsi", "both"] = "ipsi"
@@ -25,7 +25,7 @@ class GroupSettings:
     nearby_mm: float = 2.0
     """An anterograde injection is paired with the nearest retrograde one, if their centres are at most this far."""
     least_coverage: float = 0.25
-    """A region is n/a in the matrices if its examined share is below this part of that of the brain's median region."""
+    """A region is n/a in the matrices if its coverage is below this fraction of the brain's median coverage."""
     least_share: float = 0.0
     """For reciprocity, a connection exists if it holds more than this share of its injection's label."""
     covariates: tuple[str, ...] | None = None
@@ -61,9 +61,9 @@ class ContrastSettings:
     measures: tuple[str, ...] = ()
     """Measures of the group's matrices to test, besides strength (anterograde) and FLNe (retrograde)."""
     depths: int = 5
-    """Into how many equal parts the cortex's depth is divided."""
+    """The number of equal bins of cortical depth."""
     least_imaged: float = 0.9
-    """A sum over a region is n/a in an animal where less of it was imaged than this part of the best animal's."""
+    """A sum over a region is n/a in an animal whose coverage of it is below this fraction of the best animal's."""
 
     def __post_init__(self) -> None:
         check_ranges(self, depths=(1, 50), least_imaged=(0, 1))

@@ -1,4 +1,4 @@
-"""How alike projection patterns are."""
+"""The similarity of projection patterns, and the patterns themselves as vectors."""
 
 from __future__ import annotations
 
@@ -114,7 +114,7 @@ def stack_pattern(
     stacks : sequence of (columns, layers) arrays
         The ipsilateral stack, and perhaps the contralateral one, on `flatmap` and with NaN where not examined.
     flatmap : Flatmap
-    bins : Bins
+    bins : FlatmapBins
     site : (3,) array
         The injection's centre in RAS mm, mirrored to the left.
     exclusion_mm : float

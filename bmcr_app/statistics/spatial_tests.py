@@ -42,7 +42,7 @@ class _LeastSquares:
 
 
 def _distance_basis(distances: Array) -> sparse.csr_array:
-    """A piecewise linear basis over distance. Their knots are closer where label falls steeply."""
+    """A piecewise linear basis over distance, with knots that are closer where label falls steeply."""
     knots = np.unique(np.quantile(distances, np.linspace(0, 1, int(np.clip(np.sqrt(len(distances)), 2, 20))) ** 2))
     return sparse.csr_array(np.column_stack([np.interp(distances, knots, corner) for corner in np.eye(len(knots))]))
 
@@ -93,7 +93,7 @@ class Similarities:
 
     @cached_property
     def whitening(self) -> Array:
-        """Takes from each pattern what its neighbours are expected to share with it."""
+        """The inverse square root of the similarity expected from distance, which removes spatial autocorrelation."""
         sizes, axes = np.linalg.eigh(self._expected)
         return axes / np.sqrt(np.maximum(sizes, _LEAST_EIGENVALUE)) @ axes.T
 

@@ -25,7 +25,7 @@ _MOST_CLASSES = 8
 
 def _warn_if_apart(results: ScoredRun, reference: ReferenceFile, scores: dict[str, float]) -> None:
     if not scores["dice"] > 0:
-        results.notes.append(f"{reference.path.name} does not touch the result. Check its header and its space.")
+        results.notes.append(f"{reference.path.name} does not overlap the result. Check its header and its space.")
 
 
 def score_injection_mask(results: ScoredRun, reference: ReferenceFile) -> Iterator[Score]:

@@ -1,4 +1,4 @@
-"""Scores of automatic results against those that people made."""
+"""Agreement of automatic results with manual references: Dice, precision, recall and landmark error."""
 
 from __future__ import annotations
 
@@ -35,7 +35,19 @@ def label_dice(found: Array, true: Array) -> dict[int, float]:
 
 
 def count_matches(found: Array, true: Array, radius_mm: float) -> int:
-    """The most pairs of a found and a true point within reach, if each is used once."""
+    """Count true positives among detected points, by maximum bipartite matching.
+
+    Parameters
+    ----------
+    found, true
+        The detected and the reference points, each of shape (n, 3), in mm.
+    radius_mm
+        The greatest distance within a pair.
+
+    Returns
+    -------
+    The largest number of pairs in which no point is used twice.
+    """
     if not (len(found) and len(true)):
         return 0
     near = KDTree(found).sparse_distance_matrix(KDTree(true), radius_mm, output_type="ndarray")
@@ -45,7 +57,23 @@ def count_matches(found: Array, true: Array, radius_mm: float) -> int:
 
 
 def landmark_scores(automatic: Array, placed: Array) -> dict[str, float]:
-    """One landmark's automatic place against those (raters, 3) that people gave it, by medians as in BMCR."""
+    """Compare one landmark's registration error with the variability between raters.
+
+    Parameters
+    ----------
+    automatic
+        Where the registration puts the landmark, in RAS mm.
+    placed
+        Where each rater put it, with shape (raters, 3).
+
+    Returns
+    -------
+    The median error in mm. With several raters, also their median distance, and whether the error is within it.
+
+    References
+    ----------
+    Skibbe et al. (2023), PLoS Biology 21: e3002158.
+    """
     scores = {"error_mm": float(np.median(np.linalg.norm(placed - automatic, axis=1)))}
     if len(placed) > 1:
         scores["between_raters_mm"] = float(np.median(pdist(placed)))

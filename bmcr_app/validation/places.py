@@ -69,7 +69,9 @@ def score_landmarks(results: ScoredRun, references: Sequence[ReferenceFile]) -> 
             places.setdefault(key, []).append(point)
             names.setdefault(key, name or str(len(places)))
     if used := len(places.keys() & _guides(results, first)):
-        results.notes.append(f"{used} landmark(s) of {first.path.name} also guide the registration, which flatters it.")
+        results.notes.append(
+            f"{used} landmark(s) of {first.path.name} also guide the registration, so its error is underestimated."
+        )
     automatic = pair.moving_to_fixed.map_points(list(places))
     own = np.array([points[0] for points in places.values()])
     errors = [np.median(np.linalg.norm(own * signs - automatic, axis=1)) for signs in ((1, 1, 1), (-1, -1, 1))]
@@ -186,7 +188,7 @@ def score_cells(results: ScoredRun, reference: ReferenceFile) -> Iterator[Score]
     path = results.existing(brain.names.micr(Output.INJECTION_CELLS.ending, space=brain.modality, desc=kind))
     ours, theirs = read_table(path, "xyz"), read_table(reference.path, "xyz")
     if not len(ours):
-        raise NothingToScoreError("the run lists no cell at all, as when its pixels are too coarse to seek them")
+        raise NothingToScoreError("the run lists no cell at all, as when its pixels are too coarse to detect them")
     (grid, axis), marked = _section_grid(brain, path), reference.check_units(theirs.points())
     if reference.entities.get("space", brain.modality) != brain.modality:
         results.notes.append(
@@ -229,7 +231,8 @@ def score_counts(results: ScoredRun, reference: ReferenceFile) -> Iterator[Score
         own, pairs = _of_tracer(ours, tracer), {}
         if len(set(np.array(ours.columns["tracer"])[own])) != 1 or not (is_labelled or (own & injected).any()):
             raise DataError(
-                f"{reference.path}: {tracer or 'its tracer'!r} is no one injection of {path.name}. Name it."
+                f"{reference.path}: {tracer or 'its tracer'!r} does not identify one injection of {path.name}. "
+                "Name the tracer in a column `tracer`."
             )
         for row in np.flatnonzero(np.equal(tracers, tracer)).tolist():
             word = as_written(theirs.columns["name"][row])

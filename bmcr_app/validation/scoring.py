@@ -1,4 +1,4 @@
-"""Score every reference, and sum the scores up beside the papers' figures."""
+"""Score every reference, and summarise the scores beside the papers' figures."""
 
 from __future__ import annotations
 
@@ -70,6 +70,19 @@ def _scorer(reference: ReferenceFile) -> _Scorer | None:
 
 
 def score_references(results: ScoredRun, folder: Path) -> list[Score]:
+    """Score a run against every reference in a folder, choosing the measures by each file's name.
+
+    Parameters
+    ----------
+    results
+        The run. A reference that cannot be scored is added to its notes.
+    folder
+        Landmarks, masks, cells and injection centres, named like the outputs that they judge.
+
+    Returns
+    -------
+    One score for each reference, item and measure. Distances are in mm.
+    """
     tasks = dict[Path, Callable[[], Iterator[Score]]]()
     landmarks = dict[Path, list[ReferenceFile]]()
     unknown = []
@@ -84,7 +97,7 @@ def score_references(results: ScoredRun, folder: Path) -> list[Score]:
         elif reference.extension != ".json" and not path.name.startswith(("README", "participants.")):
             unknown.append(path.name)
     if unknown:
-        results.notes.append(f"Not scored, because their names are those of no reference: {listed(unknown)}.")
+        results.notes.append(f"Not scored, because their names match no kind of reference: {listed(unknown)}.")
     scores, passed = list[Score](), dict[str, list[str]]()
     for path, task in tasks.items():
         try:

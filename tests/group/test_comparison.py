@@ -202,8 +202,8 @@ def test_one_subject_without_flat_maps_is_told_what_needs_more(tmp_path):
     text = group(tmp_path, bids, out).text
     for said in (
         "outliers needs 5",
-        "1. Similarity needs 2",
-        "Reciprocity needs 2",
+        "similarity needs 2, a test of similarity needs 4, and there is 1.",
+        "reciprocity needs 2",
         "animals needs 4",
         "needs flat maps",
     ):

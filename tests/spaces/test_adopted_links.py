@@ -65,7 +65,7 @@ def test_transforms_that_do_not_fit_are_refused_with_the_cause(link, tmp_path):
         ("B", (SHIFT, -SHIFT), "wrong way round"),
         ("B", (-moved, moved), "cortex masks overlap with a Dice of 0."),
         ("C", (-moved, moved), "brain masks overlap with a Dice of 0."),
-        ("B", (-SHIFT, SHIFT + np.array([0, 0.7, 0])), "do not undo each other"),
+        ("B", (-SHIFT, SHIFT + np.array([0, 0.7, 0])), "are not inverses"),
     ):
         outcome = link(fixed, pair)
         assert (outcome.status, cause in outcome.text) == (65, True), outcome.text

@@ -109,7 +109,7 @@ def test_brainglobe_itself_finds_the_same_regions_and_sides(tmp_path, monkeypatc
     [
         ({"orientation": "aar"}, "orientation is 'aar'"),
         ({"resolution": 25}, "resolution is 25"),
-        ({"resolution": [0.5, 0.4, 0.3]}, "which no brain is"),
+        ({"resolution": [0.5, 0.4, 0.3]}, "not the size of a brain"),
         ({"shape": [48, 20, 32]}, "Download the atlas again"),
         ("cut short", "annotation.tiff"),
         ("lacking", "it lacks annotation.tiff"),

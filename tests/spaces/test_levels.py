@@ -141,7 +141,7 @@ def test_any_atlas_that_holds_whole_regions_is_a_level(box):
     install(box.folder.parent, "Box", TemplateContents(atlases=atlases))
     table = ("index", "cells"), [(index, index) for index in FINE.names]
     assert [row["cells"] for row in rolled(box, *table, "--to", "Halves")] == ["6", "9"]
-    assert "no coarser level: 50% of V1" in rolled(box, *table, "--to", "Across", check=False)
+    assert "not a coarser level: 50% of V1" in rolled(box, *table, "--to", "Across", check=False)
 
 
 def test_exports_name_the_same_voxels_with_ids_that_fit(box, tmp_path):

@@ -73,7 +73,12 @@ def test_a_refused_import_leaves_nothing_behind(files, mistake):
         "reserved": ("flatmap", (), "reserved", (data, affine)),
         "empty mask": ("A", ("--mask", other), "empty mask", (0 * data, affine)),
         "elsewhere": ("A", ("--atlas", f"B={other}"), "mostly outside", (data, np.diag([0.2, 0.2, 0.2, 1]))),
-        "micrometres": ("A", ("--image", f"T1w={other}"), "which no brain is", (data, np.diag([200, 200, 200, 1]))),
+        "micrometres": (
+            "A",
+            ("--image", f"T1w={other}"),
+            "not the size of a brain",
+            (data, np.diag([200, 200, 200, 1])),
+        ),
         "fractions": ("A", ("--atlas", f"B={other}"), "not a label image", ((data > 0) * 0.5, affine)),
     }[mistake]
     save_nifti(other, *content)

@@ -146,7 +146,8 @@ def _store_hemisphere(
     flatmap, raster = make_flatmap(flow, surface, files.hemi, template.midline, settings)
     if not flatmap.inside.any():
         raise DataError(
-            f"No path of hemisphere {files.hemi} joins white matter and pia. Check {template.folder}'s masks."
+            f"In hemisphere {files.hemi}, no cortical column joins the white matter to the pia. "
+            f"Check the masks in {template.folder}."
         )
     remove(sidecar_of(files.forward))
     fields.write_forward(files.forward, flatmap)
@@ -197,10 +198,28 @@ def build_flatmaps(
     name: str | None = None,
     progress: Callable[[str], object] = str,
 ) -> FlatmapSummary:
-    """Solve depth and store a flatmap of each hemisphere: the one `given`, or else our own flattening."""
+    """Compute a template's cortical depth and a flatmap of each hemisphere, and store them in its folder.
+
+    Parameters
+    ----------
+    template
+        It needs a cortex mask and a white-matter mask.
+    settings
+        The size of the stack, the layering and the resolution at which depth is solved.
+    given
+        A published flat map to follow. Without it, the mid-thickness surface is extracted and flattened.
+    name
+        The name of a further flat map. Without it, the unnamed one is replaced.
+    progress
+        Called with the title of each stage.
+
+    Returns
+    -------
+    Each hemisphere's quality measures, and warnings.
+    """
     settings = settings or FlatmapSettings()
     if not os.access(template.folder, os.W_OK):
-        raise OutputError(f"{template.folder} may not be written. Copy it to a --templates-dir of your own.")
+        raise OutputError(f"{template.folder} is not writable. Copy it to a --templates-dir of your own.")
     tissues = _read_tissues(template, settings)
     midline = template.midline
     outcome = FlatmapSummary(notes=list(tissues.repairs))
@@ -212,7 +231,7 @@ def build_flatmaps(
     )
     flows, maps = {}, {}
     for hemi in present:
-        progress(f"Solving depth in hemisphere {hemi}")
+        progress(f"Computing cortical depth in hemisphere {hemi}")
         flows[hemi] = solve_flow(find_borders(tissues, midline, hemi))
         maps[hemi] = measure_depth(flows[hemi])
         if given is None and surfaces and symmetry >= _SYMMETRIC:
@@ -222,7 +241,7 @@ def build_flatmaps(
             surfaces[hemi] = _own_surface(flows[hemi], maps[hemi], midline, settings.max_cuts, outcome.notes)
     _store_depth(template, maps, tissues, settings.layering)
     for hemi in (hemi for hemi in present if hemi in surfaces):
-        progress(f"Storing the stack of hemisphere {hemi}")
+        progress(f"Saving the flatmap stack of hemisphere {hemi}")
         files = store.FlatmapFiles(template, hemi, name)
         source = given.source if given else "own flattening"
         if given and given.shift.any():

@@ -1,4 +1,4 @@
-"""Check that someone else's surface lies in our cortex, and if not, say how to move it."""
+"""Check that a published surface lies in the template's cortex, and suggest a translation if it does not."""
 
 from __future__ import annotations
 
@@ -53,7 +53,7 @@ def check_surface(
         slipped = moved > share + 0.02 and np.linalg.norm(move) > 1.5 * tissues.grid.spacing[0]
         return [f"Of the vertices of {where}, {share:.0%} lie in the cortex. {advice}"] if slipped else []
     if moved >= LEAST_FIT:
-        raise DataError(f"{fault} It seems to be offset. {advice} --fit-shift takes that shift.")
+        raise DataError(f"{fault} It seems to be offset. {advice} --fit-shift applies that shift.")
     raise DataError(
         f"{fault} No shift brings more than {moved:.0%} there. Give the mid-thickness surface of this hemisphere "
         "and template, not the pial, white or inflated one."

@@ -82,7 +82,7 @@ def _plain(name: str) -> str:
 
 
 def find_area(atlas: Atlas, name: str) -> int | None:
-    """The one region that an expert's name means: `8aV` is `A8Av`, `A1-2` is `A1/A2`, and `V5(MT)` is `V5`."""
+    """The one region that a user's name means: `8aV` is `A8Av`, `A1-2` is `A1/A2`, and `V5(MT)` is `V5`."""
     for spelling in (str, _plain, lambda text: _plain(text.partition("(")[0])):
         for names in (atlas.names, atlas.abbreviations):
             if found := [index for index, known in names.items() if spelling(known) == spelling(name)]:

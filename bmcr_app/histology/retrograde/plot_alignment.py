@@ -104,7 +104,7 @@ def _evenly(pieces: Sequence[Array]) -> tuple[Array, Array]:
 
 
 class _Matcher:
-    """Draws two outlines together from both sides, so that neither can shrink into a part of the other."""
+    """Symmetric iterative closest points. Matching in both directions keeps one outline from shrinking."""
 
     def __init__(self, points: Array, directions: Array, edge: Array) -> None:
         self.points, self.directions = points, directions
@@ -187,7 +187,7 @@ def fit_outline(pieces: Sequence[Array], edge: Array, *, mirrored: bool = False)
 
 
 def odd_ones(fits: Sequence[PlotFit]) -> Array:
-    """Which fits are turned or scaled unlike the rest. A partial or round outline can fit well in a wrong place."""
+    """Which fits are outliers in rotation or scale. A partial or round outline can fit well in a wrong place."""
     if len(fits) < 5:
         return np.zeros(len(fits), bool)
     factors = np.array([fit.factor for fit in fits])

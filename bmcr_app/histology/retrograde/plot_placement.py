@@ -1,4 +1,4 @@
-"""Plotted marks onto their sections' images, and from there into the brain."""
+"""Map plotted cells and injections onto their sections' images, and from there into the brain."""
 
 from __future__ import annotations
 

@@ -10,7 +10,7 @@ from bmcr_app.core.limits import check_ranges
 @dataclass(frozen=True)
 class RetrogradeSettings:
     reach_um: float = 600.0
-    """A cell this near to the cortex is moved to the nearest area. The default is Majka's mean mapping error."""
+    """A cell this near to the cortex is assigned to the nearest area. The default is Majka's mean mapping error."""
     max_misfit_um: float = 500.0
     """A plot whose outline or fiducials miss their section by more than this, on average, is not placed."""
     plotted_on: str | None = None

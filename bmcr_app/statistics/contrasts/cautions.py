@@ -1,4 +1,4 @@
-"""What else could explain a contrast's result, and whether there are animals enough for any."""
+"""Warnings about a contrast's design: too few animals, confounded covariates, and groups that differ otherwise."""
 
 from __future__ import annotations
 
@@ -50,7 +50,7 @@ def _imbalances(one: Comparison, animals: Sequence[Animal]) -> Iterator[str]:
     right = np.array([[float(animal.side == "R")] for animal in animals])
     if _difference(one.design, right, _RIGHT_SHARE):
         yield (
-            f"The injected side differs {between}, so an asymmetry of the brain would pass for an effect. To adjust "
+            f"The injected side differs {between}, so an asymmetry of the brain could look like an effect. To adjust "
             f"for it, add {INJECTED_SIDE} to covariates under [contrast]."
         )
     found = np.array([[animal.recovery.get("axons_found", np.nan)] for animal in animals])
@@ -59,7 +59,9 @@ def _imbalances(one: Comparison, animals: Sequence[Animal]) -> Iterator[str]:
     share = _difference(one.design, found, _FOUND_SHARE)
     if fold or share:
         how = (
-            f"must be {np.exp(fold):.2g} times as bright" if fold else f"are found {100 * share:.0f} points less often"
+            f"must be {np.exp(fold):.2g} times as bright"
+            if fold
+            else f"are found {100 * share:.0f} percentage points less often"
         )
         yield (
             f"The recovery of planted axons differs {between}: in some brains they {how}. Less tracer is then found "
@@ -72,7 +74,10 @@ def _confounding(one: Comparison) -> Iterator[str]:
         yield f"The ratio for {one.name} is not adjusted for injection volume, because {one.without_volume}."
     by_pairs = replace(one.design, covariates=one.design.covariates[:, :0]).explained()
     if one.is_confounded:
-        yield f"Nothing is tested for {one.name}: among these animals, {one.title} follows the pairs or covariates."
+        yield (
+            f"Nothing is tested for {one.name}: among these animals, {one.title} is fully "
+            "explained by the pairs or covariates."
+        )
     elif (explained := (one.design.explained() - by_pairs) / (1 - by_pairs)) > _MOSTLY_EXPLAINED:
         yield (
             f"For {one.name}, {one.title} is confounded with {listed(one.adjusted)}, which explain(s) "

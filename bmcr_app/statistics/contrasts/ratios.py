@@ -50,7 +50,7 @@ def logarithms(values: Array) -> Array:
 
 
 def _pooled_scores(fit: Fit) -> Array:
-    """Normal scores of |t|, with each group's variance drawn towards that of the median region."""
+    """Normal scores of a moderated |t|, with each group's variance shrunk towards that of the median region."""
     variance = np.where(np.isnan(fit.slope), np.nan, fit.variance)
     # The median of a sample's variance is below the true one, and more so in a small group (Wilson and Hilferty).
     unbiased = variance / (1 - 2 / (9 * np.maximum(fit.dof, 1))) ** 3
@@ -63,7 +63,7 @@ def _pooled_scores(fit: Fit) -> Array:
 
 
 def _permutation_p(logs: Array, design: Design, permuter: Permuter, fewest: int) -> tuple[Array, Array]:
-    """Each region's own p, and that against the greatest statistic of all regions."""
+    """Each region's uncorrected permutation p, and its p against the maximum statistic over all regions (maxT)."""
     labels, count = relabellings(design.tested, design.blocks, permuter), logs.shape[1]
     greatest, observed, own_p = np.zeros(len(labels)), np.empty(count), np.empty(count)
     # Faint regions scatter more than strong ones, so variances are pooled among those of like strength.

@@ -1,4 +1,4 @@
-"""The ways to hand a column's values out among the animals again. Animals of a pair swap only with each other."""
+"""Permutations of the animals' labels, within exchangeability blocks such as pairs or litters."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ def count_relabellings(values: Array, blocks: Array) -> int:
 
 
 def smallest_p(values: Array, blocks: Array, permuter: Permuter) -> float:
-    """The least that a two-sided test can give. Swapping two groups of one size gives the data's statistic again."""
+    """The smallest p of a two-sided permutation test. Swapping two equal groups gives the observed statistic again."""
     centred = [np.sort(values[members] - values[members].mean()) for members in _members(blocks)]
     alike = 2 if all(np.allclose(own, -own[::-1]) for own in centred) else 1
     return min(1, max(alike / count_relabellings(values, blocks), 1 / (permuter.permutations + 1)))
