@@ -2,48 +2,25 @@
 
 from __future__ import annotations
 
-import json
-from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from bmcr_app import __version__
 from bmcr_app.core.injections import Injection
 from bmcr_app.io.files import write_text
+from bmcr_app.report.causes import study_notice
 from bmcr_app.report.credit import Credit
 from bmcr_app.report.group.summary import methods_part, summary_part
-from bmcr_app.report.page import Part, render_page
+from bmcr_app.report.page import render_page
 from bmcr_app.statistics.settings import GroupSettings
-from bmcr_app.workflows.engine import File, Inputs, Record, Results, ResumableInterface, Value, stored, traits
-
-
-@dataclass(frozen=True)
-class _Drawn:
-    parts: list[Part]
-    needs: list[str]
-
-
-class DrawnResults(Results):
-    reportlet = File(desc="the step's parts of the page")
-
-
-def write_reportlet(record: Record, parts: Sequence[Part], needs: Sequence[str] = ()) -> Path:
-    """`needs` says which analyses were left out for want of data, which is no fault."""
-    path = record.own_file(".reportlet")
-    write_text(path, json.dumps(stored.encode(_Drawn(list(parts), list(needs)), path.parent)))
-    record.keep(path)
-    return path
-
-
-def read_reportlet(path: Path) -> _Drawn:
-    return stored.decode(json.loads(path.read_text(encoding="utf-8")), _Drawn, path.parent)
+from bmcr_app.workflows.engine import File, Inputs, Record, Results, ResumableInterface, Value, traits
+from bmcr_app.workflows.reportlets import read_reportlet
 
 
 class WriteGroupPage(ResumableInterface):
     """Put the reportlets together, with a summary, the warnings and the methods text."""
 
-    version = 2
+    version = 3
     title = "Writing the report"
 
     class input_spec(Inputs):
@@ -71,6 +48,7 @@ class WriteGroupPage(ResumableInterface):
             methods_part(inputs.settings, inputs.seed, inputs.injections, inputs.credit),
         ]
         path, warnings = (self.workspace.output_dir / "group.html", list(dict.fromkeys(inputs.warnings)))
-        write_text(path, render_page("Group", parts, warnings=warnings))
+        notices = [study_notice(text, parts, inputs.subjects) for text in warnings]
+        write_text(path, render_page("Group", parts, warnings=notices))
         record.keep(path)
         return {"report": path, "needs": needs, "warnings": warnings}

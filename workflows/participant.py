@@ -15,7 +15,7 @@ from bmcr_app.workflows.derivatives import DescribeRun
 from bmcr_app.workflows.engine import Flow, Workflow, call
 from bmcr_app.workflows.leftovers import find_leftovers
 from bmcr_app.workflows.planning import SubjectPlan, in_work_dir, open_run, plan_subject, select_participants
-from bmcr_app.workflows.reporting import WriteReport
+from bmcr_app.workflows.reporting import Chapter, WriteReport
 
 
 def _ending(plan: SubjectPlan, acquisition: Acquisition) -> str:
@@ -26,18 +26,24 @@ def _ending(plan: SubjectPlan, acquisition: Acquisition) -> str:
     return f" ({acquisition.label})" if len(alike) > 1 else ""
 
 
-def _all_warnings(notes: Sequence[str], found: Iterable[tuple[Sequence[str], Sequence[str], str]]) -> list[str]:
-    named = (text + ending for of_steps, of_planning, ending in found for text in (*of_steps, *of_planning))
-    return list(dict.fromkeys([*notes, *named]))
+def _all_warnings(notes: Sequence[str], found: Iterable[Sequence[str]]) -> list[str]:
+    return list(dict.fromkeys([*notes, *(text for texts in found for text in texts)]))
 
 
-def _drawn_by(outputs: Any) -> tuple[Any, Any]:
-    """A workflow's reportlet, and any that its channels add, each with the ending of its titles."""
-    return outputs.reportlet, getattr(outputs, "channel_reportlets", [])
+def _ended(ending: str, of_steps: Sequence[str], of_planning: Sequence[str]) -> list[str]:
+    return [text + ending for text in (*of_steps, *of_planning)]
 
 
-def _reportlets(found: Iterable[tuple[Path, Sequence[tuple[Path, str]], str]]) -> list[tuple[Path, str]]:
-    return [(path, own + ending) for first, more, ending in found for path, own in [(first, ""), *more]]
+def _chapter(plan: SubjectPlan, acquisition: Acquisition, outputs: Any) -> Chapter:
+    names, ending = acquisition.names, _ending(plan, acquisition)
+    return Chapter(
+        reportlet=outputs.reportlet,
+        channel_reportlets=getattr(outputs, "channel_reportlets", []),
+        warnings=call(_ended, ending, outputs.warnings, acquisition.notes),
+        brain=names.brain_name,
+        channel=names.channel,
+        ending=ending,
+    )
 
 
 def _leftovers(output_dir: Path, records: Path, in_use: Sequence[Path], _once_all_is_done: Any) -> list[str]:
@@ -53,14 +59,14 @@ def init_subject_wf(plan: SubjectPlan) -> Workflow:
     flow.drop(*plan.obsolete)
 
     shown = sorted(plan.acquisitions, key=lambda acquisition: branch_of(acquisition).prominence)
-    found = [(outputs[one.label].warnings, one.notes, _ending(plan, one)) for one in shown]
-    warnings = flow.gather("all_warnings", call(_all_warnings, plan.notes, found))
+    chapters = [_chapter(plan, one, outputs[one.label]) for one in shown]
+    warnings = flow.gather("all_warnings", call(_all_warnings, plan.notes, [one.warnings for one in chapters]))
     templates = [space.template for one in shown for space in one.spaces]
     report = flow.add(
         WriteReport,
         "report",
         subject=plan.subject,
-        reportlets=call(_reportlets, [(*_drawn_by(outputs[one.label]), _ending(plan, one)) for one in shown]),
+        chapters=chapters,
         credit=credit_for(run.output_dir, [plan.subject], templates, flow.warnings()),
         warnings=warnings,
         leftovers=call(_leftovers, run.output_dir, records, flow.records(), flow.warnings()),

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import gc
-import json
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -12,16 +10,21 @@ from typing import Any
 from bmcr_app import __version__
 from bmcr_app.io.bids.names import report_path
 from bmcr_app.io.files import read_json, write_json, write_text
+from bmcr_app.report.causes import acquisition_notice, study_notice
 from bmcr_app.report.credit import Credit
-from bmcr_app.report.page import Part, render_page
+from bmcr_app.report.page import Notice, Part, render_page
 from bmcr_app.report.registration import quality_facts, registration_part
 from bmcr_app.spaces.templates import Template, main_atlas
 from bmcr_app.workflows.acquisition import Space
-from bmcr_app.workflows.engine import File, Inputs, Record, Results, ResumableInterface, Value, stored, traits
+from bmcr_app.workflows.engine import File, Inputs, Record, Results, ResumableInterface, Value, traits
 from bmcr_app.workflows.engine.attempts import Failure
 from bmcr_app.workflows.engine.fingerprints import Fingerprint
 from bmcr_app.workflows.leftovers import tell_leftovers
 from bmcr_app.workflows.registration import Route
+from bmcr_app.workflows.reportlets import Drawn, DrawnResults, read_reportlet, write_reportlet
+
+_EDITION = 2
+"""Of all reportlets. Raise it when their form or wording changes within a release."""
 
 
 @dataclass(frozen=True)
@@ -55,13 +58,6 @@ class RegisteredImage:
         return registration_part(title, self.moved, transform, self.contrast, self.template, facts)
 
 
-@dataclass(frozen=True)
-class _Drawn:
-    parts: list[Part]
-    methods: str
-    references: list[str]
-
-
 class Reportlet(ResumableInterface):
     """Draws one acquisition's parts of the page. The sidecars of its input files count as inputs too."""
 
@@ -69,8 +65,10 @@ class Reportlet(ResumableInterface):
     reads_sidecars = True
     references: Sequence[str] = ()
 
-    class output_spec(Results):
-        reportlet = File()
+    modality = ""
+    """The heading under which the page's contents list its parts."""
+
+    output_spec = DrawnResults
 
     def parts(self, inputs: Any) -> Iterable[Part]:
         raise NotImplementedError
@@ -85,19 +83,40 @@ class Reportlet(ResumableInterface):
 
     def _fingerprints(self, values: Mapping[str, Any]) -> dict[str, Fingerprint]:
         """Drawing takes seconds, so each release does it anew."""
-        return {**super()._fingerprints(values), "release": Fingerprint(__version__)}
+        return {**super()._fingerprints(values), "release": Fingerprint([__version__, _EDITION])}
 
     def make(self, inputs: Any, record: Record) -> dict[str, Any]:
-        drawn = _Drawn(list(self.parts(inputs)), self.methods(inputs), list(self.cited(inputs)))
-        path = record.own_file(".reportlet")
-        write_text(path, json.dumps(stored.encode(drawn, path.parent)))
-        record.keep(path)
-        gc.collect()  # figures refer to themselves, and would pile up from subject to subject
+        parts = [replace(part, group=part.group or self.modality) for part in self.parts(inputs)]
+        path = write_reportlet(record, parts, methods=self.methods(inputs), references=self.cited(inputs))
         return {"reportlet": path}
 
 
-def _read_reportlet(path: Path) -> _Drawn:
-    return stored.decode(json.loads(path.read_text(encoding="utf-8")), _Drawn, path.parent)
+@dataclass(frozen=True)
+class Chapter:
+    """One acquisition's share of the page.
+
+    `channel_reportlets` come each with the name of its channel, if that has one. `brain` and `channel` are the
+    acquisition's as the Explorer names them, and `ending` tells it from the subject's others of its kind.
+    """
+
+    reportlet: Path
+    channel_reportlets: Sequence[tuple[Path, str]]
+    brain: str
+    channel: str
+    ending: str
+    warnings: Sequence[str]
+
+    def own(self, parts: Iterable[Part], channel: str) -> list[Part]:
+        ending = f" ({channel}){self.ending}" if channel else self.ending
+        return [replace(part, brain=self.brain, tracer=channel or self.channel, ending=ending) for part in parts]
+
+
+def _leftovers_part(names: Sequence[str]) -> Part:
+    text = (
+        "These files were made from inputs or settings that this run no longer has, so they may be outdated. The group "
+        "level still uses them. Delete those that you no longer want."
+    )
+    return Part("Left from earlier runs", paragraphs=[text], files=names)
 
 
 def _methods(paragraphs: Sequence[str], references: Sequence[str]) -> list[str]:
@@ -107,14 +126,14 @@ def _methods(paragraphs: Sequence[str], references: Sequence[str]) -> list[str]:
 class WriteReport(ResumableInterface):
     """Put the reportlets together, with the warnings and the methods text."""
 
-    version = 2
+    version = 3
     title = "Writing the report"
 
     class input_spec(Inputs):
         subject = traits.Str(mandatory=True)
-        reportlets = Value(list[tuple[Path, str]], desc="each with what is added to the titles of its parts")
+        chapters = Value(list[Chapter])
         credit = Value(list[Credit])
-        warnings = traits.List(traits.Str)
+        warnings = traits.List(traits.Str, desc="the chapters' and all others")
         leftovers = traits.List(traits.Str)
         release = traits.Str(__version__, usedefault=True)
 
@@ -123,22 +142,27 @@ class WriteReport(ResumableInterface):
         leftovers = traits.List(traits.Str)
 
     def make(self, inputs: Any, record: Record) -> dict[str, Any]:
-        drawn = [(_read_reportlet(path), ending) for path, ending in inputs.reportlets]
-        parts = [replace(part, title=part.title + ending) for one, ending in drawn for part in one.parts]
+        parts, drawn, of_chapters = list[Part](), list[Drawn](), dict[str, Notice]()
+        for chapter in inputs.chapters:
+            own = []
+            for path, channel in [(chapter.reportlet, ""), *chapter.channel_reportlets]:
+                drawn.append(read_reportlet(path))
+                own += chapter.own(drawn[-1].parts, channel)
+            of_chapters = {text: acquisition_notice(text, own) for text in chapter.warnings} | of_chapters
+            parts += own
         if inputs.leftovers:
-            text = (
-                "No step of this run reads the inputs or settings that these were made from, so they may be outdated."
-            )
-            parts.append(Part("Left from earlier runs", paragraphs=[text], files=inputs.leftovers))
-        paragraphs = [f"Data were processed with bmcr-app {inputs.release}.", *(one.methods for one, _ in drawn)]
-        credit = [one.text for one in inputs.credit]
-        references = [text for one, _ in drawn for text in one.references]
-        references += [text for one in inputs.credit for text in one.references]
-        parts.append(Part("Methods", paragraphs=_methods(paragraphs + credit, references)))
+            parts.append(_leftovers_part(inputs.leftovers))
         warnings = [*tell_leftovers(inputs.leftovers), *inputs.warnings]
-        path = report_path(self.workspace.output_dir, inputs.subject)
+        notices = [of_chapters.get(text) or study_notice(text, parts) for text in warnings]
+
+        paragraphs = [f"Data were processed with bmcr-app {inputs.release}.", *(one.methods for one in drawn)]
+        credit = [one.text for one in inputs.credit]
+        references = [text for one in (*drawn, *inputs.credit) for text in one.references]
+        parts.append(Part("Methods", paragraphs=_methods(paragraphs + credit, references)))
         self._write_citation(inputs.subject, record, paragraphs, {"Credit": credit, "References": references})
-        write_text(path, render_page(f"sub-{inputs.subject}", parts, warnings=warnings))
+
+        path = report_path(self.workspace.output_dir, inputs.subject)
+        write_text(path, render_page(f"sub-{inputs.subject}", parts, warnings=notices))
         record.keep(path)
         return {"report": path, "leftovers": inputs.leftovers, "warnings": warnings}
 

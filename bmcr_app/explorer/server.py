@@ -33,6 +33,9 @@ _TYPES = {
     ".js": "text/javascript",
     ".json": "application/json",
     ".txt": "text/plain",
+    ".tsv": "text/plain",
+    ".svg": "image/svg+xml",
+    ".png": "image/png",
 }
 """Not from `mimetypes`, which follows the machine's settings: a browser refuses a module of another type."""
 
@@ -41,6 +44,11 @@ _HEADERS = [
     ("X-Content-Type-Options", "nosniff"),
     ("Content-Security-Policy", "frame-ancestors 'self'"),
 ]
+_SANDBOX = {
+    "Content-Security-Policy": "sandbox allow-scripts allow-downloads allow-modals allow-popups "
+    "allow-popups-to-escape-sandbox"
+}
+"""Reports and figures are files that anyone may have written, so they get no share in the Explorer's origin."""
 _IDLE_CONNECTION_S = 120
 _LAST_REQUESTS_S = 1
 
@@ -85,6 +93,10 @@ def create_app(site: ExplorerSite, names: Sequence[str], origins: Sequence[str],
         kind = _TYPES.get(PurePosixPath(address).suffix, _BINARY)
         if path := site.store_file(address) or site.assets.get(address):
             return _ShardResponse(path, media_type=kind, stat_result=path.stat())
+        if page := await anyio.to_thread.run_sync(site.reports.page, address):
+            return Response(page, headers=_SANDBOX, media_type=kind)
+        if path := await anyio.to_thread.run_sync(site.reports.file, address):
+            return FileResponse(path, headers=_SANDBOX, media_type=kind)
         made = await anyio.to_thread.run_sync(site.made_file, address, limiter=waiting, abandon_on_cancel=True)
         return PlainTextResponse("Not Found", 404) if made is None else Response(made, media_type=kind)
 

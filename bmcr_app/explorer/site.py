@@ -11,6 +11,7 @@ import bmcr_app
 from bmcr_app.core.errors import MissingInputError
 from bmcr_app.explorer.catalogue import Catalogue
 from bmcr_app.explorer.outputs import find_brains
+from bmcr_app.explorer.reports import Reports
 from bmcr_app.explorer.shelf import ResourceIndex
 from bmcr_app.explorer.stacks import Resource, pack_json
 from bmcr_app.explorer.stores import Store
@@ -35,8 +36,11 @@ class ExplorerSite:
             raise MissingInputError(f"{root} is not a folder. Give the one that was bmcr-app's OUT.")
         self.root = root.resolve()
         self.shelf = ResourceIndex(self.root)
-        catalogue = Catalogue(self.shelf, find_brains(self.root, subjects), find_library(self.root, templates_dir))
+        self.brains, self.library = find_brains(self.root, subjects), find_library(self.root, templates_dir)
+        catalogue = Catalogue(self.shelf, self.brains, self.library)
         self.catalogue = catalogue.describe(spaces, title)
+        self.reports = Reports(self.root, subjects, spaces, self.catalogue["spaces"])
+        self.catalogue["reports"] = self.reports.pages
         files = (path for path in _ASSETS.rglob("*") if path.is_file() and path.suffix != ".sh")
         self.assets = {path.relative_to(_ASSETS).as_posix(): path for path in files}
         self.stores = [one for one in self.shelf.resources.values() if isinstance(one, Store)]

@@ -27,7 +27,7 @@ from bmcr_app.workflows.branch import Planning
 from bmcr_app.workflows.config import Config
 from bmcr_app.workflows.engine import Flow
 from bmcr_app.workflows.reporting import Reportlet
-from bmcr_app.workflows.reporting import _read_reportlet as read_reportlet
+from bmcr_app.workflows.reportlets import read_reportlet
 from bmcr_app.workflows.retrograde.planning import plan_retrograde
 from bmcr_app.workflows.retrograde.workflow import init_retrograde_wf
 from bmcr_app.workflows.run import Run

@@ -105,6 +105,10 @@ def test_the_explorer_answers_at_every_released_address(released_study):
     with explorer(released_study.out) as url:
         assert b"<title>" in fetch(url) == fetch(f"{url}index.html")
         assert [path for path in stores if fetch(f"{url}{path.relative_to(site)}") != path.read_bytes()] == []
+        pages = sorted(released_study.out.glob("*.html"))
+        assert pages and all(fetch(url + page.name) == page.read_bytes() for page in pages)
+        linked = {name for page in pages for name in re.findall(r'href="\./([^"]+\.(?:tsv|svg))"', page.read_text())}
+        assert linked and all(fetch(url + name) == (released_study.out / name).read_bytes() for name in linked)
         today = json.loads(fetch(f"{url}data/catalogue.json"))
         ids = dict(resources(today))
         for old, new in {(old, ids[place]) for place, old in resources(then)}:

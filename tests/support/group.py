@@ -16,7 +16,7 @@ from bmcr_app.workflows import init_group_wf
 from bmcr_app.workflows.comparison.connectomes import CompareConnectomes, find_connectomes
 from bmcr_app.workflows.engine import Workspace
 from bmcr_app.workflows.engine.walk import walk
-from bmcr_app.workflows.group_page import read_reportlet
+from bmcr_app.workflows.reportlets import read_reportlet
 from support import slab_study as slab
 from support.dwi import stick_signal, swirl
 

@@ -15,6 +15,7 @@ from bmcr_app.workflows.reporting import RegisteredImage, Reportlet
 
 class ReportAnatomy(Reportlet):
     version = 1
+    modality = "Structural MRI"
 
     class input_spec(Inputs):
         scans = Value(list[Scan])

@@ -25,7 +25,7 @@ from bmcr_app.statistics.regional import examined_values
 from bmcr_app.workflows.comparison.regions import InjectionTables
 from bmcr_app.workflows.comparison.step import ComparisonInputs, GroupWriter
 from bmcr_app.workflows.engine import Record, ResumableInterface, Value, traits
-from bmcr_app.workflows.group_page import DrawnResults, write_reportlet
+from bmcr_app.workflows.reportlets import DrawnResults, write_reportlet
 from bmcr_app.workflows.snapshots import TemplateSnapshot
 
 FEWEST_INJECTIONS = 3
@@ -124,7 +124,7 @@ def _write_graph(path: Path, weights: Matrix, sources: Sequence[Mapping[str, Any
 class FitAreaConnectome(ResumableInterface):
     """Regress the anterograde injections' strengths on the areas that their sites span, in every atlas."""
 
-    version = 2
+    version = 3
     title = "Fitting the connectome of areas"
 
     class input_spec(ComparisonInputs):

@@ -18,7 +18,7 @@ from bmcr_app.statistics.matrices import Matrix
 from bmcr_app.statistics.regional import examined_values, stat_label
 from bmcr_app.workflows.comparison.step import ComparisonInputs, GroupWriter
 from bmcr_app.workflows.engine import Record, ResumableInterface, Value, traits
-from bmcr_app.workflows.group_page import DrawnResults, write_reportlet
+from bmcr_app.workflows.reportlets import DrawnResults, write_reportlet
 
 _MEASURES = {"corrected_density": "Labelled cells per mm³, corrected for the planes' spacing", "cells": "Counted cells"}
 """The first is the one that is drawn."""
@@ -55,7 +55,7 @@ def _sampling_warnings(tables: Mapping[str, Table]) -> list[str]:
 class TabulateCells(ResumableInterface):
     """Write the matrices of each atlas, and draw the corrected densities."""
 
-    version = 1
+    version = 2
     title = "Comparing cells"
 
     class input_spec(ComparisonInputs):

@@ -17,7 +17,7 @@ from bmcr_app.report.page import Part
 from bmcr_app.spaces.parcels import Parcel, homologues
 from bmcr_app.statistics.connectomes import AGREEMENT_COLUMNS, group_connectome
 from bmcr_app.workflows.engine import Inputs, Record, ResumableInterface, Value, traits
-from bmcr_app.workflows.group_page import DrawnResults, write_reportlet
+from bmcr_app.workflows.reportlets import DrawnResults, write_reportlet
 
 _MATRIX = "stat-probability_relmat.tsv"
 
@@ -49,7 +49,7 @@ def find_connectomes(root: Path, subjects: Sequence[str]) -> dict[tuple[str, str
 class CompareConnectomes(ResumableInterface):
     """Average the connectomes of one atlas, and correlate subjects with each other and left with right."""
 
-    version = 1
+    version = 2
     title = "Comparing connectomes"
 
     class input_spec(Inputs):

@@ -26,7 +26,7 @@ from bmcr_app.workflows.comparison.regions import SpaceMatrices, matrix_path, wr
 from bmcr_app.workflows.comparison.stacks import InjectionStacks, MirroredCortex
 from bmcr_app.workflows.comparison.step import ComparisonInputs, GroupWriter, unlike_intensities
 from bmcr_app.workflows.engine import File, Record, ResumableInterface, Value, traits
-from bmcr_app.workflows.group_page import DrawnResults, write_reportlet
+from bmcr_app.workflows.reportlets import DrawnResults, write_reportlet
 from bmcr_app.workflows.snapshots import TemplateSnapshot
 
 _UNLIKE_SCALES = (
@@ -142,7 +142,7 @@ def _choose_pools(inputs: Any, template: Template, matrices: SpaceMatrices) -> t
 class PoolInjections(ResumableInterface):
     """Write each pool's tables and, where the injections have images, its stacks and its intensity."""
 
-    version = 2
+    version = 3
     title = "Comparing"
 
     class input_spec(ComparisonInputs):

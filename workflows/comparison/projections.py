@@ -31,7 +31,7 @@ from bmcr_app.workflows.comparison.regions import SpaceMatrices
 from bmcr_app.workflows.comparison.stacks import InjectionStacks, MirroredCortex
 from bmcr_app.workflows.comparison.step import ComparisonInputs, GroupWriter
 from bmcr_app.workflows.engine import File, Record, ResumableInterface, Value
-from bmcr_app.workflows.group_page import DrawnResults, write_reportlet
+from bmcr_app.workflows.reportlets import DrawnResults, write_reportlet
 from bmcr_app.workflows.snapshots import TemplateSnapshot
 
 MOST_PATTERN_BYTES = 8 * 2**30
@@ -78,7 +78,7 @@ def _write_similarity(writer: GroupWriter, space: str, found: ProjectionComparis
 class CompareProjections(ResumableInterface):
     """Compare injections on their flatmap stacks, or failing those on the regions of the main atlas."""
 
-    version = 2
+    version = 3
     title = "Comparing"
 
     class input_spec(ComparisonInputs):

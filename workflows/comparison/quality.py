@@ -29,7 +29,7 @@ from bmcr_app.statistics.tracer_totals import TracerTotals
 from bmcr_app.workflows.comparison.measuring import BrainVolumes
 from bmcr_app.workflows.comparison.step import ComparisonInputs, GroupWriter, unlike_intensities
 from bmcr_app.workflows.engine import Record, ResumableInterface, Value, traits
-from bmcr_app.workflows.group_page import DrawnResults, write_reportlet
+from bmcr_app.workflows.reportlets import DrawnResults, write_reportlet
 
 _KEYS = {
     "brain": "The acquisition, with the stain of a named tracer.",
@@ -148,7 +148,7 @@ def _unlike_recovery(brains: Sequence[MeasuredBrain]) -> list[str]:
 class TabulateQuality(ResumableInterface):
     """Set the brains side by side, mark the outliers, and list every region's volume."""
 
-    version = 1
+    version = 2
     title = "Checking the brains"
 
     class input_spec(ComparisonInputs):
@@ -221,7 +221,7 @@ class TabulateQuality(ResumableInterface):
 class CorrelateCovariates(ResumableInterface):
     """Correlate the columns of participants.tsv with tracer, brain volume and the volumes of regions."""
 
-    version = 1
+    version = 2
     title = "Testing covariates"
 
     class input_spec(ComparisonInputs):

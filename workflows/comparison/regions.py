@@ -32,7 +32,7 @@ from bmcr_app.statistics.regional import (
 from bmcr_app.workflows.cell_atlases import load_locator
 from bmcr_app.workflows.comparison.step import ComparisonInputs, GroupWriter, unlike_intensities
 from bmcr_app.workflows.engine import File, Record, ResumableInterface, Value, traits
-from bmcr_app.workflows.group_page import DrawnResults, write_reportlet
+from bmcr_app.workflows.reportlets import DrawnResults, write_reportlet
 from bmcr_app.workflows.snapshots import TemplateSnapshot
 
 _RULES = "Injections are mirrored to one side. What was not examined, or does not apply, is n/a."
@@ -176,7 +176,7 @@ def _warnings(inputs: Any, space: str, atlas: str, regional: Sequence[RegionMatr
 class TabulateRegions(ResumableInterface):
     """Write a matrix for each atlas, kind of data and measure, and draw the first measure of each."""
 
-    version = 2
+    version = 3
     title = "Comparing"
 
     class input_spec(ComparisonInputs):

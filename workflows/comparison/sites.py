@@ -17,7 +17,7 @@ from bmcr_app.workflows.comparison.regions import SpaceMatrices
 from bmcr_app.workflows.comparison.stacks import MirroredCortex
 from bmcr_app.workflows.comparison.step import ComparisonInputs, GroupWriter
 from bmcr_app.workflows.engine import File, Record, ResumableInterface, Value
-from bmcr_app.workflows.group_page import DrawnResults, write_reportlet
+from bmcr_app.workflows.reportlets import DrawnResults, write_reportlet
 from bmcr_app.workflows.snapshots import TemplateSnapshot
 
 _COLUMNS = {
@@ -51,7 +51,7 @@ def _row(one: Injection, template: Template, areas: Mapping[str, str]) -> dict[s
 class ListSites(ResumableInterface):
     """List every injection's area, side and centre, and draw the centres on the flat map."""
 
-    version = 1
+    version = 2
     title = "Comparing"
 
     class input_spec(ComparisonInputs):

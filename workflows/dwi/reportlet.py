@@ -20,6 +20,7 @@ from bmcr_app.workflows.reporting import RegisteredImage, Reportlet
 
 class ReportDwi(Reportlet):
     version = 1
+    modality = "Diffusion MRI"
     references = (MRTRIX,)
 
     class input_spec(Inputs):
@@ -41,6 +42,7 @@ class ReportDwi(Reportlet):
 
 class ReportConnectomes(Reportlet):
     version = 1
+    modality = "Diffusion MRI"
     references = (LIU,)
 
     class input_spec(Inputs):
@@ -61,6 +63,7 @@ class ReportConnectomes(Reportlet):
 
 class ReportStreamlines(Reportlet):
     version = 1
+    modality = "Tractography"
     references = (MRTRIX,)
 
     class input_spec(Inputs):

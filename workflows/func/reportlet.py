@@ -27,6 +27,7 @@ class _ResultInputs(Inputs):
 
 class ReportRun(Reportlet):
     version = 1
+    modality = "Functional MRI"
     references = (LIU,)
 
     class input_spec(_ResultInputs):
@@ -64,6 +65,7 @@ class ReportRun(Reportlet):
 
 class ReportCombinedRuns(Reportlet):
     version = 1
+    modality = "Functional MRI"
 
     class input_spec(_ResultInputs):
         first_run = Value(RegisteredImage, desc="in the space of the maps, which it gives their underlay")

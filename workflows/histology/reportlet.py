@@ -46,6 +46,7 @@ class HistologySpace:
 
 class ReportHistology(Reportlet):
     version = 1
+    modality = "Histology"
     references = (BMCR, MAJKA)
 
     class input_spec(Inputs):

@@ -16,6 +16,7 @@ from bmcr_app.workflows.tracer.shown_spaces import ShownSpace, site_places, spac
 
 class ReportImported(Reportlet):
     version = 1
+    modality = "Imported map"
 
     class input_spec(Inputs):
         description = traits.Str(mandatory=True)

@@ -35,6 +35,7 @@ class ShownCells:
 
 class ReportRetrograde(Reportlet):
     version = 1
+    modality = "Retrograde tracing"
 
     class input_spec(Inputs):
         table = File()

@@ -13,7 +13,7 @@ from bmcr_app.report.group.template import add_tractogram, average_part, hardi_p
 from bmcr_app.report.page import Part
 from bmcr_app.spaces.routes import link_file
 from bmcr_app.workflows.engine import Inputs, Record, ResumableInterface, Value
-from bmcr_app.workflows.group_page import DrawnResults, write_reportlet
+from bmcr_app.workflows.reportlets import DrawnResults, write_reportlet
 from bmcr_app.workflows.snapshots import TemplateSnapshot
 from bmcr_app.workflows.template.averaging import RoundChange
 from bmcr_app.workflows.template.hardi import HardiTractogram
@@ -43,7 +43,7 @@ def _diffusion_part(name: str, found: HardiResults) -> Part:
 class ReportTemplate(ResumableInterface):
     """Draw each contrast's average, the links to the output spaces, and the HARDI template."""
 
-    version = 1
+    version = 2
     title = "Writing the report"
 
     class input_spec(Inputs):

@@ -41,6 +41,7 @@ def _has_site(inputs: Any) -> bool:
 
 class ReportLabelledCells(Reportlet):
     version = 1
+    modality = "Two-photon"
 
     class input_spec(Inputs):
         cells = Value(CountedCells)

@@ -59,6 +59,7 @@ class MeasureRegionVolumes(ResumableInterface):
 
 class ReportOwnAtlas(Reportlet):
     version = 1
+    modality = "Two-photon"
 
     class input_spec(Inputs):
         image = File()

@@ -53,6 +53,7 @@ def _summary(inputs: Any, excluded: Sequence[int]) -> Part:
 
 class ReportTracer(Reportlet):
     version = 1
+    modality = "Two-photon"
     references = (BMCR, MARMONET)
 
     class input_spec(Inputs):

@@ -165,13 +165,13 @@ def init_tracer_wf(series: TwoPhotonSeries, mri: Any = None) -> Workflow:
         fields |= _fields_of(one, stitched, found[one.label], channels)
         if one.stain:
             drawn = flow.nest(_init_tracer_report_wf(one, stitched, trusted.image, found[one.label]))
-            reportlets.append((drawn.reportlet, f" ({one.stain})"))
+            reportlets.append((drawn.reportlet, one.stain))
     reportlets += add_atlases(flow, series, trusted.image, calibrated[series.label].coverage, routes)
     for one in series.cell_channels:
         given = stitched, calibrated[one.label], routes, trusted.image, found[series.label].native
         counted, ending = flow.nest(init_cells_wf(one, *given, bleed)), f"_{one.stain}" if one.stain else ""
         fields |= {f"labelled_cells{ending}": counted.cells, f"labelled_counts{ending}": counted.counts}
-        reportlets.append((counted.reportlet, f" ({one.stain})" if one.stain else ""))
+        reportlets.append((counted.reportlet, one.stain))
     registered = [
         RegisteredImage.of(space, channels[space.name][BACKGROUND], OWN_SPACE, routes[space.name])
         for space in series.output_spaces

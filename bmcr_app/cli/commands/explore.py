@@ -35,13 +35,15 @@ def add_parser(commands: Commands) -> None:
 
 
 def _run(arguments: argparse.Namespace) -> None:
-    from bmcr_app.explorer.export import export
+    from bmcr_app.explorer.export import disclosures, export
     from bmcr_app.explorer.server import Server
     from bmcr_app.explorer.site import ExplorerSite
 
     chosen = {"subjects": arguments.participant_label, "spaces": arguments.spaces, "title": arguments.title}
     with closing(ExplorerSite(arguments.output, templates_dir=arguments.templates_dir, **chosen)) as site:
         if arguments.export:
+            for text in disclosures(site):
+                warn(text)
             export(site, arguments.export, lambda line: print(line, flush=True))
             print(f"Wrote {arguments.export}. Put it on any web server; a browser cannot open it as a file.")
             return

@@ -24,6 +24,7 @@ ENTITY_ORDER = (
     *("chunk", "hemi", "from", "to", "mode", "space", "atlas", "seg", "scale", "res", "label", "model", "param"),
     *("seed", "contrast", "stat", "desc"),
 )
+_OF_A_BRAIN = ("sub", "ses", "sample", "acq", "stain", "run")
 _TEMPLATE_ORDER = ("tpl", "res", *(key for key in ENTITY_ORDER if key not in ("tpl", "res")))
 
 
@@ -96,6 +97,12 @@ class Names:
     def label(self) -> str:
         """Such as `sub-01_sample-brain`."""
         return join_entities(self.entities)
+
+    @property
+    def brain_name(self) -> str:
+        """As the Explorer and its links name the brain, such as `sub-01`."""
+        own = {key: value for key, value in self.brain.entities.items() if key in _OF_A_BRAIN}
+        return join_entities({**own, "sample": None if own.get("sample") == "brain" else own.get("sample")})
 
     @property
     def subject(self) -> str:

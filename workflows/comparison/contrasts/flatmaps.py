@@ -24,7 +24,7 @@ from bmcr_app.workflows.comparison.contrasts.step import SIDE_COLUMN, ContrastIn
 from bmcr_app.workflows.comparison.stacks import InjectionStacks, MirroredCortex
 from bmcr_app.workflows.comparison.step import GroupWriter
 from bmcr_app.workflows.engine import File, Inputs, Record, Results, ResumableInterface, Value, traits
-from bmcr_app.workflows.group_page import DrawnResults, write_reportlet
+from bmcr_app.workflows.reportlets import DrawnResults, write_reportlet
 from bmcr_app.workflows.snapshots import TemplateSnapshot
 
 _COLUMNS = {
@@ -109,7 +109,7 @@ def _places(flatmap: Flatmap, square: Array) -> list[dict[str, Any]]:
 class ContrastFlatmap(ResumableInterface):
     """Test one measure in every square of both hemispheres."""
 
-    version = 1
+    version = 2
     title = "Testing the contrast"
 
     class input_spec(ContrastInputs):

@@ -22,7 +22,7 @@ from bmcr_app.statistics.regional import examined_values
 from bmcr_app.workflows.comparison.contrasts.step import SIDE_COLUMN, ContrastInputs, ContrastWriter
 from bmcr_app.workflows.comparison.step import GroupWriter
 from bmcr_app.workflows.engine import Record, ResumableInterface, Value, traits
-from bmcr_app.workflows.group_page import DrawnResults, write_reportlet
+from bmcr_app.workflows.reportlets import DrawnResults, write_reportlet
 
 _MEANS = ("density", "intensity", "supragranular_fraction")
 """These do not grow with the part of a region that was imaged."""
@@ -87,7 +87,7 @@ def _places(matrix: Matrix, names: Mapping[int, str]) -> list[dict[str, Any]]:
 class ContrastRegions(ResumableInterface):
     """Test one measure in the regions of every atlas, and in the depths of its cortical areas."""
 
-    version = 1
+    version = 2
     title = "Testing the contrast"
 
     class input_spec(ContrastInputs):

@@ -26,3 +26,22 @@ for (const table of document.querySelectorAll("table")) {
     });
   });
 }
+
+// The Explorer needs its server. On a page that was opened from disk, a link to it gives the command instead.
+const views = document.querySelectorAll('a[href^="./index.html"]');
+if (location.protocol === "file:" && views.length) {
+  const folder = decodeURIComponent(location.pathname.replace(/\/[^/]*$/, "")).replace(/^\/(?=[A-Za-z]:)/, "");
+  const word = /^[\w/.:+-]+$/.test(folder) ? folder : `'${folder.replaceAll("'", "'\\''")}'`;
+  for (const command of document.querySelectorAll(".command")) command.textContent = `bmcr explore ${word}`;
+  document.getElementById("from-disk").hidden = false;
+  const dialog = document.querySelector("dialog");
+  for (const link of views) {
+    const view = link.hash;
+    link.href = "#from-disk";
+    link.addEventListener("click", (event) => {
+      event.preventDefault();
+      dialog.querySelector(".address").textContent = `http://127.0.0.1:8642/${view}`;
+      dialog.showModal();
+    });
+  }
+}
