@@ -95,7 +95,7 @@ def test_a_report_links_to_its_view_and_is_kept_from_the_explorers_origin(report
         tab.page.get_by_role("link", name="sub-02").click()
         assert HOSTILE in tab.text("main") and tab.page.locator("#from-disk").is_hidden()
         tab.page.get_by_role("link", name="In the template").click()
-        tab.page.wait_for_url("**/index.html#*")
+        tab.page.wait_for_url(lambda address: "index.html" in address)
         assert np.allclose(tab.idle().cursor, PLACE) and tab.page.evaluate("origin") == url.rstrip("/")
         assert "sub-02/density" in tab.page.url and not tab.problems and not tab.errors
         tab.close()
