@@ -11,8 +11,8 @@ from bmcr_app.core.channels import anatomy_role
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.volume import Volume
 from bmcr_app.io.images.store import Pyramid, level_shapes
-from bmcr_app.report.crop_places import PlaceMasks, ShownPlace, choose_places
 from bmcr_app.report.sections import Crop
+from bmcr_app.stpt.crop_places import PlaceMasks, ShownPlace, choose_places
 
 _OVERVIEW_PIXELS = 1500
 _TRACER_CROP_MM, _TRACER_CROP_PIXELS = 0.3, (48, 300)

@@ -13,9 +13,9 @@ from bmcr_app.io.files import read_json, sidecar_of
 from bmcr_app.io.images import nifti
 from bmcr_app.io.tables.tabular import read_frame
 from bmcr_app.report import charts, sections, volumes
-from bmcr_app.report.crop_places import PlaceMasks
 from bmcr_app.report.page import Part, Picture
 from bmcr_app.report.stitched_crops import StitchedSections, tracer_crops
+from bmcr_app.stpt.crop_places import PlaceMasks
 from bmcr_app.stpt.sums import NATIVE_MM, is_volume
 
 _HALF_A_CROSSING = 0.5 / NATIVE_MM  # in mm per mm²

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from bmcr_app.core.volume import Volume
-from bmcr_app.report.crop_places import PlaceMasks, choose_places
+from bmcr_app.stpt.crop_places import PlaceMasks, choose_places
 
 SHAPE, SIDE_MM, CORONAL = (120, 10, 80), 0.3, 1
 AFFINE = np.diag([0.05, 0.05, 0.05, 1])
