@@ -9,19 +9,32 @@ from typing import Any
 
 from bmcr_app import __version__
 from bmcr_app.io.bids.for_tools import bidsignore, pybids_config
+from bmcr_app.io.bids.last_run import remember_run
 from bmcr_app.io.bids.raw import BIDS_VERSION
 from bmcr_app.io.files import FORMAT_VERSION, sweep, sweep_beside, write_json, write_text
 from bmcr_app.io.locks import SubjectLock, lock_subject
 from bmcr_app.spaces.templates import Template
-from bmcr_app.workflows.config import to_toml
+from bmcr_app.workflows.config import Config, to_toml
 from bmcr_app.workflows.engine import Inputs, Results
 from bmcr_app.workflows.engine.step import Status, Step
 from bmcr_app.workflows.run import Run
 from bmcr_app.workflows.spaces import remember_spaces
 
 
+def _options(run: Run) -> list[str]:
+    """The flags without which the next run would redo steps, or put its scratch files elsewhere."""
+    options = ["--device", run.backend]
+    if run.seed:
+        options += ["--random-seed", str(run.seed)]
+    if run.work_dir != run.output_dir / ".work":
+        options += ["--work-dir", str(run.work_dir)]
+    if not (run.bids_dir / "dataset_description.json").is_file():
+        options += ["--skip-bids-validation"]
+    return options
+
+
 def describe_run(run: Run, spaces: Mapping[str, Sequence[Template]]) -> None:
-    """Describe the dataset, and note the config and each subject's output spaces."""
+    """Describe the dataset, and note the config and each subject's output spaces and options."""
     description = {
         "Name": "bmcr-app outputs",
         "BIDSVersion": BIDS_VERSION,
@@ -33,9 +46,10 @@ def describe_run(run: Run, spaces: Mapping[str, Sequence[Template]]) -> None:
     write_json(run.output_dir / "dataset_description.json", description)
     write_text(run.output_dir / ".bidsignore", bidsignore())
     write_json(run.output_dir / "logs" / "pybids.json", pybids_config())
-    write_text(run.output_dir / "logs" / "config.toml", to_toml(run.config))
+    write_text(run.output_dir / "logs" / "config.toml", config := to_toml(run.config))
     for subject, templates in spaces.items():
         remember_spaces(run, subject, templates)
+        remember_run(run.bids_dir, run.output_dir, subject, _options(run), None if run.config == Config() else config)
 
 
 class DescribeRun(Step):

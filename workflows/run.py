@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from pathlib import Path
 
+from bmcr_app.io.bids.last_run import records_folder
 from bmcr_app.workflows.config import Config
 from bmcr_app.workflows.engine import Workspace
 
@@ -18,7 +19,7 @@ class Run(Workspace):
 
     def records_of(self, subject: str) -> Path:
         """Records lie with the outputs, so the work folder can be thrown away."""
-        return self.output_dir / f"sub-{subject}" / ".records"
+        return records_folder(self.output_dir, subject)
 
     def is_simulated(self, subject: str) -> bool:
         """The simulator leaves the truth about each of its subjects in the dataset."""

@@ -1,4 +1,4 @@
-"""A read-only web server for a `ExplorerSite`: a Starlette application, run by uvicorn."""
+"""The web server of an `ExplorerSite`: a Starlette application, run by uvicorn. Only an `Editor` writes."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import errno
 import ipaddress
 import math
 import re
+import secrets
 import socket
 import sys
 from collections.abc import Sequence
@@ -24,6 +25,8 @@ from starlette.routing import Route
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from bmcr_app.core.errors import BmcrError, BusyError, UsageError
+from bmcr_app.explorer.editing.editor import Editor
+from bmcr_app.explorer.editing.routes import editing_routes
 from bmcr_app.explorer.site import ExplorerSite
 
 _BINARY = "application/octet-stream"
@@ -83,8 +86,13 @@ class _ShardResponse(FileResponse):
     """A tile is sent in one piece, since each piece costs a change of thread."""
 
 
-def create_app(site: ExplorerSite, names: Sequence[str], origins: Sequence[str], *, any_address: bool) -> Starlette:
-    """`names` are the host names that it answers to, and `origins` the other web sites that may read from it."""
+def create_app(
+    site: ExplorerSite, names: Sequence[str], origins: Sequence[str], *, any_address: bool, routes: Sequence[Route] = ()
+) -> Starlette:
+    """`names` are the host names that it answers to, and `origins` the other web sites that may read from it.
+
+    `routes` are answered before the site's own files.
+    """
     # Requests that wait for the site's one worker must not use up the threads that read tiles.
     waiting = anyio.CapacityLimiter(math.inf)
 
@@ -106,7 +114,7 @@ def create_app(site: ExplorerSite, names: Sequence[str], origins: Sequence[str],
 
     readers = [origin.rstrip("/") for origin in origins if origin != "*"]  # each site must be named
     return Starlette(
-        routes=[Route("/{address:path}", answer)],
+        routes=[*routes, Route("/{address:path}", answer)],
         exception_handlers={BmcrError: explain, OSError: explain},
         middleware=[
             Middleware(_HostGuard, names, any_address),
@@ -133,16 +141,30 @@ def _listen(host: str, port: int) -> socket.socket:
 
 
 class Server:
-    """Listens from the start, so that its address can be shown. `names` and `origins` are as for `create_app`."""
+    """Listens from the start, so that its address can be shown. `names` and `origins` are as for `create_app`.
+
+    With an `editor`, the page that is opened by the `link` can save corrections.
+    """
 
     def __init__(
-        self, site: ExplorerSite, host: str, port: int, names: Sequence[str] = (), origins: Sequence[str] = ()
+        self,
+        site: ExplorerSite,
+        host: str,
+        port: int,
+        names: Sequence[str] = (),
+        origins: Sequence[str] = (),
+        editor: Editor | None = None,
     ) -> None:
         self._socket = _listen(host, port)
         address, self.port = self._socket.getsockname()[:2]
         self._address = ipaddress.ip_address(address)
+        if editor and not (self.is_local or self._address.is_unspecified):
+            self._socket.close()
+            raise UsageError(f"Corrections are saved only at this machine's own address, not at {host}. Drop --host.")
+        self.token = editor and secrets.token_urlsafe(24)
+        routes = editing_routes(editor, self.token) if editor and self.token else []
         config = uvicorn.Config(
-            create_app(site, ("localhost", host, *names), origins, any_address=not self.is_local),
+            create_app(site, ("localhost", host, *names), origins, any_address=not self.is_local, routes=routes),
             headers=_HEADERS,
             server_header=False,
             proxy_headers=False,
@@ -170,6 +192,11 @@ class Server:
         host = self._address
         shown = "localhost" if host.is_unspecified else f"[{host}]" if host.version == 6 else host
         return f"http://{shown}:{self.port}/"
+
+    @property
+    def link(self) -> str:
+        """The token follows a #, so a browser sends it to no server and puts it in no Referer."""
+        return f"{self.url}#token={self.token}" if self.token else self.url
 
     def serve_forever(self) -> None:
         """Until Ctrl-C, or `shutdown` from another thread."""

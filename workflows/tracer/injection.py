@@ -12,7 +12,7 @@ import numpy as np
 from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.core.volume import Volume
 from bmcr_app.io.arrays import read_layers
-from bmcr_app.io.bids.annotations import Annotations
+from bmcr_app.io.bids.annotations import read_cell_edits
 from bmcr_app.io.bids.names import Names
 from bmcr_app.io.bids.outputs import Output
 from bmcr_app.io.images import nifti
@@ -181,7 +181,7 @@ class OutlineSite(ResumableInterface):
         cells = merge_sections(inputs.cells, inputs.slots, canvas, inputs.cell_settings)
         cells = cells[sample_nearest(nifti.read_volume(inputs.imaged), canvas.to_world(cells[:, :3])) > 0]
         cells = cells[injection.near_a_site(sites, canvas, cells[:, :3], inputs.settings.margin_um / 1000)]
-        added, deleted = Annotations({"cells": inputs.edits} if inputs.edits else {}).cell_edits()
+        added, deleted = read_cell_edits(inputs.edits)
         corrections.check_inside(canvas, np.concatenate([added, deleted]), inputs.edits)
         keep, missed = corrections.cells_to_keep(canvas.to_world(cells[:, :3]), deleted)
         text = f"{missed} of the cells to delete have no detected cell within 50 µm, so nothing was deleted."

@@ -24,6 +24,7 @@ from bmcr_app.core.geometry import Grid
 from bmcr_app.cortex.files.store import why_no_flatmaps
 from bmcr_app.importers.pixel_size import settle_pixel_size
 from bmcr_app.io.bids.annotations import find_annotations
+from bmcr_app.io.bids.channel_annotations import annotations_by_channel
 from bmcr_app.io.bids.names import Names, join_entities, parse_name
 from bmcr_app.io.files import sidecar_of
 from bmcr_app.io.tiles.series import Section, Series, number_ranges
@@ -40,7 +41,6 @@ from bmcr_app.workflows.tracer.archive import (
     check_nothing_is_orphaned,
     stitched_series,
 )
-from bmcr_app.workflows.tracer.channel_annotations import annotations_by_channel
 from bmcr_app.workflows.tracer.method_choice import check_detectors
 from bmcr_app.workflows.tracer.raw import ArchivedSections, RawSection, StitchingPlan
 

@@ -18,7 +18,11 @@ def _port(text: str) -> int:
 def add_parser(commands: Commands) -> None:
     parser = commands.add_parser("explore", help="view sections, flatmaps and volumes in a browser")
     parser.add_argument("output", type=Path, metavar="OUT", help="the results of bmcr-app")
-    parser.add_argument("--export", type=Path, metavar="DIR", help="write a static web site instead of serving one")
+    use = parser.add_mutually_exclusive_group()
+    use.add_argument("--export", type=Path, metavar="DIR", help="write a static web site instead of serving one")
+    use.add_argument(
+        "--edit", type=Path, metavar="BIDS", help="review and correct, and save that in this dataset's annotations"
+    )
     parser.add_argument("--port", type=_port, default=8642, metavar="N", help="0 takes a free one (default: 8642)")
     parser.add_argument("--host", default="127.0.0.1", help="the address to listen on (default: this machine alone)")
     parser.add_argument("--allow-host", nargs="+", default=[], metavar="NAME", help="further names of this machine")
@@ -35,6 +39,7 @@ def add_parser(commands: Commands) -> None:
 
 
 def _run(arguments: argparse.Namespace) -> None:
+    from bmcr_app.explorer.editing.editor import Editor
     from bmcr_app.explorer.export import disclosures, export
     from bmcr_app.explorer.server import Server
     from bmcr_app.explorer.site import ExplorerSite
@@ -47,9 +52,13 @@ def _run(arguments: argparse.Namespace) -> None:
             export(site, arguments.export, lambda line: print(line, flush=True))
             print(f"Wrote {arguments.export}. Put it on any web server; a browser cannot open it as a file.")
             return
-        with Server(site, arguments.host, arguments.port, arguments.allow_host, arguments.allow_origin) as server:
+        editor = Editor(site, arguments.edit) if arguments.edit else None
+        others = arguments.allow_host, arguments.allow_origin
+        with Server(site, arguments.host, arguments.port, *others, editor=editor) as server:
             if not server.is_local:
                 warn(f"Anyone who can reach {arguments.host} can see these results: there is no password.")
-            print(f"Open {server.url} in a browser. Ctrl-C stops the Explorer.", flush=True)
+            if editor:
+                print(f"Corrections are saved in {editor.folder}. Only the link below can save them.")
+            print(f"Open {server.link} in a browser. Ctrl-C stops the Explorer.", flush=True)
             with suppress(KeyboardInterrupt):
                 server.serve_forever()

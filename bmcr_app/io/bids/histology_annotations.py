@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.core.volume import Volume
-from bmcr_app.io.bids.annotations import Annotations
+from bmcr_app.io.bids.annotations import Annotations, annotations_folder
 from bmcr_app.io.bids.histology import STAINS, Sample, StainSeries, stain_of
 from bmcr_app.io.bids.names import Names, parse_name
 from bmcr_app.io.bids.section_edits import Edit, read_edits
@@ -27,16 +27,40 @@ def _kind_of_drawing(entities: Mapping[str, str], suffix: str, stain: str) -> st
     return f"mask-{stain}" if entities.get("desc") == "unaligned" else None
 
 
+def _files_of(bids_dir: Path, sample: Mapping[str, str]) -> list[Path]:
+    """Those whose names do not say that they are another sample's, without sidecars."""
+    folder, found = Names(annotations_folder(bids_dir), sample).folder("micr"), []
+    for path in list_folder(folder) if folder.is_dir() else ():
+        entities, _, extension = parse_name(path.name)
+        if extension != ".json" and all(entities.get(key, value) == value for key, value in sample.items()):
+            found.append(path)
+    return found
+
+
+def is_edit_table(path: Path) -> bool:
+    _, suffix, extension = parse_name(path.name)
+    return suffix.casefold() == "bfsections" and extension in tabular.EXTENSIONS
+
+
+def find_edit_tables(bids_dir: Path, sample: Mapping[str, str]) -> list[Path]:
+    """The tables of corrections of the sample with these entities."""
+    return list(filter(is_edit_table, _files_of(bids_dir, sample)))
+
+
+def default_stain(table: Path, stains: Iterable[str]) -> str:
+    """What a table's rows without a stain are about: the one in its name, or else the sample's first."""
+    entities = parse_name(table.name)[0]
+    named = [entities.get(key, "").casefold().replace("cre", "retrograde") for key in ("desc", "stain", "acq")]
+    return next((stain for stain in named if stain in STAINS), next(iter(stains)))
+
+
 def find_histology_annotations(bids_dir: Path, sample: Sample) -> tuple[list[Path], Annotations]:
     """A sample's tables of corrections, and its drawings by kind: mask-STAIN and sectors-SPACE."""
-    folder = Names(bids_dir / "derivatives" / "annotations", sample.entities).folder("micr")
     tables, files, unused = list[Path](), dict[str, Path](), list[Path]()
-    for path in list_folder(folder) if folder.is_dir() else ():
-        entities, suffix, extension = parse_name(path.name)
-        if extension == ".json" or any(entities.get(key, value) != value for key, value in sample.entities.items()):
-            continue
+    for path in _files_of(bids_dir, sample.entities):
+        entities, suffix, _ = parse_name(path.name)
         if suffix.casefold() == "bfsections":
-            (tables if extension in tabular.EXTENSIONS else unused).append(path)
+            (tables if is_edit_table(path) else unused).append(path)
             continue
         if not (
             entities.keys() & {"stain", "acq"}
@@ -60,10 +84,7 @@ def read_edit_tables(
     """Each stain's corrections, with the table that holds them."""
     found: dict[str, tuple[Path, dict[int, Edit]]] = {}
     for path in tables:
-        entities = parse_name(path.name)[0]
-        named = [entities.get(key, "").casefold().replace("cre", "retrograde") for key in ("desc", "stain", "acq")]
-        default = next((stain for stain in named if stain in STAINS), next(iter(series)))
-        for stain, edits in read_edits(path, series, default).items():
+        for stain, edits in read_edits(path, series, default_stain(path, series)).items():
             if edits and (other := found.setdefault(stain, (path, edits))[0]) != path:
                 raise DataError(f"{path} and {other.name} both correct the {stain} sections. Keep one.")
     return found

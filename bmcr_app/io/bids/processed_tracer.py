@@ -8,11 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from bmcr_app.core.geometry import Array
+from bmcr_app.io.bids.last_run import records_folder
 from bmcr_app.io.bids.names import Names
 from bmcr_app.io.bids.outputs import Output
 from bmcr_app.io.bids.processed import sidecar_keys
+from bmcr_app.io.files import read_json
 from bmcr_app.io.tables.measurements import measured
-from bmcr_app.io.tables.tabular import read_table
+from bmcr_app.io.tables.tabular import read_frame, read_table
 
 _RECOVERY_KEYS = {"axons_found": "ShareFound", "faintest_axon": "FaintestFound", "false_area": "FalseArea"}
 
@@ -51,6 +53,16 @@ def intensity_divisor(path: Path) -> float:
 def section_spacing_mm(names: Names) -> float | None:
     """None for an imported map, and for a brain whose axons were not measured."""
     return sidecar_keys(Output.AXON_LENGTH.path(names, space="2PE")).get("SectionSpacingMm")
+
+
+def section_slots(names: Names, planes: int) -> dict[int, int]:
+    """Each section's plane in the stitched store, which has so many `planes`, by its number."""
+    record = records_folder(names.root, names.entities["sub"]) / f"{names.label}_2PE" / "canvas.json"
+    if slots := read_json(record).get("Results", {}).get("slots") if record.is_file() else None:
+        return dict(slots["$items"])
+    numbers = np.unique(read_frame(Output.TILE_POSITIONS.path(names), usecols=["section"])["section"])
+    places = np.interp(numbers, numbers[[0, -1]], (0, planes - 1))  # as bmcr-app 0.1.0 laid them out
+    return dict(zip(numbers.tolist(), np.rint(places).astype(int).tolist(), strict=True))
 
 
 def segmentation_method(density: Path) -> str | None:

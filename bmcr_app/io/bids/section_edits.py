@@ -65,17 +65,24 @@ def _read_row(table: tabular.Table, row: int) -> Edit:
     )
 
 
-def read_edits(path: Path, series: Mapping[str, StainSeries], default: str) -> dict[str, dict[int, Edit]]:
-    """Edits by stain and section number. A row that names no stain is about the `default` one."""
+def read_edit_rows(path: Path) -> tuple[tabular.Table, list[tuple[int, str, Edit]]]:
+    """The table, and for each row the section's number, the stain if it names one, and the edit."""
     table = tabular.read_table(path, ("section",))
     if not table.columns.keys() & set(COLUMNS):
         raise DataError(f"{path} has the columns {', '.join(table.header)}. Add one of {', '.join(COLUMNS)}.")
     for name in table.columns.keys() - {"section", "stain", *COLUMNS}:
         if close := difflib.get_close_matches(name, set(COLUMNS) - table.columns.keys(), n=1, cutoff=0.7):
             raise DataError(f"{path} has the column {name!r}. Did you mean {close[0]}? Rename it.")
+    numbers = enumerate(table.integers("section").tolist())
+    return table, [(n, (_given(table, row, "stain") or "").casefold(), _read_row(table, row)) for row, n in numbers]
+
+
+def read_edits(path: Path, series: Mapping[str, StainSeries], default: str) -> dict[str, dict[int, Edit]]:
+    """Edits by stain and section number. A row that names no stain is about the `default` one."""
+    table, rows = read_edit_rows(path)
     edits: dict[str, dict[int, Edit]] = {stain: {} for stain in series}
-    for row, number in enumerate(table.integers("section").tolist()):
-        stain, edit = (_given(table, row, "stain") or default).casefold(), _read_row(table, row)
+    for row, (number, named, edit) in enumerate(rows):
+        stain = named or default
         if stain not in series:
             raise table.complain(row, "stain", f"one of this sample's: {', '.join(series)}")
         known = series[stain].sections

@@ -211,7 +211,8 @@ def fill_table(path: Path, header: list[str], names: list[str], rows: Iterable[R
     return Table(path, [word for word, name in zip(header, names, strict=True) if name], columns, lines)
 
 
-def _cell(value: Any) -> str:
+def cell_text(value: Any) -> str:
+    """A value as a table of ours holds it."""
     if isinstance(value, float | np.floating):
         return f"{value + 0.0:.7g}" if math.isfinite(value) else MISSING
     if value is None or value == "":
@@ -235,4 +236,4 @@ def write_table(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]
     """Write TSV, or CSV if the name says so. NaN and None become n/a."""
     with atomic(path) as temporary, temporary.open("w", encoding="utf-8", errors="replace", newline="") as stream:
         writer = csv.writer(stream, delimiter="," if path.suffix.lower() == ".csv" else "\t", lineterminator="\n")
-        writer.writerows([_cell(value) for value in row] for row in itertools.chain([header], rows))
+        writer.writerows([cell_text(value) for value in row] for row in itertools.chain([header], rows))

@@ -1,0 +1,109 @@
+"""The single corrections in annotation files, and which of them a subject's results hold."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from bmcr_app.io.bids import annotations, geojson
+from bmcr_app.io.bids.histology_annotations import is_edit_table
+from bmcr_app.io.bids.section_edits import Edit, read_edit_rows
+from bmcr_app.io.files import file_digest, read_json
+
+APPLIED = "corrections.applied"
+"""In a subject's folder of records."""
+
+_STROKE_KINDS = {"tracer": "tracer", "site": "site", "regions": "exclude"}
+
+
+@dataclass(frozen=True)
+class Correction:
+    """One stroke, one row of a table, or a whole drawn image.
+
+    Its `kind` is tracer, site, exclude, section, cell, landmark, mounted or file. The `values` are those that take
+    effect, without what else a user has noted beside them. `line` is where a row ends in its file.
+    """
+
+    kind: str
+    values: Mapping[str, Any]
+    line: int = 0
+
+    @cached_property
+    def digest(self) -> str:
+        return hashlib.sha256(json.dumps([self.kind, self.values], sort_keys=True).encode()).hexdigest()[:16]
+
+
+def stroke_correction(path: Path, feature: Mapping[str, Any]) -> Correction:
+    """A feature's own `id` tells two strokes apart that are otherwise the same."""
+    stroke, geometry = geojson.stroke_of(feature), feature["geometry"]
+    values = {
+        "section": stroke.section,
+        **({"last_section": stroke.last_section} if stroke.last_section != stroke.section else {}),
+        "action": "add" if stroke.adds else "erase",
+        "geometry": {key: geometry[key] for key in ("type", "coordinates")},
+        **({"width": stroke.width} if stroke.lines else {}),
+        **({"feature": feature["id"]} if "id" in feature else {}),
+    }
+    return Correction(_STROKE_KINDS[str(annotations.kind_of_file(path.name))], values)
+
+
+def _excluded_sections(path: Path) -> Iterator[Correction]:
+    table, marks = annotations.read_section_marks(path)
+    for line, (number, mark) in zip(table.lines, marks, strict=True):
+        if mark != "no":
+            yield Correction("section", {"section": number, **({"drop": True} if mark == "drop" else {})}, line)
+
+
+def _cells(path: Path) -> Iterator[Correction]:
+    table, points, added = annotations.read_cell_rows(path)
+    for line, point, adds in zip(table.lines, points.tolist(), added, strict=True):
+        yield Correction("cell", {"action": "add" if adds else "delete", "point": point}, line)
+
+
+def _landmarks(path: Path) -> Iterator[Correction]:
+    table, in_template, in_subject = annotations.read_landmark_rows(path)
+    for line, there, here in zip(table.lines, in_template.tolist(), in_subject.tolist(), strict=True):
+        yield Correction("landmark", {"point": here, "template_point": there}, line)
+
+
+def _mounted_sections(path: Path) -> Iterator[Correction]:
+    table, rows = read_edit_rows(path)
+    for line, (number, stain, edit) in zip(table.lines, rows, strict=True):
+        if edit != Edit():
+            values = {**vars(edit), "image": edit.image and edit.image.name, "section": number}
+            yield Correction("mounted", values | ({"stain": stain} if stain else {}), line)
+
+
+def read_corrections(path: Path) -> list[Correction]:
+    """Those of one annotation file, in their order. Its name tells what it holds."""
+    kind = annotations.kind_of_file(path.name)
+    if kind in annotations.OF_STROKES:
+        return [stroke_correction(path, feature) for feature in geojson.read_strokes(path).features]
+    readers = {"sections": _excluded_sections, "cells": _cells, "labelled": _cells, "landmarks": _landmarks}
+    if read := _mounted_sections if is_edit_table(path) else readers.get(kind or ""):
+        return list(read(path))
+    return [Correction("file", {"name": path.name, "digest": file_digest(path)})]
+
+
+@dataclass(frozen=True)
+class AppliedCorrections:
+    """What a subject's last finished run has read, by each file's path from `derivatives/annotations`.
+
+    `digests` are those of its corrections, and `errors_mm` has the remaining error of each landmark, by its digest.
+    """
+
+    digests: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    errors_mm: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+
+    @classmethod
+    def read(cls, records: Path) -> AppliedCorrections:
+        stored = read_json(records / APPLIED) if (records / APPLIED).is_file() else {}
+        return cls(stored.get("Digests", {}), stored.get("LandmarkErrorsMm", {}))
+
+    def to_json(self) -> dict[str, Any]:
+        return {"Digests": self.digests, "LandmarkErrorsMm": self.errors_mm}
