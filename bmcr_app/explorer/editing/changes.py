@@ -17,7 +17,8 @@ from bmcr_app.explorer.editing import fields
 from bmcr_app.explorer.editing.documents import Document, Splice, StrokeDocument, TableDocument
 from bmcr_app.explorer.editing.refusals import RefusalError
 from bmcr_app.explorer.editing.targets import OwnSpace, Target
-from bmcr_app.io.bids import annotations, checked_views, geojson, reviews
+from bmcr_app.io.bids import checked_views, geojson, reviews
+from bmcr_app.io.bids.annotations import CELL_COLUMNS, LANDMARK_COLUMNS
 from bmcr_app.io.bids.histology_annotations import default_stain
 from bmcr_app.io.images.store import Pyramid
 
@@ -28,8 +29,8 @@ _SAME_CELL_MM = 0.001
 _MOUNTED = ("flip", "rotate", "exclude")
 _COLUMNS: dict[str, Sequence[str]] = {
     "section": ("section",),
-    "cell": annotations.CELL_COLUMNS,
-    "landmark": annotations.LANDMARK_COLUMNS,
+    "cell": CELL_COLUMNS,
+    "landmark": LANDMARK_COLUMNS,
     "mounted": ("section", "stain", *_MOUNTED),
     "view": checked_views.COLUMNS,
     "verdict": reviews.COLUMNS,
@@ -191,7 +192,7 @@ class Change:
     def _add_landmark(self, edit: Mapping[str, Any]) -> None:
         own, template = self.space.templates[self.target.about["template"]]
         places = [*fields.point(edit, "point", own), *fields.point(edit, "template_point", template)]
-        self._append_row(dict(zip(annotations.LANDMARK_COLUMNS, places, strict=True)))
+        self._append_row(dict(zip(LANDMARK_COLUMNS, places, strict=True)))
 
     def _correct_mounted(self, edit: Mapping[str, Any]) -> None:
         stain, path = self.target.about["stain"], self.target.path

@@ -16,7 +16,8 @@ from pathlib import Path
 from typing import Any
 
 from bmcr_app.explorer.editing.refusals import RefusalError
-from bmcr_app.io.bids import annotations, checked_views, geojson, reviews
+from bmcr_app.io.bids import checked_views, geojson, reviews
+from bmcr_app.io.bids.annotations import CELL_COLUMNS, LANDMARK_COLUMNS, kind_of_file
 from bmcr_app.io.bids.corrections import Correction, read_corrections, stroke_correction
 from bmcr_app.io.files import MAX_JSON_BYTES, atomic, read_text
 from bmcr_app.io.tables import tabular
@@ -177,7 +178,7 @@ class TableDocument(Document):
     def _content(self) -> bytes | None:
         is_plain = self.head == "\t".join(self.columns) + "\n" and set(self.columns) <= _OUR_COLUMNS
         # A table of landmarks without any would stop the run.
-        if not self.entries and (is_plain or annotations.kind_of_file(self.path.name) == "landmarks"):
+        if not self.entries and (is_plain or kind_of_file(self.path.name) == "landmarks"):
             return None
         return (self.head + "".join(self.entries)).replace("\n", self.line_end).encode(self.encoding, "replace")
 
@@ -187,14 +188,14 @@ class TableDocument(Document):
 
 
 _OUR_COLUMNS = {
-    *(*annotations.CELL_COLUMNS, *annotations.LANDMARK_COLUMNS, *checked_views.COLUMNS, *reviews.COLUMNS),
+    *(*CELL_COLUMNS, *LANDMARK_COLUMNS, *checked_views.COLUMNS, *reviews.COLUMNS),
     *("stain", "flip", "rotate", "exclude"),
 }
 
 
 def _name_of(heading: str) -> str:
     name = heading.lstrip("# ").casefold()
-    return joined if (joined := re.sub(r"[\s-]+", "_", name)) in annotations.LANDMARK_COLUMNS else name
+    return joined if (joined := re.sub(r"[\s-]+", "_", name)) in LANDMARK_COLUMNS else name
 
 
 def _read_table(path: Path, corrections: Sequence[Correction]) -> TableDocument:

@@ -10,7 +10,14 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from bmcr_app.io.bids import annotations, geojson
+from bmcr_app.io.bids import geojson
+from bmcr_app.io.bids.annotations import (
+    OF_STROKES,
+    kind_of_file,
+    read_cell_rows,
+    read_landmark_rows,
+    read_section_marks,
+)
 from bmcr_app.io.bids.histology_annotations import is_edit_table
 from bmcr_app.io.bids.section_edits import Edit, read_edit_rows
 from bmcr_app.io.files import file_digest, read_json
@@ -49,24 +56,24 @@ def stroke_correction(path: Path, feature: Mapping[str, Any]) -> Correction:
         **({"width": stroke.width} if stroke.lines else {}),
         **({"feature": feature["id"]} if "id" in feature else {}),
     }
-    return Correction(_STROKE_KINDS[str(annotations.kind_of_file(path.name))], values)
+    return Correction(_STROKE_KINDS[str(kind_of_file(path.name))], values)
 
 
 def _excluded_sections(path: Path) -> Iterator[Correction]:
-    table, marks = annotations.read_section_marks(path)
+    table, marks = read_section_marks(path)
     for line, (number, mark) in zip(table.lines, marks, strict=True):
         if mark != "no":
             yield Correction("section", {"section": number, **({"drop": True} if mark == "drop" else {})}, line)
 
 
 def _cells(path: Path) -> Iterator[Correction]:
-    table, points, added = annotations.read_cell_rows(path)
+    table, points, added = read_cell_rows(path)
     for line, point, adds in zip(table.lines, points.tolist(), added, strict=True):
         yield Correction("cell", {"action": "add" if adds else "delete", "point": point}, line)
 
 
 def _landmarks(path: Path) -> Iterator[Correction]:
-    table, in_template, in_subject = annotations.read_landmark_rows(path)
+    table, in_template, in_subject = read_landmark_rows(path)
     for line, there, here in zip(table.lines, in_template.tolist(), in_subject.tolist(), strict=True):
         yield Correction("landmark", {"point": here, "template_point": there}, line)
 
@@ -81,8 +88,8 @@ def _mounted_sections(path: Path) -> Iterator[Correction]:
 
 def read_corrections(path: Path) -> list[Correction]:
     """Those of one annotation file, in their order. Its name tells what it holds."""
-    kind = annotations.kind_of_file(path.name)
-    if kind in annotations.OF_STROKES:
+    kind = kind_of_file(path.name)
+    if kind in OF_STROKES:
         return [stroke_correction(path, feature) for feature in geojson.read_strokes(path).features]
     readers = {"sections": _excluded_sections, "cells": _cells, "labelled": _cells, "landmarks": _landmarks}
     if read := _mounted_sections if is_edit_table(path) else readers.get(kind or ""):
