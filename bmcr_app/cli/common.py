@@ -98,7 +98,13 @@ def positive_float(text: str) -> float:
 
 
 def add_templates_dir(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--templates-dir", "--templates_dir", type=Path, metavar="DIR", help="a TemplateFlow folder")
+    parser.add_argument(
+        "--templates-dir",
+        "--templates_dir",
+        type=Path,
+        metavar="DIR",
+        help="the folder of installed templates, in TemplateFlow's layout",
+    )
 
 
 def add_device(parser: argparse.ArgumentParser) -> None:

@@ -18,19 +18,26 @@ def add_image_options(parser: argparse.ArgumentParser, *, background: bool) -> N
         "--pixel-size", type=positive_float, metavar="UM", help="a pixel's width in µm (default: the header's)"
     )
     parser.add_argument("--overrule-header", action="store_true", help="use --pixel-size even if the headers disagree")
-    parser.add_argument("--channel", type=positive_int, metavar="N", help="the channel with the label, from 1")
+    parser.add_argument("--channel", type=positive_int, metavar="N", help="the channel with the label, counted from 1")
     parser.set_defaults(background=None, background_channel=None)
     if background:
         parser.add_argument("--background", type=Path, metavar="IN", help="the same sections in a tracer-free channel")
-        parser.add_argument("--background-channel", type=positive_int, metavar="N", help="the tracer-free channel")
+        parser.add_argument(
+            "--background-channel", type=positive_int, metavar="N", help="the tracer-free channel, counted from 1"
+        )
     add_device(parser)
 
 
 def add_model(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--model", metavar="FILE", help="a file from bmcr train, or 'classical' (default: the shipped network)"
+        "--model", metavar="FILE", help="a file from bmcr train, or 'classical' (default: the bundled network)"
     )
-    parser.add_argument("--threshold", type=_probability, metavar="P", help="instead of the model's; higher finds less")
+    parser.add_argument(
+        "--threshold",
+        type=_probability,
+        metavar="P",
+        help="a probability threshold in place of the model's own; a higher one finds less",
+    )
 
 
 def _probability(text: str) -> float:

@@ -72,11 +72,11 @@ class SourceCatalogue:
             return []
         if len(headers) > 1 and (deepest := max(header.shape[0] for header in headers)) > 1:
             raise DataError(
-                f"{path} holds {len(headers)} series or scenes of up to {deepest} planes, so its sections have no one "
-                "order. Export one series, or one focal plane of each."
+                f"{path} holds {len(headers)} series or scenes of up to {deepest} planes, so the order of its "
+                "sections is ambiguous. Export one series, or one focal plane of each."
             )
         if len(headers) > 1 and not self._photograph and not self.planes:
-            self.notes.append(f"Each of the {len(headers)} series or scenes in {path} is taken for a section.")
+            self.notes.append(f"Each of the {len(headers)} series or scenes in {path} is read as a section.")
         self.planes[path] = [one for scene, header in enumerate(headers) for one in self._list(path, scene, header)]
         return [member for header in headers for member in header.members]
 
@@ -86,8 +86,8 @@ class SourceCatalogue:
         is_stack = self.source.is_one_file if self._mounted else len(self.source.files) == 1
         if header.maybe_planes and picked is None and is_stack and not is_photograph:
             self.notes.append(
-                f"The {header.shape[1]} planes of {path} are marked as colours, but taken for sections. "
-                f"If they are channels, pick one, as in {self.source.place}:2."
+                f"The {header.shape[1]} planes of {path} are marked as colours, but are read as sections. If they are "
+                f"channels, pick one, as in {self.source.place}:2."
             )
             return [SourcePlane(path, scene, 0, (plane,), header) for plane in range(header.shape[1])]
         channels = tuple(range(header.colours)) if picked is None else (picked,)

@@ -90,7 +90,9 @@ class SeriesImport:
         planes = catalogue.all_planes
         self.is_scan = any(map(_is_scan, planes))
         if self.is_scan and (plain := [one.path for one in planes if one.path.suffix.lower() in EXTENSIONS]):
-            raise DataError(f"{plain[0]} lies among a scanner's files, which differ in their kind. Export all alike.")
+            raise DataError(
+                f"{plain[0]} lies among a scanner's files, but is an ordinary image. Export all in the same format."
+            )
         geometry = replace(geometry, tolerance=_SCANNER_TOLERANCE) if self.is_scan else geometry
         headers = [(one.path, one.header) for one in planes]
         self.acquisition = geometry.settle(headers, len(numbered) * self.splits, self.notes)
@@ -120,7 +122,9 @@ class SeriesImport:
         first, *others = self.slides.values()
         count, stated = len(first.channels), self.mounting.retrograde_roles
         if odd := [one.path for one in others if len(one.channels) != count]:
-            raise DataError(f"{odd[0]} and {first.path.name} differ in their kind or their channels. Export all alike.")
+            raise DataError(
+                f"{odd[0]} and {first.path.name} differ in their kind or their channels. Export all in the same way."
+            )
         roles = parse_fluorescent_roles(stated, "--retrograde-roles") if stated else default_roles(count)
         if first.is_rgb and (not stated or len(roles) == 1):
             test = holds_one_channel if stated else is_one_channel_in_disguise
@@ -128,10 +132,13 @@ class SeriesImport:
                 shown = [self.slides[number] for number in first_middle_last(list(self.slides))]
                 self.is_false_colour = all(test(self._read(plane), plane.path) for plane in shown)
         if self.is_false_colour:
-            self.notes.append(f"{self.catalogue.source} is RGB, but shows a single channel, which is taken.")
+            self.notes.append(f"{self.catalogue.source} is RGB, but shows a single channel, so it is read as one.")
             return ("retrograde",)
         if len(roles) != count:
-            raise DataError(f"{first.path} has {count} channel(s), but the roles are {', '.join(roles)}. Name each.")
+            raise DataError(
+                f"{first.path} has {count} channel(s), but the roles are {', '.join(roles)}. Give one role for each "
+                "channel with --retrograde-roles."
+            )
         if count > 1 and not stated:
             self.notes.append(
                 f"The channels in {self.catalogue.source} are taken for {', '.join(roles)}. "

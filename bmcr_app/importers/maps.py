@@ -133,14 +133,14 @@ def _doubts_about_grids(given: Volume, site: Volume, where: Path, *, has_origin:
     doubts = []
     if not (has_origin or is_same_size(given.grid, site.grid)):
         doubts.append(
-            f"{where.name} fills another box than the density, and its header is overruled, so its place is a guess. "
-            "Check the site in the report, or give both files on one grid."
+            f"{where.name} covers a different field of view from the density map, and its header is overruled, so its "
+            "place is a guess. Check the site in the report, or give both files on one grid."
         )
     own, kept = (mask.data.sum() * mask.grid.voxel_volume for mask in (given, site))
     if abs(kept - own) > _SITE_CHANGE * own:
         doubts.append(
             f"The site of {where.name} has {own:.3g} mm³, but {kept:.3g} mm³ on the density's grid, which is too "
-            "coarse for it or cuts it off. Strengths are divided by the second."
+            "coarse for it or cuts it off. Strengths are divided by the second volume."
         )
     return doubts
 
@@ -178,7 +178,9 @@ def check_room(names: Names, *, overwrite: bool) -> Path:
     """The folder for a sample's map, if nothing stands in its way."""
     description = names.root / "dataset_description.json"
     if description.is_file() and read_json(description).get("DatasetType") == "derivative":
-        raise UsageError(f"{names.root} holds results. Give the raw dataset, or a new folder, and then run bmcr-app.")
+        raise UsageError(
+            f"{names.root} holds results, not raw data. Give the raw dataset, or a new folder, and then run bmcr-app."
+        )
     if previous_two_photon(names, overwrite=True):
         raise UsageError(f"{names.label} has two-photon sections of its own. Give another --subject or --sample.")
     folder = source_folder(names, imported_maps.KIND)

@@ -64,7 +64,7 @@ def _receive(url: str, method: str = "GET") -> bytes:
                 raise DataError(f"{url} answers with more than {mbca.MAX_REPLY_BYTES >> 20} MB, the limit for a reply.")
     if not body.rstrip().endswith((b"}", b"]")):
         beginning = body[:30].decode(errors="replace")
-        raise requests.RequestException(f"the reply is no whole JSON: it begins {beginning!r}")
+        raise requests.RequestException(f"the reply is not complete JSON: it begins {beginning!r}")
     return bytes(body)
 
 
@@ -104,7 +104,9 @@ class Service:
         except ValueError:
             usable = False
         if not usable or not self.url.isascii() or " " in self.url:
-            raise UsageError(f"--source {self.url!r} is no address of the API. Give one such as http://HOST/api/v1.")
+            raise UsageError(
+                f"--source {self.url!r} is not an address of the API. Give one such as http://HOST/api/v1."
+            )
 
     def _reply(self, call: str, path: Path, check: Callable[[Path], object]) -> Path:
         if path.is_file() and not self.refresh:

@@ -131,8 +131,9 @@ def _check_runs(path: Path) -> None:
         its = parse_name(other.name)[0]
         if ("run" in its) != ("run" in entities) and {**its, "run": ""} == {**entities, "run": ""}:
             raise UsageError(
-                f"{other} exists. Give every run of it a number with --run, or none: the sidecars of one without "
-                "would apply to all. To keep an unnumbered one, add _run-1 to the names of its files."
+                f"{other} exists. Give every run of it a number with --run, or none of them, because the sidecars of "
+                "an unnumbered run would apply to all. To keep an unnumbered run, add _run-1 to the names of its "
+                "files."
             )
 
 

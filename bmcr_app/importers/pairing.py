@@ -55,8 +55,9 @@ def refuse_mixed_channels(catalogue: SourceCatalogue, words: Sequence[str], *, a
     if globs := _channel_globs(catalogue, words, any_token=any_token):
         examples = " and ".join(f"'{catalogue.names[0].parent / pattern}'" for pattern in globs[:2])
         raise UsageError(
-            f"{catalogue.source} holds {len(globs)} channels, by the names of its files. Give each role its own "
-            f"quoted glob, such as {examples}. If all are sections, say where their number is with --number-pattern."
+            f"{catalogue.source} holds {len(globs)} channels, judging by the names of its files. Give each channel "
+            f"its own file pattern in quotes, such as {examples}. If all files are sections of one channel, say where "
+            "their number is with --number-pattern."
         )
 
 

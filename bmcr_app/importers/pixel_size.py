@@ -75,7 +75,7 @@ def settle_pixel_size(
         stack = replace(stack, pixel_mm=kept)
     if measured_mm is None:
         text = f"The tiles' overlaps do not show the pixel size, so the nominal {_in_words(stack.pixel_mm)} is taken."
-        advice = f"It may be 10% off: if you know better, state PixelSize in {sidecar}."
+        advice = f"It may be 10% off: if you know the true size, state PixelSize in {sidecar}."
         return stack, [f"{text} {advice}"] if source == "nominal" else []
     if not differs(stack.pixel_mm, measured_mm):
         return stack, []

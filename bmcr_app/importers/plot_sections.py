@@ -76,8 +76,8 @@ def _of_planes(path: Path, planes: Array, sections: Sequence[int], notes: list[s
 def _disagreement(path: Path, own: Array, name: str, number: int) -> DataError:
     stated = ", ".join(map(str, np.unique(own)[:5].tolist()))
     return DataError(
-        f"{path} puts cells on the section(s) {stated}, but the name {name!r} says section {number}. Correct one, "
-        "or say which holds with --sections-from name or --sections-from column."
+        f"{path} puts cells on the section(s) {stated}, but the name {name!r} says section {number}. Correct one, or "
+        "say which is right with --sections-from name or --sections-from column."
     )
 
 

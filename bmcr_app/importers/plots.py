@@ -44,7 +44,9 @@ def _files(sources: Sequence[Path], notes: list[str]) -> list[Path]:
         else:
             require_file(source)
             if source.suffix.lower() not in _EXTENSIONS:
-                raise DataError(f"{source} is no table, SVG plot or XML file. Save it as CSV, TSV, SVG or XML.")
+                raise DataError(
+                    f"{source} is not a table, an SVG plot or an XML file. Save it as CSV, TSV, SVG or XML."
+                )
             files.append(source)
     return list({path.resolve(): path for path in files}.values())
 

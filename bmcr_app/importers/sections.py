@@ -41,7 +41,7 @@ def channels_by_role(background: str | None, labelled: Mapping[str, Sequence[str
             )
     for role, source in channels:
         if not source:
-            raise UsageError(f"{flag_of(role)} has no source. Give a folder, a stack or a glob after the name.")
+            raise UsageError(f"{flag_of(role)} has no source. Give a folder, a stack or a file pattern after the name.")
     roles = parse_roles([role for role, _ in channels], "The channels cannot be imported")
     return dict(zip(roles, (source for _, source in channels), strict=True))
 

@@ -103,8 +103,9 @@ class TwoPhotonImport:
         first, last = catalogue.files[0].name, catalogue.files[-1].name
         if pattern is None and not counter_in_names(catalogue.names):
             raise UsageError(
-                f"{catalogue.source} holds several stacks, from {first} to {last}, whose names do not count. If they "
-                "are channels, give each role its own file. If they follow one another, give --number-pattern."
+                f"{catalogue.source} holds several stacks, from {first} to {last}, whose names are not numbered in "
+                "sequence. If they are channels, give each role its own file. If they follow one another, give "
+                "--number-pattern."
             )
         self.notes.append(f"The stacks in {catalogue.source} follow one another, from {first} to {last}.")
 

@@ -59,9 +59,15 @@ def _too_few(validation: Sequence[Example]) -> bool:
 def _warnings(trainer: Trainer, unit: str) -> list[str]:
     warnings = []
     if unit != "image":
-        warnings.append(f"Only one image has anything to find, so validation uses a {unit} of it and is optimistic.")
+        warnings.append(
+            f"Only one image has labelled tracer or cells, so validation uses a {unit} of it and is optimistic. Label "
+            "a second image."
+        )
     if trainer.history[0].f1 - CHANCE > max(one.f1 for one in trainer.history[1:]):
-        warnings.append("Training did not beat the starting weights in validation, so they got only the short refit.")
+        warnings.append(
+            "Training did not beat the starting weights in validation, so the model is those weights after only a "
+            "short final fit. Add more labels, or check them."
+        )
     if max(one.f1 for one in trainer.history) < 0.5:
         warnings.append("The validation F1 is below 0.5. Check the pixel size, the channel and the labels.")
     return warnings

@@ -93,7 +93,10 @@ def read_examples(
         for (index, truth), channels in zip(labelled.items(), source.sections(list(labelled)), strict=True):
             examples += make_examples(model, stem, channels, truth, pixel_mm, plane=index, levels=levels)
             if sum(one.image.size for one in examples) > MAX_TRAINING_VALUES:
-                raise DataError(f"With {source.image.path} the images pass {MAX_TRAINING_VALUES:,} pixels. Use crops.")
+                raise DataError(
+                    f"With {source.image.path} the images pass {MAX_TRAINING_VALUES:,} pixels, which is the limit for "
+                    "training. Use crops."
+                )
     if not any(len(one.positives) for one in examples):
         what = "cell. Mark some." if model.finds_cells else f"tracer. {_CLASSES}"
         raise DataError(f"The labels in {labels} mark no {what}")

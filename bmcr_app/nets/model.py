@@ -25,7 +25,7 @@ FROM_ZERO, FROM_DARK = "local-contrast-1", "local-contrast-2"
 """How brightness is counted, which is stored with the weights. Any other change to the planes needs a new name too."""
 _MOST_FEATURES = 512
 _KEY = "bmcr-app"
-_FIX = "Give a file that bmcr train wrote, or leave the model out to use the shipped one."
+_FIX = "Give a file that bmcr train wrote, or leave the model out to use the bundled one."
 
 
 @dataclass(frozen=True, eq=False)

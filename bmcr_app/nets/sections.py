@@ -63,7 +63,10 @@ class ImageFile:
             header = image.header
         sections, channels, rows, columns = header.shape
         if rows * columns > MAX_SECTION_PIXELS:
-            raise DataError(f"{path} has {columns} × {rows} pixels, past the limit of {MAX_SECTION_PIXELS:,}. Cut it.")
+            raise DataError(
+                f"{path} has {columns} × {rows} pixels, past the limit of {MAX_SECTION_PIXELS:,}. Cut it into smaller "
+                "images."
+            )
         if not has_channels and header.maybe_planes:
             return cls(path, header, (channels, 1, rows, columns), alone)
         return cls(path, header, (sections, header.colours, rows, columns), alone)

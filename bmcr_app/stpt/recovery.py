@@ -83,11 +83,13 @@ class Recovery:
     def warnings(self) -> list[str]:
         warnings = []
         if not self.planted_mm:
-            warnings.append("Recovery was not tested: no tissue without tracer was found to plant axons in.")
+            warnings.append(
+                "Recovery was not tested: there was no tracer-free tissue to which synthetic axons could be added."
+            )
         elif self.obvious_share_found < LEAST_SHARE_FOUND:
             worst = BRIGHTNESSES[int(np.flatnonzero(self.shares_found == self.obvious_share_found)[-1])]
             warnings.append(
-                f"Recovery is poor: {self.obvious_share_found:.0%} of the planted axons that are {worst:g} times as "
+                f"Recovery is poor: {self.obvious_share_found:.0%} of the synthetic axons that are {worst:g} times as "
                 "bright as tissue were found, so tracer is underestimated. Check the crops in the report, and the "
                 "[tracer] settings."
             )

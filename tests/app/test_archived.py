@@ -104,7 +104,7 @@ def test_a_setting_that_cannot_reach_archived_sections_is_told(originals, tmp_pa
     bids, out = copied(originals, tmp_path, "tiles")
     archive(bids, "tiles", [2])
     (config := tmp_path / "config.toml").write_text("[shading]\nchannels = []")
-    assert "'Surveying tiles' is outdated" in " ".join(run_steps(bids, out, config).warnings)
+    assert "illumination and positions' is outdated" in " ".join(run_steps(bids, out, config).warnings)
 
 
 @pytest.mark.parametrize(

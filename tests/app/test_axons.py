@@ -75,7 +75,7 @@ def test_the_explorer_colours_a_direction_whatever_its_sign(planted):
 
 @pytest.mark.parametrize(
     ("thresholds", "warning"),
-    [("high_threshold = 3000", "of the planted axons"), ("high_threshold = 10", "tissue without tracer was marked")],
+    [("high_threshold = 3000", "of the synthetic axons"), ("high_threshold = 10", "tissue without tracer was marked")],
 )
 def test_the_runs_own_bad_thresholds_are_warned_of(planted, tmp_path, thresholds, warning):
     (config := tmp_path / "config.toml").write_text(f"{CLASSICAL}{thresholds}\n")

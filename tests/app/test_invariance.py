@@ -133,7 +133,7 @@ def test_dead_sections_channels_and_tiles_are_named_gaps_and_stay_in_the_store(t
         assert not found.coverage[[0, 2]].any()
         assert 81 <= (expected.coverage - found.coverage)[8].sum() <= 100  # a tile is 9 × 9 bins
         assert {n: flag for n, flag in found.flags.items() if flag != "n/a"} == {1: "dead", 3: "dead", 9: "gap"}
-        assert "Section 1, 3 is dead" in found.warnings
+        assert "Section 1, 3 has no signal" in found.warnings
         assert "Section 9 has a gap" in found.warnings
     stored = zarr.open_array(micr(found.out, "space-2PE_desc-stitched_2PE.ome.zarr") / "0")
     assert np.median(stored[0, 2][tissue_mask()[2]]) == pytest.approx(offset + 410, abs=20)
@@ -157,7 +157,7 @@ def test_a_tracer_channel_that_is_dead_throughout_is_not_seen_and_the_run_finish
     bids = write(
         tmp_path / "bids", "sections", LIGHT[:, 3:7], lambda counts, *_: counts * np.uint16([[[1]], [[0]], [[1]]])
     )
-    assert "tracer channel is dead in every section" in bmcr_app(bids, out := tmp_path / "out").text
+    assert "tracer channel has no signal in any section" in bmcr_app(bids, out := tmp_path / "out").text
     assert not by_section(out, "coverage_probseg").any()
     assert by_section(out, "injection_mask").any()
 

@@ -105,4 +105,4 @@ def test_a_run_warns_of_a_shortage_before_its_first_step(bids, tmp_path, monkeyp
     monkeypatch.setattr(estimates, "available_memory_gb", lambda: 0.5)
     monkeypatch.setattr(SectionWriter, "push", lambda *_: os.stat("/no/such/disk"))  # noqa: PTH116
     text = bmcr_app(bids, tmp_path / "out", check=False).text
-    assert text.index("may use only 0.5 GB") < text.index("%] sub-01: Laying the canvas")
+    assert text.index("may use only 0.5 GB") < text.index("%] sub-01: Placing the tiles and sections")

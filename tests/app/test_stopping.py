@@ -125,7 +125,7 @@ def test_a_killed_worker_fails_its_own_step_alone():
     pool = Pool(2, reuse=True)
     try:
         other = pool.submit(time.sleep, 0.3)
-        with pytest.raises(BusyError, match="want of memory"):
+        with pytest.raises(BusyError, match="because memory ran out"):
             pool.submit(signal.raise_signal, signal.SIGKILL).result()
         assert other.result() is None
         assert pool.submit(os.getpid).result() == pool.submit(os.getpid).result()

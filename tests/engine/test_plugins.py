@@ -39,7 +39,7 @@ def result_of_a_killed_worker(plugin, folder):
 
 def test_multiproc_waits_for_ever_for_a_killed_worker(tmp_path):
     assert result_of_a_killed_worker(plugins.MultiProcPlugin({"n_procs": 1}), tmp_path) is None  # "still running"
-    with pytest.raises(BusyError, match="want of memory"):
+    with pytest.raises(BusyError, match="because memory ran out"):
         result_of_a_killed_worker(runners._Workers({"n_procs": 1}, reuse=False), tmp_path)
 
 

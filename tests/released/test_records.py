@@ -57,7 +57,7 @@ def test_a_changed_image_shard_or_setting_is_still_outdated(stored):
     stored.config.write_text("[stitching]\ncrop_um = 30")
     assert outdated(stored, TILED)[0] == "Stitching (section 1–12)"
     stored.config.write_text("[shading]\nchannels = []")
-    assert outdated(stored, TILED)[0] == "Surveying tiles"
+    assert outdated(stored, TILED)[0] == "Checking tile illumination and positions"
 
 
 def test_raw_data_that_was_copied_before_the_upgrade_is_stitched_aside_and_changes_no_shard(stored):

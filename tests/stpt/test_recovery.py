@@ -70,7 +70,7 @@ def test_a_segmenter_that_loses_the_brightest_axons_is_named():
         return threshold(0.7)(tracer, background) & (tracer.max() < 8000)
 
     (warning,) = measure_recovery(crops(segment), PIXEL).warnings()
-    assert "0% of the planted axons that are 64 times" in warning
+    assert "0% of the synthetic axons that are 64 times" in warning
 
 
 def test_a_blind_or_flooding_segmenter_gives_no_figure_that_looks_good():

@@ -27,7 +27,7 @@ class Failure:
             error = BusyError(f"The step {step} ran out of memory. Run the same command again with fewer --nprocs.")
         if isinstance(error, BmcrError):
             return cls(str(error), error.exit_code)
-        return cls(f"The step {step} broke ({error!r}). Please report this, with {details}.", 1)
+        return cls(f"The step {step} broke because of a bug ({error!r}). Please report this, with {details}.", 1)
 
 
 @dataclass(frozen=True)

@@ -187,8 +187,8 @@ class Queue:
         if ticket.tries == _TRIES:
             request = shlex.join(self.cluster.request(ticket.cost, _TRIES - 1))
             raise BusyError(
-                f"Job {ticket.number} was killed {_TRIES} times, the last with {request}. See {ticket.log}. "
-                "Ask for more in sbatch_args, and run the same command again to resume."
+                f"Job {ticket.number} was killed {_TRIES} times, the last time with {request}. See {ticket.log}. Ask "
+                "for more in sbatch_args, and run the same command again to resume."
             )
         self._sbatch(ticket)
         return True

@@ -74,8 +74,8 @@ class _Worker:
             result, error = self._pipe.recv()
         except (EOFError, ConnectionError):
             raise BusyError(
-                "A worker was killed, perhaps for want of memory. Run the same command again to resume, with fewer "
-                "--nprocs or a lower --mem-gb."
+                "A worker was killed, perhaps because memory ran out. Run the same command again to resume, with "
+                "fewer --nprocs or a lower --mem-gb."
             ) from None
         if error:
             raise error

@@ -83,7 +83,7 @@ class Record:
             return NEVER_DONE
         for path, stamp in self.outputs.items():
             if not self._is_unchanged(path, stamp):
-                name = path.name if path.suffix else "a part of its store"
+                name = path.name if path.suffix else "a part of its stitched image"
                 return f"{name} {'was changed' if path.exists() else 'is gone'}"
         return None
 

@@ -107,8 +107,8 @@ def _ceiling(windows: list[_Window], role: str) -> float:
 def _warnings(estimates: Mapping[tuple[str, str], BleedEstimate]) -> list[str]:
     return [
         f"The channel {target} shows {one.share:.0%} of the label of {source}, but "
-        f"{'too much' if one.share > MOST_BLEED else 'too unevenly'} for bleed, so nothing was taken off. The same "
-        "neurons may hold both labels."
+        f"{'too much' if one.share > MOST_BLEED else 'too unevenly'} for bleed-through, so nothing was subtracted. "
+        "The same neurons may hold both labels."
         for (source, target), one in estimates.items()
         if one.share > _NOTABLE and not one.removed
     ]
@@ -118,7 +118,7 @@ class EstimateBleed(ResumableInterface):
     """Measure how much of each labelled channel shows in the others, and in the other tracers' injection channels."""
 
     version = 1
-    title = "Estimating the bleed between channels"
+    title = "Estimating bleed-through between channels"
 
     class input_spec(Inputs):
         store = Directory(nohash=True)

@@ -103,7 +103,7 @@ class CalibrateSections(ResumableInterface):
     """Estimate each section's dark level, brightness and noise, and find where it is dead."""
 
     version = 2
-    title = "Calibrating"
+    title = "Measuring each section's brightness and noise"
 
     class input_spec(Inputs):
         store = Directory(nohash=True)
@@ -165,7 +165,7 @@ class MapCoverage(ResumableInterface):
     """The share of each voxel that was imaged, less what is dead and what the user excludes."""
 
     version = 2
-    title = "Marking gaps"
+    title = "Mapping what was imaged"
 
     class input_spec(Inputs):
         sums = Value(dict[int, Path])
@@ -190,7 +190,7 @@ class MapCoverage(ResumableInterface):
             if artefacts:
                 shares.data[artefacts.data] = 0
         if not imaged.data.any():
-            raise DataError("The annotations exclude everything. A mask marks what is to be left out.")
+            raise DataError("The annotations exclude everything. The mask must mark only what is to be left out.")
         excluded = _flagged(inputs.quality, "excluded")
         about = self.about(
             "The share of each voxel that was imaged, and is neither dead nor excluded. Where it is 0, the other maps "
@@ -249,7 +249,7 @@ class MarkRegistrable(ResumableInterface):
     """What registration may trust: the imaged voxels without tracer, which bleeds into the background channel."""
 
     version = 1
-    title = "Masking tracer"
+    title = "Masking tracer for the registration"
 
     class input_spec(Inputs):
         channels = Value(LevelledChannels)

@@ -140,7 +140,8 @@ def _warnings(channel: str, cells: int, searched: int, sampling: Sampling, setti
     if sampling.share < _WHOLE:
         warnings.append(
             f"The counts of the channel {channel!r} are a sample: its planes show about {sampling.share:.0%} of the "
-            f"cells, if these are {settings.depth_um:g} µm deep ([cells] depth_um)."
+            f"cells, if a cell is visible through {settings.depth_um:g} µm ([cells] depth_um). To compare brains with "
+            "different section spacings, use corrected_density."
         )
     return warnings
 

@@ -75,7 +75,7 @@ def _add_space(flow: Flow, series: TwoPhotonSeries, space: Space, route: Any, ce
         CountLabelledCells if space.tables_only else MapLabelledCells,
         f"{step}-{space.name}",
         Cost(native.seconds + 5 + voxels * 1e-6, native.mem_gb + 1.5 + voxels * 3e-8),
-        title=f"Cells in {space.name}",
+        title=f"Counting cells in {space.name}",
         cells=cells,
         centre=centre,
         route=route if space.tables_only else series.maps_route(space, route),

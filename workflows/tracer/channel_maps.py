@@ -35,7 +35,7 @@ def _add_sections(
         StoreLayout(target, grid, stack.roles, labels=bool(labels)),
         route,
         StoreSidecar("Coronal sections.", sources, space.template.reference, keys),
-        title=f"Sections in {space.name}",
+        title=f"Warping the full-resolution sections to {space.name}",
         gb_per_pixel=len(stack.roles) * GB_PER_PIXEL,
         windows=stitched.windows,
     )
@@ -55,7 +55,7 @@ def init_channels_wf(
             ResampleMaps,
             f"channels-{space.name}",
             space_cost(series.nominal, series.maps_grid(space), 55 * count, copies=5, held=0.5, written=0.35 * count),
-            title=f"Maps in {space.name}",
+            title=f"Warping the maps to {space.name}",
             maps=stitched.channels,
             coverage=calibrated.imaged,
             in_16_bits=True,

@@ -46,7 +46,7 @@ class DetectCells(SectionInterface):
     """Find the infected cells near the site."""
 
     version = 3
-    title = "Finding cells"
+    title = "Finding infected cells"
 
     class input_spec(SectionInputs):
         store = Directory(nohash=True)
@@ -110,7 +110,7 @@ class OutlineSite(ResumableInterface):
     """Write the cloud of cells with the user's edits, and the final injection mask."""
 
     version = 4
-    title = "Outlining the site"
+    title = "Outlining the injection site"
 
     class input_spec(Inputs):
         rough = File(desc="the sites, numbered from 1")

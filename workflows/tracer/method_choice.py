@@ -24,7 +24,10 @@ def model_for(config: Config, task: Task, pixel_mm: tuple[float, float]) -> Path
     if settings.model and settings.method == "classical":
         raise UsageError(f'[{task}] names a model, but its method is "classical". Remove one of the two.')
     if thresholds and (settings.model or settings.method == "unet"):
-        raise UsageError(f"[{task}] sets {thresholds[0]}, which a U-Net does not use. Remove it, or the U-Net.")
+        raise UsageError(
+            f"[{task}] sets {thresholds[0]}, which a U-Net does not use. Remove either that threshold, or the model "
+            "or method that asks for the U-Net."
+        )
     if settings.model or settings.method == "unet":
         return settings.model or shipped_model(task)
     return shipped_model(task) if settings.method == "auto" and not too_coarse(pixel_mm) and not thresholds else None
@@ -41,8 +44,8 @@ def check_detectors(config: Config, roles: tuple[str, ...], pixel_mm: tuple[floa
     notes, size = [], f"Pixels of {max(pixel_mm) * 1000:g} µm are too coarse"
     if "cells" in roles and max(pixel_mm) > COARSEST_CELLS_MM:
         raise DataError(
-            f"{size} to show single cells: the limit is {COARSEST_CELLS_MM * 1000:g} µm. Check the pixel size, or give "
-            "the channel of cells the role tracer, which measures the labelled share of the tissue."
+            f"{size} to show single cells: the limit is {COARSEST_CELLS_MM * 1000:g} µm. Check the pixel size, or "
+            "give the channel of cells the role tracer, which measures the labelled fraction of the tissue."
         )
     tasks: tuple[tuple[Task, str], ...] = (
         ("tracer", "tracer"),

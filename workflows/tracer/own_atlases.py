@@ -87,7 +87,7 @@ def _add_volumes(flow: Flow, series: TwoPhotonSeries, coverage: Any, routes: Map
             MeasureRegionVolumes,
             f"volumes-{space.name}",
             volume_cost(series.nominal, 150, 4, 0),
-            title=f"Regions of {space.name}",
+            title=f"Measuring the regions of {space.name}",
             coverage=coverage,
             route=routes[space.name],
             atlases=SpaceAtlases.of(space.template),
@@ -103,7 +103,7 @@ def add_atlases(
     if not (sources := own_atlases(series)):
         return []
     cost = volume_cost(series.nominal, 80 + 30 * len(sources), 3, 0.01 * len(sources))
-    pulled = add_own_atlases(flow, series, "micr", coverage, routes, "Atlases on the brain", cost)
+    pulled = add_own_atlases(flow, series, "micr", coverage, routes, "Warping the atlases onto the brain", cost)
     template = next(space.template for space in series.spaces if space.template.atlases)
     atlas = str(main_atlas(template))
     drawing = volume_cost(series.nominal, 15, 3, 0)

@@ -92,8 +92,8 @@ def _as_stitched(series: Series | None, earlier: EarlierCanvas | None) -> Series
     if not (evenly and earlier and np.isclose(earlier.grid.spacing[0], evenly.acquisition.spacing_mm or 0)):
         return series
     text = (
-        "The layers stay where they were when this brain was stitched, though they truly lie 2 × zres apart. To "
-        "correct that, delete the subject's folder of outputs and run again. Its sections then get other numbers."
+        "The optical layers stay where they were when this brain was stitched, though they truly lie 2 × zres apart. "
+        "To correct that, delete the subject's folder of outputs and run again. Its sections then get other numbers."
     )
     return replace(evenly, notes=[*evenly.notes, text])
 
@@ -127,7 +127,7 @@ def _inspect(
         notes = [text for text in notes if text not in of_those_present] + spacing_notes(series, spanned, whole)
         notes.append(
             f"The raw images of section {number_ranges(archived)} are no longer in the dataset. Their stitched images "
-            f"are kept, and the later steps go on from them. {HOW_TO_DROP}"
+            f"are kept, and the later steps continue from them. {HOW_TO_DROP}"
         )
     if dropped:
         notes.append(f"Section {number_ranges(dropped)} is dropped, as the annotations say.")
@@ -142,7 +142,9 @@ def _plan_series(planning: Planning, entities: Mapping[str, str], series: Series
     series = _as_stitched(series, earlier)
     stack, sections, archived, notes = _inspect(series, earlier, records, annotations.dropped_sections())
     if series and not sections and not archived:
-        raise DataError(f"{annotations.files.get('sections')} drops every section of {series.source}. Keep some.")
+        raise DataError(
+            f"{annotations.files.get('sections')} drops every section of {series.source}. Keep at least one."
+        )
     if stack is None:
         return None
     source = series.source if series else earlier.source(run.bids_dir)  # type: ignore[union-attr]
@@ -160,7 +162,9 @@ def _plan_series(planning: Planning, entities: Mapping[str, str], series: Series
         spaces = planning.spaces_for(OWN_SPACE, nominal, source)
         scans = [one for one in planning.acquisitions if isinstance(one, StructuralMri)]
     elif planning.templates:
-        notes.append(f"{stack.slots} section(s) are too few to register, so only native outputs are written.")
+        notes.append(
+            f"{stack.slots} section(s) are too few to register, so outputs are written only in the brain's own space."
+        )
     mri = min(scans, key=lambda one: one.names.entities.get("ses") != entities.get("ses"), default=None)
     annotations.check({section.number for section in whole})
     kinds = tuple(map(kind_of, stack.roles))

@@ -25,12 +25,12 @@ _COLUMNS = {
     "coverage": "The share of the imaged area that is not dead; 0 in an excluded section.",
 }
 _WARNINGS = {
-    "dead": "Section {} is dead: its background or tracer channel shows nothing. It is a gap, left out of densities.",
+    "dead": "Section {} has no signal in its background or tracer channel. It is a gap, left out of densities.",
     "gap": "Section {} has a gap, left out of densities: a part of it is black or constant.",
-    "dead_injection": "The injection channel is dead in all or part of section {}. No cells are found there.",
-    "dim": "Section {} is dim. Its thresholds follow, but faint axons may be lost.",
-    "blurred": "Section {} is blurred. Look at it, and exclude it if need be.",
-    "unlike_neighbours": "Section {} is unlike its neighbours. Look at it, and exclude it if need be.",
+    "dead_injection": "The injection channel has no signal in all or part of section {}. No cells are found there.",
+    "dim": "Section {} is dim. Its thresholds were adjusted, but faint axons may be lost.",
+    "blurred": "Section {} is blurred. Check it in the report, and exclude it if necessary.",
+    "unlike_neighbours": "Section {} is unlike its neighbours. Check it in the report, and exclude it if necessary.",
 }
 
 
@@ -41,13 +41,16 @@ def quality_warnings(quality: Mapping[int, SectionQuality], has_tracer: bool) ->
     for flag, text in _WARNINGS.items():
         numbers = sorted(number for number, one in counted.items() if flag in one.flags)
         if flag == "dead" and has_tracer and len(numbers) == len(counted):
-            warnings.append("The tracer channel is dead in every section, so the coverage is 0. Check ChannelRoles.")
+            warnings.append(
+                "The tracer channel has no signal in any section, so the coverage is 0. Check that ChannelRoles "
+                "lists the channels in the right order."
+            )
         elif numbers:
             warnings.append(text.format(number_ranges(numbers)))
     if empty := after_abrupt_end(counted):
         warnings.append(
             f"Section {number_ranges(empty)} shows no tissue, though the section beside it is large. It counts as "
-            "imaged, without tracer. If the light failed there, exclude it."
+            "imaged, without tracer. If the laser failed there, exclude it."
         )
     return warnings
 

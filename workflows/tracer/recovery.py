@@ -39,7 +39,7 @@ class MeasureRecovery(ResumableInterface):
     """Plant axons in crops from all over the brain's tissue, and segment them as its sections were."""
 
     version = 1
-    title = "Testing recovery"
+    title = "Testing how faint an axon is detected"
 
     class input_spec(Inputs):
         store = Directory(nohash=True)

@@ -51,7 +51,7 @@ class SegmentTracer(SectionInterface):
     """Mark the tracer in a batch of sections."""
 
     version = 2
-    title = "Segmenting"
+    title = "Segmenting the tracer"
 
     class input_spec(SectionInputs):
         store = Directory(nohash=True)
@@ -106,7 +106,7 @@ class SealLabels(ResumableInterface):
     """Finish the masks for viewers."""
 
     version = 1
-    title = "Segmenting"
+    title = "Segmenting the tracer"
 
     class input_spec(Inputs):
         store = Directory(nohash=True)
@@ -169,7 +169,10 @@ class MapTracer(ResumableInterface):
                 maps[f"connected_{name}"] = self._write(inputs, record, output, volumes[name], text, own_keys[name])
         warnings = [] if volume else ["No tracer was found: its maps are all zero."]
         if keys["DriftCorrection"] == "series" and settings.drift == "auto":
-            warnings.append("Autofluorescence changes over twofold along the series, so intensity is divided by it.")
+            warnings.append(
+                "Autofluorescence changes over twofold along the series, probably because the laser drifted. Each "
+                "section's tracer intensity is therefore divided by it."
+            )
         paths = {"density": maps["density"], "intensity": maps["intensity"], "maps": maps}
         return {**paths, "tracer_volume_mm3": volume, "warnings": warnings}
 

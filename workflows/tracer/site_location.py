@@ -30,7 +30,7 @@ from bmcr_app.workflows.tracer.section_sums import section_reader
 DRAWN_GAP_MM = 0.2
 _EXAMINED_SECTIONS, _EXAMINED_PIXELS = 5, 1536
 _MASK_STEP_MM = 0.025
-_HOW_TO_STATE = "set `sites` under [injection], or draw the site"
+_HOW_TO_STATE = "set `sites` under [injection] in the config file, or draw the site"
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,7 @@ def _warnings(site: injection.InjectionSites, part: str, count: int | None) -> l
     if found > 1 and count is None:
         warnings.append(
             f"{found} injection sites were found, and all are left out of the projections. Check them in the report; "
-            f"if one is none, {_HOW_TO_STATE}."
+            f"if one of them is not a site, {_HOW_TO_STATE}."
         )
     if site.without_bodies and part == TRACER:
         warnings.append(
@@ -112,7 +112,8 @@ def _warnings(site: injection.InjectionSites, part: str, count: int | None) -> l
         )
     if site.rivals and part == INJECTION:
         warnings.append(
-            f"{site.rivals} more bright region(s) of the injection channel count as projections. Check the site."
+            f"{site.rivals} more bright region(s) of the injection channel count as projections, and not as sites. "
+            "Check the injection site in the report."
         )
     return warnings
 

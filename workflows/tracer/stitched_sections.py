@@ -142,7 +142,7 @@ class AssembleChannels(ResumableInterface):
     """Stack the sections' sums into a 50 µm volume of each channel, and finish the store for viewers."""
 
     version = 1
-    title = "Averaging"
+    title = "Downsampling the channels"
 
     class input_spec(Inputs):
         sums = Value(dict[int, Path])

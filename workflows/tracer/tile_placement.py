@@ -79,7 +79,7 @@ class SurveyTiles(ResumableInterface):
     """From a sample of tiles: how the stage's axes lie, whether it drifts, and each channel's shading."""
 
     version = 1
-    title = "Surveying tiles"
+    title = "Checking tile illumination and positions"
 
     class input_spec(Inputs):
         images = Value(TileSample | Archived)
@@ -108,14 +108,16 @@ class SurveyTiles(ResumableInterface):
         fields = {role: shading for role, shading in zip(layout.roles, found.fields, strict=True) if shading}
         layers = {role: [own.field] if own.stray is None else [own.field, own.stray] for role, own in fields.items()}
         warnings = [
-            f"The {role} channel has too few tiles with light in tissue to estimate its shading, so it is uncorrected."
+            f"The {role} channel has too few tiles with signal in tissue to estimate its shading, so it gets no "
+            "flat-field correction."
             for role in layout.roles
             if inputs.shading.covers(role) and role not in fields
         ]
         if not found.arrangement_found:
             warnings.append(
                 "The overlaps do not clearly show how the stage's axes lie, so tiles may be in the wrong order. "
-                "Check the seams, and state StageAxes in tissuecyte.json, or an import's tiles.json, if they are wrong."
+                "Check the seams in the report. If they do not match, state StageAxes in tissuecyte.json, or in an "
+                "import's tiles.json."
             )
         return {
             "arrangement": np.asarray(found.arrangement, float),
@@ -224,7 +226,7 @@ class LayCanvas(ResumableInterface):
     """Write the table of tile places, and make the arrays that sections are stitched into."""
 
     version = 1
-    title = "Laying the canvas"
+    title = "Placing the tiles and sections"
 
     class input_spec(Inputs):
         layout = Value(TileLayout)

@@ -20,7 +20,7 @@ def add_parser(commands: Commands) -> None:
     networks.add_image_options(parser, background=False)
     networks.add_model(parser)
     parser.add_argument(
-        "--task", choices=("cells", "retrograde"), default="cells", help="which shipped network (default: cells)"
+        "--task", choices=("cells", "retrograde"), default="cells", help="which bundled network to use (default: cells)"
     )
     parser.set_defaults(run=run)
 

@@ -20,7 +20,7 @@ _DESIGNS = {
 
 
 def add_parser(commands: Commands) -> None:
-    parser = commands.add_parser("simulate", help="make a dataset with known truth")
+    parser = commands.add_parser("simulate", help="simulate a dataset whose ground truth is known")
     parser.add_argument("bids", type=Path, metavar="BIDS", help="a new or empty folder")
     designs = "; ".join(f"{name}: {text}" for name, text in _DESIGNS.items())
     parser.add_argument(
@@ -28,12 +28,24 @@ def add_parser(commands: Commands) -> None:
         choices=list(_DESIGNS),
         action="append",
         metavar="NAME",
-        help=f"{designs}. Of several, the subjects take each in turn",
+        help=f"{designs}. If you give several, the subjects take them in turn",
     )
-    parser.add_argument("--subjects", type=positive_int, default=2, metavar="N", help="default: 2")
-    parser.add_argument("--seed", type=seed, default=0, metavar="N", help="default: 0")
-    parser.add_argument("--pixel-size", type=positive_float, metavar="UM", help="default: 8 for the phantom")
-    parser.add_argument("--spacing", type=positive_float, default=150, metavar="UM", help="of sections (default: 150)")
+    parser.add_argument(
+        "--subjects", type=positive_int, default=2, metavar="N", help="the number of two-photon brains (default: 2)"
+    )
+    parser.add_argument(
+        "--seed", type=seed, default=0, metavar="N", help="the seed for all random choices (default: 0)"
+    )
+    parser.add_argument(
+        "--pixel-size", type=positive_float, metavar="UM", help="the pixel size in µm (default: 8 for the phantom)"
+    )
+    parser.add_argument(
+        "--spacing",
+        type=positive_float,
+        default=150,
+        metavar="UM",
+        help="the distance between sections in µm (default: 150)",
+    )
     parser.add_argument("--no-tracer", action="store_true", help="brains without an injection")
     parser.add_argument("--no-diffusion", action="store_true", help="leave out the even subjects' diffusion MRI")
     parser.add_argument("--no-bold", action="store_true", help="leave out their fMRI")

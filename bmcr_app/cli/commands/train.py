@@ -21,21 +21,26 @@ def add_parser(commands: Commands) -> None:
     parser.add_argument("images", type=Path, metavar="IMAGES", help="a folder of images, or one image")
     parser.add_argument("labels", type=Path, metavar="LABELS", help="a folder of labels, or one file")
     parser.add_argument(
-        "model", type=Path, metavar="MODEL", help="the .safetensors file to write, with a page beside it"
+        "model",
+        type=Path,
+        metavar="MODEL",
+        help="the .safetensors file to write, beside which an HTML report is written",
     )
     networks.add_image_options(parser, background=True)
     parser.add_argument(
         "--bootstrap", action="store_true", help="only draft the missing labels, with the starting model"
     )
     parser.add_argument(
-        "--start", metavar="FILE", help="a model to start from, or 'scratch' (default: the shipped one)"
+        "--start", metavar="FILE", help="a model to start from, or 'scratch' (default: the bundled one)"
     )
     parser.add_argument("--architecture", choices=ARCHITECTURES, help="'paper' starts from scratch (default: compact)")
     length = parser.add_mutually_exclusive_group()
     steps = f"{TRACER_DEFAULTS.steps} for tracer, {CELL_DEFAULTS.steps} for cells"
-    length.add_argument("--steps", type=positive_int, help=f"batches to learn from (default: {steps})")
-    length.add_argument("--minutes", type=positive_float, help="learn for this long instead")
-    parser.add_argument("--seed", "--random-seed", type=seed, default=0, help="fixes the split and the batches")
+    length.add_argument("--steps", type=positive_int, help=f"the number of batches to train on (default: {steps})")
+    length.add_argument("--minutes", type=positive_float, help="train for this many minutes instead")
+    parser.add_argument(
+        "--seed", "--random-seed", type=seed, default=0, help="the seed for the validation split and the batches"
+    )
     parser.set_defaults(run=run)
 
 

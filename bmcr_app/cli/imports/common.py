@@ -14,23 +14,32 @@ if TYPE_CHECKING:
 
 def add_kind(kinds: Commands, name: str, text: str) -> argparse.ArgumentParser:
     parser = kinds.add_parser(name, help=text, description=text)
-    parser.add_argument("bids", type=Path, metavar="BIDS", help="the dataset, which is created if need be")
-    parser.add_argument("--subject", required=True, metavar="L")
-    parser.add_argument("--session", metavar="L")
+    parser.add_argument("bids", type=Path, metavar="BIDS", help="the dataset, which is created if necessary")
+    parser.add_argument("--subject", required=True, metavar="L", help="the animal's label, such as 01")
+    parser.add_argument("--session", metavar="L", help="the session's label, if the animal was imaged more than once")
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier import of the same images")
     return parser
 
 
 def add_geometry(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--sample", default="brain", metavar="L")
+    parser.add_argument("--sample", default="brain", metavar="L", help="the tissue sample's label (default: brain)")
     parser.add_argument(
         "--orientation",
         required=True,
         metavar="RIP",
-        help="the directions in which the column, the row and the section number increase",
+        help="three letters from R/L, A/P and S/I: the anatomical directions in which the column, the row and the "
+        "section number increase",
     )
-    parser.add_argument("--pixel-size", type=float, nargs=2, metavar=("X", "Y"), help="in µm (default: the header's)")
-    parser.add_argument("--spacing", type=float, metavar="Z", help="between sections, in µm (default: the header's)")
+    parser.add_argument(
+        "--pixel-size",
+        type=float,
+        nargs=2,
+        metavar=("X", "Y"),
+        help="a pixel's width and height in µm (default: the header's)",
+    )
+    parser.add_argument(
+        "--spacing", type=float, metavar="Z", help="the distance between sections in µm (default: the header's)"
+    )
     parser.add_argument("--overrule-header", action="store_true", help="use these sizes even if the headers disagree")
     parser.add_argument("--dry-run", action="store_true", help="only show what was read, and write a contact sheet")
 

@@ -15,7 +15,7 @@ def add_parser(kinds: Commands) -> None:
     parser.add_argument("--sample", default="brain", metavar="L")
     parser.add_argument("--space", required=True, metavar="T", help="the template that the map lies in")
     parser.add_argument(
-        "--density", type=Path, required=True, metavar="FILE", help="the tracer-positive share of each voxel"
+        "--density", type=Path, required=True, metavar="FILE", help="the tracer-positive fraction of each voxel"
     )
     parser.add_argument("--injection", type=Path, metavar="FILE", help="the injection site: a mask, or fractions")
     parser.add_argument("--hemisphere", choices=("L", "R"), help="the injected side (default: that of the site)")

@@ -29,7 +29,7 @@ _STAINS = {
 def _add_histology(group: Any) -> None:
     for stain, text in _STAINS.items():
         group.add_argument(f"--{stain}", metavar="SOURCE", help=f"{text} sections")
-    group.add_argument("--hemisphere", metavar="L|R|both", help="what the sections show of the brain (default: both)")
+    group.add_argument("--hemisphere", metavar="L|R|both", help="the hemisphere that the sections show (default: both)")
     group.add_argument(
         "--retrograde-roles",
         nargs="+",
@@ -45,20 +45,22 @@ def _add_histology(group: Any) -> None:
         type=float,
         default=3.0,
         metavar="UM",
-        help="scanners' files are reduced to this (default: 3)",
+        help="the pixel size in µm to which a slide scanner's images are downsampled (default: 3)",
     )
 
 
 def add_parser(kinds: Commands) -> None:
-    sections = add_kind(kinds, "sections", "whole sections: a folder, a stack or a glob for each channel")
+    sections = add_kind(kinds, "sections", "whole sections: a folder, a stack or a file pattern for each channel")
     sections.epilog = (
         "A SOURCE is a folder, one stack file or a quoted glob. SOURCE:2 picks a channel, counted from 1, and "
         "SOURCE:green a colour. A NAME, such as GFP, becomes stain-GFP in the outputs. "
         "Images may be TIFF, PNG, JPEG, OME-Zarr, CZI, Imaris, NDPI or SVS."
     )
     add_geometry(sections)
-    sections.add_argument("--number-pattern", metavar="REGEX", help="finds the section number in a file's name")
-    sections.add_argument("--background", metavar="SOURCE", help="the background channel")
+    sections.add_argument(
+        "--number-pattern", metavar="REGEX", help="a regular expression that finds the section number in a file's name"
+    )
+    sections.add_argument("--background", metavar="SOURCE", help="the channel that shows only autofluorescence")
     for kind, text in _LABELLED.items():
         sections.add_argument(f"--{kind}", action="append", metavar="[NAME=]SOURCE", help=text)
     _add_histology(sections.add_argument_group("mounted sections, which may differ in size and lie any way round"))

@@ -16,13 +16,19 @@ from bmcr_app.cli.imports.common import (
 
 def add_parser(kinds: Commands) -> None:
     tiles = add_kind(kinds, "tiles", "tiles from a TissueCyte folder or a Fiji TileConfiguration.txt")
-    tiles.add_argument("source", type=Path, metavar="SOURCE")
+    tiles.add_argument(
+        "source",
+        type=Path,
+        metavar="SOURCE",
+        help="a TissueCyte folder, a TileConfiguration.txt, or a folder with one for each section",
+    )
     add_geometry(tiles)
     tiles.add_argument(
         "--channel-roles",
         nargs="+",
         metavar="R",
-        help="background, tracer, injection, cells or other; a name follows a colon, as in tracer:GFP",
+        help="for each channel, in order: background, tracer, injection, cells or other; a name follows a colon, as "
+        "in tracer:GFP",
     )
     tiles.add_argument("--link", action="store_true", help="link to the tiles instead of copying them")
     tiles.set_defaults(run=_tiles)

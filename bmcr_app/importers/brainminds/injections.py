@@ -125,7 +125,7 @@ def _read_indices(path: Path) -> Array:
     except ValueError as error:
         raise DataError(f"{path} is damaged or cut short ({error}). Copy it again.") from None
     if not np.isfinite(indices).all():
-        raise DataError(f"{path} is damaged: some of its coordinates are no numbers. Copy it again.")
+        raise DataError(f"{path} is damaged: some of its coordinates are not numbers. Copy it again.")
     return indices
 
 

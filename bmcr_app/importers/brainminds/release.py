@@ -74,7 +74,7 @@ class Release:
         self._downloads, self._feedback = downloads, feedback
         self._found: dict[str, tuple[str, int] | None] = {}
         if not (self.is_remote or Path(self.source).is_dir()):
-            raise MissingInputError(f"--source {source} is no folder. Give your copy of {listing()['Name']}.")
+            raise MissingInputError(f"--source {source} is not a folder. Give your copy of {listing()['Name']}.")
 
     @property
     def tops(self) -> list[str]:
@@ -115,7 +115,9 @@ class Release:
         nearest = next(path for path in (self._downloads, *self._downloads.absolute().parents) if path.exists())
         waiting = sum(path.stat().st_size for path in self._downloads.rglob("*") if path.is_file())
         if (free := shutil.disk_usage(nearest).free) < total - waiting:
-            raise OutputError(f"{nearest} has {in_words(free)} free, but {in_words(total)} are needed. Make room.")
+            raise OutputError(
+                f"{nearest} has {in_words(free)} free, but {in_words(total)} are needed. Free some disk space."
+            )
 
     def get(self, name: str) -> Path:
         """The whole file, on this machine."""

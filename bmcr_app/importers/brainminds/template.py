@@ -145,7 +145,7 @@ def install_template(
 ) -> tuple[Template, list[str]]:
     """Install the two-photon average with its labels, masks and stains. Returns it with any warnings."""
     paths = {name: release.get(name) for name in files.names if name != TRACTOGRAM}
-    notes = [f"{release.source} lacks {Path(name).name}, so {SPACE} is without it." for name in files.absent]
+    notes = [f"{release.source} lacks {Path(name).name}, so {SPACE} is installed without it." for name in files.absent]
     image, released = _read_no_finer_than(paths[files.image], resolution_um / 1000), nifti.read_labels(paths[LABELS])
     _check_cortex(released)
     index_grid = released.grid

@@ -161,8 +161,8 @@ def plane_axis(sizes: Mapping[str, int], path: Path) -> str | None:
     if len(long) > 1:
         axes = " and ".join(f"{name} ({size})" for name, size in long.items())
         raise DataError(
-            f"{path} has the axes {axes}, so its sections have no one order. Save it as OME-TIFF or as an ImageJ "
-            "hyperstack, with slices and channels only."
+            f"{path} has the axes {axes}, so the order of its sections is ambiguous. Save it as OME-TIFF or as an "
+            "ImageJ hyperstack, with slices and channels only."
         )
     return next(iter(long), None)
 

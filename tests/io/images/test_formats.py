@@ -157,7 +157,7 @@ def test_planes_are_never_reinterpreted_without_a_word(tmp_path):
     assert_holds(path, PIXELS)
     assert "5 frames of its time axis" in read_header(path).notes[0]
     tifffile.imwrite(path, PIXELS, photometric="minisblack")
-    with pytest.raises(DataError, match="no one order"):
+    with pytest.raises(DataError, match="order of its sections is ambiguous"):
         read_header(path)
     with tifffile.TiffWriter(path) as tiff:
         tiff.write(GREY, metadata=None)
