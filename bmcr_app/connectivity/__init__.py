@@ -1,1 +1,1 @@
-"""Numbers about connections: region tables."""
+"""Measures of connectivity: region tables, FLNe, structural connectomes and their comparison with tracer."""

@@ -37,7 +37,20 @@ GRAPH_MEASURES = {
 
 
 def threshold_proportional(matrix: Array, sparsity: float) -> Array:
-    """The matrix with all but that share of its measured pairs set to 0. Edges that tie at the limit all stay."""
+    """Threshold a connectivity matrix proportionally, keeping its strongest edges.
+
+    Parameters
+    ----------
+    matrix : ndarray, shape (regions, regions)
+        Symmetric, and NaN for regions that were not imaged.
+    sparsity : float
+        The fraction of the measured pairs to keep. Edges that tie at the limit are all kept.
+
+    Returns
+    -------
+    ndarray, shape (regions, regions)
+        A copy in which the other edges are 0.
+    """
     edges = edges_of(matrix)
     ranked = np.sort(edges[np.isfinite(edges)])[::-1]
     limit = ranked[max(round(sparsity * len(ranked)), 1) - 1] if len(ranked) else np.inf
@@ -45,7 +58,22 @@ def threshold_proportional(matrix: Array, sparsity: float) -> Array:
 
 
 def measure_graph(matrix: Array, seed: int = 0) -> tuple[dict[str, Array], dict[str, float]]:
-    """The `NODE_MEASURES` and `GRAPH_MEASURES`. A region whose diagonal is NaN was not imaged, and takes no part."""
+    """Compute the graph measures of a weighted, undirected network, with Louvain communities.
+
+    Parameters
+    ----------
+    matrix : ndarray, shape (regions, regions)
+        The edge weights. A region whose diagonal is NaN was not imaged, and is left out.
+    seed : int
+        For the Louvain method.
+
+    Returns
+    -------
+    nodes : dict of str to ndarray, shape (regions,)
+        The `NODE_MEASURES`.
+    whole : dict of str to float
+        The `GRAPH_MEASURES`.
+    """
     imaged = np.flatnonzero(np.isfinite(matrix.diagonal()))
     nodes = {name: np.full(len(matrix), np.nan) for name in NODE_MEASURES}
     graph = nx.from_numpy_array(matrix[np.ix_(imaged, imaged)])

@@ -62,20 +62,22 @@ def _by_grid(atlases: Sequence[RegionNumbers]) -> list[tuple[Grid, list[int]]]:
 def sum_by_region(
     layers_in: Callable[[Box], Array], grid: Grid, atlases: Sequence[RegionNumbers], to_atlas: Transform
 ) -> list[Array]:
-    """Sum maps in their own space, where each voxel belongs to the region that its centre lands in.
+    """Sum maps by atlas region in their own space. A voxel belongs to the region to which its centre is mapped.
 
     Parameters
     ----------
-    layers_in
-        Gives the values (layer, voxel) in a box of `grid`, with the first axis running fastest.
-    atlases
-        Of one template.
-    to_atlas
-        Maps the grid's points to the template's.
+    layers_in : callable
+        Gives the values in a box of `grid`, with shape (layers, voxels) and the first axis running fastest.
+    grid : Grid
+        That of the maps.
+    atlases : sequence of RegionNumbers
+        The atlases of one template.
+    to_atlas : Transform
+        Maps points of `grid` to the template, in RAS mm.
 
     Returns
     -------
-    list of (layer, region) arrays
+    list of ndarray, shape (layers, regions)
         One for each atlas.
     """
     count, groups = len(layers_in((slice(1),) * 3)), _by_grid(atlases)

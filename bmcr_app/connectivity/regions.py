@@ -1,4 +1,4 @@
-"""Region tables, measured in the subject's own space with the atlas pulled back."""
+"""Region tables, measured in the subject's own space with the atlas warped onto the brain."""
 
 from __future__ import annotations
 
@@ -118,7 +118,30 @@ def _rows(
 def region_tables(
     maps: TracerMaps, atlases: Mapping[str, Atlas], to_template: TransformPair, midline: float
 ) -> dict[str, list[list[Any]]]:
-    """For each atlas of one template, rows with the `COLUMNS`. What was not imaged is NaN."""
+    """Measure projection density, volume, strength and axon length in each region and hemisphere.
+
+    The sums are taken in the subject's own space, so that the registration does not change any volume.
+
+    Parameters
+    ----------
+    maps : TracerMaps
+        The subject's maps, all on one grid.
+    atlases : mapping of str to Atlas
+        The atlases of one template, by name.
+    to_template : TransformPair
+        With the subject as the moving space.
+    midline : float
+        The template's midline, as x in mm.
+
+    Returns
+    -------
+    dict of str to list of list
+        For each atlas, rows with the `COLUMNS`, in mm and mm³. What was not imaged is NaN.
+
+    References
+    ----------
+    Skibbe et al. (2019), MarmoNet, arXiv:1908.00876.
+    """
     regions = [RegionNumbers(atlas.labels, midline) for atlas in atlases.values()]
     sums = sum_by_region(maps.weights, maps.coverage.grid, regions, to_template.fixed_to_moving)
     shown = imaged_shares(maps.coverage, regions, to_template.moving_to_fixed)

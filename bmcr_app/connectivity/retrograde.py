@@ -79,9 +79,26 @@ def examined_regions(
 def connectivity_rows(
     cells: LabelledCells, atlas: Atlas, cortical: Collection[int], examined: Examined
 ) -> list[list[Any]]:
-    """Rows with the `COLUMNS`. What was not examined, or does not apply, is NaN.
+    """Count one tracer's labelled cells by region, and compute the fraction of extrinsic labelled neurons (FLNe).
 
-    FLNe is that of Markov et al. and of the Marmoset Brain Connectivity Atlas, for one hemisphere's cortex.
+    An area's FLNe is its count divided by that of all cortical areas in the injected hemisphere, without the injected
+    area. That is the definition of Markov et al., which the Marmoset Brain Connectivity Atlas uses.
+
+    Parameters
+    ----------
+    cells : LabelledCells
+        Each cell's region, hemisphere and layer.
+    atlas : Atlas
+        For the regions' names.
+    cortical : collection of int
+        The ids of the cortical areas.
+    examined : mapping
+        For each region and hemisphere, the examined volume in mm³ and the examined fraction, from `examined_regions`.
+
+    Returns
+    -------
+    list of list
+        Rows with the `COLUMNS`. What was not examined, or does not apply, is NaN.
     """
     counts, above, below = (cells.counts(layer) for layer in (None, "supragranular", "infragranular"))
     layered, injected, cortical = bool(above or below), cells.injected, set(cortical)

@@ -1,1 +1,1 @@
-"""A lab's files into BIDS. The originals are only read."""
+"""Convert a laboratory's files to a BIDS dataset. The originals are only read."""

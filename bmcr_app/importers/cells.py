@@ -67,26 +67,30 @@ def import_cells(
     sections_from: str | None = None,
     feedback: Feedback = QUIET,
 ) -> None:
-    """Write plots, injections or both as tables in `derivatives/annotations`.
+    """Import plotted cells, their injections or both, as tables in the dataset's `derivatives/annotations`.
 
     Parameters
     ----------
-    plots
-        Tables, also QuPath's and Fiji's; SVG drawings; XML of Cell Counter, cellfinder or MBF; or folders of them.
-    defaults
-        The tracer, the units and the handedness of plots that do not state theirs.
-    injections, outlines, fiducials
-        Tables. Outlines and fiducials serve every plot that has none of its own.
-    markers
-        The tracer of a class or a marker, by its name. A layer may follow, as in ``{"Type 1": "DY supra"}``.
-    ignore
-        Groups or markers that are no tracer.
-    examined
-        The sections that were searched for cells. By default those with a plot or an outline, or else all.
-    number_pattern
+    target : ImportTarget
+        The dataset and the subject, whose sections must have been imported.
+    plots : sequence of Path
+        Tables (also from QuPath and Fiji), SVG drawings, XML from Cell Counter, cellfinder or MBF, or folders of them.
+    defaults : PlotDefaults
+        The tracer, the units and the handedness of plots that do not state their own.
+    injections, outlines, fiducials : Path, optional
+        Tables. The outlines and fiducial marks serve every plot that has none of its own.
+    markers : mapping of str to str, optional
+        The tracer that a class or marker stands for. A layer may follow, as in ``{"Type 1": "DY supra"}``.
+    ignore : sequence of str
+        Groups or markers that are not labelled cells.
+    examined : sequence of int
+        The sections that were searched for cells. The default is those with a plot or an outline, or else all.
+    number_pattern : str, optional
         A regular expression that finds the section number in the name of a plot or of its image.
     sections_from : {"name", "column"}, optional
-        Which holds, where a file's name and its content give different sections.
+        Which to believe if a file's name and its content give different sections.
+    feedback : Feedback
+        Receives messages and warnings.
     """
     raw = target.names()
     if not raw.folder("micr").is_dir():

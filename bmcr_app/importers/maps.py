@@ -227,28 +227,34 @@ def import_map(
     templates_dir: Path | None = None,
     feedback: Feedback = QUIET,
 ) -> None:
-    """Add a map of tracer density, and perhaps its injection site, to a raw dataset.
+    """Import a projection density map that is already in a template's space, with its injection site if there is one.
 
     Parameters
     ----------
-    space
-        The template that both lie in.
-    density
-        The tracer-positive share of each voxel. NaN and -1 mark what was not imaged.
-    injection
-        A mask, labels or fractions.
-    override
-        Overrules the headers of both files.
-    scale
-        The value of a voxel that is all tracer.
-    crop
-        Voxels of padding to drop from each face.
-    hemisphere
-        The injected side, L or R.
-    origin, citation
-        Where the map comes from, in a few words, and the reference for the methods text.
-    check_placement
-        Whether a map that does not seem to lie on the brain is refused, or only warned of.
+    target : ImportTarget
+        The dataset, and the subject that the map becomes.
+    space : str
+        The name of the template in which both files lie.
+    density : Path
+        A volume with the tracer-positive fraction of each voxel. NaN and -1 mark what was not imaged.
+    injection : Path, optional
+        A volume with the site, as a mask, labels or fractions.
+    override : HeaderOverride
+        Axes, units and voxel size that overrule the headers of both files.
+    scale : float
+        The value of a voxel that is entirely tracer.
+    crop : int
+        The voxels of padding to remove from each face.
+    hemisphere : {"L", "R"}, optional
+        The injected side.
+    origin, citation : str, optional
+        The map's source in a few words, and its reference for the methods text.
+    check_placement : bool
+        Whether a map that does not seem to lie on the brain is refused. If not, it gives a warning.
+    templates_dir : Path, optional
+        A TemplateFlow folder to search first.
+    feedback : Feedback
+        Receives messages and warnings.
     """
     names = target.names()
     check_target(names.root, [])

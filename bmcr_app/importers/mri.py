@@ -164,18 +164,26 @@ def import_mri(
     run: int | None = None,
     feedback: Feedback = QUIET,
 ) -> None:
-    """Write NIfTI files into a raw dataset.
+    """Import structural, diffusion or functional MRI as NIfTI files in millimetres. All are checked first.
 
     Parameters
     ----------
-    images
-        By kind: `T2w`, `T1w`, `MTR`, `mt-on` with `mt-off`, `dwi` or `bold`.
-    bval, bvec
-        The gradient table of `dwi`, as FSL writes it. By default, the files beside it.
-    events, task, repetition_s
-        Of `bold`. The task is `rest` by default, and the repetition time that of its JSON file or its header.
-    run
-        Numbers one of several BOLD or diffusion runs.
+    target : ImportTarget
+        The dataset and the subject.
+    images : mapping of str to Path
+        By kind: "T2w", "T1w", "MTR", "mt-on" with "mt-off", "dwi" or "bold".
+    bval, bvec : Path, optional
+        The gradient table of "dwi", in FSL's format. The default is the files beside the image.
+    events : Path, optional
+        The table of events of "bold", with onsets and durations in seconds.
+    task : str, optional
+        The task's label. The default is "rest".
+    repetition_s : float, optional
+        The repetition time of "bold". The default is that in its JSON file or its header.
+    run : int, optional
+        The number of this run, if there are several BOLD or diffusion runs.
+    feedback : Feedback
+        Receives messages and warnings.
     """
     check_target(target.bids, [])
     names = target.names()

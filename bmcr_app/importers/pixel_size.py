@@ -52,17 +52,28 @@ def _how_to_correct(used_mm: Pixel, measured_mm: Pixel, sidecar: str) -> str:
 def settle_pixel_size(
     stack: SectionStack, sections: Sequence[Section], source: str, sidecar: str, stitched_mm: Pixel | None = None
 ) -> tuple[SectionStack, list[str]]:
-    """The stack with the pixel size to use, and warnings.
+    """Check a tiled series' pixel size against the stage's steps and the tiles' overlaps, and choose the one to use.
 
     Parameters
     ----------
-    source
-        Where its size is from. A `nominal` one gives way to the measured one if they differ by over 1%. A `doubtful`
-        one only gets a warning, and a `stated` one is not checked.
-    sidecar
-        The name of the file in which the user can state another.
-    stitched_mm
-        The size that the brain has been stitched with. It stays, because a change would stitch every section again.
+    stack : SectionStack
+        The series, with the pixel size that its files give.
+    sections : sequence of Section
+        Its tiles and their stage positions.
+    source : {"nominal", "doubtful", "stated"}
+        Where that size comes from. A nominal size is replaced by the measured one if they differ by more than 1%. A
+        doubtful size only gets a warning, and a stated one is not checked.
+    sidecar : str
+        The name of the file in which the user can state another size.
+    stitched_mm : (float, float), optional
+        The pixel height and width with which the brain was stitched before. They are kept, because a change would
+        stitch every section again.
+
+    Returns
+    -------
+    stack : SectionStack
+        With the pixel size to use.
+    warnings : list of str
     """
     if source == "stated" or not stack.tiled:
         return stack, []

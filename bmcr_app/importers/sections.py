@@ -56,18 +56,26 @@ def import_sections(
     number_pattern: str | None = None,
     feedback: Feedback = QUIET,
 ) -> None:
-    """Write images into a raw dataset, as one OME-TIFF a section. All are checked and shown before any is written.
+    """Import whole sections, as one OME-TIFF each. All headers are checked before anything is written.
 
-    A source is a folder, one stack or a glob, and may end in `:2` or `:green` to pick a channel.
+    A source is a folder, one stack or a file pattern, and may end in ``:2`` or ``:green`` to pick a channel.
 
     Parameters
     ----------
-    channels
-        The two-photon sources by role, such as `background` or `tracer:GFP`. It may be empty.
-    stains
-        The sources of mounted sections: `nissl`, `backlit` or `retrograde`. It may be empty.
-    number_pattern
+    target : ImportTarget
+        The dataset and the subject.
+    geometry : StatedGeometry
+        The orientation, and any pixel size and section spacing in µm that the user states.
+    channels : mapping of str to source
+        The two-photon sources by role, such as "background" or "tracer:GFP". It may be empty.
+    stains : mapping of str to source
+        The sources of mounted sections: "nissl", "backlit" or "retrograde". It may be empty.
+    mounting : Mounting, optional
+        How the mounted sections lie on their slides.
+    number_pattern : str, optional
         A regular expression that finds the section number in a file's name.
+    feedback : Feedback
+        Receives messages, warnings and progress.
     """
     names, overwrite = target.names(), target.overwrite
     geometry.sidecar()  # a wrong flag is told before any file is opened

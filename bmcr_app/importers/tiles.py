@@ -102,16 +102,21 @@ def _copy_section(section: Section, folder: Path, *, link: bool) -> tuple[Sectio
 def import_tiles(
     target: ImportTarget, source: Path, geometry: StatedGeometry, *, link: bool = False, feedback: Feedback = QUIET
 ) -> None:
-    """Copy tiles below the dataset's `sourcedata`, with one table of their positions.
+    """Import two-photon tiles into the dataset's `sourcedata`, with one table of their stage positions.
 
     Parameters
     ----------
-    source
-        A TissueCyte's folder of one or more runs, a TileConfiguration.txt, or a folder with one for each section.
-    geometry
-        What it states overrules the source. Fiji's list needs a pixel size, unless its tiles state one.
-    link
-        Link to the tiles instead of copying them.
+    target : ImportTarget
+        The dataset and the subject.
+    source : Path
+        A TissueCyte folder of one or more runs, a TileConfiguration.txt, or a folder with one for each section.
+    geometry : StatedGeometry
+        The orientation, and any sizes in µm, which overrule the source's. Tiles from Fiji need a pixel size, unless
+        their headers have one.
+    link : bool
+        Whether to link to the tiles instead of copying them.
+    feedback : Feedback
+        Receives messages, warnings and progress.
     """
     source = _locate(source.absolute())
     check_target(target.bids, [source])

@@ -114,7 +114,36 @@ def adapt(
     device: str = "cpu",
     tell: Callable[[str], None] = print,
 ) -> Adaptation:
-    """Train from `model`, which `origin` describes, and write the result to `path`."""
+    """Fine-tune a U-Net on labelled images, choose its threshold, and write the model with its training report.
+
+    A fifth of the images is held out for validation, and a final fit uses them all. An interrupted run resumes from
+    its checkpoint.
+
+    Parameters
+    ----------
+    model : Model
+        The starting weights.
+    examples : sequence of Example
+        From `make_examples`, all at one pixel size.
+    settings : TrainingSettings
+    path : Path
+        The safetensors file to write. The report and the checkpoint lie beside it.
+    origin : str
+        A description of `model`, which is stored with the result.
+    device : str
+        A PyTorch device.
+    tell : callable
+        Receives each line of progress.
+
+    Returns
+    -------
+    Adaptation
+        The validation F1 scores before and after training, the report's path, and any warnings.
+
+    References
+    ----------
+    Skibbe et al. (2019), MarmoNet, arXiv:1908.00876, section IV.
+    """
     training, validation, unit = split_examples(examples, VALIDATION_SHARE, settings.seed)
     validation = _thinned(validation)
     pixel_mm = float(np.mean(examples[0].pixel_mm))

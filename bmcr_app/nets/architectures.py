@@ -108,7 +108,26 @@ class PaperUNet(UNet):
 
 
 def build_network(architecture: str, *, finds_cells: bool, coarse_features: int | None = None) -> UNet:
-    """Fresh random weights. Detectors see fewer and coarser pixels than the tracer network, so they can be wider."""
+    """Build a U-Net with random weights.
+
+    Parameters
+    ----------
+    architecture : {"compact", "paper"}
+        "paper" is MarmoNet's network.
+    finds_cells : bool
+        Whether it detects cells. A detector sees fewer and coarser pixels than the tracer network, so it can be wider.
+    coarse_features : int, optional
+        The number of features at the compact network's coarsest level, in place of the default.
+
+    Returns
+    -------
+    UNet
+        It maps (batch, 4, rows, columns) to logits of shape (batch, 1, rows, columns).
+
+    References
+    ----------
+    Skibbe et al. (2019), MarmoNet, arXiv:1908.00876, figure 22.
+    """
     if architecture == "paper":
         return PaperUNet((64, 128, 256, 512))
     fine, middle, coarse = (24, 40, 56) if finds_cells else (16, 32, 64)

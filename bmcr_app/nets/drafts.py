@@ -54,7 +54,23 @@ def draft_cells(cells: Array, shape: tuple[int, ...], pixel_mm: float) -> Array:
 
 
 def draft_labels(source: Source, model: Model, pixel_mm: tuple[float, float], device: str = "cpu") -> Iterator[Array]:
-    """A map of labels for each section of an image."""
+    """Draft training labels from a model's confident predictions, for a person to correct.
+
+    Parameters
+    ----------
+    source : Source
+        An image file and its channels.
+    model : Model
+    pixel_mm : (float, float)
+        A pixel's height and width.
+    device : str
+        A PyTorch device.
+
+    Yields
+    ------
+    ndarray of uint8, shape (rows, columns)
+        One for each section. For tracer, 1 is background, 2 tracer and 0 unlabelled. For cells, each has a dot of 255.
+    """
     if model.finds_cells:
         detector = NetDetector(model, device=device)
         for colours in source.sections():

@@ -78,7 +78,30 @@ def make_examples(
     plane: int = 0,
     levels: Levels | None = None,
 ) -> list[Example]:
-    """From one plane with its tracer labels or cell centres. Windows without any tracer label are dropped."""
+    """Resample one labelled plane to the network's pixel size, and cut it into windows for training.
+
+    Parameters
+    ----------
+    model : Model
+    name : str
+        The image's name. All windows of an image stay together when the examples are split.
+    channels : sequence of ndarray, shape (rows, columns)
+        For tracer, that channel and any background channel. For cells, the colours.
+    labels : ndarray
+        For tracer, a map of shape (rows, columns) with 1 for background, 2 for tracer and 3 for artefacts. For cells,
+        their rows and columns, with shape (n, 2).
+    pixel_mm : (float, float)
+        A pixel's height and width.
+    plane : int
+        The plane's index in its image.
+    levels : Levels, optional
+        The brightness of unlabelled tissue. By default it is estimated from this plane.
+
+    Returns
+    -------
+    list of Example
+        For tracer, windows without any labelled pixel are left out.
+    """
     working = model.working_pixel_mm(pixel_mm)
     axes = axes_of(channels[0].shape, pixel_mm, working, (0, 0))
     levels = None if model.finds_cells else model.levels_for(levels, *channels)

@@ -88,6 +88,7 @@ def new_model(task: Task, architecture: Architecture = "compact", *, seed: int =
 
 
 def shipped_model(task: Task) -> Path:
+    """The path of the bundled weights for "tracer", "cells" or "retrograde"."""
     return Path(__file__).parents[1] / "resources" / "weights" / f"{task}.safetensors"
 
 
@@ -159,7 +160,24 @@ def _network_of(task: Task, architecture: Architecture, tensors: Mapping[str, Te
 
 
 def load_model(path: Path, task: Task) -> Model:
-    """The model in a file, if it suits the task. A detector of either kind of cell serves for the other."""
+    """Load a trained U-Net from a safetensors file. No code in the file is run.
+
+    Parameters
+    ----------
+    path : Path
+        A file from `bmcr train`, or from `shipped_model`.
+    task : {"tracer", "cells", "retrograde"}
+        What the model is needed for. A detector of either kind of cell serves for the other.
+
+    Returns
+    -------
+    Model
+
+    Raises
+    ------
+    DataError
+        If the file is damaged, is not a model, or was trained for another task.
+    """
     tensors, stored = read_tensors(path)
     try:
         low, high = map(float, stored["PixelRangeMm"])

@@ -75,7 +75,24 @@ def _counts(right: Array, wrong: Array, total: int) -> Array:
 
 
 def validate(model: Model, examples: Sequence[Example], radius_mm: float, device: str = "cpu") -> Validation:
-    """Through the same code that users' images take."""
+    """Count a model's true positives, false positives and false negatives at every threshold.
+
+    The examples go through the same code as users' images.
+
+    Parameters
+    ----------
+    model : Model
+    examples : sequence of Example
+    radius_mm : float
+        A detection within this distance of a labelled cell matches it. Tracer is scored pixel by pixel.
+    device : str
+        A PyTorch device.
+
+    Returns
+    -------
+    Validation
+        It gives precision, recall and F1, and the threshold to use.
+    """
     counts = []
     if model.finds_cells:
         detector = NetDetector(replace(model, threshold=float(expit(LOGITS[0]))), device=device)

@@ -13,12 +13,20 @@ _SAMPLE = 200_000
 
 
 def autofluorescence_ceiling(means: Array) -> float:
-    """The level above which a labelled channel shows label rather than anatomy, whatever the detector's offset.
+    """Estimate the level above which a labelled channel shows label rather than autofluorescence.
+
+    It is twice the median brightness of the tissue, which Otsu's threshold separates from the agar. Capped at this
+    level, a tracer channel can stand in for a missing background channel.
 
     Parameters
     ----------
-    means : array, (n,)
-        Means over 50 µm from all through the imaged block, of which the darkest are taken for agar.
+    means : ndarray, shape (n,)
+        Grey values averaged over 50 µm, from all through the imaged block. The darkest are taken to be agar.
+
+    Returns
+    -------
+    float
+        A grey value, including the detector's offset. It is infinite if the image is constant.
     """
     means = means[:: max(1, means.size // _SAMPLE) | 1]
     if not means.size or np.ptp(means) == 0:

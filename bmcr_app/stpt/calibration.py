@@ -94,7 +94,26 @@ def _fit_alone(windows: Sequence[Window], layout: SectionLayout, role: str) -> t
 def measure_section(
     read: Read, bins: Bins, layout: SectionLayout, pixel_mm: Pixel, *, has_background: bool = True
 ) -> Measured | None:
-    """Measure one section by itself, on windows of its tissue. None if it has too little."""
+    """Measure one section's dark level, autofluorescence and noise, on full-resolution windows of its tissue.
+
+    Parameters
+    ----------
+    read : callable
+        ``read(role, (rows, columns))`` gives a channel's pixels in a box of the section.
+    bins : Bins
+        The 50 µm bin of each row and column.
+    layout : SectionLayout
+        The section's tissue and signal dropouts, from `find_gaps`.
+    pixel_mm : (float, float)
+        A pixel's height and width.
+    has_background : bool
+        False if the tracer channel stands in for the background channel.
+
+    Returns
+    -------
+    Measured or None
+        Levels in grey values, or None if the section has too little tissue.
+    """
     roles = [role for role in LABELLED if role in layout.dead and (layout.tissue & layout.live(role)).any()]
     if not layout.tissue.any():
         return None
@@ -197,23 +216,30 @@ def calibrate(
     *,
     has_background: bool = True,
 ) -> Calibration:
-    """Estimate the dark level, brightness and noise of each section.
+    """Estimate the dark level, autofluorescence and noise of each section, to which all thresholds adapt.
 
-    A section is measured by itself, so that no change elsewhere makes it be segmented again. One that holds no tissue,
-    or only labelled tissue, takes the levels of the nearest section that is neither, and is not excluded.
+    Each section is measured on its own, so that a change elsewhere never causes it to be segmented again. A section
+    without tissue, or filled with label, takes the levels of the nearest ordinary section that is not excluded.
 
     Parameters
     ----------
-    series, layouts
-        The 50 µm means, and what `find_gaps` made of them.
+    series : BinnedSeries
+        The channels at 50 µm.
+    layouts : mapping of int to SectionLayout
+        By section number, from `find_gaps`.
     read : callable
-        For a section's number, the reader of its pixels.
+        For a section's number, gives the function that reads its pixels.
     bins : Bins
-        Which bin each pixel lies in.
-    pixel_mm : pair of float
-        The height and width of a pixel.
+        The 50 µm bin of each row and column.
+    pixel_mm : (float, float)
+        A pixel's height and width.
     has_background : bool
         False if the tracer channel stands in for the background channel.
+
+    Returns
+    -------
+    Calibration
+        Each section's levels in grey values, and its gain relative to the typical section.
     """
     measure = partial(measure_section, pixel_mm=pixel_mm, has_background=has_background)
     found = {number: measure(read(number), bins, layout) for number, layout in layouts.items()}

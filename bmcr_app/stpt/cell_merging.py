@@ -150,11 +150,26 @@ class Sampling:
 
 
 def sampling_of(slots: Collection[int], step_mm: float, depth_mm: float) -> Sampling:
-    """A plane shows the cells whose centres lie within half their depth of it.
+    """Compute the fraction of cells that a series of planes samples, and Abercrombie's correction for it.
+
+    A plane shows the cells whose centres lie within half a cell's depth of it.
+
+    Parameters
+    ----------
+    slots : collection of int
+        The indices in the stack of the planes that were searched.
+    step_mm : float
+        The distance between neighbouring indices.
+    depth_mm : float
+        The depth through which a typical cell is visible.
+
+    Returns
+    -------
+    Sampling
 
     References
     ----------
-    Abercrombie M (1946). The Anatomical Record. doi:10.1002/ar.1090940210.
+    Abercrombie (1946), The Anatomical Record 94: 239–247, doi:10.1002/ar.1090940210.
 
     Examples
     --------

@@ -60,7 +60,22 @@ def _around(image: Array, centres: Array, offsets: Array) -> Array:
 
 
 def measure_spots(image: Array, places: Array, pixel_mm: Pixel) -> Spots:
-    """Aperture photometry: a Gaussian-weighted middle against a ring, at each (row, column) of `places`."""
+    """Measure the brightness of cell profiles by aperture photometry: a Gaussian-weighted centre against a ring.
+
+    Parameters
+    ----------
+    image : ndarray, shape (rows, columns)
+        One channel, in grey values.
+    places : ndarray, shape (n, 2)
+        The row and column of each profile.
+    pixel_mm : (float, float)
+        A pixel's height and width.
+
+    Returns
+    -------
+    Spots
+        For each profile, its height above the local background and the standard error of that, in grey values.
+    """
     core, weights, ring = _offsets(pixel_mm)
     measured = [np.zeros((0, 3))]
     for first in range(0, len(places), _AT_ONCE):
@@ -81,17 +96,25 @@ def _profiles(found: Array, spots: Spots, dark: float) -> Array:
 
 
 def is_labelled(spots: Spots, background: Spots | None, fit: Autofluorescence) -> Array:
-    """Which profiles hold label: they stand clear of noise and of the tissue's texture, and in their channel alone.
+    """Tell labelled cells from noise and from autofluorescent objects.
 
-    Lipofuscin, blood, dust and unlabelled cell bodies glow in the background channel too. What that predicts of a
-    profile's height is taken off, and may be at most half of it.
+    Lipofuscin, blood, dust and unlabelled cell bodies also fluoresce in the background channel. The part of a profile's
+    height that this channel predicts is subtracted, and may be at most half of it. The rest must stand out from both
+    the noise and the tissue's texture.
 
     Parameters
     ----------
-    spots, background : Spots
-        The same places in the cells' channel and, if there is one, in the background channel.
+    spots : Spots
+        The profiles in the cells' channel.
+    background : Spots or None
+        The same places in the background channel, if there is one.
     fit : Autofluorescence
-        Of the cells' channel in this section.
+        That of the cells' channel in this section.
+
+    Returns
+    -------
+    ndarray of bool, shape (n,)
+        True for the labelled profiles.
     """
     shared = MARGIN * fit.factor * np.maximum(background.height, 0) if background else 0.0
     least = np.maximum(_LEAST_IN_NOISE * spots.noise, LEAST_CONTRAST * fit.brightness)

@@ -1,4 +1,4 @@
-"""MarmoNet's classical methods: the double threshold for tracer, and the Hessian filter for cell bodies."""
+"""MarmoNet's classical methods: hysteresis thresholding for tracer, and the Hessian blob filter for cell bodies."""
 
 from __future__ import annotations
 
@@ -44,7 +44,28 @@ def regions_reaching(mask: Array, seeds: Array, pixel_mm: Pixel) -> Array:
 
 
 def hysteresis_threshold(signal: Array, low: float, high: float, pixel_mm: Pixel, closing_mm: float) -> Array:
-    """The regions above `low` that reach `high`, with small gaps closed."""
+    """Segment by hysteresis thresholding, then close small gaps morphologically.
+
+    Parameters
+    ----------
+    signal : ndarray, shape (rows, columns)
+        The tracer channel after background subtraction.
+    low, high : float
+        In the unit of `signal`. A connected region above `low` is kept if it reaches `high` somewhere.
+    pixel_mm : (float, float)
+        A pixel's height and width.
+    closing_mm : float
+        The radius of the closing.
+
+    Returns
+    -------
+    ndarray of bool, shape (rows, columns)
+        True at tracer. Regions smaller than 5 µm², such as hot pixels, are left out.
+
+    References
+    ----------
+    Skibbe et al. (2019), MarmoNet, arXiv:1908.00876.
+    """
     strong = signal > high
     if not strong.any():
         return strong
@@ -74,9 +95,25 @@ class DoubleThreshold:
 
 
 def hessian_response(image: Array, sigma: tuple[float, ...]) -> Array:
-    """The weaker curvature where both are downward (MarmoNet's equation 6). `sigma` is (row, column) in pixels.
+    """Filter an image for bright blobs by the eigenvalues of its Hessian.
 
-    It is scaled so that a Gaussian blob of that width answers with its own height.
+    The response is the weaker of the two principal curvatures where both are negative, so a fibre gives none. It is
+    scaled so that a Gaussian blob of width `sigma` responds with its own height.
+
+    Parameters
+    ----------
+    image : ndarray, shape (rows, columns)
+    sigma : (float, float)
+        The Gaussian's standard deviation along rows and columns, in pixels.
+
+    Returns
+    -------
+    ndarray of float32, shape (rows, columns)
+        In the unit of `image`, and never negative.
+
+    References
+    ----------
+    Skibbe et al. (2019), MarmoNet, arXiv:1908.00876, equation 6.
     """
     smooth = cv2.GaussianBlur(image.astype(np.float32), (0, 0), sigmaX=sigma[1], sigmaY=sigma[0])
     rows = cv2.Sobel(smooth, -1, 0, 2, ksize=1, scale=sigma[0] ** 2)
@@ -121,18 +158,27 @@ def _finite(image: Array) -> Array:
 
 
 def segment_image(tracer: Array, background: Array | None, pixel_mm: Pixel) -> Array:
-    """Mark tracer by the double threshold, with levels from this image alone. Gain and offset change nothing.
+    """Segment tracer by background subtraction and hysteresis thresholding, with levels from this image alone.
+
+    The result does not depend on the detector's gain or offset.
 
     Parameters
     ----------
-    tracer, background : array, (rows, columns)
-        In any unit. Without a background channel, each pixel is held against the median and noise around it.
-    pixel_mm : pair of float
-        The height and width of a pixel.
+    tracer : ndarray, shape (rows, columns)
+        In any unit.
+    background : ndarray, shape (rows, columns), or None
+        The autofluorescence channel. Without it, each pixel is compared with the median and noise around it.
+    pixel_mm : (float, float)
+        A pixel's height and width.
 
     Returns
     -------
-    array of bool
+    ndarray of bool, shape (rows, columns)
+        True at tracer.
+
+    References
+    ----------
+    Skibbe et al. (2019), MarmoNet, arXiv:1908.00876.
     """
     tracer = _finite(tracer)
     if background is not None:
@@ -147,7 +193,24 @@ def segment_image(tracer: Array, background: Array | None, pixel_mm: Pixel) -> A
 
 
 def detect_image(image: Array, pixel_mm: Pixel) -> Array:
-    """Row, column and score of cells, with a threshold from this image alone."""
+    """Detect cell bodies as local maxima of the Hessian blob filter, with a threshold from this image alone.
+
+    Parameters
+    ----------
+    image : ndarray, shape (rows, columns)
+        Bright cells on a darker background, in any unit.
+    pixel_mm : (float, float)
+        A pixel's height and width.
+
+    Returns
+    -------
+    ndarray, shape (n, 3)
+        Each cell's row and column in pixels, and its height above its surroundings in the unit of `image`.
+
+    References
+    ----------
+    Skibbe et al. (2019), MarmoNet, arXiv:1908.00876.
+    """
     image = _finite(image)
     sample = image.ravel()[:: max(1, image.size // _SAMPLE) | 1]
     tissue, noise = centre_and_noise(sample, clipped=is_clipped(sample))

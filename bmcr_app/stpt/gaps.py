@@ -1,8 +1,8 @@
-"""Where each section shows tissue, and where a channel is dead: black sections, dead channels and filled-in tiles.
+"""Find each section's tissue and its signal dropouts: black sections, failed channels and filled-in tiles.
 
-A place is dead if it is constant in a series whose ground is not, or shows no light where tissue must be: in the
-background channel between sections that have tissue there, and in another channel wherever the background shows tissue.
-Everything is judged on the 50 µm means, and against the series' own dark level.
+The code calls a place without signal *dead*. That is a place that is constant although the series' agar is noisy, or
+that is dark where there must be tissue: in the background channel, between sections that have tissue there, and in
+another channel, wherever the background shows tissue. All is judged at 50 µm, against the series' own dark level.
 """
 
 from __future__ import annotations
@@ -291,17 +291,17 @@ def _channel_gaps(series: BinnedSeries, layouts: Mapping[int, SectionLayout], ro
 
 
 def find_gaps(series: BinnedSeries) -> dict[int, SectionLayout]:
-    """Find the tissue, the dark level and the dead places of every section.
+    """Find the tissue, the dark level and the signal dropouts of every section.
 
     Parameters
     ----------
     series : BinnedSeries
-        Its excluded sections are judged too, but no other section is judged by them.
+        The channels at 50 µm. Excluded sections are examined too, but are not used to judge other sections.
 
     Returns
     -------
-    dict of SectionLayout
-        By section number.
+    dict of int to SectionLayout
+        By section number, masks of the 50 µm bins and the dark levels in grey values.
     """
     layouts = _constant_gaps(series)
     _find_tissue(series, layouts)

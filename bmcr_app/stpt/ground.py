@@ -1,4 +1,4 @@
-"""Tell tissue from the ground around it in one section's 50 µm means, whatever the detector's offset."""
+"""Separate tissue from the embedding agar (the *ground*) in a section at 50 µm, whatever the detector's offset."""
 
 from __future__ import annotations
 
@@ -81,9 +81,21 @@ def _typical_step(means: Array, live: Array) -> float:
 
 
 def find_ground(section: BinnedSection, live: Array) -> Ground | None:
-    """Split the `live` bins of the background channel by Otsu's threshold, if they form two classes well apart.
+    """Separate tissue from agar by Otsu's threshold on the background channel.
 
-    It is taken on the roots of the heights above the darkest bins, so that white matter is no class of its own.
+    The threshold is applied to the square root of the brightness, so that white matter does not form its own class.
+
+    Parameters
+    ----------
+    section : BinnedSection
+        The channels at 50 µm.
+    live : ndarray of bool, shape (rows, columns)
+        The bins that were imaged and have signal.
+
+    Returns
+    -------
+    Ground or None
+        The tissue mask and each channel's level in the agar. None unless the bins form two well-separated classes.
     """
     background = section.channels[BACKGROUND]
     values = background[live]

@@ -1,4 +1,4 @@
-"""The injection site: roughly from the 50 µm injection or tracer channel, then from the cloud of infected cells."""
+"""The injection site: first from the 50 µm injection or tracer channel, then from the density of infected cells."""
 
 from __future__ import annotations
 
@@ -130,26 +130,36 @@ def locate_injection(
     shows_axons: bool = False,
     bleed: Array | None = None,
 ) -> InjectionSites:
-    """Find a tracer's injection sites, each as the region above half of its own smoothed peak (Skibbe et al. 2023).
+    """Find a tracer's injection sites, each as the region above half of its own peak in the smoothed channel.
 
     Parameters
     ----------
     channel, background : Volume
-        Means at 50 µm, with dark levels of 0.
-    valid : array of bool
-        The voxels that were imaged.
+        The injection (or tracer) channel and the background channel at 50 µm, with their dark levels subtracted.
+    valid : ndarray of bool
+        The voxels that were imaged, with the shape of `channel`.
     smoothing_mm : float
         The Gaussian's standard deviation.
     threshold : float, optional
-        With it, the voxels above it are smoothed, as in MarmoNet; without, the brightness itself, as in BMCR.
+        A grey value. If given, the mask of the voxels above it is smoothed, as in MarmoNet. Otherwise the brightness
+        itself is, as in BMCR.
     count : int, optional
-        How many sites there are, if that is known.
+        The number of sites, if it is known.
     examine : callable
-        What a bright region, given as a mask, shows at full resolution.
+        Given the mask of a candidate region, returns its cell bodies and saturation at full resolution.
     shows_axons : bool
-        Whether the channel is the tracer's own, in which terminal fields are bright too.
-    bleed : array, optional
-        Other channels' light in this one.
+        Whether `channel` is the tracer channel, in which terminal fields are bright too.
+    bleed : ndarray, optional
+        The bleed-through from other channels into this one, in grey values.
+
+    Returns
+    -------
+    InjectionSites
+        A label image on the grid of `channel`, in which the site with the most fluorescence is 1.
+
+    References
+    ----------
+    Skibbe et al. (2019), MarmoNet, arXiv:1908.00876. Skibbe et al. (2023), PLoS Biology 21: e3002158.
     """
     if threshold is None:
         signal, least = label_of(channel, background, valid)
@@ -221,10 +231,27 @@ def search_box(mask: Volume, canvas: Grid, margin_mm: float) -> tuple[slice, ...
 def site_from_cells(
     cells: Array, rough: Volume, valid: Array | None = None, *, smoothing_mm: float = 0.15
 ) -> Volume | None:
-    """Where the density of cells reaches half of its level in the cloud's dense part.
+    """Outline an injection site where the smoothed density of infected cells reaches half of its plateau.
 
-    Cells were sought only in the `valid` voxels. Returns None if they are too few or miss the rough site's middle, as
-    they do around a saturated core.
+    Parameters
+    ----------
+    cells : ndarray, shape (n, 3)
+        The cells' positions in RAS mm.
+    rough : Volume of bool
+        The first estimate of the site, from `locate_injection`.
+    valid : ndarray of bool, optional
+        The voxels of `rough` in which cells were sought. The default is all.
+    smoothing_mm : float
+        The least standard deviation of the Gaussian kernel. It is widened if cells are sparse.
+
+    Returns
+    -------
+    Volume of bool or None
+        None if `rough` holds fewer than 50 cells, or if the cells miss its centre, as they do around a saturated core.
+
+    References
+    ----------
+    Skibbe et al. (2023), PLoS Biology 21: e3002158, which defines the site by its cells but gives no rule.
     """
     indices = np.rint(rough.grid.to_index(cells)).astype(int)
     indices = indices[((indices >= 0) & (indices < rough.data.shape)).all(axis=1)]

@@ -31,10 +31,20 @@ def has_drifted(gains: Mapping[int, float]) -> bool:
 
 
 def drift_factors(gains: Mapping[int, float], drift: Drift = "auto") -> dict[int, float]:
-    """What to divide each section by, from its autofluorescence over the typical one, in the sections' order.
+    """Estimate the drift of laser power between sections from their autofluorescence.
 
-    Autofluorescence follows the laser's power, but also anatomy, which changes slowly. So unless the series
-    `has_drifted`, `auto` evens out only a section's difference from its neighbours.
+    Parameters
+    ----------
+    gains : mapping of int to float
+        By section number, in the order of cutting, the autofluorescence relative to that of the typical section.
+    drift : {"auto", "always", "never"}
+        Autofluorescence also changes slowly with anatomy. Unless the series `has_drifted`, "auto" therefore corrects
+        only a section's difference from the running median of its neighbours.
+
+    Returns
+    -------
+    dict of int to float
+        The factor by which to divide each section's intensity.
     """
     if drift == "never":
         return dict.fromkeys(gains, 1.0)
@@ -98,22 +108,26 @@ def saturated_core(density: Array, clipped: Array) -> Array:
 def reference_intensity(
     intensity: Array, coverage: Array, site: Array | None, core: Array, normalisation: Normalisation
 ) -> float:
-    """What a brain's intensity is divided by (Skibbe et al. 2023, and BMCR's code).
+    """Find the reference value by which a brain's tracer intensity is normalised.
 
     Parameters
     ----------
-    intensity, coverage : array
-        Each voxel's mean tracer brightness, and its imaged share.
-    site, core : array of bool
-        The injection site and the saturated core, whose brightness means nothing. They are left out, unless no other
+    intensity, coverage : ndarray
+        Each voxel's mean tracer brightness in grey values, and the fraction of it that was imaged.
+    site, core : ndarray of bool
+        The injection site (or None) and the saturated core, with the same shape. They are left out, unless no other
         voxel holds tracer.
     normalisation : {"percentile99", "maximum"}
-        Over the voxels that hold tracer. One bright speck can move the maximum.
+        The statistic over the voxels with tracer. BMCR's code uses the percentile, and its paper the maximum.
 
     Returns
     -------
     float
-        0 if there is no tracer.
+        A grey value, which is 0 if there is no tracer.
+
+    References
+    ----------
+    Skibbe et al. (2023), PLoS Biology 21: e3002158.
     """
     positive = intensity > 0
     outside = positive & (coverage >= _SLIVER * coverage.max())  # a sliver of a voxel is no fair average
@@ -126,7 +140,20 @@ def reference_intensity(
 
 
 def connected_tracer(density: Volume, dilation_mm: float) -> Array:
-    """BMCR's mask: the tracer in the largest connected component that is left after dilating all of it."""
+    """Keep the tracer that belongs to the largest 3D connected component after dilation, as BMCR's code does.
+
+    Parameters
+    ----------
+    density : Volume
+        The tracer-positive fraction of each voxel.
+    dilation_mm : float
+        The dilation, which bridges gaps of up to twice this width.
+
+    Returns
+    -------
+    ndarray of bool
+        The voxels with tracer that are kept, with the shape of `density`.
+    """
     positive = density.data > 0
     if not positive.any():
         return positive

@@ -1,4 +1,4 @@
-"""What is ordinary in a section's pixels, so that thresholds follow its offset, gain and noise.
+"""Robust estimates of a section's autofluorescence and noise, so that thresholds follow its offset and gain.
 
 Every estimate here is equivariant: adding to a channel, or multiplying it, does the same to the result.
 """
@@ -134,17 +134,22 @@ def channel_levels(pixels: TissuePixels, dark: float | None, floor: float = -np.
 def fit_autofluorescence(
     channel: TissuePixels, background: TissuePixels, darks: tuple[float, float] | None, floor: float = -np.inf
 ) -> Autofluorescence:
-    """Predict a channel from the background channel, by a line that tracer does not pull.
+    """Predict a channel's autofluorescence from the background channel, by a regression that is robust to tracer.
 
     Parameters
     ----------
     channel, background : TissuePixels
-        The same pixels of tissue in both channels.
-    darks : pair of float, or None
-        The dark levels of the channel and the background, through which the line passes. Where they are not known, its
-        slope is the ratio of the channels' textures (the reduced major axis).
+        The same pixels of tissue in both channels, in grey values.
+    darks : (float, float) or None
+        The dark levels of the channel and the background, through which the line passes. If they are unknown, the
+        slope is the ratio of the channels' standard deviations (reduced major axis regression).
     floor : float
-        The value of a black ground, below which no dark level lies.
+        The grey value of a noiseless black surround, below which no dark level can lie.
+
+    Returns
+    -------
+    Autofluorescence
+        The line's slope and intercept, and the standard deviation of its residuals.
     """
     values, reference = channel.values, background.values
     own = channel_levels(channel, darks[0] if darks else None, floor)
@@ -192,7 +197,24 @@ def low_threshold(levels: ChannelLevels) -> float:
 
 
 def tracer_levels(fit: Autofluorescence, settings: TracerSettings) -> TracerLevels:
-    """The settings' values where they are given, and otherwise values that suit this fit."""
+    """Choose the background subtraction and the two thresholds of hysteresis thresholding for one section.
+
+    Parameters
+    ----------
+    fit : Autofluorescence
+        That of the tracer channel in this section.
+    settings : TracerSettings
+        Values that are set here are used as they are. The others adapt to `fit`.
+
+    Returns
+    -------
+    TracerLevels
+        The thresholds are in grey values above the subtracted autofluorescence.
+
+    References
+    ----------
+    Skibbe et al. (2019), MarmoNet, arXiv:1908.00876, which uses fixed values.
+    """
     subtracted = replace(fit, factor=MARGIN * fit.factor, offset=fit.dark + MARGIN * (fit.offset - fit.dark))
     if settings.background_factor is not None:
         subtracted = replace(fit, dark=0.0, factor=settings.background_factor, offset=0.0)

@@ -50,7 +50,24 @@ class Pia:
 def measure_pia(
     windows: Sequence[Window], tracer: Autofluorescence, background: ChannelLevels, pixel_mm: Pixel
 ) -> Pia | None:
-    """A thin layer at the surface that is bright along a good part of the perimeter, if there is one."""
+    """Measure the bright rim that the pia leaves in the tracer channel after background subtraction.
+
+    Parameters
+    ----------
+    windows : sequence of Window
+        Full-resolution windows of a section, some of which cross its surface.
+    tracer : Autofluorescence
+        That of the tracer channel.
+    background : ChannelLevels
+        Those of the background channel, by which the surface is found.
+    pixel_mm : (float, float)
+        A pixel's height and width.
+
+    Returns
+    -------
+    Pia or None
+        None unless a layer up to 120 µm thick is bright along a quarter of the sampled surface.
+    """
     reach, pairs = int(np.ceil(_THICKEST_MM / max(pixel_mm))) + 1, []
     for window in windows:
         if (depths := _depths(window.channels[BACKGROUND], background, pixel_mm)) is not None:

@@ -1,4 +1,4 @@
-"""Each section's figures, and flags for those that are dead, dim, blurred or unlike their neighbours."""
+"""Quality control of sections: their levels, and flags for signal dropout, dimness, blur and outliers."""
 
 from __future__ import annotations
 
@@ -93,11 +93,22 @@ def _gap_flags(layouts: Mapping[int, SectionLayout]) -> dict[int, list[str]]:
 def assess_sections(
     series: BinnedSeries, layouts: Mapping[int, SectionLayout], calibration: Calibration, bin_mm2: float
 ) -> dict[int, SectionQuality]:
-    """Compare each section with its nearest neighbours that are neither excluded nor dead.
+    """Flag the sections that have no signal, or are dim, blurred or unlike their six nearest usable neighbours.
+
+    Parameters
+    ----------
+    series : BinnedSeries
+        The channels at 50 µm.
+    layouts : mapping of int to SectionLayout
+        By section number, from `find_gaps`.
+    calibration : Calibration
+        From `calibrate`.
+    bin_mm2 : float
+        The area of one bin.
 
     Returns
     -------
-    dict of SectionQuality
+    dict of int to SectionQuality
         By section number. Sections that only graze the brain are flagged for gaps alone.
     """
     measured = calibration.measured

@@ -1,4 +1,4 @@
-"""Shading fields, estimated from the tiles themselves."""
+"""Retrospective flat-field (shading) correction, estimated from the tiles themselves."""
 
 from __future__ import annotations
 
@@ -50,7 +50,24 @@ def thumbnail(tile: Array) -> Array:
 
 
 def mean_field(tiles: Iterable[Array], limits: tuple[float, float]) -> Shading | None:
-    """The papers' field: the mean of all pixels within the limits, scaled to a mean of 1."""
+    """Estimate the flat field as the mean of many tiles, as the papers do.
+
+    Parameters
+    ----------
+    tiles : iterable of ndarray, shape (rows, columns)
+        One channel. It takes thousands for the anatomy to average out.
+    limits : (float, float)
+        Pixels outside this range of grey values are left out.
+
+    Returns
+    -------
+    Shading or None
+        The field, with a mean of 1. None if no pixel lies within the limits.
+
+    References
+    ----------
+    Skibbe et al. (2019), MarmoNet, arXiv:1908.00876.
+    """
     total, count = np.zeros(()), np.zeros(())
     for tile in tiles:
         valid = (tile >= limits[0]) & (tile <= limits[1])
@@ -182,9 +199,28 @@ def _with_dark(field: Array, thumbnails: Array, tissue: Array, pedestal: float) 
 def robust_field(
     thumbnails: Array, tissue: Array, ratios: Callable[[Array], Array], shape: Sequence[int], pedestal: float = 0.0
 ) -> Shading | None:
-    """Field and dark level in turn, from a `pedestal` that is the first guess at the dark level.
+    """Estimate the flat field and the dark field from tile overlaps, by iteratively reweighted least squares.
 
-    `ratios` gives the `overlap_ratios` of all neighbours among some thumbnails.
+    The logarithm of the flat field is a polynomial of degree 6. It is fitted to the brightness ratios in the overlaps,
+    where two tiles show the same tissue, and to the median gradients within tiles. The two fields are fitted in turn.
+
+    Parameters
+    ----------
+    thumbnails : ndarray, shape (tiles, block rows, block columns)
+        One channel's tiles, each reduced by `thumbnail`. A tile without signal is NaN.
+    tissue : ndarray of bool
+        The blocks that lie wholly in tissue, with the same shape.
+    ratios : callable
+        Given such thumbnails, returns the `overlap_ratios` of all neighbouring tiles.
+    shape : (int, int)
+        The rows and columns of a full tile.
+    pedestal : float
+        A first estimate of the detector's offset, in grey values.
+
+    Returns
+    -------
+    Shading or None
+        With the shape of a full tile. None if too few tiles have signal in tissue.
     """
     shading = None
     removed: Array = np.full(thumbnails.shape[1:], pedestal, np.float32)

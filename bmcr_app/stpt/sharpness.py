@@ -14,9 +14,19 @@ _SAMPLE = 100_000
 
 
 def fine_texture(windows: Sequence[Window]) -> float:
-    """The root of the variogram's rise from a lag of one pixel to two, in the background channel's own units.
+    """Measure focus as the square root of the variogram's rise from a lag of one pixel to two.
 
-    Noise adds the same at both lags, and so drops out. NaN where the rise is within chance: the tissue has no texture.
+    Noise adds the same amount at both lags, and so cancels.
+
+    Parameters
+    ----------
+    windows : sequence of Window
+        Full-resolution windows of one section.
+
+    Returns
+    -------
+    float
+        In the background channel's grey values. It is NaN if the rise is within chance, as in tissue without texture.
     """
     near, far = [], []
     for window in windows:

@@ -85,21 +85,25 @@ def _count_peaks(heights: Array, allowed: Array, apart: int) -> int:
 def examine_window(
     pixels: Array, background: Array | None, fit: Autofluorescence, inside: Array, pixel_mm: Pixel
 ) -> SiteEvidence:
-    """Count the cell bodies in a bright region of one section, and measure its saturation.
+    """Count the cell bodies in a candidate injection site in one section, and measure its saturation.
 
-    A cell body is a spot of 9 to 34 µm that stands well out of the region's own texture. Where pixels are too coarse
-    to tell it from a fibre that crosses the plane, spots count only in the even glow that a site's neuropil has.
+    A cell body is a spot 9 to 34 µm wide that stands out in a morphological top-hat. In pixels too coarse to tell it
+    from a fibre that crosses the plane, spots count only within the diffuse fluorescence of a site's neuropil.
 
     Parameters
     ----------
-    pixels, background : array, (rows, columns)
-        The labelled channel, and the background channel if there is one.
+    pixels, background : ndarray, shape (rows, columns)
+        The labelled channel, and the background channel or None, in grey values.
     fit : Autofluorescence
-        Of the labelled channel in this section.
-    inside : array of bool
-        The region's pixels.
-    pixel_mm : pair of float
-        The height and width of a pixel.
+        That of the labelled channel in this section.
+    inside : ndarray of bool, shape (rows, columns)
+        The candidate's pixels.
+    pixel_mm : (float, float)
+        A pixel's height and width.
+
+    Returns
+    -------
+    SiteEvidence
     """
     if not inside.any():
         return SiteEvidence()

@@ -85,9 +85,21 @@ def _region(smooth: Array, peak: Array, peaks: Sequence[Array], reach: Array) ->
 
 
 def bright_regions(smooth: Volume, least: float, smoothing_mm: float) -> list[BrightRegion]:
-    """The region above half of each peak of a smoothed image, those with the most light first.
+    """Outline each prominent peak of a smoothed channel at half maximum. A watershed separates regions that touch.
 
-    Peaks count if they are above `least`, and reach a tenth of the highest.
+    Parameters
+    ----------
+    smooth : Volume
+        The label above autofluorescence, in grey values.
+    least : float
+        A peak must exceed this, and reach a tenth of the highest peak.
+    smoothing_mm : float
+        The standard deviation with which `smooth` was smoothed.
+
+    Returns
+    -------
+    list of BrightRegion
+        In descending order of their summed fluorescence.
     """
     spacing = smooth.grid.spacing
     step, reach = np.maximum(smoothing_mm / 2 / spacing, 1).astype(int), np.ceil(_REACH_MM / spacing).astype(int)

@@ -1,4 +1,4 @@
-"""What a sample of tiles tells about a whole brain: how the stage lies, whether it drifts, and the shading."""
+"""Survey a sample of tiles for the stage's axes, its drift and the flat fields, before a brain is stitched."""
 
 from __future__ import annotations
 
@@ -143,7 +143,30 @@ def survey_tiles(
     stitching: StitchSettings,
     correction: ShadingSettings,
 ) -> Survey:
-    """Survey the tiles of some patches. `roles` names the channels that `load` gives."""
+    """Find the stage's axes and its positioning error, and estimate each channel's flat field, from sampled tiles.
+
+    Parameters
+    ----------
+    load : callable
+        ``load(section, tile)`` gives a tile's channels, or None if it is missing.
+    patches : sequence of Patch
+        The sample, from `choose_patches`.
+    shape : (int, int)
+        The rows and columns of a tile.
+    pixel_mm : (float, float)
+        A pixel's height and width.
+    roles : sequence of str
+        The role of each channel that `load` gives.
+    stage_known : bool
+        Whether the positions already run along the tiles' rows and columns. If not, all eight arrangements are tried.
+    stitching : StitchSettings
+    correction : ShadingSettings
+
+    Returns
+    -------
+    Survey
+        It has a flat field for each channel, or None for one that is not corrected.
+    """
     sample = _Sample(lru_cache(_PATCH)(load), shape, pixel_mm, roles, stitching.max_shift_um / 1000)
     arrangement, found = (np.eye(2), True) if stage_known else _find_arrangement(sample, patches)
     matches = [sample.match(patch, arrangement) if stitching.refine != "never" else [] for patch in patches]

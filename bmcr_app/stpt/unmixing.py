@@ -1,4 +1,4 @@
-"""Linear unmixing of labelled channels, with the bleed estimated from the brain's own label."""
+"""Linear unmixing of labelled channels, with the bleed-through estimated from the brain's own label."""
 
 from __future__ import annotations
 
@@ -52,17 +52,22 @@ def label_pairs(source: Array, target: Array, clipped: Array, fit: Autofluoresce
 
 
 def estimate_bleed(pairs: Array, noise: float) -> BleedEstimate:
-    """The lower mode of the ratio between two channels, in the pixels that the first one's label fills.
+    """Estimate a bleed-through coefficient as the lower mode of the ratio of two channels in labelled pixels.
 
-    The second channel's own label only ever adds to that ratio. Pixels in which the second is the brighter are left
-    out, since they may be its bleed into the first.
+    The second channel's own label can only raise that ratio. Pixels in which the second channel is the brighter are
+    left out, since they may show its bleed-through into the first.
 
     Parameters
     ----------
-    pairs : array, (2, n)
-        From `label_pairs`.
+    pairs : ndarray, shape (2, n)
+        The label in the source and the target channel, in grey values, from `label_pairs`.
     noise : float
-        Of the second channel, in unlabelled tissue.
+        The standard deviation of the target channel in unlabelled tissue.
+
+    Returns
+    -------
+    BleedEstimate
+        The coefficient is NaN with fewer than 200 usable pixels.
     """
     source, target = pairs[:, pairs[1] < pairs[0]].astype(float)
     if source.size < _FEWEST_PIXELS:
@@ -125,10 +130,24 @@ class Unmixing:
         return np.tensordot(np.array(shares, np.float32), np.maximum(own, 0), axes=1)
 
     def __call__(self, target: int, channels: Mapping[int, Array], background: Array | None) -> Array:
-        """A channel's pixels without the bleed.
+        """Remove the bleed-through from one channel by linear unmixing.
 
-        What is left of the bleed's photon noise and of the estimate's error is shrunk towards the autofluorescence,
-        or it would be segmented. Where a source saturates, it may be far brighter than it reads, and so may its bleed.
+        The remaining photon noise and the estimate's error are soft-thresholded, or they would be segmented as tracer.
+        Where a source channel is saturated, it may be far brighter than it reads, and so may its bleed-through.
+
+        Parameters
+        ----------
+        target : int
+            The index of the channel to unmix.
+        channels : mapping of int to ndarray, shape (rows, columns)
+            By index, the grey values of that channel and of its `sources`.
+        background : ndarray, shape (rows, columns), or None
+            The autofluorescence channel.
+
+        Returns
+        -------
+        ndarray, shape (rows, columns)
+            The target's grey values, still including its autofluorescence.
         """
         pixels, fit = channels[target], self.fits[target]
         sources = [source for source in self.bleed[target] if source in self.fits]

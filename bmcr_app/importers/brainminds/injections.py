@@ -152,7 +152,28 @@ def _share_at_site(streamlines: Path, site: Volume) -> float:
 def read_case(
     release: Release, case: Case, files: CaseFiles, template: Template, brain: BrainOfTemplate
 ) -> MapContents:
-    """One injection's tracer, site, cells and streamlines. Its description holds the `Warnings`."""
+    """Read one Brain/MINDS injection, and check its scale, its site, its cells and its streamlines.
+
+    Parameters
+    ----------
+    release : Release
+    case : Case
+    files : CaseFiles
+        The names of the injection's files in the release.
+    template : Template
+        The installed template BMCR.
+    brain : BrainOfTemplate
+        Its brain, in which the tracer must lie.
+
+    Returns
+    -------
+    MapContents
+        The density as fractions, the site's mask, and cells in RAS mm. Its description holds the "Warnings".
+
+    References
+    ----------
+    Skibbe et al. (2023), PLoS Biology 21: e3002158.
+    """
     notes = [f"{release.source} lacks its {Path(name).name}." for name in files.absent]
     tracer, cell_density = (nifti.read_volume(release.get(name)) for name in (files.tracer, files.cell_density))
     if (peak := float(cell_density.data.max())) <= 0:

@@ -58,14 +58,16 @@ def check_whole(path: Path) -> None:
 
 
 class Release:
-    """Hands out the release's files by their names below `BMCR_v02`.
+    """Provides the release's files by their names under `BMCR_v02`, downloading them if necessary.
 
     Parameters
     ----------
-    source
-        An address or a folder: `BMCR_v02` itself, or what holds it. None is the published address.
-    downloads
-        Where files wait until they are used. What has arrived stays there if a command fails, and is resumed.
+    source : str or None
+        An address or a folder, which is `BMCR_v02` itself or holds it. None is the published address.
+    downloads : Path
+        The folder in which downloads wait until they are used. If a command fails, they stay there and are resumed.
+    feedback : Feedback
+        Receives messages and warnings.
     """
 
     def __init__(self, source: str | None, downloads: Path, feedback: Feedback) -> None:

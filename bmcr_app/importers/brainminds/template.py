@@ -143,7 +143,29 @@ def _add_tractogram(template: Template, release: Release) -> None:
 def install_template(
     root: Path, release: Release, files: AverageFiles, resolution_um: int, licence: str
 ) -> tuple[Template, list[str]]:
-    """Install the two-photon average with its labels, masks and stains. Returns it with any warnings."""
+    """Install the Brain/MINDS two-photon population average as the template BMCR, with its labels, masks and stains.
+
+    Parameters
+    ----------
+    root : Path
+        A TemplateFlow folder.
+    release : Release
+    files : AverageFiles
+        The names of the template's files in the release.
+    resolution_um : {100, 50}
+        The template's voxel size.
+    licence : str
+        The text of the release's licence, which is stored with the template unless it is empty.
+
+    Returns
+    -------
+    template : Template
+    warnings : list of str
+
+    References
+    ----------
+    Skibbe et al. (2023), PLoS Biology 21: e3002158.
+    """
     paths = {name: release.get(name) for name in files.names if name != TRACTOGRAM}
     notes = [f"{release.source} lacks {Path(name).name}, so {SPACE} is installed without it." for name in files.absent]
     image, released = _read_no_finer_than(paths[files.image], resolution_um / 1000), nifti.read_labels(paths[LABELS])
