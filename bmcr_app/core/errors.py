@@ -54,7 +54,7 @@ class DiskError(BmcrError):
     @classmethod
     def of(cls, error: OSError) -> DiskError:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        fix = " Make room, and run the same command again." if full else ""
+        fix = " Free some disk space, and run the same command again." if full else ""
         return cls(f"{error.filename or 'Reading or writing failed'}: {error.strerror or error}.{fix}")
 
 

@@ -141,8 +141,8 @@ def test_a_dimmer_site_in_the_injection_channel_is_listed_with_its_cells_unless_
 @pytest.mark.parametrize(
     ("words", "said"),
     [
-        ("--tracer GFP_1=a", "'GFP_1' is no BIDS label"),
-        ("--tracer =a", "no BIDS label"),
+        ("--tracer GFP_1=a", "'GFP_1' is not a BIDS label"),
+        ("--tracer =a", "not a BIDS label"),
         ("--tracer GFP=", "has no source"),
         ("--tracer GFP=a --tracer GFP=b", "given twice"),
         ("--tracer GFP=a --cells gfp=b", "two channels have the name GFP"),

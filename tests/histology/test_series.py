@@ -111,7 +111,7 @@ def test_a_scanners_pyramid_is_reduced_and_its_pixel_size_is_checked(tmp_path):
     (tmp_path / "slides").mkdir()
     write_svs(tmp_path / "slides/1.svs", slide([(300, 250, 160, 100), (320, 800, 200, 140)], (640, 1120)), 5)
     words = (tmp_path / "bids", tmp_path / "slides")
-    assert "was scanned at 5 µm a pixel" in import_folder(*words, CUTTING, check=False).text
+    assert "was scanned at 5 µm per pixel" in import_folder(*words, CUTTING, check=False).text
     import_folder(*words, Cutting(0.005, 0.04), "--scan-pixel-size", 25, "--per-slide", 2)
     areas = [
         (tifffile.imread(one.path)[..., 0] < 180).sum() * np.prod(one.pixel_mm)

@@ -141,6 +141,6 @@ def test_the_pixel_size_is_the_headers_unless_it_is_overruled(bmcr):
     assert bmcr(*words)[0] == 0
     assert pixel_um() == pytest.approx(2)
     status, printed = bmcr(*words, "--pixel-size", 4)
-    assert (status, "4 × 4 µm" in printed, "2 µm a pixel" in printed) == (65, True, True)
+    assert (status, "4 × 4 µm" in printed, "2 µm per pixel" in printed) == (65, True, True)
     assert bmcr(*words, "--pixel-size", 4, "--overrule-header")[0] == 0
     assert pixel_um() == pytest.approx(4)

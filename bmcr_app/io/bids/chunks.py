@@ -52,7 +52,9 @@ def find_chunks(folder: Path, name: re.Pattern[str]) -> list[dict[int, Chunk]]:
         if (kind := kinds(extension)) == ".json" and number:
             series[entities, suffix][int(number)].sidecar = top + found[0]
         elif kind == ".zarr" and number:
-            raise DataError(f"{top}{found[0]} is a chunk in OME-Zarr. Give chunks as OME-TIFF, or one stitched store.")
+            raise DataError(
+                f"{top}{found[0]} is a chunk in OME-Zarr. Give chunks as OME-TIFF, or one stitched OME-Zarr image."
+            )
         elif kind in EXTENSIONS:
             if (chunk := series[entities, suffix][int(number or 1)]).image:
                 what = f"{'chunk' if suffix in ('2PE', 'SPIM') else 'section'} {int(number or 1)}"

@@ -110,7 +110,7 @@ def open_czi(path: Path, closing: ExitStack) -> list[Scene]:
         block = _Block(entry)
         is_flat = all(size == 1 for axis, size in block.size.items() if axis not in "XYM")
         if entry.file_part or not is_flat or entry.compression not in (_RAW, _JPEG_XR, _ZSTD, _ZSTD_WITH_HEADER):
-            raise DataError(f"{path} is split into parts, or packed in a way that is not read here. {CONVERTERS}")
+            raise DataError(f"{path} is split into parts, or compressed in a way that is not supported. {CONVERTERS}")
         scenes[block.start["S"]].append(block)
     about = ElementTree.fromstring(czi.metadata() or "<ImageDocument/>")
     return [_CziScene(path, blocks, about) for _, blocks in sorted(scenes.items())]

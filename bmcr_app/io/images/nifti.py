@@ -92,7 +92,7 @@ def _checked_grid(path: Path, shape: tuple[int, ...], affine: Array, most_voxels
     if math.prod(map(int, shape)) > most_voxels:
         raise DataError(f"{path} has shape {shape}, past the limit of {most_voxels:,} voxels. Downsample it.")
     if min(shape, default=0) < 1:
-        raise DataError(f"{path} has shape {shape}, and so no voxel. Export it again.")
+        raise DataError(f"{path} has shape {shape}, and so holds no voxel. Export it again.")
     if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
         raise DataError(f"{path} has a degenerate voxel-to-world matrix, {affine[:3].tolist()}. Correct its header.")
     return Grid((*shape, 1, 1)[:3], affine)
@@ -171,7 +171,7 @@ def _read_planes(
     except DAMAGE as error:
         raise UnreadableError(f"{path} is damaged or cut short ({error}). Export or copy it again.") from None
     if data.dtype.kind not in "iuf":
-        raise DataError(f"{path} holds values of type {data.dtype}. Save it with one real number a voxel.")
+        raise DataError(f"{path} holds values of type {data.dtype}. Save it with one real number per voxel.")
     if data.shape[3] == 1:
         data = data[..., 0]
     elif not components:
@@ -194,7 +194,7 @@ def as_labels(data: Array, where: object) -> Array:
         text = (
             f"{where} is stored as float32, which cannot hold ids above 2²⁴ = {_EXACT_IN_FLOAT32:,} exactly. "
             f"{len(large)} of its ids, such as {int(large[0])}, may have been rounded, so their regions may be merged "
-            "or bear a neighbour's name. Save the original labels as 32-bit integers."
+            "or have another region's name. Save the original labels as 32-bit integers."
         )
         warnings.warn(DataWarning(text), stacklevel=2)
     for dtype in (np.uint8, np.int16, np.int32, np.uint32):

@@ -81,4 +81,6 @@ def parse_source(given: str | os.PathLike[str]) -> ImageSource:
         return ImageSource(place, files, pick, _vendors_files(found))
     if foreign := _vendors_files(found):
         raise raster.unknown_format(foreign[0])
-    raise MissingInputError(f"{place} matches no {raster.FORMATS} image. A glob must match the files themselves.")
+    raise MissingInputError(
+        f"{place} matches no {raster.FORMATS} image. A file pattern must match the files themselves."
+    )

@@ -40,7 +40,7 @@ class StatedSizes:
             own_size = f"{own[1] * 1000:.5g} µm" if own[0] == own[1] else in_micrometres(own)
             conflict = (
                 f"{self.pixel_name} says {in_micrometres(ours)}, but by its header {path} was scanned at {own_size} "
-                "a pixel"
+                "per pixel"
             )
             notes.append(self._settle(conflict, is_sure=header.size_is_sure))
         step, own_step = self.spacing_mm, header.spacing_mm

@@ -55,7 +55,7 @@ def imagej_calibration(tiff: Any, path: Path) -> list[float] | None:
         return None
     if keys["cf"] not in _POLYNOMIALS:
         raise DataError(
-            f"{path} has an ImageJ calibration that is no polynomial (cf={keys['cf']}). In Fiji, apply it with "
+            f"{path} has an ImageJ calibration that is not a polynomial (cf={keys['cf']}). In Fiji, apply it with "
             "Image > Type > 32-bit, or remove it in Analyze > Calibrate, and save the image again."
         )
     coefficients = [float(keys.get(f"c{power}", 0)) for power in range(keys["cf"] + 2)]

@@ -36,8 +36,8 @@ def _read_tiles(path: Path) -> dict[int, dict[str, tuple[float, float]]]:
         first_z = depth if first_z is None else first_z
         if abs(depth - first_z - round(depth - first_z)) > _MOST_PLANES_OFF:
             raise DataError(
-                f"{path}, line {number}: z is {depth - first_z:g} from the first tile's, which is no whole number of "
-                "sections. Tiles are not interpolated between planes: round the third numbers."
+                f"{path}, line {number}: z is {depth - first_z:g} from the first tile's, which is not a whole number "
+                "of sections. Tiles are not interpolated between planes: round the third numbers."
             )
         plane = planes[round(depth - first_z)]
         if match[1] in plane:

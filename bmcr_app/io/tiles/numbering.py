@@ -46,7 +46,7 @@ def _check_distinct(paths: Sequence[Path], numbers: Sequence[int]) -> None:
         if seen.setdefault(number, path) != path:
             raise DataError(
                 f"{seen[number]} and {path} are both section {number}. Remove or rename one, or, if they are "
-                "channels, pick each with a quoted glob."
+                "channels, pick each with a file pattern in quotes."
             )
 
 
@@ -78,7 +78,7 @@ def numbers_by_counter(counter: Sequence[int] | None, paths: Sequence[Path], not
                 notes.append(f"The names in {paths[0].parent} skip {number_ranges(skipped, step)}: kept as a gap.")
             return numbers
     notes.append(
-        f"The names in {paths[0].parent} do not count evenly, so they are taken as consecutive sections, from "
-        f"{paths[0].name} to {paths[-1].name}. If sections are missing or out of order, give --number-pattern."
+        f"The names in {paths[0].parent} are not numbered in even steps, so they are taken as consecutive sections, "
+        f"from {paths[0].name} to {paths[-1].name}. If sections are missing or out of order, give --number-pattern."
     )
     return list(range(1, len(paths) + 1))

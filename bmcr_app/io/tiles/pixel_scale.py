@@ -80,7 +80,10 @@ def choose_scale(samples: Sequence[Array], top: float, dtype: np.dtype) -> tuple
         np.median(v) < -s / 2 for v, s in zip(lit, spans, strict=True)
     )
     if not negative and top <= FULL_SCALE and (whole or spans[:2].min() >= _ENOUGH):
-        rounded = f"Pixels are rounded to whole numbers, which changes them by {0.5 / spans.min():.1%} of the tissue's."
+        rounded = (
+            f"Pixels are rounded to whole numbers, which changes them by {0.5 / spans.min():.1%} of the tissue's "
+            "brightness."
+        )
         return UNSCALED, [] if whole else [rounded]
     if dtype == np.int16:
         scale = PixelScale(float(np.iinfo(np.int16).min))
@@ -91,11 +94,12 @@ def choose_scale(samples: Sequence[Array], top: float, dtype: np.dtype) -> tuple
         scale = PixelScale(shift, _power_of_two(max(wanted, _ENOUGH / spans[0])))
     ceiling = scale.shift + FULL_SCALE / scale.factor
     notes = [
-        f"Pixels of type {dtype} are stored as (value {-scale.shift:+g}) × {scale.factor:g} throughout; "
-        f"values above {ceiling:g} saturate. Levels and thresholds are in the stored counts."
+        f"Pixels of type {dtype} are stored as (value {-scale.shift:+g}) × {scale.factor:g} throughout; values above "
+        f"{ceiling:g} saturate. Levels and thresholds are in the stored grey values."
     ]
     if not whole and spans.min() * scale.factor < _COARSE:
         notes.append(
-            f"One channel then has only {spans.min() * scale.factor:.2g} counts of contrast. Scale the channels alike."
+            f"One channel then has only {spans.min() * scale.factor:.2g} grey values of contrast. Scale the channels "
+            "alike."
         )
     return scale, notes

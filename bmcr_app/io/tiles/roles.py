@@ -38,7 +38,7 @@ def _fault_of_name(role: str) -> str | None:
         return f"the {kind} channel takes no name. Leave out {name!r}."
     if not re.fullmatch("[A-Za-z0-9]{1,64}", name):
         example = re.sub("[^A-Za-z0-9]", "", name)[:64] or "GFP"
-        return f"the channel's name {name!r} is no BIDS label. Use only letters and digits, as in {example}."
+        return f"the channel's name {name!r} is not a BIDS label. Use only letters and digits, as in {example}."
     return None
 
 

@@ -94,7 +94,7 @@ def _run_of(folder: Path, path: Path | None, sections: Mapping[int, TileFolder |
     mosaic, cuts = read_mosaic(path), {}
     if not 0 < mosaic.tiles * mosaic.layers <= _MAX_TILES_A_SECTION:
         count = mosaic.tiles * mosaic.layers
-        raise DataError(f"{path} describes {count} tiles a section. Correct mrows, mcolumns or layers.")
+        raise DataError(f"{path} describes {count} tiles per section. Correct mrows, mcolumns or layers.")
     first = min(sections)
     for number, tiles in sorted(sections.items()):
         name = min(filter(MOSAIC_NAME.fullmatch, tiles.others), key=natural_key, default=None)
@@ -119,7 +119,7 @@ def _note_unread(folder: Path, notes: list[str]) -> None:
     """Tiles that lie beside the section folders may be a section that was imaged again, or another run."""
     others = [entry for entry in _subfolders(folder) if not _SECTION_FOLDER.fullmatch(entry.name)]
     if unread := [entry.name for entry in others if mosaic_file(entry)]:
-        notes.append(f"{listed(unread)} in {folder.name} is not read: it is no section folder, such as ID-0001.")
+        notes.append(f"{listed(unread)} in {folder.name} is not read: it is not a section folder, such as ID-0001.")
 
 
 def _find_runs(folder: Path, above: Path | None, depth: int, notes: list[str]) -> list[ScopeRun]:
@@ -187,7 +187,7 @@ def _shift_of(earlier: ScopeRun, later: ScopeRun, cuts: dict[int, ImagedCut], sh
     last = max(cuts)
     start = last if cuts[last].is_cut_short else last + 1  # a section is cut off only once it is imaged
     notes.append(
-        f"{later.folder.name} counts its sections from {min(later.cuts)} again, so it is taken to go on from "
+        f"{later.folder.name} counts its sections from {min(later.cuts)} again, so it is assumed to continue from "
         f"{earlier.folder.name} at section {start}. If tissue was cut off between them, renumber its folders."
     )
     return start - min(later.cuts)

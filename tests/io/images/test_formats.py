@@ -134,7 +134,7 @@ def test_imagej_calibrations_give_true_values(tmp_path):
     stored = PIXELS[:1, :1].astype(float)
     assert_holds(write("cf=0\nc0=-32768.0\nc1=1.0"), (stored - 32768).astype("i2"))
     assert_holds(write("cf=1\nc0=3\nc1=0.5\nc2=0.25"), (3 + stored / 2 + stored**2 / 4).astype("f4"))
-    with pytest.raises(DataError, match="no polynomial"):
+    with pytest.raises(DataError, match="not a polynomial"):
         read_header(write("cf=7\nc0=1\nc1=2"))
 
 

@@ -204,7 +204,9 @@ def test_fijis_registered_stacks_may_lie_a_fraction_of_a_plane_apart(tmp_path):
     bmcr("import", "tiles", tmp_path / "bids", tmp_path / "tiles", *words)
     assert plan_of(tmp_path / "bids", tmp_path / "out").acquisitions[0].nominal.shape == stack.shape
     listing.write_text("\n".join(lines).replace("0.3)", "0.5)"))
-    assert "no whole number of sections" in bmcr("import", "tiles", tmp_path / "b", listing, *words, check=False).text
+    assert (
+        "not a whole number of sections" in bmcr("import", "tiles", tmp_path / "b", listing, *words, check=False).text
+    )
 
 
 RECIPE = """mosaic: {sliceThickness: 0.05, numOpticalPlanes: 8.0}
