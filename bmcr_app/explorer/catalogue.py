@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import cached_property
 from pathlib import Path
 
 from bmcr_app import __version__
 from bmcr_app.core.errors import BmcrError, MissingInputError, UsageError
-from bmcr_app.core.geometry import Grid
+from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.cortex.files import store as flatmaps
 from bmcr_app.explorer.atlases import AtlasRoute, OwnAtlas, Regions, ResampledAtlas
 from bmcr_app.explorer.fields import LATTICE_MM, FlatSites, PageAxes, PointStack, flatmap_stack, warp_stack
+from bmcr_app.explorer.kinds import GREY_VALUES
 from bmcr_app.explorer.layers import FLAT_AXIS, BrainLayers, Entry, Stage
 from bmcr_app.explorer.neighbours import neighbours
 from bmcr_app.explorer.outputs import BrainOutputs, key_of
@@ -19,7 +20,7 @@ from bmcr_app.explorer.overview import overview_grid
 from bmcr_app.explorer.shelf import ResourceIndex
 from bmcr_app.explorer.stacks import plane_points, sectioned_grid, world_axes
 from bmcr_app.explorer.stores import open_store
-from bmcr_app.io.bids.names import RESERVED
+from bmcr_app.io.bids.names import RESERVED, report_path
 from bmcr_app.io.bids.outputs import Output
 from bmcr_app.io.files import FORMAT_VERSION, read_json
 from bmcr_app.io.images import nifti
@@ -30,6 +31,13 @@ from bmcr_app.spaces.templates import Template, TemplateLibrary
 NATIVE = "native"
 _CORONAL = 1
 _OWN_SPACES = {"2PE": "two-photon", "BF": "mounted sections", "T2w": "MRI", "dwi": "diffusion MRI"}
+_ACQUIRED = {
+    "2PE": ("background", "tracer", "injection", "cells"),
+    "BF": ("nissl", "backlit", "fluorescence"),
+    "T2w": ("T2w", "T1w", "MTR"),
+    "dwi": ("fa", "fibres"),
+}
+"""The kinds of layer that were acquired in each of a brain's own spaces, on the first of which it opens."""
 _AVERAGES = (
     ("nissl", "BF", "Nissl"),
     ("backlit", "BF", "Backlit"),
@@ -38,8 +46,12 @@ _AVERAGES = (
 )
 
 
-def _extent(brains: Sequence[BrainOutputs], space: str) -> tuple[Grid, int] | None:
-    """The grid of the first readable image in a space, and the axis across which it was cut. Stores come first."""
+def _extent(brains: Sequence[BrainOutputs], space: str, unread: list[BmcrError]) -> tuple[Grid, int] | None:
+    """The grid of the first readable image in a space, and the axis across which it was cut. Stores come first.
+
+    If none can be read, the first error is added to `unread`. Otherwise each layer says what is wrong with it.
+    """
+    errors = []
     own = (one for brain in brains for one in brain.outputs if one.entities.get("space") == space)
     for output in sorted(own, key=lambda one: (one.extension != ".ome.zarr", one.suffix != "2PE")):
         try:
@@ -48,9 +60,14 @@ def _extent(brains: Sequence[BrainOutputs], space: str) -> tuple[Grid, int] | No
                 return grid, world_axes(grid)[0]
             if output.extension in nifti.EXTENSIONS and output.suffix != "flatmap":
                 return nifti.read_grid(output.path), _CORONAL
-        except BmcrError:  # its layer says what is wrong with it
-            continue
+        except BmcrError as error:
+            errors.append(error)
+    unread += errors[:1]
     return None
+
+
+def _warp(shelf: ResourceIndex, key: object, grid: Grid, transform_points: Callable[[Array], Array]) -> str:
+    return shelf.add(key, lambda: warp_stack(sectioned_grid(grid, LATTICE_MM, _CORONAL), transform_points))
 
 
 class _Anatomy:
@@ -124,12 +141,19 @@ class _Anatomy:
         owners = (stops[-1] for stops in self._routes.values())
         return [self._atlas(owner, name, stage, first) for owner in owners for name in owner.atlases]
 
+    def links(self, templates: Collection[str]) -> dict[str, str]:
+        """The warp that carries the cursor to each of those templates that is linked to this one."""
+        grid = self.template.grid
+        ways = {name: AtlasRoute(route_files(stops)) for name, stops in self._routes.items() if name in templates}
+        return {name: _warp(self._shelf, ("link", way), grid, way.there) for name, way in ways.items() if way.legs}
+
     def layers(self, stage: Stage) -> list[Entry]:
         """Its contrasts, and the averages of stains and of diffusion that a built template may have."""
         contrasts = ((key, key, path) for key, path in self.template.images.items())
         averages = ((key, name, self.template.find(suffix, desc=key)) for key, suffix, name in _AVERAGES)
         return [
             {"id": f"template/{key}", "name": name, "kind": "template", "base": True, "flat": {}}
+            | {"unit": "FA" if key in ("fa", "colour") else GREY_VALUES, "directions": key == "colour"}
             | {"channels": [0, 1, 2] if key == "colour" else [0], **stage.image(path)}
             for key, name, path in (*contrasts, *averages)
             if path
@@ -152,11 +176,21 @@ class Catalogue:
         self._library = library
         self._templates = library.templates()
         self._anatomies: dict[str, _Anatomy] = {}
+        self._unread: list[BmcrError] = []
 
     def _anatomy(self, name: str | None) -> _Anatomy | None:
         if name in self._templates and name not in self._anatomies:
             self._anatomies[name] = _Anatomy(self._templates[name], self._library, self._shelf)
         return self._anatomies.get(name or "")
+
+    def _brain(self, brain: BrainOutputs, listed: BrainLayers) -> Entry:
+        root = self._shelf.root
+        return {
+            "name": brain.name,
+            "layers": listed.layers,
+            "imported": brain.imported.get("Imported"),
+            "report": report_path(root, brain.subject).name if brain.dataset == root else None,
+        }
 
     def _space(self, stage: Stage, brains: Sequence[BrainOutputs], way: AtlasRoute, unlinked: str) -> Entry:
         listed = [BrainLayers(brain, stage) for brain in brains]
@@ -165,10 +199,7 @@ class Catalogue:
             "axis": stage.axis,
             "overview": {"shape": stage.overview.shape, "affine": stage.overview.affine},
             "template": stage.template,
-            "brains": [
-                {"name": brain.name, "layers": own.layers, "imported": brain.imported.get("Imported")}
-                for brain, own in zip(brains, listed, strict=True)
-            ],
+            "brains": [self._brain(brain, own) for brain, own in zip(brains, listed, strict=True)],
             "injections": [
                 injection | (anatomy.left_cortex(stage) if anatomy and brain.dataset != self._shelf.root else {})
                 for brain, own in zip(brains, listed, strict=True)
@@ -182,7 +213,7 @@ class Catalogue:
     def _template_space(self, name: str) -> Entry | None:
         brains = [brain for brain in self._brains if name in brain.spaces]
         anatomy = self._anatomy(name)
-        extent = _extent(brains, name)
+        extent = _extent(brains, name, self._unread)
         if extent is None and not (
             anatomy and anatomy.template.folder.is_relative_to(self._shelf.root / "templateflow")
         ):
@@ -195,15 +226,18 @@ class Catalogue:
             stage, brains, AtlasRoute(), f"Template {name} was not found. Give its folder as --templates-dir."
         )
         if anatomy:
-            space["brains"].insert(0, {"name": f"Template {name}", "layers": anatomy.layers(stage)})
+            space["brains"].insert(0, {"name": f"Template {name}", "isTemplate": True, "layers": anatomy.layers(stage)})
         if anatomy and anatomy.forward:
             sites = FlatSites([one["centre"] for one in space["injections"]], anatomy.forward)
             space["flat"]["sites"] = self._shelf.add(("sites", name), lambda: sites)
-        space["neighbours"] = neighbours(self._shelf.root, name, space["injections"])
+        try:
+            space["neighbours"] = neighbours(self._shelf.root, name, space["injections"])
+        except BmcrError as error:
+            space["noNeighbours"] = f"The list of similar injections could not be read. {self._shelf.plain(error)}"
         return {"id": name, "name": name, NATIVE: False, **space}
 
     def _native_space(self, brain: BrainOutputs, own: str) -> Entry | None:
-        if (extent := _extent([brain], own)) is None:
+        if (extent := _extent([brain], own, self._unread)) is None:
             return None
         legs = brain.transforms(own)
         anatomy = self._anatomy(next((name for name in legs if name in self._templates), None))
@@ -212,12 +246,9 @@ class Catalogue:
         way = AtlasRoute([legs[template]] if template else [])
         space = self._space(stage, [brain], way, "These images are not registered to a template that was found.")
         if anatomy:
-            for key, grid, transform_points in (
-                ("toTemplate", extent[0], way.there),
-                ("fromTemplate", anatomy.template.grid, way.back),
-            ):
-                warp = warp_stack(sectioned_grid(grid, LATTICE_MM, _CORONAL), transform_points)
-                space[key] = self._shelf.add((key, way), lambda warp=warp: warp)  # type: ignore[misc]
+            space["toTemplate"] = _warp(self._shelf, ("toTemplate", way), extent[0], way.there)
+            space["fromTemplate"] = _warp(self._shelf, ("fromTemplate", way), anatomy.template.grid, way.back)
+        space["acquired"] = _ACQUIRED[own]
         return {"id": f"{brain.name}/{own}", "name": f"{brain.name}, {_OWN_SPACES[own]}", NATIVE: True, **space}
 
     def describe(self, wanted: Sequence[str] | None, title: str | None) -> Entry:
@@ -236,8 +267,11 @@ class Catalogue:
                 spaces += [self._native_space(brain, own) for brain in self._brains for own in _OWN_SPACES]
             else:
                 spaces.append(self._template_space(name))
-        if not any(spaces):
-            raise MissingInputError(f"{root} holds no finished images. Run bmcr-app, and look at its report.")
+        shown = list(filter(None, spaces))
+        if not shown:
+            cause = self._unread[0] if self._unread else "Run bmcr-app, and look at its report."
+            raise MissingInputError(f"{root} holds no finished images. {cause}")
+        links = {name: anatomy.links(self._anatomies) for name, anatomy in self._anatomies.items()}
         credits = {one["id"]: one for anatomy in self._anatomies.values() for one in anatomy.credits()}
         for dataset in dict.fromkeys(brain.dataset for brain in self._brains if brain.dataset != root):
             description = read_json(dataset / "dataset_description.json")
@@ -248,6 +282,7 @@ class Catalogue:
             "FormatVersion": FORMAT_VERSION,
             "version": __version__,
             "title": title or root.name,
-            "spaces": list(filter(None, spaces)),
+            "spaces": [space | {"links": links.get(space["template"], {})} for space in shown],
+            "problems": [self._shelf.plain(error) for error in self._unread],
             "credits": list(credits.values()),
         }

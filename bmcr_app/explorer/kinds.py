@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from bmcr_app.explorer.outputs import key_of
 from bmcr_app.io.bids.outputs import Output
+
+GREY_VALUES = "grey values"
 
 
 @dataclass(frozen=True)
@@ -16,6 +18,7 @@ class LayerKind:
     on which the others are drawn. `window` fixes the value of full brightness, so that brains can be compared.
     A `signless` image holds directions, whose components are shown by their size.
     `flat_seen` are the stacks that say where on the flat map it was looked for.
+    `unit` names the values of its image, and `flat_unit` those on the flat map if they differ. A `mask` has no values.
     A kind that a brain lacks is listed only if it has a reason, `lacking`.
     """
 
@@ -32,6 +35,9 @@ class LayerKind:
     coloured: bool = False
     signless: bool = False
     window: float | None = None
+    unit: str = GREY_VALUES
+    flat_unit: str = ""
+    mask: bool = False
 
 
 def _images(*outputs: Output) -> tuple[str, ...]:
@@ -42,12 +48,10 @@ def _flat(*descriptions: str) -> tuple[str, ...]:
     return tuple(key_of(Output.FLATMAP, desc) for desc in descriptions)
 
 
-def _channel(output: Output, *, flat: tuple[str, ...] = (), base: bool = False) -> LayerKind:
+def _channel(output: Output) -> LayerKind:
     role = str(output.desc)
     lacking = f"No two-photon {role} channel."
-    return LayerKind(
-        role, f"{role.title()} channel", lacking, _TWO_PHOTON, role, images=_images(output), flat=flat, base=base
-    )
+    return LayerKind(role, f"{role.title()} channel", lacking, _TWO_PHOTON, role, images=_images(output))
 
 
 def _stain(stain: str, in_text: str) -> LayerKind:
@@ -60,49 +64,75 @@ def _cells(key: str, name: str, lacking: str, *descriptions: str) -> LayerKind:
     images = tuple(key_of(Output.CELL_DENSITY, desc) for desc in descriptions)
     flat = _flat(*(f"{desc}Density" for desc in descriptions))
     return LayerKind(
-        key, name, lacking, images=images, cells=key_of(Output.RETROGRADE_CELLS), flat=flat, flat_seen=_flat("examined")
+        key,
+        name,
+        lacking,
+        images=images,
+        cells=key_of(Output.RETROGRADE_CELLS),
+        flat=flat,
+        flat_seen=_flat("examined"),
+        unit=_CELL_DENSITY,
     )
 
 
 _TWO_PHOTON = key_of(Output.STITCHED_SECTIONS)
 _NO_TRACER = "No anterograde tracer was segmented."
-_DENSITY = _images(Output.TRACER_DENSITY)
-_FLAT_DENSITY = _flat("tracerDensity")
+_CELL_DENSITY = "cells/mm³"
 _DENSE = 0.25
 _DENSE_MM_PER_MM2 = 100
+_TRACER_DENSITY = LayerKind(
+    "density",
+    "Tracer density",
+    _NO_TRACER,
+    images=_images(Output.TRACER_DENSITY),
+    flat=_flat("tracerDensity"),
+    window=_DENSE,
+    unit="labelled fraction",
+)
 
 KINDS = (
-    _channel(Output.BACKGROUND_CHANNEL, base=True),
-    _channel(Output.TRACER_CHANNEL, flat=_flat("tracerIntensity")),
+    replace(_channel(Output.BACKGROUND_CHANNEL), base=True),
+    replace(_channel(Output.TRACER_CHANNEL), flat=_flat("tracerIntensity"), flat_unit="normalised intensity"),
     _channel(Output.INJECTION_CHANNEL),
-    LayerKind("mask", "Tracer mask", _NO_TRACER, _TWO_PHOTON, "labels", _DENSITY, flat=_FLAT_DENSITY, window=_DENSE),
-    LayerKind("density", "Tracer density", _NO_TRACER, images=_DENSITY, flat=_FLAT_DENSITY, window=_DENSE),
+    replace(_TRACER_DENSITY, key="mask", name="Tracer mask", store=_TWO_PHOTON, role="labels"),
+    _TRACER_DENSITY,
     LayerKind(
         "length",
         "Axon length",
         images=_images(Output.AXON_LENGTH),
         flat=_flat("axonLength"),
         window=_DENSE_MM_PER_MM2,
+        unit="mm/mm²",
     ),
     LayerKind(
-        "direction", "Axon direction", images=_images(Output.AXON_ORIENTATION), coloured=True, signless=True, window=1
+        "direction",
+        "Axon direction",
+        images=_images(Output.AXON_ORIENTATION),
+        coloured=True,
+        signless=True,
+        window=1,
+        unit="coherence",
     ),
     LayerKind(
         "unresolved",
-        "Axons unresolved",
+        "Unresolved axons",
         images=_images(Output.AXON_UNRESOLVED),
         flat=_flat("axonUnresolved"),
         window=1,
+        mask=True,
     ),
-    LayerKind("site", "Injection site", images=_images(Output.INJECTION_MASK), flat=_flat("injection"), window=1),
+    LayerKind(
+        "site", "Injection site", images=_images(Output.INJECTION_MASK), flat=_flat("injection"), window=1, mask=True
+    ),
     LayerKind(
         "infected",
         "Infected cells",
         images=_images(Output.INJECTION_CELL_DENSITY),
         cells=key_of(Output.INJECTION_CELLS),
         flat=_flat("injectionCells"),
+        unit=_CELL_DENSITY,
     ),
-    LayerKind("cells", "Channel of cells", store=_TWO_PHOTON, role="cells", images=_images(Output.CELLS_CHANNEL)),
+    LayerKind("cells", "Cell channel", store=_TWO_PHOTON, role="cells", images=_images(Output.CELLS_CHANNEL)),
     LayerKind(
         "labelled",
         "Labelled cells",
@@ -110,6 +140,7 @@ KINDS = (
         cells=key_of(Output.LABELLED_CELLS),
         flat=_flat("labelledDensity"),
         flat_seen=_flat("labelledCoverage"),
+        unit=_CELL_DENSITY,
     ),
     _cells("retrograde", "Retrograde cells", "No cells were plotted or detected.", "retrograde", "total"),
     _cells("supragranular", "Supragranular cells", "", "supragranular"),
@@ -130,13 +161,16 @@ KINDS = (
         flat=_flat("streamlineDensity"),
         flat_seen=(),
         coloured=True,
+        unit="per mm²",
     ),
     *(
         LayerKind(scan.suffix, f"MRI, {scan.suffix}", images=_images(scan), base=True)
         for scan in (Output.T2W, Output.T1W, Output.MTR)
     ),
-    LayerKind("fa", "Fractional anisotropy", images=(key_of(Output.DWI_MAP, "fa"),), base=True, window=1),
-    LayerKind("fibres", "Fibre directions", images=(key_of(Output.DWI_MAP, "colour"),), base=True, coloured=True),
+    LayerKind("fa", "Fractional anisotropy", images=(key_of(Output.DWI_MAP, "fa"),), base=True, window=1, unit="FA"),
+    LayerKind(
+        "fibres", "Fibre directions", images=(key_of(Output.DWI_MAP, "colour"),), base=True, coloured=True, unit="FA"
+    ),
 )
 
 BY_TRACER = ("retrograde", "supragranular", "infragranular")

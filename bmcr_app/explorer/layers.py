@@ -105,7 +105,7 @@ class BrainLayers:
         sources = self._from_store(kind, store, stain) if store else {}
         if kind.role == "labels":
             if image and not sources:
-                raise DataError("There are no full-resolution sections in this space. Show the tracer density.")
+                raise DataError("This space has no full-resolution sections. Show the tracer density instead.")
             return {**(self._stage.image(image) if image else {}), **sources, "binary": True} if sources else {}
         if image and not sources:
             return {**self._stage.image(image, signless=kind.signless), "channels": [0, 1, 2] if kind.coloured else [0]}
@@ -137,7 +137,9 @@ class BrainLayers:
             return {**named, "missing": self._why_not(kind, stain)} if kind.lacking else None
         flat = self._flat(kind.flat, stain)
         seen = self._flat(kind.flat_seen, None) | self._flat(kind.flat_seen, stain) if flat else {}
-        return {**named, "base": kind.base, "window": kind.window, "flat": flat, "flatSeen": seen, **sources}
+        values = {"window": kind.window, "unit": kind.unit, "flatUnit": kind.flat_unit or kind.unit, "mask": kind.mask}
+        looks = {"base": kind.base, "directions": kind.coloured}
+        return {**named, "flat": flat, "flatSeen": seen, **looks, **values, **sources}
 
     @cached_property
     def layers(self) -> list[Entry]:

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from bmcr_app.core.errors import BmcrError
 from bmcr_app.io.tables.measurements import measured
 from bmcr_app.io.tables.tabular import read_table
 
@@ -26,16 +25,13 @@ def _key(name: str, retrograde: bool) -> tuple[str, bool]:
 def neighbours(root: Path, space: str, injections: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
     """Pairs of `injections`, which are a space's entries in the catalogue, by their places in that list.
 
-    There are none without the group's table, or if it cannot be read: `group` writes it again.
+    There are none without the group's table.
     """
     path = root / "group" / f"space-{space}_neighbours.tsv"
     if not (path.is_file() and path.resolve().is_relative_to(root)):
         return []
-    try:
-        table = read_table(path, (*_ENDS[0], *_ENDS[1], *_NUMBERS))
-        numbers = {key: measured(table, column) for column, key in _NUMBERS.items()}
-    except BmcrError:
-        return []
+    table = read_table(path, (*_ENDS[0], *_ENDS[1], *_NUMBERS))
+    numbers = {key: measured(table, column) for column, key in _NUMBERS.items()}
     places, pairs = {_key(one["name"], one["retrograde"]): place for place, one in enumerate(injections)}, []
     for row in range(len(table)):
         ends = [

@@ -50,7 +50,7 @@ class Overview(Resource):
     def read(self, name: str) -> bytes:
         about = self._stack.about()
         if name == "about.json":
-            return pack_json({"window": about["window"], "scale": about["top"] / _STEPS**2})
+            return pack_json({"window": about["window"], "top": about["top"], "scale": about["top"] / _STEPS**2})
         result = np.zeros((len(self._stack.plane(0)), *self._grid.shape[::-1]), np.uint16)
         for box, channels in _averaged_planes(self._stack, self._grid):
             for whole, values in zip(result, channels, strict=True):

@@ -16,8 +16,8 @@ from bmcr_app.io.files import read_json, sidecar_of
 from bmcr_app.io.images.shards import CHUNK, SHARD
 from bmcr_app.io.images.store import Pyramid
 
-_HEADROOM = 8
-"""How far above its usual window a channel's contrast can be set."""
+_BRIGHTEST = float(np.iinfo(np.uint16).max)
+"""A store records only its usual window. Cell bodies at an injection site lie hundreds of times above that."""
 
 
 def open_store(path: Path) -> Pyramid:
@@ -74,6 +74,7 @@ class Store(Resource):
                 "chunk": CHUNK,
                 "shard": SHARD,
                 "windows": self.windows,
+                "top": _BRIGHTEST,
             }
         )
 
@@ -115,4 +116,4 @@ class CoarseStore(PlaneStack):
 
     def about(self) -> dict[str, Any]:
         window = max(self._store.windows[channel] for channel in self._channels)
-        return {"window": window, "top": min(65535.0, _HEADROOM * window)}
+        return {"window": window, "top": _BRIGHTEST}

@@ -10,7 +10,7 @@ import pytest
 
 from support import study
 from support.app import bmcr, save_nifti
-from support.browser import Tab, is_coloured, pixels_of, running, serving
+from support.browser import Tab, is_coloured, running, serving
 from support.study import FIBRES, NUCLEUS, SITES, TO_NATIVE, TRACER
 
 GREEN, MAGENTA, BLUE = "#00ff00", "#ff00ff", "#0000ff"
@@ -98,7 +98,8 @@ def test_the_keyboard_steps_zooms_pans_and_places_the_cursor(tab):
     before = scale_of(tab.shot("sections"), tab.words("sections"))
     tab.press("+", "ArrowLeft", "ArrowUp", "Enter")
     assert scale_of(tab.shot("sections"), tab.words("sections")) == pytest.approx(2 * before, rel=0.02)
-    assert tab.cursor == pytest.approx([1 - 0.416, -0.9, 0.416], abs=0.01)
+    halfway_to_the_cursor = np.mean([MIDDLE, [1, -0.9, 0]], axis=0)
+    assert tab.cursor == pytest.approx(np.add(halfway_to_the_cursor, [-0.416, 0, 0.416]), abs=0.01)
 
 
 def test_the_mouse_drags_and_zooms_and_the_link_brings_the_view_back(tab, browser):
@@ -133,9 +134,8 @@ def test_colours_add_and_follow_contrast_and_opacity(tab):
     expected = [[255, 0, 0], [255, 255, 255], [0, 255, 255], [76] * 3]
     assert np.array([colour_at(tab, place) for place in places]) == pytest.approx(np.array(expected), abs=2)
     tab.page.get_by_label("Max of sub-01 Background channel").fill("40")
-    assert "Max 512" in tab.idle().text("#shown") and colour_at(tab, (-1, -1))[0] == pytest.approx(
-        255 * 300 / 512, abs=2
-    )
+    assert tab.page.get_by_label("Max value of sub-01 Background channel").input_value() == "512"
+    assert colour_at(tab, (-1, -1))[0] == pytest.approx(255 * 300 / 512, abs=2)
     tab.page.get_by_label("Opacity of sub-01 Background channel").fill("50")
     tab.page.get_by_label("Colour of sub-01 Tracer mask").fill(BLUE)
     assert colour_at(tab, (-1, -1))[0] == pytest.approx(75, abs=2) and colour_at(tab, places[0]).tolist() == [0, 0, 255]
@@ -169,7 +169,6 @@ def search(tab, words):
     tab.press("/")
     tab.page.fill("#search", words)
     tab.idle().press("Enter")
-    tab.page.evaluate("document.activeElement.blur()")
 
 
 def test_search_finds_and_outlines_a_region_whose_name_stays_text(tab):
@@ -317,10 +316,7 @@ def test_planes_oblique_cut_and_rendering_agree_with_the_section(tab):
 
 
 def test_a_saved_picture_has_a_true_scale_bar(tab):
-    tab.open(f"{at(MIDDLE)}&field=-1.5,-1.3,3&outlines=0&{CHANNEL}")
-    with tab.page.expect_download() as saved:
-        tab.page.click("#save")
-    pixels = pixels_of(saved.value.path())
+    pixels = tab.open(f"{at(MIDDLE)}&field=-1.5,-1.3,3&outlines=0&{CHANNEL}").save()
     width = is_coloured(pixels[:400], GREEN).any(axis=0).sum()
     assert width / scale_of(pixels, tab.words("sections")) == pytest.approx(SIZE[0], rel=0.02)
 

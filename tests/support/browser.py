@@ -16,9 +16,11 @@ from bmcr_app.explorer.site import ExplorerSite
 
 LAPTOP = {"width": 1366, "height": 768}
 _WATCH_TEXT = """
+window.written = [];
 const fillText = CanvasRenderingContext2D.prototype.fillText;
 CanvasRenderingContext2D.prototype.fillText = function (text, x, y) {
   (this.canvas.texts ??= []).push([text, x, y]);
+  if (!this.canvas.isConnected) written.push(text);
   fillText.call(this, text, x, y);
 };
 const width = Object.getOwnPropertyDescriptor(HTMLCanvasElement.prototype, "width");
@@ -109,8 +111,20 @@ class Tab:
         self.idle()
 
     def click_at(self, x, y):
-        self.page.mouse.click(x, y)
+        self.page.mouse.click(float(x), float(y))
         self.idle()
+
+    def save(self):
+        """The pixels of a saved picture."""
+        self.page.evaluate("written.length = 0")
+        with self.page.expect_download() as saved:
+            self.page.click("#save")
+        return pixels_of(saved.value.path())
+
+    @property
+    def saved_words(self):
+        """All that was written in the last saved picture."""
+        return " ".join(self.page.evaluate("written"))
 
     def text(self, selector):
         return self.page.inner_text(selector)
@@ -145,6 +159,6 @@ class Tab:
 
     def hover(self, x, y):
         """The region's name and the coordinates that appear beside the pointer."""
-        self.page.mouse.move(x, y)
+        self.page.mouse.move(float(x), float(y))
         name, place = re.match(r"(?s)(.*?)\n?(x \S+\s+y \S+\s+z \S+)", self.idle().text("#pointer")).groups()
         return name, np.array(re.findall(r"-?[\d.]+", place.replace("−", "-")), float)

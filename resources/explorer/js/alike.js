@@ -50,7 +50,7 @@ export function startAlike() {
   watch("space", () => {
     $("#alike").close();
     $("#compare").disabled = !state.space.neighbours?.length;
-    $("#compare").title = $("#compare").disabled ? "This needs two injections in a template, and a run of the group level." : "";
+    $("#compare").title = $("#compare").disabled ? (state.space.noNeighbours ?? "This needs two injections in a template, and a run of the group level.") : "";
   });
   $("#compare").onclick = () => track(open());
   choice.onchange = () => track(choose());

@@ -11,6 +11,12 @@ export async function regionsOf(atlas) {
   return Object.entries(names).map(([id, [name, short]]) => ({ id: Number(id) | 0, name, short }));
 }
 
+/** A point inside a region, by each side on which the atlas has it. */
+export async function placesOf(atlas, id) {
+  const places = await json(`data/${atlas.regions}/places.json`);
+  return Object.fromEntries(Object.keys(SIDES).map((side) => [side, places[`${id}${side}`]]).filter(([, point]) => point));
+}
+
 export async function regionName(id, side) {
   const [name = `Region ${id >>> 0}`] = (await json(`data/${currentAtlas().regions}/names.json`))[id >>> 0] ?? [];
   return `${name}, ${SIDES[side]}`;
@@ -26,10 +32,11 @@ async function through(id, point) {
   return id && point ? (await openStack(id)).follow(point) : point;
 }
 
-/** A point of one space in another, if they share a template; else null. */
+/** A point of one space in another, if they share a template or their templates are linked; else null. */
 export async function carry(point, from, to) {
-  if (!from.template || from.template !== to.template) return null;
-  return through(to.fromTemplate, await through(from.toTemplate, point));
+  const link = from.links[to.template];
+  if (!from.template || (from.template !== to.template && !link)) return null;
+  return through(to.fromTemplate, await through(link, await through(from.toTemplate, point)));
 }
 
 /** A point's hemisphere, place `at` on the flat map, and depth from the pia; null outside the cortex. */

@@ -6,14 +6,23 @@ const PLOTTED_REACH_MM = 0.2; // plotted sections lie far apart
 const CELL_RADIUS_MM = 0.01; // a cell shows in the planes next to its centre too
 const POINTING = [0, -1, 1]; // by layer: none, supragranular, infragranular
 
-/** The cells of a layer in the section at `position`, each as [u, v, layer]. */
+const isDetected = ({ kind }) => ["infected", "labelled"].includes(kind);
+const reachOf = (layer, spacing) => Math.max(spacing / 2, isDetected(layer) ? CELL_RADIUS_MM : PLOTTED_REACH_MM);
+
+/** For a legend. */
+export function describeCells(layer, spacing) {
+  const within = `within ${Number((1000 * reachOf(layer, spacing)).toPrecision(2))} µm of the plane`;
+  return isDetected(layer) ? `Dots are cells ${within}.` : `Retrograde cells ${within}: ▲ supragranular, ▼ infragranular, ● no layer assigned.`;
+}
+
+/** The cells of a layer in the section at `position`, each as [u, v, layer, its coordinate across the plane]. */
 export async function cellsNear(layer, axis, position, spacing) {
   const all = await numbers(`data/${layer.cells}/cells.bin`, "float32");
-  const reach = Math.max(spacing / 2, ["infected", "labelled"].includes(layer.kind) ? CELL_RADIUS_MM : PLOTTED_REACH_MM);
+  const reach = reachOf(layer, spacing);
   const near = [];
   for (let i = 0; i < all.length; i += 4) {
     if (Math.abs(all[i + axis] - position) <= reach && (!layer.layer || layer.layer === all[i + 3])) {
-      near.push([...toPlane(axis, all.subarray(i, i + 3)), all[i + 3]]);
+      near.push([...toPlane(axis, all.subarray(i, i + 3)), all[i + 3], all[i + axis]]);
     }
   }
   return near;

@@ -2,12 +2,13 @@
 import { regionAt } from "./anatomy.js";
 import { $ } from "./dom.js";
 import { currentAtlas, state, update, watch } from "./state.js";
-import { serial } from "./work.js";
+import { complain, serial } from "./work.js";
 
 const inputs = ["#x", "#y", "#z"].map($);
 
 const nameRegion = serial(async () => {
-  $("#region").textContent = (await regionAt(state.cursor)) || (currentAtlas() ? "No region" : "");
+  const region = await regionAt(state.cursor).catch((error) => (complain(error), "The atlas could not be read"));
+  $("#region").textContent = region || (currentAtlas() ? "No region" : "");
 });
 
 function showCoordinates() {

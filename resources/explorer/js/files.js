@@ -36,7 +36,7 @@ async function request(address, options) {
     throw new Error("The server does not answer. Reload the page once it is back.");
   });
   if (response.ok) return response;
-  throw new Error(response.status === 500 ? (await response.text()).slice(0, 400) : `${address} could not be loaded.`);
+  throw new Error(response.status === 500 ? (await response.text()).slice(0, 400) : `The server answered ${response.status} for ${address}.`);
 }
 
 export async function decode(bytes, type) {

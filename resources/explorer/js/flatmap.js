@@ -1,78 +1,38 @@
 // The flatmap: both hemispheres at one depth, with the injections, tied both ways to the cursor.
 // Each map is shown turned, with its front to the side and dorsal up. Places on it stay those that are stored.
-import { fromFlat, heightOf, regionName, regionsOf, SIDES, toFlat } from "./anatomy.js";
-import { $, element, freshContext, showReason, tellAtPointer } from "./dom.js";
-import { cached, json } from "./files.js";
-import { boundsOf, flatWithin, Lens, turned, TurnedLens } from "./geometry.js";
-import { layersOf, settingsOf, shownLayers, toggleLayer } from "./layers.js";
+import { fromFlat, heightOf, regionName, toFlat } from "./anatomy.js";
+import { $, freshContext, showReason, tellAtPointer } from "./dom.js";
+import { describeGaps, flatLayers, loadMap } from "./flat-layers.js";
+import { drawMarks, isMoved, nameMarks, siteButton, sitesOf, spreadMarks } from "./flat-sites.js";
+import { flatWithin, Lens, turned, TurnedLens } from "./geometry.js";
+import { layersOf, settingsOf, shownLayers } from "./layers.js";
 import { drawCursor, drawFrontAndTop, drawScaleBar, write } from "./marks.js";
-import { drawNames, drawOutlines, outlinesOf } from "./outlines.js";
-import { frameOf, paint } from "./paint.js";
+import { drawNames, drawOutlines } from "./outlines.js";
 import { openStack } from "./stacks.js";
 import { currentAtlas, state, update, watch } from "./state.js";
 import { serial, track } from "./work.js";
 
-const AXIS = 2;
 const WHOLE = state.flat;
-const CORTEX = { base: true, binary: true, colour: "#27303c", opacity: 1, low: 0, high: 1 };
-const UNSEEN = { ...CORTEX, colour: "#4b453c" }; // on the cortex's colour, it makes grey
 const ALONE = { colour: "#00e5ff", opacity: 1, low: 0, high: 1 };
-const UNTURNED = [[1, 0], [0, 1]];
+const [LARGE_MARK, SMALL_MARK] = [15, 10]; // pixels
 const canvas = $("#flatmap .marks");
 const slider = $("#depth");
-let maps = []; // each {hemi, frame, turn, stored, bounds, picture, outlines, names, lens}
-let sites = [];
+let maps = []; // each as `loadMap` gives it, with its `lens`
+let sites = []; // each as `sitesOf` gives it, with its `button`
+let sitesSpace = null;
 let place = null; // the cursor's, as `toFlat` gives it
 let drag = null; // where the mouse went down, and `state.flat` then
 
-const isLarge = () => state.view === "flatmap";
+const isLarge = (view = state) => view.view === "flatmap";
 const onPlane = ([x, y]) => [x, -y];
-const mapOf = (hemi) => maps.find((map) => map.hemi === hemi);
+const mapOf = (hemi, all = maps) => all.find((map) => map.hemi === hemi);
+const pixelOf = ({ hemi, at }, all = maps) => mapOf(hemi, all)?.lens?.toScreen(onPlane(at));
+const isInSight = ([x, y]) => x >= 0 && y >= 0 && x <= canvas.clientWidth && y <= canvas.clientHeight;
+const describeDepth = ({ depth }) => `${Math.round(100 * depth)}% of cortical depth`;
 
-/** The part of the turned plane that a map fills. */
-function filledBounds(mask, turn) {
-  return cached(`bounds ${mask.id} ${turn}`, async () => {
-    const frame = frameOf(AXIS, 0.5, boundsOf(mask.axes, AXIS), mask.pixel);
-    const { u, v, pixel, width } = frame;
-    let [left, top, right, bottom] = [Infinity, Infinity, -Infinity, -Infinity];
-    (await mask.sample(0, frame)).forEach((inside, i) => {
-      if (!inside) return;
-      const [x, y] = turned(turn, [u + ((i % width) + 0.5) * pixel, v + (Math.floor(i / width) + 0.5) * pixel]);
-      [left, top, right, bottom] = [Math.min(left, x), Math.min(top, y), Math.max(right, x), Math.max(bottom, y)];
-    });
-    return { u: left - pixel / 2, v: top - pixel / 2, width: right - left + pixel, height: bottom - top + pixel };
-  });
-}
-
-/** Those of some layers that have a flatmap. Both hemispheres take the window of the brighter one. */
-function flatLayers(layers = shownLayers()) {
-  const withWindow = async (layer) => {
-    const opened = await Promise.allSettled(Object.values(layer.flat).map(openStack)); // painting reports a failure
-    const windows = opened.filter(({ value }) => value && !value.about.empty).map(({ value }) => value.window());
-    return { ...layer, window: layer.window ?? (Math.max(0, ...windows) || 1), channels: [0], binary: false };
-  };
-  return Promise.all(layers.filter(({ flat }) => flat.L || flat.R).map(withWindow));
-}
-
-/** Clears a mask's values wherever all the layers were examined. A layer without this hemisphere was not. */
-async function keepUnseen(values, layers, hemi, frame) {
-  if (layers.some(({ flat }) => !flat[hemi])) return;
-  const stacks = new Set(layers.map(({ flatSeen }) => flatSeen[hemi]).filter(Boolean));
-  const seen = await Promise.all([...stacks].map(async (id) => (await openStack(id)).sample(0, frame)));
-  values.forEach((_, i) => seen.every((shares) => shares[i] > 0) && (values[i] = 0));
-}
-
-async function loadMap([hemi, files], layers) {
-  const [atlas, position] = [currentAtlas(), heightOf(state.depth)];
-  const [mask, turn] = await Promise.all([openStack(files.mask), json(`data/${files.turn}/turn.json`)]);
-  const [stored, bounds] = await Promise.all([filledBounds(mask, UNTURNED), filledBounds(mask, turn)]);
-  const frame = frameOf(AXIS, position, stored, mask.pixel);
-  const unseen = { ...UNSEEN, stack: files.mask, keep: (values) => keepUnseen(values, layers, hemi, frame) };
-  const signals = layers.map((layer) => ({ ...layer, stack: layer.flat[hemi] }));
-  const picture = await paint([{ ...CORTEX, stack: files.mask }, unseen, ...signals], frame);
-  const outlines = atlas && (await outlinesOf(atlas.flat[hemi], AXIS, position));
-  const names = new Map((atlas ? await regionsOf(atlas) : []).map(({ id, name, short }) => [id, short || name]));
-  return { hemi, frame, turn, stored, bounds, picture, outlines, names, depths: mask.across.count };
+async function loadMaps(view) {
+  const layers = await flatLayers(shownLayers(view));
+  return Promise.all(Object.keys(view.space.flat.hemispheres ?? {}).map((hemi) => loadMap(view, hemi, layers)));
 }
 
 /** Lenses that show all of some bounds at one scale: side by side or one above the other, whichever is larger. */
@@ -98,12 +58,11 @@ function uprightView([x, y, factor], width, height) {
   return flatWithin([across / width, down / height, (factor * before[i].scale) / after[i].scale]);
 }
 
-function arrange(width, height) {
-  if (isLarge() && state.flatAsStored) update({ flat: uprightView(state.flat, width, height), flatAsStored: false }, canvas);
-  const [x, y, factor] = isLarge() ? state.flat : WHOLE;
+/** Gives each map its lens. */
+function arrange(all, [x, y, factor], width, height) {
   const corner = [(x - 0.5 / factor) * width, (y - 0.5 / factor) * height];
-  const fitted = layOut(maps.map(({ bounds }) => bounds), width, height);
-  fitted.forEach((lens, i) => (maps[i].lens = new TurnedLens(lens.toPlane(corner), lens.scale * factor, maps[i].turn)));
+  const fitted = layOut(all.map(({ bounds }) => bounds), width, height);
+  fitted.forEach((lens, i) => (all[i].lens = new TurnedLens(lens.toPlane(corner), lens.scale * factor, all[i].turn)));
 }
 
 /** Left, top, width and height of a map on the canvas. */
@@ -124,8 +83,8 @@ function drawPicture(context, map) {
   context.restore();
 }
 
-/** What lies at the pixel `about` stays there: by default the cursor, or else the middle. */
-export function zoomFlatmap(by, about = place && mapOf(place.hemi)?.lens?.toScreen(onPlane(place.at))) {
+/** What lies at the pixel `about` stays there: by default the cursor if it is in sight, or else the middle. */
+export function zoomFlatmap(by, about = [place && pixelOf(place)].filter(Boolean).find(isInSight)) {
   const [x, y, before] = state.flat;
   const after = flatWithin([x, y, before * by])[2];
   const shifts = [canvas.clientWidth, canvas.clientHeight].map((size, i) => (about ? about[i] / size - 0.5 : 0) * (1 / before - 1 / after));
@@ -134,41 +93,53 @@ export function zoomFlatmap(by, about = place && mapOf(place.hemi)?.lens?.toScre
 
 export const fitFlatmap = () => update({ flat: WHOLE });
 
-function drawSites(context) {
-  for (const { hemi, at, injection, button } of sites) {
-    const [x, y] = mapOf(hemi).lens.toScreen(onPlane(at));
-    const settings = settingsOf(injection.layer);
-    context.beginPath();
-    if (injection.retrograde) context.rect(x - 3.5, y - 3.5, 7, 7);
-    else context.arc(x, y, 5, 0, 2 * Math.PI);
-    Object.assign(context, { strokeStyle: "#000", lineWidth: 4 }).stroke();
-    Object.assign(context, { fillStyle: settings?.colour ?? "#151a21" }).fill();
-    Object.assign(context, { strokeStyle: "#fff", lineWidth: 1.5 }).stroke();
-    // A retrograde tracer is often mixed with the anterograde one, and both must be within reach.
-    Object.assign(button.style, { left: `${x}px`, top: `${y}px`, scale: injection.retrograde ? 0.6 : 1.3 });
-    button.hidden = x < 0 || y < 0 || x > canvas.clientWidth || y > canvas.clientHeight;
-    button.ariaPressed = String(Boolean(settings));
+/** All but the cursor, on the screen and in a saved picture alike. Returns the injections' marks. */
+function drawMaps(context, all, allSites, view, { width, height }) {
+  const large = isLarge(view);
+  arrange(all, large ? view.flat : WHOLE, width, height);
+  for (const map of all) {
+    const { hemi, outlines, lens } = map;
+    drawPicture(context, map);
+    if (outlines) drawOutlines(context, outlines, lens, view);
+    const [x, y, wide, high] = boxOf(map);
+    // The side stays named while any of its map is in view.
+    if (x + wide > 24 && y + high > 50) write(context, hemi, Math.max(12, x + 2), Math.max(38, y + 12), { font: "600 15px" });
+    if (large) drawFrontAndTop(context, [hemi === "L" ? x + 30 : x + wide - 30, y + high - 4], hemi === "L" ? -1 : 1);
   }
+  const marks = spreadMarks(allSites, (site) => pixelOf(site, all), large ? LARGE_MARK : SMALL_MARK);
+  const isShown = ({ injection }) => view.layers.some(({ id }) => id === injection.layer);
+  drawMarks(context, marks, view.layers);
+  const written = nameMarks(context, marks, [...marks.filter(isShown), ...marks.filter((mark) => large && !isShown(mark))], width);
+  if (all[0].outlines && view.outlines && large) drawNames(context, all, all[0].names, written);
+  drawScaleBar(context, [0, 0, width, height], all[0].lens.scale, "about ");
+  write(context, `Flatmap at ${describeDepth(view)}`, 12, 16, { colour: "#b8c3d1" });
+  if (all.some(({ hasGaps }) => hasGaps)) write(context, "Grey: not examined", width - 12, height - 12, { align: "right", colour: "#b8c3d1" });
+  return marks;
 }
 
 function draw() {
   const { context, width, height } = freshContext(canvas);
   if (!maps.length || width < 60 || height < 80) return;
-  arrange(width, height);
-  for (const map of maps) {
-    const { hemi, outlines, lens } = map;
-    drawPicture(context, map);
-    if (outlines) drawOutlines(context, outlines, lens, state);
-    const [x, y, wide, high] = boxOf(map);
-    // The side stays named while any of its map is in view.
-    if (x + wide > 24 && y + high > 50) write(context, hemi, Math.max(12, x + 2), Math.max(38, y + 12), { font: "600 15px" });
-    if (isLarge()) drawFrontAndTop(context, [hemi === "L" ? x + 30 : x + wide - 30, y + high - 4], hemi === "L" ? -1 : 1);
+  if (isLarge() && state.flatAsStored) update({ flat: uprightView(state.flat, width, height), flatAsStored: false }, canvas);
+  for (const { injection, button, x, y, size } of drawMaps(context, maps, sites, state, { width, height })) {
+    Object.assign(button.style, { left: `${x}px`, top: `${y}px`, width: `${size}px`, height: `${size}px` });
+    Object.assign(button, { hidden: !isInSight([x, y]), ariaPressed: String(Boolean(settingsOf(injection.layer))) });
   }
-  if (maps[0].outlines && state.outlines && isLarge()) drawNames(context, maps, maps[0].names);
-  drawSites(context);
-  if (place) drawCursor(context, mapOf(place.hemi).lens.toScreen(onPlane(place.at)));
-  drawScaleBar(context, [0, 0, width, height], maps[0].lens.scale, "about ");
-  write(context, `Flatmap, ${Math.round(100 * state.depth)}% below the pia`, 12, 16, { colour: "#b8c3d1" });
+  if (place) drawCursor(context, pixelOf(place));
+}
+
+export async function flatmapPicture(context, view, size) {
+  if (view.space.flat.missing) throw new Error(view.space.flat.missing);
+  const all = await loadMaps(view);
+  const [failure] = all.flatMap(({ picture }) => picture.failures);
+  if (failure) throw failure;
+  const marks = drawMaps(context, all, await sitesOf(view.space), view, size);
+  return [
+    "Both hemispheres share each layer's scale. Depth is 0% at the pia. A is anterior and D dorsal.",
+    all.some(({ hasGaps }) => hasGaps) && "Grey: for one of the layers, half or more of the cortex there was not imaged, was excluded or was not examined.",
+    marks.length && "Circles are anterograde injections and squares retrograde ones; filled ones are shown.",
+    marks.some(isMoved) && "A mark that was moved aside has a line to its site.",
+  ];
 }
 
 /** One injection by itself on another canvas: its own hemisphere, facing left, with its name and its site. */
@@ -177,7 +148,7 @@ export async function drawInjection(target, injection) {
   const hemi = injection?.centre?.[0] >= space.flat.midline ? "R" : "L";
   const files = injection && space.flat.hemispheres?.[hemi];
   const layers = files ? await flatLayers([{ ...layersOf(space).get(injection.layer), ...ALONE }]) : [];
-  const map = layers.length && (await loadMap([hemi, files], layers));
+  const map = layers.length && (await loadMap({ ...state }, hemi, layers));
   const { context, width, height } = freshContext(target);
   if (!map) return injection && write(context, `${injection.name} has no flatmap.`, 12, 16);
   if (hemi === "R") {
@@ -190,42 +161,44 @@ export async function drawInjection(target, injection) {
   if (map.outlines) drawOutlines(context, map.outlines, map.lens, state);
   for (const site of sites.filter((one) => one.injection === injection)) drawCursor(context, map.lens.toScreen(onPlane(site.at)));
   drawScaleBar(context, [0, 0, width, height], lens.scale, "about ");
-  write(context, `${injection.name}, ${hemi === "R" ? "right, mirrored" : "left"}, ${Math.round(100 * state.depth)}% below the pia`, 12, 16);
+  write(context, `${injection.name}, ${hemi === "R" ? "right, mirrored" : "left"}, ${describeDepth(state)}`, 12, 16);
 }
-
-async function loadSites(space) {
-  const places = space.flat.sites ? await json(`data/${space.flat.sites}/sites.json`) : [];
-  const found = space.injections.map((injection, i) => ({ injection, ...places[i] })).filter(({ at }) => at);
-  for (const site of found) {
-    const name = `${site.injection.name}, injected on the ${SIDES[site.hemi]}`;
-    site.button = element("button", { title: name, ariaLabel: name, onclick: () => toggleLayer(site.injection.layer) });
-  }
-  return found.sort((a, b) => a.injection.retrograde - b.injection.retrograde);
-}
-
-let sitesOf = null;
 
 const refresh = serial(async () => {
-  const { space } = state;
+  const view = { ...state };
+  const { space } = view;
   showReason($("#flatmap"), space.flat.missing);
   slider.disabled = Boolean(space.flat.missing);
-  if (sitesOf !== space) $("#sites").replaceChildren(...(sites = []));
-  const layers = await flatLayers();
-  maps = await Promise.all(Object.entries(space.flat.hemispheres ?? {}).map((entry) => loadMap(entry, layers)));
+  if (sitesSpace !== space) {
+    [sites, sitesSpace] = [[], null];
+    $("#sites").replaceChildren();
+  }
+  const loaded = await loadMaps(view);
+  if (space !== state.space) return;
+  maps = loaded;
   if (maps.length) Object.assign(slider, { max: maps[0].depths - 1, value: state.depth * maps[0].depths - 0.5 });
-  slider.ariaValueText = `${Math.round(100 * state.depth)}%`;
+  slider.ariaValueText = describeDepth(state);
   draw();
-  if (sitesOf === space) return;
-  [sites, sitesOf] = [await loadSites(space), space];
+  if (sitesSpace === space) return;
+  sites = (await sitesOf(space)).map((site) => ({ ...site, button: siteButton(site) }));
+  sitesSpace = space;
   $("#sites").replaceChildren(...sites.map(({ button }) => button));
   draw();
 });
 
-const followCursor = serial(async (keepDepth) => {
+/** Pans a magnified map to a cursor that was put beyond its edge. */
+function bringIntoSight() {
+  const [pixel, [x, y, factor]] = [place && isLarge() && pixelOf(place), state.flat];
+  if (!pixel || isInSight(pixel)) return;
+  update({ flat: flatWithin([x + (pixel[0] / canvas.clientWidth - 0.5) / factor, y + (pixel[1] / canvas.clientHeight - 0.5) / factor, factor]) });
+}
+
+const followCursor = serial(async (keepDepth, keepMiddle) => {
   const { space, cursor } = state;
   const found = await toFlat(space, cursor);
   if (space !== state.space || cursor !== state.cursor) return;
   place = found;
+  if (!keepMiddle) bringIntoSight();
   if (place && !keepDepth) update({ depth: place.depth });
   else if (!place || mapOf(place.hemi)) draw();
 });
@@ -240,7 +213,7 @@ const moveCursor = serial(async (wanted) => {
 });
 
 function placeAt({ offsetX, offsetY }) {
-  for (const map of maps) {
+  for (const map of maps.filter(({ lens }) => lens)) {
     const [[x, y, wide, high], [u, v]] = [boxOf(map), map.lens.toPlane([offsetX, offsetY])];
     if (offsetX >= x && offsetX < x + wide && offsetY >= y && offsetY < y + high) return { hemi: map.hemi, at: [u, -v] };
   }
@@ -250,7 +223,10 @@ function placeAt({ offsetX, offsetY }) {
 const hover = serial(async (event, under) => {
   const atlas = under && currentAtlas();
   const found = atlas && (await (await openStack(atlas.flat[under.hemi])).nearest([...under.at, heightOf(state.depth)]));
-  tellAtPointer(event, found?.[0] ? [await regionName(found[0], under.hemi)] : null);
+  const inCortex = under && (await (await openStack(state.space.flat.hemispheres[under.hemi].mask)).nearest([...under.at, heightOf(state.depth)]))?.[0];
+  const gaps = inCortex ? await describeGaps(shownLayers(), under, state.depth) : [];
+  const lines = [found?.[0] && (await regionName(found[0], under.hemi)), ...gaps];
+  if (under || !$("#sites :hover")) tellAtPointer(event, lines.some(Boolean) ? lines : null);
 });
 
 /** A drag moves the cursor, unless the map is magnified: then it moves the map. */
@@ -274,24 +250,24 @@ function onWheel(event) {
   zoomFlatmap(1.35 ** -Math.max(-1, Math.min(1, event.deltaY / (event.deltaMode ? 1 : 100))), [event.clientX - left, event.clientY - top]);
 }
 
-function onKey(event) {
-  const move = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, 1], ArrowDown: [0, -1] }[event.key];
-  if (!move || !maps.length) return;
-  event.preventDefault();
+/** One step, to the right and up on the screen. */
+export function nudgeCursor(move) {
+  if (!maps.length) return;
   const { hemi, bounds, stored, turn } = mapOf(place?.hemi) ?? maps[0];
   const from = place?.at ?? [stored.u + stored.width / 2, -stored.v - stored.height / 2];
   const step = onPlane(turned(turn, onPlane(move), true));
   moveCursor({ hemi, at: from.map((mm, i) => mm + (step[i] * bounds.width) / 50) });
 }
 
-export const flatmapCanvases = () => [canvas];
+/** Resolves once the depth is that of the cursor's latest place. */
+export const depthFollowed = followCursor.done;
 
 export function startFlatmap() {
   watch("space", () => ([maps, place] = [[], null]));
   watch("space layers atlas outlines region depth view", () => refresh());
-  watch("cursor", (changes, source) => source === canvas || followCursor(source === location && location.hash.includes("depth=")));
+  watch("cursor", (changes, source) => source === canvas || followCursor(source === location && location.hash.includes("depth="), "flat" in changes));
   new ResizeObserver(() => track(draw())).observe(canvas);
-  Object.assign(canvas, { onpointerdown: onPointer, onpointermove: onPointer, onpointerup: onPointer, onpointerleave: () => hover(), onkeydown: onKey });
+  Object.assign(canvas, { onpointerdown: onPointer, onpointermove: onPointer, onpointerup: onPointer, onpointerleave: () => hover() });
   $("#flatmap").addEventListener("wheel", onWheel, { passive: false });
   [$("#flat-in").onclick, $("#flat-out").onclick, $("#flat-fit").onclick] = [() => zoomFlatmap(2), () => zoomFlatmap(0.5), fitFlatmap];
   watch("flat", (changes, source) => "space" in changes || source === canvas || draw());

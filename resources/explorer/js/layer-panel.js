@@ -1,46 +1,33 @@
-// The panel on the right: the atlas, the shown layers' settings, and every brain's layers.
+// The panel on the right: the atlas, the shown layers' settings, and every brain's injections and layers.
+import { limitControls, opacityControl } from "./contrast.js";
 import { $, element } from "./dom.js";
-import { adjustLayer, hasOwnColours, layersOf, settingsOf, shownLayers, toggleLayer } from "./layers.js";
-import { windowOf } from "./paint.js";
-import { openStack } from "./stacks.js";
+import { adjustLayer, fullName, goToInjection, hasOwnColours, injectionsOf, settingsOf, shownLayers, toggleLayer } from "./layers.js";
+import { isDrawnIn, scaleOf } from "./scales.js";
 import { state, update, watch } from "./state.js";
 import { track } from "./work.js";
 
-const MOST_CONTRAST = 8;
 const panel = $("#layers");
-const brief = (value) => String(Number(value.toPrecision(value >= 100 ? 3 : 2)));
-
-/** Contrast sliders are cubic, which puts the usual window in the middle and gives room to faint signals. */
-function slider(layer, key, name, describe) {
-  const [power, most] = key === "opacity" ? [1, 1] : [3, MOST_CONTRAST];
-  const words = element("span");
-  const input = element("input", { type: "range", max: 100, ariaLabel: `${name} of ${layer.brain} ${layer.name}` });
-  input.value = 100 * (layer[key] / most) ** (1 / power);
-  const show = (value) => track(describe(value).then((text) => (words.textContent = `${name} ${(input.ariaValueText = text)}`)));
-  input.oninput = () => {
-    const value = most * (input.value / 100) ** power;
-    adjustLayer(layer.id, { [key]: value }, panel);
-    show(value);
-  };
-  show(layer[key]);
-  return element("label", {}, words, input);
-}
+let reports = [];
 
 function shownRow(layer) {
-  const name = `${layer.brain} ${layer.name}`;
-  const colour = element("input", { type: "color", value: layer.colour, ariaLabel: `Colour of ${name}`, hidden: hasOwnColours(layer) });
+  const name = fullName(layer);
+  // Beside the large flatmap there is still a small section.
+  const view = state.view === "flatmap" && !isDrawnIn("flatmap", layer) ? "sections" : state.view;
+  const hidden = hasOwnColours(layer) && view !== "flatmap";
+  const colour = element("input", { type: "color", value: layer.colour, ariaLabel: `Colour of ${name}`, hidden });
   colour.oninput = () => adjustLayer(layer.id, { colour: colour.value }, panel);
   const close = element("button", { ariaLabel: `Hide ${name}` }, "×");
-  close.onclick = () => (toggleLayer(layer.id), ($("#shown button") ?? $("#filter")).focus());
-  // Masks and cells have no contrast in a section, but their densities have, on the flatmap and in 3D.
-  const level = async (value) => (layer.stack ? brief(value * windowOf(layer, await openStack(layer.stack))) : `×${brief(value)}`);
-  const sliders = [
-    slider(layer, "opacity", "Opacity", async (value) => `${Math.round(100 * value)}%`),
-    slider(layer, "low", "Min", level),
-    slider(layer, "high", "Max", level),
-  ];
-  const title = element("span", { className: "name" }, element("b", {}, layer.brain), ` ${layer.name}`);
-  return element("li", {}, element("div", { className: "row" }, colour, title, close), element("div", { className: "sliders" }, ...sliders));
+  close.onclick = () => (toggleLayer(layer.id), ($("#shown button") ?? $("#brains summary"))?.focus());
+  const note = element("small");
+  const title = element("span", { className: "name" }, element("b", {}, layer.brain), ` ${layer.name} `, note);
+  const sliders = element("div", { className: "sliders" }, opacityControl(layer, panel));
+  const addLimits = (scale) => {
+    if (!scale) return;
+    sliders.append(...limitControls(layer, scale, panel));
+    if (scale.unit !== "grey values") note.textContent = scale.unit;
+  };
+  track(scaleOf(view, layer).then(addLimits, () => (note.textContent = "could not be read")));
+  return element("li", {}, element("div", { className: "row" }, colour, title, close), sliders);
 }
 
 function layerChoice({ id, name, missing }) {
@@ -48,30 +35,48 @@ function layerChoice({ id, name, missing }) {
   return element("label", {}, box, name, ...(missing ? [element("small", {}, missing)] : []));
 }
 
-function listBrains() {
-  const { brains } = state.space;
-  const entry = ({ name, layers, imported }) => {
-    const sorted = layers.toSorted((a, b) => Boolean(a.missing) - Boolean(b.missing));
-    const summary = element("summary", {}, element("span", {}, imported ? `${name} (imported: ${imported})` : name), element("small"));
-    return element("details", { open: brains.length === 1 }, summary, ...sorted.map(layerChoice));
-  };
-  $("#brains").replaceChildren(...brains.map(entry));
-  filterBrains();
+/** An injection below the cortex has no mark on the flatmap, and is reached from here. */
+function injectionButton(injection, brain) {
+  const tracer = injection.name.slice(brain.length);
+  const words = `${injection.centre ? "Go to" : "Show"} the${tracer} injection`;
+  return element("button", { ariaLabel: `${words} of ${brain}`, onclick: () => goToInjection(injection) }, words);
+}
+
+function brainEntry({ name, layers, imported, report }) {
+  const sorted = layers.toSorted((a, b) => Boolean(a.missing) - Boolean(b.missing));
+  const injections = injectionsOf(state.space, name);
+  const summary = element("summary", {}, element("span", {}, imported ? `${name} (imported: ${imported})` : name), element("small"));
+  const actions = element("div", { className: "actions" }, ...injections.map((injection) => injectionButton(injection, name)));
+  if (reports.includes(report)) actions.append(element("a", { href: encodeURIComponent(report), ariaLabel: `Report of ${name}` }, "Report"));
+  const keywords = [summary.textContent, ...injections.map((injection) => injection.name)].join("\n").toLowerCase();
+  const isAlone = state.space.brains.every((other) => other.name === name || other.isTemplate);
+  return element("details", { open: isAlone, keywords }, summary, actions, ...sorted.map(layerChoice));
 }
 
 function filterBrains() {
   const wanted = $("#filter").value.trim().toLowerCase();
-  for (const entry of $("#brains").children) entry.hidden = !entry.querySelector("span").textContent.toLowerCase().includes(wanted);
+  const entries = [...$("#brains").children];
+  for (const entry of entries) entry.hidden = !entry.keywords.includes(wanted);
+  $("#no-brain").hidden = !wanted || entries.some(({ hidden }) => !hidden);
 }
 
-function showChoices() {
-  $("#shown").replaceChildren(...shownLayers().map(shownRow));
-  if (!state.layers.length) $("#shown").append(element("li", { className: "why" }, "Choose a brain's layers below, or an injection on the flatmap."));
+function listBrains() {
+  $("#brains").replaceChildren(...state.space.brains.map(brainEntry));
+  $("#filter").value = "";
+  filterBrains();
+}
+
+function showChoices({ space }) {
+  const list = $("#shown");
+  const isLonger = !space && state.layers.length > list.querySelectorAll(".row").length;
+  list.replaceChildren(...shownLayers().map(shownRow));
+  if (isLonger) list.lastChild.scrollIntoView({ block: "nearest" });
+  if (!state.layers.length) list.append(element("li", { className: "why" }, "Tick a brain's layers below, or click an injection on the flatmap."));
   for (const entry of $("#brains").children) {
     const boxes = [...entry.querySelectorAll("input")];
     for (const box of boxes) box.checked = Boolean(settingsOf(box.value));
-    const shown = boxes.filter(({ checked }) => checked).map(({ value }) => layersOf(state.space).get(value));
-    entry.querySelector("summary small").textContent = shown.length ? `${shown.length} shown` : "";
+    const count = boxes.filter(({ checked }) => checked).length;
+    entry.querySelector("summary small").textContent = count ? `${count} shown` : "";
   }
 }
 
@@ -82,9 +87,10 @@ function showAtlases() {
   Object.assign($("#no-atlas"), { hidden: atlases.length > 0, textContent: noAtlas });
 }
 
-export function startLayerPanel() {
+export function startLayerPanel(catalogue) {
+  reports = catalogue.reports ?? [];
   watch("space", () => (listBrains(), showAtlases()));
-  watch("space layers", (_, source) => source === panel || showChoices());
+  watch("space layers view", (changes, source) => source === panel || showChoices(changes));
   watch("space atlas outlines", () => ([$("#atlas").value, $("#outlines").checked] = [state.atlas, state.outlines]));
   $("#filter").oninput = filterBrains;
   $("#atlas").onchange = ({ target }) => update({ atlas: target.value, region: 0 });

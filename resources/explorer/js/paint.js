@@ -1,7 +1,12 @@
 // Mixing layers into a picture. Colours add, and signals cover the anatomy, so they show on a pale stain too.
+// Anatomy that is not tinted covers the anatomy before it: two such images would add up to white.
 import { blankCanvas } from "./dom.js";
+import { WHITE } from "./layers.js";
+import { windowOf } from "./scales.js";
 import { openStack } from "./stacks.js";
-import { complain } from "./work.js";
+import { reportUnread } from "./work.js";
+
+const HATCH_PIXELS = 24;
 
 const rgbOf = (colour) => [1, 3, 5].map((at) => parseInt(colour.slice(at, at + 2), 16));
 
@@ -9,13 +14,24 @@ export class Mixer {
   constructor(count) {
     this.base = new Uint8ClampedArray(4 * count);
     this.signal = new Uint8ClampedArray(4 * count);
+    this.hasAnatomy = false;
+  }
+
+  /** Dims the anatomy so far, wherever a new image has data. */
+  cover(channels, opacity) {
+    const [first, second = first, third = first] = channels;
+    for (let i = 0; i < first.length; i++) {
+      if (first[i] > 0 || second[i] > 0 || third[i] > 0) for (let c = 4 * i; c < 4 * i + 3; c++) this.base[c] *= 1 - opacity;
+    }
   }
 
   /** One channel, or red, green and blue. `window` is the value that a contrast of 1 shows at full brightness. */
   add(channels, layer, window) {
     const sum = layer.base ? this.base : this.signal;
-    const low = layer.low * window;
-    const gain = 1 / Math.max((layer.high - layer.low) * window, 1e-12);
+    if (layer.base && this.hasAnatomy && (channels.length === 3 || layer.colour === WHITE)) this.cover(channels, layer.opacity);
+    this.hasAnatomy ||= layer.base;
+    const [low, high] = layer.mask ? [0, 1] : [layer.low * window, layer.high * window];
+    const gain = 1 / Math.max(high - low, 1e-12);
     channels.forEach((values, channel) => {
       const colour = channels.length === 3 ? [0, 1, 2].map((c) => (c === channel ? 255 : 0)) : rgbOf(layer.colour);
       const [red, green, blue] = colour.map((part) => part * layer.opacity);
@@ -47,24 +63,34 @@ export function pictureOf(rgba, width, height) {
   return context;
 }
 
-/** The value of a layer's sections that its contrast is relative to. */
-export const windowOf = (layer, stack) => layer.window ?? stack.window(layer.channels ?? [0]);
+/** Tells a failed read from black tissue. */
+function hatch(context) {
+  const { width, height } = context.canvas;
+  context.beginPath();
+  for (let x = -height; x < width; x += HATCH_PIXELS) {
+    context.moveTo(x, 0);
+    context.lineTo(x + height, height);
+  }
+  Object.assign(context, { strokeStyle: "#c05858", lineWidth: 1 }).stroke();
+}
 
 /**
- * A frame of some layers, as a canvas's context. A layer that cannot be read is reported and left out.
- * One that has `keep` clears some of its values with it first.
+ * A frame of some layers, as a canvas's context. A layer that has `keep` changes its values with it first.
+ * One that cannot be read is reported, and is among the context's `failures`; the picture is then hatched.
  */
 export async function paint(layers, frame) {
-  const mixer = new Mixer(frame.width * frame.height);
-  const add = async (layer) => {
+  const [mixer, failures] = [new Mixer(frame.width * frame.height), []];
+  const read = async (layer) => {
     const stack = await openStack(layer.stack);
     const channels = await Promise.all((layer.channels ?? [0]).map((channel) => stack.sample(channel, frame)));
     if (layer.keep) await layer.keep(channels[0]);
-    if (layer.binary) mixer.add(channels, { ...layer, low: 0, high: 1 }, 1);
-    else mixer.add(channels, layer, windowOf(layer, stack));
+    return layer.binary ? [channels, { ...layer, mask: true }] : [channels, layer, windowOf(layer, stack)];
   };
-  await Promise.all(layers.filter(({ stack }) => stack).map((layer) => add(layer).catch(complain)));
-  return pictureOf(mixer.finish(), frame.width, frame.height);
+  const reads = layers.filter(({ stack }) => stack).map((layer) => read(layer).catch((cause) => void failures.push(reportUnread(layer, cause))));
+  for (const found of await Promise.all(reads)) if (found) mixer.add(...found);
+  const picture = pictureOf(mixer.finish(), frame.width, frame.height);
+  if (failures.length) hatch(picture);
+  return Object.assign(picture, { failures });
 }
 
 /** The frame that covers some bounds. */

@@ -1,14 +1,17 @@
 // Which injections reach the cursor.
 import { $, element } from "./dom.js";
 import { describePoint, toPlane } from "./geometry.js";
-import { settingsOf, toggleLayer } from "./layers.js";
+import { goToInjection, settingsOf } from "./layers.js";
 import { openStack } from "./stacks.js";
-import { state, watch } from "./state.js";
-import { complain, track } from "./work.js";
+import { state, update, watch } from "./state.js";
+import { reportUnread, track } from "./work.js";
 
 const WIDTH_MM = 0.3;
 const SAMPLES = 12;
 const LEAST_SEEN = 0.05;
+const [NO_MAP, UNREAD] = ["no map", "unread"];
+const WITHOUT_A_ROW = [["Could not be read", UNREAD], ["No signal", 0], ["Not examined here", null], ["No map to measure", NO_MAP]];
+const panel = $("#reach");
 let asked = null;
 
 async function around(id, axis, point) {
@@ -33,7 +36,7 @@ async function measure({ signal, seen, leftOf, retrograde }, axis, point) {
 function row({ injection, value }, most) {
   const amount = Number((injection.retrograde ? value : 100 * value).toPrecision(2)).toLocaleString("en", { maximumSignificantDigits: 2 });
   const words = [injection.name, injection.retrograde ? `${amount} cells/mm³` : `${amount}%`];
-  const button = element("button", { value: injection.layer, onclick: () => toggleLayer(injection.layer) }, ...words.map((text) => element("span", {}, text)));
+  const button = element("button", { value: injection.layer, onclick: () => goToInjection(injection, panel) }, ...words.map((text) => element("span", {}, text)));
   button.style.setProperty("--share", `${(100 * value) / most}%`);
   return button;
 }
@@ -42,18 +45,22 @@ function markShown() {
   for (const button of document.querySelectorAll("#reach button")) button.ariaPressed = String(Boolean(settingsOf(button.value)));
 }
 
-function list(point, results) {
-  const parts = [element("p", {}, `Within ${WIDTH_MM / 2} mm of ${describePoint(point)}`)];
+/** The list stays while its rows lead to the injections, and its heading leads back. */
+function list(point, results, count) {
+  const onclick = (event) => (event.preventDefault(), update({ cursor: point }, panel));
+  const place = element("a", { href: "", title: "Go back to this point", onclick }, describePoint(point));
+  const parts = [element("p", {}, `Within ${WIDTH_MM / 2} mm of `, place)];
+  if (results.length < count) parts.push(element("p", {}, `Reading injection ${results.length + 1} of ${count}…`));
   for (const retrograde of [false, true]) {
     const found = results.filter(({ injection, value }) => value > 0 && injection.retrograde === retrograde);
     found.sort((a, b) => b.value - a.value);
     parts.push(...found.map((result) => row(result, found[0].value)));
   }
-  for (const [label, value] of [["No signal", 0], ["Not examined here", null], ["No map to measure", undefined]]) {
+  for (const [label, value] of WITHOUT_A_ROW) {
     const names = results.filter((result) => result.value === value).map(({ injection }) => injection.name);
     if (names.length) parts.push(element("p", {}, `${label}: ${names.join(", ")}`));
   }
-  $("#reach").replaceChildren(...parts);
+  panel.replaceChildren(...parts);
   markShown();
 }
 
@@ -61,17 +68,19 @@ async function ask() {
   const { space, cursor } = state;
   const [question, results] = [(asked = {}), []];
   for (const injection of space.injections) {
-    $("#reach").replaceChildren(element("p", {}, `Reading injection ${results.length + 1} of ${space.injections.length}`));
-    results.push({ injection, value: injection.signal ? await measure(injection, space.axis, cursor).catch(complain) : undefined });
+    list(cursor, results, space.injections.length);
+    const unread = (cause) => (reportUnread({ brain: "The map of", name: injection.name }, cause), UNREAD);
+    results.push({ injection, value: injection.signal ? await measure(injection, space.axis, cursor).catch(unread) : NO_MAP });
     if (asked !== question) return;
   }
-  list(cursor, results);
+  list(cursor, results, results.length);
 }
 
 export function startReach() {
-  watch("space cursor", () => {
+  watch("space cursor", (_, source) => {
+    if (source === panel) return;
     asked = null;
-    $("#reach").replaceChildren();
+    panel.replaceChildren();
     $("#ask").disabled = !state.space.injections.length;
     $("#ask").title = $("#ask").disabled ? "There are no injections in this space." : "";
   });

@@ -2,6 +2,7 @@
 // A frame is a picture to be filled: {axis, position, u, v, pixel, width, height}, with (u, v) its top left corner.
 import { bytesOf, cached, decode, json, numbers } from "./files.js";
 import { rulers, shownAxes } from "./geometry.js";
+import { reportUnread } from "./work.js";
 
 /** Neighbouring pixels that fall in one chunk: the first of them, and the place of each within the chunk. */
 function runs(ruler, first, step, count, factor, chunkSize) {
@@ -113,9 +114,9 @@ class Store extends Stack {
         const pixels = await decode(await bytesOf(address, Number(offset), Number(length)), type);
         if (pixels.length === chunk * chunk) return pixels;
       } catch (error) {
-        throw new Error(`Part of a section is missing from the picture. ${address}: ${error.message ?? "damaged"}`);
+        throw new Error(error.message.includes(address) ? error.message : `${address}: ${error.message}`);
       }
-      throw new Error(`Part of a section is missing from the picture. ${address} is damaged.`);
+      throw new Error(`${address} is damaged.`);
     });
   }
 }
@@ -125,4 +126,17 @@ export function openStack(id) {
     const about = await json(`data/${id}/about.json`);
     return new (about.store ? Store : Planes)(id, about);
   });
+}
+
+/**
+ * The `stacks` of some layers, the `failures` of those that cannot be opened, and the `ruler` by which sections are counted:
+ * that of the full-resolution stack that has the most, or failing that of any.
+ */
+export async function sectionsOf(space, layers) {
+  const failures = [];
+  const open = (layer) => openStack(layer.stack).catch((cause) => void failures.push(reportUnread(layer, cause)));
+  const stacks = (await Promise.all(layers.filter(({ stack }) => stack).map(open))).filter(Boolean);
+  const stores = stacks.filter(({ about }) => about.store);
+  const all = (stores.length ? stores : stacks).map(({ across }) => across);
+  return { stacks, failures, ruler: all.sort((a, b) => a.size - b.size)[0] ?? rulers(space.overview)[space.axis] };
 }

@@ -15,6 +15,7 @@ export const state = {
   cut: [30, 20], // the oblique plane's swing and tilt from the coronal one, in degrees
   clip: false,
   turn: [125, 25], // the rendering's azimuth and elevation
+  trip: null, // what is remembered of the spaces that were visited on the way here: see spaces.js
 };
 
 const watchers = [];
@@ -29,4 +30,4 @@ export function update(changes, source = null) {
   for (const { keys, callback } of watchers) if (keys.some((key) => key in changes)) callback(changes, source);
 }
 
-export const currentAtlas = () => state.space.atlases.find(({ id }) => id === state.atlas);
+export const currentAtlas = ({ space, atlas } = state) => space.atlases.find(({ id }) => id === atlas);

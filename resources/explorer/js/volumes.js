@@ -1,13 +1,13 @@
 // The 3D view. The shown layers are mixed into one volume, which NiiVue shows as three planes and a rendering.
 import { $, element, freshContext, showReason } from "./dom.js";
 import { json, numbers } from "./files.js";
-import { dot, middleOf, PLANES, rulers } from "./geometry.js";
+import { describePoint, dot, middleOf, PLANES, rulers } from "./geometry.js";
 import { shownLayers } from "./layers.js";
 import { drawCursor, drawDirections, drawScaleBar, write } from "./marks.js";
 import { Cut } from "./oblique.js";
 import { Mixer } from "./paint.js";
 import { state, update, watch } from "./state.js";
-import { complain, serial } from "./work.js";
+import { reportUnread, serial } from "./work.js";
 
 const RGBA32 = 2304; // NIfTI's code
 const [AXIAL, CORONAL, SAGITTAL, RENDER] = [0, 1, 2, 4]; // NiiVue's
@@ -19,9 +19,11 @@ const LAYOUT = [
   { sliceType: RENDER, position: [0, SPLIT, 0.5, 1 - SPLIT] },
 ];
 const NO_CLIP = [2, 0, 0];
+const CROSSHAIR = { crosshairWidth: 0.6, show3Dcrosshair: true };
+const NO_WEBGL = "The 3D view needs WebGL 2, which this browser lacks or has switched off.";
 const marks = $("#volumes .marks");
 let viewer = null;
-let mixed = null; // {space, layers, clip, rgba}
+let mixed = null; // {space, layers, clip, rgba, failures}
 let oblique = null; // {cut, lens}
 
 async function startViewer() {
@@ -34,7 +36,7 @@ async function startViewer() {
     backColor: [0, 0, 0, 1],
     crosshairColor: [1, 0.69, 0.125, 0.7],
     crosshairGap: 1,
-    crosshairWidth: 0.6,
+    ...CROSSHAIR,
     crosshairWidthUnit: "percent",
     clipPlaneColor: [0, 0, 0, 0],
     dragMode: niivue.DRAG_MODE.none,
@@ -46,7 +48,6 @@ async function startViewer() {
     isSliceMM: true,
     loadingText: "",
     logLevel: "error",
-    show3Dcrosshair: true,
     clipPlaneHotKey: "",
     cycleClipPlaneHotKey: "",
     viewModeHotKey: "",
@@ -68,22 +69,24 @@ async function mix(space, layers, solid) {
     channels.forEach((values, c) => values.forEach((_, i) => (values[i] = roots[c * count + i] ** 2 * scale)));
     mixer.add(channels, layer, layer.window ?? window);
   };
-  for (const layer of layers.filter(({ volume }) => volume)) await add(layer).catch(complain);
+  const failures = [];
+  for (const layer of layers.filter(({ volume }) => volume)) await add(layer).catch((cause) => failures.push(reportUnread(layer, cause)));
   // Anatomy is glass, equally thick whatever the number of voxels, unless it is cut open.
   const glass = Math.max(3.5, 1000 / Math.max(...space.overview.shape));
-  return mixer.finish((anatomy, signal) => Math.max(signal, anatomy < 24 ? 0 : solid ? Math.min(200, 4 * (anatomy - 24)) : glass));
+  const rgba = mixer.finish((anatomy, signal) => Math.max(signal, anatomy < 24 ? 0 : solid ? Math.min(200, 4 * (anatomy - 24)) : glass));
+  return { rgba, failures };
 }
 
 async function showVolume() {
   const { space, layers, clip } = state;
   if (mixed?.space === space && mixed.layers === layers && mixed.clip === clip) return;
-  const rgba = await mix(space, shownLayers(), clip);
+  const { rgba, failures } = await mix(space, shownLayers(), clip);
   const { shape, affine } = space.overview;
   const file = niivue.NVImage.createNiftiArray(shape, shape.map(() => affine[0][0]), affine.flat(), RGBA32, rgba);
   const volume = await niivue.NVImage.new(file.buffer, "layers.nii");
   if (viewer.volumes.length) viewer.removeVolume(viewer.volumes[0]);
   viewer.addVolume(volume);
-  mixed = { space, layers, clip, rgba };
+  mixed = { space, layers, clip, rgba, failures };
 }
 
 /** As NiiVue's depth, azimuth and elevation, in shares of the volume's box about its middle. The side that faces the viewer is cut away. */
@@ -96,17 +99,15 @@ function clipPlane(cut, axes) {
   return [depth, (Math.atan2(y, x) * 180) / Math.PI - 90, (-Math.asin(z) * 180) / Math.PI];
 }
 
-function drawMarks(cut) {
-  const { context, width, height } = freshContext(marks);
+/** All but the cursor, over a scene that NiiVue drew with `ratio` pixels to a CSS pixel. Returns the oblique plane's lens. */
+function drawMarks(context, cut, { width, height, ratio }) {
   const boxOf = (shares) => shares.map((share, i) => share * (i % 2 ? height : width));
   const box = boxOf([0.5, SPLIT, 0.5, 1 - SPLIT]);
   const lens = cut.draw(context, mixed.rgba, box);
-  oblique = { cut, lens };
-  drawCursor(context, lens.toScreen(cut.toPlane(state.cursor)));
   const views = [{ box, scale: lens.scale, right: cut.right, up: cut.up, name: "Oblique" }];
   for (const { sliceType, position, axis, right, up } of LAYOUT.slice(0, 3)) {
     const { leftTopWidthHeight, fovMM } = viewer.screenSlices.find(({ axCorSag }) => axCorSag === sliceType);
-    const scale = Math.abs(leftTopWidthHeight[2]) / fovMM[0] / devicePixelRatio;
+    const scale = Math.abs(leftTopWidthHeight[2]) / fovMM[0] / ratio;
     views.push({ box: boxOf(position), scale, right, up, name: PLANES[axis] });
   }
   views.push({ box: boxOf(LAYOUT[3].position), name: "Rendering" });
@@ -117,31 +118,55 @@ function drawMarks(cut) {
     drawDirections(context, box, right, up);
     drawScaleBar(context, box, scale);
   }
+  return lens;
+}
+
+/** Has NiiVue draw the planes and the rendering. Returns the oblique cut. */
+function drawScene({ width, height, ratio }) {
+  const axes = rulers(state.space.overview);
+  const cut = new Cut(axes, state.cursor, state.cut);
+  const size = { width: Math.round(width * ratio), height: Math.round(height * ratio) };
+  if (viewer.canvas.width !== size.width || viewer.canvas.height !== size.height) Object.assign(viewer.canvas, size);
+  viewer.uiData.dpr = ratio;
+  viewer.scene.crosshairPos = viewer.mm2frac(state.cursor);
+  Object.assign(viewer.scene.sceneData, { azimuth: state.turn[0], elevation: state.turn[1] });
+  viewer.setClipPlane(state.clip ? clipPlane(cut, axes) : NO_CLIP); // which draws the scene
+  return cut;
 }
 
 const refresh = serial(async () => {
   [$("#swing").value, $("#tilt").value, $("#clip").checked] = [...state.cut, state.clip];
   if (state.view !== "3d") return;
   viewer ??= await startViewer();
-  showReason($("#volumes"), viewer ? null : "The 3D view needs WebGL 2, which this browser lacks or has switched off.");
+  showReason($("#volumes"), viewer ? null : NO_WEBGL);
   if (!viewer) return;
   await showVolume();
   if (state.view !== "3d" || mixed.space !== state.space) return;
-  const axes = rulers(state.space.overview);
-  const cut = new Cut(axes, state.cursor, state.cut);
-  const [width, height] = [marks.clientWidth, marks.clientHeight].map((pixels) => Math.round(pixels * devicePixelRatio));
-  if (viewer.canvas.width !== width || viewer.canvas.height !== height) Object.assign(viewer.canvas, { width, height });
-  viewer.uiData.dpr = devicePixelRatio;
-  viewer.scene.crosshairPos = viewer.mm2frac(state.cursor);
-  Object.assign(viewer.scene.sceneData, { azimuth: state.turn[0], elevation: state.turn[1] });
-  viewer.setClipPlane(state.clip ? clipPlane(cut, axes) : NO_CLIP); // which draws the scene
-  drawMarks(cut);
+  const { context, width, height } = freshContext(marks);
+  const size = { width, height, ratio: devicePixelRatio };
+  const cut = drawScene(size);
+  oblique = { cut, lens: drawMarks(context, cut, size) };
+  drawCursor(context, oblique.lens.toScreen(cut.toPlane(state.cursor)));
+  if (mixed.failures.length) write(context, "Incomplete: a layer could not be read", 12, 34, { colour: "#ff9d9d" });
 });
 
-/** WebGL keeps no picture, so it is drawn again for the caller. */
-export function volumeCanvases() {
-  viewer?.drawScene();
-  return [$("#planes"), marks];
+/** WebGL keeps no picture, so the scene is drawn again at the picture's size, and copied at once. */
+export async function volumePicture(context, view, size) {
+  if (mixed?.failures.length) mixed = null;
+  await refresh();
+  if (!viewer) throw new Error(NO_WEBGL);
+  if (mixed?.space !== view.space || mixed.layers !== view.layers || state.view !== "3d") throw new Error("The view changed while it was being read.");
+  if (mixed.failures.length) throw mixed.failures[0];
+  Object.assign(viewer.opts, { crosshairWidth: 0, show3Dcrosshair: false });
+  const cut = drawScene(size);
+  const fits = viewer.gl.drawingBufferWidth === viewer.canvas.width;
+  context.drawImage(viewer.canvas, 0, 0, size.width, size.height);
+  drawMarks(context, cut, size);
+  Object.assign(viewer.opts, CROSSHAIR);
+  refresh();
+  if (!fits) throw new Error("This browser cannot render a picture of that size. Choose a smaller one.");
+  const voxel = Number((1000 * view.space.overview.affine[0][0]).toPrecision(3));
+  return [`The planes meet at ${describePoint(state.cursor)} mm. The oblique one has a yaw of ${state.cut[0]}° and a pitch of ${state.cut[1]}°. Voxels are ${voxel} µm wide.`];
 }
 
 function onPointer(event) {

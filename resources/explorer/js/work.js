@@ -21,14 +21,14 @@ export async function track(promise) {
   }
 }
 
-/** A job that never overlaps itself. However often it is asked for meanwhile, it runs once more, with the last words. */
+/**
+ * A job that never overlaps itself. However often it is asked for meanwhile, it runs once more, with the last words.
+ * Each call, and `done`, promises the end of the last run.
+ */
 export function serial(job) {
   let next = null;
-  let active = false;
-  return async (...words) => {
-    next = words;
-    if (active) return;
-    active = true;
+  let active = null;
+  const run = async () => {
     while (next) {
       await track(
         new Promise(requestAnimationFrame).then(() => {
@@ -38,8 +38,13 @@ export function serial(job) {
         }),
       );
     }
-    active = false;
+    active = null;
   };
+  const ask = (...words) => {
+    next = words;
+    return (active ??= run());
+  };
+  return Object.assign(ask, { done: async () => active });
 }
 
 export function inform(text) {
@@ -48,11 +53,21 @@ export function inform(text) {
   setTimeout(() => notice.remove(), 4000);
 }
 
-/** Stays until it is dismissed, since a layer that failed looks like one that is empty. */
-export function complain(error) {
+/** Stays until it is dismissed, since a layer that failed looks like one that is empty. A `topic` has one notice. */
+export function complain(error, topic = error.topic) {
   const text = error.message ?? String(error);
   const shown = [...document.querySelectorAll("#notices .problem")];
-  if (shown.length >= MOST_NOTICES || shown.some((notice) => notice.lastChild.data === text)) return;
+  const earlier = shown.find((notice) => notice.topic === (topic ?? text));
+  if (earlier) return void (earlier.lastChild.data = text);
+  if (shown.length >= MOST_NOTICES) shown[0].remove();
   const close = element("button", { ariaLabel: "Dismiss", onclick: () => close.parentNode.remove() }, "×");
-  $("#notices").append(element("p", { className: "problem" }, close, text));
+  $("#notices").append(element("p", { className: "problem", topic: topic ?? text }, close, text));
+}
+
+/** Reports that a layer could not be read, and returns that as an error. */
+export function reportUnread({ brain, name }, cause) {
+  const topic = `${brain} ${name} could not be read.`;
+  const error = Object.assign(new Error(`${topic} ${cause.message}`), { topic });
+  complain(error);
+  return error;
 }
