@@ -44,7 +44,7 @@ test-only: .venv/test-installed
 
 test-all:
 	@$(MAKE) --no-print-directory --jobs 2 programs lint
-	$(BIN)/pip install --quiet --constraint requirements.lock --editable ".[test,brainglobe]"
+	$(BIN)/pip install --quiet --constraint requirements.lock --editable ".[test,brainglobe,docs]"
 	$(PYTEST)
 
 bench: install .venv/test-installed
@@ -52,12 +52,15 @@ bench: install .venv/test-installed
 	$(BIN)/pytest --capture=no tests/benchmarks $(if $(ONLY),-k "$(ONLY)")
 
 docs: .venv/installed
+	$(BIN)/pip install --quiet --constraint requirements.lock --editable ".[docs]"
 	$(BIN)/python docs/generate.py
 	$(BIN)/bmcr-app --bids-exec-spec > boutiques.json
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+	@echo "Open build/manual/index.html in a browser."
 
 # With every extra, so that no pin is lost. PyTorch pins most of CUDA itself; the lines of the rest are kept as they are.
 lock: .venv/installed
-	$(BIN)/pip install --quiet --editable ".[test,bench,brainglobe]" editables
+	$(BIN)/pip install --quiet --editable ".[test,bench,brainglobe,docs]" editables
 	$(BIN)/pip freeze --all --exclude-editable | sed 's/+cpu$$//' | grep -viE '^(nvidia|cuda|triton|pip==)' > .venv/lock
 	grep -E '^(nvidia|cuda)' requirements.lock >> .venv/lock
 	LC_ALL=C sort -f -t = -k 1,1 .venv/lock > requirements.lock
