@@ -20,13 +20,13 @@ Normalisation = Literal["percentile99", "maximum"]
 @dataclass(frozen=True)
 class ShadingSettings:
     channels: tuple[Role, ...] = ("background", "tracer")
-    """The channels that are corrected; cells count as tracer. The papers leave the injection channel as it is."""
+    """The channels that get flat-field correction; cells count as tracer. The papers omit the injection channel."""
     method: Literal["robust", "mean"] = "robust"
-    """`mean` is the papers' average of tiles, which needs thousands. `robust` also works from a few dozen."""
+    """`mean` averages tiles as the papers do, and needs thousands. `robust` fits overlaps, and needs a few dozen."""
     mean_range: tuple[float, float] = (2, 2500)
-    """With `mean`, pixels outside this range are left out."""
+    """With `mean`, pixels outside this range of grey values are left out."""
     sample_tiles: int = 600
-    """How many tiles the fields are estimated from."""
+    """The number of tiles from which the flat fields are estimated."""
 
     def __post_init__(self) -> None:
         check_ranges(self, sample_tiles=(8, 100_000))
@@ -38,11 +38,11 @@ class ShadingSettings:
 @dataclass(frozen=True)
 class StitchSettings:
     crop_um: float = 68.0
-    """Width of a tile's border that is used only where no other tile lies; at most 30% of the overlap."""
+    """The width of a tile's border that is used only where no other tile lies. It is at most 30% of the overlap."""
     refine: Literal["auto", "always", "never"] = "auto"
     """Whether tiles are moved to fit their overlaps. `auto` does so if a sample shows that the stage drifts."""
     max_shift_um: float = 100.0
-    """How far a tile may move against its neighbour."""
+    """How far a tile may be moved relative to its neighbour."""
 
     def __post_init__(self) -> None:
         check_ranges(self, crop_um=(0, 2000), max_shift_um=(1, 5000))
@@ -51,15 +51,15 @@ class StitchSettings:
 @dataclass(frozen=True)
 class InjectionSettings:
     threshold: float | None = None
-    """Brightness of the injection channel that marks the rough site. Unset, it adapts. MarmoNet: 4500."""
+    """The grey value above which the injection channel marks the site. If unset, it adapts. MarmoNet uses 4500."""
     smoothing_um: float = 150.0
-    """Standard deviation of the Gaussian that smooths the rough site and the cell density."""
+    """The standard deviation of the Gaussian that smooths the injection channel and the density of infected cells."""
     margin_um: float = 1000.0
-    """Cells are sought up to this far from the rough site."""
+    """Infected cells are sought up to this far from the first estimate of the site."""
     from_cells: bool = True
-    """Whether the final mask comes from the density of cells, where there are enough, or stays the rough one."""
+    """Whether the site is outlined by the density of infected cells, if there are enough, or only by brightness."""
     sites: int | dict[str, int] | None = None
-    """How many injection sites a tracer has, or by name each tracer, as in `{GFP = 2}`. Unset, they are counted."""
+    """The number of injection sites, or one for each tracer, as in `{GFP = 2}`. If unset, they are counted."""
 
     def of_tracer(self, name: str) -> InjectionSettings:
         return replace(self, sites=self.sites.get(name)) if isinstance(self.sites, dict) else self
@@ -74,15 +74,15 @@ class InjectionSettings:
 @dataclass(frozen=True)
 class CellSettings:
     method: Method = "auto"
-    """`auto` takes the U-Net up to 8 µm a pixel, or 5 µm in a channel of cells, and the classical detector above."""
+    """`auto` uses the U-Net up to 8 µm per pixel, or 5 µm in a channel of cells, and the Hessian filter above."""
     model: Path | None = None
-    """A model from `bmcr train cells`, in place of the shipped one."""
+    """A model from `bmcr train cells`, in place of the bundled one."""
     scale_um: float = 5.5
-    """Standard deviation of the classical detector's Gaussian: MarmoNet's 4 pixels."""
+    """The standard deviation of the Hessian filter's Gaussian. The default equals MarmoNet's 4 pixels."""
     threshold: float | None = None
-    """The least brightness above its surroundings of a cell that the classical detector accepts. Unset, it adapts."""
+    """By how many grey values a cell must exceed its surroundings for the Hessian filter. If unset, it adapts."""
     depth_um: float = 15.0
-    """The depth through which a typical cell shows. It guides the merging of planes, and gives the sampled share."""
+    """The depth through which a typical cell is visible, for merging across planes and Abercrombie's correction."""
 
     def __post_init__(self) -> None:
         check_ranges(self, scale_um=(0.5, 100), threshold=(0, 65535), depth_um=(2, 200))
@@ -91,19 +91,19 @@ class CellSettings:
 @dataclass(frozen=True)
 class TracerSettings:
     method: Method = "auto"
-    """`auto` takes the U-Net up to 8 µm a pixel, and the classical double threshold above."""
+    """`auto` uses the U-Net up to 8 µm per pixel, and hysteresis thresholding (`classical`) above."""
     model: Path | None = None
-    """A model from `bmcr train tracer`, in place of the shipped one."""
+    """A model from `bmcr train tracer`, in place of the bundled one."""
     background_factor: float | None = None
-    """The background channel times this is subtracted from the tracer channel. Unset, it adapts. MarmoNet: 1.1."""
+    """The multiple of the background channel that is subtracted. If unset, it adapts. MarmoNet uses 1.1."""
     low_threshold: float | None = None
-    """Pixels above this count if they connect to one above the high threshold. Unset, it adapts. MarmoNet: 100."""
+    """The lower threshold of hysteresis thresholding, in grey values. If unset, it adapts. MarmoNet uses 100."""
     high_threshold: float | None = None
-    """Pixels above this are tracer. Unset, it adapts. MarmoNet: 300."""
+    """The upper threshold, above which a pixel is always tracer. If unset, it adapts. MarmoNet uses 300."""
     closing_um: float = 2.0
-    """Radius of the closing that smooths the classical mask: MarmoNet's disk, three pixels wide."""
+    """The radius of the morphological closing after thresholding. The default is MarmoNet's disk of three pixels."""
     unmix: bool = True
-    """Whether the bleed between several tracers or channels of cells is estimated and taken off."""
+    """Whether bleed-through between several tracers or channels of cells is removed by linear unmixing."""
 
     def __post_init__(self) -> None:
         counts = (0, 65535)
@@ -115,13 +115,13 @@ class TracerSettings:
 @dataclass(frozen=True)
 class IntensitySettings:
     normalise: Normalisation = "percentile99"
-    """What of the tracer outside the injection site is 1: its 99th percentile, as in BMCR's code, or its maximum."""
+    """Whether intensity is divided by its 99th percentile outside the site, as in BMCR's code, or by its maximum."""
     drift: Drift = "auto"
-    """Whether sections are divided by their autofluorescence. `auto` leaves slow changes under twofold to anatomy."""
+    """Whether laser drift is corrected by each section's autofluorescence. `auto` leaves slow changes under twofold."""
     connected: bool = False
     """Whether density and intensity are also written for the largest connected component alone, as BMCR does."""
     dilation_um: float = 100.0
-    """Tracer is dilated by this much before components are found."""
+    """Tracer is dilated by this much before its connected components are found."""
 
     def __post_init__(self) -> None:
         check_ranges(self, dilation_um=(0, 2000))
