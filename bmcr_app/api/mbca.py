@@ -133,7 +133,7 @@ def _choose(injections: Sequence[mbca.AtlasInjection], wanted: Sequence[str]) ->
         if word.casefold() not in known:
             close = [known[key] for key in difflib.get_close_matches(word.casefold(), known, 3)] or [injections[0].id]
             raise UsageError(
-                f"--injection {word!r} is no injection, case or area of the Atlas. Try {', '.join(close)}."
+                f"--injection {word!r} is not an injection, case or area of the Atlas. Try {', '.join(close)}."
             )
     asked = {word.casefold() for word in wanted or known}
     return [one for one, own in zip(injections, words, strict=True) if asked & {word.casefold() for word in own}]

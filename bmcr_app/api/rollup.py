@@ -164,7 +164,7 @@ def roll_up(
         rows = [merged | {"acronym": coarse.abbreviations.get(merged["index"])} for merged in rows]
     if "flne" in rules:
         _settle_retrograde(rows, keys)
-    notes = [f"Left out, for lack of a rule: {', '.join(unruled)}. Give --sum, --mean or --by."] * bool(unruled)
+    notes = [f"Left out, as no rule applies: {', '.join(unruled)}. Give --sum, --mean or --by."] * bool(unruled)
     if orphans := [atlas.name_of(index) for index in dict.fromkeys(ids) if index not in atlas.parents]:
         notes.append(f"{len(orphans)} regions, such as {orphans[0]}, have no parent and are left out.")
     return rows, notes

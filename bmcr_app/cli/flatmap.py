@@ -12,34 +12,42 @@ from bmcr_app.cortex.settings import FlatmapSettings
 
 
 def add_flatmap_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--hemi", type=str.upper, choices=("L", "R"), help="the flat map's hemisphere")
-    parser.add_argument("--flatmap", metavar="MAP", help="the name of a further flat map of the template")
+    parser.add_argument("--hemi", type=str.upper, choices=("L", "R"), help="the flatmap's hemisphere")
+    parser.add_argument("--flatmap", metavar="MAP", help="the name of a further flatmap of the template")
 
 
 def add_flatmap_parser(subparsers: Commands) -> None:
-    parser = subparsers.add_parser("flatmap", help="solve cortical depth and store flatmap stacks")
+    parser = subparsers.add_parser("flatmap", help="compute a template's cortical depth and flatmaps")
     defaults = FlatmapSettings()
     parser.add_argument("name", metavar="NAME", help="a template with cortex and white-matter masks")
     parser.add_argument("--surface", type=Path, metavar="FILE", help="a published mid-thickness surface, in RAS mm")
-    parser.add_argument("--flat", type=Path, metavar="FILE", help="its flat map (default: flatten the cortex)")
+    parser.add_argument(
+        "--flat", type=Path, metavar="FILE", help="the flattened form of that surface (default: flatten the cortex)"
+    )
     add_flatmap_options(parser)
     parser.add_argument("--shift", type=float, nargs=3, metavar=("X", "Y", "Z"), help="move the surface, in mm")
     parser.add_argument("--fit-shift", action="store_true", help="move the surface by the shift that fits best")
-    parser.add_argument("--no-mirror", action="store_true", help="leave the other hemisphere as it is")
-    parser.add_argument("--from", dest="source", metavar="OTHER", help="carry the flat map of a linked template")
-    parser.add_argument("--from-flatmap", metavar="MAP", help="which of its flat maps (default: its first)")
+    parser.add_argument("--no-mirror", action="store_true", help="do not mirror the surface to the other hemisphere")
+    parser.add_argument("--from", dest="source", metavar="OTHER", help="transfer the flatmap of a linked template")
+    parser.add_argument("--from-flatmap", metavar="MAP", help="which of that template's flatmaps (default: its first)")
     parser.add_argument(
         "--size",
         type=positive_int,
         nargs=3,
         default=defaults.size,
         metavar=("X", "Y", "DEPTH"),
-        help="voxels of a stack (default: 500 500 50)",
+        help="the size of a stack in voxels (default: 500 500 50)",
     )
     parser.add_argument("--equivolume", action="store_true", help="layers of equal volume, not equal thickness")
-    parser.add_argument("--spacing", type=positive_float, metavar="UM", help="voxel size at which depth is solved")
     parser.add_argument(
-        "--max-cuts", type=int, default=defaults.max_cuts, metavar="N", help="most relaxing cuts (default: 4)"
+        "--spacing", type=positive_float, metavar="UM", help="the voxel size at which depth is computed"
+    )
+    parser.add_argument(
+        "--max-cuts",
+        type=int,
+        default=defaults.max_cuts,
+        metavar="N",
+        help="the maximum number of relaxation cuts (default: 4)",
     )
     add_templates_dir(parser)
     parser.set_defaults(run=_build)
@@ -97,9 +105,9 @@ def _build(arguments: argparse.Namespace) -> None:
         print(
             f"  {hemi}: {min(quality['CortexShare'], 1):.0%} of the cortex; "
             f"flipped triangles {quality['FlippedTriangles']}; "
-            f"mean |log2| of area {quality['ArealDistortion']:.2f}; isotropy from deep to superficial {isotropy}"
+            f"areal distortion {quality['ArealDistortion']:.2f}; isotropy from deep to superficial {isotropy}"
         )
     if arguments.surface:
         which = f" --from-flatmap {name} --flatmap {name}" if name else ""
         for other in list(reachable(TemplateLibrary.of(arguments.templates_dir), template))[1:]:
-            print(f"To carry it to {other}: bmcr template flatmap {other} --from {template.name}{which}")
+            print(f"To transfer it to {other}: bmcr template flatmap {other} --from {template.name}{which}")

@@ -15,22 +15,26 @@ _POINT: dict[str, Any] = {"nargs": 3, "type": finite_float, "metavar": ("X", "Y"
 
 def add_posing_parsers(actions: Commands) -> None:
     acpc = actions.add_parser("acpc", help="make a linked copy of a template in AC-PC position")
-    acpc.add_argument("name", metavar="NAME")
+    acpc.add_argument("name", metavar="NAME", help="the template to copy")
     acpc.add_argument("new", metavar="NEW", help="the copy's name")
     acpc.add_argument("--ac", required=True, help="top of the anterior commissure, in RAS mm", **_POINT)
     acpc.add_argument("--pc", required=True, help="bottom of the posterior commissure", **_POINT)
-    acpc.add_argument("--above", help="a dorsal point of the midplane (default: by symmetry)", **_POINT)
+    acpc.add_argument("--above", help="a dorsal point of the midsagittal plane (default: by symmetry)", **_POINT)
     acpc.set_defaults(run=_acpc)
 
     stereotaxic = actions.add_parser("stereotaxic", help="give a template stereotaxic coordinates")
-    stereotaxic.add_argument("name", metavar="NAME")
+    stereotaxic.add_argument("name", metavar="NAME", help="the template")
     source = stereotaxic.add_mutually_exclusive_group(required=True)
     source.add_argument("--origin", help="where the stereotaxic zero lies, in RAS mm", **_POINT)
     source.add_argument("--landmarks", type=Path, metavar="FILE", help="a table with x, y, z and ml, ap, dv")
-    source.add_argument("--matrix", type=Path, metavar="FILE", help="4 × 4, from RAS mm to ML, AP, DV")
+    source.add_argument("--matrix", type=Path, metavar="FILE", help="a 4 × 4 matrix from RAS mm to ML, AP, DV")
     source.add_argument("--image", type=Path, metavar="FILE", help="a scan whose x, y, z are stereotaxic")
     stereotaxic.add_argument(
-        "--pitch", type=finite_float, default=0, metavar="DEG", help="with --origin: the frame raises the nose by this"
+        "--pitch",
+        type=finite_float,
+        default=0,
+        metavar="DEG",
+        help="with --origin, the angle by which the frame raises the nose",
     )
     stereotaxic.set_defaults(run=_stereotaxic)
     for parser in (acpc, stereotaxic):

@@ -44,4 +44,4 @@ class Finding:
 def unmet_needs(things: str, count: int, least: Mapping[str, int]) -> list[str]:
     """A sentence on those analyses that need more `things` than there are, if any do."""
     unmet = [f"{analysis} needs {needed}" for analysis, needed in least.items() if count < needed]
-    return [f"There are too few {things}: {', '.join(unmet)}, and {there_are(count)}."] if unmet else []
+    return [f"Some analyses need more {things}: {', '.join(unmet)}, and {there_are(count)}."] if unmet else []

@@ -57,5 +57,5 @@ def test_mri_alone_reaches_both_spaces_with_one_registration(top):
         assert np.corrcoef(moved[brain], fixed[brain])[0, 1] > 0.8
     assert (out / "sub-01/anat/sub-01_space-B_desc-preproc_T1w.nii.gz").exists()
     assert "Registering the MRI to B" not in (plan := bmcr_app(bids, out, "--dry-run").text)
-    assert "MRI in B" in plan
+    assert "Warping the MRI to B" in plan
     assert validator_errors(out) == []

@@ -61,7 +61,7 @@ def test_the_group_level_registers_no_more_brains_at_once_than_the_gpus_hold(mon
         seed=0,
     ).execute()
     assert SmallGpuPool.made == [(1, 1)] * 2
-    assert results["backends"] == ["cpu", "cuda"] and "want of GPU memory" in results["warnings"][0]
+    assert results["backends"] == ["cpu", "cuda"] and "the GPU's memory ran out" in results["warnings"][0]
     assert np.allclose(nifti.read_grid(results["image"]).spacing, 0.8)
 
 

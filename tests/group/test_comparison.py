@@ -323,9 +323,9 @@ def test_brains_too_thin_for_a_template_are_still_measured(tmp_path):
 @pytest.mark.parametrize(
     ("settings", "status", "said"),
     [
-        ({"pools.a": ["A11"]}, 64, "'A11' in a is no injection, subject or area"),
+        ({"pools.a": ["A11"]}, 64, "'A11' in a is not an injection, subject or area"),
         ({"covariates": ["weight"]}, 64, "has only: participant_id, age"),
-        ({"mbca": "nowhere"}, 66, "which is no folder"),
+        ({"mbca": "nowhere"}, 66, "which is not a folder"),
         ({"permutations": 5}, 64, "between 99"),
     ],
 )

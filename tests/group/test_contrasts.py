@@ -212,7 +212,7 @@ def test_pairs_a_chosen_reference_a_second_sample_and_another_measure(copy):
     settings = 'pairs = "litter"\ngroups.genotype = ["wt", "KO"]\nmeasures = ["density"]'
     text = copy.run("genotype", settings=settings).text
     assert "its injections are averaged: sub-01, sub-01_sample-other." in text
-    assert "too few animals for any result to survive correction" in text and "32 relabellings" in text
+    assert "too few animals for any result to survive correction" in text and "32 permutations" in text
     for name in (STATS, STATS.replace("_stats", "_stat-density_stats")):
         stats = read(copy.out / "group" / name).set_index(["index", "side"])
         assert stats.q.min() == 2 / 32 and stats.n.max() == 10 and stats.n[UNSEEN, "ipsi"] == 8
@@ -260,7 +260,7 @@ def test_groups_whose_sites_or_recovery_differ_get_a_warning(copy):
         path.write_text(json.dumps(about))
     text = copy.run("genotype", "--dry-run").text
     assert "sites differ between ko and WT: their mean centres are 0.6 mm apart" in text
-    assert "recovery of planted axons differs between ko and WT" in text and "3 times as bright" in text
+    assert "recovery of synthetic axons differs between ko and WT" in text and "3 times as bright" in text
 
 
 @pytest.mark.parametrize(
@@ -269,7 +269,7 @@ def test_groups_whose_sites_or_recovery_differ_get_a_warning(copy):
         ("genotyp", "", 64, "Its columns are: genotype, age, litter."),
         ("genotype", 'covariates = ["weight"]', 64, "has no column 'weight'"),
         ("genotype", 'groups.genotype = ["WT", "HET"]', 64, "is only: ko, WT"),
-        ("genotype", 'pairs = "genotype"', 64, "cannot be told from"),
+        ("genotype", 'pairs = "genotype"', 64, "is confounded with"),
         ("genotype", 'measures = ["volume"]', 64, "Choose from: density, share"),
     ],
 )

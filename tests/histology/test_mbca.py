@@ -158,7 +158,7 @@ def test_an_injection_that_the_server_refuses_does_not_hold_up_the_others(run, s
     [
         (cells("CJ1-DY", width=4), "leave the positions out"),
         (cells("CJ1-DY", caudal=1), "A-P must be positive caudal"),
-        (cells("CJ1-DY", points=CELLS * 1000), "no place in a marmoset's brain"),
+        (cells("CJ1-DY", points=CELLS * 1000), "cannot be mm in a marmoset's brain"),
         (cells("CJ1-DY", points=CELLS - [0, 0, 9]), "lie in or near the brain"),
         (cells("CJ9-FB"), "holds cells of 'CJ9-FB'"),
         ({**cells("CJ1-DY"), "total_cells": 31}, "total_cells is 31"),

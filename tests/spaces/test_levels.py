@@ -128,9 +128,9 @@ def test_passing_streamlines_are_not_added_and_own_columns_need_a_rule(box):
     expected = [(10, "Back", 5, np.nan, 5, 3), (20, "Middle", 1, 4, 1, np.nan)]
     found = rolled(box, header, rows, "--sum", "spines")
     assert_same(found, ("index", "name", *header[1:5]), expected)
-    assert "Left out, for lack of a rule: spines, note" in rolled(box, header, rows, check=False)
+    assert "Left out, as no rule applies: spines, note" in rolled(box, header, rows, check=False)
     assert rolled(box, ("Index", "Density", "Volume (mm³)"), [(1, 1, 3), (2, 5, 1)])[0]["Density"] == "2"
-    assert "rule: count" in rolled(box, ("index", "count"), [(1, 1), (2, 1)], check=False)
+    assert "no rule applies: count" in rolled(box, ("index", "count"), [(1, 1), (2, 1)], check=False)
     assert "--by" in rolled(box, header, rows * 2, check=False)
     assert "Write 'V1'" in rolled(box, ("index", "name"), [(1, "Thalamus")], check=False)
 

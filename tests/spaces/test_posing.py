@@ -101,7 +101,7 @@ def test_every_kind_of_direction_turns_with_the_brain(posed):
     assert np.allclose(gradients.directions[1], FIBRE, atol=0.01)
     assert np.allclose(nib.streamlines.load(new.path("tractogram.tck")).streamlines[0], [0 * FIBRE, FIBRE], atol=0.01)
     assert np.allclose(voxels(new.find("dwimap", desc="fa")), voxels(new.reference))
-    assert "Left out, since it is not known how they turn: tpl-Old_desc-tensor_dwimap.nii.gz." in printed
+    assert "Left out, since it is not known how to rotate them: tpl-Old_desc-tensor_dwimap.nii.gz." in printed
 
 
 def test_harmonics_turn_as_dipy_reads_those_of_mrtrix():

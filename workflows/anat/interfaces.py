@@ -51,7 +51,7 @@ class CorrectScans(ResumableInterface):
     """Correct each scan for intensity bias, and align it to the first."""
 
     version = 1
-    title = "Correcting the MRI"
+    title = "Correcting the MRI's bias field"
 
     class input_spec(Inputs):
         scans = Value(list[Scan])
@@ -110,7 +110,7 @@ class MaskBrain(ResumableInterface):
     """Pull a template's brain mask back, or failing that make a mask from the image alone."""
 
     version = 1
-    title = "Masking the MRI"
+    title = "Finding the brain in the MRI"
 
     class input_spec(Inputs):
         image = File()

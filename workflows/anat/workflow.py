@@ -66,7 +66,7 @@ def init_anat_wf(mri: StructuralMri) -> Workflow:
             ResampleScans,
             f"carry-{space.name}",
             Cost(3, 1),
-            title=f"MRI in {space.name}",
+            title=f"Warping the MRI to {space.name}",
             scans=scans,
             images=corrected.images,
             route=routes[space.name],
@@ -83,7 +83,7 @@ def init_anat_wf(mri: StructuralMri) -> Workflow:
         route=with_mask and routes[with_mask.name],
         names=names,
     )
-    atlases = add_own_atlases(flow, mri, "anat", corrected.image, routes, "Atlases on the MRI")
+    atlases = add_own_atlases(flow, mri, "anat", corrected.image, routes, "Warping the atlases to the MRI")
 
     report = flow.add(
         ReportAnatomy,

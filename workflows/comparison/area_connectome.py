@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from bmcr_app.core.geometry import Array
-from bmcr_app.core.wording import listed
+from bmcr_app.core.wording import listed, there_are
 from bmcr_app.io.files import natural_key
 from bmcr_app.io.tables.graphml import write_graphml
 from bmcr_app.io.tables.region_tables import read_region_rows
@@ -148,8 +148,8 @@ class FitAreaConnectome(ResumableInterface):
                 parts.append(self._write(writer, template.name, atlas, names, injected, found))
             elif atlas == main_atlas(template) and atlas not in inputs.shown_elsewhere:
                 needs.append(
-                    f"Sources that the injections tell apart in the atlas {atlas} of {template.name}: {informed}. "
-                    f"A connectome of areas needs {_FEWEST_SOURCES}."
+                    f"A connectome of areas needs injections that tell {_FEWEST_SOURCES} source areas apart. "
+                    f"In the atlas {atlas} of {template.name}, {there_are(informed)}."
                 )
         for other in parts[1:]:
             parts[0].files = [*parts[0].files, *other.files]

@@ -90,7 +90,9 @@ def _page_warnings(run: Run, label: str) -> int | None:
 def _imported(run: Run, spaces: Sequence[str], notes: list[str]) -> list[ProcessedInjection]:
     given = run.config.group.mbca
     if given and not given.is_dir():
-        raise MissingInputError(f"[group] mbca is {given}, which is no folder. Give that of `bmcr mbca import`.")
+        raise MissingInputError(
+            f"[group] mbca is {given}, which is not a folder. Give the one from `bmcr mbca import`."
+        )
     usual = (run.output_dir / "mbca", run.bids_dir / "derivatives" / "mbca")
     root = given or next((folder for folder in usual if folder.is_dir()), None)
     if root is None or not spaces:
@@ -152,7 +154,7 @@ def _check_pools(settings: GroupSettings, templates: Iterable[Template], injecti
                 )
             if not (named or areas):
                 raise UsageError(
-                    f"[group] pools: {word!r} in {pool} is no injection, subject or area. The injections are: "
+                    f"[group] pools: {word!r} in {pool} is not an injection, subject or area. The injections are: "
                     f"{listed(list(dict.fromkeys(one.id for one in injections))) or 'none'}."
                 )
 

@@ -102,7 +102,8 @@ class CompareProjections(ResumableInterface):
             needs.append(f"Similarity on flatmap stacks needs flat maps. {why_no_flatmaps(template)}")
         elif lacking := [f"{one.injection.id} ({one.injection.kind})" for one in stacks if one not in members]:
             warnings.append(
-                f"No stack on the present flat map of {template.name} for {listed(lacking)}. Run the participant "
+                f"There is no stack on the current flatmap of {template.name} for {listed(lacking)}. Run the "
+                "participant "
                 "level or the import again."
             )
         if cortex and members:

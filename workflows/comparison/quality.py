@@ -140,7 +140,7 @@ def _unlike_recovery(brains: Sequence[MeasuredBrain]) -> list[str]:
     poor = less_sensitive({brain.label: brain.recovery.get("faintest_axon", np.inf) for brain in tested})
     text = (
         f"Axons must be over twice as bright to be found in {listed(poor)} as in the median brain, so weak projections "
-        "look weaker there. See the recovery of planted axons."
+        "look weaker there. See the recovery of synthetic axons."
     )
     return [text] if poor else []
 

@@ -84,7 +84,7 @@ class BuildConnectomes(ResumableInterface):
         if thin:
             warnings.append(
                 f"The connectome of {', '.join(thin)} in {inputs.route.space} rests on fewer than {_LEAST_STREAMLINES} "
-                "streamlines a region, so its weak edges are chance. Raise streamlines under [tractography]."
+                "streamlines per region, so its weak edges are noise. Raise streamlines under [tractography]."
             )
         return {"connectomes": written, "warnings": warnings}
 

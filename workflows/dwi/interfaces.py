@@ -44,8 +44,8 @@ DwiMaps = dict[str, dict[str, Path]]
 _MOTION_COLUMNS = {
     "volume": "The volume's number, from 0.",
     "b": "Its b-value in s/mm².",
-    "shift_mm": "How far the brain's points lay from their aligned place, on average.",
-    "turn_degrees": "How far the brain was turned.",
+    "shift_mm": "The mean displacement of the brain from its aligned position.",
+    "turn_degrees": "The rotation of the brain.",
 }
 _LARGE_SHIFT_VOXELS = 2
 
@@ -74,7 +74,7 @@ class PreprocessDwi(MrtrixInterface):
     """Denoise and correct a diffusion series, mask its brain, and check its gradient table."""
 
     version = 1
-    title = "Cleaning the diffusion MRI"
+    title = "Preprocessing the diffusion MRI"
 
     class input_spec(Inputs):
         source = Value(DwiSeries)

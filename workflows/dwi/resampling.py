@@ -102,7 +102,7 @@ class ResampleDwiToMicroscopy(_ResampleMaps):
     """Resample the baseline and the maps onto the microscopy, on a grid no finer than their own."""
 
     version = 1
-    title = "Diffusion maps on the microscopy"
+    title = "Warping the diffusion maps to the microscopy"
 
     class input_spec(_MapInputs):
         background = File(desc="the microscopy, which gives the grid")

@@ -143,7 +143,7 @@ def init_dwi_wf(dwi: DwiAcquisition, earlier: Mapping[str, Any]) -> Workflow:
     flow = dwi.flow("dwi")
     native = flow.nest(init_dwi_native_wf(dwi))
     routes = add_registrations(flow, dwi, native.baseline, LOOKS_LIKE, title="Registering the diffusion MRI")
-    atlases = add_own_atlases(flow, dwi, "dwi", native.baseline, routes, "Atlases on the diffusion MRI")
+    atlases = add_own_atlases(flow, dwi, "dwi", native.baseline, routes, "Warping the atlases to the diffusion MRI")
     chosen = flow.gather("chosen_maps", call(resampled_maps, native.maps))
     maps = {"baseline": native.baseline, "mask": native.mask, "maps": chosen, "names": dwi.names}
 
@@ -154,7 +154,7 @@ def init_dwi_wf(dwi: DwiAcquisition, earlier: Mapping[str, Any]) -> Workflow:
             ResampleDwiToTemplate,
             f"carry-{space.name}",
             Cost(2 + voxels * 4e-6, 0.8 + voxels * 2.5e-8),
-            title=f"Diffusion maps in {space.name}",
+            title=f"Warping the diffusion maps to {space.name}",
             **maps,
             route=routes[space.name],
         )
@@ -212,7 +212,7 @@ def init_connectome_wf(connectomes: DwiConnectomes, dwi: Any) -> Workflow:
             BuildConnectomes,
             space.name,
             Cost(len(atlases.files) * (4 + voxels * 1e-6), 0.7 + len(atlases.files) * voxels * 1.5e-8),
-            title=f"Connectomes in {space.name}",
+            title=f"Computing the connectomes of {space.name}",
             tractogram=dwi.tractogram,
             mask=dwi.mask,
             gradients_look_wrong=dwi.gradients_look_wrong,

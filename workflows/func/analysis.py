@@ -86,7 +86,7 @@ def _nuisance(
     if nuisance.unused:
         warnings.append(
             f"With {kept.sum()} usable volumes, too few degrees of freedom would be left, so the analysis goes "
-            f"without {' and '.join(nuisance.unused)}. Its results are weak."
+            f"without {' and '.join(nuisance.unused)}. Its results are less reliable."
         )
     return nuisance, warnings
 
@@ -106,7 +106,7 @@ class AnalyseTask(_Analysis):
     """Fit the general linear model of a task, and map each contrast."""
 
     version = 1
-    title = "Fitting the task"
+    title = "Fitting the task's linear model"
 
     class input_spec(_AnalysisInputs):
         task = Value(TaskDesign)
@@ -208,7 +208,7 @@ class AnalyseRest(_Analysis):
     """Denoise a resting run, and correlate its regions with each other and its seeds with every voxel."""
 
     version = 1
-    title = "Correlating at rest"
+    title = "Computing resting-state correlations"
 
     class input_spec(_AnalysisInputs):
         seeds = Value(list[Seed])

@@ -42,7 +42,7 @@ def read_task(file: Path, timing: Timing, settings: FmriSettings, notes: list[st
     contrasts = contrasts_of(list(events), settings.contrasts)
     made = {contrast.text for contrast in contrasts}
     notes += [
-        f"The contrast {text!r} is NOT made of {file.name}, whose trial types are {', '.join(events)}."
+        f"The contrast {text!r} is NOT computed for {file.name}, whose trial types are {', '.join(events)}."
         for text in settings.contrasts
         if text not in made
     ]

@@ -231,14 +231,14 @@ def init_bold_wf(bold: BoldRun, anat: Any = None) -> Workflow:
     preproc = flow.nest(init_bold_preproc_wf(bold, anat))
     routes = {space.name: preproc.routes[space.name] for space in bold.spaces}
     analysis = _add_analysis(flow, bold, preproc)
-    atlases = add_own_atlases(flow, bold, "func", preproc.mean, routes, "Atlases in the BOLD run")
+    atlases = add_own_atlases(flow, bold, "func", preproc.mean, routes, "Warping the atlases to the BOLD run")
     resampled = {}
     for space in bold.output_spaces:
         resampled[space.name] = flow.add(
             ResampleRun,
             f"carry-{space.name}",
             Cost(8, 1),
-            title=f"BOLD in {space.name}",
+            title=f"Warping the fMRI maps to {space.name}",
             mean=preproc.mean,
             mask=preproc.mask,
             tsnr=preproc.tsnr,

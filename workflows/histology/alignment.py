@@ -65,8 +65,11 @@ class _AlignSeries(ResumableInterface):
         toward = aligned.placement.orientation[2]
         results = {
             "depth": {"Description": f"The plane along the cutting axis, toward {toward}.", "Units": "mm"},
-            "turned": {"Description": "The clockwise turn that was found, beyond `rotate`.", "Units": "degrees"},
-            "score": {"Description": "The share of local variation that the section has in common with its target."},
+            "turned": {
+                "Description": "The clockwise rotation that was found, in addition to `rotate`.",
+                "Units": "degrees",
+            },
+            "score": {"Description": "The squared local cross-correlation of the section with its target."},
             "flags": {"Description": "Reasons to look at the section."},
         }
         unedited = (None,) * len(COLUMNS)

@@ -95,7 +95,7 @@ class GatherCells(ResumableInterface):
         for number, image in inputs.geometry.items():
             if number not in inputs.detections:
                 raise MissingInputError(
-                    f"No cells have been sought on the retrograde section {number}, whose image is no longer in the "
+                    f"No cells were detected yet on the retrograde section {number}, whose image is no longer in the "
                     "dataset. Bring it back."
                 )
             found = read_detections(inputs.detections[number])

@@ -93,7 +93,7 @@ def _check_sides(template: Template, hemisphere: str) -> list[str]:
     mask = template.mask() or TemplateFiles.of(template).read().mask
     if is_halved_by(mask, template.midline):
         return [
-            f"{template.name} does not mirror itself about its midline, x = {template.midline:g} mm, so all of it is "
+            f"{template.name} is not symmetric about its midline, x = {template.midline:g} mm, so all of it is "
             "taken for what the sections show. Left and right in its tables depend on that line: correct it with "
             f"`bmcr template import {template.name} --midline X`."
         ]

@@ -63,7 +63,7 @@ def init_retrograde_wf(cells: RetrogradeAcquisition, sections: Any, anterograde_
             CountCellsByRegion if space.tables_only else MapCells,
             f"{step}-{space.name}",
             _mapping_cost(space, len(cells.tracers)),
-            title=f"Cells in {space.name}",
+            title=f"Mapping the cells in {space.name}",
             cells=placed.cells,
             tracers=placed.tracers,
             injections=placed.injections,

@@ -245,7 +245,9 @@ class AverageBrains(ResumableInterface):
         record.keep(image)
         fell_back = "cpu" in backends and self.workspace.backend == "cuda" and inputs.registration.suits_gpu
         warnings = (
-            [f"{self.title}: some brains were registered on the CPU, for want of GPU memory."] if fell_back else []
+            [f"{self.title}: some brains were registered on the CPU, because the GPU's memory ran out."]
+            if fell_back
+            else []
         )
         return {"image": image, "rounds": rounds, "backends": sorted(backends), "warnings": warnings}
 

@@ -127,7 +127,7 @@ class AverageDiffusion(_HardiStep):
     """Register each baseline to the template, reorient the signal, and take a robust mean with the mirror images."""
 
     version = 1
-    title = "Warping diffusion"
+    title = "Warping the diffusion MRI to the template"
 
     class input_spec(Inputs):
         members = Value(list[HardiMember])

@@ -101,12 +101,12 @@ def _find(root: Path, subjects: Sequence[str], notes: list[str]) -> _Found:
         found.scans += scans
     if not any(members.values()) and found.scans:
         members["T2w"] = [MemberImage(one.names.label, one.baseline, mask=one.mask) for one in found.scans]
-        notes.append("The T2w template is made of diffusion baselines, for want of other images.")
+        notes.append("The T2w template is made of diffusion baselines, because there are no other images.")
     if not any(members.values()):  # sections are too distorted to shape a template, unless there is nothing else
         members["BF"] = [one for subject in subjects for one in reconstructed_brains(root, subject) if _is_whole(one)]
     found.members = {contrast: own for contrast, own in members.items() if own}
     if not found.members:
-        parts = ", but for parts of brains" if found.stained else ""
+        parts = ", only parts of brains" if found.stained else ""
         raise MissingInputError(f"{root} has no volumes to average{parts}.")
     return found
 

@@ -74,7 +74,7 @@ class ParcellationAnatomy:
             raise DataError(f"{path} has no peaks in the white matter. Both must be in one space.")
         if axes := better_axes(peaks):
             self.feedback.warn(
-                f"The fibres of {path} would run on better with the components {axes}, so the result may be wrong. "
+                f"The fibres of {path} would be more coherent with the components {axes}, so the result may be wrong. "
                 "Peaks must be in RAS, as MRtrix3 writes them; FSL's and DSI Studio's follow the voxel axes."
             )
         return peaks
@@ -106,7 +106,7 @@ class ParcellationAnatomy:
                 f"{source} gives no streamline of {settings.min_length_mm:g} mm that "
                 "ends in the regions' cortex. The fibres and the atlas must be in one space, in RAS mm."
             )
-        self.feedback.say(f"{counts.mean():.1f} streamlines a column; {np.mean(counts == 0):.0%} have none.")
+        self.feedback.say(f"{counts.mean():.1f} streamlines per column; {np.mean(counts == 0):.0%} have none.")
         if np.median(counts) < 2:
             self.feedback.warn("With so few streamlines, the profiles are mostly noise. Give more.")
         first, second = profiles.of(np.flatnonzero(wanted)).halves

@@ -119,7 +119,7 @@ class _RigidCopy:
             if not of_flatmaps and not self.write_moved(path, target):
                 left.append(path.name)
         if left:
-            yield f"Left out, since it is not known how they turn: {', '.join(left)}."
+            yield f"Left out, since it is not known how to rotate them: {', '.join(left)}."
         if any(old.folder.glob("*flatmap*")):
             yield f"Flatmaps are not carried over. Run `bmcr template flatmap {new.name}`."
 
@@ -186,8 +186,8 @@ def pose_template(
         staged.folder.rename(new.folder)
     if symmetry < acpc.SYMMETRIC:
         notes.append(
-            f"The brain hardly mirrors itself about the new midplane (r = {symmetry:.2f}), by which left and right "
-            "are told. Unless it is one hemisphere, check both points, and give --above."
+            f"The brain is not symmetric about the new midsagittal plane (r = {symmetry:.2f}), which divides left "
+            "from right. Unless it is one hemisphere, check both points, and give --above."
         )
     return new, notes
 

@@ -55,7 +55,7 @@ def fetch_template(
     if name.casefold() == BMCR.casefold():
         return fetch_bmcr(root, source, resolution_um=resolution_um or 100, diffusion=diffusion, feedback=feedback)
     if resolution_um or diffusion:
-        raise UsageError(f"--resolution and --diffusion serve {BMCR} only. Leave them out for {name!r}.")
+        raise UsageError(f"--resolution and --diffusion apply to {BMCR} only. Leave them out for {name!r}.")
     if name.casefold().startswith(brainglobe.PREFIX):
         published = name[len(brainglobe.PREFIX) :]
         own = check_space_name(brainglobe.template_name(published))
@@ -66,7 +66,9 @@ def fetch_template(
         feedback.warn_all(notes)
         return template
     if source:
-        raise UsageError(f"--source serves {MBM} and {BMCR} only. For {name!r}, copy tpl-{name} to --templates-dir.")
+        raise UsageError(
+            f"--source applies to {MBM} and {BMCR} only. For {name!r}, copy tpl-{name} to --templates-dir."
+        )
     template = fetch_from_templateflow(root, name)
     feedback.say(f"Licence: {template.description.get('License', 'not stated')}")
     return template

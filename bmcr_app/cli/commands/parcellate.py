@@ -56,7 +56,7 @@ def _method(
     parser.add_argument("atlases", nargs="+" if many else 1, metavar="ATLAS", help=_ATLAS)
     if second:
         parser.add_argument("second", metavar="SECOND", help=second)
-    parser.add_argument("folder", type=Path, metavar="DIR", help="where to write")
+    parser.add_argument("folder", type=Path, metavar="DIR", help="the folder to write to")
     parser.add_argument("--space", metavar="T", help="a template, for its atlases, masks, midline and peaks")
     add_templates_dir(parser)
     parser.set_defaults(run=_run, method=name)
@@ -64,7 +64,12 @@ def _method(
 
 
 def _add_midline(parser: argparse.ArgumentParser, default: str) -> None:
-    parser.add_argument("--midline", type=_Between(-1000, 1000), metavar="X", help=f"its x in mm (default: {default})")
+    parser.add_argument(
+        "--midline",
+        type=_Between(-1000, 1000),
+        metavar="X",
+        help=f"the x of the midsagittal plane in mm (default: {default})",
+    )
 
 
 def _add_seed(parser: argparse.ArgumentParser) -> None:
@@ -108,12 +113,12 @@ def _add_tidy(methods: Commands) -> None:
     _add_cortex(parser)
     option = parser.add_argument
     option("--peaks", type=Path, metavar="FILE", help="find columns by local tractography (default: the template's)")
-    option("--laplace", action="store_true", help="use Laplace paths even if the template has peaks")
+    option("--laplace", action="store_true", help="follow Laplace's equation even if the template has fibre peaks")
     option(
         "--label-from",
         choices=("column", "boundary"),
         default=TidySettings.label_from,
-        help="most of a column, or as in the paper its voxel on the white matter (default: %(default)s)",
+        help="take a column's commonest label, or that of its voxel on the white matter (default: %(default)s)",
     )
     option(
         "--kernel",
@@ -128,7 +133,14 @@ def _add_split(methods: Commands) -> None:
     parser = _method(methods, "split", "divide regions by their connectivity profiles")
     _add_connections(parser)
     option = parser.add_argument
-    option("--region", nargs="+", action="extend", default=[], metavar="R", help="names or ids (default: all)")
+    option(
+        "--region",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="R",
+        help="the regions to divide, by name or id (default: all)",
+    )
     option("--hemi", type=str.upper, choices=("L", "R"), help="only this hemisphere")
     option(
         "--k",
@@ -137,7 +149,7 @@ def _add_split(methods: Commands) -> None:
         action="extend",
         default=[],
         metavar="[R=]N",
-        help="clusters, in place of the vote",
+        help="the number of clusters (default: chosen by a vote of validity indices)",
     )
     option(
         "--max-k",
@@ -151,14 +163,14 @@ def _add_split(methods: Commands) -> None:
         type=_Between(0, 1e6),
         default=SplitSettings.min_volume_mm3,
         metavar="MM3",
-        help="of a cluster in one hemisphere, in mm³ (default: %(default)g)",
+        help="the minimum volume of a cluster in one hemisphere, in mm³ (default: %(default)g)",
     )
     option(
         "--min-contrast",
         type=_Between(0, 1),
         default=SplitSettings.min_contrast,
         metavar="X",
-        help="of profiles across a border; 0 splits gradients and noise too (default: %(default)g)",
+        help="the minimum contrast across a border; 0 splits gradients and noise too (default: %(default)g)",
     )
 
 
@@ -177,7 +189,9 @@ def add_parser(commands: Commands) -> None:
     _add_seed(combine)
 
     how = _method(methods, "merge", "join regions into larger ones").add_mutually_exclusive_group(required=True)
-    how.add_argument("--groups", type=Path, metavar="TABLE", help="columns region (a name or id) and group")
+    how.add_argument(
+        "--groups", type=Path, metavar="TABLE", help="a table with the columns region (a name or id) and group"
+    )
     how.add_argument("--group", nargs="+", action="append", metavar=("NAME", "R"), help="a new name, then its regions")
     how.add_argument("--like", metavar="ATLAS", help="give each region to the one of this atlas that holds most of it")
 

@@ -18,16 +18,30 @@ def add_parser(commands: Commands) -> None:
         description="Align MOVING to FIXED, and write moving_to_fixed.h5, fixed_to_moving.h5, warped.nii.gz and "
         "quality.json into DIR.",
     )
-    parser.add_argument("fixed", type=Path, metavar="FIXED", help="NIfTI; or TIFF, PNG or JPEG with --pixel-size")
+    parser.add_argument(
+        "fixed", type=Path, metavar="FIXED", help="the reference image: NIfTI, or TIFF, PNG or JPEG with --pixel-size"
+    )
     parser.add_argument("moving", type=Path, metavar="MOVING", help="the image to move, of the same kind")
-    parser.add_argument("folder", type=Path, metavar="DIR", help="where to write")
+    parser.add_argument("folder", type=Path, metavar="DIR", help="the folder to write to")
     option = parser.add_argument
-    option("--engine", choices=ENGINES, default="fast", help="ours, or the papers' ANTs recipe (default: fast)")
+    option(
+        "--engine",
+        choices=ENGINES,
+        default="fast",
+        help="the built-in engine, or ANTs' SyN as in the papers (default: fast)",
+    )
     option("--transform", choices=TRANSFORMS, default="deformable", help="the last stage (default: deformable)")
-    option("--metric", choices=METRICS, default="cc", help="of the fast engine's deformable stage (default: cc)")
-    option("--pixel-size", type=positive_float, metavar="UM", help="of 2D images, in µm")
+    option(
+        "--metric",
+        choices=METRICS,
+        default="cc",
+        help="the fast engine's deformable metric: local cross-correlation or mutual information (default: cc)",
+    )
+    option("--pixel-size", type=positive_float, metavar="UM", help="the pixel size of 2D images, in µm")
     option("--fixed-mask", type=Path, metavar="FILE", help="the brain in FIXED; give it if either image shows a head")
-    option("--moving-mask", type=Path, metavar="FILE", help="0 where MOVING must be left out, as where it is damaged")
+    option(
+        "--moving-mask", type=Path, metavar="FILE", help="a mask that is 0 where MOVING is damaged or must be left out"
+    )
     option(
         "--channel",
         type=Path,
@@ -44,7 +58,13 @@ def add_parser(commands: Commands) -> None:
         metavar=("FIXED", "MOVING"),
         help="tables of matching points: x, y, z in RAS mm, or for 2D images column and row",
     )
-    option("--smoothness", type=positive_float, default=1.0, metavar="X", help="2 is stiff, 0.7 supple (default: 1)")
+    option(
+        "--smoothness",
+        type=positive_float,
+        default=1.0,
+        metavar="X",
+        help="the warp's regularisation: 2 is stiff, 0.7 flexible (default: 1)",
+    )
     option("--random-seed", "--seed", type=seed, default=0, metavar="N", help="the same seed gives the same result")
     option("--nprocs", type=positive_int, metavar="N", help="threads to use (default: all)")
     add_device(parser)

@@ -32,7 +32,11 @@ def add_parser(commands: Commands) -> None:
     fetch.add_argument("name", metavar="NAME", help="MBMv3, BMCR, brainglobe:ATLAS, or a TemplateFlow template")
     fetch.add_argument("--source", metavar="DIR", help="a folder (or a mirror's address) that holds its files")
     fetch.add_argument(
-        "--resolution", type=int, choices=(100, 50), metavar="UM", help="of BMCR: 100 or 50 µm (default: 100)"
+        "--resolution",
+        type=int,
+        choices=(100, 50),
+        metavar="UM",
+        help="the voxel size of BMCR: 100 or 50 µm (default: 100)",
     )
     fetch.add_argument("--diffusion", action="store_true", help="also BMCR's tensor maps and its tractogram of 14 GB")
     fetch.set_defaults(run=_fetch)
@@ -41,7 +45,7 @@ def add_parser(commands: Commands) -> None:
     listing.set_defaults(run=_list)
 
     importing = actions.add_parser("import", help="make a template from your files, or add to one")
-    importing.add_argument("name", metavar="NAME")
+    importing.add_argument("name", metavar="NAME", help="the template's name, in letters and digits")
     many = {"action": "extend", "nargs": "+", "type": _named, "default": []}
     importing.add_argument("--image", metavar="T2w=FILE", help="an image and its kind: T2w, MTR, fa, peaks...", **many)
     importing.add_argument("--align", action="store_true", help="register the images rigidly to the first")
@@ -63,17 +67,19 @@ def add_parser(commands: Commands) -> None:
             help="the kind of a BrainGlobe atlas's reference image (default: 2PE)",
         )
     add_header_override(importing)
-    importing.add_argument("--midline", type=float, metavar="X", help="x of the midplane in mm (default: measured)")
-    importing.add_argument("--species")
-    importing.add_argument("--license")
+    importing.add_argument(
+        "--midline", type=float, metavar="X", help="the x of the midsagittal plane in mm (default: by symmetry)"
+    )
+    importing.add_argument("--species", help="the species, for the template's description")
+    importing.add_argument("--license", help="the licence of the files, which the methods text states")
     importing.add_argument(
         "--citation", action="append", default=[], metavar="TEXT", help="a reference for the methods text; repeatable"
     )
     importing.set_defaults(run=_import)
 
     link = actions.add_parser("link", help="register two templates, or adopt transforms, and store both warps")
-    link.add_argument("moving", metavar="A")
-    link.add_argument("fixed", metavar="B")
+    link.add_argument("moving", metavar="A", help="the moving template")
+    link.add_argument("fixed", metavar="B", help="the fixed template")
     link.add_argument(
         "--xfm",
         nargs=2,
@@ -81,9 +87,11 @@ def add_parser(commands: Commands) -> None:
         metavar=("A_TO_B", "B_TO_A"),
         help="adopt the ITK transforms that resample images each way; repeat it for a chain",
     )
-    link.add_argument("--engine", choices=("fast", "ants"), default="fast")
+    link.add_argument(
+        "--engine", choices=("fast", "ants"), default="fast", help="the built-in engine, or ANTs' SyN (default: fast)"
+    )
     link.add_argument("--no-cortex", action="store_true", help="fit intensities alone, even if both have cortex masks")
-    link.add_argument("--random-seed", type=seed, default=0, metavar="N")
+    link.add_argument("--random-seed", type=seed, default=0, metavar="N", help="the same seed gives the same result")
     add_device(link)
     link.set_defaults(run=_link)
 

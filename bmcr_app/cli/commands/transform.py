@@ -11,9 +11,9 @@ from bmcr_app.core.errors import UsageError
 
 
 def add_parser(commands: Commands) -> None:
-    parser = commands.add_parser("transform", help="carry an image, points or streamlines to another space")
+    parser = commands.add_parser("transform", help="transform an image, points or streamlines to another space")
     parser.add_argument("input", type=Path, metavar="IN", help="an image, a table with x, y, z in RAS mm, or .tck")
-    parser.add_argument("output", type=Path, metavar="OUT")
+    parser.add_argument("output", type=Path, metavar="OUT", help="the file to write, of the same kind")
     parser.add_argument(
         "--xfm",
         action="append",
@@ -25,13 +25,13 @@ def add_parser(commands: Commands) -> None:
         "--inverse",
         action="append",
         metavar="FILE",
-        help="for points and streamlines, what undoes --xfm, if the names do not tell. Repeat it for a chain",
+        help="the inverse of --xfm, for points and streamlines, if not found by its name. Repeat it for a chain",
     )
     parser.add_argument("--from", dest="source", metavar="A", help="the input's space: a template, or flatmap")
     parser.add_argument("--to", dest="target", metavar="B", help="the output's space: a template, or flatmap")
     parser.add_argument("--reference", type=Path, metavar="FILE", help="an image on the grid wanted for the output")
     parser.add_argument("--labels", action="store_true", help="the image holds region ids: never interpolate")
-    parser.add_argument("--directions", action="store_true", help="the image holds RAS vectors: turn them too")
+    parser.add_argument("--directions", action="store_true", help="the image holds RAS vectors: reorient them too")
     add_flatmap_options(parser)
     add_templates_dir(parser)
     parser.set_defaults(run=_run)

@@ -13,10 +13,16 @@ def add_parser(commands: Commands) -> None:
     parser = commands.add_parser("validate", help=text, description=text)
     parser.add_argument("results", type=Path, metavar="OUT", help="the folder of a run")
     parser.add_argument("references", type=Path, metavar="REFERENCES", help="a file or folder, named like the outputs")
-    parser.add_argument("--output", type=Path, metavar="DIR", help="default: OUT/group/validation")
+    parser.add_argument(
+        "--output", type=Path, metavar="DIR", help="the folder to write to (default: OUT/group/validation)"
+    )
     parser.add_argument("--space", metavar="T", help="the template, where a reference names none and there are several")
     parser.add_argument(
-        "--radius", type=positive_float, default=15, metavar="UM", help="for cells to match (default: 15)"
+        "--radius",
+        type=positive_float,
+        default=15,
+        metavar="UM",
+        help="the greatest distance at which two cells match (default: 15)",
     )
     add_templates_dir(parser)
     parser.set_defaults(run=_run)

@@ -18,17 +18,21 @@ _RADIUS_UM = (10, 5000)
 def add_parser(commands: Commands) -> None:
     parser = commands.add_parser("whereami", help="name the regions at a point, in every atlas")
     parser.add_argument("point", nargs="*", type=finite_float, metavar="X Y Z", help="RAS coordinates in mm")
-    parser.add_argument("--space", metavar="T", help="the template that they are in (default: the only one)")
+    parser.add_argument("--space", metavar="T", help="the template that the points are in (default: the only one)")
     parser.add_argument("--points", type=Path, metavar="FILE", help="a table with columns x, y and z")
     parser.add_argument("--stereotaxic", action="store_true", help="the points are ML AP DV (columns ml, ap, dv)")
     parser.add_argument("--mask", type=Path, metavar="FILE", help="a mask or map: name each of its clusters")
     parser.add_argument("--threshold", type=finite_float, default=0, help="take values above this, or below minus this")
     parser.add_argument("--min-volume", type=finite_float, default=0, metavar="MM3", help="drop smaller clusters")
     parser.add_argument(
-        "--radius", type=finite_float, default=1000, metavar="UM", help="list regions this near (default: 1000)"
+        "--radius",
+        type=finite_float,
+        default=1000,
+        metavar="UM",
+        help="also list the regions within this distance (default: 1000)",
     )
     parser.add_argument("--atlas", action="extend", nargs="+", default=[], metavar="A", help="only these atlases")
-    parser.add_argument("--json", action="store_true", help="print a list of rows")
+    parser.add_argument("--json", action="store_true", help="print the rows as JSON")
     parser.add_argument("--output", type=Path, metavar="FILE", help="write the rows as .tsv or .csv")
     add_templates_dir(parser)
     parser.set_defaults(run=_run)

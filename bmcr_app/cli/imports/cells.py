@@ -35,9 +35,16 @@ def add_parser(kinds: Commands) -> None:
     parser.add_argument("--subject", required=True, metavar="L")
     parser.add_argument("--session", metavar="L")
     parser.add_argument("--sample", default="brain", metavar="L")
-    parser.add_argument("--injections", type=Path, metavar="FILE", help="a table: tracer, hemisphere, section, place")
+    parser.add_argument(
+        "--injections",
+        type=Path,
+        metavar="FILE",
+        help="a table of injections: tracer, hemisphere, section, column, row",
+    )
     parser.add_argument("--outlines", type=Path, metavar="FILE", help="a table of the plots' outlines: section, x, y")
-    parser.add_argument("--fiducials", type=Path, metavar="FILE", help="a table: section, x, y, column, row")
+    parser.add_argument(
+        "--fiducials", type=Path, metavar="FILE", help="a table of fiducials: section, x, y, column, row"
+    )
     parser.add_argument("--tracer", metavar="NAME", help="the tracer of cells that name none")
     parser.add_argument(
         "--marker",
@@ -47,8 +54,12 @@ def add_parser(kinds: Commands) -> None:
         metavar="NAME=TRACER",
         help="the tracer of a class or marker, as in 'Type 1=DY' or 'Marker 3=DY supra'; repeat it for more",
     )
-    parser.add_argument("--ignore", nargs="+", default=(), metavar="NAME", help="groups or markers that are no tracer")
-    parser.add_argument("--units", choices=("px", "um", "mm"), help="of x and y, from the image's top left")
+    parser.add_argument(
+        "--ignore", nargs="+", default=(), metavar="NAME", help="groups or markers that are not tracers"
+    )
+    parser.add_argument(
+        "--units", choices=("px", "um", "mm"), help="the unit of x and y, which count from the image's top left"
+    )
     parser.add_argument(
         "--mirrored",
         action="store_true",
@@ -63,10 +74,14 @@ def add_parser(kinds: Commands) -> None:
         help="the sections that were searched for cells (default: those with a plot or an outline, or else all)",
     )
     parser.add_argument(
-        "--number-pattern", metavar="REGEX", help="finds the section number in a file's or image's name"
+        "--number-pattern",
+        metavar="REGEX",
+        help="a regular expression that finds the section number in a file's or image's name",
     )
     parser.add_argument(
-        "--sections-from", choices=("name", "column"), help="which holds, where a file's name and its content disagree"
+        "--sections-from",
+        choices=("name", "column"),
+        help="which gives the section if a file's name and its content disagree",
     )
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier import")
     parser.set_defaults(run=_run)

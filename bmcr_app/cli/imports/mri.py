@@ -12,7 +12,7 @@ from bmcr_app.core.errors import UsageError
 _CONTRASTS = ("T2w", "T1w", "MTR")
 _MRI_FILES = {
     "mt-on": "the image with the magnetisation-transfer pulse",
-    "mt-off": "the same without it",
+    "mt-off": "the image without that pulse",
     "dwi": "a diffusion series",
     "bval": "its b-values, as FSL writes them (default: the file beside it)",
     "bvec": "its directions, likewise",
@@ -36,10 +36,14 @@ def add_parser(kinds: Commands) -> None:
         "--repetition-time",
         type=float,
         metavar="S",
-        help="seconds between its volumes (default: its JSON's or header's)",
+        help="the seconds between BOLD volumes (default: from the JSON file or the header)",
     )
     mri.add_argument(
-        "--run", dest="run_number", type=positive_int, metavar="N", help="numbers one of several BOLD or diffusion runs"
+        "--run",
+        dest="run_number",
+        type=positive_int,
+        metavar="N",
+        help="the number of this run, if there are several BOLD or diffusion runs",
     )
     mri.set_defaults(run=_mri)
 

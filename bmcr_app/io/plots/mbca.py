@@ -78,9 +78,9 @@ def _millimetres(values: Any, where: str) -> Array:
     try:
         numbers = np.array(values, dtype=float)
     except (TypeError, ValueError) as error:
-        raise DataError(f"{where} has a coordinate that is no number ({error}). Save the reply again.") from None
+        raise DataError(f"{where} has a coordinate that is not a number ({error}). Save the reply again.") from None
     if len(wild := numbers[~(np.abs(numbers) <= _FARTHEST_MM)]):
-        raise DataError(f"{where} has the coordinate {wild[0]:g}, which is no place in a marmoset's brain in mm.")
+        raise DataError(f"{where} has the coordinate {wild[0]:g}, which cannot be mm in a marmoset's brain.")
     return numbers
 
 
@@ -93,7 +93,7 @@ def _injection(entry: Mapping[str, Any], path: Path) -> AtlasInjection:
         )
     name = str(entry["id"]) if from_api else f"{entry['case_id']}-{entry['tracer']}"
     if not _ID.fullmatch(name):
-        raise DataError(f"{path} lists the injection {name[:80]!r}, which is no case and tracer such as CJ70X-DY.")
+        raise DataError(f"{path} lists the injection {name[:80]!r}, which is not a case and tracer such as CJ70X-DY.")
     centre = _millimetres([entry[key] for key in keys[:3]], f"{path}: {name}") * [-1, 1, 1]
     shown = entry.get("display_name" if from_api else "injection_id") or name
     return AtlasInjection(name, str(shown), str(entry[keys[3]]), centre, str(entry.get("memo") or "").strip())

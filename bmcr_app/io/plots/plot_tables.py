@@ -169,7 +169,9 @@ def read_plot_table(path: Path, required: Sequence[str]) -> PlotTable:
     columns = {name: table.columns[heading] for heading, (name, _) in names.items()}
     units = {unit for _, unit in names.values() if unit}
     if len(columns) < len(names) or len(units) > 1:
-        raise DataError(f"{path} says one thing in two ways, under the headings {', '.join(table.header)}. Keep one.")
+        raise DataError(
+            f"{path} gives the same information twice, under the headings {', '.join(table.header)}. Keep one."
+        )
     if not len(table):
         raise DataError(f"{path} has a header but no rows. Fill it in, or remove it.")
     return PlotTable(replace(table, columns=columns), units.pop() if units else "")

@@ -49,7 +49,7 @@ def _lengths(element: Element, *keys: str) -> Array:
         text = element.get(key, "0").strip()
         value = svgelements.Length(text).value(ppi=_PX_AN_INCH)
         if not (svgelements.REGEX_LENGTH.fullmatch(text) and isinstance(value, float)):  # it takes a word for 0
-            raise ValueError(f"{key} is {text!r}, which is no absolute length")
+            raise ValueError(f"{key} is {text!r}, which is not an absolute length")
         values.append(value)
     return np.array(values)
 

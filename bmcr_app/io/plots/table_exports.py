@@ -33,7 +33,7 @@ def _qupath_cells(table: PlotTable, notes: list[str]) -> PlotTable:
         counts = ", ".join(f"{count:,} of the type {kind}" for kind, count in others.items())
         if not is_cell.any():
             raise DataError(f"{table.path} holds no detections, but {counts}. Export the detections' measurements.")
-        notes.append(f"{table.path.name}: objects that are no detections were not read as cells ({counts}).")
+        notes.append(f"{table.path.name}: objects other than detections were not read as cells ({counts}).")
     return table.take(is_cell)
 
 

@@ -39,7 +39,7 @@ def _number(text: str | None, what: str, path: Path) -> float:
             return value
     except ValueError:
         pass
-    raise DataError(f"{path}: {what} is {text!r}, which is no coordinate. Save the file again.")
+    raise DataError(f"{path}: {what} is {text!r}, which is not a coordinate. Save the file again.")
 
 
 def _check_unit(path: Path, defaults: PlotDefaults, unit: str) -> None:

@@ -72,7 +72,7 @@ def _read_numbers(path: Path, per_volume: int, volumes: int) -> Array:
             return np.array(rows)[:, _column_order(lines[: -len(rows)])]
     rows = _parse(lines, path)
     found, titles = sum(map(len, rows)), lines[: len(lines) - len(rows)]
-    skipped = "".join(f" Line {n}, {line[:40]!r}, is not all numbers and was passed over." for n, line in titles[-1:])
+    skipped = "".join(f" Line {n}, {line[:40]!r}, is not all numbers and was skipped." for n, line in titles[-1:])
     if found % per_volume or (per_volume > 1 and len({len(row) for row in rows}) > 1):
         raise DataError(
             f"{path} has {found} numbers in {len(rows)} rows. Give 3 rows or columns of {volumes} each.{skipped}"

@@ -178,7 +178,7 @@ def read_label_table(path: Path, hints: Sequence[str] = (), ids: Collection[int]
     for fitting in [named(title)] if title else [tables, *map(named, hints), same_ids]:
         if len(fitting) == 1:
             return fitting[0]
-    cause = f"no table {title!r}" if title else f"{len(tables)} tables, and nothing tells which is meant"
+    cause = f"no table {title!r}" if title else f"{len(tables)} tables, and it is not clear which is meant"
     if not any(titles):
         raise DataError(f"{path} holds one table, without a title. Leave out #{title}.")
     raise DataError(f"{path} holds {cause}. Choose from {', '.join(titles)}, as in {path.name}#{titles[0]}")

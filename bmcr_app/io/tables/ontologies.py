@@ -31,7 +31,7 @@ def _flattened(content: Any, where: object) -> Iterator[Structure]:
         structure, parent = waiting.pop()
         if not (isinstance(structure, dict) and "id" in structure and structure.keys() & {"name", "acronym"}):
             raise DataError(
-                f"{where} is no ontology: {str(structure)[:60]!r} is not a structure with an id and a name. Give "
+                f"{where} is not an ontology: {str(structure)[:60]!r} is not a structure with an id and a name. Give "
                 "Allen's structure graph or a structures.json, or a table with the columns index and name."
             )
         yield structure if parent is None else {**structure, "parent_structure_id": parent}

@@ -77,7 +77,9 @@ class Table:
         if commas and any("." in cell for cell in cells):
             raise self.complain(commas[0], column, "every number of the column with the same decimal mark")
         if 0 < len(commas) < len(cells) and all(_THOUSANDS.fullmatch(cells[row]) for row in commas):
-            raise self.complain(commas[0], column, "it without the comma if that parts thousands, or else with a point")
+            raise self.complain(
+                commas[0], column, "it without the comma if that separates thousands, or else with a point"
+            )
         return values
 
     def integers(self, column: str) -> Array:

@@ -64,7 +64,7 @@ def _imbalances(one: Comparison, animals: Sequence[Animal]) -> Iterator[str]:
             else f"are found {100 * share:.0f} percentage points less often"
         )
         yield (
-            f"The recovery of planted axons differs {between}: in some brains they {how}. Less tracer is then found "
+            f"The recovery of synthetic axons differs {between}: in some brains they {how}. Less tracer is then found "
             "there, which may be the cause of a result."
         )
 
@@ -97,7 +97,7 @@ def cautions(found: Sequence[Comparison], animals: Sequence[Animal], permuter: P
             remedy = "Raise permutations under [group]." if count > permuter.permutations else remedy
             warnings.append(
                 f"There are too few animals for any result to survive correction for {one.name}: {len(tested)} "
-                f"animals allow {count:,} relabellings, so q cannot fall below {min(least, 1):.2g}. {remedy}".strip()
+                f"animals allow {count:,} permutations, so q cannot fall below {min(least, 1):.2g}. {remedy}".strip()
             )
         warnings += [*_confounding(one), *_imbalances(one, [animals[row] for row in one.rows])]
     return warnings

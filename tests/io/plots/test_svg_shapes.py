@@ -54,7 +54,7 @@ def test_curves_are_followed(tmp_path):
 
 @pytest.mark.parametrize("length", ["left", "5%", "2em"])
 def test_a_place_that_is_no_absolute_length_is_refused(tmp_path, length):
-    with pytest.raises(DataError, match="no absolute length"):
+    with pytest.raises(DataError, match="not an absolute length"):
         lines_of(tmp_path, f'<circle cx="{length}" r="1"/>')
 
 

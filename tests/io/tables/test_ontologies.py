@@ -55,8 +55,8 @@ def test_allens_files_that_mark_no_summary_structures_get_the_published_ones(tmp
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        ({"success": False, "msg": "Data Access error"}, "is no ontology"),
-        ({"1": "Cortex"}, "is no ontology"),
+        ({"success": False, "msg": "Data Access error"}, "is not an ontology"),
+        ({"1": "Cortex"}, "is not an ontology"),
         ([], "names no regions"),
         ([{"id": 1.5, "name": "A"}], "has the id 1.5"),
         ([{"id": 1, "name": "A"}, {"id": 1, "name": "B"}], "in two ways"),

@@ -64,8 +64,8 @@ def _check(question: Question, subjects: Sequence[str], path: Path) -> None:
     for one in (one for one in found if one.is_confounded):
         others = [column.title for column in question.columns[1:]]
         raise UsageError(
-            f"{title} cannot be told from {' and '.join(others)} in {path}, so {one.name} cannot be tested. Under "
-            "[contrast], leave out the covariate that it follows; and pairs need animals of both groups."
+            f"{title} is confounded with {' and '.join(others)} in {path}, so {one.name} cannot be tested. Under "
+            "[contrast], leave out that covariate. Each pair needs animals of both groups."
         )
 
 
