@@ -35,6 +35,7 @@ nav:
   - Tutorials:
       - A first marmoset: tutorials/first-marmoset.md
       - A mouse brain: tutorials/mouse.md
+      - Comparing groups: tutorials/comparing-groups.md
   - How-to guides:
       - Running:
           - Installing: how-to/install.md
@@ -57,6 +58,7 @@ nav:
       - Templates and atlases:
           - Templates: how-to/spaces.md
           - Atlases: how-to/atlases.md
+          - Registering and transforming: how-to/registration.md
           - Flatmaps: how-to/flatmaps.md
           - Making an atlas: how-to/parcellation.md
       - Histology:
@@ -64,13 +66,11 @@ nav:
           - Retrograde cells: how-to/retrograde.md
           - The Marmoset Brain Connectivity Atlas: how-to/mbca.md
       - MRI:
-          - Diffusion MRI: how-to/diffusion.md
-          - Structural connectomes: how-to/connectome.md
+          - Diffusion MRI and connectomes: how-to/diffusion.md
           - Functional MRI: how-to/fmri.md
       - Groups:
           - Comparing brains: how-to/group.md
           - Testing groups of animals: how-to/contrasts.md
-          - A connectome from tracers: how-to/tracer-connectome.md
       - Programming:
           - Extending the pipeline: how-to/extending.md
   - Reference:
@@ -78,6 +78,9 @@ nav:
       - Commands and settings: reference.md
       - Input data: reference/inputs.md
       - Output files: reference/outputs.md
+      - Retrograde cells: reference/retrograde.md
+      - Group outputs: reference/group.md
+      - Template folders: reference/spaces.md
       - Public data: reference/public-data.md
       - Architecture: reference/architecture.md
   - Methods:
@@ -94,4 +97,15 @@ nav:
           - Imported maps: methods/published.md
       - Anatomy:
           - Registration: methods/registration.md
+          - Templates and structural MRI: methods/spaces.md
+          - Cortical depth and flattening: methods/flatmaps.md
           - Patches and layers: methods/patches.md
+          - Mounted sections: methods/histology.md
+          - Parcellation: methods/parcellation.md
+      - MRI:
+          - Diffusion MRI: methods/diffusion.md
+          - Functional MRI: methods/fmri.md
+      - Groups:
+          - Similarity and reciprocity: methods/group.md
+          - Contrasts: methods/contrasts.md
+          - A connectome from tracers: methods/tracer-connectome.md

@@ -30,6 +30,7 @@ NOT_RUN = {
     r"--surface": "needs the real MBMv3",
     r"\$DATA|^bmcr-app (mouse|mosaic)|CCF": "is run by tests/app/test_manual.py",
     r"--brainglobe": "is run by tests/spaces/test_brainglobe.py",
+    r"[Pp]hantom|contrast.toml": "is run by tests/app/test_tutorial_groups.py",
     r"--use-plugin": "is run by tests/app/test_cluster.py",
 }
 ALTERNATIVES = r"import (sections study|cells BIDS plots)"
@@ -71,6 +72,9 @@ def adapt(page):
     if page.name == "retrograde.md":
         geometry = ("--pixel-size", 50, 50, "--spacing", 200, "--orientation", "RIP")
         bmcr("import", "sections", "BIDS", "--subject", "01", "--nissl", "DIR", *geometry)
+    if page.name == "registration.md":
+        library = TemplateLibrary.of(Path("templates"))
+        write_link(library.get("BMCR"), library.get("MBMv3"), IDENTITY, {})
     if page.name == "flatmaps.md":
         stack = nifti.read_volume(next(Path("templates/tpl-MBMv3").glob("*hemi-L_atlas-Paxinos_flatmap.nii.gz")))
         nifti.write_volume(Path("drawn.nii.gz"), stack)
