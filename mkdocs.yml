@@ -51,6 +51,7 @@ nav:
           - Training a network: how-to/training.md
           - Published tracer maps: how-to/published.md
       - Viewing and checking:
+          - The reports: how-to/reports.md
           - The Explorer: how-to/explorer.md
           - Corrections: how-to/corrections.md
           - Validation: how-to/validation.md

@@ -10,7 +10,7 @@ from bmcr_app.core.injections import Injection
 from bmcr_app.io.files import write_text
 from bmcr_app.report.causes import study_notice
 from bmcr_app.report.credit import Credit
-from bmcr_app.report.group.summary import methods_part, summary_part
+from bmcr_app.report.group.summary import methods_part, needs_parts, summary_part
 from bmcr_app.report.page import render_page
 from bmcr_app.statistics.settings import GroupSettings
 from bmcr_app.workflows.engine import File, Inputs, Record, Results, ResumableInterface, Value, traits
@@ -45,6 +45,7 @@ class WriteGroupPage(ResumableInterface):
         parts = [
             summary_part(len(inputs.subjects), inputs.injections, inputs.spaces, needs),
             *(part for one in drawn for part in one.parts),
+            *needs_parts(needs),
             methods_part(inputs.settings, inputs.seed, inputs.injections, inputs.credit),
         ]
         path, warnings = (self.workspace.output_dir / "group.html", list(dict.fromkeys(inputs.warnings)))

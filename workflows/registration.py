@@ -212,5 +212,5 @@ def registration_sentence(acquisition: Acquisition, image: str) -> str:
     engine = "ANTs" if settings.engine == "ants" else "bmcr-app's own engine"
     anchors = ", ".join(template.name for template in acquisition.anchors)
     chained = [space.name for space in acquisition.output_spaces if space.legs]
-    onward = f", and carried on to {', '.join(chained)} by stored transforms" if chained else ""
+    onward = f", and from there to {', '.join(chained)} with stored transforms" if chained else ""
     return f"{image} was registered to {anchors} ({stages}, with {engine}){onward}."

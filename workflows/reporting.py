@@ -8,10 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from bmcr_app import __version__
+from bmcr_app.core.wording import counted
 from bmcr_app.io.bids.names import report_path
 from bmcr_app.io.files import read_json, write_json, write_text
 from bmcr_app.report.causes import acquisition_notice, study_notice
 from bmcr_app.report.credit import Credit
+from bmcr_app.report.links import View
 from bmcr_app.report.page import Notice, Part, render_page
 from bmcr_app.report.registration import quality_facts, registration_part
 from bmcr_app.spaces.templates import Template, main_atlas
@@ -23,7 +25,7 @@ from bmcr_app.workflows.leftovers import tell_leftovers
 from bmcr_app.workflows.registration import Route
 from bmcr_app.workflows.reportlets import Drawn, DrawnResults, read_reportlet, write_reportlet
 
-_EDITION = 2
+_EDITION = 3
 """Of all reportlets. Raise it when their form or wording changes within a release."""
 
 
@@ -50,12 +52,14 @@ class RegisteredImage:
         ]
         return cls(moved, contrast, route, len(space.legs), shown, template)
 
-    def part(self, title: str) -> Part:
+    def part(self, title: str, layer: str) -> Part:
+        """`layer` is the kind that shows the image in the Explorer."""
         facts = quality_facts(self.route.quality) if self.route.quality else {}
         if self.links:
-            facts["Route"] = f"registered to {self.route.anchor}, then along {self.links} link(s)"
+            facts["Route"] = f"registered to {self.route.anchor}, then along {counted(self.links, 'link')}"
         transform = self.route.pair().moving_to_fixed
-        return registration_part(title, self.moved, transform, self.contrast, self.template, facts)
+        part = registration_part(title, self.moved, transform, self.contrast, self.template, facts)
+        return replace(part, view=View(self.template.name, anatomy=layer))
 
 
 class Reportlet(ResumableInterface):

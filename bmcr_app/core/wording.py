@@ -16,3 +16,8 @@ def listed(names: Sequence[str]) -> str:
 
 def there_are(count: int) -> str:
     return "there is 1" if count == 1 else f"there are {count}"
+
+
+def counted(count: int, noun: str) -> str:
+    """As in "1 section" and "1,200 cells"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

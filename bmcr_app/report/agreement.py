@@ -65,9 +65,9 @@ def curves_figure(curves: Mapping[str, Mapping[str, Array]], scores: Mapping[str
         roc.plot(np.r_[0, own["false_positive_rate"]], np.r_[0, own["recall"]], label=level)
         precision.plot(own["recall"], own["precision"], drawstyle="steps-pre")
     middles = (scores["from_mm"] + scores["to_mm"])[1:] / 2
-    for name, label in (("roc_auc", "ROC area"), ("precision", "Precision"), ("recall", "Recall")):
+    for name, label in (("roc_auc", "Area under the ROC curve"), ("precision", "Precision"), ("recall", "Recall")):
         distance.plot(middles, scores[name][1:], marker="o", label=label)
-    roc.set(xlabel="False positive rate", ylabel="Recall")
+    roc.set(xlabel="False positive rate", ylabel="True positive rate")
     precision.set(xlabel="Recall", ylabel="Precision", xlim=(0, 1.02))
     distance.set(xlabel="Distance from the injection (mm)")
     for panel in (roc, precision, distance):

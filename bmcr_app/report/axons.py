@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from bmcr_app.core.volume import Volume
 from bmcr_app.io.files import read_json, sidecar_of
 from bmcr_app.io.images import nifti
+from bmcr_app.report.links import View
 from bmcr_app.report.page import Part, Picture
 from bmcr_app.report.panels import brightest, caption, dark_panels, outline, scale_bar
 from bmcr_app.report.volumes import VIEWS, show, show_shadow
@@ -47,18 +48,19 @@ def axons_part(background: Volume, length: Path, orientation: Path, unresolved: 
     keys, part = read_json(sidecar_of(length)), Part("Axon length")
     if keys["PixelsTooCoarse"]:
         part.paragraphs = [
-            f"Length cannot be measured in pixels over {1000 * COARSEST_PIXEL_MM:g} µm. Its maps are lower bounds, "
-            "all tracer is marked as unresolved, and length_mm is n/a in the region tables."
+            f"Axon length cannot be measured in pixels larger than {1000 * COARSEST_PIXEL_MM:g} µm. The length maps "
+            "are therefore lower bounds, all tracer is marked as unresolved, and length_mm is n/a in the region tables."
         ]
         return part
-    part.facts["Within the sections"] = f"{keys['LengthMm']:,.1f} mm"
-    part.facts["Tracer too dense to measure"] = f"{keys['UnresolvedShare']:.0%}, the injection site included"
+    part.view = View("2PE", anatomy="background", signal=("length",))
+    part.facts["Axon length in the plane of the sections"] = f"{keys['LengthMm']:,.1f} mm"
+    part.facts["Tracer too dense to resolve axons"] = f"{keys['UnresolvedShare']:.0%}, including the injection site"
     if keys["LengthMm"] and is_volume(background.grid):
         maps = nifti.read_volume(length), nifti.read_volume(orientation, components=True)
         text = (
-            "Top: the greatest length along each line of sight, in mm per mm². Within the pink outlines axons merge, "
-            "and length is a lower bound. Bottom: their direction within the sections, red for left–right, green for "
-            "front–back and blue for up–down; dark where none prevails."
+            "Top: maximum projections of axon length density, in mm of axon per mm² of section. Within the pink "
+            "outlines the axons merge, so their length is a lower bound. Bottom: their orientation in the plane of the "
+            "sections. Red is left–right, green anterior–posterior and blue dorsal–ventral; dark has no main direction."
         )
         figure = axons_figure(background, *maps, nifti.read_mask(unresolved, allow_empty=True))
         part.pictures.append(Picture.of(figure, text))
@@ -69,6 +71,6 @@ def axons_methods(length: Path) -> str:
     if read_json(sidecar_of(length))["PixelsTooCoarse"]:
         return ""
     return (
-        "Axon length and direction were measured within the plane of the sections, along the smoothed centre lines of "
-        "the mask (Guo–Hall thinning), without cell bodies and solid fields."
+        "Axon length and orientation were measured in the plane of the sections, along the smoothed skeleton of the "
+        "tracer mask (Guo–Hall thinning). Cell bodies and confluent label were excluded."
     )

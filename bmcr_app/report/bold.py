@@ -28,11 +28,11 @@ CORRECTIONS = {
 }
 _CONFOUNDS = {
     "motion": "the motion parameters",
-    "motion_derivatives": "their changes",
-    "white_matter": "the white matter's signal",
+    "motion_derivatives": "their temporal derivatives",
+    "white_matter": "the mean white matter signal",
     "global_signal": "the global signal",
 }
-_OUTLINED = "The run (top) and {} (bottom) under the latter's outlines, which should follow the same edges in both."
+_OUTLINED = "The mean BOLD image (top) after registration to {} (bottom). The outlines should fit both."
 
 
 @dataclass(frozen=True)
@@ -67,18 +67,22 @@ def run_part(run: RunQuality) -> Part:
     facts = {
         "Run": f"{run.name}: {run.timing.volumes} volumes of {run.timing.repetition_s:g} s",
         "Voxels": f"{shape} of {spacing} mm",
-        "Motion between volumes": f"{displacement.mean():.3f} mm on average, {displacement.max():.3f} mm at most",
-        "Volumes left out": f"{(~kept).sum()}, {run.unsteady} of them as not yet steady",
-        "Brain analysed": f"{run.volume_mm3:,.0f} mm³, by the {run.mask_basis}",
-        "Temporal signal to noise": f"{run.median_tsnr:.0f} (median)",
-        "Degrees of freedom left": str(run.freedom),
+        "Framewise displacement": f"{displacement.mean():.3f} mm on average, {displacement.max():.3f} mm at most",
+        "Censored volumes": f"{(~kept).sum()}, of which {run.unsteady} before steady state",
+        "Analysis mask": f"{run.volume_mm3:,.0f} mm³, from the {run.mask_basis}",
+        "Temporal signal-to-noise ratio": f"{run.median_tsnr:.0f} (median)",
+        "Residual degrees of freedom": str(run.freedom),
     }
     middle = mask.grid.to_world(np.argwhere(mask.data).mean(axis=0))
     outlined = volumes.mask_figure(upright(mean), upright(mask, labels=True), middle)
     motion = time_courses.motion_figure(confounds, kept, read_arrays(run.confounds)["carpet"], run.timing.repetition_s)
+    carpet = (
+        "Head motion and framewise displacement (FD), above a carpet plot of the realigned signals. Vertical stripes "
+        "are artefacts, and should coincide with the censored volumes (red)."
+    )
     pictures = [
-        Picture.of(outlined, "The mean volume, with the brain that is analysed."),
-        Picture.of(motion, "Motion, and the realigned signals. Stripes should fall on the volumes left out (red)."),
+        Picture.of(outlined, "The mean BOLD image. Only voxels within the blue outline are analysed."),
+        Picture.of(motion, carpet),
     ]
     return Part("BOLD run", facts, pictures)
 
@@ -102,7 +106,7 @@ def on_template_part(resampled: Path, template: Template, contrast: str, quality
     moved, image = nifti.read_volume(resampled), nifti.read_volume(template.closest_image(contrast))
     outlines = _within(outlines_of(template, image), moved)
     figure = volumes.registration_figure(moved, image, outlines, ("BOLD", template.name))
-    facts = quality_facts(quality) if quality else {"Route": "through the structural MRI"}
+    facts = quality_facts(quality) if quality else {"Registered": "through the structural MRI"}
     return Part(f"BOLD in {template.name}", facts, [Picture.of(figure, _OUTLINED.format("the template"))])
 
 
@@ -110,7 +114,8 @@ def realignment_sentences(timing: Timing, settings: FmriSettings) -> str:
     slice_timing = " and corrected for slice timing" if timing.slices_s else ""
     return (
         f"BOLD volumes were realigned rigidly{slice_timing}. "
-        f"Those that had moved by more than {settings.max_displacement_mm:g} mm, or were not yet steady, were left out."
+        f"Volumes with a framewise displacement above {settings.max_displacement_mm:g} mm, and those before steady "
+        "state, were censored."
     )
 
 
@@ -144,9 +149,9 @@ def task_sentences(settings: FmriSettings, nuisance: str) -> str:
 
 
 def rest_sentences(settings: FmriSettings, nuisance: str, *, regions: bool, seeds: bool) -> str:
-    sentences = [f"In one regression, with nilearn, resting data were cleaned of: {nuisance}."]
+    sentences = [f"The following were removed from the resting-state data in one regression (nilearn): {nuisance}."]
     if regions:
-        sentences.append("Regions' mean signals were correlated (Pearson) in the run's own space.")
+        sentences.append("Pearson correlations between regional mean signals were computed in the run's own space.")
     if seeds:
         smoothed = _smoothing_words(settings)
         sentences.append(f"Seeds were correlated with every voxel ({smoothed}), allowing for autocorrelation.")

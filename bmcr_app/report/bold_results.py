@@ -18,6 +18,7 @@ from bmcr_app.io.tables.matrices import read_matrix
 from bmcr_app.io.tables.tabular import MISSING, Table, as_written, read_table
 from bmcr_app.report import networks, time_courses, volumes
 from bmcr_app.report.bold import CORRECTIONS, upright
+from bmcr_app.report.links import file_link
 from bmcr_app.report.page import Part, Picture
 from bmcr_app.report.registration import outlines_of
 from bmcr_app.spaces.templates import Template, main_atlas
@@ -61,7 +62,10 @@ class TaskResponses:
     def picture(self, label: str) -> Picture:
         measured, fitted = read_arrays(self.file)[f"course{label}"]
         figure = time_courses.response_figure(self.times, measured, fitted, self.events)
-        text = "The first cluster's signal, less drift and confounds. If the model lags or leads, set response_peak_s."
+        text = (
+            "The time course of the first cluster, after removal of drift and confounds, with the fitted model. If the "
+            "model lags or leads the signal, change response_peak_s under [fmri]."
+        )
         return Picture.of(figure, text, photo=False)
 
 
@@ -72,7 +76,7 @@ def _cluster_rows(table: Table, atlas: str | None, effect_heading: str) -> list[
         "Peak (mm)": [", ".join(f"{value:z.1f}" for value in point) for point in table.points()],
         "z": [f"{value:.1f}" for value in table.numbers("peak_z")],
         effect_heading: [f"{value:.2f}" for value in table.numbers("effect")],
-        "mm³": [f"{value:,.1f}" for value in table.numbers("volume_mm3")],
+        "Volume (mm³)": [f"{value:,.1f}" for value in table.numbers("volume_mm3")],
     }
     rows = list(range(len(table)))
     if atlas:
@@ -99,7 +103,9 @@ def _map_part(found: ClusterSummary, thresholded: Path, underlay: Underlay, sett
     z, regions = underlay.fit(nifti.read_volume(thresholded)), underlay.regions
     box = bounding_box(regions.data > 0, np.array(regions.data.shape) // 12)
     figure = volumes.statistic_figure(underlay.image.crop(box), z.crop(box), regions.crop(box), table.points()[0])
-    part.pictures = [Picture.of(figure, f"z scores at the first cluster's peak, in space {underlay.space}.")]
+    text = f"The thresholded z map in the space {underlay.space}, in three planes through the first cluster's peak."
+    part.pictures = [Picture.of(figure, text)]
+    part.files = [file_link(found.tables[underlay.space])]
     return part
 
 
@@ -117,7 +123,8 @@ def map_parts(
             part.pictures.append(responses.picture(found.label))
         yield part
     if len(clusters) > _MOST_MAPS:
-        yield Part("Further maps", paragraphs=[f"{len(clusters) - _MOST_MAPS} more lie in func/."])
+        text = f"This page shows {_MOST_MAPS} of {len(clusters)} maps. All of them are in the subject's folder func."
+        yield Part("Further maps", paragraphs=[text])
 
 
 def matrix_parts(
@@ -128,6 +135,11 @@ def matrix_parts(
         if (one.space, one.atlas) not in main_atlases:
             continue
         labels, matrix = read_matrix(one.correlation)
-        text = "Left regions come first. Homologous ones usually show as a second diagonal. Grey was not imaged."
+        text = (
+            "Pearson correlations between regions, with the left hemisphere first. Homotopic pairs usually form a "
+            "second diagonal. Grey regions were not imaged."
+        )
         picture = Picture.of(networks.matrix_figure(matrix, labels, "Correlation"), text, photo=False)
-        yield Part(f"Resting correlations: {one.atlas} in {one.space}", {}, [picture])
+        yield Part(
+            f"Resting correlations: {one.atlas} in {one.space}", {}, [picture], files=[file_link(one.correlation)]
+        )

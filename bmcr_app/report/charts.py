@@ -16,7 +16,7 @@ _TARGETS = 15
 _SIDES = {"L": "#2f6fd0", "R": "#e07b1a"}
 
 
-def targets_figure(rows: Sequence[Mapping[str, Any]]) -> Figure:
+def targets_figure(rows: Sequence[Mapping[str, Any]], label: str) -> Figure:
     """The regions with the most tracer outside the injection, from a region table's rows.
 
     The part of a `share` that is `passing` is drawn pale, and does not count towards a region's rank.
@@ -36,7 +36,7 @@ def targets_figure(rows: Sequence[Mapping[str, Any]]) -> Figure:
     panel.set_yticks(range(len(top)), [name[:40] for _, name in top], parse_math=False)
     panel.invert_yaxis()
     panel.set_xlim(0, 1.05 * panel.get_xlim()[1])
-    panel.set_xlabel("% of all tracer outside the injection site")
+    panel.set_xlabel(label)
     panel.legend(title="Hemisphere", frameon=False, loc="lower right")
     panel.spines[["top", "right"]].set_visible(False)
     return figure
@@ -47,7 +47,7 @@ def convergence_figure(series: Mapping[str, Sequence[float]]) -> Figure:
     figure = Figure(figsize=(WIDTH_INCHES, 2.4), layout="constrained")
     for panel, (name, values) in zip(figure.subplots(1, len(series), squeeze=False)[0], series.items(), strict=True):
         panel.plot(range(1, len(values) + 1), values, marker="o", color=_SIDES["L"])
-        panel.set(xlabel="Round", title=name)
+        panel.set(xlabel="Iteration", title=name)
         panel.xaxis.set_major_locator(MaxNLocator(integer=True))
         panel.spines[["top", "right"]].set_visible(False)
     return figure

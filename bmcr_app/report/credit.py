@@ -32,7 +32,7 @@ def _origin(template: Template, citations: Sequence[str]) -> str:
     description = template.description
     title = description.get("Name") or template.name
     if template.is_phantom:
-        return "is the simulator's made-up brain"
+        return "is a simulated brain"
     if description.get("BuiltFrom"):
         return "was averaged from the brains of a study with bmcr-app"
     if title != template.name:
@@ -67,9 +67,9 @@ def flatmap_credit(template: Template) -> Credit | None:
     if not record.keys() >= {"Parameters", "Source"}:
         return None
     (across, down, layers), layering = (record["Parameters"][key] for key in ("size", "layering"))
-    flattening = f"The flat map follows {record['Source']}."
+    flattening = f"The flatmap follows {record['Source']}."
     if record["Source"] == "own flattening":
-        flattening = "The mid-thickness surface was cut and laid flat with the least change of shape and area."
+        flattening = "The mid-thickness surface was cut and flattened with minimal distortion of shape and area."
     equal = "volume" if layering == "equivolume" else "thickness"
     text = (
         f"Cortical depth in {template.name} was found by solving Laplace's equation between the white matter and the "

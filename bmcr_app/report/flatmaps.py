@@ -15,6 +15,7 @@ from bmcr_app.core.geometry import Array
 from bmcr_app.cortex.files.store import load_atlas_stack
 from bmcr_app.cortex.flatmap import Flatmap
 from bmcr_app.report.flat_panels import Backdrop, FlatPage, SiteMark
+from bmcr_app.report.panels import dot_scale
 from bmcr_app.report.paper import NOT_EXAMINED, Style, coloured
 from bmcr_app.spaces.templates import Template
 
@@ -30,7 +31,6 @@ _DEPTH_COLOURS = ListedColormap(colormaps["turbo"](np.linspace(0.08, 0.95, 256))
 _AREA_COLOURS = [tuple(rgba) for rgba in colormaps["tab20"](range(20)) if np.ptp(rgba[:3]) > 0]  # no greys
 _SITE_KINDS = {"anterograde": ("o", "#d6336c"), "retrograde": ("^", "#1c7ed6")}
 _MOST_NAMED_SITES = 30
-_MOST_DOTS = 20_000
 _WHITE = to_rgba("white")
 
 Sites = Mapping[str, Sequence[SiteMark]]
@@ -84,6 +84,10 @@ def maps_figure(
 
     Parameters
     ----------
+    maps
+        By title: a value for each pixel, with NaN where nothing was examined, and the flatmap that they lie on.
+    style
+        The colours, their limits and the figure's width.
     labels
         What each map holds. Maps with the same label share a scale, and without labels all do.
     sites, contours
@@ -195,9 +199,7 @@ def cells_figure(maps: Mapping[str, tuple[Mapping[str, FlatCells], Backdrop]], w
     """A dot for each cell, in its tracer's colour. All maps thin their cells alike, and have dots of one size."""
     tracers = list(dict.fromkeys(name for own, _ in maps.values() for name in own))
     inks = {name: INKS[number % len(INKS)] for number, name in enumerate(tracers)}
-    most = max(len(cells.places) for own, _ in maps.values() for cells in own.values())
-    every = 1 + most // _MOST_DOTS
-    size = float(np.clip(3000 * every / max(most, 1), 0.6, 6))
+    every, size = dot_scale(len(cells.places) for own, _ in maps.values() for cells in own.values())
     page = FlatPage({title: backdrop for title, (_, backdrop) in maps.items()}, width_inches)
     for panel, (own, backdrop) in zip(page.panels, maps.values(), strict=True):
         picture = np.full((*backdrop.areas.shape, 4), _WHITE)

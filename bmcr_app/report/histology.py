@@ -64,6 +64,6 @@ def scores_figure(numbers: Array, scores: Array, flagged: Array) -> Figure:
     panel.scatter(numbers[flagged], scores[flagged], s=28, color="#d1242f", zorder=3)
     for number, score in list(zip(numbers[flagged], scores[flagged], strict=True))[:40]:
         panel.annotate(str(number), (number, score), (0, -11), textcoords="offset points", ha="center", fontsize=7)
-    panel.set(xlabel="Section", ylabel="Score", ylim=(0, 1))
+    panel.set(xlabel="Section", ylabel="Alignment score", ylim=(0, 1))
     panel.spines[["top", "right"]].set_visible(False)
     return figure

@@ -16,18 +16,19 @@ class ReconstructionMethod:
     sectors: Sequence[int] = ()
 
     def sentences(self, stain: str) -> str:
-        rigid = f"The {stain} sections were masked and aligned rigidly to their neighbours."
+        rigid = f"The {stain} sections were masked and registered rigidly to their neighbours."
         if self.template is None:
             return (
-                f"{rigid} The slow part of that alignment was undone, and they were smoothed by bending "
-                f"({self.rounds} rounds)."
+                f"{rigid} The low-frequency drift of that alignment was removed, and the stack was smoothed by "
+                f"deformable registration of neighbouring sections ({self.rounds} iterations)."
             )
         engine = " with ANTs" if self.with_ants else ""
         guided = f", guided by {len(self.sectors)} landmark sectors" if self.sectors else ""
         return (
-            f"{rigid} Following Majka et al. (2016), a 3D affine fit of {self.template} alternated with 2D rigid fits "
-            "of the sections to its cuts. Sections were then bent towards their neighbours and those cuts "
-            f"({self.rounds} rounds), and the stack was registered deformably{engine}{guided}."
+            f"{rigid} Following Majka et al. (2016), 3D affine registration of {self.template} to the stack alternated "
+            "with 2D rigid registration of each section to the matching plane of the template. Sections were then "
+            f"registered deformably to their neighbours and those planes ({self.rounds} iterations), and the "
+            f"reconstructed volume was registered deformably to the template{engine}{guided}."
         )
 
 
@@ -39,9 +40,9 @@ def histology_methods(stains: Sequence[str], reconstruction: ReconstructionMetho
         follows_backlit = stain == "nissl" and "backlit" in stains
         partner = " and to the backlit image of the same section" if follows_backlit else ""
         sentences.append(
-            f"Each {stain} section was fitted, rigidly and then deformably, to its plane of {target}{partner}."
+            f"Each {stain} section was registered, rigidly and then deformably, to its plane of {target}{partner}."
         )
-    sentences.append("Sections were compared by their squared local correlation, which ignores contrast.")
+    sentences.append("The similarity metric was the squared local normalised cross-correlation.")
     if weights:
         sentences.append(f"Retrograde cells were detected with a U-Net ({weights}).")
     return " ".join(sentences).replace("nissl", "Nissl")
@@ -49,12 +50,13 @@ def histology_methods(stains: Sequence[str], reconstruction: ReconstructionMetho
 
 def retrograde_methods(*, aligned_plots: bool, reach_um: float | None) -> str:
     """`reach_um` is None if no output space has an atlas."""
-    sentences = ["Retrogradely labelled cells were carried through the transforms of their sections."]
+    sentences = ["Retrogradely labelled cells were placed in 3D with the transforms of their sections."]
     if aligned_plots:
-        sentences.append("Plots were aligned to their sections by an affine fit of outlines or fiducials.")
+        sentences.append("Plots were aligned to their sections by affine registration of outlines or fiducials.")
     if reach_um is not None:
         sentences.append(
-            f"Cells up to {reach_um:g} µm outside the cortex were assigned to the nearest area. FLNe is an area's "
-            "share of the labelled cortical cells in the injected hemisphere, the injected area left out."
+            f"Cells up to {reach_um:g} µm outside the cortex were assigned to the nearest area. The fraction of "
+            "extrinsic labelled neurons (FLNe) of an area was its fraction of all labelled cortical cells in the "
+            "injected hemisphere, excluding the injected area."
         )
     return " ".join(sentences)

@@ -13,16 +13,18 @@ from matplotlib.figure import Figure
 from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.core.tissue import tissue_threshold
 from bmcr_app.core.volume import Volume
+from bmcr_app.core.wording import counted
 from bmcr_app.histology.alignment import placed_sections
 from bmcr_app.histology.extent import spread_over
 from bmcr_app.histology.placement import Placement, stage_axes
 from bmcr_app.histology.thumbnails import MaskedSeries
-from bmcr_app.histology.volumes import stage_positions
+from bmcr_app.histology.volumes import map_in_mm, stage_positions
 from bmcr_app.io.bids.histology_outputs import StainNames
 from bmcr_app.io.images import nifti
 from bmcr_app.io.tables.tabular import read_frame
 from bmcr_app.report import histology, volumes
-from bmcr_app.report.page import Part, Picture
+from bmcr_app.report.links import View, file_link
+from bmcr_app.report.page import Cell, Part, Picture
 from bmcr_app.report.registration import quality_facts
 from bmcr_app.spaces.resample import sample_nearest
 from bmcr_app.spaces.transforms import IDENTITY, TransformPair
@@ -83,8 +85,23 @@ def _before_and_after(stain: PlacedStain) -> Picture:
     paths = {"As mounted": stain.names.unaligned_image, "Aligned": stain.names.image()}
     cutting_axis = int(np.abs(stage_axes(stain.placement.orientation)[:, 0]).argmax())
     figure = histology.across_figure({name: nifti.read_volume(path) for name, path in paths.items()}, cutting_axis)
-    text = "The stack cut across. Once it is aligned, layers and tracts should run on without steps."
+    text = (
+        "The stack resliced at right angles to the sections, before (top) and after alignment (bottom). After "
+        "alignment, cortical layers and fibre tracts should be continuous, without steps."
+    )
     return Picture.of(figure, text)
+
+
+def _view_of(stain: PlacedStain) -> View:
+    return View(stain.names.space, anatomy="fluorescence" if stain.names.stain == "retrograde" else stain.names.stain)
+
+
+def _section_views(stain: PlacedStain, numbers: Sequence[int]) -> dict[int, View]:
+    """Each at the middle of its section."""
+    axes = stage_axes(stain.placement.orientation)
+    _, row_mm, column_mm = stain.grid.centre @ axes
+    depths = {number: map_in_mm(stain.masked.series, stain.placement, number).depth_mm for number in numbers}
+    return {number: _view_of(stain).centred(axes @ (depth, row_mm, column_mm)) for number, depth in depths.items()}
 
 
 def _show_suspects(part: Part, suspects: Any, stain: PlacedStain, outlines: Outlines) -> None:
@@ -92,13 +109,16 @@ def _show_suspects(part: Part, suspects: Any, stain: PlacedStain, outlines: Outl
     rows = list(zip(suspects["section"], suspects["score"], suspects["flags"], strict=True))
     worst = sorted(rows, key=lambda row: row[1])[:_STRIP_SECTIONS]
     titles = {number: f"{number}: {flags}"[:_TITLE_LETTERS] for number, _, flags in worst}
-    part.pictures.append(Picture.of(_strip(stain, titles, outlines), "The suspect sections with the lowest scores."))
-    part.table = [("Section", "Score", "Why to look"), *((str(n), f"{score:.2f}", why) for n, score, why in rows)]
+    views = _section_views(stain, suspects["section"].tolist())
+    picture = Picture.of(_strip(stain, titles, outlines), "The flagged sections with the lowest scores.")
+    part.pictures.append(picture.with_places({f"section {number}": views[number] for number in titles}))
+    cells = ((Cell(str(n), float(n), link=views[n]), f"{score:.2f}", why) for n, score, why in rows)
+    part.table = [("Section", "Alignment score", "Flags"), *cells]
     table = stain.names.table
     folder = table.parent.relative_to(stain.names.names.root).as_posix()
     part.paragraphs = [
-        f"To correct sections, copy {table.name} to derivatives/annotations/{folder}, fill in its columns and run "
-        "again."
+        "To flip, rotate or exclude a section, use the Explorer (bmcr explore OUT --edit BIDS), or copy "
+        f"{table.name} to derivatives/annotations/{folder} and edit its columns. Then run the same command again."
     ]
 
 
@@ -108,24 +128,26 @@ def stain_part(stain: PlacedStain, outlines: Outlines, volume_mm3: float, more_f
     aligned = table[table["turned"].notna()]  # a lone section has no score
     numbers, scores, flagged = aligned["section"].to_numpy(), aligned["score"].to_numpy(), aligned["flags"].notna()
     facts = {
-        "Sections": f"{len(aligned)} of {len(table)} aligned, usually {series.usual_gap_mm * 1000:g} µm apart",
-        "Tissue": f"{volume_mm3:,.0f} mm³",
-        "Median score": f"{np.median(scores):.2f}" if np.isfinite(scores).all() else "n/a",
-        "Corrected by the user": f"{len(series.corrections)} section(s)",
+        "Sections": f"{len(aligned)} of {len(table)} aligned, typically {series.usual_gap_mm * 1000:g} µm apart",
+        "Tissue volume": f"{volume_mm3:,.0f} mm³",
+        "Median alignment score (0 to 1)": f"{np.median(scores):.2f}" if np.isfinite(scores).all() else "n/a",
+        "Corrected by hand": counted(len(series.corrections), "section"),
         **more_facts,
     }
     evenly = spread_over(len(numbers), _STRIP_SECTIONS + 2)[1:-1] or [0]
     strip = _strip(stain, {int(numbers[i]): f"Section {numbers[i]}" for i in evenly}, outlines)
     pictures = [
         _before_and_after(stain),
-        Picture.of(strip, f"Aligned sections under {outlines.name}, which should follow their edges."),
+        Picture.of(strip, f"Aligned sections with {outlines.name}. The lines should follow the edges of the tissue."),
         Picture.of(
             histology.scores_figure(numbers, scores, flagged.to_numpy()),
-            "How like its target each section is. Scores change slowly along a brain; suspect sections are red.",
+            "The alignment score of each section is its squared local normalised cross-correlation with its target. It "
+            "should change gradually along the brain. Flagged sections are red.",
             photo=False,
-        ),
+        ).leading_to(file_link(stain.names.table)),
     ]
-    part = Part(f"{stain.names.stain.title()} sections", facts, pictures)
+    part = Part(f"{stain.names.stain.title()} sections", facts, pictures, files=[file_link(stain.names.table)])
+    part.view = _view_of(stain)
     if flagged.any():
         _show_suspects(part, aligned[flagged], stain, outlines)
     return part
@@ -136,6 +158,9 @@ def reconstruction_part(
 ) -> Part:
     """The registration of a reconstruction, which is `moved` into the space, beside the template's image."""
     figure = volumes.registration_figure(nifti.read_volume(moved), template, regions, ("Sections", space))
-    text = "The reconstruction (top) and the template (bottom) under the template's outlines."
+    text = (
+        "The reconstructed brain after registration (top) and the template (bottom). The template's outlines should "
+        "follow the same anatomical borders in both."
+    )
     facts = {**quality_facts(quality), "Landmark sectors": ", ".join(map(str, sectors)) or "none"}
-    return Part(f"Reconstruction in {space}", facts, [Picture.of(figure, text)])
+    return Part(f"Reconstruction in {space}", facts, [Picture.of(figure, text)], view=View(space))

@@ -22,12 +22,30 @@ _MANY_ASTRAY = 0.1
 _WIDEST_INJECTION_MM = 5
 
 _ADVICE = {
-    quality.FACE_DOWN: "Its left and right are in doubt: set `flip` in the table of sections.",
-    quality.MISPLACED: "Check its number, or set its `position` in the table of sections.",
-    quality.POOR: "Look at it in the report; the table of sections can rotate, exclude or replace it.",
-    quality.SMALL: "Edit its mask if tissue was missed, or give it a `substitute` in the table of sections.",
-    quality.FLIPPED: "It fits clearly better that way; to forbid that, set `flip` to no.",
-    quality.TURNED: f"It lay more than {quality.UPRIGHT_DEGREES}° from upright.",
+    quality.FACE_DOWN: (
+        "Its mirror image fits its neighbours better, so left and right may be swapped in it. Check the slide, and set "
+        "`flip` in the table of sections."
+    ),
+    quality.MISPLACED: (
+        "It fits better elsewhere in the series, so its label may be placed at the wrong level. Check its number, or "
+        "set its `position` in the table of sections."
+    ),
+    quality.POOR: (
+        "Its alignment score is low, so its label may be assigned to the wrong regions. Inspect it, and rotate, "
+        "exclude or replace it in the table of sections if it is misaligned."
+    ),
+    quality.SMALL: (
+        "It is smaller than both neighbours, so it may be torn and align badly. Edit its mask if tissue was missed, or "
+        "give it a `substitute` in the table of sections."
+    ),
+    quality.FLIPPED: (
+        "Its mirror image fits clearly better, so it was taken to be mounted face down. If it was not, its left and "
+        "right are now swapped: set `flip` to no in the table of sections."
+    ),
+    quality.TURNED: (
+        f"It was rotated by more than {quality.UPRIGHT_DEGREES}° to fit. Check that it is now upright; if not, set "
+        "`rotate` in the table of sections."
+    ),
 }
 _UNPLACED = {
     Unplaced.UNKNOWN_SECTION: "lie on sections that do not exist",
@@ -36,11 +54,17 @@ _UNPLACED = {
     Unplaced.OUTSIDE_IMAGE: "lie outside their section's image",
 }
 _DOUBTS = {
-    PlotDoubt.POOR: "fit their sections poorly. Look at them in the report, and give fiducials",
-    PlotDoubt.ODD: (
-        "were turned or scaled unlike the other plots. Check that their outlines are whole, or give fiducials"
+    PlotDoubt.POOR: (
+        "fit their sections poorly, so their cells may be misplaced. Inspect them in the report, and give fiducials"
     ),
-    PlotDoubt.STRETCHED: "had to be stretched by over 30% in one direction. Check their fiducials or outlines",
+    PlotDoubt.ODD: (
+        "were rotated or scaled differently from the other plots, so their cells may be misplaced. Check that their "
+        "outlines are complete, or give fiducials"
+    ),
+    PlotDoubt.STRETCHED: (
+        "had to be stretched by over 30% in one direction, so their cells may be misplaced. Check their fiducials or "
+        "outlines"
+    ),
     PlotDoubt.MIRRORED: "fit only as mirror images of what was stated, and were mirrored. Check left and right",
     PlotDoubt.UPSIDE_DOWN: (
         "were turned upside down to fit, but their mirror images fit as well. If the plots' y runs upward, left and "
@@ -57,22 +81,26 @@ def alignment_warnings(stain: str, aligned: AlignedSeries, orientation: str, hem
     """`orientation` and `hemisphere` are what the user has stated."""
     if aligned.doubt:
         yield (
-            f"The {stain} sections would fit clearly better {aligned.doubt}, so their places are probably WRONG. Check "
-            f"the orientation ({orientation}), the spacing and the hemisphere ({hemisphere})."
+            f"The {stain} sections would fit clearly better {aligned.doubt}, so their positions are probably WRONG. "
+            f"Check the orientation ({orientation}), the spacing and the hemisphere ({hemisphere})."
         )
     flagged = {flag: [n for n, section in aligned.qualities.items() if flag in section.flags] for flag in _ADVICE}
     for flag, numbers in flagged.items():
         if numbers:
-            yield f"{stain.title()} section {number_ranges(sorted(numbers))}: {flag}. {_ADVICE[flag]}"
+            which = f"Each of the {stain.title()} sections" if len(numbers) > 1 else f"{stain.title()} section"
+            yield f"{which} {number_ranges(sorted(numbers))} {flag}. {_ADVICE[flag]}"
     if len(flagged[quality.FLIPPED]) > len(aligned.qualities) / 2:
-        yield f"Most {stain} sections were flipped: their orientation, or the volume's, swaps left and right."
+        yield (
+            f"Most {stain} sections were flipped to fit. The stated orientation of the sections, or of the two-photon "
+            "volume, probably swaps left and right. Check both."
+        )
 
 
 def on_glass_warnings(kept: int, on_glass: int) -> Iterator[str]:
     if on_glass > _MANY_ON_GLASS * (kept + on_glass):
         yield (
             f"{on_glass:,} of {kept + on_glass:,} detections lie beside the tissue of the retrograde sections, and are "
-            "not counted. If they are cells, the masks miss tissue: edit them."
+            "not counted. If they are real cells, the tissue masks are too small: edit the masks."
         )
 
 
@@ -112,21 +140,24 @@ def sparse_plot_warnings(interval: int) -> Iterator[str]:
 
 def plot_warnings(doubts: Mapping[PlotDoubt, Sequence[int]]) -> Iterator[str]:
     for doubt, sections in doubts.items():
-        yield f"The plots of section(s) {number_ranges(sections)} {_DOUBTS[doubt]}."
+        yield f"The plots of section{'s' * (len(sections) > 1)} {number_ranges(sections)} {_DOUBTS[doubt]}."
 
 
 def injection_centre_warnings(tracer: str, centre: InjectionCentre) -> Iterator[str]:
     for number, reason in centre.left_out.items():
         yield f"The injection of {tracer} on section {number} is left out: {reason}."
     if centre.width_mm > _WIDEST_INJECTION_MM:
-        yield f"The injection of {tracer} spans {centre.width_mm:.1f} mm. Are these two injections?"
+        yield (
+            f"The injection of {tracer} spans {centre.width_mm:.1f} mm. If these are two injections, their centre lies "
+            "between them, and FLNe may leave out the wrong area. Check the injection's marks."
+        )
 
 
 def off_tissue_warnings(tracer: str, off_tissue: int, cells: int) -> Iterator[str]:
     if off_tissue > _MANY_OFF_TISSUE * cells:
         yield (
-            f"{off_tissue:,} of {cells:,} cells of {tracer} lie in their image but off the tissue. Check the unit of "
-            "their coordinates, the direction of y, and the tissue masks."
+            f"{off_tissue:,} of {cells:,} cells of {tracer} lie in their image but off the tissue, so all of its "
+            "cells may be misplaced. Check the unit of their coordinates, the direction of y, and the tissue masks."
         )
 
 
@@ -148,11 +179,15 @@ def injected_area_warnings(tracer: str, injection: MappedInjection, locator: Cel
         return
     injected, at_centre = injection.areas[locator.main], int(injection.location.areas[locator.main][0])
     if not injected:
-        yield f"The injection of {tracer} lands in no area of {locator.main}, so its FLNe leaves none out."
+        yield (
+            f"The injection of {tracer} lands in no area of {locator.main}, so its FLNe leaves none out and includes "
+            "the intrinsic cells. Check the registration, or state the injected area."
+        )
     elif injected != at_centre:
         yield (
             f"The injection of {tracer} lands in {locator.area_name(at_centre) or 'no area'} of {locator.main}, but "
-            f"is given as {stated.area}. FLNe leaves out {locator.area_name(injected)}."
+            f"is given as {stated.area}. FLNe leaves out {locator.area_name(injected)}. "
+            "Check the registration and the stated area."
         )
 
 
@@ -161,5 +196,6 @@ def astray_warnings(locations: CellLocations, locator: CellLocator, space: str) 
     if locator.main and (astray := int((~assigned).sum())) > _MANY_ASTRAY * len(assigned):
         yield (
             f"{astray:,} of {len(assigned):,} cells lie in no area of {locator.main} in {space}, nor within "
-            f"{locator.reach_mm * 1000:g} µm of one. Unless they are subcortical, check the registration."
+            f"{locator.reach_mm * 1000:g} µm of one, so they count in no area. Unless they are subcortical, check the "
+            "registration."
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,34 +13,42 @@ from bmcr_app.io.files import read_json, sidecar_of
 from bmcr_app.io.images import nifti
 from bmcr_app.io.tables.tabular import read_frame, read_table
 from bmcr_app.report import sections, volumes
+from bmcr_app.report.links import View, file_link
 from bmcr_app.report.page import Part, Picture
 from bmcr_app.report.panels import brightest
-from bmcr_app.report.stitched_crops import StitchedSections, cell_crops
+from bmcr_app.report.stitched_crops import StitchedSections, cell_crops, crop_views
 from bmcr_app.spaces.stereotaxic import in_words
 
 _SIDES = {"L": "left", "R": "right"}
 DETECTORS = {"unet": "a U-Net", "classical": "a Hessian filter"}
 _LEAST_OVERLAP = 0.02
 _MOST_SHOWN = 6
+_CLOSE_UP_MM = 4
+_BASES = {
+    "annotation": "the drawn mask",
+    "brightness": "the brightness of the injection channel",
+    "cell density": "the density of infected cells",
+}
 
 
 def sample_in_words(share: float) -> str:
     """What counts are, where the planes show that share of the cells."""
-    return "of all cells" if round(share, 2) == 1 else f"a sample: the planes show about {share:.0%} of the cells"
+    return "complete" if round(share, 2) == 1 else f"a sample: the imaged planes hold about {share:.0%} of the cells"
 
 
 def site_facts(mask: Path) -> dict[str, str]:
     keys = read_json(sidecar_of(mask))
     volumes = [f"{site['VolumeMm3']:.3g}" for site in keys.get("Sites", [keys])]
     name = f"Injection sites ({len(volumes)})" if len(volumes) > 1 else "Injection site"
+    basis = _BASES.get(keys["Basis"], keys["Basis"])
     return {
-        name: f"{' + '.join(volumes)} mm³, from {keys['Basis']}" if keys["Centre"] else "none found",
+        name: f"{' + '.join(volumes)} mm³, from {basis}" if keys["Centre"] else "none found",
         "Infected cells": f"{keys['Cells']:,}" if keys["Counted"] else "not counted",
     }
 
 
 def _place(centre: Sequence[float]) -> str:
-    return f"({', '.join(f'{x:.2f}' for x in centre)}) mm"
+    return f"x, y, z = {', '.join(f'{x:z.2f}' for x in centre)} mm"
 
 
 def place_facts(space: str, mask: Path, regions: Path | None) -> dict[str, str]:
@@ -50,13 +59,13 @@ def place_facts(space: str, mask: Path, regions: Path | None) -> dict[str, str]:
     if regions:
         rows = read_frame(regions, dtype={"name": str}).nlargest(3, "injection_overlap")
         shares = zip(rows["name"], rows["injection_overlap"], strict=True)
-        areas = [f"{name} {share:.0%}" for name, share in shares if share > _LEAST_OVERLAP]
+        areas = [f"{share:.0%} in {name}" for name, share in shares if share > _LEAST_OVERLAP]
     place = f"{_SIDES[keys['Hemisphere']]} hemisphere, {_place(keys['Centre'])}"
     facts = {f"Injection in {space}": "; ".join([place, *areas])}
     if further := keys.get("Sites", [])[1:]:
         facts[f"Further sites in {space}"] = "; ".join(_place(site["Centre"]) for site in further)
     if "Stereotaxic" in keys:
-        facts[f"Stereotaxic, by {space}"] = in_words(keys["Stereotaxic"].values())
+        facts[f"Stereotaxic coordinates ({space})"] = in_words(keys["Stereotaxic"].values())
     return facts
 
 
@@ -71,17 +80,28 @@ def injection_part(
     if channel:
         glow = nifti.read_volume(channel)
         glow = glow.with_data(stitched.above_dark(role, glow.data))
-    part = Part("Injection site")
+    view = View("2PE", anatomy="background", signal=(role, "site", *(["infected"] if cells else [])))
+    part = Part("Injection site", view=view, files=[file_link(cells)] if cells else [])
+    close_up = f"magnified on the {role} channel" if channel else "magnified"
+    dots = " Pink dots are infected cells." if cells else ""
     for number, site in enumerate(sites[:_MOST_SHOWN], start=1):
         figure = volumes.mask_figure(background, outline, np.array(site["Centre"]), points, glow)
-        text = f"{f'Site {number}' if len(sites) > 1 else 'The site'}: its outline (blue) on the anatomy and, close up,"
-        part.pictures.append(Picture.of(figure, f"{text} on the {role} channel{' with cells' * bool(cells)}."))
+        text = (
+            f"The outline (blue) of {f'site {number}' if len(sites) > 1 else 'the site'}, on the background channel "
+            f"(top) and {close_up} (bottom).{dots} Tracer within the outline does not count as a projection."
+        )
+        part.pictures.append(Picture.of(figure, text).leading_to(view.centred(site["Centre"], _CLOSE_UP_MM)))
     if cells:
         part.facts["Counts of infected cells are"] = sample_in_words(read_json(sidecar_of(cells))["SampledShare"])
-    if role == "injection" and cells and points is not None and len(points):
+    if role == "injection" and channel and cells and points is not None and len(points):
         planes = read_frame(cells, usecols=["planes"])["planes"].fillna(1).to_numpy()
-        figure = sections.crops_figure(cell_crops(stitched, points, planes), brightest(glow.data, 80))
-        part.pictures.append(Picture.of(figure, "The injection channel (top), and the cells found in it (bottom)."))
+        crops = cell_crops(stitched, points, planes)
+        text = (
+            "The injection channel at full resolution (top), and the detected cells (bottom), from the centre of the "
+            "site outwards. Each cell body should have one circle."
+        )
+        picture = Picture.of(sections.crops_figure(crops, brightest(glow.data, 80)), text)
+        part.pictures.append(picture.with_places(crop_views(crops, replace(view, signal=(role, "infected")))))
     return part
 
 
@@ -91,15 +111,15 @@ def injection_methods(mask: Path) -> str:
     smoothed = f"smoothed (σ = {settings['smoothing_um']:g} µm)"
     text = {
         "annotation": "The injection site was taken from a mask supplied with the data.",
-        "brightness": f"The injection site was the region above half the {smoothed} channel's peak.",
-        "the tracer channel": f"Injection sites were the regions above half a peak of the {smoothed} tracer channel "
-        "that held cell bodies or were saturated without gaps.",
+        "brightness": f"The injection site was the region above half the maximum of the {smoothed} injection channel.",
+        "the tracer channel": f"Injection sites were the regions above half a local maximum of the {smoothed} "
+        "tracer channel that held cell bodies or were saturated without gaps.",
         "cell density": f"The injection site was where the {smoothed} density of cells reached half its plateau.",
     }[keys["Basis"]]
     if not keys["Centre"]:
         return "No injection site was found."
     if (count := len(keys["Sites"])) > 1:
-        text += f" There were {count} sites, and all were left out of the projections."
+        text += f" There were {count} sites, and all were excluded from the projections."
     if detector := DETECTORS.get(keys["CellDetector"]):
         text += f" Infected cells were detected with {detector}, within {settings['margin_um']:g} µm of the site"
         text += ", and merged across neighbouring planes."

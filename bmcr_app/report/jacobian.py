@@ -15,9 +15,9 @@ from bmcr_app.spaces.volume_change import jacobian_map, map_grid
 
 _FULL_COLOUR = 3
 _CAPTION = (
-    "Local change of volume (the Jacobian determinant) over that of the whole brain, on the same cuts. The subject has "
-    "more tissue than the template where it is red, and less where it is blue. Twofold changes are rare between "
-    "healthy brains outside the ventricles: they usually mark torn or missing tissue, or an artefact that was matched."
+    "The Jacobian determinant of the warp in the same planes, relative to that of the whole brain. Red means that this "
+    "brain has more tissue than the template, and blue less. Outside the ventricles, healthy brains rarely differ "
+    "twofold: such a value usually marks torn or missing tissue, or an artefact that the registration has matched."
 )
 
 

@@ -17,10 +17,12 @@ from bmcr_app.histology.retrograde.cell_table import CellTable
 from bmcr_app.io.tables.tabular import as_written, read_frame
 from bmcr_app.report import retrograde, retrograde_parts, sections
 from bmcr_app.report.injection import DETECTORS, sample_in_words
-from bmcr_app.report.page import Cell, Part, Picture
+from bmcr_app.report.links import View, file_link
+from bmcr_app.report.page import Part, Picture
 from bmcr_app.report.panels import WIDTH_INCHES, brightest, caption, dark_panels, scale_bar, shortened
 from bmcr_app.report.retrograde_summary import MappingSummary
-from bmcr_app.report.stitched_crops import StitchedSections, crop_with_cells
+from bmcr_app.report.stitched_crops import StitchedSections, crop_views, crop_with_cells
+from bmcr_app.report.tables import region_rows
 from bmcr_app.spaces.templates import Template
 
 _NEIGHBOURS, _SAMPLE = 8, 20_000
@@ -68,19 +70,25 @@ def native_part(stitched: StitchedSections, cells: CellTable, keys: Mapping[str,
     part = Part("Labelled cells", {"Cells": f"{len(cells):,}", "Counts are": sample_in_words(keys["SampledShare"])})
     if not len(cells):
         return part
+    part.view = view = View("2PE", anatomy="background", signal=("cells", "labelled"))
     planes, indices = cells.columns["planes"], stitched.store.grid.to_index(cells.points)
     shown = _shown_cells(cells)
     crops = [crop_with_cells(stitched, TRACER, indices, planes, row, name) for name, row in shown.items()]
     tissue = float(np.median([np.median(crop.pixels) for crop in crops]))
-    text = "The channel (top), and the cells whose centres lie within half their depth of it (bottom)."
-    part.pictures.append(Picture.of(sections.crops_figure(crops, tissue), text))
+    text = (
+        "The channel at full resolution (top), and the detected cells that this plane passes through (bottom). Each "
+        "cell body should have one circle, and nothing else should have any."
+    )
+    part.pictures.append(Picture.of(sections.crops_figure(crops, tissue), text).with_places(crop_views(crops, view)))
     if planes.max() > 1:
-        part.facts["Merged from"] = f"{planes.sum():,} profiles; the median cell shows in {np.median(planes):g} planes"
-        text = "A place seen in three planes. Each cell should bear one cross, however many planes it spans."
+        part.facts["Merged from"] = (
+            f"{planes.sum():,} profiles; the median cell appears in {np.median(planes):g} planes"
+        )
+        text = "One place in three planes. Each cell should have one cross, however many imaged planes it spans."
         part.pictures.append(Picture.of(_three_planes(stitched, indices, planes, shown["Typical"]), text))
     if brain:
         figure = retrograde.cells_figure(brain, [retrograde.Labelling(keys["Channel"], cells.points)])
-        part.pictures.append(Picture.of(figure, "All cells, over the background channel."))
+        part.pictures.append(Picture.of(figure, "All detected cells, projected onto the background channel."))
     return part
 
 
@@ -94,7 +102,7 @@ def _depth_figure(profiles: Path) -> Figure | None:
         panel = figure.add_subplot(1, _TOP_PROFILES, number + 1)
         bins = np.linspace(0, 1, min(_DEPTH_BINS, len(rows)) + 1).tolist()
         panel.hist(rows["depth_from_pia_normalised"], bins, weights=rows["cells"], orientation="horizontal")
-        panel.set(ylim=(1, 0), xlabel="Cells", ylabel="" if number else "Depth from the pia")
+        panel.set(ylim=(1, 0), xlabel="Cells", ylabel="" if number else "Relative depth from the pia")
         title = f"{shortened(rows['name'].iloc[0], 18)}, {rows['hemisphere'].iloc[0]}"
         panel.set_title(title, parse_math=False, fontsize=9)
         panel.spines[["top", "right"]].set_visible(False)
@@ -115,22 +123,23 @@ def template_part(
     if summary.atlas is None:
         return part
     if summary.atlas in profiles and (figure := _depth_figure(profiles[summary.atlas])):
-        part.pictures.append(Picture.of(figure, "Cells by cortical depth, in the areas with the most.", photo=False))
+        text = "Laminar distribution in the areas with the most cells, from the pia (0) to the white matter (1)."
+        part.pictures.append(Picture.of(figure, text, photo=False).leading_to(file_link(profiles[summary.atlas])))
     top = read_frame(counts[summary.atlas], converters={"name": as_written}).nlargest(_TOP_REGIONS, "cells")
-    rows = top[top["cells"] > 0][["name", "hemisphere", "cells", "density", "corrected_density"]]
-    header = [f"Region of {summary.atlas}", "Hemisphere", "Cells", "Counted per mm³", "Corrected per mm³"]
-    part.table = [header, *([Cell.of(value) for value in row] for row in rows.itertuples(index=False))]
+    rows = top[top["cells"] > 0][["index", "name", "hemisphere", "cells", "density", "corrected_density"]]
+    header = [f"Region of {summary.atlas}", "Hemisphere", "Cells", "Cells per mm³", "With Abercrombie's correction"]
+    part.table = [header, *region_rows(rows.itertuples(index=False), View(template.name), summary.atlas)]
     return part
 
 
 def cells_methods(keys: Mapping[str, Any], *, by_region: bool, has_site: bool) -> str:
     """`keys` are of the sidecar of the table of cells in their own space."""
-    beyond = ", beyond the autofluorescence that the background channel predicted" if keys["BackgroundChannel"] else ""
+    beyond = ", after allowing for the autofluorescence in the background channel" if keys["BackgroundChannel"] else ""
     sentences = [
         f"Cells of the channel {keys['Channel']!r} were detected in each plane with {DETECTORS[keys['CellDetector']]}, "
-        f"and kept if they stood clear of the local noise{beyond}.",
+        f"and kept if they were clearly brighter than the local noise{beyond}.",
         "Their profiles were linked across neighbouring planes, and split at minima of brightness.",
-        f"Taking cells as {keys['Parameters']['cells']['depth_um']:g} µm deep, the planes sampled "
+        f"Assuming that cells are {keys['Parameters']['cells']['depth_um']:g} µm deep, the imaged planes sampled "
         f"{keys['SampledShare']:.0%} of them.",
     ]
     if by_region:
@@ -139,7 +148,7 @@ def cells_methods(keys: Mapping[str, Any], *, by_region: bool, has_site: bool) -
         )
     if by_region and has_site:
         sentences.append(
-            "FLNe is an area's share of the labelled cortical cells in the injected hemisphere, the injection site and "
-            "the injected area left out."
+            "The fraction of extrinsic labelled neurons (FLNe) of an area was its fraction of all labelled cortical "
+            "cells in the injected hemisphere, excluding the injection site and the injected area."
         )
     return " ".join(sentences)

@@ -12,6 +12,7 @@ from scipy import ndimage
 
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.volume import Volume, bounding_box
+from bmcr_app.report.links import View
 from bmcr_app.report.page import Part, Picture
 from bmcr_app.report.panels import brightest, caption, dark_panels, outline, scale_bar
 from bmcr_app.report.volumes import cut, extent_of, show
@@ -63,7 +64,8 @@ def atlas_part(atlas: str, image: Volume, labels: Volume, acronyms: Mapping[int,
     if not labels.data.any():
         return None
     text = (
-        f"The brain as it was imaged, under the outlines of the atlas {atlas}. They should follow its surface, its "
-        "ventricles and the edges of its fibre tracts."
+        f"Coronal planes of the brain as it was imaged, with the borders of the atlas {atlas}. The borders should "
+        "follow the brain's surface, its ventricles and the edges of its fibre tracts."
     )
-    return Part(f"{atlas} on this brain", pictures=[Picture.of(atlas_figure(image, labels, acronyms), text)])
+    picture = Picture.of(atlas_figure(image, labels, acronyms), text)
+    return Part(f"Atlas {atlas} on this brain", pictures=[picture], view=View("2PE", anatomy="background"))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from bmcr_app.core.geometry import Array
 from bmcr_app.report.outlines import border_lines
 
 WIDTH_INCHES = 10.4
+_MOST_DOTS = 20_000
 OPPOSITE = dict(zip("RLAPSI", "LRPAIS", strict=True))
 _MARK = {"color": "white", "fontsize": 9, "bbox": {"facecolor": "black", "alpha": 0.5, "pad": 1.5, "linewidth": 0}}
 
@@ -60,6 +61,13 @@ def brightest(values: Array, percentile: float = 99.5) -> float:
     """A white point that a few bright pixels do not set."""
     sample = values.flat[:: max(1, values.size // 300_000) | 1]
     return float(np.percentile(sample[sample > 0], percentile)) if (sample > 0).any() else 1.0
+
+
+def dot_scale(counts: Iterable[int]) -> tuple[int, float]:
+    """One cell in how many to draw, and the area of a dot. Sets of cells that are seen together must share both."""
+    most = max(counts, default=0)
+    every = 1 + most // _MOST_DOTS
+    return every, float(np.clip(3000 * every / max(most, 1), 0.6, 6))
 
 
 def outline(

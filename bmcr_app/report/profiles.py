@@ -78,5 +78,5 @@ def profile_panels(profiles: Sequence[RegionProfile], style: Style) -> Figure:
     for text in legend.get_texts():
         text.set_parse_math(False)
     figure.supxlabel(style.label, size=8, parse_math=False)
-    figure.supylabel("Depth from the pia", size=8)
+    figure.supylabel("Relative depth from the pia", size=8)
     return figure

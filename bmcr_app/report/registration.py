@@ -35,10 +35,10 @@ def outlines_of(template: Template, image: Volume) -> Volume:
 
 def quality_facts(quality: Mapping[str, Any]) -> dict[str, str]:
     return {
-        "Similarity": f"{quality['Similarity']:.2f}",
-        "Overlap of the brains (Dice)": f"{quality['MaskDice']:.3f}",
-        "Local change of volume (Jacobian)": f"{quality['JacobianMin']:.2f} to {quality['JacobianMax']:.2f}",
-        "Error of a round trip": f"{quality['InverseErrorMm'] * 1000:.1f} µm",
+        "Similarity (squared local correlation)": f"{quality['Similarity']:.2f}",
+        "Overlap of the brain masks (Dice)": f"{quality['MaskDice']:.3f}",
+        "Local volume change (Jacobian)": f"{quality['JacobianMin']:.2f} to {quality['JacobianMax']:.2f}",
+        "Inverse consistency error": f"{quality['InverseErrorMm'] * 1000:.1f} µm",
     }
 
 
@@ -52,8 +52,9 @@ def registration_part(
     outlines = outlines_of(template, fixed)
     figure = volumes.registration_figure(subject, fixed, outlines, ("Subject", template.name))
     text = (
-        "The registered brain (top) and the template (bottom) under the template's outlines, which should follow the "
-        "same edges in both. A symmetric brain cannot show a swap of left and right: check the injected side."
+        "The brain after registration (top) and the template (bottom). The template's outlines should follow the same "
+        "anatomical borders in both. A swap of left and right cannot be seen in a symmetric brain, so check the "
+        "injected side."
     )
     pictures = [Picture.of(figure, text)]
     if bends(transform):

@@ -11,10 +11,9 @@ from matplotlib.figure import Figure
 
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.volume import Volume, bounding_box
-from bmcr_app.report.panels import WIDTH_INCHES, brightest, caption, dark_panels, mark_sides, scale_bar
+from bmcr_app.report.panels import WIDTH_INCHES, brightest, caption, dark_panels, dot_scale, mark_sides, scale_bar
 
 _COLOURS = ("#ffd400", "#35c4ff", "#ff5fa8", "#6fe36f", "#ff8a3c", "#c3a0ff", "#ffffff", "#00c9a7")
-_MOST_DOTS = 20_000
 _SOURCES = 15
 
 
@@ -28,10 +27,10 @@ class Labelling:
 
 
 def _dots(panel: Any, tracers: Sequence[Labelling], axes: list[int]) -> None:
+    every, size = dot_scale(len(one.points) for one in tracers)
     for number, one in enumerate(tracers):
-        colour, shown = _COLOURS[number % len(_COLOURS)], one.points[:: 1 + len(one.points) // _MOST_DOTS]
-        size = float(np.clip(3000 / max(len(shown), 1), 0.6, 6))
-        panel.scatter(*shown[:, axes].T, s=size, color=colour, linewidths=0, alpha=0.8, zorder=3)
+        colour = _COLOURS[number % len(_COLOURS)]
+        panel.scatter(*one.points[::every, axes].T, s=size, color=colour, linewidths=0, alpha=0.8, zorder=3)
         if one.centre is not None:
             panel.scatter(*one.centre[axes], s=130, marker="*", color=colour, edgecolors="black", zorder=4)
 
@@ -57,6 +56,8 @@ def cells_figure(brain: Volume, tracers: Sequence[Labelling]) -> Figure:
         caption(panel, view)
     scale_bar(panels[0, 0])
     _legend(figure, tracers)
+    if (every := dot_scale(len(one.points) for one in tracers)[0]) > 1:
+        figure.text(0.5, 0.02, f"1 cell in {every} is drawn", color="white", ha="center", fontsize=9)
     return figure
 
 

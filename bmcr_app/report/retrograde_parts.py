@@ -20,6 +20,7 @@ from bmcr_app.io.plots.plotted import tracer_label
 from bmcr_app.io.tables.tabular import as_written, read_frame
 from bmcr_app.report import flatmaps, retrograde
 from bmcr_app.report.flat_sites import beside
+from bmcr_app.report.links import View, file_link
 from bmcr_app.report.page import Part, Picture
 from bmcr_app.report.panels import WIDTH_INCHES
 from bmcr_app.report.retrograde import AlignedPlot, Labelling
@@ -44,7 +45,8 @@ def _labellings(
 
 def _cells_picture(brain: Volume, cells: Any, tracers: Sequence[str], centres: Mapping[str, Array | None]) -> Picture:
     figure = retrograde.cells_figure(brain, _labellings(cells, ["x", "y", "z"], tracers, centres))
-    return Picture.of(figure, "Cells and injections (stars). Check the injected side.")
+    text = "Labelled cells (dots) and injections (stars), projected onto the brain. Check the injected side."
+    return Picture.of(figure, text)
 
 
 def native_picture(coverage: Path, table: Path, tracers: Sequence[str], centres: Mapping[str, Array]) -> Picture:
@@ -63,7 +65,10 @@ def worst_plots_picture(
         title = f"Section {number}: {fit.misfit_mm * 1000:.0f} µm apart"
         edge, guides = outline(number)[:, ::-1], fit.apply(marks.guides_for(plot, number).xy)
         shown.append(AlignedPlot(title, edge * pixel_mm, guides * pixel_mm, fit.apply(cells) * pixel_mm))
-    text = "The plots that fit worst: their outlines or fiducials (blue) and cells on the tissue's edge (grey)."
+    text = (
+        "The plots that fit their sections worst. The plotted outline or fiducials (blue) should match the edge of the "
+        "tissue (grey), and the cells (yellow) should lie within it."
+    )
     return Picture.of(retrograde.plots_figure(shown), text)
 
 
@@ -87,8 +92,12 @@ def _flat_picture(
                 nifti.read_volume(stack).data.max(axis=2) > 0 if stack.is_file() else None,
             )
         maps[flatmaps.SIDE_TITLES[hemi]] = shown, flatmaps.backdrop_of(template, files.load(), summary.atlas)
-    text = f"The cells and injections (triangles), with the areas of {summary.atlas}. Grey was not examined."
-    return Picture.of(flatmaps.cells_figure(maps, WIDTH_INCHES), text, photo=False)
+    text = (
+        f"Labelled cells (dots) and injections (triangles) on the flatmap, with the atlas {summary.atlas}. "
+        f"{'Both hemispheres are drawn on one scale. ' * (len(maps) > 1)}Grey cortex was not examined."
+    )
+    picture = Picture.of(flatmaps.cells_figure(maps, WIDTH_INCHES), text, photo=False)
+    return picture.leading_to(View(template.name, "flatmap"))
 
 
 def _sources(regions: Path) -> dict[str, list[tuple[str, float, float]]]:
@@ -109,6 +118,7 @@ def template_part(
 ) -> Part:
     """The cells of a `table` in a template. `regions` are by atlas, and `sectioned` is L, R or both."""
     part, cells = Part(f"Retrograde cells in {template.name}"), _read_with_names(table, "tracer")
+    part.view, part.files = View(template.name), [file_link(path) for path in (table, *regions.values())]
     for tracer, injection in summary.injections.items():
         place = f"{injection.area or 'no area'}, hemisphere {injection.hemisphere}"
         if injection.centre is not None and (stereotaxic := stereotaxic_columns(template, injection.centre)):
@@ -120,11 +130,15 @@ def template_part(
     if summary.atlas is None:
         return part
     if summary.moved:
-        part.facts["Cells just outside the cortex, moved into it"] = f"{summary.moved:,} of {len(cells):,}"
-    part.facts[f"Cells in no area of {summary.atlas}"] = f"{summary.astray:,}"
+        part.facts["Cells assigned to the nearest cortex"] = f"{summary.moved:,} of {len(cells):,}"
+    part.facts[f"Cells in no area of the atlas {summary.atlas}"] = f"{summary.astray:,}"
     if cells["flat_x"].notna().any():
         part.pictures.append(_flat_picture(template, table, cells, summary, tracers, sectioned))
     if sources := _sources(regions[summary.atlas]):
-        text = "The strongest sources. Blue is supragranular, orange infragranular; grey has no layers."
-        part.pictures.append(Picture.of(retrograde.sources_figure(sources), text, photo=False))
+        text = (
+            "The areas with the largest fraction of extrinsic labelled neurons (FLNe). Blue is the supragranular part "
+            "and orange the infragranular; bars are grey where the cells' layers are unknown."
+        )
+        picture = Picture.of(retrograde.sources_figure(sources), text, photo=False)
+        part.pictures.append(picture.leading_to(file_link(regions[summary.atlas])))
     return part

@@ -16,12 +16,16 @@ from bmcr_app.report.panels import brightest, caption, dark_panels, mark_sides, 
 
 @dataclass(frozen=True, eq=False)
 class Crop:
-    """Part of a section. `size_mm` is its (height, width), and `marks` a mask or (row, column) points on it."""
+    """Part of a section. `size_mm` is its (height, width), and `marks` a mask or (row, column) points on it.
+
+    `centre` is in the RAS mm of the brain's own space.
+    """
 
     title: str
     pixels: Array
     size_mm: Array
     marks: Array | None = None
+    centre: Array | None = None
 
     @property
     def extent(self) -> tuple[float, ...]:
@@ -51,7 +55,7 @@ def seams_figure(section: Crop, tiles_mm: Array, tile_mm: Array, corner: Crop | 
     scale_bar(axes[0, 0])
     if corner:
         _show(axes[0, 1], section)
-        caption(axes[0, 1], "Its tiles")
+        caption(axes[0, 1], "The same, with the outlines of the tiles")
         for top, left in tiles_mm:
             axes[0, 1].add_patch(Rectangle((left, top), *tile_mm[::-1], fill=False, color="#00e0ff", linewidth=0.4))
         _show(axes[0, 2], corner)

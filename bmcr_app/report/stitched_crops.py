@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,10 +12,12 @@ from bmcr_app.core.channels import anatomy_role
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.volume import Volume
 from bmcr_app.io.images.store import Pyramid, level_shapes
+from bmcr_app.report.links import View
 from bmcr_app.report.sections import Crop
 from bmcr_app.stpt.crop_places import PlaceMasks, ShownPlace, choose_places
 
 _OVERVIEW_PIXELS = 1500
+_AROUND_A_CROP = 3
 _TRACER_CROP_MM, _TRACER_CROP_PIXELS = 0.3, (48, 300)
 _CELL_CROP_MM, _CELL_CROP_PIXELS = 0.4, (48, 300)
 
@@ -47,11 +50,26 @@ class StitchedSections:
 
     def crop(self, role: str, number: int, box: tuple[slice, ...], title: str, marks: Array | None = None) -> Crop:
         pixels = self.store.level(0)[self.store.channels.index(role), self.slots[number], *box]
-        return Crop(title, self.above_dark(role, pixels), pixels.shape * self.pixel_mm, marks)
+        middle = [part.start + (size - 1) / 2 for part, size in zip(box, pixels.shape, strict=True)]
+        centre = self.store.grid.to_world([self.slots[number], *middle])
+        return Crop(title, self.above_dark(role, pixels), pixels.shape * self.pixel_mm, marks, centre)
+
+    def middle_of(self, slot: int) -> Array:
+        """The centre of a section, in RAS mm."""
+        return self.store.grid.to_world([slot, *(np.array(self.store.grid.shape[1:]) - 1) / 2])
 
     def nearest(self, slot: float) -> list[int]:
         """The sections' numbers, by their distance from a slot."""
         return sorted(self.slots, key=lambda number: abs(self.slots[number] - slot))
+
+
+def crop_views(crops: Sequence[Crop], view: View) -> dict[str, View]:
+    """The view of each crop and its surroundings, by the first words of its title."""
+    return {
+        re.split("[:,]", crop.title)[0].lower(): view.centred(crop.centre, _AROUND_A_CROP * crop.size_mm.max())
+        for crop in crops
+        if crop.centre is not None
+    }
 
 
 def middle_section(sections: StitchedSections) -> tuple[int, Crop]:

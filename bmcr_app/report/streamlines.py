@@ -14,15 +14,16 @@ from bmcr_app.io.bids.mri_outputs import AgreementFiles
 from bmcr_app.io.images import nifti
 from bmcr_app.io.tables.tabular import MISSING, read_table
 from bmcr_app.report import agreement as figures
+from bmcr_app.report.links import View, file_link
 from bmcr_app.report.page import Part, Picture
 
 _HEADINGS = {
-    "count": "Compared",
+    "count": "Number compared",
     "with_tracer": "With tracer",
-    "pearson": "Pearson",
-    "spearman": "Spearman",
-    "roc_auc": "ROC area",
-    "distance_roc_auc": "ROC area of distance alone",
+    "pearson": "Pearson r",
+    "spearman": "Spearman ρ",
+    "roc_auc": "Area under the ROC curve",
+    "distance_roc_auc": "The same for distance alone",
     "average_precision": "Average precision",
 }
 
@@ -53,23 +54,36 @@ def _cell(score: float) -> str:
 
 def _add_agreement(part: Part, files: AgreementFiles, background: Volume, main_atlas: str | None) -> None:
     scores, curves = _by_level(files.scores), _by_level(files.curves)
-    text = "Along each line of sight: where both run, and tractography's false positives and false negatives."
+    text = (
+        "Agreement of tractography with the tracer. Each point of the projection takes the commonest outcome along it: "
+        "both (white), a false positive of tractography (orange), or a false negative (blue)."
+    )
     part.pictures.append(Picture.of(figures.outcomes_figure(background, nifti.read_labels(files.outcomes)), text))
     shown = {level: curves[level] for level in ("voxel", main_atlas) if level in curves}
-    text = "Streamlines as a test for tracer, by voxel and by region; and by voxel at each distance from the injection."
-    part.pictures.append(Picture.of(figures.curves_figure(shown, scores["voxel"]), text, photo=False))
+    text = (
+        "How well streamline density predicts the presence of tracer. Left and middle: receiver operating "
+        "characteristic (ROC) and precision–recall curves, for voxels and for regions. Right: the scores for voxels, "
+        "by distance from the injection. Tractography is informative only if it does better than distance alone."
+    )
+    picture = Picture.of(figures.curves_figure(shown, scores["voxel"]), text, photo=False)
+    part.pictures.append(picture.leading_to(file_link(files.scores)))
+    part.files = [file_link(files.scores), file_link(files.curves)]
     over_all_distances = [[level, *(_cell(own[name][0]) for name in _HEADINGS)] for level, own in scores.items()]
-    part.table = [["By", *_HEADINGS.values()], *over_all_distances]
+    part.table = [["Voxels or atlas", *_HEADINGS.values()], *over_all_distances]
 
 
 def streamlines_part(shown: StreamlinesInSpace, count: int, origin: str) -> Part:
     """`origin` names the tractogram, in words."""
     part = Part(f"Tractography of the injection in {shown.space}")
+    part.view = View(shown.space, anatomy="background", signal=("density", "streamlines"))
     part.facts = {"Streamlines that touch the site": f"{count:,}, from {origin}"}
     background = nifti.read_volume(shown.background)
     if shown.directions:
         directions = nifti.read_volume(shown.directions, components=True)
-        text = "Their density along each line of sight. Red runs left to right, green front to back, blue up and down."
+        text = (
+            "Summed projections of the density of these streamlines, on a logarithmic scale. Red is left–right, green "
+            "anterior–posterior and blue dorsal–ventral."
+        )
         part.pictures.append(Picture.of(figures.density_figure(background, directions), text))
     if shown.agreement:
         _add_agreement(part, shown.agreement, background, shown.main_atlas)
@@ -83,6 +97,7 @@ def streamlines_methods(origin: str, comparison: AgreementSettings | None, spaci
         return selected
     return (
         f"{selected} They were compared with the tracer outside the site, by voxel after smoothing their density "
-        f"(σ = {1000 * comparison.smoothing_mm(spacing_mm):g} µm). A voxel had tracer from a density of "
-        f"{comparison.tracer_threshold:g}, and a region from {100 * comparison.least_share:g}% of all tracer."
+        f"(σ = {1000 * comparison.smoothing_mm(spacing_mm):g} µm). A voxel counted as labelled if its tracer density "
+        f"reached {comparison.tracer_threshold:g}, and a region if it held {100 * comparison.least_share:g}% of all "
+        "tracer."
     )

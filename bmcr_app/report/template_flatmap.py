@@ -8,7 +8,7 @@ from bmcr_app.report.flatmaps import SIDE_TITLES, backdrop_of, maps_figure
 from bmcr_app.report.paper import Style, save_figure
 from bmcr_app.spaces.templates import Template, main_atlas
 
-_STYLE = Style("Flat over folded area (log2): red is stretched, blue squeezed", limits=(-2, 2))
+_STYLE = Style("Areal distortion, log₂(flat / folded): red is stretched, blue compressed", limits=(-2, 2))
 _DPI = 200
 
 

@@ -23,13 +23,13 @@ def motion_figure(confounds: Mapping[str, Array], kept: Array, carpet: Array, re
     traces[2].plot(times, confounds["framewise_displacement"], linewidth=0.9, color="black")
     figure.legend(ncols=3, frameon=False, fontsize=8, loc="outside upper right")
     left_out = [(time - repetition_s / 2, repetition_s) for time in times[~kept]]
-    for panel, title in zip(traces, ("Shift (mm)", "Turn (°)", "Step (mm)"), strict=True):
+    for panel, title in zip(traces, ("Shift (mm)", "Rotation (°)", "FD (mm)"), strict=True):
         panel.broken_barh(left_out, (0, 1), transform=panel.get_xaxis_transform(), color="#e0301a", alpha=0.25, lw=0)
         panel.set_ylabel(title)
         panel.spines[["top", "right"]].set_visible(False)
     extent = (0, repetition_s * len(kept), 0, 1)
     bottom.imshow(carpet.T, cmap="gray", vmin=-2.5, vmax=2.5, aspect="auto", extent=extent, interpolation="nearest")
-    bottom.set(xlabel="Seconds", ylabel="Brain voxels", yticks=[])
+    bottom.set(xlabel="Time (s)", ylabel="Brain voxels", yticks=[])
     return figure
 
 
@@ -42,7 +42,7 @@ def response_figure(times: Array, measured: Array, fitted: Array, events: Mappin
         panel.broken_barh(rows.tolist(), (0, 1), transform=panel.get_xaxis_transform(), **style)
     panel.plot(times, measured, ".-", color="#667085", linewidth=0.6, markersize=3, label="Measured")
     panel.plot(times, fitted, color="#c0180c", linewidth=1.2, label="Model")
-    panel.set(xlabel="Seconds", ylabel="Change (%)")
+    panel.set(xlabel="Time (s)", ylabel="Signal change (%)")
     for text in figure.legend(loc="outside right upper", frameon=False, fontsize=8).get_texts():
         text.set_parse_math(False)
     panel.spines[["top", "right"]].set_visible(False)

@@ -13,8 +13,9 @@ from bmcr_app.io.files import read_json, sidecar_of
 from bmcr_app.io.images import nifti
 from bmcr_app.io.tables.tabular import read_frame
 from bmcr_app.report import charts, sections, volumes
+from bmcr_app.report.links import View, file_link
 from bmcr_app.report.page import Part, Picture
-from bmcr_app.report.stitched_crops import StitchedSections, tracer_crops
+from bmcr_app.report.stitched_crops import StitchedSections, crop_views, tracer_crops
 from bmcr_app.stpt.crop_places import PlaceMasks
 from bmcr_app.stpt.sums import NATIVE_MM, is_volume
 
@@ -32,21 +33,28 @@ def tracer_facts(density: Path) -> dict[str, str]:
 def tracer_part(
     stitched: StitchedSections, background: Volume, density: Path, length: Path, coverage: Path, site: Path | None
 ) -> Part:
-    keys, shares, part = read_json(sidecar_of(density)), nifti.read_volume(density), Part("Tracer")
+    keys, shares, part = read_json(sidecar_of(density)), nifti.read_volume(density), Part("Tracer segmentation")
+    part.view = View("2PE", anatomy="background", signal=("density",))
     levels = keys["Calibration"]["Levels"]
-    fit, thresholds = levels["subtracted"], f"thresholds {levels['low']:.3g} and {levels['high']:.3g}"
-    part.facts["Method"] = "U-Net" if keys["Method"] == "unet" else f"{thresholds}, in the median section"
-    part.facts["Background subtracted"] = f"{fit['factor']:.3g} times"
+    fit, thresholds = levels["subtracted"], f"hysteresis thresholds of {levels['low']:.3g} and {levels['high']:.3g}"
+    part.facts["Method"] = "U-Net" if keys["Method"] == "unet" else f"{thresholds} in the median section"
+    part.facts["Autofluorescence subtracted"] = f"{fit['factor']:.3g} × the background channel"
     if is_volume(background.grid):
-        text = "Tracer summed along each line of sight, as a thickness in µm, on a logarithmic scale."
+        text = (
+            "Summed projections of the segmented tracer. Colour is its total thickness in µm, on a logarithmic scale."
+        )
         part.pictures.append(Picture.of(volumes.projection_figure(background, shares), text))
     tissue = (background.data > tissue_threshold(background.data)) & (nifti.read_volume(coverage).data > 0.5)
     in_site = nifti.read_mask(site, allow_empty=True).data if site else np.zeros_like(tissue)
     masks = PlaceMasks(tissue, in_site, crossed=nifti.read_volume(length).data > _HALF_A_CROSSING)
     if crops := tracer_crops(stitched, shares, masks):
-        text = "The tracer channel (top) and its segmentation (bottom). Axons should be outlined, and nothing else."
+        text = (
+            "The tracer channel at full resolution (top) and its segmentation (bottom, yellow), from dense label to "
+            "none. Every axon should be outlined, and nothing else."
+        )
         text += " Distances are from the edge of the injection site." * bool(in_site.any())
-        part.pictures.append(Picture.of(sections.crops_figure(crops, fit["tissue"] - fit["dark"]), text))
+        picture = Picture.of(sections.crops_figure(crops, fit["tissue"] - fit["dark"]), text)
+        part.pictures.append(picture.with_places(crop_views(crops, View("2PE", signal=("tracer", "mask")))))
     return part
 
 
@@ -61,31 +69,37 @@ def _passing_shares(regions: Any, layers: Path) -> Any:
 def targets_part(space: str, atlas: str, table: Path, layers: Path | None = None) -> Part | None:
     """None if no region has tracer outside the site. `layers` is the table of the cortical areas' layers."""
     regions = read_frame(table, dtype={"name": str})
-    text = f"Regions of the atlas {atlas}. The region tables hold every atlas in full."
+    text = f"The regions of the atlas {atlas} that hold the most tracer."
+    label = "% of all tracer outside the injection site"
     if regions["share"].isna().all():
         regions["share"] = regions["tracer_volume_mm3"] / regions["tracer_volume_mm3"].sum()
-        text = f"No injection site was found, so these are shares of all tracer in the atlas. {text}"
+        text += " No injection site was found, so none is excluded."
+        label = "% of all tracer in the atlas"
     if not (regions["share"] > 0).any():
         return None
     in_tracts = regions["name"].str.fullmatch(_TRACTS, case=False, na=False)
     regions["passing"] = regions["share"] * np.where(in_tracts, 1, _passing_shares(regions, layers) if layers else 0)
     if layers:
-        text += " Pale is label in the white matter, or only in the layers next to it. It does not count for the rank."
+        text += (
+            " The pale part of a bar is probably fibres of passage: label in the white matter, or only in the cortex "
+            "next to it. Regions are ranked without it."
+        )
     else:
-        text += " Without a flat map, fibres that pass beneath the cortex cannot be told from those that end in it."
-    figure = charts.targets_figure(regions.fillna({"name": "n/a"}).to_dict("records"))
-    return Part(f"Top targets in {space}", pictures=[Picture.of(figure, text, photo=False)])
+        text += " Without a flatmap, fibres of passage beneath the cortex cannot be told from terminals within it."
+    figure = charts.targets_figure(regions.fillna({"name": "n/a"}).to_dict("records"), label)
+    picture = Picture.of(figure, text, photo=False).leading_to(file_link(table), View(space))
+    return Part(f"Top targets in {space}", pictures=[picture], files=[file_link(table)])
 
 
 def tracer_methods(density: Path, intensity: Path) -> str:
     keys, scaling = read_json(sidecar_of(density)), read_json(sidecar_of(intensity))
-    levels, method = keys["Calibration"]["Levels"], f"a U-Net ({keys['Model'] or 'the shipped weights'})"
+    levels, method = keys["Calibration"]["Levels"], f"a U-Net ({keys['Model'] or 'the bundled weights'})"
     if keys["Method"] == "classical":
         method = f"hysteresis thresholding ({levels['low']:.3g} and {levels['high']:.3g} in the median section)"
     drift = "" if scaling["DriftCorrection"] == "none" else "corrected for changes in brightness between sections, and "
     return (
         f"The dark level, brightness and noise of each section were estimated, and tracer was segmented with {method}. "
-        "Density is the tracer-positive share of imaged pixels. Intensity is the tracer channel less "
-        f"{levels['subtracted']['factor']:.3g} times the background in those pixels, {drift}divided by its "
+        "Density was the fraction of imaged pixels that were tracer-positive. Intensity was the tracer channel minus "
+        f"{levels['subtracted']['factor']:.3g} times the background channel in those pixels, {drift}divided by its "
         f"{_REFERENCES[scaling['Normalisation']]} outside the injection site."
     )

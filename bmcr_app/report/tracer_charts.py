@@ -30,7 +30,7 @@ def quality_strip(sections: Array, measures: Mapping[str, Array], flags: Sequenc
         marked = sections[[word in own for own in flags]]
         panels[-1].barh(row, 0.8, left=marked - 0.4, height=0.7, color=_FLAGGED, edgecolor=_FLAGGED, linewidth=0.5)
     if words:
-        panels[-1].set_yticks(range(len(words)), [word.replace("_", " ") for word in words])
+        panels[-1].set_yticks(range(len(words)), words)
     for panel in panels:
         panel.spines[["top", "right"]].set_visible(False)
         panel.tick_params(labelsize=8)
@@ -44,11 +44,11 @@ def recovery_figure(brightness: Array, share_found: Array, length_ratio: Array) 
     figure = Figure(figsize=(WIDTH_INCHES, 2.6), layout="constrained")
     panel = figure.subplots()
     panel.axhline(1, color="#98a2b3", linewidth=0.8)
-    panel.plot(brightness, share_found, marker="o", color=_LINE, label="Found")
+    panel.plot(brightness, share_found, marker="o", color=_LINE, label="Detected")
     if np.isfinite(length_ratio).any():
-        panel.plot(brightness, length_ratio, marker=".", color=_SECOND, linestyle="--", label="Length as measured")
-    panel.set(xscale="log", xlabel="Brightness of the planted axons, in times that of unlabelled tissue")
-    panel.set(ylabel="Of the planted length", ylim=(-0.03, 1.05 * np.nanmax(length_ratio, initial=1.05)))
+        panel.plot(brightness, length_ratio, marker=".", color=_SECOND, linestyle="--", label="Measured length")
+    panel.set(xscale="log", xlabel="Brightness of the synthetic axons, in multiples of the autofluorescence")
+    panel.set(ylabel="% of their true length", ylim=(-0.03, 1.05 * np.nanmax(length_ratio, initial=1.05)))
     panel.set_xticks(brightness, [f"{value:g}" for value in brightness])
     panel.minorticks_off()
     panel.yaxis.set_major_formatter(PercentFormatter(1))

@@ -16,6 +16,7 @@ from bmcr_app.io.images import nifti
 from bmcr_app.io.tables.tabular import read_frame
 from bmcr_app.report.flat_sites import centres_of, places_on
 from bmcr_app.report.flatmaps import SIDE_TITLES, SiteMark, backdrop_of, depth_figure, flat_picture, maps_figure
+from bmcr_app.report.links import View
 from bmcr_app.report.page import Part, Picture
 from bmcr_app.report.paper import Style
 from bmcr_app.spaces.templates import Template, main_atlas
@@ -50,9 +51,14 @@ def flatmap_part(template: Template, stacks: Mapping[str, Mapping[str, Path]], p
         rings[title] = _rings(patches, flatmap) if patches else np.zeros(mean.shape, int)
     densest = max(np.nanmax(mean, initial=0) for mean, _ in maps.values()) or 1
     style = Style("Tracer density, mean over depth", limits=(densest / _RANGE, densest), log=True)
-    text = "Both sides share one scale. Dots are injections, rings are columnar patches, and grey was not imaged."
+    text = (
+        "Tracer density on the cortical flatmap, on one logarithmic scale for both hemispheres. Blue dots are "
+        "injections, and black rings are columnar patches. Grey cortex was not imaged."
+    )
+    by_depth = "The same maps, coloured by the mean cortical depth of the tracer. Weak label fades to white."
     pictures = [
         Picture.of(maps_figure(maps, style, sites=sites, contours=rings), text),
-        Picture.of(depth_figure(maps, depths, style, sites), "Colour shows how deep the tracer lies in each column."),
+        Picture.of(depth_figure(maps, depths, style, sites), by_depth),
     ]
-    return Part(f"Flatmaps in {template.name}", pictures=pictures)
+    view = View(template.name, "flatmap", signal=("density",))
+    return Part(f"Flatmaps in {template.name}", pictures=pictures, view=view)

@@ -28,7 +28,7 @@ def _part(check: str, space: str, scores: Sequence[Score]) -> Part:
     part = Part(f"{check[0].upper()}{check[1:]} in {space}", table=table_of(rows[:_MOST_ROWS], columns))
     plots = []
     if check == "landmarks":
-        part.paragraphs = ["Medians over each brain's landmarks."]
+        part.paragraphs = ["Each value is the median over one brain's landmarks."]
         for measure in (name for name in measures if name.endswith("_mm")):
             values = np.sort(values_of(scores, measure))
             plots.append(Scatter(np.array([np.arange(len(values)) + 1, values]), "Landmarks, in order", measure))
@@ -36,7 +36,8 @@ def _part(check: str, space: str, scores: Sequence[Score]) -> Part:
         points = np.array([values_of(scores, name) for name in ("expert_percent", "automatic_percent")])
         plots.append(Scatter(points, "Expert (% of cells)", "Automatic (% of cells)", log=True))
     if plots:
-        part.pictures.append(Picture.of(scatter_figure(plots), "Every score is in scores.tsv.", photo=False))
+        text = "Each point is one landmark." if check == "landmarks" else "Each point is one area of one brain."
+        part.pictures.append(Picture.of(scatter_figure(plots), text, photo=False).leading_to("scores.tsv"))
     return part
 
 

@@ -27,17 +27,19 @@ class QualityColumn:
 
 REGISTRATION = {
     "similarity": QualityColumn(
-        "Similarity", "Of the registered brain to the template, from 0 to 1.", 0.02, _BELOW, log=False
+        "Similarity", "The squared local correlation with the template, from 0 to 1.", 0.02, _BELOW, log=False
     ),
-    "mask_dice": QualityColumn("Dice", "Overlap of the brain's tissue with the template's.", 0.005, _BELOW, log=False),
-    "jacobian_min": QualityColumn("Least Jacobian", "The warp's strongest local shrinking.", 0.05, _BELOW, log=False),
-    "jacobian_max": QualityColumn("Most Jacobian", "The warp's strongest local swelling.", 0.1, _ABOVE),
+    "mask_dice": QualityColumn(
+        "Dice", "The overlap of the brain's tissue with the template's.", 0.005, _BELOW, log=False
+    ),
+    "jacobian_min": QualityColumn("Lowest Jacobian", "The warp's strongest compression.", 0.05, _BELOW, log=False),
+    "jacobian_max": QualityColumn("Highest Jacobian", "The warp's strongest expansion.", 0.1, _ABOVE),
 }
 EXTENT = {
     "imaged": QualityColumn(
-        "Imaged share", "The share of the template's brain that was imaged.", 0.01, _BELOW, log=False
+        "Fraction imaged", "The fraction of the template's brain that was imaged.", 0.01, _BELOW, log=False
     ),
-    "brain_volume_mm3": QualityColumn("Brain (mm³)", "The template's brain mask, carried into the subject.", 0.03),
+    "brain_volume_mm3": QualityColumn("Brain (mm³)", "The volume of the template's brain mask in this subject.", 0.03),
 }
 TRACER = {
     "injection_volume_mm3": QualityColumn("Injection (mm³)", "Volume of the injection site."),
@@ -45,24 +47,26 @@ TRACER = {
     "tracer_volume_mm3": QualityColumn("Tracer (mm³)", "Tracer-positive volume."),
     "projection_volume_mm3": QualityColumn("Outside site (mm³)", "Tracer-positive volume outside the injection site."),
     "intensity_sum": QualityColumn("Summed intensity", "Tracer brightness times volume outside the site, in mm³."),
-    "intensity_median": QualityColumn("Median intensity", "Of tracer outside the site, in the microscope's units."),
+    "intensity_median": QualityColumn("Median intensity", "The median grey value of the tracer outside the site."),
 }
 RECOVERY = {
     "axons_found": QualityColumn(
         "Axons found",
-        "The least share of planted axons found, from twice the tissue's brightness up; n/a without a recovery test.",
+        "The lowest fraction of synthetic axons that is detected at twice the autofluorescence or more; n/a without "
+        "a recovery test.",
         0.02,
         _BELOW,
         log=False,
     ),
     "faintest_axon": QualityColumn(
         "Faintest axon",
-        "The brightness, in multiples of the tissue's, at which half of the planted length is found; n/a if never.",
+        "The brightness, in multiples of the autofluorescence, at which half of the synthetic axons' length is "
+        "detected; n/a if it never is.",
         0.2,
         _ABOVE,
     ),
     "false_area": QualityColumn(
-        "False area", "The share of tracer-free tissue that is marked as tracer.", 0.0005, _ABOVE, log=False
+        "False area", "The fraction of tracer-free tissue that is segmented as tracer.", 0.0005, _ABOVE, log=False
     ),
 }
 QUALITY_COLUMNS = REGISTRATION | EXTENT | TRACER | RECOVERY

@@ -1,12 +1,15 @@
 """Length, direction and recovery through the whole run, on planted axons."""
 
 import json
+from urllib.parse import parse_qsl
 from urllib.request import urlopen
 
 import numpy as np
 import pytest
+from lxml import html
 from numcodecs import Blosc
 
+from bmcr_app.explorer.stores import open_store
 from support.app import bmcr_app, micr, rows_of, voxels
 from support.browser import serving
 from support.planted_axons import length_in, plant, sidecar, simulated_tissue, write_dataset
@@ -59,8 +62,19 @@ def test_the_report_shows_them(planted):
     page = (planted[1] / "sub-01.html").read_text()
     assert f"{length_in(planted[1]):.1f} mm" in page
     assert "Faintest axon found" in page
-    assert "<dt>Dead</dt><dd>5</dd>" in page
+    assert "<dt>No signal</dt><dd>5</dd>" in page
     assert "Recovery is poor" not in page
+
+
+def test_the_reports_links_hold_in_the_site_and_a_flagged_section_leads_to_its_plane(planted):
+    stored = html.parse(planted[1] / "sub-01.html")
+    with serving(planted[1]) as url:
+        served = html.fromstring(urlopen(f"{url}sub-01.html").read())
+    assert served.xpath("//a/@href") == stored.xpath("//a/@href")
+    (link,) = served.xpath("//section[.//h2='Section quality']//td/a[.='5']/@href")
+    place = np.array(dict(parse_qsl(link.partition("#")[2]))["at"].split(","), float)
+    grid = open_store(micr(planted[1], "space-2PE_desc-stitched_2PE.ome.zarr")).grid
+    assert grid.to_index(place)[0] == pytest.approx(4, abs=0.01)
 
 
 def test_the_explorer_colours_a_direction_whatever_its_sign(planted):

@@ -11,7 +11,7 @@ import zarr
 from bmcr_app.core.errors import DataError
 from bmcr_app.explorer.outputs import find_brains
 from support import brains
-from support.app import bmcr, micr, points_of, rows_of, voxels
+from support.app import bmcr, bmcr_app, micr, points_of, rows_of, voxels
 from support.label_scenes import TissueBlock, site, terminal_field
 from support.steps import plan_of, run_steps
 
@@ -180,6 +180,19 @@ def test_a_renamed_tracer_leaves_nothing_under_its_old_name(tmp_path):
     assert voxels(micr(out, "stain-B_space-2PE_desc-tracer_density.nii.gz")).any()
 
 
+def test_a_site_that_is_drawn_where_no_channel_shows_it_gets_one_statement(tmp_path):
+    bids = brains.write_sections(tmp_path / "bids", brains.tiny_brain()[:1], ChannelRoles=["background"])
+    drawn = micr(bids / "derivatives/annotations", "desc-injection_mask.nii.gz")
+    drawn.parent.mkdir(parents=True)
+    affine = np.diag([0.05, 0.05, 0.05, 1])
+    affine[:3, 3] = brains.world(brains.SITE) - 0.1
+    nib.save(nib.Nifti1Image(np.ones((5, 5, 5), "u1"), affine), drawn)
+    bmcr_app(bids, out := tmp_path / "out")
+    page = (out / "sub-01.html").read_text()
+    assert "the injection site is the mask that you drew" in page and "mm³, from the drawn mask" in page
+    assert "no injection site" not in page.lower() and "on the tracer channel" not in page
+
+
 def test_a_drawn_site_must_name_its_tracer(tmp_path):
     roles = ["background", "tracer:GFP", "tracer:tdT"]
     bids = brains.write_sections(tmp_path / "bids", brains.tiny_brain()[:, :2], ChannelRoles=roles)
@@ -189,6 +202,8 @@ def test_a_drawn_site_must_name_its_tracer(tmp_path):
     plan = plan_of(bids, tmp_path / "out")
     assert [one.annotations.files for one in plan.acquisitions[0].tracers] == [{}, {"injection": drawn}]
     assert not [note for note in plan.all_notes if "NOT used" in note]
+    sought, given = (note for note in plan.all_notes if "no injection channel" in note)
+    assert "GFP, so the site is sought" in sought and "tdT, so the injection site is the mask that you drew" in given
     drawn.rename(micr(bids / "derivatives/annotations", "desc-injection_mask.nii.gz"))
     with pytest.raises(DataError, match="does not say which injection"):
         plan_of(bids, tmp_path / "out")

@@ -15,6 +15,7 @@ from bmcr_app.cortex.settings import PatchSettings
 from bmcr_app.io.tables.tabular import write_table
 from bmcr_app.report import charts
 from bmcr_app.report.tracer import targets_part
+from support.app import micr
 
 MIDDLE = (INNER + OUTER) / 2
 GROUND = 0.02
@@ -125,10 +126,10 @@ def test_a_bundle_that_grazes_the_cortex_does_not_top_the_targets(ball, flatmap,
     write_table(tmp_path / "layers.tsv", LAYER_COLUMNS, layers[list(LAYER_COLUMNS)].to_numpy())
     columns = ["index", "name", "hemisphere", "share", "volume_mm3"]
     others = [[8, "fiber tracts", "L", 5, 1], [9, "thalamus", "L", layers.share.front / 2, 1]]
-    write_table(tmp_path / "regions.tsv", columns, [*layers[columns].to_numpy(), *others])
+    write_table(regions := micr(tmp_path, "connectivity.tsv"), columns, [*layers[columns].to_numpy(), *others])
     figures, draw = [], charts.targets_figure
-    monkeypatch.setattr(charts, "targets_figure", lambda rows: figures.append(draw(rows)) or figures[0])
-    targets_part("Ball", "Cones", tmp_path / "regions.tsv", tmp_path / "layers.tsv")
+    monkeypatch.setattr(charts, "targets_figure", lambda *given: figures.append(draw(*given)) or figures[0])
+    targets_part("Ball", "Cones", regions, tmp_path / "layers.tsv")
     assert [name.get_text() for name in figures[0].axes[0].get_yticklabels()][:3] == ["front", "thalamus", "back"]
 
 

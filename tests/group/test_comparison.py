@@ -121,7 +121,7 @@ def test_an_injections_nearest_and_most_similar_are_those_into_its_area_on_eithe
     for rank in ("site_rank", "pattern_rank"):
         assert set(rows[rows[rank] <= 2].other) == {"sub-02_stain-DY", "mbca-CJ70-FB"}
     assert rows.sort_values("site_rank").distance_mm[:3].tolist() == pytest.approx([0, 0, 2])
-    assert "Most like yours in Slab" in (study.out / "group.html").read_text()
+    assert "Similar injections in Slab" in (study.out / "group.html").read_text()
 
 
 def test_pools_take_the_maximum_and_mean_of_what_was_examined(study):

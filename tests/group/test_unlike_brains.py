@@ -64,7 +64,7 @@ def test_the_recovery_tests_are_compared_between_brains(mixed):
     np.testing.assert_array_equal(found, [[np.nan] * 3, [1, 0.5, 0.0001], [0, 4, 0.0001]])
     assert "over twice as bright to be found in sub-03 as" in text
     page = (folder.parent / "group.html").read_text()
-    assert "Recovery of planted axons" in page and "adds when run again: sub-01." in page
+    assert "Recovery of synthetic axons" in page and "There is no recovery test for sub-01." in page
 
 
 def test_the_commonest_normalisation_is_compared_and_a_tie_goes_to_the_percentile():

@@ -111,7 +111,7 @@ def test_the_viewers_sections_are_dark_where_the_volume_is_stained(drawer, space
 def test_the_page_shows_the_stack_and_names_suspects(drawer):
     page = (drawer.out / "sub-01.html").read_text()
     assert page.count("<img") >= 5
-    assert f"Nissl section {FACE_DOWN}: was flipped" in page
+    assert f"Nissl section {FACE_DOWN} was flipped" in page
     assert "probably WRONG" not in page
 
 

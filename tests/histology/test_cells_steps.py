@@ -290,10 +290,10 @@ def test_outlines_align_plots_also_on_flipped_sections_and_say_what_was_examined
     assert np.abs(points_of(micr(result.out, f"space-Ball_{CELLS}")) - truth).max() < 0.03
     centre = points_of(micr(result.out, "space-Ball_desc-retrograde_injections.tsv"))
     assert np.abs(centre - on_cortex("L", 9, 90)).max() < 0.03
-    assert "section(s) 9 lie on flipped sections" in result.warnings and "upside" not in result.warnings
+    assert "section 9 lie on flipped sections" in result.warnings and "upside" not in result.warnings
     examined = voxels(micr(result.out, "space-BF_desc-examined_probseg.nii.gz")).any(axis=(0, 2))
     assert examined.sum() == 3
-    assert "plots that fit worst" in render_page("", result.report.parts[:1])
+    assert "plots that fit their sections worst" in render_page("", result.report.parts[:1])
 
 
 def test_a_plot_with_y_upward_is_placed_right_once_that_is_stated(tmp_path):

@@ -29,7 +29,7 @@ class ReportAnatomy(Reportlet):
     def parts(self, inputs: Any) -> Iterator[Part]:
         yield anatomy_part(inputs.scans, inputs.images, inputs.mask, inputs.volume_mm3, inputs.annotations)
         for one in inputs.registered:
-            yield one.part(f"MRI in {one.template.name}")
+            yield one.part(f"MRI in {one.template.name}", one.contrast)
 
     def methods(self, inputs: Any) -> str:
         return " ".join(filter(None, (anatomy_methods(inputs.scans), inputs.registration_text)))

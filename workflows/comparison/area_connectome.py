@@ -195,4 +195,4 @@ class FitAreaConnectome(ResumableInterface):
         rows = np.compress(shown, weights.rows).tolist()
         figure = matrix_figure(rows, headings, weights.values[shown], Style(_LABEL, log=True))
         files += [writer.link(graph), writer.figure(matrix, figure)]
-        return connectome_part(f"Connectome of {atlas} in {space}, from tracers", figure, sources, summary, files)
+        return connectome_part(space, atlas, figure, sources, summary, files)

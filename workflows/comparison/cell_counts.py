@@ -67,6 +67,7 @@ class TabulateCells(ResumableInterface):
 
     def make(self, inputs: Any, record: Record) -> dict[str, Any]:
         writer, part, warnings = GroupWriter(self.workspace, record, inputs), Part(f"Cells in {inputs.space}"), []
+        part.group = "Labelled cells"
         for atlas, paths in inputs.counts.items():
             tables = {name: read_table(path, ("index", "hemisphere", *_MEASURES)) for name, path in paths.items()}
             matrices = _matrices(tables, inputs.settings.least_coverage)

@@ -13,6 +13,7 @@ from bmcr_app.io.bids.processed import files_of, sidecar_keys
 from bmcr_app.io.tables.matrices import column_keys, matrix_table, read_matrix
 from bmcr_app.io.tables.tabular import as_written, read_table
 from bmcr_app.report.group.connectomes import agreement_picture, agreement_table
+from bmcr_app.report.group.views import CONNECTOMES
 from bmcr_app.report.page import Part
 from bmcr_app.spaces.parcels import Parcel, homologues
 from bmcr_app.statistics.connectomes import AGREEMENT_COLUMNS, group_connectome
@@ -62,7 +63,7 @@ class CompareConnectomes(ResumableInterface):
     def make(self, inputs: Any, record: Record) -> dict[str, Any]:
         wrong = [one.matrix.name for one in inputs.connectomes if one.gradients_look_wrong]
         left_out = [f"{name} is left out: its gradient table looks wrong." for name in wrong]
-        part = Part(f"Connectomes: {inputs.atlas} in {inputs.space}", paragraphs=left_out)
+        part = Part(f"Connectomes: {inputs.atlas} in {inputs.space}", paragraphs=left_out, group=CONNECTOMES)
         if parcels := {one: one.parcels() for one in inputs.connectomes if not one.gradients_look_wrong}:
             usual = Counter(parcels.values()).most_common(1)[0][0]
             left_out += [

@@ -42,7 +42,8 @@ _QUALITY_COLUMNS = {
     **{name: column.meaning for name, column in QUALITY_COLUMNS.items() if name not in RECOVERY},
     "tracer_method": "What segmented the tracer: unet or classical.",
     "warnings": "How many the subject's page shows.",
-    "outliers": "The columns in which it stands apart from the other brains of its modality and space.",
+    "outliers": "The columns in which it stands apart from the other brains of its modality and space. It is n/a if "
+    f"there are none, and also with fewer than {outliers.FEWEST} such brains, which are not checked.",
     **{name: column.meaning for name, column in RECOVERY.items()},
     "intensity_normalisation": "What its intensity was divided by. Only brains with the commonest have intensities.",
 }

@@ -16,7 +16,7 @@ from bmcr_app.io.arrays import read_arrays
 from bmcr_app.io.files import natural_key
 from bmcr_app.io.tables.region_tables import read_region_rows
 from bmcr_app.io.tables.tabular import read_table
-from bmcr_app.report.group.injections import regional_figure, regional_picture
+from bmcr_app.report.group.injections import matrices_part, regional_figure, regional_picture
 from bmcr_app.report.page import Part
 from bmcr_app.spaces.templates import Template, main_atlas
 from bmcr_app.statistics.matrices import SIDES, Matrix
@@ -222,5 +222,5 @@ class TabulateRegions(ResumableInterface):
             figure = regional_figure(one)
             links.append(writer.figure(paths[one.drawn], figure))
             if one.atlas == main_atlas(template) and one.atlas not in inputs.shown_elsewhere:
-                pictures.append(regional_picture(one, figure))
-        return Part(f"Matrices in {space}", pictures=pictures, files=sorted(links))
+                pictures.append(regional_picture(one, figure, writer.link(paths[one.drawn])))
+        return matrices_part(space, pictures, sorted(links))

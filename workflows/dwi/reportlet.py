@@ -32,7 +32,7 @@ class ReportDwi(Reportlet):
     def parts(self, inputs: Any) -> Iterator[Part]:
         yield dwi_part(inputs.dwi)
         for one in inputs.registered:
-            yield one.part(f"Diffusion MRI in {one.template.name}")
+            yield one.part(f"Diffusion MRI in {one.template.name}", "fa")
         for resampled, quality in inputs.microscopy:
             yield microscopy_on_dwi_part(inputs.dwi, resampled, quality)
 

@@ -63,9 +63,9 @@ class ReportHistology(Reportlet):
     def parts(self, inputs: Any) -> Iterator[Part]:
         outlines = _outlines(inputs)
         for one in inputs.stains:
-            facts = {"Annotations used": ", ".join(inputs.annotations) or "none"}
+            facts = {"Corrections used": ", ".join(inputs.annotations) or "none"}
             if inputs.reconstruction:
-                facts["Hemisphere"] = inputs.hemisphere
+                facts["Hemispheres sectioned"] = inputs.hemisphere
             if one.names.stain == "retrograde" and inputs.detected:
                 facts["Cells detected"] = "{:,}, without {:,} specks on the glass".format(*inputs.detected)
             placement = read_placement(one.aligned.placement)

@@ -13,6 +13,7 @@ from bmcr_app.histology.retrograde.mapping import NativeInjection
 from bmcr_app.io.plots.plotted import read_marks
 from bmcr_app.report import retrograde_parts
 from bmcr_app.report.histology_methods import retrograde_methods
+from bmcr_app.report.links import file_link
 from bmcr_app.report.page import Part
 from bmcr_app.report.retrograde_summary import MappingSummary
 from bmcr_app.workflows.cell_atlases import CellAtlases
@@ -58,11 +59,12 @@ class ReportRetrograde(Reportlet):
 
     def _native_part(self, inputs: Any) -> Part:
         part, plots, sections = Part("Retrograde cells"), inputs.plots, inputs.plotted_on
+        part.files = [file_link(inputs.table)]
         for name, tracer in inputs.tracers.items():
             part.facts[f"{name}, {tracer.origin}"] = f"{tracer.cells:,} cells"
         if plots:
-            part.facts["Plotted cells not placed"] = f"{plots.unplaced:,} of {plots.cells:,}"
-            part.facts["Sections taken as examined"] = (
+            part.facts["Plotted cells that could not be placed"] = f"{plots.unplaced:,} of {plots.cells:,}"
+            part.facts["Sections counted as examined"] = (
                 f"{len(plots.examined_sections)} of {len(sections.series.images)}"
             )
         if not inputs.spaces:

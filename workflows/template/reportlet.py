@@ -61,7 +61,7 @@ class ReportTemplate(ResumableInterface):
             if path := template.images.get(contrast):
                 rounds = inputs.rounds.get(contrast, ())
                 changes = ([one.shape_mm for one in rounds], [one.intensity for one in rounds])
-                parts.append(average_part(f"{template.name}: {contrast}", nifti.read_volume(path), members, *changes))
+                parts.append(average_part(template.name, contrast, nifti.read_volume(path), members, *changes))
         for space in (one.open() for one in inputs.spaces):
             if link_file(template, space) and link_file(space, template):
                 parts.append(link_part(template, space, inputs.qualities[f"{template.name} to {space.name}"]))

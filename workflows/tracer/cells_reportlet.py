@@ -11,6 +11,7 @@ from bmcr_app.io.files import read_json, sidecar_of
 from bmcr_app.io.images import nifti
 from bmcr_app.io.images.store import Pyramid
 from bmcr_app.report import injection, labelled_cells
+from bmcr_app.report.links import file_link
 from bmcr_app.report.page import Part
 from bmcr_app.report.references import ABERCROMBIE
 from bmcr_app.report.retrograde_summary import MappingSummary
@@ -62,11 +63,12 @@ class ReportLabelledCells(Reportlet):
         cells, keys = cell_tables.read_cells(inputs.cells.arrays), read_json(sidecar_of(inputs.cells.table))
         native = labelled_cells.native_part(stitched, cells, keys, None if inputs.spaces else background)
         if not _has_site(inputs):
-            native.facts["Injection site"] = "none, so there is no FLNe"
+            native.facts["Injection site"] = "none found, so FLNe is n/a"
         elif inputs.shares_site:
-            native.facts["Injection site"] = "taken to be the tracer's. Name the channel if it was injected elsewhere"
+            native.facts["Injection site"] = "assumed to be the tracer's; if it is not, give this channel a name"
         else:
             native.facts |= injection.site_facts(inputs.site)
+        native.files = [file_link(inputs.cells.table)]
         yield native
         if inputs.site and not inputs.shares_site:
             own = injection.injection_part(

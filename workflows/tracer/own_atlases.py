@@ -74,7 +74,7 @@ class ReportOwnAtlas(Reportlet):
             yield part
 
     def methods(self, inputs: Any) -> str:
-        return "Each atlas was resampled into the brain's own space, where a voxel took the nearest label."
+        return "Each atlas was resampled into the brain's own space with nearest-neighbour interpolation."
 
 
 def _add_volumes(flow: Flow, series: TwoPhotonSeries, coverage: Any, routes: Mapping[str, Any]) -> None:

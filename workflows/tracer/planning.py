@@ -23,7 +23,7 @@ from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Grid
 from bmcr_app.cortex.files.store import why_no_flatmaps
 from bmcr_app.importers.pixel_size import settle_pixel_size
-from bmcr_app.io.bids.annotations import find_annotations
+from bmcr_app.io.bids.annotations import Annotations, find_annotations
 from bmcr_app.io.bids.channel_annotations import annotations_by_channel
 from bmcr_app.io.bids.names import Names, join_entities, parse_name
 from bmcr_app.io.files import sidecar_of
@@ -45,9 +45,16 @@ from bmcr_app.workflows.tracer.method_choice import check_detectors
 from bmcr_app.workflows.tracer.raw import ArchivedSections, RawSection, StitchingPlan
 
 MAX_NATIVE_VOXELS = 2**30
+_DRAWN_SITE = "the injection site is the mask that you drew, and no infected cells are detected"
+_SOUGHT_SITE = (
+    "the site is sought in the tracer channel, and no infected cells are counted. A dense terminal field can pass for "
+    "a site: check its outline in the report"
+)
 
 
-def _notes_on_channels(roles: Sequence[str]) -> list[str]:
+def _notes_on_channels(roles: Sequence[str], corrections: Mapping[str, Annotations]) -> list[str]:
+    """`corrections` are by role. Those of `tracer` are also the brain's own, whether or not it has that channel."""
+    drawn = {role for role, own in corrections.items() if "injection" in own.files}
     notes = []
     if BACKGROUND not in roles:
         notes.append(
@@ -57,13 +64,14 @@ def _notes_on_channels(roles: Sequence[str]) -> list[str]:
     if not of_kind(roles, TRACER, CELLS):
         notes.append("There is no tracer channel, so there are no tracer maps, and region tables hold only volumes.")
     if not of_kind(roles, INJECTION, TRACER, CELLS):
-        notes.append("There is no injection channel, so no injection site is found and no cells are counted.")
-    notes += [
-        f"There is no injection channel{f' for {name_of(role)}' * bool(name_of(role))}, so the site is sought in the "
-        "tracer channel, and no infected cells are counted."
-        for role in of_kind(roles, TRACER)
-        if not injection_role(roles, role)
-    ]
+        outcome = _DRAWN_SITE if TRACER in drawn else "no injection site is found and no cells are counted"
+        notes.append(f"There is no injection channel, so {outcome}.")
+    for role in (role for role in of_kind(roles, TRACER) if not injection_role(roles, role)):
+        whose, outcome = (
+            f" for {name_of(role)}" if name_of(role) else "",
+            _DRAWN_SITE if role in drawn else _SOUGHT_SITE,
+        )
+        notes.append(f"There is no injection channel{whose}, so {outcome}.")
     return notes
 
 
@@ -168,9 +176,10 @@ def _plan_series(planning: Planning, entities: Mapping[str, str], series: Series
     mri = min(scans, key=lambda one: one.names.entities.get("ses") != entities.get("ses"), default=None)
     annotations.check({section.number for section in whole})
     kinds = tuple(map(kind_of, stack.roles))
-    notes += _notes_on_channels(stack.roles) + _unused_counts(run.config.injection, stack.roles)
+    notes += _unused_counts(run.config.injection, stack.roles)
     notes += check_detectors(run.config, kinds, stack.pixel_mm) + unused_annotations(annotations, spaces)
     annotations, by_channel = annotations_by_channel(run.bids_dir, entities, annotations, stack.roles)
+    notes += _notes_on_channels(stack.roles, {TRACER: annotations, **by_channel})
     for own in by_channel.values():
         own.check({section.number for section in whole})
         notes += unused_annotations(own, spaces)

@@ -15,6 +15,7 @@ from bmcr_app.io.images.store import Pyramid
 from bmcr_app.io.tiles.series import number_ranges
 from bmcr_app.report import axons, bleed, injection, stitching, tracer, tracer_quality
 from bmcr_app.report.anatomy import microscopy_on_mri
+from bmcr_app.report.links import View
 from bmcr_app.report.page import Part
 from bmcr_app.report.references import BMCR, MARMONET
 from bmcr_app.report.stitched_crops import StitchedSections
@@ -45,10 +46,10 @@ def _summary(inputs: Any, excluded: Sequence[int]) -> Part:
     facts |= site_places(inputs.spaces)
     if inputs.density:
         facts |= tracer.tracer_facts(inputs.density)
-    facts["Annotations used"] = ", ".join(path.name for path in inputs.annotations.values()) or "none"
+    facts["Corrections used"] = ", ".join(path.name for path in inputs.annotations.values()) or "none"
     if excluded:
         facts["Excluded sections"] = number_ranges(excluded)
-    return Part("Summary", facts)
+    return Part("Summary", facts, view=View("2PE"))
 
 
 class ReportTracer(Reportlet):
@@ -99,7 +100,7 @@ class ReportTracer(Reportlet):
         )
         yield _summary(inputs, gaps["ExcludedSections"])
         for image in inputs.registered:
-            yield image.part(f"Registration to {image.template.name}")
+            yield image.part(f"Registration to {image.template.name}", "background")
         if inputs.bleed:
             yield bleed.bleed_part(inputs.bleed)
         if inputs.site:
@@ -108,7 +109,8 @@ class ReportTracer(Reportlet):
         if inputs.density:
             maps = inputs.density, inputs.axons["length"], inputs.coverage, inputs.site
             yield tracer.tracer_part(stitched, background, *maps)
-            yield tracer_quality.quality_part(inputs.quality)
+            middles = {number: stitched.middle_of(slot) for number, slot in inputs.slots.items()}
+            yield tracer_quality.quality_part(inputs.quality, middles)
             yield tracer_quality.recovery_part(inputs.recovery)
             yield axons.axons_part(background, **inputs.axons)
         yield from space_parts(inputs.spaces)
@@ -119,7 +121,9 @@ class ReportTracer(Reportlet):
 
     def methods(self, inputs: Any) -> str:
         sentences = (
-            f"{inputs.stain}:" if inputs.stain else stitching.stitching_methods(_tiling(inputs)),
+            f"The tracer {inputs.stain} was analysed as follows."
+            if inputs.stain
+            else stitching.stitching_methods(_tiling(inputs)),
             inputs.bleed and bleed.bleed_methods(inputs.bleed),
             inputs.site and injection.injection_methods(inputs.site),
             inputs.density and tracer.tracer_methods(inputs.density, inputs.intensity),
@@ -136,9 +140,9 @@ def _registration_text(series: TwoPhotonSeries) -> str | None:
     if not series.spaces or series.stain:
         return None
     image = "The background channel" if BACKGROUND in series.stack.roles else "The autofluorescence"
-    text = registration_sentence(series, f"{image}, without voxels bright with tracer,")
+    text = registration_sentence(series, f"{image}, with brightly labelled voxels masked out,")
     if any(one.has_tracer for one in series.tracers) and any(space.template.atlases for space in series.spaces):
-        text += " Regions were measured in the subject's own space, with each atlas pulled back."
+        text += " Regions were measured in the brain's own space, to which each atlas was transformed."
     return text
 
 

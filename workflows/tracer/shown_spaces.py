@@ -54,6 +54,5 @@ def space_parts(spaces: Sequence[ShownSpace]) -> Iterator[Part | None]:
         if any("tracerDensity" in stacks for stacks in space.stacks.values()):
             yield flatmap_part(space.template, space.stacks, space.patches)
         if space.patches:
-            yield patches_part(
-                space.name, space.patches, space.layers.get(space.atlas), space.profiles.get(space.atlas)
-            )
+            layers, profiles = space.layers.get(space.atlas), space.profiles.get(space.atlas)
+            yield patches_part(space.name, space.atlas, space.patches, layers, profiles)

@@ -11,7 +11,13 @@ from bmcr_app.report import networks
 from bmcr_app.report.page import Cell, Picture
 from bmcr_app.statistics.connectomes import GroupConnectome, SubjectAgreement
 
-_HEADINGS = ("Subject", "With the others, r", "By rank", "Left with right, r", "By rank")
+_HEADINGS = (
+    "Subject",
+    "With the other subjects, Pearson r",
+    "With the other subjects, Spearman ρ",
+    "Left and right, Pearson r",
+    "Left and right, Spearman ρ",
+)
 
 
 def agreement_table(agreements: Sequence[SubjectAgreement]) -> list[Sequence[str | Cell]]:
@@ -26,5 +32,5 @@ def agreement_picture(group: GroupConnectome, agreements: Sequence[SubjectAgreem
         for place, word in ((ranked[0], "least"), (ranked[-1], "most")):
             subject, own, others = (group.subjects[place], group.matrices[place], group.leave_one_out(place))
             panels[f"{subject}, which agrees {word}"] = (edges_of(others), edges_of(own), "The others", subject)
-    caption = "Each point is an edge's probability. Points near the diagonal agree."
+    caption = "Each point is the probability of one connection. The nearer the diagonal, the better the agreement."
     return Picture.of(networks.agreement_figure(panels), caption, photo=False)

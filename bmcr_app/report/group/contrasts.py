@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from matplotlib.ticker import LogLocator, NullLocator
 
 from bmcr_app.core.geometry import Array
 from bmcr_app.report.flatmaps import Backdrop, maps_figure
+from bmcr_app.report.group.views import CONTRASTS
+from bmcr_app.report.links import View
 from bmcr_app.report.page import Cell, Part, Picture
 from bmcr_app.report.panels import WIDTH_INCHES, shortened
 from bmcr_app.report.paper import Style
@@ -32,7 +35,7 @@ _JITTER = 0.22
 _MOST_DOUBLINGS = 3
 _COLOUR_DOUBLINGS = 4
 """The darkest colours stay unused, so that a black outline shows."""
-_ZEROS = "Zeros are hollow, along the lower edge."
+_ZEROS = "Zeros are drawn as hollow points along the lower edge."
 
 
 def title_of(question: Question, measure: str, entities: Mapping[str, str], where: str) -> str:
@@ -111,7 +114,12 @@ def points_figure(
     return figure
 
 
-def _table(contrast: RatioTable, places: Places) -> list[Sequence[str | Cell]]:
+def _region_view(space: str, atlas: str, row: Mapping[str, Any]) -> dict[str, View]:
+    return {"name": View(space).of_region(atlas, row["index"])}
+
+
+def _table(contrast: RatioTable, places: Places, where: tuple[str, str]) -> list[Sequence[str | Cell]]:
+    """`where` is the space and the atlas."""
     tested = [row for row in contrast.rows(places) if math.isfinite(row["p"])]
     rows = sorted(tested, key=lambda row: (row["q"], row["p"]))
     listed = rows[: max(_LISTED, min(10 * _LISTED, sum(row["q"] < ALPHA for row in rows)))]
@@ -130,7 +138,7 @@ def _table(contrast: RatioTable, places: Places) -> list[Sequence[str | Cell]]:
         "n",
         "zeros",
     ]
-    return table_of(listed, columns, marked=("q",)) if listed else []
+    return table_of(listed, columns, marked=("q",), views=partial(_region_view, *where)) if listed else []
 
 
 def _counts(contrast: RatioTable, things: str) -> dict[str, str]:
@@ -152,8 +160,9 @@ def regions_part(
     figure: Figure | None,
     keys: Mapping[str, Any],
     files: Sequence[str],
+    where: tuple[str, str],
 ) -> Part:
-    """`keys` are those of the table's sidecar."""
+    """`keys` are those of the table's sidecar, and `where` is the space and the atlas."""
     facts, sizes = _counts(contrast, "regions"), dict[str, int]()
     for one in contrast.comparisons:
         second = int(one.design.tested.sum())
@@ -162,24 +171,39 @@ def regions_part(
     facts["Adjusted for"] = ", ".join(dict.fromkeys(name for one in contrast.comparisons for name in one.adjusted))
     facts["Adjusted for"] = facts["Adjusted for"] or "nothing"
     if keys["Pairs"]:
-        facts["Compared within"] = keys["Pairs"]
-    facts["Relabellings"] = ", ".join(dict.fromkeys(f"{one['Relabellings']:,}" for one in keys["Comparisons"]))
+        facts["Paired by"] = keys["Pairs"]
+    facts["Permutations"] = ", ".join(dict.fromkeys(f"{one['Relabellings']:,}" for one in keys["Comparisons"]))
     paragraphs = [
-        f"Report q, which allows for the number of regions; p and the 95% interval (low, high) do not. {METHOD}",
-        f"q: {CORRECTION}",
+        "Report q, which is corrected for multiple comparisons across regions. The p-value and the 95% confidence "
+        "interval (CI) are not corrected.",
+        f"Model: {METHOD}",
+        f"Correction (q): {CORRECTION}",
     ]
     caption = "The regions with the smallest q. Each point is an animal, before any adjustment."
-    return Part(title, facts, _pictures(figure, caption), _table(contrast, places), paragraphs, files)
+    return Part(
+        title, facts, _pictures(figure, caption), _table(contrast, places, where), paragraphs, files, group=CONTRASTS
+    )
 
 
 def depths_part(
-    title: str, contrast: RatioTable, places: Places, question: Question, animals: Sequence[Animal], file: str
+    title: str,
+    contrast: RatioTable,
+    places: Places,
+    question: Question,
+    animals: Sequence[Animal],
+    file: str,
+    where: tuple[str, str],
 ) -> Part:
     figure = points_figure(contrast, places, question, animals, "value at that depth")
     caption = "The areas and depths with the smallest q, from the pia (0%) down. Each point is an animal."
-    text = "These are a family of their own. A finding at one depth and none at another does not show that they differ."
+    text = (
+        "These tests are corrected for multiple comparisons separately from those of whole regions. A significant "
+        "effect at one depth and none at another does not show that the two depths differ."
+    )
     facts = _counts(contrast, "parts of areas")
-    return Part(title, facts, _pictures(figure, caption), _table(contrast, places), [text], [file])
+    return Part(
+        title, facts, _pictures(figure, caption), _table(contrast, places, where), [text], [file], group=CONTRASTS
+    )
 
 
 def flatmap_picture(one: Comparison, ratios: Sequence[Array], q: Sequence[Array], backdrop: Backdrop) -> Picture:
@@ -194,8 +218,8 @@ def flatmap_picture(one: Comparison, ratios: Sequence[Array], q: Sequence[Array]
     findings = {title: (own < ALPHA) & backdrop.flatmap.inside for title, own in zip(titles, q, strict=True)}
     figure = maps_figure(maps, style, contours=findings)
     caption = (
-        f"The ratio of {what}: blue is less, and red more, up to eightfold. Squares with q < {ALPHA} are outlined. "
-        "Grey has no test."
+        f"The ratio of {what}: blue is lower and red higher, up to eightfold. Squares with q < {ALPHA} are outlined. "
+        "Grey squares were not tested."
     )
     return Picture.of(figure, caption, photo=False)
 
@@ -204,7 +228,7 @@ def flatmap_part(
     title: str, contrast: RatioTable, bin_um: float, pictures: list[Picture], files: Sequence[str]
 ) -> Part:
     text = (
-        f"Each animal's stack is averaged over depth and over squares of about {bin_um:g} µm. q is corrected over the "
-        "squares of both hemispheres."
+        f"Each animal's flatmap is averaged over cortical depth and over squares of about {bin_um:g} µm. The q-values "
+        "are corrected for multiple comparisons across the squares of both hemispheres."
     )
-    return Part(title, _counts(contrast, "squares"), pictures, paragraphs=[text], files=files)
+    return Part(title, _counts(contrast, "squares"), pictures, paragraphs=[text], files=files, group=CONTRASTS)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from bmcr_app.report.comparison import Scatter, scatter_figure
+from bmcr_app.report.group.views import BRAINS
 from bmcr_app.report.page import Part, Picture
 from bmcr_app.report.tables import table_of
 from bmcr_app.statistics.covariates import COVARIATE_COLUMNS, REGION_COVARIATE_COLUMNS, CovariateTest
@@ -32,15 +33,21 @@ def _plot(test: CovariateTest) -> Scatter:
 
 def covariates_part(tests: Sequence[CovariateTest], permutations: int, file: str) -> Part:
     figure = scatter_figure([_plot(test) for test in _strongest(tests, _MOST_SCATTERS)])
-    picture = Picture.of(figure, "The tests with the smallest p. Each point is an animal.", photo=False)
+    picture = Picture.of(figure, "The correlations with the smallest p-values. Each point is an animal.", photo=False)
     rows = [test.row | {key: _in_words(test.row[key]) for key in ("covariate", "outcome")} for test in tests]
-    text = f"Two-sided, with {permutations:,} permutations. q allows for the number of tests."
+    text = (
+        f"The p-values are two-sided, from {permutations:,} permutations. The q-values are corrected for the false "
+        "discovery rate across this table (Benjamini–Hochberg)."
+    )
     table = table_of(rows, COVARIATE_COLUMNS, _MARKED)
-    return Part("Covariates", pictures=[picture], table=table, paragraphs=[text], files=[file])
+    return Part("Covariates", pictures=[picture], table=table, paragraphs=[text], files=[file], group=BRAINS)
 
 
 def region_covariates_part(tests: Sequence[CovariateTest], file: str) -> Part:
     rows = [test.row for test in _strongest(tests, _MOST_REGIONS)]
-    text = f"The {len(rows)} tests with the smallest p, of {len(tests):,}. Brain size is not taken out."
+    text = (
+        f"Regional volumes were correlated with the covariates. These are the {len(rows)} of {len(tests):,} tests with "
+        "the smallest p-values. The volumes are not adjusted for brain size."
+    )
     table = table_of(rows, [name for name in REGION_COVARIATE_COLUMNS if name != "index"], _MARKED)
-    return Part("Region volumes", table=table, paragraphs=[text], files=[file])
+    return Part("Region volumes", table=table, paragraphs=[text], files=[file], group=BRAINS)

@@ -9,9 +9,12 @@ import numpy as np
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.injections import Injection
 from bmcr_app.core.ratios import ratio
+from bmcr_app.io.files import natural_key
 from bmcr_app.report.comparison import row_label
 from bmcr_app.report.flatmaps import Backdrop, SiteMark, flat_picture, maps_figure
-from bmcr_app.report.page import Part, Picture
+from bmcr_app.report.group.views import injection_view, injections_in
+from bmcr_app.report.links import View
+from bmcr_app.report.page import Cell, Part, Picture
 from bmcr_app.report.paper import Style
 from bmcr_app.statistics.neighbours import Neighbour
 
@@ -29,7 +32,8 @@ def _ranked(neighbours: Sequence[Neighbour], rank: str) -> list[Neighbour]:
 
 def _yours(found: Mapping[Injection, Sequence[Neighbour]]) -> list[Injection]:
     """All, if all are published."""
-    return [one for one in found if not one.is_published] or list(found)
+    own = [one for one in found if not one.is_published] or list(found)
+    return sorted(own, key=lambda one: natural_key(one.id))
 
 
 def side_by_side(
@@ -54,8 +58,13 @@ def side_by_side(
             title, (values, place) = f"{row_label(shown.id, areas.get(shown.id))} ({'; '.join(said)})", flat(shown)
             relative = ratio(values, np.nanmax(values, initial=0) or 1)
             maps[title], sites[title] = (flat_picture(backdrop.flatmap, relative), backdrop), [SiteMark("", place)]
-        figure = maps_figure(maps, Style("Density, over each map's peak", limits=(_FAINTEST, 1), log=True), sites=sites)
-        caption = f"{one.id} and those most like it, on the injected side. Grey was not examined."
+        figure = maps_figure(
+            maps, Style("Density, relative to each map's maximum", limits=(_FAINTEST, 1), log=True), sites=sites
+        )
+        caption = (
+            f"The ipsilateral flatmap of {one.id}, beside those of the nearest injection and the most similar pattern. "
+            "Each map is scaled to its own maximum, so compare patterns and not strengths. Grey was not examined."
+        )
         pictures.append(Picture.of(figure, caption, photo=False))
     return pictures
 
@@ -70,13 +79,17 @@ def neighbours_part(
     def named(one: Injection) -> str:
         return row_label(one.id, areas.get(one.id))
 
-    table = [["Injection", "Kind", "Nearest sites", "Most similar patterns (cosine)"]]
+    table: list[Sequence[str | Cell]] = [["Injection", "Kind", "Nearest sites", "Most similar patterns (cosine)"]]
     for one in _yours(found):
         near = [f"{named(it.other)} ({it.distance_mm:.2f} mm)" for it in _ranked(found[one], "site_rank")[:_NAMED]]
         alike = [f"{named(it.other)} ({it.cosine:.2f})" for it in _ranked(found[one], "pattern_rank")[:_NAMED]]
-        table.append([named(one), one.kind, ", ".join(near) or "n/a", ", ".join(alike) or "n/a"])
+        own = Cell(named(one), link=injection_view(space, one.id, one.kind, "flatmap"))
+        table.append([own, one.kind, ", ".join(near) or "n/a", ", ".join(alike) or "n/a"])
     text = (
-        "Sites are mirrored to one hemisphere. The site weighs heavily in a pattern, unless exclusion_mm under [group] "
-        "leaves it out. The Explorer shows the flat maps of any of these side by side."
+        "Distances are measured after mirroring all sites into one hemisphere. Label around the injection site "
+        "dominates the similarity of two patterns; to leave it out, set exclusion_mm under [group]. The Explorer can "
+        "show the flatmaps of any of these injections side by side."
     )
-    return Part(f"Most like yours in {space}", pictures=pictures, table=table, paragraphs=[text], files=[file])
+    part = Part(f"Similar injections in {space}", pictures=pictures, table=table, paragraphs=[text], files=[file])
+    part.view, part.group = View(space, "flatmap"), injections_in(space)
+    return part

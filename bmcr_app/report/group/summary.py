@@ -24,9 +24,14 @@ def summary_part(subjects: int, injections: Sequence[Injection], spaces: Sequenc
             facts[f"Injections with {kind} data"] = text
     if maps := {one.id for one in injections if one.origin}:
         facts["Imported maps"] = f"{len(maps)} of the anterograde injections"
-    facts["Spaces"] = ", ".join(spaces) or "none"
-    table = [["What needs more data"], *([text] for text in needs)] if needs else []
-    return Part("Summary", facts, table=table)
+    facts["Templates"] = ", ".join(spaces) or "none"
+    if needs:
+        facts["Analyses that need more data"] = f"{len(needs)}, listed at the end of this page"
+    return Part("Summary", facts)
+
+
+def needs_parts(needs: Sequence[str]) -> list[Part]:
+    return [Part("Analyses that need more data", paragraphs=needs)] if needs else []
 
 
 def methods_part(settings: GroupSettings, seed: int, injections: Sequence[Injection], credit: Sequence[Credit]) -> Part:
@@ -34,13 +39,14 @@ def methods_part(settings: GroupSettings, seed: int, injections: Sequence[Inject
     outside = f", farther than {settings.exclusion_mm:g} mm from the injections" if settings.exclusion_mm else ""
     paragraphs = [
         f"Brains were compared with bmcr-app {__version__}, following Skibbe et al. (2023). Injections were mirrored "
-        "to one hemisphere. Flatmap stacks, where there were any, were averaged over squares of about "
+        "into one hemisphere. Flatmap stacks, where available, were averaged over squares of about "
         f"{settings.bin_um:g} µm and compared over the {cortex} "
-        f"cortex that both cases examined{outside}. Volumes are integrals of the Jacobian of each warp. The p-values "
-        f"of correlations and similarities come from {settings.permutations:,} permutations (seed {seed}); the methods "
-        "of any contrast or connectome of areas stand with its results. Tests beyond distance took off a "
-        "piecewise linear curve over the distance between injections, fitted it again in each permutation, and were "
-        "studentised with a standard error that allows for dependence between neighbours.",
+        f"cortex that was examined in both cases{outside}. Volumes were computed by integrating the Jacobian "
+        "determinant of each warp. The p-values of correlations and similarities were obtained from "
+        f"{settings.permutations:,} permutations (random seed {seed}). To allow for spatial autocorrelation, tests "
+        "beyond distance regressed out a piecewise linear function of the distance between injections, refitted it in "
+        "each permutation, and studentised the statistic with a standard error that allows for dependence between "
+        "neighbours. The methods of any group comparison or tracer connectome are given with its results.",
         *(one.text for one in credit),
     ]
     references = {BMCR, *(text for one in credit for text in one.references)}

@@ -131,7 +131,9 @@ class ContrastRegions(ResumableInterface):
         if figure:
             files.append(writer.group.figure(writer.path("stats.tsv", atlas=atlas), figure))
         title = pages.title_of(inputs.question, inputs.measure, inputs.entities, f"by region of {atlas}")
-        return pages.regions_part(title, contrast, places, figure, writer.keys(contrast), files)
+        return pages.regions_part(
+            title, contrast, places, figure, writer.keys(contrast), files, (inputs.template.name, atlas)
+        )
 
     def _write_values(
         self, writer: ContrastWriter, atlas: str, contrast: RatioTable, headings: Sequence[str], sources: Sequence[Path]
@@ -168,4 +170,8 @@ class ContrastRegions(ResumableInterface):
         text = f"The contrast of {inputs.question.tested.title} in {inputs.measure}, by cortical area and depth."
         link = writer.table(path, contrast, places, columns, text, sources)
         title = pages.title_of(inputs.question, inputs.measure, inputs.entities, "by area and depth")
-        return [pages.depths_part(title, contrast, places, inputs.question, inputs.animals, link)]
+        return [
+            pages.depths_part(
+                title, contrast, places, inputs.question, inputs.animals, link, (inputs.template.name, atlas)
+            )
+        ]
