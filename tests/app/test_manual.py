@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from bmcr_app.cli import app, tools
+from bmcr_app.io.files import read_json
 from bmcr_app.workflows.config import load_config
 from support import ROOT, public_data
 from support.app import BIN, micr, rows_of, voxels
@@ -57,9 +58,9 @@ def test_links_lead_somewhere_and_every_page_and_picture_is_linked():
 def run_as_printed(script, folder):
     """With a template installed already, as the first steps of the manual leave one."""
     install_template(folder / "home", "MBMv3")
-    data, *_ = map(public_data, re.findall(r"\$DATA/([\w-]+)", script))
+    data = [public_data(name) for name in re.findall(r"\$DATA/([\w-]+)", script)]
     variables = {
-        "DATA": str(data.parent),
+        "DATA": str(data[0].parent) if data else "",
         "PATH": f"{BIN}:{os.environ['PATH']}",
         "TEMPLATEFLOW_HOME": str(folder / "home"),
     }
@@ -72,8 +73,30 @@ def run_as_printed(script, folder):
 
 @pytest.mark.exhaustive
 def test_the_public_mosaic_runs_as_it_is_printed(tmp_path):
-    run_as_printed(blocks(ROOT / "docs/tutorials/first-marmoset.md", "sh")[-1], tmp_path)
+    (script,) = (text for text in blocks(ROOT / "docs/how-to/importing.md", "sh") if "mosaic" in text)
+    run_as_printed(script, tmp_path)
     assert "Stitching" in (tmp_path / "mosaic-results/sub-01.html").read_text()
+
+
+@pytest.mark.exhaustive
+def test_the_marmoset_tutorial_runs_as_it_is_printed_and_gives_the_table_that_it_shows(tmp_path):
+    page = ROOT / "docs/tutorials/first-marmoset.md"
+    *steps, _with_your_own_brain = blocks(page, "sh")
+    script = "".join(steps).replace("bmcr explore results", "bmcr explore results --export site")  # or it never ends
+    printed = run_as_printed(script, tmp_path)
+    assert blocks(page, "text")[0] in printed
+    assert (tmp_path / "flatmap.png").is_file() and (tmp_path / "site/index.html").is_file()
+
+    table = tmp_path / re.search(r"`(results/\S+\.tsv)`", page.read_text())[1]
+    rows = {(row["name"], row["hemisphere"]): row for row in rows_of(table)}
+    truth = read_json(next(tmp_path.glob("scans/derivatives/truth/sub-02/micr/*_truth.json")))
+    assert (truth["AreaName"], truth["Hemisphere"]) == ("Ventral prefrontal", "R")
+    assert float(rows["Ventral prefrontal", "R"]["injection_overlap"]) > 0.9
+    shown = re.findall(r"^\| (.+) \| ([LR]) \| (\S+) \| (\S+) \| (\S+) \|$", page.read_text(), flags=re.MULTILINE)
+    assert {row[:2] for row in shown} == set(sorted(rows, key=lambda region: -float(rows[region]["share"]))[:5])
+    for name, side, *values in shown:
+        found = [float(rows[name, side][column]) for column in ("share", "density", "strength")]
+        assert found == pytest.approx(list(map(float, values)), rel=0.2)
 
 
 @pytest.mark.exhaustive

@@ -29,6 +29,7 @@ NOT_RUN = {
     r"explore \w+$": "serves until it is stopped",
     r"--surface": "needs the real MBMv3",
     r"\$DATA|^bmcr-app (mouse|mosaic)|CCF": "is run by tests/app/test_manual.py",
+    r"simulate scans|scans/sourcedata": "is run by tests/app/test_manual.py",
     r"--brainglobe": "is run by tests/spaces/test_brainglobe.py",
     r"[Pp]hantom|contrast.toml": "is run by tests/app/test_tutorial_groups.py",
     r"--use-plugin": "is run by tests/app/test_cluster.py",
