@@ -20,6 +20,7 @@ from bmcr_app.explorer.editing.documents import Document, Splice, read_document,
 from bmcr_app.explorer.editing.refusals import RefusalError
 from bmcr_app.explorer.editing.targets import OwnSpace, Target
 from bmcr_app.explorer.outputs import BrainOutputs
+from bmcr_app.explorer.review import add_reviews
 from bmcr_app.explorer.site import ExplorerSite
 from bmcr_app.io.bids import checked_views, reviews
 from bmcr_app.io.bids.annotations import annotations_folder
@@ -99,6 +100,7 @@ class Editor:
         self._undos: OrderedDict[str, _Undo] = OrderedDict()
         self._answers: OrderedDict[str, dict[str, Any]] = OrderedDict()
         self._study = hashlib.sha256(repr((self._bids_dir, self._root)).encode(errors="replace")).hexdigest()[:16]
+        add_reviews(site.catalogue, brains, site.shelf)
         site.catalogue |= {"editable": True, "study": self._study}
 
     @property

@@ -47,8 +47,10 @@ export function serial(job) {
   return Object.assign(ask, { done: async () => active });
 }
 
+/** Takes the place of the last such notice, and goes by itself. */
 export function inform(text) {
-  const notice = element("p", {}, text);
+  $("#notices .passing")?.remove();
+  const notice = element("p", { className: "passing" }, text);
   $("#notices").append(notice);
   setTimeout(() => notice.remove(), 4000);
 }

@@ -1,0 +1,38 @@
+// Saying that edits are not saved, for as long as that is so, and warning before the page is left with them.
+import { $, element } from "../dom.js";
+import { onRestart } from "../tools/token.js";
+import { button, row } from "./controls.js";
+import { onChange, resolveConflict, save, status } from "./journal.js";
+import { outbox } from "./outbox.js";
+import { counted, describeEdit } from "./wording.js";
+
+const words = element("span");
+const retry = button("retry", "Try again", save);
+const mine = button("keep-mine", "Save mine over it", () => resolveConflict(true));
+const theirs = button("keep-theirs", "Drop mine", () => resolveConflict(false));
+const alarm = element("div", { id: "unsaved", role: "alert", hidden: true }, words, row(retry, mine, theirs));
+let restarting = false;
+
+const allKept = () => outbox.every(({ kept }) => kept);
+
+function describe() {
+  if (status.conflict) return `Not saved yet: “${describeEdit(status.conflict.add.at(-1))}”. Another tab or an editor has changed the same thing.`;
+  const safety = allKept() ? "This browser keeps your work and tries again." : "Do not close this tab: the browser has no room to keep your work.";
+  return `${counted(outbox.length, "change")} not saved. ${status.failure} ${safety}`;
+}
+
+function show() {
+  alarm.hidden = !outbox.length || !(status.failure || status.conflict);
+  if (alarm.hidden) return;
+  if (words.textContent !== describe()) words.textContent = describe();
+  [retry.hidden, mine.hidden, theirs.hidden] = [Boolean(status.conflict), !status.conflict, !status.conflict];
+}
+
+export function startAlarm() {
+  $("#notices").prepend(alarm);
+  onChange.push(show);
+  onRestart.push(() => (restarting = true));
+  addEventListener("beforeunload", (event) => {
+    if (outbox.length && !(restarting && allKept())) event.preventDefault();
+  });
+}
