@@ -7,6 +7,7 @@ import difflib
 import json
 import tomllib
 import typing
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -127,6 +128,12 @@ def load_config(path: Path | None) -> Config:
         content = tomllib.loads(read_text(path, max_bytes=2**20).replace("\xa0", " "))  # as pasted from a web page
     except (ValueError, RecursionError) as error:
         raise UsageError(f"{path} is not valid TOML: {error}. Write key = value, with text in quotes.") from None
+    return config_from(content, path)
+
+
+def config_from(tables: Mapping[str, Any], path: Path) -> Config:
+    """The same from the content of a file. `path` names it in messages."""
+    content = dict(tables)
     if (version := content.pop(_VERSION_KEY, FORMAT_VERSION)) not in range(1, FORMAT_VERSION + 1):
         raise UsageError(f"{path} has {_VERSION_KEY} {version!r}, from a newer bmcr-app. Upgrade to use it.")
     for name in content:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -32,6 +32,19 @@ def cells_of(source: Source, model: Model | None, pixel_mm: tuple[float, float],
     return (detector(np.stack(colours), pixel_mm) for colours in source.sections())
 
 
+def cell_table(
+    source: Source, model: Model | None, pixel_mm: tuple[float, float], device: str
+) -> tuple[Sequence[str], list[Sequence[float]]]:
+    """The header and the rows of an image's cells."""
+    is_stack = source.image.shape[0] > 1
+    header = ("column", "row", "score", "section") if is_stack else ("column", "row", "score")
+    return header, [
+        (round(column, 2), round(row, 2), score, section)[: len(header)]
+        for section, cells in enumerate(cells_of(source, model, pixel_mm, device))
+        for row, column, score in cells.tolist()
+    ]
+
+
 def detect_files(
     images: ImageInputs,
     out: Path,
@@ -46,6 +59,8 @@ def detect_files(
 
     Parameters
     ----------
+    images
+        The files, their pixel size and their channels.
     out
         A `.tsv` or `.csv` file, or a folder.
     task
@@ -54,19 +69,15 @@ def detect_files(
         A model's file in its place, or `classical`.
     threshold
         A probability, in place of the model's.
+    device, feedback
+        Where to compute, and whom to tell of each file.
     """
     pixel_mm = images.pixel_mm
     device = resolve_device(device)
     sources = images.open(feedback, finds_cells=True)
-    network = choose_model(images, task, model, threshold, feedback)
+    network = choose_model(pixel_mm, task, model, threshold, feedback)
     outputs = name_outputs(images, out, sources, (".tsv", ".csv"))
     for stem, source in sources.items():
-        is_stack = source.image.shape[0] > 1
-        header = ("column", "row", "score", "section") if is_stack else ("column", "row", "score")
-        rows = [
-            (round(column, 2), round(row, 2), score, section)[: len(header)]
-            for section, cells in enumerate(cells_of(source, network, pixel_mm, device))
-            for row, column, score in cells.tolist()
-        ]
+        header, rows = cell_table(source, network, pixel_mm, device)
         write_table(outputs[stem], header, rows)
         feedback.say(f"{outputs[stem]}: {len(rows)} cell{'' if len(rows) == 1 else 's'}")

@@ -32,6 +32,12 @@ CLASSICAL = "classical"
 _PIXEL_TOLERANCE = 0.1
 
 
+def _why_too_coarse(pixel_mm: tuple[float, float]) -> str | None:
+    if not too_coarse(pixel_mm):
+        return None
+    return f"Pixels of {max(pixel_mm) * 1000:g} µm are past the {COARSEST_PIXEL_MM * 1000:g} µm that a network can use."
+
+
 @dataclass(frozen=True)
 class ImageInputs:
     """An image or a folder of them. Channels are counted from 1. `background` has the same sections without tracer."""
@@ -58,10 +64,7 @@ class ImageInputs:
     @property
     def why_too_coarse(self) -> str | None:
         """None if a network can use these pixels."""
-        if not too_coarse(self.pixel_mm):
-            return None
-        size_um = max(self.pixel_mm) * 1000
-        return f"Pixels of {size_um:g} µm are past the {COARSEST_PIXEL_MM * 1000:g} µm that a network can use."
+        return _why_too_coarse(self.pixel_mm)
 
     def open(self, feedback: Feedback, *, finds_cells: bool) -> dict[str, Source]:
         """The images by stem. Every header is checked here, before any long work."""
@@ -95,12 +98,12 @@ class ImageInputs:
 
 
 def choose_model(
-    images: ImageInputs, task: Task, file: str | None, threshold: float | None, feedback: Feedback
+    pixel_mm: tuple[float, float], task: Task, file: str | None, threshold: float | None, feedback: Feedback
 ) -> Model | None:
     """The model in `file`, or else the shipped one. None stands for the classical method."""
     from bmcr_app.nets.model import load_model, shipped_model  # loads PyTorch
 
-    coarse = images.why_too_coarse
+    coarse = _why_too_coarse(pixel_mm)
     if file != CLASSICAL and not coarse:
         model = load_model(Path(file) if file else shipped_model(task), task)
         return replace(model, threshold=threshold or model.threshold)

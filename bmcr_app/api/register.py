@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -27,29 +27,70 @@ if TYPE_CHECKING:
 _WARPED, _JACOBIAN = "warped.nii.gz", "jacobian.nii.gz"
 
 
-def _write(
-    folder: Path,
+@dataclass(frozen=True, eq=False)
+class FittedImages:
+    """A finished registration. `planar` images are two-dimensional to ANTs, and `about` goes into the sidecars."""
+
+    fixed: Volume
+    moving: Volume
+    pair: TransformPair
+    quality: Quality
+    about: Mapping[str, Any]
+    planar: bool
+
+    def as_stored(self, volume: Volume) -> Volume:
+        return volume.with_data(volume.data[..., 0]) if self.planar else volume
+
+    def warped(self) -> Volume:
+        return resample(self.moving, self.fixed.grid, self.pair.moving_to_fixed)
+
+    def jacobian(self) -> Volume:
+        return jacobian_map(self.pair.moving_to_fixed, map_grid(self.fixed.grid))
+
+    def write(self, folder: Path) -> None:
+        for name, transform, onto in (
+            ("moving_to_fixed.h5", self.pair.moving_to_fixed, self.fixed),
+            ("fixed_to_moving.h5", self.pair.fixed_to_moving, self.moving),
+        ):
+            write_transform(folder / name, transform, dimensions=2 if self.planar else 3)
+            write_sidecar(folder / name, {**self.about, "Reference": onto.grid.to_json()})
+        write_volume(folder / _WARPED, self.as_stored(self.warped()))
+        write_sidecar(folder / _WARPED, {**self.about, "Quality": self.quality.to_json()})
+        write_volume(folder / _JACOBIAN, self.as_stored(self.jacobian()))
+        description = "The moving image's volume for each unit of the fixed."
+        write_sidecar(folder / _JACOBIAN, {**self.about, "Description": description})
+        write_sidecar(folder / "quality.json", self.quality.to_json())
+
+
+def check_folder(folder: Path, inputs: Sequence[Path | None]) -> None:
+    """Before anything is written there."""
+    require_writable_folder(folder)
+    for name in (_WARPED, _JACOBIAN):
+        refuse_overwriting(folder / name, *inputs)
+
+
+def fit_images(
     fixed: Volume,
     moving: Volume,
-    pair: TransformPair,
-    quality: Quality,
-    about: Mapping[str, Any],
+    settings: RegistrationSettings,
+    names: tuple[object, object],
     *,
     planar: bool,
-) -> None:
-    warped = resample(moving, fixed.grid, pair.moving_to_fixed)
-    for name, transform, onto in (
-        ("moving_to_fixed.h5", pair.moving_to_fixed, fixed),
-        ("fixed_to_moving.h5", pair.fixed_to_moving, moving),
-    ):
-        write_transform(folder / name, transform, dimensions=2 if planar else 3)
-        write_sidecar(folder / name, {**about, "Reference": onto.grid.to_json()})
-    write_volume(folder / _WARPED, warped.with_data(warped.data[..., 0]) if planar else warped)
-    write_sidecar(folder / _WARPED, {**about, "Quality": quality.to_json()})
-    change = jacobian_map(pair.moving_to_fixed, map_grid(fixed.grid))
-    write_volume(folder / _JACOBIAN, change.with_data(change.data[..., 0]) if planar else change)
-    write_sidecar(folder / _JACOBIAN, {**about, "Description": "The moving image's volume for each unit of the fixed."})
-    write_sidecar(folder / "quality.json", quality.to_json())
+    seed: int,
+    device: str,
+    **guides: Any,
+) -> FittedImages:
+    """`names` are those of the fixed and the moving image. `guides` go to `register_and_assess`."""
+    # This loads PyTorch, so a mistake in the inputs shows first.
+    from bmcr_app.registration.assessed import register_and_assess
+
+    try:
+        pair, quality = register_and_assess(fixed, moving, settings, seed=seed, device=resolve_device(device), **guides)
+    except DataError as error:
+        raise DataError(f"Cannot register {names[1]} (moving) to {names[0]} (fixed). {error}") from None
+    parameters = {**asdict(settings), "seed": seed}
+    about = {"Sources": list(map(str, names)), "Parameters": parameters, "Backend": quality.backend}
+    return FittedImages(fixed, moving, pair, quality, about, planar)
 
 
 def register_files(
@@ -72,6 +113,8 @@ def register_files(
     ----------
     fixed, moving
         NIfTI; or TIFF, PNG or JPEG with a `pixel_size_um`.
+    folder, settings, pixel_size_um, seed, device
+        As the arguments of `bmcr register`.
     fixed_mask
         The brain, which is needed if either image shows a head.
     moving_mask
@@ -81,10 +124,7 @@ def register_files(
     landmarks
         A fixed and a moving table of matching points: x, y, z in RAS mm, or column and row for pictures.
     """
-    require_writable_folder(folder)
-    channel_files = [path for pair in channels for path in pair]
-    for name in (_WARPED, _JACOBIAN):
-        refuse_overwriting(folder / name, fixed, moving, fixed_mask, moving_mask, *channel_files)
+    check_folder(folder, [fixed, moving, fixed_mask, moving_mask, *(path for pair in channels for path in pair)])
     target = read_image_file(fixed, pixel_size_um)
     source = read_image_file(moving, pixel_size_um)
     brain = read_mask_file(fixed_mask, pixel_size_um) if fixed_mask else None
@@ -93,26 +133,8 @@ def register_files(
         Channel(read_image_file(one, pixel_size_um), read_image_file(other, pixel_size_um)) for one, other in channels
     ]
     points = read_landmarks(landmarks[0], landmarks[1], pixel_size_um) if landmarks else None
-
-    # This loads PyTorch, so a mistake in the files shows first.
-    from bmcr_app.registration.assessed import register_and_assess
-
-    try:
-        pair, quality = register_and_assess(
-            target,
-            source,
-            settings,
-            fixed_mask=brain,
-            moving_valid=valid,
-            channels=further,
-            landmarks=points,
-            seed=seed,
-            device=resolve_device(device),
-        )
-    except DataError as error:
-        raise DataError(f"Cannot register {moving} (moving) to {fixed} (fixed). {error}") from None
-    about: dict[str, Any] = {"Sources": [str(fixed), str(moving)], "Parameters": {**asdict(settings), "seed": seed}}
-    about["Backend"] = quality.backend
+    guides = {"fixed_mask": brain, "moving_valid": valid, "channels": further, "landmarks": points}
     planar = is_picture_plane(fixed, target) and is_picture_plane(moving, source)
-    _write(folder, target, source, pair, quality, about, planar=planar)
-    return quality
+    fitted = fit_images(target, source, settings, (fixed, moving), planar=planar, seed=seed, device=device, **guides)
+    fitted.write(folder)
+    return fitted.quality

@@ -46,9 +46,13 @@ def read_image_file(path: Path, pixel_um: float | None) -> Volume:
     stated = StatedSizes((size, size), None, "--pixel-size", "", "", overrules=True)
     for note in stated.check(header, path) + notes_on({path: [header]}):
         warnings.warn(note, DataWarning, stacklevel=2)
-    grid = picture_grid(columns, rows, size)
-    grey = raster.read_image(path, photograph=True)[0, : header.colours].mean(axis=0, dtype=np.float32)
-    return Volume(np.nan_to_num(grey, copy=False, posinf=0, neginf=0).T[..., None], grid.affine)
+    return picture_as_volume(raster.read_image(path, photograph=True)[0, : header.colours], size)
+
+
+def picture_as_volume(colours: Array, size_mm: float) -> Volume:
+    """Pixels indexed (colour, row, column) as one grey plane, where ITK would put it."""
+    grey = np.nan_to_num(colours.mean(axis=0, dtype=np.float32), copy=False, posinf=0, neginf=0)
+    return Volume(grey.T[..., None], picture_grid(grey.shape[1], grey.shape[0], size_mm).affine)
 
 
 def read_mask_file(path: Path, pixel_um: float | None) -> Volume:

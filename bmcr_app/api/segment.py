@@ -41,17 +41,21 @@ def segment_files(
 
     Parameters
     ----------
+    images
+        The files, their pixel size and their channels.
     out
         A `.tif` file, or a folder.
     model
         A model's file in place of the shipped one, or `classical`.
     threshold
         A probability, in place of the model's.
+    device, feedback
+        Where to compute, and whom to tell of each file.
     """
     pixel_mm = images.pixel_mm
     device = resolve_device(device)
     sources = images.open(feedback, finds_cells=False)
-    network = choose_model(images, "tracer", model, threshold, feedback)
+    network = choose_model(pixel_mm, "tracer", model, threshold, feedback)
     outputs = name_outputs(images, out, sources, (".tif", ".tiff"))
     for stem, source in sources.items():
         write_stack(outputs[stem], masks_of(source, network, pixel_mm, device), source.image.size, pixel_mm[0])

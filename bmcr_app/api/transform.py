@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+
 from bmcr_app.api import transform_chains, transform_files
 from bmcr_app.api.checks import refuse_overwriting
 from bmcr_app.api.transform_chains import TransformFile
@@ -15,24 +17,12 @@ from bmcr_app.io.images import nifti
 from bmcr_app.spaces.apply_transform import transform_streamlines
 from bmcr_app.spaces.routes import route
 from bmcr_app.spaces.templates import TemplateLibrary
-from bmcr_app.spaces.transforms import Transform
 
 FLATMAP = "flatmap"
 """Stands in for a template's name."""
 
 
-def _point_transform(
-    source: Path, chain: Sequence[TransformFile], undoing: Sequence[TransformFile], feedback: Feedback
-) -> Transform:
-    if not undoing:
-        return transform_chains.read_chain(transform_chains.inverse_chain(chain))
-    inverse = transform_chains.read_chain(undoing)
-    if len(points := transform_files.some_points(source)):
-        feedback.warn_all(transform_chains.doubts_about_inverse(transform_chains.read_chain(chain), inverse, points))
-    return inverse
-
-
-def apply_transform(
+def transform_file(
     source: Path,
     output: Path,
     via: Path | list[Path | str] | tuple[str, str],
@@ -63,6 +53,8 @@ def apply_transform(
         The image holds region ids, which are never interpolated.
     directions
         The image holds RAS vectors, which are turned too.
+    templates_dir, feedback
+        Where templates are looked up first, and whom to warn.
     """
     named = [] if isinstance(via, tuple) else via if isinstance(via, list) else [via]
     chain, undoing = ([TransformFile.parse(file) for file in files] for files in (named, inverse))
@@ -75,7 +67,9 @@ def apply_transform(
             transform = transform_chains.read_chain(chain)
             grid = grid or transform_chains.stored_grid(chain, transform)
         else:
-            transform = _point_transform(source, chain, undoing, feedback)
+            points = transform_files.some_points(source) if undoing else np.zeros((0, 3))
+            transform, doubts = transform_chains.point_transform(chain, undoing, points)
+            feedback.warn_all(doubts)
     else:
         library = TemplateLibrary.of(templates_dir)
         pair = route(library, *via)
@@ -91,7 +85,7 @@ def apply_transform(
         feedback.warn_all(transform_files.transform_table(source, output, transform))
 
 
-def _hemisphere_of(stack: Path, given: str | None) -> str | None:
+def hemisphere_of(stack: Path, given: str | None) -> str | None:
     named = parse_name(stack.name)[0].get("hemi")
     if named not in ("L", "R"):
         return given
@@ -100,7 +94,7 @@ def _hemisphere_of(stack: Path, given: str | None) -> str | None:
     return named
 
 
-def apply_flatmap(
+def flatmap_file(
     source: Path,
     output: Path,
     via: tuple[str, str],
@@ -113,10 +107,12 @@ def apply_flatmap(
     templates_dir: Path | None = None,
     feedback: Feedback = QUIET,
 ) -> None:
-    """Project an image or a table of points to a flatmap stack, or back. The rest is as for `apply_transform`.
+    """Project an image or a table of points to a flatmap stack, or back.
 
     Parameters
     ----------
+    source, output, reference, labels, directions, templates_dir, feedback
+        As for `transform_file`.
     via
         The two spaces, of which one is `flatmap` and the other a template.
     hemi
@@ -135,16 +131,20 @@ def apply_flatmap(
     kind = transform_files.kind_of(source, output)
     if kind == "streamlines" or directions:
         raise UsageError("A flatmap holds neither streamlines nor directions. Transform a density or a scalar map.")
-    hemi = _hemisphere_of(output if inward else source, hemi)
+    hemi = hemisphere_of(output if inward else source, hemi)
     if kind == "image" and not hemi:
         raise UsageError("A stack holds one hemisphere. Give --hemi L or --hemi R.")
 
     library = TemplateLibrary.of(templates_dir)
     space = via[0] if inward else via[1]
-    way = transform_flatmap.find_flatmap_route(library, space, hemi, flatmap, reference, feedback)
+    grid = nifti.read_grid(reference) if reference else None
+    way = transform_flatmap.find_flatmap_route(library, space, hemi, flatmap, grid, feedback)
     if kind == "image":
         project_image = transform_flatmap.image_to_stack if inward else transform_flatmap.stack_to_image
-        feedback.warn_all(project_image(source, output, way, labels=labels))
+        labels, notes = transform_files.settle_labels(source, labels)
+        result, doubts = project_image(nifti.read_volume(source, components=True), source, way, labels=labels)
+        nifti.write_volume(output, result)
+        feedback.warn_all(notes + doubts)
     else:
         project_table = transform_flatmap.table_to_flat if inward else transform_flatmap.table_from_flat
         feedback.warn_all(project_table(source, output, way))

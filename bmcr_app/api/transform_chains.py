@@ -94,6 +94,16 @@ def stored_grid(chain: Sequence[TransformFile], transform: Transform) -> Grid:
     raise UsageError(f"{first.path} does not say which grid the output lies on. Give an image on it as --reference.")
 
 
+def point_transform(
+    chain: Sequence[TransformFile], undoing: Sequence[TransformFile], points: Array
+) -> tuple[Transform, list[str]]:
+    """What moves points the way that `chain` moves images, and warnings. `undoing`, if named, is tried on `points`."""
+    if not undoing:
+        return read_chain(inverse_chain(chain)), []
+    inverse = read_chain(undoing)
+    return inverse, doubts_about_inverse(read_chain(chain), inverse, points) if len(points) else []
+
+
 def doubts_about(chain: Sequence[TransformFile]) -> list[str]:
     """ANTs stores one registration as a warp and its matrices. With one left out or misplaced, a result looks right."""
     places = {file.path.resolve(): place for place, file in enumerate(chain)}

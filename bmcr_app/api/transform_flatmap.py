@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from bmcr_app.api.transform_files import read_points
 from bmcr_app.core.errors import DataError, UsageError
 from bmcr_app.core.feedback import Feedback
 from bmcr_app.core.geometry import Array, Grid
@@ -15,7 +16,6 @@ from bmcr_app.core.volume import Volume
 from bmcr_app.cortex.files import fields, store
 from bmcr_app.cortex.inverse import to_flat
 from bmcr_app.cortex.stacks import label_stack, make_stacks, unstack
-from bmcr_app.io.bids.names import parse_name
 from bmcr_app.io.images import nifti
 from bmcr_app.io.tables import tabular
 from bmcr_app.spaces import routes
@@ -40,7 +40,7 @@ class FlatmapRoute:
 
 
 def find_flatmap_route(
-    library: TemplateLibrary, space: str, hemi: str | None, name: str | None, reference: Path | None, feedback: Feedback
+    library: TemplateLibrary, space: str, hemi: str | None, name: str | None, grid: Grid | None, feedback: Feedback
 ) -> FlatmapRoute:
     """Use the space's own flat map, or else that of the nearest linked template."""
 
@@ -54,45 +54,35 @@ def find_flatmap_route(
     if holder != start:
         feedback.warn(f"{start.name} has no such flat map of its own, so that of {holder.name} is used.")
     sides = {hemi: store.find_flatmap(holder, hemi, name)} if hemi else store.hemispheres(holder, name)
-    grid = nifti.read_grid(reference) if reference else start.grid
-    return FlatmapRoute(sides, grid, routes.route(library, start.name, holder.name))
+    return FlatmapRoute(sides, grid or start.grid, routes.route(library, start.name, holder.name))
 
 
-def _read_parts(source: Path, labels: bool) -> tuple[list[Volume], bool, list[str]]:
-    """The volumes of a file, whether they hold labels, and warnings."""
-    image = nifti.read_volume(source, components=True)
-    notes = []
-    entities, suffix, _ = parse_name(source.name)
-    if not labels and (suffix in ("dseg", "mask") or (suffix == "flatmap" and "atlas" in entities)):
-        labels = True
-        notes.append(f"{source.name} is named like a label image, so it was not interpolated.")
+def _parts(image: Volume, source: Path, labels: bool) -> list[Volume]:
     data = nifti.as_labels(image.data, source) if labels else image.data
-    return [image.with_data(part) for part in np.moveaxis(data.reshape(*image.grid.shape, -1), 3, 0)], labels, notes
+    return [image.with_data(part) for part in np.moveaxis(data.reshape(*image.grid.shape, -1), 3, 0)]
 
 
-def _write_parts(output: Path, parts: list[Volume]) -> None:
-    data = parts[0].data if len(parts) == 1 else np.stack([part.data for part in parts], axis=3)
-    nifti.write_volume(output, parts[0].with_data(data))
+def _joined(parts: list[Volume]) -> Volume:
+    return parts[0].with_data(parts[0].data if len(parts) == 1 else np.stack([part.data for part in parts], axis=3))
 
 
-def image_to_stack(source: Path, output: Path, route: FlatmapRoute, *, labels: bool) -> list[str]:
-    """Returns warnings, as do the functions below."""
-    parts, labels, notes = _read_parts(source, labels)
+def image_to_stack(image: Volume, source: Path, route: FlatmapRoute, *, labels: bool) -> tuple[Volume, list[str]]:
+    """The stack and warnings, in which the image is called `source`."""
+    parts, notes = _parts(image, source, labels), []
     flatmap = route.first.load()
     if labels:
         stacks = [label_stack(part, flatmap, route.pair) for part in parts]
     else:
         stacks = list(make_stacks({str(i): part for i, part in enumerate(parts)}, flatmap, route.pair).values.values())
-    _write_parts(output, stacks)
     if any(part.data.any() for part in parts) and not any(stack.data.any() for stack in stacks):
         notes.append(f"Nothing of {source} lies in the cortex of hemisphere {flatmap.hemi}. Check --from and --hemi.")
-    return notes
+    return _joined(stacks), notes
 
 
-def stack_to_image(source: Path, output: Path, route: FlatmapRoute, *, labels: bool) -> list[str]:
+def stack_to_image(stack: Volume, source: Path, route: FlatmapRoute, *, labels: bool) -> tuple[Volume, list[str]]:
     """A picture of one layer fills the whole depth."""
     files = route.first
-    parts, labels, notes = _read_parts(source, labels)
+    parts = _parts(stack, source, labels)
     wanted = Grid.from_json(files.record["Reference"])
     given = parts[0].grid
     same_plane = given.shape[:2] == wanted.shape[:2] and np.allclose(given.affine[:2], wanted.affine[:2], atol=1e-3)
@@ -106,24 +96,11 @@ def stack_to_image(source: Path, output: Path, route: FlatmapRoute, *, labels: b
     inverse = fields.read_inverse(files.inverse)
     cortex = store.load_cortex(files.template)
     stacks = [Volume(np.broadcast_to(part.data, wanted.shape), wanted.affine) for part in parts]
-    images = [unstack(stack, flatmap, inverse, cortex, labels=labels) for stack in stacks]
+    images = [unstack(one, flatmap, inverse, cortex, labels=labels) for one in stacks]
     if route.pair is not IDENTITY or not route.grid.matches(cortex.grid):
         onto = resample_labels if labels else resample
         images = [onto(image, route.grid, route.pair.fixed_to_moving) for image in images]
-    _write_parts(output, images)
-    return notes
-
-
-def _read_points(source: Path) -> tuple[tabular.Table, Array]:
-    """A table and its points, which are NaN where it says n/a."""
-    table = tabular.read_table(source, ("x", "y", "z"))
-    absent = [all(table.columns[axis][row] == tabular.MISSING for axis in "xyz") for row in range(len(table))]
-    filled = {
-        axis: ["0" if gap else cell for cell, gap in zip(table.columns[axis], absent, strict=True)] for axis in "xyz"
-    }
-    points = replace(table, columns=filled).points()
-    points[np.array(absent, bool)] = np.nan
-    return table, points
+    return _joined(images), []
 
 
 def _write_points(output: Path, table: tabular.Table, points: Array, sides: Array | None) -> None:
@@ -132,16 +109,15 @@ def _write_points(output: Path, table: tabular.Table, points: Array, sides: Arra
     tabular.write_table(output, list(header.values()), zip(*{**table.columns, **changed}.values(), strict=True))
 
 
-def _lost(source: Path, before: Array, after: Array, where: str, hint: str) -> list[str]:
+def _lost(source: object, before: Array, after: Array, where: str, hint: str) -> list[str]:
     given, kept = (int(np.isfinite(points[:, 0]).sum()) for points in (before, after))
     note = f"{given - kept} of the {given} points of {source} lie outside {where}, and are n/a."
     return [] if kept == given else [note if kept else f"{note} {hint}"]
 
 
-def table_to_flat(source: Path, output: Path, route: FlatmapRoute) -> list[str]:
-    """Columns x, y and z become flat x, flat y and depth, and a new column names the hemisphere."""
-    table, points = _read_points(source)
-    known = np.isfinite(points[:, 0])
+def points_to_flat(given: Array, source: object, route: FlatmapRoute) -> tuple[Array, Array, list[str]]:
+    """Flat x, flat y and depth of points (n, 3), or NaN; the hemisphere of each, or nothing; and warnings."""
+    points, known = given.copy(), np.isfinite(given[:, 0])
     points[known] = route.pair.transform_points(points[known])
     flat, sides = np.full(points.shape, np.nan), np.full(len(points), "", "U1")
     cortex = store.load_cortex(route.first.template)
@@ -149,27 +125,43 @@ def table_to_flat(source: Path, output: Path, route: FlatmapRoute) -> list[str]:
         found = to_flat(files.load(), points, cortex)
         new = np.isfinite(found[:, 0]) & (sides == "")
         flat[new], sides[new] = found[new], hemi
-    _write_points(output, table, flat, sides)
     where = f"the flattened cortex of hemisphere {' and '.join(route.sides)}"
-    return _lost(source, points, flat, where, "Are they in RAS mm, and in this space?")
+    return flat, sides, _lost(source, points, flat, where, "Are they in RAS mm, and in this space?")
 
 
-def table_from_flat(source: Path, output: Path, route: FlatmapRoute) -> list[str]:
-    table, flat = _read_points(source)
-    known = np.isfinite(flat[:, 0])
-    if HEMISPHERE_COLUMN in table.columns:
-        sides = np.array([cell.upper() for cell in table.columns[HEMISPHERE_COLUMN]], str)
-        for row in np.flatnonzero(known & ~np.isin(sides, list(route.sides)))[:1]:
-            raise table.complain(int(row), HEMISPHERE_COLUMN, f"{' or '.join(route.sides)}, or check --hemi")
-    elif len(route.sides) > 1:
+def sides_of(flat: Array, stated: Sequence[str] | None, source: object, route: FlatmapRoute) -> tuple[Array, Array]:
+    """Each flat point's hemisphere, from a table's column if it has one; and the rows that name none of the route's."""
+    if stated is None and len(route.sides) > 1:
         raise UsageError(f"{source} has no column {HEMISPHERE_COLUMN}. Give --hemi L or --hemi R.")
-    else:
-        sides = np.full(len(flat), route.first.hemi)
+    sides = np.full(len(flat), route.first.hemi) if stated is None else np.array([one.upper() for one in stated], str)
+    return sides, np.flatnonzero(np.isfinite(flat[:, 0]) & ~np.isin(sides, list(route.sides)))
+
+
+def points_from_flat(flat: Array, sides: Array, source: object, route: FlatmapRoute) -> tuple[Array, list[str]]:
+    """Points in RAS mm, or NaN, and warnings."""
     points = np.full(flat.shape, np.nan)
     for hemi, files in route.sides.items():
-        if (rows := known & (sides == hemi)).any():
+        if (rows := np.isfinite(flat[:, 0]) & (sides == hemi)).any():
             points[rows] = files.load().to_template(flat[rows])
     found = np.isfinite(points[:, 0])
     points[found] = route.pair.inverse().transform_points(points[found])
+    hint = "x and y are in mm on the flat map, and z is depth from 0 to 1."
+    return points, _lost(source, flat, points, "the stack", hint)
+
+
+def table_to_flat(source: Path, output: Path, route: FlatmapRoute) -> list[str]:
+    """Columns x, y and z become flat x, flat y and depth, and a new column names the hemisphere. Returns warnings."""
+    table, points = read_points(source)
+    flat, sides, notes = points_to_flat(points, source, route)
+    _write_points(output, table, flat, sides)
+    return notes
+
+
+def table_from_flat(source: Path, output: Path, route: FlatmapRoute) -> list[str]:
+    table, flat = read_points(source)
+    sides, wrong = sides_of(flat, table.columns.get(HEMISPHERE_COLUMN), source, route)
+    if len(wrong):
+        raise table.complain(int(wrong[0]), HEMISPHERE_COLUMN, f"{' or '.join(route.sides)}, or check --hemi")
+    points, notes = points_from_flat(flat, sides, source, route)
     _write_points(output, table, points, None)
-    return _lost(source, flat, points, "the stack", "x and y are in mm on the flat map, and z is depth from 0 to 1.")
+    return notes

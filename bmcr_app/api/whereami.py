@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ from bmcr_app.api.checks import refuse_overwriting
 from bmcr_app.core.errors import DataError, UsageError
 from bmcr_app.core.feedback import QUIET, Feedback
 from bmcr_app.core.geometry import Array, apply_affine
+from bmcr_app.core.volume import Volume
 from bmcr_app.io.files import sidecar_of, write_sidecar
 from bmcr_app.io.tables.tabular import as_written, read_table, write_table
 from bmcr_app.spaces import lookup
@@ -25,6 +26,7 @@ MAX_PLACES = 20_000
 _FARTHEST_MM = 1e9
 _COLUMNS = ("space", "x", "y", "z", "atlas", "index", "name", "abbreviation", "hemisphere", "distance", "acronym")
 _LABELS = ("label", "name", "id", "tracer")
+_RADIUS_UM = (10, 5000)
 
 Row = dict[str, Any]
 
@@ -63,6 +65,10 @@ class RegionFinder:
     radius_um: float = 1000
     atlases: Sequence[str] = ()
     feedback: Feedback = QUIET
+
+    def __post_init__(self) -> None:
+        if self.radius_um and not _RADIUS_UM[0] <= self.radius_um <= _RADIUS_UM[1]:
+            raise UsageError(f"--radius {self.radius_um:g} is in µm. Give 0, or {_RADIUS_UM[0]} to {_RADIUS_UM[1]}.")
 
     def _in_linked_spaces(self, points: Array) -> list[lookup.PointsInSpace]:
         own = self.template.name
@@ -103,20 +109,30 @@ class RegionFinder:
 
     def name_points(self, source: Sequence[float] | Path, *, stereotaxic: bool = False) -> NamedPlaces:
         """One point, or a table of them: x, y, z in RAS mm, or with `stereotaxic` ml, ap, dv."""
-        to_world = self._to_world(stereotaxic)
         given, labels = _read_points(source, stereotaxic) if isinstance(source, Path) else (np.array([source]), [{}])
+        return self.name_labelled_points(given, labels, stereotaxic=stereotaxic)
+
+    def name_labelled_points(self, given: Array, labels: list[Row], *, stereotaxic: bool) -> NamedPlaces:
+        """Points of shape (n, 3), each with what identifies it in the output."""
+        to_world = self._to_world(stereotaxic)
         given = given.clip(-_FARTHEST_MM, _FARTHEST_MM)
         spaces = self._in_linked_spaces(apply_affine(to_world, given))
         regions = lookup.name_points(spaces, self.radius_um / 1000, self.atlases)
         self._check_in_brain(given, to_world, regions)
         return NamedPlaces(_located(labels, spaces, np.arange(len(given))), regions)
 
-    def name_clusters(self, mask: Path, *, threshold: float = 0, min_volume_mm3: float = 0) -> NamedPlaces:
-        """The connected clusters of a mask, or of a map's values above `threshold` or below minus it."""
-        from bmcr_app.io.images import nifti  # these two are slow to import, and points need neither
-        from bmcr_app.spaces.clusters import find_clusters
+    def name_clusters(
+        self, image: Volume, mask: object, *, threshold: float = 0, min_volume_mm3: float = 0
+    ) -> NamedPlaces:
+        """The connected clusters of a mask, or of a map's values above `threshold` or below minus it.
 
-        clusters = find_clusters(nifti.read_volume(mask), threshold, min_volume_mm3)
+        `mask` is what messages call the image.
+        """
+        from bmcr_app.spaces.clusters import find_clusters  # slow to import, and of no use for points
+
+        if threshold < 0:
+            raise UsageError(f"--threshold counts for both signs. Give {-threshold:g}.")
+        clusters = find_clusters(image, threshold, min_volume_mm3)
         count = len(clusters.starts)
         if not 0 < count <= MAX_PLACES:
             raise DataError(
@@ -147,16 +163,25 @@ def choose_space(library: TemplateLibrary, name: str | None) -> Template:
     return next(iter(found.values()))
 
 
-def _read_points(path: Path, stereotaxic: bool) -> tuple[Array, list[Row]]:
-    """The points, and what identifies each in the output."""
-    axes = ("ml", "ap", "dv") if stereotaxic else ("x", "y", "z")
-    table = read_table(path, axes)
-    if not 0 < len(table) <= MAX_PLACES:
-        raise DataError(f"{path} holds {len(table):,} points. Give from 1 to {MAX_PLACES:,}.")
-    labels: list[Row] = [{"point": number} for number in range(1, len(table) + 1)]
-    if column := next((name for name in _LABELS if name in table.columns), None):
-        for label, cell in zip(labels, table.columns[column], strict=True):
+def point_axes(stereotaxic: bool) -> tuple[str, str, str]:
+    return ("ml", "ap", "dv") if stereotaxic else ("x", "y", "z")
+
+
+def number_points(count: int, columns: Mapping[str, Sequence[str]], where: object) -> list[Row]:
+    """What identifies each point in the output: its number from 1, and its name if one of the `columns` gives it."""
+    if not 0 < count <= MAX_PLACES:
+        raise DataError(f"{where} holds {count:,} points. Give from 1 to {MAX_PLACES:,}.")
+    labels: list[Row] = [{"point": number} for number in range(1, count + 1)]
+    if column := next((name for name in _LABELS if name in columns), None):
+        for label, cell in zip(labels, columns[column], strict=True):
             label["label"] = as_written(cell)
+    return labels
+
+
+def _read_points(path: Path, stereotaxic: bool) -> tuple[Array, list[Row]]:
+    axes = point_axes(stereotaxic)
+    table = read_table(path, axes)
+    labels = number_points(len(table), table.columns, path)
     return np.column_stack([table.numbers(axis) for axis in axes]), labels
 
 

@@ -9,40 +9,54 @@ import errno
 
 
 class BmcrError(Exception):
-    """Shown as one plain message, with no traceback."""
+    """The base of all our errors. The commands show one as a plain message, and exit with its `exit_code`."""
 
     exit_code = 1
 
 
 class InvalidDatasetError(BmcrError):
+    """The folder is not a BIDS dataset, or a file in it has no BIDS name."""
+
     exit_code = 16
 
 
 class UnknownLevelError(BmcrError):
+    """The level is neither participant nor group."""
+
     exit_code = 17
 
 
 class NoMatchError(BmcrError):
+    """There is no such subject, or no such result. The message lists those there are."""
+
     exit_code = 18
 
 
 class UsageError(BmcrError):
+    """An argument or a setting is wrong, or more than one result fits it."""
+
     exit_code = 64
 
 
 class DataError(BmcrError):
+    """An input holds something that cannot be used."""
+
     exit_code = 65
 
 
 class UnreadableError(DataError):
-    """A file is damaged or cut short. A stage that can leave a gap catches this."""
+    """A file is damaged or cut short."""
 
 
 class MissingInputError(BmcrError):
+    """A file or a folder does not exist."""
+
     exit_code = 66
 
 
 class OutputError(BmcrError):
+    """The output cannot be created."""
+
     exit_code = 73
 
 
@@ -59,8 +73,10 @@ class DiskError(BmcrError):
 
 
 class BusyError(BmcrError):
+    """Try again: the subject is in use, a worker was killed, memory ran out, or a download broke off."""
+
     exit_code = 75
 
 
 class DataWarning(UserWarning):
-    """A doubt about a user's file, from a reader that has no other way to tell. Commands print it as a warning."""
+    """A doubt about an input or a result. The commands print it, and Python shows it as a warning."""

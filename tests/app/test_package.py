@@ -22,6 +22,7 @@ def test_a_wheel_built_from_the_sdist_runs_outside_the_checkout(tmp_path):
     python("-m", "build", "--no-isolation", "--outdir", tmp_path, ROOT)
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(tmp_path / "site")
+        assert {"bmcr_app/py.typed", "bmcr_app/__init__.pyi"} <= set(wheel.namelist())
     brains.write_sections(tmp_path / "bids", brains.tiny_brain()[:, 4:8], PixelSize=[5, 5, 50])
     script = (
         "import bmcr_app; from bmcr_app.cli.app import main; print(bmcr_app.__file__);"

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from bmcr_app.core.errors import UnknownLevelError
 
@@ -31,7 +32,7 @@ class RunOptions:
     no_template: bool
     contrast: Sequence[str] | None
     work_dir: Path | None
-    config: Path | None
+    config: Path | Mapping[str, Any] | None
     engine: str | None
     hemisphere: str | None
     nprocs: int | None

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from bmcr_app.api.levels.options import RunOptions
@@ -15,7 +17,7 @@ from bmcr_app.io.bids.dataset import check_dataset, select_subjects
 from bmcr_app.io.bids.names import RESERVED
 from bmcr_app.io.bids.processed import processed_subjects
 from bmcr_app.spaces.templates import TemplateLibrary
-from bmcr_app.workflows.config import load_config
+from bmcr_app.workflows.config import config_from, load_config
 from bmcr_app.workflows.engine.drawing import check_picture_name
 from bmcr_app.workflows.engine.plugins import Plugin, check_slurm, choose_plugin
 from bmcr_app.workflows.planning import check_folders, select_participants
@@ -27,7 +29,8 @@ _CORES_A_JOB = 4
 def _run_of(options: RunOptions, plugin: Plugin) -> Run:
     engine: Any = options.engine
     hemisphere: Any = options.hemisphere
-    config, output_dir = load_config(options.config), options.output_dir.resolve()
+    given, output_dir = options.config, options.output_dir.resolve()
+    config = config_from(given, Path("config")) if isinstance(given, Mapping) else load_config(given)
     if engine:
         config = replace(config, registration=replace(config.registration, engine=engine))
     if hemisphere:

@@ -44,7 +44,7 @@ def _run(arguments: argparse.Namespace) -> None:
     if not (by_file or by_names) or (arguments.inverse and not by_file):
         raise UsageError("Give either --xfm FILE, perhaps with --inverse, or both --from A and --to B.")
 
-    from bmcr_app.api.transform import FLATMAP, apply_flatmap, apply_transform
+    from bmcr_app.api.transform import FLATMAP, flatmap_file, transform_file
 
     files = (arguments.input, arguments.output)
     options = {
@@ -55,8 +55,8 @@ def _run(arguments: argparse.Namespace) -> None:
         "feedback": TERMINAL,
     }
     if FLATMAP in spaces:
-        apply_flatmap(*files, spaces, hemi=arguments.hemi, flatmap=arguments.flatmap, **options)
+        flatmap_file(*files, spaces, hemi=arguments.hemi, flatmap=arguments.flatmap, **options)
     elif arguments.hemi or arguments.flatmap:
         raise UsageError("--hemi and --flatmap go with --from flatmap or --to flatmap. Leave them out.")
     else:
-        apply_transform(*files, arguments.xfm or spaces, inverse=arguments.inverse or (), **options)
+        transform_file(*files, arguments.xfm or spaces, inverse=arguments.inverse or (), **options)

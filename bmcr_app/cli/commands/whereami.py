@@ -12,8 +12,6 @@ from bmcr_app.cli.common import TERMINAL, Commands, add_templates_dir, print_jso
 from bmcr_app.cli.numbers import finite_float
 from bmcr_app.core.errors import UsageError
 
-_RADIUS_UM = (10, 5000)
-
 
 def add_parser(commands: Commands) -> None:
     parser = commands.add_parser("whereami", help="name the regions at a point, in every atlas")
@@ -41,12 +39,8 @@ def add_parser(commands: Commands) -> None:
 def _check(arguments: argparse.Namespace) -> None:
     if len(arguments.point) not in (0, 3) or sum(map(bool, (arguments.point, arguments.points, arguments.mask))) != 1:
         raise UsageError("Give one of: three numbers X Y Z, --points FILE, or --mask FILE.")
-    if arguments.radius and not _RADIUS_UM[0] <= arguments.radius <= _RADIUS_UM[1]:
-        raise UsageError(f"--radius {arguments.radius:g} is in µm. Give 0, or {_RADIUS_UM[0]} to {_RADIUS_UM[1]}.")
     if arguments.stereotaxic if arguments.mask else arguments.threshold or arguments.min_volume:
         raise UsageError("--threshold and --min-volume go with --mask, and --stereotaxic with points.")
-    if arguments.threshold < 0:
-        raise UsageError(f"--threshold counts for both signs. Give {-arguments.threshold:g}.")
 
 
 def _title(place: dict[str, Any]) -> str:
@@ -103,7 +97,14 @@ def _run(arguments: argparse.Namespace) -> None:
     library = TemplateLibrary.of(arguments.templates_dir)
     finder = RegionFinder(library, choose_space(library, arguments.space), arguments.radius, arguments.atlas, TERMINAL)
     if arguments.mask:
-        named = finder.name_clusters(arguments.mask, threshold=arguments.threshold, min_volume_mm3=arguments.min_volume)
+        from bmcr_app.io.images.nifti import read_volume  # slow to import, and of no use for points
+
+        named = finder.name_clusters(
+            read_volume(arguments.mask),
+            arguments.mask,
+            threshold=arguments.threshold,
+            min_volume_mm3=arguments.min_volume,
+        )
     else:
         named = finder.name_points(arguments.points or arguments.point, stereotaxic=arguments.stereotaxic)
     if arguments.output:

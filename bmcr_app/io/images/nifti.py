@@ -64,6 +64,10 @@ def _open_nifti(path: Path, override: HeaderOverride, **options: Any) -> tuple[A
         raise UnreadableError(f"{path} cannot be read as NIfTI ({error}). Export or copy it again.") from None
     if not isinstance(image, nib.Nifti1Pair):
         raise DataError(f"{path} is not a NIfTI, NRRD or MetaImage file. Convert it to .nii or .nii.gz.")
+    return image, _affine_mm(path, image, override)
+
+
+def _affine_mm(path: object, image: Any, override: HeaderOverride) -> Array:
     if not (override.orientation or image.header["sform_code"] or image.header["qform_code"]):
         raise DataError(
             f"{path} has no orientation (its qform and sform codes are both 0), so left and right are unknown. "
@@ -72,7 +76,7 @@ def _open_nifti(path: Path, override: HeaderOverride, **options: Any) -> tuple[A
     affine = image.affine.copy()  # the sform where there is one, else the qform
     stated_unit = _MM_PER_UNIT.get(image.header.get_xyzt_units()[0], 1.0)
     affine[:3] *= mm_per(override.units, "--units") if override.units else stated_unit
-    return image, affine
+    return affine
 
 
 def _open_other(path: Path, override: HeaderOverride) -> StoredVolume:
@@ -88,7 +92,7 @@ def _open_other(path: Path, override: HeaderOverride) -> StoredVolume:
     return stored
 
 
-def _checked_grid(path: Path, shape: tuple[int, ...], affine: Array, most_voxels: int) -> Grid:
+def _checked_grid(path: object, shape: tuple[int, ...], affine: Array, most_voxels: int) -> Grid:
     if math.prod(map(int, shape)) > most_voxels:
         raise DataError(f"{path} has shape {shape}, past the limit of {most_voxels:,} voxels. Downsample it.")
     if min(shape, default=0) < 1:
@@ -170,15 +174,39 @@ def _read_planes(
         data = data.reshape(*grid.shape, -1, order="F")
     except DAMAGE as error:
         raise UnreadableError(f"{path} is damaged or cut short ({error}). Export or copy it again.") from None
+    return _as_volume(path, data, grid, image.shape, components=components)
+
+
+def _as_volume(path: object, data: Array, grid: Grid, shape: tuple[int, ...], *, components: bool) -> Volume:
+    """`data` has four axes, and `shape` is the one that its header gives."""
     if data.dtype.kind not in "iuf":
         raise DataError(f"{path} holds values of type {data.dtype}. Save it with one real number per voxel.")
     if data.shape[3] == 1:
         data = data[..., 0]
     elif not components:
-        raise DataError(f"{path} has shape {image.shape}, but one 3D volume is needed. Extract the one you mean.")
+        raise DataError(f"{path} has shape {shape}, but one 3D volume is needed. Extract the one you mean.")
     if data.dtype.kind == "f" and not np.isfinite([data.min(), data.max()]).all():
         data = np.nan_to_num(data, nan=0, posinf=0, neginf=0)
     return Volume(data.astype(data.dtype.newbyteorder("="), copy=False), grid.affine)
+
+
+def grid_of(image: Any, name: str) -> Grid:
+    """The grid of a nibabel image, checked as that of a file is. `name` is what messages call it."""
+    if image.affine is None:
+        raise DataError(f"{name} has no affine, so its place is unknown. Give the matrix from voxels to RAS mm.")
+    affine = _affine_mm(name, image, AS_STATED) if isinstance(image, nib.Nifti1Pair) else image.affine.copy()
+    return _checked_grid(name, image.shape, affine, MAX_VOXELS)
+
+
+def volume_of(image: Any, name: str, *, components: bool = False) -> Volume:
+    """What `read_volume` would give if a nibabel image were saved. The voxels may be the image's own."""
+    grid = grid_of(image, name)
+    try:
+        data = np.asarray(image.dataobj).reshape(*grid.shape, -1, order="F")
+    except DAMAGE as error:
+        raise UnreadableError(f"{name} is damaged or cut short ({error}). Export or copy it again.") from None
+    data = data.view(np.uint8) if data.dtype.kind == "b" else data
+    return _as_volume(name, data, grid, image.shape, components=components)
 
 
 def as_labels(data: Array, where: object) -> Array:

@@ -1,0 +1,257 @@
+"""Reading an output folder: the files' own numbers, at their true places, and never a guess among several."""
+
+import json
+import shutil
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+import pytest
+
+import bmcr_app
+from bmcr_app import DataWarning, NoMatchError, UsageError
+from bmcr_app.io.bids.names import Names
+from bmcr_app.io.bids.outputs import Output
+from support import brains, small_demo, study
+from support.app import micr, points_of, rows_of, save_nifti, stamps_of, voxels
+
+XYZ = ["x", "y", "z"]
+pytestmark = pytest.mark.filterwarnings("error::bmcr_app.DataWarning")
+
+
+def test_maps_and_tables_are_those_of_the_files(demo, subject, capfd):
+    before = stamps_of(demo)
+    for space, name in ((None, "2PE"), ("Phantom", "Phantom")):
+        file = micr(demo, f"space-{name}_desc-tracer_density.nii.gz", "02")
+        assert np.array_equal(subject.image("density", space=space).dataobj, voxels(file))
+        assert np.array_equal(subject.image("density", space).affine, nib.load(file).affine)
+    for frame, ending in (
+        (subject.regions(atlas="Areas"), "space-Phantom_atlas-Areas_desc-tracer_connectivity"),
+        (subject.profiles(), "space-Phantom_atlas-Areas_desc-tracer_profiles"),
+        (subject.cells(), "space-2PE_desc-injection_cells"),
+        (subject.cells(space="Phantom"), "space-Phantom_desc-injection_cells"),
+        (subject.table("quality"), "desc-tracer_quality"),
+    ):
+        expected = pd.read_csv(micr(demo, f"{ending}.tsv", "02"), sep="\t")
+        assert len(expected)
+        pd.testing.assert_frame_equal(
+            frame.dropna(axis=1, how="all"), expected.dropna(axis=1, how="all"), rtol=1e-12, atol=0
+        )
+        assert list(frame) == list(expected)
+    assert stamps_of(demo) == before
+    assert capfd.readouterr() == ("", "")
+
+
+def test_every_file_can_be_asked_for_by_its_row_in_the_listing(demo, subject):
+    listed = subject.files.query("kind != 'transform'")
+    on_disk = {path for path in (demo / "sub-02/micr").iterdir() if path.suffix != ".json"}
+    assert set(listed["path"]) == on_disk
+    for row in listed.drop(columns="form").fillna("").to_dict("records"):
+        assert subject.path(**{key: value for key, value in row.items() if key != "path"}) == row["path"]
+    assert all(word in repr(subject) for word in ("sub-02", "Phantom", "Areas", "density", "tracer_profiles"))
+    assert "02" in repr(results := bmcr_app.open_results(demo)) and results._ipython_key_completions_() == ["02"]
+
+
+def test_sections_are_the_raw_pixels_at_their_places(subject):
+    sections, raw = subject.sections(), small_demo.tiny_brain()
+    assert sections.shape == raw.shape
+    assert np.array_equal(sections[:, 6], raw[:, 6])
+    assert np.array_equal(subject.sections("tracer")[3, 90:100, -50:], raw[1, 3, 90:100, -50:])
+    assert nib.affines.apply_affine(sections.affine, brains.CELLS) == pytest.approx(brains.world(brains.CELLS))
+    assert subject.sections("mask")[brains.BUNDLE].mean() > 0.9
+    cells = subject.cells()
+    numbered_from_0 = cells[["section", "row", "column"]].to_numpy() - [1, 0, 0]
+    assert sections.to_index(cells) == pytest.approx(numbered_from_0, abs=0.01)
+
+    coarse = subject.sections("tracer", level=1)
+    assert coarse[4, 47, 60] == pytest.approx(raw[1, 4, 94:96, 120:122].mean(), abs=1)
+    assert coarse.to_index(brains.world([4, 94.5, 120.5])) == pytest.approx([4, 47, 60])
+
+
+def test_points_go_where_the_run_took_them_which_is_where_they_belong(demo, subject):
+    written = points_of(micr(demo, "space-Phantom_desc-injection_cells.tsv", "02"))
+    cells = subject.cells()
+    for moved in (subject.to_space(cells)[XYZ], subject.to_space(cells[XYZ].to_numpy().tolist(), "Phantom")):
+        assert np.asarray(moved) == pytest.approx(written, abs=1e-5)
+    assert written == pytest.approx(cells[XYZ].to_numpy() - small_demo.CENTRE, abs=0.05)
+    pd.testing.assert_frame_equal(cells, subject.cells())
+    back = subject.to_space(subject.cells("Phantom"), "2PE")
+    assert back[XYZ].to_numpy() == pytest.approx(cells[XYZ].to_numpy(), abs=1e-4)
+    assert subject.to_space(subject.cells("Phantom"), "Phantom")[XYZ].to_numpy() == pytest.approx(written)
+
+
+def test_an_atlas_comes_back_into_the_brain_with_its_ids(subject, template):
+    moved, stored = subject.to_space(template.atlas(), "2PE"), subject.image("atlas")
+    assert np.allclose(moved.affine, stored.affine)
+    assert np.mean(np.asarray(moved.dataobj) == np.asarray(stored.dataobj)) > 0.99
+    assert set(np.unique(moved.dataobj)) == {0, 1, 2, 3, 4}
+
+
+def test_points_go_on_along_links_and_back(boxes):
+    subject, in_box = boxes["01"], np.array([[1.0, 2, -1], [np.nan, 0, 0]])
+    own = in_box + study.TO_NATIVE
+    for source, space, given, expected in (
+        (None, None, own, in_box),
+        (None, "Other", own, in_box + study.TO_OTHER),
+        ("Other", "2PE", in_box + study.TO_OTHER, own),
+        (boxes.template("Box"), boxes.template("Other"), in_box, in_box + study.TO_OTHER),
+    ):
+        moved = subject.to_space(given, space, source=source)
+        assert moved[0] == pytest.approx(expected[0], abs=1e-5) and np.isnan(moved[1]).all()
+
+
+def test_points_of_another_space_unit_or_brain_are_noticed(subject, template, boxes):
+    with pytest.raises(UsageError, match="own space of sub-02"):
+        boxes["01"].to_space(subject.cells())
+    in_other_brain = boxes["01"].to_space(pd.DataFrame([[0, 0, 0]], columns=XYZ), "2PE", source="Box")
+    with pytest.raises(UsageError, match="own space of sub-01"):
+        subject.to_space(in_other_brain)
+    with pytest.raises(UsageError, match="lies in the space Phantom"):
+        subject.to_space(subject.cells("Phantom"), "Phantom", source="2PE")
+    for data in (subject.cells().head(3), subject.image("injection")):
+        with pytest.raises(UsageError, match="lies in the space 2PE"):
+            bmcr_app.whereami(data, template)
+        with pytest.raises(UsageError, match="lies in the space 2PE"):
+            bmcr_app.to_flatmap(data, template, "L")
+    with pytest.warns(DataWarning, match="outside the image"):
+        subject.to_space(brains.CELLS)
+    with pytest.warns(DataWarning, match="in µm"):
+        subject.to_space(subject.cells()[XYZ].to_numpy() * 1000)
+
+
+@pytest.mark.parametrize(
+    ("call", "there_are"),
+    [
+        (lambda results: results.subject("2"), "02"),
+        (lambda results: results.subject("02", session="a"), "Leave out `session`"),
+        (lambda results: results.subject("02", sample="a"), "brain"),
+        (lambda results: results.template("MBMv3"), "Phantom"),
+        (lambda results: results.template().atlas("Paxinos"), "Areas"),
+        (lambda results: results.template().image("T2w"), "2PE"),
+        (lambda results: results.regions("Paxinos"), "Areas"),
+        (lambda results: results.group_table("matrices"), "matrix"),
+        (lambda results: results["02"].image("densty"), "density"),
+        (lambda results: results["02"].image("density", space="MBMv3"), "2PE, Phantom"),
+        (lambda results: results["02"].image("density", tracer="GFP"), "Leave out `tracer`"),
+        (lambda results: results["02"].regions(atlas="Paxinos"), "Areas"),
+        (lambda results: results["02"].regions(space="MBMv3"), "Phantom"),
+        (lambda results: results["02"].profiles(atlas="Paxinos"), "Areas"),
+        (lambda results: results["02"].cells(kind="retrograde"), "injection"),
+        (lambda results: results["02"].cells(space="MBMv3"), "2PE, Phantom"),
+        (lambda results: results["02"].sections("green"), "background, tracer, injection, mask"),
+        (lambda results: results["02"].sections(space="MBMv3"), "2PE"),
+        (lambda results: results["02"].to_space([0, 0, 0], "MBMv3"), "Phantom"),
+        (lambda results: bmcr_app.whereami([0, 0, 0], results.template(), atlas="Paxinos"), "Areas"),
+        (lambda results: bmcr_app.get_template("MBMv3", results.template().folder.parent), "Phantom"),
+        (lambda results: bmcr_app.open_results(results.folder / "sourcedata/raw"), "raw dataset"),
+        (lambda results: bmcr_app.open_results(results.folder / "logs"), "no results"),
+    ],
+)
+def test_an_unknown_name_is_answered_with_those_there_are(demo, call, there_are):
+    with pytest.raises(bmcr_app.BmcrError, match=there_are):
+        call(bmcr_app.open_results(demo))
+
+
+def write_brain(out, value, *, space="2PE", **entities):
+    """A density of one value, a table of regions that holds it, and transforms that shift by as much."""
+    names = Names(out, {"sub": "01", "sample": "brain", **entities}, is_channel="stain" in entities)
+    save_nifti(Output.TRACER_DENSITY.path(names, space=space), np.full((2, 2, 2), value, np.float32), np.eye(4))
+    rows = f"index\tname\tdensity\tacronym\n1\tNA\t{value}\t8\n2\t'=A1\tn/a\t01\n"
+    Output.TRACER_REGIONS.path(names, space="T", atlas="A").write_text(rows)
+    study.write_shift(names.xfm(space, "T"), names.xfm("T", space), np.full(3, float(value)))
+    return names
+
+
+@pytest.mark.parametrize(("keyword", "entity"), [("tracer", "stain"), ("sample", "sample"), ("session", "ses")])
+def test_several_tracers_samples_or_sessions_must_be_chosen_from(tmp_path, keyword, entity):
+    for value, name in ((1, "a"), (2, "NA")):
+        write_brain(tmp_path, value, **{entity: name})
+    results = bmcr_app.open_results(tmp_path)
+    subject = results.subject("01")
+    calls = [subject.image, subject.regions, *[lambda: subject.to_space([0, 0, 0])] * (keyword != "tracer")]
+    for call in calls:
+        with pytest.raises(UsageError, match=f"{keyword}='a'.*{keyword}='NA'|{keyword}='NA'.*{keyword}='a'"):
+            call()
+    assert subject.image("density", **{keyword: "NA"}).get_fdata().max() == 2
+    assert subject.regions(**{keyword: "a"})["density"][0] == 1
+    assert results.regions().dropna(subset="density").set_index(keyword)["density"].to_dict() == {"a": 1, "NA": 2}
+    if keyword != "tracer":
+        assert subject.to_space([0, 0, 0], **{keyword: "a"}) == pytest.approx([1, 1, 1])
+        assert results.subject("01", **{keyword: "NA"}).to_space([0, 0, 0]) == pytest.approx([2, 2, 2])
+
+
+def test_a_sample_without_a_transform_does_not_borrow_the_others(tmp_path):
+    write_brain(tmp_path, 1, sample="left")
+    names = write_brain(tmp_path, 2, sample="right")
+    for path in (names.xfm("2PE", "T"), names.xfm("T", "2PE")):
+        path.unlink()
+    subject = bmcr_app.open_results(tmp_path).subject("01")
+    with pytest.raises(UsageError, match="more than one brain"):
+        subject.to_space([0, 0, 0], "T")
+    with pytest.raises(NoMatchError, match="no transform"):
+        subject.to_space([0, 0, 0], "T", sample="right")
+
+
+def test_labels_stay_text_and_an_imported_map_has_its_own_space(tmp_path):
+    write_brain(tmp_path, 3, space="imported")
+    subject = bmcr_app.open_results(tmp_path).subject("01")
+    table = subject.regions()
+    assert table[["name", "acronym"]].to_numpy().tolist() == [["NA", "8"], ["=A1", "01"]]
+    assert table["index"].dtype.kind == "i" and np.isnan(table["density"][1])
+    assert (subject.own_space, subject.image("density").get_fdata().max()) == ("imported", 3)
+
+
+def test_retrograde_tracers_are_told_apart_by_column_and_by_name(boxes):
+    subject = boxes["01"]
+    assert subject.tracers == ["DY", "F B"]
+    assert [len(subject.cells(tracer=name)) for name in (None, "DY", "F B")] == [4, 3, 1]
+    assert [subject.image("retrograde_density", "Box", tracer=name).get_fdata().max() for name in ("DY", "F B")] == [
+        40,
+        0,
+    ]
+    with pytest.raises(NoMatchError, match="DY, F B"):
+        subject.cells(tracer="CTB")
+    with pytest.raises(UsageError, match="no density in its own space"):
+        subject.image("density")
+    assert subject.sections("nissl", "Box").channels == ["red", "green", "blue"]
+
+
+def test_group_tables_are_those_of_the_files(demo):
+    matrix = bmcr_app.open_results(demo).group_table("matrix", stat="density")
+    (row,) = rows_of(demo / "group/space-Phantom_atlas-Areas_stat-density_desc-anterograde_matrix.tsv")
+    assert {name: str(cell) for name, cell in matrix.iloc[0].items() if name == "injection" or 0 < cell < 1} == {
+        name: cell if name == "injection" else str(float(cell))
+        for name, cell in row.items()
+        if cell not in ("0", "n/a")
+    }
+
+
+def test_outdated_and_unfinished_results_are_not_passed_off_as_current(demo, tmp_path):
+    out = tmp_path / "copy"
+    shutil.copytree(demo, out, ignore=shutil.ignore_patterns("sourcedata", ".work"), copy_function=shutil.copyfile)
+    subject, record = bmcr_app.open_results(out).subject("02"), out / "sub-02/.records/report.json"
+    left = subject.path("density", "Phantom").relative_to(out).as_posix()
+
+    stored = json.loads(record.read_text())
+    stored["Results"]["leftovers"] = [left]
+    record.write_text(json.dumps(stored))
+    subject.image("density")
+    with pytest.warns(DataWarning, match="left from an earlier run") as caught:
+        subject.image("density", "Phantom")
+    assert caught[0].filename == __file__
+
+    sidecar = next(out.glob("sub-02/xfm/*from-2PE*.json"))
+    sidecar.write_text(json.dumps({**json.loads(sidecar.read_text()), "Quality": {"Warnings": ["It has failed."]}}))
+    subject.cells()
+    with pytest.warns(DataWarning, match="from 2PE to Phantom: It has failed"):
+        subject.regions()
+
+    (subject.sections().path / "zarr.json").write_text('{"attributes": {}}')
+    with pytest.raises(bmcr_app.DataError, match="unfinished"):
+        subject.sections()
+
+    from bmcr_app.workflows.reporting import write_unfinished
+
+    write_unfinished(out, "02")
+    with pytest.warns(DataWarning, match="has not finished"):
+        subject.cells()
