@@ -9,7 +9,7 @@ import cv2
 import numpy as np
 
 from bmcr_app.core.geometry import Array
-from bmcr_app.core.pieces import label_pixels, marked_pixels
+from bmcr_app.core.pieces import Runs, counted_on, label_pixels, marked_pixels
 from bmcr_app.core.volume import Volume
 from bmcr_app.stpt.centre_lines import SMOOTHING_ROUNDS, trace_centre_lines
 from bmcr_app.stpt.detectors import Pixel
@@ -82,23 +82,24 @@ def _swellings(mask: Array, wide: Array, pixel_mm: Pixel) -> Array:
 
 def _lone_cells(mask: Array, pixel_mm: Pixel) -> Array:
     """Connected components whose inertia ellipse is a cell body's. In coarse pixels these are no wider than axons."""
-    count, components = cv2.connectedComponents(mask.view(np.uint8))
-    marked = np.flatnonzero(mask)
-    own = components.ravel()[marked]
-    sizes = np.maximum(np.bincount(own, minlength=count), 1)
+    runs = Runs.of(mask)
+    count, own = runs.components()
+    sizes = np.bincount(own, runs.lengths, count)
 
     def mean(values: Array) -> Array:
-        return np.bincount(own, values, count) / sizes
+        return np.bincount(own, values * runs.lengths, count) / sizes
 
-    rows, columns = np.divmod(marked, mask.shape[1])
+    rows, columns = runs.rows, runs.columns + (runs.lengths - 1) / 2
     down, right = (rows - mean(rows)[own]) * pixel_mm[0], (columns - mean(columns)[own]) * pixel_mm[1]
-    vertical, horizontal = mean(down**2) + pixel_mm[0] ** 2 / 12, mean(right**2) + pixel_mm[1] ** 2 / 12
+    vertical = mean(down**2) + pixel_mm[0] ** 2 / 12
+    horizontal = mean(right**2 + (runs.lengths * pixel_mm[1]) ** 2 / 12)
     spread = np.hypot((vertical - horizontal) / 2, mean(down * right))
     major, minor = (4 * np.sqrt((vertical + horizontal) / 2 + sign * spread) for sign in (1, -1))
     filled = sizes * pixel_mm[0] * pixel_mm[1] > _LEAST_FILL * np.pi / 4 * major * minor
     is_cell = filled & (major < _WIDEST_CELL[0]) & (minor > _THINNEST_CELL_MM) & (major < _CELL_ASPECT * minor)
     cells = np.zeros(mask.shape, bool)
-    cells.ravel()[marked] = is_cell[own]
+    starts, in_cell = runs.rows * mask.shape[1] + runs.columns, is_cell[own]
+    cells.ravel()[counted_on(starts[in_cell], runs.lengths[in_cell])] = True
     return cells
 
 
@@ -141,13 +142,13 @@ def measure_axons(mask: Array, pixel_mm: Pixel) -> Axons:
         fields = _opening(mask, cell, grown=2)
     skeleton = thin(mask & ~fields, iterations=max(cell) // 2 + 1)
     segments = trace_centre_lines(skeleton, spur, overhang=max(_BLUR[0] / max(pixel_mm), _BLUR[1]))
-    in_axon = ~cells[tuple(segments.pixels.T)]
+    in_axon = np.flatnonzero(~cells[tuple(segments.pixels.T)])
 
     fibres = mask & ~cells
     touched = cv2.dilate(fibres.view(np.uint8), np.ones((3, 3), np.uint8))
     filled = cv2.blur(touched * np.uint8(255), _window(_SURROUNDINGS, pixel_mm))
     unresolved = mask if too_coarse_for_length(pixel_mm) else fibres & (wide | (filled > round(255 * CROWDED)))
-    return Axons(segments.pixels[in_axon], segments.steps[in_axon] * pixel_mm, unresolved)
+    return Axons(segments.pixels.take(in_axon, axis=0), segments.steps.take(in_axon, axis=0) * pixel_mm, unresolved)
 
 
 def unresolved_voxels(unresolved: Volume, density: Volume) -> Volume:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Callable
 
@@ -13,7 +12,7 @@ from bmcr_app.core.pieces import marked_pixels
 from bmcr_app.stpt.axon_length import Axons, halo_px, measure_axons
 from bmcr_app.stpt.detectors import Pixel
 from bmcr_app.stpt.sums import SectionSums
-from bmcr_app.stpt.windows import Box
+from bmcr_app.stpt.windows import Box, squares
 
 LAYERS = ("length", "cosine", "sine", "unresolved")
 """The sums of `sum_axons`: length; length times the cosine and sine of twice the angle from the column axis
@@ -24,29 +23,17 @@ _TILE = 1024
 _BLOCK = 4096  # what is read at once
 
 
-def _parts(shape: tuple[int, ...], within: Box, side: int, halo: int) -> list[tuple[Box, Box]]:
-    """Squares that tile a box: each with its halo, cut to `shape`, and its own place in that."""
-    spans = []
-    for span, size in zip(within, shape, strict=True):
-        starts = range(span.start, span.stop, side)
-        outer = [slice(max(start - halo, 0), min(start + side + halo, size)) for start in starts]
-        inner = [slice(a - o.start, min(a + side, span.stop) - o.start) for a, o in zip(starts, outer, strict=True)]
-        spans.append(list(zip(outer, inner, strict=True)))
-    return [((rows[0], columns[0]), (rows[1], columns[1])) for rows, columns in itertools.product(*spans)]
-
-
 def _add_tile(sums: SectionSums, axons: Axons, inner: Box, corner: Array, pixel_mm: Pixel) -> None:
     """Add what lies in `inner`, the tile without its halo. `corner` is the halo's first pixel in the section."""
-    starts, stops = [part.start for part in inner], [part.stop for part in inner]
-    own = ((axons.pixels >= starts) & (axons.pixels < stops)).all(axis=1)
-    length = axons.lengths_mm[own] / math.prod(pixel_mm)
-    doubled = 2 * np.arctan2(*axons.steps_mm[own].T)
-    rows, columns = (axons.pixels[own] + corner).T
-    sums.add_pixels(
-        rows, columns, {_LENGTH: length, _COSINE: length * np.cos(doubled), _SINE: length * np.sin(doubled)}
-    )
+    rows, columns = axons.pixels.T
+    own = (rows >= inner[0].start) & (rows < inner[0].stop) & (columns >= inner[1].start) & (columns < inner[1].stop)
+    down, right = (along.compress(own) for along in axons.steps_mm.T)
+    length, area = np.sqrt(down**2 + right**2), math.prod(pixel_mm)
+    scale = 1 / np.maximum(length * area, np.finfo(float).tiny)  # the doubled angle needs no trigonometry
+    values = {_LENGTH: length / area, _COSINE: (right**2 - down**2) * scale, _SINE: 2 * down * right * scale}
+    sums.add_pixels(rows.compress(own) + corner[0], columns.compress(own) + corner[1], values)
     rows, columns = marked_pixels(axons.unresolved[inner])
-    top, left = corner + starts
+    top, left = corner + [part.start for part in inner]
     sums.add_pixels(rows + top, columns + left, {_UNRESOLVED: 1.0})
 
 
@@ -69,9 +56,9 @@ def sum_axons(read: Callable[[Box], Array], canvas: Grid, tile: int = _TILE) -> 
     """
     pixel_mm, shape = (float(canvas.spacing[1]), float(canvas.spacing[2])), canvas.shape[1:]
     sums, halo = SectionSums(canvas, len(LAYERS)), halo_px(pixel_mm)
-    for block, core in _parts(shape, (slice(0, shape[0]), slice(0, shape[1])), _BLOCK, halo):
+    for block, core in squares(shape, (slice(0, shape[0]), slice(0, shape[1])), _BLOCK, halo):
         mask = read(block) > 0
-        for outer, inner in _parts(mask.shape, core, tile, halo):
+        for outer, inner in squares(mask.shape, core, tile, halo):
             if mask[outer][inner].any():
                 corner = np.array([block[axis].start + outer[axis].start for axis in (0, 1)])
                 _add_tile(sums, measure_axons(np.ascontiguousarray(mask[outer]), pixel_mm), inner, corner, pixel_mm)

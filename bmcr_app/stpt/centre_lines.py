@@ -5,8 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from bmcr_app.core.geometry import Array
+from bmcr_app.core.pieces import divided, flat_indices
 
 SMOOTHING_ROUNDS = 6
 """Enough to bring the staircase's excess length, up to 8% by direction, under 1%."""
@@ -24,7 +26,7 @@ def _links(skeleton: Array) -> tuple[Array, Array]:
     """The marked pixels, and pairs of their numbers that are m-adjacent: no diagonal cuts a marked corner."""
     padded = np.pad(skeleton, 1)
     flat, width = padded.ravel(), padded.shape[1]
-    marked = np.flatnonzero(flat)
+    marked = flat_indices(flat)
     right, below, left = flat[marked + 1], flat[marked + width], flat[marked - 1]
     linked = {
         1: right,
@@ -33,7 +35,7 @@ def _links(skeleton: Array) -> tuple[Array, Array]:
         width - 1: flat[marked + width - 1] & ~left & ~below,
     }
     pairs = [[np.flatnonzero(has), np.searchsorted(marked, marked[has] + step)] for step, has in linked.items()]
-    return np.column_stack(np.divmod(marked, width)) - 1, np.hstack(pairs)
+    return np.column_stack(divided(marked, width)) - 1, np.hstack(pairs)
 
 
 def _degrees(links: Array, count: int) -> Array:
@@ -53,7 +55,7 @@ def _without_spurs(links: Array, count: int, longest: int) -> Array:
         onward = degrees[here] == 2
         walked = [pixels[onward] for pixels in (*walked, here)]
         here = others[walked[-1]] - walked[-2]
-    return links[:, ~in_spur[links].any(axis=0)]
+    return links.compress(~in_spur[links].any(axis=0), axis=1)
 
 
 def _smoothed(pixels: Array, links: Array) -> Array:
@@ -61,10 +63,11 @@ def _smoothed(pixels: Array, links: Array) -> Array:
     degrees = _degrees(links, len(pixels))
     pull = np.where(degrees > 1, 0.5 / np.maximum(degrees, 1), 0)
     own, other = links.ravel(), links[::-1].ravel()
-    places = pixels.T.astype(float)
+    towards, kept = sparse.coo_array((pull[own], (own, other)), shape=(len(pixels),) * 2), 1 - pull * degrees
+    places = pixels.T.astype(float, order="C")
     for along in places:
         for _ in range(SMOOTHING_ROUNDS):
-            along += pull * np.bincount(own, along[other] - along[own], len(pixels))
+            along[:] = kept * along + towards @ along
     return places.T
 
 
@@ -88,7 +91,7 @@ def trace_centre_lines(skeleton: Array, longest_spur: int, overhang: float) -> S
     pixels, links = _links(skeleton)
     links = _without_spurs(links, len(pixels), longest_spur)
     places = _smoothed(pixels, links)
-    steps = places[links[1]] - places[links[0]]
+    steps = places.take(links[1], axis=0) - places.take(links[0], axis=0)
     free_ends = (_degrees(links, len(pixels))[links] == 1).sum(axis=0)
     stretch = 1 + free_ends * overhang / np.maximum(np.hypot(*steps.T), 0.5)
-    return Segments(pixels[links[0]], steps * stretch[:, None])
+    return Segments(pixels.take(links[0], axis=0), steps * stretch[:, None])

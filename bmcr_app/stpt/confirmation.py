@@ -8,7 +8,7 @@ import cv2
 import numpy as np
 
 from bmcr_app.core.geometry import Array
-from bmcr_app.core.pieces import label_pixels, marked_pixels
+from bmcr_app.core.pieces import divided, flat_indices, label_pixels
 from bmcr_app.stpt.calibration import SectionLevels
 from bmcr_app.stpt.classical import SMALLEST_TRACER_MM2
 from bmcr_app.stpt.detectors import CellDetector, Origin, Pixel, TracerSegmenter
@@ -43,17 +43,17 @@ class ConfirmedTracer:
         if self.section.pia and background is not None:
             pia = self.section.pia.mask(background, self.section.background, pixel_mm) & mask
             mask[pia] = fit.excess(tracer[pia], background[pia]) > self.section.pia.excess
-        marked = marked_pixels(mask)
-        pixels = tracer[marked], None if background is None else background[marked]
+        marked = flat_indices(mask)
+        pixels = tracer.take(marked), None if background is None else background.take(marked)
         reach = np.ones([max(2, round(_BREAK_MM / pixel)) for pixel in pixel_mm], np.uint8)
-        members, extent = label_pixels(cv2.dilate(mask.view(np.uint8), reach), *marked)
+        members, extent = label_pixels(cv2.dilate(mask.view(np.uint8), reach), *divided(marked, mask.shape[1]))
         count, low = len(extent), self.thresholds.low
         sizes = np.bincount(members, minlength=count)
         seeded = np.bincount(members, subtracted.excess(*pixels) > _SEED_IN_LOW * low, count) > 0
         bright = np.bincount(members, fit.excess(*pixels), count) > _FIBRE_IN_LOW * low * sizes
         long = np.hypot(*(extent * pixel_mm).T) >= _FIBRE_MM
         keep = (seeded | (bright & long)) & (sizes * pixel_mm[0] * pixel_mm[1] >= SMALLEST_TRACER_MM2)
-        mask[marked] = keep[members]
+        mask.put(marked.compress(~keep.take(members)), values=False)
         return mask
 
 

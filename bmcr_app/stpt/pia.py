@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -12,7 +13,7 @@ from bmcr_app.core.channels import BACKGROUND
 from bmcr_app.core.geometry import Array
 from bmcr_app.stpt.detectors import Pixel
 from bmcr_app.stpt.levels import Autofluorescence, ChannelLevels, low_threshold
-from bmcr_app.stpt.windows import Window
+from bmcr_app.stpt.windows import Window, squares
 
 _THICKEST_MM = 0.12  # a brighter layer than this is thick is labelled cortex
 _NARROWEST_GROUND_MM = 0.04  # vessels and nuclei are narrower
@@ -21,13 +22,18 @@ _SURFACE_LEVEL = 0.4
 _PERIMETER_PERCENTILE = 75
 _ALLOWANCE = 1.5
 _FEW_PIXELS = 50
+_SQUARE = 384
+_SHORTEST_STEP = 0.955  # what OpenCV's distances count for one pixel
 
 
-def _depths(background: Array, levels: ChannelLevels, pixel_mm: Pixel) -> Array | None:
-    """How many pixels below the tissue's surface each pixel lies, from 1; 0 and less above it. None without one."""
+def _ground(background: Array, levels: ChannelLevels, pixel_mm: Pixel) -> Array:
     dark = cv2.blur(background.astype(np.float32), (3, 3)) < levels.dark + _SURFACE_LEVEL * levels.brightness
     square = np.ones((max(3, round(_NARROWEST_GROUND_MM / max(pixel_mm)) | 1),) * 2, np.uint8)
-    ground = cv2.morphologyEx(dark.view(np.uint8), cv2.MORPH_OPEN, square).view(bool)
+    return cv2.morphologyEx(dark.view(np.uint8), cv2.MORPH_OPEN, square).view(bool)
+
+
+def _depths(ground: Array) -> Array | None:
+    """How many pixels below the tissue's surface each pixel lies, from 1; 0 and less above it. None without one."""
     if ground.all() or not ground.any():
         return None
     below, above = (cv2.distanceTransform(mask.view(np.uint8), cv2.DIST_L2, 3) for mask in (~ground, ground))
@@ -43,8 +49,13 @@ class Pia:
     excess: float
 
     def mask(self, background: Array, levels: ChannelLevels, pixel_mm: Pixel) -> Array:
-        depths = _depths(background, levels, pixel_mm)
-        return np.zeros(background.shape, bool) if depths is None else (depths >= self.top) & (depths <= self.bottom)
+        """Distances are costly, so they are measured in squares, and only in those that lie near the surface."""
+        ground, layer = _ground(background, levels, pixel_mm), np.zeros(background.shape, bool)
+        halo = math.ceil((max(abs(self.top), abs(self.bottom)) + 2) / _SHORTEST_STEP)
+        for outer, inner in squares(ground.shape, tuple(slice(0, size) for size in ground.shape), _SQUARE, halo):
+            if (depths := _depths(ground[outer])) is not None:
+                layer[outer][inner] = (depths[inner] >= self.top) & (depths[inner] <= self.bottom)
+        return layer
 
 
 def measure_pia(
@@ -70,7 +81,7 @@ def measure_pia(
     """
     reach, pairs = int(np.ceil(_THICKEST_MM / max(pixel_mm))) + 1, []
     for window in windows:
-        if (depths := _depths(window.channels[BACKGROUND], background, pixel_mm)) is not None:
+        if (depths := _depths(_ground(window.channels[BACKGROUND], background, pixel_mm))) is not None:
             near = (np.abs(depths) <= reach) & window.live
             excess = tracer.excess(window.channels["tracer"][near], window.channels[BACKGROUND][near])
             pairs.append((depths[near], excess))

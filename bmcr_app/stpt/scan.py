@@ -67,19 +67,21 @@ def segment_section(
                 continue
             background = read("background", outer) if has_background else None
             mask = segmenter(tracer, background, _pixel_mm(canvas), (outer[0].start, outer[1].start))[inner]
-            tracer = tracer[inner]
-            clipped = saturated(tracer, levels.subtracted) if mask.any() else mask
+            clipped = saturated(tracer[inner], levels.subtracted) if mask.any() else mask
             for band in _split(slice(0, len(mask)), _BAND):
                 down, across = marked_pixels(mask[band])
                 down += band.start
-                alive = tracer[down, across] > 0  # what was not imaged is exactly 0
+                at = (down + inner[0].start) * tracer.shape[1] + across + inner[1].start
+                alive = tracer.take(at) > 0  # what was not imaged is exactly 0
                 if dead is not None:
                     alive &= ~dead[bins.rows[rows][down], bins.columns[columns][across]]
-                marked = down[alive], across[alive]
-                strip[:, columns][marked] = 1
-                signal = levels.signal(tracer[marked], None if background is None else background[inner][marked])
-                values = 1.0, signal, clipped[marked]
-                sums.add_pixels(marked[0] + rows.start, marked[1] + columns.start, dict(enumerate(values)))
+                if not alive.all():
+                    down, across, at = down[alive], across[alive], at[alive]
+                signal = levels.signal(tracer.take(at), None if background is None else background.take(at))
+                values = 1.0, signal, clipped.take(down * mask.shape[1] + across)
+                across += columns.start
+                strip.ravel()[down * strip.shape[1] + across] = 1
+                sums.add_pixels(down + rows.start, across, dict(enumerate(values)))
         yield strip
 
 

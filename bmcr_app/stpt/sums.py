@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from bmcr_app.core.binning import area_weights
 from bmcr_app.core.geometry import Array, Grid
@@ -16,7 +16,8 @@ NATIVE_MM = 0.05
 IMAGED = 1e-4
 """A smaller share of a bin is a rounding error."""
 
-_CACHED_COLUMNS = 1024
+_CACHED_ROWS = 16
+_SAME_SHARE = 1e-6
 _SAMPLED_VOXELS = 2e6
 
 
@@ -43,36 +44,56 @@ class SectionSums:
         """Add a block whose first pixel is at (top, left) of the canvas."""
         blocks = list(layers)
         height, width = blocks[0].shape
-        rows, columns = self._rows[:, top : top + height].tocsr(), self._columns[:, left : left + width]
-        touched = slice(*np.flatnonzero(np.diff(rows.indptr))[[0, -1]] + (0, 1))
-        rows = rows[touched]
-        for sums, block in zip(self.sums, blocks, strict=True):
-            parts = (block[:, start : start + _CACHED_COLUMNS] for start in range(0, width, _CACHED_COLUMNS))
-            by_row = np.hstack([rows @ part.astype(np.float32) for part in parts])
-            sums[touched] += (columns @ by_row.T).T
+        rows = self._rows[:, top : top + height]
+        touched = slice(rows.indices.min(), rows.indices.max() + 1)
+        weights = rows[touched].toarray()
+        by_row = np.zeros((len(blocks), len(weights), width), np.float32)
+        for start in range(0, height, _CACHED_ROWS):
+            own = slice(start, start + _CACHED_ROWS)
+            if (reached := np.flatnonzero(weights[:, own].any(axis=1))).size:
+                bins = slice(reached[0], reached[-1] + 1)
+                for sums, block in zip(by_row, blocks, strict=True):
+                    sums[bins] += weights[bins, own] @ block[own].astype(np.float32)
+        columns = self._columns[:, left : left + width]
+        for sums, own_sums in zip(self.sums, by_row, strict=True):
+            sums[touched] += (columns @ own_sums.T).T
 
     def add_pixels(self, rows: Array, columns: Array, layers: Mapping[int, Array | float]) -> None:
         """Add values at a few pixels of the canvas to some layers, which are given by their index."""
         if not rows.size:
             return
-        for (row_bins, row_shares), (column_bins, column_shares) in itertools.product(*self._bins):
-            shares = row_shares[rows] * column_shares[columns]
-            some = np.flatnonzero(shares)
-            bins = row_bins[rows[some]] * self.sums.shape[2] + column_bins[columns[some]]
-            first = bins.min(initial=self.sums[0].size)
-            for layer, values in layers.items():
-                found = np.bincount(bins - first, shares[some] * np.broadcast_to(values, rows.shape)[some])
-                self.sums[layer].ravel()[first : first + len(found)] += found
+        (down, row_bins, row_shares), (across, column_bins, column_shares) = (
+            groups.of(places) for groups, places in zip(self._groups, (rows, columns), strict=True)
+        )
+        shape = row_shares.shape[1], column_shares.shape[1]
+        down *= shape[1]
+        down += across
+        for layer, values in layers.items():
+            each, factor = (values, 1.0) if np.ndim(values) else (None, values)
+            totals = factor * np.bincount(down, each, shape[0] * shape[1]).reshape(shape)
+            self.sums[layer, row_bins, column_bins] += (column_shares @ (row_shares @ totals).T).T
 
     @cached_property
-    def _bins(self) -> list[list[tuple[Array, Array]]]:
-        """A pixel lies in one or two bins along each axis: the first and the last, each with its share of that bin."""
-        axes = []
-        for weights in (self._rows, self._columns):
-            first, last = weights.indptr[:-1], weights.indptr[1:] - 1
-            shares = weights.data[first], weights.data[last] * (last > first)
-            axes.append(list(zip((weights.indices[first], weights.indices[last]), shares, strict=True)))
-        return axes
+    def _groups(self) -> tuple[_Groups, _Groups]:
+        return _Groups(self._rows), _Groups(self._columns)
+
+
+class _Groups:
+    """Along one axis, neighbouring pixels with the same shares: those inside one bin, or one that lies across two."""
+
+    def __init__(self, weights: sparse.csc_array) -> None:
+        steps = abs(weights[:, 1:] - weights[:, :-1]).sum(axis=0)
+        begins = np.r_[True, steps > _SAME_SHARE * weights.data.max()]
+        self._numbers, self._weights = np.cumsum(begins) - 1, weights[:, np.flatnonzero(begins)]
+
+    def of(self, places: Array) -> tuple[Array, slice, sparse.csc_array]:
+        """Each pixel's group, counted from the first that occurs; the bins of these groups; and their shares."""
+        numbers = self._numbers.take(places)
+        first = numbers.min()
+        weights = self._weights[:, first : numbers.max() + 1]
+        bins = slice(weights.indices.min(), weights.indices.max() + 1)
+        numbers -= first
+        return numbers, bins, weights[bins]
 
 
 def stack_sections(canvas: Grid, sections: Iterable[tuple[int, Array]]) -> Volume:

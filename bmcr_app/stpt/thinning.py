@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from bmcr_app.core.geometry import Array
+from bmcr_app.core.pieces import flat_indices
 
 _NEIGHBOURS = ((0, 1), (-1, 1), (-1, 0), (-1, -1), (0, -1), (1, -1), (1, 0), (1, 1))  # anticlockwise from the east
 
@@ -43,18 +44,18 @@ def thin(mask: Array, iterations: int) -> Array:
     Guo Z, Hall RW (1989). Parallel thinning with two-subiteration algorithms. Communications of the ACM 32: 359–373.
     """
     padded = np.pad(mask, 1)
-    flat = padded.ravel().view(np.uint8)
+    flat, marked = padded.ravel().view(np.uint8), flat_indices(padded)
     steps = [row * padded.shape[1] + column for row, column in _NEIGHBOURS]
-    marked = np.flatnonzero(padded)
+    codes = np.zeros_like(flat)
+    codes[marked] = sum(flat.take(marked + step) << bit for bit, step in enumerate(steps))
     for _ in range(iterations):
         before = len(marked)
         for table in _DELETE:
-            codes = np.zeros(len(marked), np.uint8)
-            for bit, step in enumerate(steps):
-                codes |= flat[marked + step] << bit
-            deleted = table[codes]
-            flat[marked[deleted]] = 0
-            marked = marked[~deleted]
+            goes = table.take(codes.take(marked))
+            if (deleted := marked.compress(goes)).size:
+                flat[deleted], marked = 0, marked.compress(~goes)
+                for bit, step in enumerate(steps):  # only their neighbours' bytes change
+                    codes[deleted - step] &= 0xFF ^ (1 << bit)
         if len(marked) == before:
             break
     return padded[1:-1, 1:-1]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -50,6 +51,17 @@ class Window:
     channels: Mapping[str, Array]
     tissue: Array
     live: Array
+
+
+def squares(shape: tuple[int, ...], within: Sequence[slice], side: int, halo: int) -> list[tuple[Box, Box]]:
+    """Squares that tile a box: each with its halo, cut to `shape`, and its own place in that."""
+    spans = []
+    for span, size in zip(within, shape, strict=True):
+        starts = range(span.start, span.stop, side)
+        outer = [slice(max(start - halo, 0), min(start + side + halo, size)) for start in starts]
+        inner = [slice(a - o.start, min(a + side, span.stop) - o.start) for a, o in zip(starts, outer, strict=True)]
+        spans.append(list(zip(outer, inner, strict=True)))
+    return [((rows[0], columns[0]), (rows[1], columns[1])) for rows, columns in itertools.product(*spans)]
 
 
 def _evenly(items: Array, count: int) -> list[int]:
