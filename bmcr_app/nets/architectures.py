@@ -33,7 +33,7 @@ class CompactUNet(UNet):
     The strided stem is a pixel unshuffle and a convolution in one. Skip connections add, which halves the decoder.
     """
 
-    reach = 40
+    reach = 32
 
     def __init__(self, widths: tuple[int, ...]) -> None:
         super().__init__()

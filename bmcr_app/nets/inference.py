@@ -30,6 +30,7 @@ NOTHING = -30.0
 """The logit of what was skipped."""
 
 Scores = Iterable[tuple[tuple[slice, ...], Array]]
+_Span = tuple[range, range]
 
 _AFTERWARDS = 8  # how far resampling and peak finding look into the logits
 _SURER = {FROM_ZERO: 2.0, FROM_DARK: 2.8}  # in logits, than the threshold; each was chosen for its shipped weights
@@ -43,14 +44,17 @@ _FOUR_VIEWS_FROM_MM = 2 * MARMONET_PIXEL_MM  # four views of a section then cost
 class _Tile:
     """`part` is in image pixels; `window` holds it in the network's, and `busy` is the piece of it worth computing."""
 
-    part: tuple[range, range]
-    window: tuple[range, range]
-    busy: tuple[range, range]
+    part: _Span
+    window: _Span
+    busy: _Span
     alive: Array
+    """Which blocks of `STRIDE` pixels in `busy` count."""
     planes: Array
-    image: Array
-    """The channels on `outer`, which is the window with all that the network and the rules look at."""
-    outer: tuple[range, range]
+    """On `fed`, which is `busy` with all that the network looks at."""
+    fed: _Span
+    image: list[Array]
+    """The channels on `seen`, which is `fed` with all that the planes and the rules look at."""
+    seen: _Span
 
 
 class _Tiled:
@@ -79,53 +83,60 @@ class _Tiled:
         channels: Sequence[Array],
         axes: tuple[Axis, Axis],
         alive_in: Callable[[Sequence[Array]], Array],
-        planes_of: Callable[[Array], Array],
+        planes_of: Callable[[Sequence[Array]], Array],
         darks: Iterable[float] = itertools.repeat(0.0),
         deciding: int | None = None,
+        afterwards: int = _AFTERWARDS,
     ) -> Iterator[_Tile]:
         """`alive_in` sees the first `deciding` channels, or all. The others are not read where nothing is alive."""
         sources = list(zip(channels, darks, strict=False))
 
-        def widen(box: tuple[range, range], margin: int) -> tuple[range, range]:
+        def widen(box: _Span, margin: int) -> _Span:
             return axes[0].widen(box[0], margin), axes[1].widen(box[1], margin)
 
         for part in itertools.product(axes[0].parts(self.tile_px), axes[1].parts(self.tile_px)):
-            window = widen((axes[0].covering(part[0]), axes[1].covering(part[1])), _AFTERWARDS)
+            window = widen((axes[0].covering(part[0]), axes[1].covering(part[1])), afterwards)
             outer = widen(window, self.model.network.reach + normalise.REACH)
             read = [read_window(one, axes, outer, dark) for one, dark in sources[:deciding]]
-            alive = cv2.resize(alive_in(read), read[0].shape[::-1], interpolation=cv2.INTER_NEAREST_EXACT)
-            alive = alive[within(window, outer)]
+            alive = alive_in(read)[_blocks(within(window, outer))]
             if not alive.any():
                 continue
-            image = np.stack(read + [read_window(one, axes, outer, dark) for one, dark in sources[len(read) :]])
-            rows, columns = bounding_box(alive[::STRIDE, ::STRIDE])
-            busy = tuple(w[STRIDE * s.start : STRIDE * s.stop] for w, s in zip(window, (rows, columns), strict=True))
-            busy = widen((busy[0], busy[1]), self.model.network.reach)
-            seen = widen(busy, normalise.REACH)
-            planes = planes_of(image[(slice(None), *within(seen, outer))])[within(busy, seen)]
-            yield _Tile(part, window, busy, alive, planes, image, outer)
+            rows, columns = bounding_box(alive)
+            busy = _pixels(window[0], rows), _pixels(window[1], columns)
+            fed = widen(busy, self.model.network.reach)
+            seen = widen(fed, normalise.REACH)
+            image = [one[within(seen, outer)] for one in read]
+            image += [read_window(one, axes, seen, dark) for one, dark in sources[len(read) :]]
+            yield _Tile(part, window, busy, alive[rows, columns], planes_of(image)[within(fed, seen)], fed, image, seen)
 
     def _logits(self, tiles: Iterator[_Tile], *, thorough: bool) -> Iterator[tuple[_Tile, Array]]:
+        """Each tile with the logits on its window."""
         views = 4 if thorough and self.model.architecture == "compact" else 1
         while batch := list(itertools.islice(tiles, self.runner.batch)):
             for tile, computed in zip(batch, self.runner([tile.planes for tile in batch], views), strict=True):
-                rows, columns = (
-                    range(max(w.start, b.start), min(w.stop, b.stop))
-                    for w, b in zip(tile.window, tile.busy, strict=True)
-                )
-                logits = np.full(tile.alive.shape, NOTHING, np.float32)
-                box = within((rows, columns), tile.window)
-                np.copyto(logits[box], computed[within((rows, columns), tile.busy)], where=tile.alive[box] > 0)
+                logits = computed[within(tile.busy, tile.fed)]
+                if not tile.alive.all():
+                    logits[(tile.alive == 0).repeat(STRIDE, axis=1).repeat(STRIDE, axis=0)] = NOTHING
+                if tile.busy != tile.window:
+                    busy, logits = logits, np.full([len(run) for run in tile.window], NOTHING, np.float32)
+                    logits[within(tile.busy, tile.window)] = busy
                 yield tile, logits
+
+
+def _blocks(box: tuple[slice, ...]) -> tuple[slice, ...]:
+    return tuple(slice(part.start // STRIDE, part.stop // STRIDE) for part in box)
+
+
+def _pixels(window: range, blocks: slice) -> range:
+    return window[STRIDE * blocks.start : STRIDE * blocks.stop]
 
 
 def _square(side: int) -> Array:
     return np.ones((side, side), np.uint8)
 
 
-def _varies(channel: Array) -> Array:
-    """For each block of `STRIDE` pixels, whether anything but one flat value lies near."""
-    means = shrink(channel, STRIDE)
+def _varies(means: Array) -> Array:
+    """For the mean of each block of `STRIDE` pixels, whether anything but one flat value lies near."""
     highest = cv2.dilate(means, _square(3))
     return highest - cv2.erode(means, _square(3)) > 1e-5 * highest
 
@@ -135,17 +146,19 @@ def _may_hold_tracer(channel: Array, level: float) -> Array:
     coarse = shrink(channel, 4)
     rise = coarse - cv2.medianBlur(coarse, 5)
     marked = (coarse > 0.5 * level) | (rise > 7 * cv2.blur(np.abs(rise), (7, 7)) + 0.03 * level)
-    blocks = (shrink(marked.astype(np.float32), STRIDE // 4) > 0) & (_varies(channel) | (coarse[::2, ::2] > 3 * level))
+    lit = _varies(shrink(coarse, STRIDE // 4)) | (coarse[::2, ::2] > 3 * level)
+    blocks = (shrink(marked.astype(np.float32), STRIDE // 4) > 0) & lit
     return cv2.dilate(blocks.astype(np.uint8), _square(5))
 
 
-def _highest_near(values: Array, axes: tuple[Axis, Axis]) -> Array:
-    """For each pixel, the highest value within `_SUPPORT_BLOCKS` blocks of its own, on the section's grid of blocks."""
+def _highest_near(values: Array, axes: tuple[Axis, Axis]) -> Iterator[tuple[slice, Array]]:
+    """Bands of rows, with the highest value within `_SUPPORT_BLOCKS` blocks of each column, on the section's blocks."""
     blocks = [np.floor((axis.to_network(np.arange(axis.size)) + 0.5) / STRIDE) for axis in axes]
     (_, tops, heights), (_, lefts, widths) = (np.unique(one, return_index=True, return_counts=True) for one in blocks)
-    bands = np.stack([band.max(axis=0) for band in np.split(values, tops[1:])])
-    highest = cv2.dilate(np.maximum.reduceat(bands, lefts, axis=1), _square(2 * _SUPPORT_BLOCKS + 1))
-    return highest.repeat(widths, axis=1).repeat(heights, axis=0)
+    bands = list(map(slice, tops.tolist(), (tops + heights).tolist()))
+    by_column = cv2.transpose(np.stack([values[band].max(axis=0) for band in bands]))
+    highest = np.stack([part.max(axis=0) for part in np.split(by_column, lefts[1:])], axis=1)
+    return zip(bands, cv2.dilate(highest, _square(2 * _SUPPORT_BLOCKS + 1)).repeat(widths, axis=1), strict=True)
 
 
 class NetSegmenter(_Tiled):
@@ -175,11 +188,13 @@ class NetSegmenter(_Tiled):
         self, scores: Scores, shape: tuple[int, ...], pixel_mm: tuple[float, float], origin: tuple[int, int] = (0, 0)
     ) -> Array:
         """The tracer pixels of an image of that shape, from its `scores`."""
-        mask, sure = np.zeros(shape, bool), np.zeros(shape, np.uint8)
+        mask, sure = np.zeros(shape, bool), np.zeros(shape, bool)
         lowest = float(logit(self.model.threshold))
         for box, logits in scores:
-            mask[box], sure[box] = logits > lowest, logits > lowest + self._surer
-        mask &= _highest_near(sure, self._axes(shape, pixel_mm, origin)).view(bool)
+            np.greater(logits, lowest, out=mask[box])
+            np.greater(logits, lowest + self._surer, out=sure[box])
+        for band, supported in _highest_near(sure.view(np.uint8), self._axes(shape, pixel_mm, origin)):
+            mask[band] &= supported.view(bool)
         return mask
 
     def logits(self, tracer: Array, background: Array | None, pixel_mm: tuple[float, float]) -> Array:
@@ -187,7 +202,9 @@ class NetSegmenter(_Tiled):
         logits = np.full(tracer.shape, NOTHING, np.float32)
         for box, scores in self.scores(tracer, background, pixel_mm):
             logits[box] = scores
-        return np.minimum(logits, _highest_near(logits, self._axes(tracer.shape, pixel_mm, (0, 0))) - self._surer)
+        for band, highest in _highest_near(logits, self._axes(tracer.shape, pixel_mm, (0, 0))):
+            np.minimum(logits[band], highest - self._surer, out=logits[band])
+        return logits
 
     def scores(
         self, tracer: Array, background: Array | None, pixel_mm: tuple[float, float], origin: tuple[int, int] = (0, 0)
@@ -207,10 +224,12 @@ class NetSegmenter(_Tiled):
             lambda image: normalise.tracer_planes(image, tissue),
             levels.darks,
             deciding=1,
+            afterwards=0 if axes[0].ratio == axes[1].ratio == 1 else _AFTERWARDS,
         )
         for tile, logits in self._logits(tiles, thorough=min(pixel_mm) >= _FOUR_VIEWS_FROM_MM):
             if self.model.safeguarded and (plain := obvious.obvious_tracer(tile.image, levels, working_mm)) is not None:
-                np.maximum(logits, _OBVIOUS, out=logits, where=plain[within(tile.window, tile.outer)])
+                busy = logits[within(tile.busy, tile.window)]
+                cv2.copyTo(cv2.max(busy, _OBVIOUS), plain[within(tile.busy, tile.seen)].view(np.uint8), busy)
             yield tuple(slice(run.start, run.stop) for run in tile.part), self._on_image(logits, tile, axes)
 
     def _on_image(self, logits: Array, tile: _Tile, axes: tuple[Axis, Axis]) -> Array:
@@ -256,7 +275,7 @@ class NetDetector(_Tiled):
         axes = self._axes(channels[0].shape, pixel_mm, origin)
 
         def alive_in(window: Sequence[Array]) -> Array:
-            alive = np.any([_varies(one) for one in window], axis=0)
+            alive = np.any([_varies(shrink(one, STRIDE)) for one in window], axis=0)
             if self.faintest:
                 lit = shrink(np.max(window, axis=0), STRIDE // 2) > self.faintest
                 alive &= shrink(lit.astype(np.float32), 2) > 0

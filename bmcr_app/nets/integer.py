@@ -19,7 +19,7 @@ from torch import Tensor, nn
 
 from bmcr_app.core.geometry import Array
 from bmcr_app.nets.architectures import CompactUNet
-from bmcr_app.nets.normalise import Levels, tracer_planes
+from bmcr_app.nets.normalise import Levels, interleaved, tracer_planes
 
 _LARGEST_WEIGHT = 62  # rounding may add one
 _JOINED_ZERO = 96
@@ -53,7 +53,7 @@ def _probe() -> Array:
         label, artefacts, shadows = drawn
         tissue = (1 - shadows) * (1 + 0.3 * brightest * artefacts)
         image = np.stack([tissue + brightest * label, tissue]) * rng.lognormal(0, 0.03, (2, side, side))
-        planes += [tracer_planes(one.astype(np.float32), Levels(1, 1)) for one in (image, image[:1])]
+        planes += [interleaved(tracer_planes(one.astype(np.float32), Levels(1, 1))) for one in (image, image[:1])]
     return np.stack(planes)
 
 
@@ -108,6 +108,19 @@ class _Layer:
         return torch.ops.onednn.qconv_pointwise(batch, *self._arguments)[0].permute(1, 2, 0).numpy()
 
 
+def _input_bytes(planes: Array) -> Array:
+    scaled = zip(np.moveaxis(planes, -1, 0), (1 / _INPUT.step).tolist(), strict=True)
+    return cv2.merge([cv2.addWeighted(one, scale, one, 0, _INPUT.zero, dtype=cv2.CV_8U) for one, scale in scaled])
+
+
+def _joined(skip: Array, coarse: Array) -> Array:
+    """Add each coarse pixel to the four of `skip` that it covers, in place."""
+    doubled, paired_rows = coarse.repeat(2, axis=1).reshape(len(coarse), -1), skip.reshape(len(coarse), -1)
+    for rows in np.hsplit(paired_rows, 2):  # the even ones, then the odd ones
+        cv2.add(rows, doubled, rows)
+    return paired_rows.reshape(skip.shape)
+
+
 class IntegerUNet:
     """Maps planes (rows, columns, 4) to logits (rows, columns), as `CompactUNet.forward` does."""
 
@@ -126,17 +139,18 @@ class IntegerUNet:
         self._head = _Layer(network.head, codes[network.head], None)
 
     def __call__(self, planes: Array) -> Array:
-        steps = planes.reshape(len(planes), -1) * np.tile(1 / _INPUT.step.numpy(), planes.shape[1])
-        x: Array = cv2.addWeighted(steps, 1, steps, 0, _INPUT.zero, dtype=cv2.CV_8U).reshape(planes.shape)
+        x = _input_bytes(planes)
         skips = []
         for level in self._down:
             for layer in level:
                 x = layer(x)
             skips.append(x)
         for (narrow, up), skip in zip(self._up, skips[-2::-1], strict=True):
-            x = up(cv2.add(skip, narrow(x).repeat(2, axis=1).repeat(2, axis=0)))
-        pairs = self._head(x).view(np.uint64)  # the two logits of a row move as one
-        return pairs.transpose(0, 2, 1).copy().view(np.float32).reshape(planes.shape[:2])
+            x = up(_joined(skip, narrow(x)))
+        quads, logits = self._head(x).view(np.float64), np.empty(planes.shape[:2], np.float32)
+        pairs = logits.view(np.float64)  # the two logits of a row move as one
+        cv2.split(quads, [pairs[::2], pairs[1::2]])
+        return logits
 
 
 def in_integers(network: CompactUNet) -> IntegerUNet | None:

@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 
 from bmcr_app.core.geometry import Array
 from bmcr_app.nets.examples import TRACER, Example
-from bmcr_app.nets.normalise import Levels, cell_planes, tracer_planes
+from bmcr_app.nets.normalise import Levels, cell_planes, interleaved, tracer_planes
 from bmcr_app.nets.settings import TrainingSettings
 
 _CENTRE_PX, _TOLERANCE_PX, _RING_PX = 1.0, 1.8, 3.5
@@ -58,7 +58,7 @@ def cell_targets(distance: Array, contrast: Array, centre_weight: float) -> tupl
 
 
 def _cell_patch(example: Example, image: Array, positions: Array, settings: TrainingSettings) -> tuple[Array, ...]:
-    planes = cell_planes(image)
+    planes = interleaved(cell_planes(image))
     shape = np.array(example.image.shape[1:], np.float32)
     folded = np.abs((positions + 0.5 + shape) % (2 * shape) - shape) - 0.5  # as the image is mirrored
     folded = folded.reshape(-1, 2)
@@ -83,7 +83,7 @@ def _patch(
     tracer = (labels == TRACER).view(np.uint8)
     thick = cv2.dilate(cv2.erode(tracer, _TWO_PIXELS), _TWO_PIXELS, anchor=(0, 0))
     weights[tracer > thick] *= settings.thin_weight
-    return tracer_planes((image / levels) ** gamma, Levels(*error)), tracer, weights
+    return interleaved(tracer_planes((image / levels) ** gamma, Levels(*error))), tracer, weights
 
 
 class Batches:

@@ -14,6 +14,7 @@ from bmcr_app.core.errors import BmcrError
 from bmcr_app.core.geometry import Array
 from bmcr_app.nets.architectures import CompactUNet, UNet, for_inference
 from bmcr_app.nets.integer import in_integers
+from bmcr_app.nets.normalise import interleaved
 
 _GPU_IN_USE = threading.Lock()
 """A process's threads take turns, so that the GPU holds one batch's features at a time."""
@@ -45,8 +46,9 @@ class Runner:
         while waiting := [i for i in range(len(tiles)) if i not in logits]:
             chosen = [i for i in waiting if tiles[i].shape == tiles[waiting[0]].shape][: self.batch]
             try:
-                planes = np.stack([tiles[i] for i in chosen]) if len(chosen) > 1 else tiles[chosen[0]][None]
-                logits.update(zip(chosen, self._forward(np.ascontiguousarray(planes)), strict=True))
+                planes = [interleaved(tiles[i]) for i in chosen]
+                batch = np.stack(planes) if len(planes) > 1 else planes[0][None]
+                logits.update(zip(chosen, self._forward(batch), strict=True))
             except RuntimeError as error:
                 if not is_out_of_gpu_memory(error):
                     raise

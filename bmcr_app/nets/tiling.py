@@ -74,9 +74,11 @@ class Axis:
         centres = self.to_image(np.asarray(window))
         if self.ratio != 1:
             return _sample(data, axis, centres, self.ratio)
-        if centres[0] >= 0 and centres[-1] < self.size:
+        before, inside, after = np.split(centres.astype(int), np.searchsorted(centres, [0, self.size]))
+        if len(inside) == len(centres):
             return _run(data, axis, centres)
-        return data.take(mirrored(centres.astype(int), self.size), axis)
+        first, last = (data[(slice(None),) * axis + (mirrored(one, self.size),)] for one in (before, after))
+        return np.concatenate([first, _run(data, axis, inside), last], axis)
 
     def source(self, window: range) -> tuple[slice, Axis]:
         """The run of the image that a window draws on, and its own axis."""
@@ -106,13 +108,24 @@ def axes_of(
 def read_window(image: Array, axes: tuple[Axis, Axis], window: tuple[range, range], dark: float = 0) -> Array:
     """One channel on a window, less its dark level, as float32. What is darker or not a number counts as unimaged."""
     (rows, down), (columns, across) = axes[0].source(window[0]), axes[1].source(window[1])
-    cut = image[rows, columns]
-    if dark or cut.dtype.kind != "u":
-        cut = (cut - np.float32(dark)).astype(np.float32, copy=False)
-        if image.dtype.kind == "f":
-            np.nan_to_num(cut, copy=False, posinf=0)
-        cut = cv2.threshold(cut, 0, 0, cv2.THRESH_TOZERO)[1]
-    return np.ascontiguousarray(across.read(down.read(cut, 0, window[0]), 1, window[1]), np.float32)
+
+    def sampled(cut: Array) -> Array:
+        return across.read(down.read(cut, 0, window[0]), 1, window[1])
+
+    if down.ratio == across.ratio == 1:  # pixels are then only picked, which is cheaper before they are floats
+        return _light(sampled(image[rows, columns]), dark)
+    return np.ascontiguousarray(sampled(_light(image[rows, columns], dark)))
+
+
+def _light(pixels: Array, dark: float) -> Array:
+    if pixels.dtype.itemsize > 2:  # an offset may be too large for single precision
+        light = (pixels - np.float32(dark)).astype(np.float32, order="C", copy=False)
+    else:
+        light = pixels.astype(np.float32, order="C")
+        light -= np.float32(dark)
+    if pixels.dtype.kind == "f":
+        np.nan_to_num(light, copy=False, posinf=0)
+    return cv2.threshold(light, 0, 0, cv2.THRESH_TOZERO, light)[1]
 
 
 def within(inner: tuple[range, range], outer: tuple[range, range]) -> tuple[slice, ...]:

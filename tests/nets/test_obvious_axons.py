@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
+from bmcr_app.nets import obvious
 from bmcr_app.nets.inference import NetSegmenter
 from bmcr_app.nets.levels import Levels, estimate_levels
 from bmcr_app.nets.obvious import obvious_tracer
@@ -139,3 +140,19 @@ def test_binning_real_axons_keeps_their_area(segment, name):
     image = axon_sets.axoden()[name]
     fine, coarse = segment(image, None, (0.000755,) * 2), segment(axon_sets.binned(image), None, (0.00151,) * 2)
     assert coarse.mean() == pytest.approx(fine.mean(), rel=0.1)
+
+
+@given(st.integers(0, 999))
+def test_sparing_the_blocks_without_a_chain_of_bright_pixels_changes_no_pixel(seed):
+    rng, light = np.random.default_rng(seed), np.ones((2, 400, 480), np.float32)
+    for _ in range(6):  # about as long and as bright as the rule asks, and some with gaps
+        start, angle, length = rng.uniform(0, 400, (2, 1)), rng.uniform(0, 7), rng.uniform(34, 60)
+        along = np.arange(0, length, rng.choice([0.5, 2]))
+        rows, columns = (start + along * [[np.sin(angle)], [np.cos(angle)]]).clip(0, 399).astype(int)
+        light[0, rows, columns] += rng.uniform(4.5, 9)
+        light[1, rows, columns] += rng.choice([0, 3])
+    light *= rng.normal(LEVEL, 0.03 * LEVEL, light.shape)
+    spared = obvious_tracer(light, Levels(LEVEL, LEVEL), 0.0014)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(obvious, "_may_hold_fibres", lambda _: [(np.s_[0:50, 0:60], np.ones((50, 60), bool))])
+        np.testing.assert_array_equal(spared, obvious_tracer(light, Levels(LEVEL, LEVEL), 0.0014))
