@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 
 import cv2
 import numpy as np
@@ -12,6 +13,7 @@ from bmcr_app.stpt.shading import Shading
 from bmcr_app.stpt.windows import Box
 
 _CROPPED = 1e-4
+_NO_WEIGHT = 1e-12  # less than any tile has, even in its corner
 _MOST_CROP = 0.3
 _BLOCK_COLUMNS = 1024  # so that the sums stay in the processor's cache
 
@@ -40,8 +42,26 @@ def _is_constant(tile: Array) -> bool:
     return bool((tile[0] == tile[0, 0]).all() and (tile == tile[0, 0]).all())
 
 
-def _accumulate(running: Array, part: Array) -> None:
-    cv2.add(running, part.astype(np.float32, copy=False), running)  # unlike NumPy, as fast on a box as on a whole array
+@dataclass(frozen=True, eq=False)
+class _Correction:
+    """A channel's tile adds (its counts + `lift`) × `gain` to the blend, which is its corrected light × its weight."""
+
+    gain: Array
+    lift: Array | None = None
+
+    @classmethod
+    def of(cls, weights: Array, shading: Shading | None) -> _Correction:
+        if not shading:
+            return cls(weights)
+        lift = (shading.offset * shading.field).astype(np.float32) if shading.offset.any() else None
+        return cls((weights / shading.field).astype(np.float32), lift)
+
+    def add(self, running: Array, tile: Array, own: Box) -> None:
+        if self.lift is None:
+            light = tile[own].astype(np.float32)
+        else:
+            light = cv2.add(tile[own], self.lift[own], dtype=cv2.CV_32F)
+        cv2.accumulateProduct(light, self.gain[own], running)
 
 
 def blend_section(
@@ -57,9 +77,15 @@ def blend_section(
     `load` gives a tile's channels, or None for a gap, and is asked once for each. `fields` has one shading field, or
     None, for each channel.
     """
-    gains = [weights / shading.field if shading else weights for shading in fields]
-    biases = [weights * shading.offset if shading and shading.offset.any() else None for shading in fields]
-    held: dict[int, Sequence[Array] | None] = {}
+    corrections, plain = [_Correction.of(weights, shading) for shading in fields], _Correction(weights)
+
+    def with_corrections(tile: int) -> list[tuple[Array, _Correction]] | None:
+        """A dead channel has no shading, and must stay recognisable."""
+        if (channels := load(tile)) is None:
+            return None
+        return [(one, plain if _is_constant(one) else own) for one, own in zip(channels, corrections, strict=True)]
+
+    held: dict[int, list[tuple[Array, _Correction]] | None] = {}
     for top in range(0, canvas[0], rows):
         height = min(rows, canvas[0] - top)
         band, imaged = np.empty((len(fields), height, canvas[1]), np.uint16), np.empty((height, canvas[1]), bool)
@@ -68,20 +94,18 @@ def blend_section(
             size, parts = (height, min(_BLOCK_COLUMNS, canvas[1] - left)), []
             for tile, own, target in _overlapping(places, weights.shape, np.array([top, left]), np.array(size)):
                 if tile not in held:
-                    held[tile] = load(tile)
+                    held[tile] = with_corrections(tile)
                 if (channels := held[tile]) is not None:
                     parts.append((channels, own, target))
             total, columns = np.zeros(size, np.float32), slice(left, left + size[1])
             for _, own, target in parts:
-                _accumulate(total[target], weights[own])
+                cv2.accumulate(weights[own], total[target])
             np.greater(total, 0, out=imaged[:, columns])
-            total[~imaged[:, columns]] = 1
-            for channel, (gain, bias) in enumerate(zip(gains, biases, strict=True)):
+            cv2.max(total, _NO_WEIGHT, total)
+            for channel in range(len(fields)):
                 running = np.zeros(size, np.float32)
                 for channels, own, target in parts:
-                    is_dead = _is_constant(channels[channel])  # it has no shading then, and must stay recognisable
-                    _accumulate(running[target], channels[channel][own] * (weights if is_dead else gain)[own])
-                    if bias is not None and not is_dead:
-                        _accumulate(running[target], bias[own])
+                    pixels, correction = channels[channel]
+                    correction.add(running[target], pixels, own)
                 cv2.divide(running, total, band[channel, :, columns], dtype=cv2.CV_16U)
         yield band, imaged

@@ -8,6 +8,7 @@ from scipy import ndimage
 from bmcr_app.stpt import alignment
 from bmcr_app.stpt.blending import blend_section, blend_weights
 from bmcr_app.stpt.settings import ShadingSettings, StitchSettings
+from bmcr_app.stpt.shading import Shading
 from bmcr_app.stpt.survey import choose_patches, survey_tiles
 from support import public_data
 from support.app import bmcr, micr, rows_of
@@ -125,3 +126,30 @@ def test_blending_in_blocks_gives_the_weighted_mean_even_where_a_tile_reaches_on
     bands, imaged = zip(*blend_section(tiles.__getitem__, places, weights, [None], canvas, 64), strict=True)
     np.testing.assert_array_equal(np.vstack(imaged), sums[1] > 0)
     np.testing.assert_allclose(np.hstack(bands)[0], sums[0] / np.maximum(sums[1], 1e-12), atol=0.52)
+
+
+def test_blending_divides_by_the_field_and_keeps_the_dark_level_and_a_dead_channel():
+    image, field = scene(), np.linspace(0.7, 1.3, SHAPE[1], dtype=np.float32) * np.ones(SHAPE, np.float32)
+    tiles = [[np.rint(field * tile + 200).astype("u2"), np.full(SHAPE, 77, "u2")] for tile in cut(image, STAGE)]
+    weights, fields = blend_weights(SHAPE, np.array([24, 24]), np.array([4, 4])), [Shading(field, dark=200)] * 2
+    ((band, imaged),) = blend_section(tiles.__getitem__, STAGE, weights, fields, image.shape, 1024)
+    np.testing.assert_allclose(band[0][imaged], image[imaged] + 200, atol=1.3)
+    assert (band[1] == 77 * imaged).all()
+
+
+@pytest.mark.parametrize(("grain", "noise", "matches"), [(0.5, 0.5, True), (2, 2, True), (1, 30, False)])
+def test_a_wide_search_in_halved_strips_gives_what_trying_every_shift_does(monkeypatch, grain, noise, matches):
+    rng = np.random.default_rng(0)
+    texture = ndimage.gaussian_filter(rng.standard_normal((300, 460)), grain)
+    texture /= texture.std()
+    first, second = (
+        np.rint(9000 + 30 * (texture[box] + rng.normal(0, noise, (256, 256)))).astype("u2")
+        for box in (np.s_[20:276, :256], np.s_[33:289, 169:425])
+    )
+    found = alignment.measure_shift(first, second, np.array([0, 176]), np.array([31, 31]))
+    monkeypatch.setattr(alignment, "_WIDE_SEARCH", np.inf)
+    expected = alignment.measure_shift(first, second, np.array([0, 176]), np.array([31, 31]))
+    assert (found is not None) == (expected is not None) == matches
+    if matches:
+        np.testing.assert_allclose(found[0], (13, -7), atol=0.3)
+        np.testing.assert_allclose(np.hstack(found), np.hstack(expected), atol=1e-3)

@@ -12,6 +12,7 @@ from typing import Any
 from bmcr_app.core.channels import anatomy_role
 from bmcr_app.core.errors import UnreadableError
 from bmcr_app.core.geometry import Array
+from bmcr_app.io.images.plain_tiff import PlainTiff
 from bmcr_app.io.tiles.pixels import read_tile
 from bmcr_app.io.tiles.series import Section
 from bmcr_app.io.tiles.stack import SectionStack
@@ -64,13 +65,14 @@ class TileReader:
     def __init__(self, raw: RawSection, bids_dir: Path) -> None:
         self.layout, self.section, self._bids_dir = raw.layout, raw.unpack(), bids_dir
         self.gaps: dict[int, str] = {}
+        self._seen: dict[int, PlainTiff | None] = {}
 
     def note_gap(self, tile: int, error: UnreadableError) -> None:
         self.gaps[tile] = str(error).replace(f"{self._bids_dir}/", "")
 
     def channels(self, tile: int, roles: tuple[str, ...] | None = None) -> list[Array] | None:
         try:
-            return read_tile(self.layout, self.section, tile, roles)
+            return read_tile(self.layout, self.section, tile, roles, self._seen)
         except UnreadableError as error:
             self.note_gap(tile, error)
             return None

@@ -77,6 +77,16 @@ class ImageHeader:
         return math.prod(self.shape) * self.dtype.itemsize
 
 
+@dataclass(frozen=True)
+class StoredPlane:
+    """The bytes of a file that are its one plane's true values, and those that tell the `date` of its writing."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    pixels: range
+    date: range
+
+
 class Scene(ABC):
     """One image of an open file. `banded` says whether some rows cost less to read than all of them."""
 
@@ -115,6 +125,11 @@ class Scene(ABC):
     @abstractmethod
     def decode(self, plane: int, rows: slice, channels: list[int]) -> Array:
         """What `read` returns, for arguments that it has checked."""
+
+    @property
+    def stored_plane(self) -> StoredPlane | None:
+        """None unless the file is one plane of one channel that needs no decoding."""
+        return None
 
     def level_for(self, columns: int) -> Scene:
         """The coarsest level of its pyramid that has at least so many columns."""

@@ -20,12 +20,12 @@ from bmcr_app.core.errors import DataError, UnreadableError
 from bmcr_app.core.geometry import Array
 from bmcr_app.io.images import ome_tiff
 from bmcr_app.io.images.adjusted import Calibrated, Stacked, upright
-from bmcr_app.io.images.scene import BEST_RATIO, DEFLATE_RATIO, ImageHeader, Scene, check_claim, plane_axis
+from bmcr_app.io.images.scene import BEST_RATIO, DEFLATE_RATIO, ImageHeader, Scene, StoredPlane, check_claim, plane_axis
 from bmcr_app.io.images.tiff_tags import imagej_calibration, with_tag_sizes
 
 logging.getLogger("tifffile").setLevel(logging.CRITICAL)  # damage is reported once, by us
 
-_ORIENTATION_TAG = 274
+_ORIENTATION_TAG, _DATE_TAG = 274, 306
 _CHANNEL_AXES = "CS"
 _AXIS_NAMES = {"T": "time", "Z": "z", "Q": "unnamed", "I": "page"}
 _RATIOS = {COMPRESSION.NONE: 1, COMPRESSION.ADOBE_DEFLATE: DEFLATE_RATIO, COMPRESSION.DEFLATE: DEFLATE_RATIO}
@@ -156,6 +156,15 @@ class _Series(Scene):
         places = [self._place(plane, channel) for channel in channels]
         planes = self._by_pages(places, rows) or self._by_chunks(places, rows)
         return planes[0][None] if len(planes) == 1 else np.stack(planes)
+
+    @property
+    def stored_plane(self) -> StoredPlane | None:
+        series, page = self._series, self._series.keyframe
+        if series.axes != "YX" or series.dataoffset is None or series.transform is not None or page.parent.is_ome:
+            return None
+        pixels, tag = range(series.dataoffset, series.dataoffset + page.nbytes), page.tags.get(_DATE_TAG)
+        date = range(tag.valueoffset, tag.valueoffset + tag.count) if tag else range(0)
+        return StoredPlane(series.shape, page.dtype.newbyteorder(page.parent.byteorder), pixels, date)
 
     def level_for(self, columns: int) -> Scene:
         fine_enough = [level for level in self._series.levels[1:] if level.shape[level.axes.index("X")] >= columns]

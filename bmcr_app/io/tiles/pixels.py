@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -11,6 +11,7 @@ import numpy as np
 from bmcr_app.core.channels import anatomy_role
 from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Array
+from bmcr_app.io.images.plain_tiff import PlainTiff
 from bmcr_app.io.images.raster import open_image
 from bmcr_app.io.images.scene import ALL_ROWS, Scene
 from bmcr_app.io.tiles.series import Section
@@ -47,13 +48,42 @@ def _read_counts(
     return [stack.scale.counts(grey, image.path) for grey, image in zip(greys, images, strict=True)]
 
 
-def read_tile(stack: SectionStack, section: Section, tile: int, roles: tuple[str, ...] | None = None) -> list[Array]:
-    """One image for each role, by default all. A missing or damaged file raises `UnreadableError`."""
+def _read_alike(
+    files: Sequence[str], wanted: Sequence[int], stack: SectionStack, seen: Mapping[int, PlainTiff | None]
+) -> list[Array] | None:
+    """None unless each channel's file is laid out as the one that was `seen`."""
+    images = []
+    for channel in wanted:
+        path, layout = Path(files[channel if len(files) > 1 else 0]), seen.get(channel)
+        if layout is None or (pixels := layout.read(path)) is None:
+            return None
+        images.append(stack.scale.counts(pixels, path))
+    return images
+
+
+def read_tile(
+    stack: SectionStack,
+    section: Section,
+    tile: int,
+    roles: tuple[str, ...] | None = None,
+    seen: dict[int, PlainTiff | None] | None = None,
+) -> list[Array]:
+    """One image for each role, by default all. A missing or damaged file raises `UnreadableError`.
+
+    A caller who reads many tiles of a section passes the same `seen` each time, at first empty. It keeps the layout
+    of each channel's first file, so that files like it need not be parsed.
+    """
     wanted = [stack.channels[stack.roles.index(role)] for role in roles or stack.roles]
     files = section.files[tile]
+    if seen and (alike := _read_alike(files, wanted, stack, seen)):
+        return alike
     with ExitStack() as closing:
         images = _open(files, wanted, stack, closing)
-        return _read_counts(images, section.plane, ALL_ROWS, wanted if len(files) == 1 else None, stack)
+        counts = _read_counts(images, section.plane, ALL_ROWS, wanted if len(files) == 1 else None, stack)
+        for channel, image in zip(wanted, images, strict=False):
+            if seen is not None and channel not in seen:
+                seen[channel] = PlainTiff.of(image)
+        return counts
 
 
 def read_anatomy(stack: SectionStack, section: Section, tile: int) -> Array:
