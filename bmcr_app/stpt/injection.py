@@ -96,10 +96,13 @@ def _sharpened(
     Smoothing would move such an outline into a sharp edge, so a voxel of its rim may also reach it unsmoothed.
     """
     reach = np.ceil(smoothing_mm / signal.grid.spacing).astype(int)
-    rough = np.zeros(signal.data.shape, bool)
-    rough[region.box] = region.mask
-    box = bounding_box(rough, 2 * reach)
-    rough, values = rough[box], signal.data[box].astype(np.float32)
+    own = bounding_box(region.mask)
+    starts = np.array([outer.start + inner.start for outer, inner in zip(region.box, own, strict=True)])
+    stops = starts + region.mask[own].shape
+    first, last = np.maximum(starts - 2 * reach, 0), np.minimum(stops + 2 * reach, signal.data.shape)
+    box = tuple(map(slice, first.tolist(), last.tolist()))
+    rough = np.pad(region.mask[own], np.column_stack([starts - first, last - stops]))
+    values = signal.data[box].astype(np.float32)
     _smooth_over_gaps(values, valid[box], smoothing_mm / 3 / signal.grid.spacing)
     near = ndimage.distance_transform_edt(~rough, signal.grid.spacing) <= smoothing_mm * (1 + 1e-6)
     peak = max(region.peak, float(np.median(values[rough])))
