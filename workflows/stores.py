@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, lru_cache
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.io.files import remove, sidecar_of
-from bmcr_app.io.images.shards import CHUNK, SHARD
+from bmcr_app.io.images.shards import CHUNK, SHARD, ChunkCache
 from bmcr_app.io.images.store import Pyramid, SectionWriter
 from bmcr_app.spaces.sections import Layer, pyramid_level, resample_sections
 from bmcr_app.spaces.transforms import Transform
@@ -112,7 +112,7 @@ def _layer(source: Pyramid, grid: Grid) -> Layer:
     # The pyramid thickens labels so that they show from afar, which would inflate densities.
     level = 0 if source.labels else pyramid_level(source.grid, grid, source.levels)
     pixels = source.array(level)
-    chunks = lru_cache(_CACHED_CHUNKS)(pixels.chunk)
+    chunks = ChunkCache(pixels, _CACHED_CHUNKS)
 
     def read(slot: int, rows: slice, columns: slice) -> list[Array]:
         return [pixels.read(channel, slot, rows, columns, chunks) for channel in range(len(source.channels))]

@@ -9,10 +9,12 @@ from __future__ import annotations
 import itertools
 import json
 import os
+from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import google_crc32c
 import imagecodecs
@@ -31,6 +33,7 @@ _ABSENT = np.iinfo(np.uint64).max
 _INDEX_BYTES, _CHECKSUM_BYTES = _SIDE * _SIDE * 16, 4
 
 
+@cache
 def _morton_code(place: tuple[int, int]) -> int:
     """The bits of a chunk's row and column in turn, which is the order of the chunks in their shard."""
     return sum((along >> bit & 1) << (2 * bit + axis) for axis, along in enumerate(place) for bit in range(3))
@@ -44,6 +47,10 @@ def _pieces(span: range) -> Iterator[tuple[int, range]]:
     """The numbers of the chunks that a span of pixels crosses, each with the part that lies in it."""
     for number in range(span.start // CHUNK, -(-span.stop // CHUNK)) if span else ():
         yield number, range(max(span.start, number * CHUNK), min(span.stop, (number + 1) * CHUNK))
+
+
+def _key(channel: int, slot: int, row: int, column: int) -> str:
+    return f"c/{channel}/{slot}/{row}/{column}"
 
 
 def _from(span: range, start: int) -> slice:
@@ -67,32 +74,37 @@ class ShardedArray:
 
     def shard(self, channel: int, slot: int, row: int, column: int) -> Path:
         """`row` and `column` count shards."""
-        return self.path / f"c/{channel}/{slot}/{row}/{column}"
+        return self.path / _key(channel, slot, row, column)
 
     def compress(self, pixels: Array) -> bytes:
         """One chunk, which may be cut short by the plane's edge."""
-        chunk: Any = np.zeros((CHUNK, CHUNK), self.dtype)  # Blosc shuffles by the array's own item size
-        chunk[: pixels.shape[0], : pixels.shape[1]] = pixels
+        if pixels.shape != (CHUNK, CHUNK):
+            cut, pixels = pixels, np.zeros((CHUNK, CHUNK), self.dtype)
+            pixels[: cut.shape[0], : cut.shape[1]] = cut
+        chunk: Any = np.ascontiguousarray(pixels, self.dtype)  # Blosc shuffles by the array's own item size
         options = {key: self.blosc[key] for key in ("shuffle", "blocksize")}
         level, compressor = self.blosc["clevel"], self.blosc["cname"]
         return bytes(imagecodecs.blosc_encode(chunk, level, compressor=compressor, numthreads=1, **options))
 
-    def chunk(self, channel: int, slot: int, row: int, column: int) -> Array | None:
-        """None if it is empty. `row` and `column` count chunks."""
+    def chunk(self, channel: int, slot: int, row: int, column: int, out: Array | None = None) -> Array | None:
+        """None if it is empty. `row` and `column` count chunks. It is decoded into `out`, if that is given."""
+        shard = f"{self.path}/{_key(channel, slot, row // _SIDE, column // _SIDE)}"  # a `Path` costs more than the read
         try:
-            stream = self.shard(channel, slot, row // _SIDE, column // _SIDE).open("rb", buffering=0)
+            file = os.open(shard, os.O_RDONLY)
         except FileNotFoundError:
             return None
-        with stream:
-            offset, size = _read_index(stream)[row % _SIDE, column % _SIDE].tolist()
+        try:
+            offset, size = _read_index(file)[row % _SIDE, column % _SIDE].tolist()
             if offset == _ABSENT:
                 return None
-            stream.seek(offset)
-            try:
-                content = imagecodecs.blosc_decode(stream.read(size), numthreads=1)
-                return np.frombuffer(content, self.dtype).reshape(CHUNK, CHUNK)
-            except (imagecodecs.BloscError, ValueError):
-                raise _damaged(stream) from None
+            target = None if out is None else out.reshape(-1).view(np.uint8).data
+            content = imagecodecs.blosc_decode(os.pread(file, size, offset), numthreads=1, out=target)
+            return np.frombuffer(content, self.dtype).reshape(CHUNK, CHUNK)
+        except (imagecodecs.BloscError, ValueError):
+            message = f"{shard} is damaged or cut short. Run bmcr-app again, which writes it anew."
+            raise UnreadableError(message) from None
+        finally:
+            os.close(file)
 
     def read(self, channel: int, slot: int, rows: slice, columns: slice, chunks: ChunkReader | None = None) -> Array:
         """As `array[channel, slot, rows, columns]` in Zarr, for slices without a step.
@@ -108,16 +120,34 @@ class ShardedArray:
         return pixels
 
 
-def _damaged(stream: BinaryIO) -> UnreadableError:
-    return UnreadableError(f"{stream.name} is damaged or cut short. Run bmcr-app again, which writes it anew.")
+class ChunkCache:
+    """A `ChunkReader` that keeps the chunks last used. Each is valid until the next is asked for.
+
+    They lie in one array, because the system hands out so much memory far faster at once than chunk by chunk.
+    """
+
+    def __init__(self, array: ShardedArray, capacity: int) -> None:
+        self._array, self._kept = array, OrderedDict[tuple[int, ...], Array]()
+        self._free = list(np.empty((capacity + 1, CHUNK, CHUNK), array.dtype))[::-1]
+
+    def __call__(self, channel: int, slot: int, row: int, column: int) -> Array | None:
+        if (key := (channel, slot, row, column)) not in self._kept:
+            if self._array.chunk(*key, out=self._free[-1]) is None:
+                return None
+            self._kept[key] = self._free.pop()
+            if not self._free:
+                self._free.append(self._kept.popitem(last=False)[1])
+        self._kept.move_to_end(key)
+        return self._kept[key]
 
 
-def _read_index(stream: BinaryIO) -> Array:
+def _read_index(file: int) -> Array:
     """The offset and the size of each chunk, by its row and column."""
-    stream.seek(max(stream.seek(0, os.SEEK_END) - _INDEX_BYTES - _CHECKSUM_BYTES, 0))
-    index, checksum = stream.read(_INDEX_BYTES), stream.read(_CHECKSUM_BYTES)
-    if _checksum(index) != checksum:
-        raise _damaged(stream)
+    size = _INDEX_BYTES + _CHECKSUM_BYTES
+    end = os.pread(file, size, max(os.fstat(file).st_size - size, 0))
+    index = end[:_INDEX_BYTES]
+    if _checksum(index) != end[_INDEX_BYTES:]:
+        raise ValueError("the index does not match its checksum")
     return np.frombuffer(index, "<u8").reshape(_SIDE, _SIDE, 2)
 
 

@@ -50,14 +50,18 @@ def level_shapes(rows: int, columns: int) -> list[tuple[int, int]]:
 
 def _halve(band: Array, *, labels: bool) -> Array:
     """Means of 2 × 2 pixels; for labels the maximum, so that thin axons stay visible from afar."""
-    if band.shape[1] % 2 or band.shape[2] % 2:
-        band = np.pad(band, ((0, 0), (0, band.shape[1] % 2), (0, band.shape[2] % 2)), mode="edge")
-    if labels:
-        rows = np.maximum(band[:, ::2], band[:, 1::2])
-        return np.maximum(rows[..., ::2], rows[..., 1::2])
-    half = np.empty((len(band), band.shape[1] // 2, band.shape[2] // 2), band.dtype)
-    for channel, out in zip(band, half, strict=True):
-        cv2.resize(channel, out.shape[::-1], out, interpolation=cv2.INTER_AREA)
+    half = np.empty((len(band), (band.shape[1] + 1) // 2, (band.shape[2] + 1) // 2), band.dtype)
+    if band.shape[1] % 2:
+        band = np.concatenate([band, band[:, -1:]], axis=1)
+    pairs = band.shape[2] // 2
+    parts = [(band[..., : 2 * pairs], half[..., :pairs]), (band[..., 2 * pairs :].repeat(2, axis=2), half[..., pairs:])]
+    for whole, halved in parts:  # an odd last column counts twice
+        if labels:
+            rows = np.maximum(whole[:, ::2], whole[:, 1::2])
+            np.maximum(rows[..., ::2], rows[..., 1::2], out=halved)
+        elif halved.size:
+            for channel, out in zip(whole, halved, strict=True):
+                cv2.resize(channel, out.shape[::-1], out, interpolation=cv2.INTER_AREA)
     return half
 
 

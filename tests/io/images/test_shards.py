@@ -6,7 +6,7 @@ import zarr
 
 from bmcr_app.core.errors import UnreadableError
 from bmcr_app.core.geometry import Grid
-from bmcr_app.io.images.shards import CHUNK, SHARD
+from bmcr_app.io.images.shards import CHUNK, SHARD, ChunkCache
 from bmcr_app.io.images.store import Pyramid, SectionWriter
 
 
@@ -65,3 +65,20 @@ def test_a_damaged_shard_is_named(tmp_path, kept):
     shard.write_bytes(shard.read_bytes()[kept])
     with pytest.raises(UnreadableError, match="0/c/0/1/0/0 is damaged"):
         pyramid.array().read(0, 1, slice(None), slice(None))
+
+
+def test_a_cache_too_small_for_a_box_still_reads_it_right(tmp_path):
+    write(pyramid := pyramid_of(tmp_path, (1100, 1100)), pixels := section((1100, 1100), "u2"))
+    cache = ChunkCache(array := pyramid.array(), 3)
+    for box in (np.s_[:, :], np.s_[600:, 1000:], np.s_[1030:, :], np.s_[:, :]):
+        np.testing.assert_array_equal(array.read(0, 1, *box, cache), pixels[0, *box])
+
+
+@pytest.mark.parametrize("labels", [False, True])
+@pytest.mark.parametrize("shape", [(6, 1), (5, 7), (1, 8)])
+def test_an_odd_last_row_or_column_counts_twice_in_the_next_level(tmp_path, shape, labels):
+    pixels = 4 * np.random.default_rng(0).integers(0, 60, (2, *shape), "u1" if labels else "u2")
+    write(pyramid := pyramid_of(tmp_path, shape, labels=labels), pixels)
+    even = np.pad(pixels, [(0, size % 2) for size in pixels.shape], mode="edge")
+    squares = even.reshape(2, -1, 2, even.shape[2] // 2, 2)
+    np.testing.assert_array_equal(pyramid.level(1)[:, 1], (np.max if labels else np.mean)(squares, axis=(2, 4)))
