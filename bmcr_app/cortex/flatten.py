@@ -128,7 +128,7 @@ class _Stretch:
 
 
 def _upright(mesh: Mesh, layout: Array, midline_mm: float) -> Array:
-    """Centre the map, and turn it so that it looks like the hemisphere seen from its side."""
+    """Centre the map, and rotate it so that it looks like the hemisphere in lateral view."""
     x, y, z = mesh.vertices.T
     lateral = np.abs(x - midline_mm) ** 4
     view = np.sign(x.mean() - midline_mm) * y + 1j * z
@@ -144,7 +144,7 @@ def flatten(mesh: Mesh, midline_mm: float = 0.0, *, max_cuts: int = 4) -> FlatSu
     mesh
         Vertices in RAS mm.
     midline_mm
-        The x of the plane between the hemispheres, by which the cut is placed and the map turned upright.
+        The x of the plane between the hemispheres, by which the cut is placed and the map oriented.
     max_cuts
         The most relaxing cuts. Each goes where the map is squeezed most, and is kept only if it helps.
 

@@ -23,9 +23,9 @@ _HOLE_MM3 = 5.0
 
 @dataclass(frozen=True, eq=False)
 class Tissues:
-    """Masks on one grid of cubic voxels, with what was mended in words.
+    """Masks on one grid of cubic voxels, with a description of each repair.
 
-    `source` is the mended cortex on its first grid. If that is another grid, `shares` holds how much of each voxel
+    `source` is the repaired cortex on its own grid. If that is another one, `shares` holds how much of each voxel
     is white matter, and how much is either tissue.
     """
 
@@ -114,7 +114,7 @@ def _mend(cortex: Array, white: Array, grid: Grid) -> list[str]:
 
 
 def _copy_changes(source: Volume, grid: Grid, before: Array, after: Array) -> None:
-    """Repeat on the source mask, in place, what was mended on the working grid."""
+    """Repeat on the source mask, in place, the repairs made on the working grid."""
     count = int(np.ceil(grid.spacing[0] / source.grid.spacing.min() - 0.01))
     offsets = (np.indices((count,) * 3).reshape(3, -1).T + 0.5) / count - 0.5
     for value in (False, True):

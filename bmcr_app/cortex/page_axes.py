@@ -1,4 +1,4 @@
-"""How a flat map is turned for display. Stored coordinates never change."""
+"""How a flat map is rotated for display. Stored coordinates never change."""
 
 from __future__ import annotations
 

@@ -1,6 +1,6 @@
 """Split cortical label into columnar patches and a diffuse part.
 
-Patches are sought in the mean over depth, and measured in the folded cortex, free of the flat map's distortion.
+Patches are detected in the mean over depth, and measured in the folded cortex, free of the flat map's distortion.
 """
 
 from __future__ import annotations

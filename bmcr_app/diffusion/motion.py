@@ -34,7 +34,7 @@ _EDDY_SPREAD = 0.02
 
 @dataclass(frozen=True, eq=False)
 class Motion:
-    """For each volume, the matrix from a point of the aligned series to that volume, and the head's turn in it."""
+    """For each volume, the matrix from a point of the aligned series to that volume, and the head's rotation."""
 
     matrices: Array
     turns: Rotation

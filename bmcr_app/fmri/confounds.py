@@ -11,7 +11,7 @@ from bmcr_app.fmri.motion import PARAMETERS
 
 _DESCRIPTIONS = {
     "trans": "Shift of the tissue's centre toward the right (x), front (y) or top (z), in mm.",
-    "rot": "Right-handed turn about that axis through the centre, in radians.",
+    "rot": "Right-handed rotation about that axis through the centre, in radians.",
     "derivative1": "Change since the volume before.",
     "framewise_displacement": "Mean distance that the tissue has moved since the volume before, in mm.",
     "dvars": "Root mean square change of the brain's voxels since the volume before, in % of their mean.",

@@ -108,7 +108,7 @@ class _Matcher:
 def _both_sides(matcher: _Matcher, sections: Sequence[MountedSection], offset_mm: float) -> list[list[SectionPose]]:
     """Each section's best fit face up and, if that is in doubt, face down.
 
-    From the middle outward, each is sought where those before it suggest. So a slip in the numbering is followed.
+    From the middle outward, each is searched for where those before it suggest, which follows errors of numbering.
     """
     found: dict[int, list[SectionPose]] = {}
     middle = len(sections) // 2

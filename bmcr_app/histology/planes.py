@@ -84,7 +84,7 @@ def mapped_grid(where: SectionMap, rows_mm: Array, columns_mm: Array) -> tuple[A
 
 
 def turn(degrees: float, *, mirror: bool = False) -> Array:
-    """The matrix of a map that shows an image mirrored from left to right, and then turned clockwise."""
+    """The matrix of a map that shows an image mirrored from left to right, and then rotated clockwise."""
     cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
     return np.diag([1, -1 if mirror else 1, 1]) @ np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])
 

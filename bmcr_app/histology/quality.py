@@ -21,7 +21,7 @@ _FURTHEST = 6  # sections from its place that one is sought
 
 @dataclass(frozen=True)
 class AlignmentQuality:
-    """`score` is from 0 to 1. `degrees` is the clockwise turn that was found, beyond any that was asked for."""
+    """`score` is from 0 to 1. `degrees` is the clockwise rotation that was found, beyond any that was asked for."""
 
     score: float
     degrees: float

@@ -41,7 +41,7 @@ class Correction:
     flip: bool | None = None
     """Mirror it from left to right. If this is None, alignment finds the side, where it can."""
     rotate: float = 0.0
-    """Then turn it clockwise by so many degrees."""
+    """The clockwise rotation after that, in degrees."""
     exclude: bool = False
     substitute: int | None = None
     """The neighbour whose image stands in for it in the volumes."""

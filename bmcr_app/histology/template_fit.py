@@ -42,7 +42,7 @@ def _affine_step(
 ) -> Array:
     """One Gauss-Newton step for the cuts' depth, spacing, two tilts, two scales and shear.
 
-    Each section's own shift and turn are solved for alongside, or the two halves of the alternation would crawl.
+    Each section's own rigid motion is eliminated (Schur complement), or the alternation would converge slowly.
     """
     (y, x), centre, length = plane.points, float(stack.depths.mean()), plane.length_mm / 3
     normal, gradient = np.zeros((7, 7)), np.zeros(7)
@@ -101,7 +101,7 @@ def _move_together(stack: AlignedStack, moved: Sequence[SectionMap], indices: Se
 
 
 def _reconsider(stack: AlignedStack, guide: Guide) -> None:
-    """Put back the sections that were turned or flipped only to follow a neighbour, if the reference disagrees."""
+    """Put back the sections that were rotated or flipped only to follow a neighbour, if the reference disagrees."""
     for index, section in enumerate(stack.sections):
         if not is_as_mounted(section, stack.maps[index]) and (targets := guide(index))[0].image.any():
             upright = search_pose(section, targets, stack.plane, turn_margin=np.inf)

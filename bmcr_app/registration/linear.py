@@ -37,7 +37,7 @@ class PosePrior:
 
 @dataclass(frozen=True, eq=False)
 class Pose:
-    """A rough matrix from source to target, the ratio of sizes that it was sought at, and how well it fits."""
+    """A rough matrix from source to target, the ratio of sizes assumed in the search, and its score."""
 
     matrix: Array
     scale: float

@@ -29,7 +29,7 @@ _SLAB_VOXELS = 2_000_000
 
 @dataclass(frozen=True, eq=False)
 class PreparedImage:
-    """One of the two images. `frame` turns and shifts its coordinates into RAS; a 2D image lies at z = 0."""
+    """One of the two images. `frame` maps its coordinates rigidly to RAS; a 2D image lies at z = 0."""
 
     image: Image
     frame: Array
@@ -92,7 +92,7 @@ def on_grid(volume: Volume, grid: Grid) -> Volume:
 
 
 def _with_axes(volume: Volume, axes: Array) -> Volume:
-    """The same voxels, turned and flipped to run as nearly as they can along the columns of `axes`."""
+    """The same voxels, transposed and flipped to run as nearly as they can along the columns of `axes`."""
     basis = np.eye(4)
     basis[:3, :3] = axes / np.linalg.norm(axes, axis=0)
     turned = Volume(volume.data, np.linalg.inv(basis) @ volume.affine).canonical()

@@ -54,7 +54,7 @@ class Quality:
     stretch: float
     """The largest scale along any direction over the smallest."""
     rotation_degrees: float
-    """How far the moving image was turned from the pose that its header gives."""
+    """The rotation of the moving image from the pose that its header gives."""
     warnings: tuple[str, ...] = ()
     backend: str = "cpu"
     """Where the transforms were computed."""

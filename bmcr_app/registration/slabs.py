@@ -32,7 +32,7 @@ def _tissue_points(side: PreparedImage) -> Array:
 
 
 def _levels(source: PreparedImage, target: PreparedImage) -> Array:
-    """The header's pose, and the header's turn with the slab centred on each cross-section of the brain."""
+    """Starts: the header's pose, and its rotation with the slab centred on each cross-section of the brain."""
     turn = header_turn(source, target)
     step = target.length / _LEVELS
     normal = turn[:, source.image.extent.argmin()]

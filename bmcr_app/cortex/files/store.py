@@ -138,7 +138,7 @@ def find_flatmap(template: Template, hemi: str, name: str | None = None) -> Flat
 
 
 def load_cortex(template: Template) -> Volume:
-    """The mended cortex mask."""
+    """The repaired cortex mask."""
     depth = nifti.read_volume(cortex_path(template, "depth"))
     return depth.with_data(depth.data > 0)
 

@@ -40,7 +40,7 @@ class PlotFit:
 
     @property
     def factor(self) -> complex:
-        """The plot's scale and turn, apart from any mirroring of its y."""
+        """The plot's scale and rotation, apart from any mirroring of its y."""
         (a, b), (c, d) = self.linear @ _MIRROR if self.mirrored else self.linear
         return complex(a + d, c - b) / 2
 
@@ -146,7 +146,7 @@ class _Matcher:
         return self.scored(fit)
 
     def best(self, mirrored: bool) -> PlotFit:
-        """Of the turns that fit about equally well, as those of an oval do, the smallest."""
+        """Of the rotations that fit about equally well, as those of an oval do, the smallest."""
         source, target = self.points.mean(axis=0), self.edge.mean(axis=0)
         scale = np.sqrt(self.edge.var(axis=0).sum() / self.points.var(axis=0).sum())
         starts = []
@@ -164,7 +164,7 @@ class _Matcher:
 
 
 def fit_outline(pieces: Sequence[Array], edge: Array, *, mirrored: bool = False) -> PlotFit:
-    """Align a plot to its section by their outlines: affine, symmetric iterative closest points, from many turns.
+    """Align a plot to its section by affine, symmetric iterative closest points of their outlines, from 48 starts.
 
     Parameters
     ----------
