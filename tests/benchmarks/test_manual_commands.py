@@ -73,6 +73,8 @@ def adapt(page):
     if page.name == "retrograde.md":
         geometry = ("--pixel-size", 50, 50, "--spacing", 200, "--orientation", "RIP")
         bmcr("import", "sections", "BIDS", "--subject", "01", "--nissl", "DIR", *geometry)
+    if page.name == "contrasts.md":
+        Path("BIDS/participants.tsv").write_text("participant_id\tgenotype\nsub-01\tWT\nsub-02\tKO\n")
     if page.name == "registration.md":
         library = TemplateLibrary.of(Path("templates"))
         write_link(library.get("BMCR"), library.get("MBMv3"), IDENTITY, {})
