@@ -83,6 +83,8 @@ def roll_up_table(
     ----------
     source
         A table with region ids in a column named `index`.
+    output
+        The `.tsv` or `.csv` file to write.
     space, atlas
         Those of the table. By default, its name tells them.
     level
@@ -91,6 +93,10 @@ def roll_up_table(
         In place of a level: structures of the atlas's ontology, by acronym, name or id.
     rules
         By heading, how further columns roll up: `sum`, `mean` (weighted by volume) or `by` (keeps rows apart).
+    templates_dir
+        A folder of templates, used before `$TEMPLATEFLOW_HOME`.
+    feedback
+        Receives progress and warnings.
     """
     refuse_overwriting(output, source)
     refuse_overwriting(sidecar_of(output), sidecar_of(source))
@@ -166,10 +172,18 @@ def export_atlases(
 
     Parameters
     ----------
+    space
+        The template's name.
+    folder
+        Where to write.
     atlases
         By default, all.
     only_format
         `itksnap` or `afni`. By default, both.
+    templates_dir
+        A folder of templates, used before `$TEMPLATEFLOW_HOME`.
+    feedback
+        Receives progress and warnings.
     """
     template = TemplateLibrary.of(templates_dir).get(space)
     names = atlases or list(template.atlases)

@@ -70,12 +70,16 @@ def fetch_bmcr(
 
     Parameters
     ----------
+    root
+        The folder that holds the `tpl-NAME` folders.
     source
         A copy of the release on disk, or a mirror's address. By default, the published address.
     resolution_um
         100 or 50.
     diffusion
         Also the tensor maps, and the tractogram of 14 GB.
+    feedback
+        Receives progress and warnings.
     """
     release = Release(source, root / _DOWNLOADS, feedback)
     mbm = TemplateLibrary.of(root if root.is_dir() else None).templates().get(MBM)
@@ -129,8 +133,16 @@ def import_brainminds(
         Ids, such as `R01_0029`, or injected areas, such as `A8aV`. By default, all.
     source, resolution_um
         As for `fetch_bmcr`.
+    streamlines
+        Also import the streamlines that touch each site.
+    overwrite
+        Replace earlier imports of the same injections.
     dry_run
         Only list the injections and state their size.
+    templates_dir
+        A folder of templates, used before `$TEMPLATEFLOW_HOME`.
+    feedback
+        Receives progress and warnings.
     """
     release = Release(source, bids / _DOWNLOADS, feedback)
     check_target(bids, [] if release.is_remote else [Path(release.source)])

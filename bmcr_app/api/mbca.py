@@ -158,14 +158,22 @@ def import_mbca(
 
     Parameters
     ----------
+    out
+        A folder of its own, for the results.
     source
         The address of the Atlas's API, or a folder of saved replies.
     atlas_template, output_spaces
         The Atlas's own template, and templates linked to it. By default the outputs lie in its own.
     injections
         Ids, cases or injected areas whose cells are wanted. By default, all.
+    with_cells
+        If false, only the table of injections is written.
     cache_dir, refresh
         Where replies are kept, by default in `sourcedata`, and whether to ask again for those.
+    templates_dir
+        A folder of templates, used before `$TEMPLATEFLOW_HOME`.
+    feedback
+        Receives progress and warnings.
     """
     root = out.absolute()
     replies = _open_source(source, cache_dir or out / "sourcedata", refresh=refresh)

@@ -89,11 +89,19 @@ def simulate_study(
 
     Parameters
     ----------
+    bids
+        A new or empty folder.
     designs
         The subjects take them in turn. `tracer` is BMCR's, and `tracer_designs.DESIGNS` has its variants. `cells` is a
         retrograde virus with an injection channel, and `cleared` is Fos in a light-sheet stack. Those two have no MRI.
+    subjects
+        The number of two-photon brains.
+    seed
+        The same seed gives the same result.
     pixel_size_um
         By default, what gives 1,200 pixels along the brain.
+    spacing_um
+        The distance between sections.
     tracer
         Give each brain an injection.
     diffusion, bold
@@ -102,6 +110,10 @@ def simulate_study(
         Add a brain of Nissl sections with plotted cells.
     template, atlas
         Make the subjects of this template, with injections in that atlas's areas. By default a phantom is used.
+    templates_dir
+        A folder of templates, used before `$TEMPLATEFLOW_HOME`.
+    feedback
+        Receives progress and warnings.
     """
     bids = bids.resolve()
     if bids.exists() and any(bids.iterdir()):

@@ -48,6 +48,8 @@ def validate_run(
 
     Parameters
     ----------
+    out
+        The output folder of the run.
     references
         A file, or a folder of them, named like the outputs that they judge.
     folder
@@ -56,6 +58,10 @@ def validate_run(
         The template, where a reference names none and the run has several.
     radius_um
         How near a cell must be to match one of the reference.
+    templates_dir
+        A folder of templates, used before `$TEMPLATEFLOW_HOME`.
+    feedback
+        Receives progress and warnings.
 
     Returns
     -------

@@ -154,6 +154,8 @@ def pose_template(
         The top of the anterior commissure and the bottom of the posterior one, in RAS mm.
     above
         A dorsal point of the midplane. By default the midplane is found by symmetry.
+    templates_dir
+        A folder of templates, used before `$TEMPLATEFLOW_HOME`.
 
     Returns
     -------

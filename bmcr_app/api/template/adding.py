@@ -49,6 +49,10 @@ def fetch_template(
         The kind of a BrainGlobe atlas's reference image, which BrainGlobe does not record.
     resolution_um, diffusion
         For BMCR: 100 or 50, and whether its tensor maps and its tractogram come too.
+    templates_dir
+        A folder of templates, used before `$TEMPLATEFLOW_HOME`.
+    feedback
+        Receives progress and warnings.
     """
     name = name.removeprefix("tpl-")
     root = templates_dir or templateflow_home()
@@ -126,6 +130,8 @@ def import_template(
 
     Parameters
     ----------
+    name
+        The template's name, in letters and digits.
     images
         Pairs of a kind, such as `T2w` or `peaks`, and a NIfTI file.
     masks
@@ -144,6 +150,10 @@ def import_template(
         Register the images rigidly to the first.
     override
         The orientation and unit of all the files, where their headers are wrong.
+    templates_dir
+        A folder of templates, used before `$TEMPLATEFLOW_HOME`.
+    feedback
+        Receives progress and warnings.
     """
     root = templates_dir or templateflow_home()
     template = Template(check_space_name(name), root / f"tpl-{name}")

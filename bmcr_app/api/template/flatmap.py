@@ -79,12 +79,20 @@ def make_flatmaps(
 
     Parameters
     ----------
+    space
+        The template's name.
+    settings
+        The size of a stack, its layering, and the resolution at which depth is computed.
     source
         The flat map to follow. By default the cortex is flattened here.
     shift_mm
         Added to the source's surface. With None, a published one is moved by the shift that fits best.
     name
         Of a further flat map. A template's first has none.
+    templates_dir
+        A folder of templates, used before `$TEMPLATEFLOW_HOME`.
+    feedback
+        Receives progress and warnings.
 
     Returns
     -------

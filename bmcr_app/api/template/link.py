@@ -43,8 +43,22 @@ def link(
 
     Parameters
     ----------
+    moving
+        The name of the template that is moved.
+    fixed
+        The name of the template that it is moved to.
+    settings
+        The engine, the last stage and the smoothness.
     use_cortex
         Match the cortex masks as well as the images, if both templates have one.
+    seed
+        The same seed gives the same result.
+    device
+        Where to compute, as for `--device`.
+    templates_dir
+        A folder of templates, used before `$TEMPLATEFLOW_HOME`.
+    feedback
+        Receives progress and warnings.
 
     Returns
     -------
@@ -70,9 +84,17 @@ def adopt_link(
 
     Parameters
     ----------
+    moving
+        The name of the template that is moved.
+    fixed
+        The name of the template that it is moved to.
     transforms
         Pairs of ITK files: the one that resamples images from `moving` to `fixed`, and its inverse. `[FILE,1]` inverts
         a matrix. Several pairs are a chain, in the order of `antsApplyTransforms -t` for the first of each.
+    templates_dir
+        A folder of templates, used before `$TEMPLATEFLOW_HOME`.
+    feedback
+        Receives progress and warnings.
 
     Returns
     -------

@@ -43,6 +43,8 @@ def set_stereotaxic(
 
     Parameters
     ----------
+    space
+        The template's name.
     origin, pitch_degrees
         The stereotaxic zero in RAS mm, and how far the frame raises the nose.
     matrix_file
@@ -51,6 +53,10 @@ def set_stereotaxic(
         A table with x, y, z and ml, ap, dv.
     scan
         An image whose world coordinates are stereotaxic.
+    templates_dir
+        A folder of templates, used before `$TEMPLATEFLOW_HOME`.
+    feedback
+        Receives progress and warnings.
 
     Returns
     -------
