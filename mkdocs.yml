@@ -79,6 +79,7 @@ nav:
       - Commands and settings: reference.md
       - Input data: reference/inputs.md
       - Output files: reference/outputs.md
+      - Annotation files: reference/annotations.md
       - Retrograde cells: reference/retrograde.md
       - Group outputs: reference/group.md
       - Template folders: reference/spaces.md

@@ -20,7 +20,7 @@ LONGEST_FIRST = (
     "diffusion",
 )
 SHORTEST_LAST = ("spaces", "stpt", "io", "core")
-SHARE_A_FIXTURE = ("api", "cortex", "explorer", "group", "parcellation", "released")
+SHARE_A_FIXTURE = ("corrections", "api", "cortex", "explorer", "group", "parcellation", "released")
 IN_MEMORY = Path("/dev/shm")
 ROOM_BYTES = 8e9
 

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from os import PathLike
 
 from bmcr_app.core.errors import MissingInputError
+from bmcr_app.core.wording import listed
 from bmcr_app.io.bids.dataset import select_subjects
 from bmcr_app.io.bids.processed import files_of, processed_subjects
+from bmcr_app.io.bids.reviews import Verdict, read_verdict
+from bmcr_app.report.corrections import group_warnings
 from bmcr_app.spaces.templates import TemplateLibrary
 from bmcr_app.workflows.comparison.contrasts.earlier import contrast_label
 from bmcr_app.workflows.comparison.contrasts.plan import ContrastPlan, plan_contrasts
 from bmcr_app.workflows.comparison.contrasts.workflow import init_contrasts_wf
 from bmcr_app.workflows.comparison.plan import ComparisonPlan, plan_comparison
+from bmcr_app.workflows.comparison.reviews import ListReviews
 from bmcr_app.workflows.comparison.workflow import group_records, init_comparison_wf, stated_settings
 from bmcr_app.workflows.config import Config
 from bmcr_app.workflows.credit import credit_for
@@ -32,7 +36,8 @@ DEFAULT_TEMPLATE_NAME = "Study"
 class GroupPlan:
     """`notes` are the warnings that are neither the comparison's nor the template's.
 
-    `held_contrasts` are the labels of earlier runs' contrasts that cannot be made again. Their files stay.
+    `held_contrasts` are the labels of earlier runs' contrasts that cannot be made again. Their files stay. `verdicts`
+    has that of each subject that was asked for, or None. The rejected ones are in none of the plans.
     """
 
     run: Run
@@ -41,6 +46,7 @@ class GroupPlan:
     notes: Sequence[str]
     contrasts: Sequence[ContrastPlan] = ()
     held_contrasts: Sequence[str] = ()
+    verdicts: Mapping[str, Verdict | None] = field(default_factory=dict)
 
     @property
     def all_notes(self) -> list[str]:
@@ -69,11 +75,37 @@ class GroupPlan:
         return any(files_of(self.run.output_dir, label, pattern) for label in self.comparison.subjects)
 
 
+def _still_holding(rejected: Sequence[str], template: TemplatePlan | None, held: Sequence[str]) -> list[str]:
+    """Warnings of what an earlier run made with subjects that are now rejected, and that cannot be made again."""
+    warnings = []
+    if template and template.kept_because:
+        built_from = template.template.description["BuiltFrom"].values()
+        averaged = {member.partition("_")[0] for members in built_from for member in members}
+        if inside := [name for label in rejected if (name := f"sub-{label}") in averaged]:
+            warnings.append(
+                f"The template {template.template.name} still holds {listed(inside)} in its average, because "
+                f"{template.kept_because}. For one without the rejected, give another --template-name."
+            )
+    if rejected and held:
+        warnings.append(
+            f"The files of the earlier contrast {listed(held)} may still hold subjects that are now rejected."
+        )
+    return warnings
+
+
 def plan_group(
     run: Run, library: TemplateLibrary, labels: Sequence[str], spaces: Sequence[str] | None, name: str
 ) -> GroupPlan:
     """If there is anything to compare, a template that cannot be built is no more than a warning."""
-    comparison = plan_comparison(run, library, labels, spaces)
+    verdicts = {label: read_verdict(run.bids_dir, run.output_dir, label) for label in labels}
+    rejected = [label for label, verdict in verdicts.items() if verdict and not verdict.accepts]
+    labels = [label for label in labels if label not in rejected]
+    if rejected and not labels:
+        raise MissingInputError(
+            f"{run.output_dir} has nothing to compare, because every subject was rejected in its review. Accept one "
+            "in the Explorer, or process more."
+        )
+    comparison = plan_comparison(run, library, labels, spaces, rejected)
     if not comparison.subjects:
         failed = comparison.failed
         state = f"The last run of sub-{failed[0]} failed or was stopped" if failed else "It has no subjects"
@@ -91,7 +123,8 @@ def plan_group(
             notes.append(f"No template was built. {error}")
     for label in comparison.subjects:
         notes += [f"sub-{label}: {text}" for text in tell_leftovers(known_leftovers(run, label))]
-    return GroupPlan(run, comparison, template, notes, contrasts, held)
+    notes = [*group_warnings(verdicts), *_still_holding(rejected, template, held), *notes]
+    return GroupPlan(run, comparison, template, notes, contrasts, held, verdicts)
 
 
 def _joined(*lists: Sequence[object] | None) -> list[object]:
@@ -111,10 +144,12 @@ def init_planned_wf(plan: GroupPlan) -> Workflow:
     contrasts = flow.nest(init_contrasts_wf(run, plan.contrasts, built)).reportlets if plan.contrasts else []
     templates = [space.template for space in plan.comparison.spaces]
     templates += plan.template.spaces if plan.template else []
+    is_reviewed = any(plan.verdicts.values())
+    reviews = [flow.add(ListReviews, "reviews", verdicts=dict(plan.verdicts)).reportlet] if is_reviewed else []
     page = flow.add(
         WriteGroupPage,
         "report",
-        reportlets=call(_joined, contrasts, compared.reportlets, reportlets),
+        reportlets=call(_joined, reviews, contrasts, compared.reportlets, reportlets),
         subjects=plan.comparison.subjects,
         injections=[one for space in plan.comparison.spaces for one in space.injections],
         spaces=[space.name for space in plan.comparison.spaces],

@@ -10,6 +10,7 @@ from typing import Any
 from bmcr_app.workflows.acquisition import Acquisition
 from bmcr_app.workflows.branches import branch_of
 from bmcr_app.workflows.config import Config
+from bmcr_app.workflows.corrections import add_corrections
 from bmcr_app.workflows.credit import credit_for
 from bmcr_app.workflows.derivatives import DescribeRun
 from bmcr_app.workflows.engine import Flow, Workflow, call
@@ -60,13 +61,16 @@ def init_subject_wf(plan: SubjectPlan) -> Workflow:
 
     shown = sorted(plan.acquisitions, key=lambda acquisition: branch_of(acquisition).prominence)
     chapters = [_chapter(plan, one, outputs[one.label]) for one in shown]
-    warnings = flow.gather("all_warnings", call(_all_warnings, plan.notes, [one.warnings for one in chapters]))
+    review = add_corrections(flow, run, plan.subject, plan.acquisitions)
+    warned = [*([review] if review else []), *chapters]
+    warnings = flow.gather("all_warnings", call(_all_warnings, plan.notes, [one.warnings for one in warned]))
     templates = [space.template for one in shown for space in one.spaces]
     report = flow.add(
         WriteReport,
         "report",
         subject=plan.subject,
         chapters=chapters,
+        review=review and review.reportlet,
         credit=credit_for(run.output_dir, [plan.subject], templates, flow.warnings()),
         warnings=warnings,
         leftovers=call(_leftovers, run.output_dir, records, flow.records(), flow.warnings()),

@@ -136,6 +136,7 @@ class WriteReport(ResumableInterface):
     class input_spec(Inputs):
         subject = traits.Str(mandatory=True)
         chapters = Value(list[Chapter])
+        review = File(mandatory=False, desc="the reportlet on the verdict and the corrections")
         credit = Value(list[Credit])
         warnings = traits.List(traits.Str, desc="the chapters' and all others")
         leftovers = traits.List(traits.Str)
@@ -154,12 +155,16 @@ class WriteReport(ResumableInterface):
                 own += chapter.own(drawn[-1].parts, channel)
             of_chapters = {text: acquisition_notice(text, own) for text in chapter.warnings} | of_chapters
             parts += own
+        if inputs.review:
+            drawn.append(read_reportlet(inputs.review))
+            parts[:0] = drawn[-1].parts
         if inputs.leftovers:
             parts.append(_leftovers_part(inputs.leftovers))
         warnings = [*tell_leftovers(inputs.leftovers), *inputs.warnings]
         notices = [of_chapters.get(text) or study_notice(text, parts) for text in warnings]
 
         paragraphs = [f"Data were processed with bmcr-app {inputs.release}.", *(one.methods for one in drawn)]
+        paragraphs = list(filter(None, paragraphs))
         credit = [one.text for one in inputs.credit]
         references = [text for one in (*drawn, *inputs.credit) for text in one.references]
         parts.append(Part("Methods", paragraphs=_methods(paragraphs + credit, references)))

@@ -139,6 +139,7 @@ class ResamplePlanes(SectionInterface):
     class input_spec(SectionInputs):
         source = Value(StoreLayout)
         pixels = Value(object, desc="the digests of the source's sections")
+        corrected = PerSection(str, desc="the digest of the user's strokes that reach these planes")
         target = Value(StoreLayout)
         route = Value(Route)
         raw = Value(Archived | None)
@@ -201,6 +202,7 @@ def add_coronal_store(
     gb_per_pixel: float,
     windows: Any = None,
     raw: Any = None,
+    corrected: Any = None,
     resample: type[ResamplePlanes] = ResamplePlanes,
 ) -> Any:
     """Cut a store coronally in an output space. Returns the sealed store's `StoreLayout`, as an output.
@@ -223,6 +225,7 @@ def add_coronal_store(
         title=title,
         source=source,
         pixels=pixels,
+        corrected=corrected,
         target=prepared.layout,
         route=route,
         raw=raw,

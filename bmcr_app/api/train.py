@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from bmcr_app.api.checked_views import CheckedStudy, read_checked_examples
 from bmcr_app.api.checks import refuse_overwriting, require_writable
 from bmcr_app.api.networks import ImageInputs, write_stack
 from bmcr_app.core.device import resolve_device
@@ -26,26 +27,39 @@ _PAPER_MINUTES = 8.0
 
 
 @dataclass(frozen=True)
-class TrainingRequest:
-    """`model` is the file to write. `start` is a model's file or `scratch`, and by default the shipped weights."""
+class LabelledImages:
+    """`labels` is a folder with a file for each of the images, or one file."""
 
-    task: Task
     images: ImageInputs
     labels: Path
-    model: Path
-    start: str | None = None
 
-    def __post_init__(self) -> None:
+    def check(self, task: Task) -> None:
         if coarse := self.images.why_too_coarse:
             raise UsageError(f"{coarse} Check --pixel-size.")
-        if self.task != "tracer" and (self.images.background or self.images.background_channel):
+        if task != "tracer" and (self.images.background or self.images.background_channel):
             raise UsageError("A background is used only for tracer. Drop it to train on cells.")
-        if self.model.is_dir() or self.model.suffix.lower() in (".html", *raster.EXTENSIONS, *tabular.EXTENSIONS):
-            raise UsageError(f"{self.model} cannot be the model. Give a file name such as model.safetensors.")
         if self.labels.resolve() == self.images.path.resolve():
             raise UsageError(
                 f"{self.labels} is given for both images and labels. Keep labels in a folder of their own."
             )
+
+
+@dataclass(frozen=True)
+class TrainingRequest:
+    """`model` is the file to write. `start` is a model's file or `scratch`, and by default the bundled weights."""
+
+    task: Task
+    data: LabelledImages | CheckedStudy
+    model: Path
+    start: str | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.data, LabelledImages):
+            self.data.check(self.task)
+        elif self.task != "tracer":
+            raise UsageError("Checked views show tracer masks, so they train only the task tracer.")
+        if self.model.is_dir() or self.model.suffix.lower() in (".html", *raster.EXTENSIONS, *tabular.EXTENSIONS):
+            raise UsageError(f"{self.model} cannot be the model. Give a file name such as model.safetensors.")
 
     @property
     def current_model(self) -> Path:
@@ -54,9 +68,11 @@ class TrainingRequest:
 
 def bootstrap_labels(request: TrainingRequest, *, device: str = "auto", feedback: Feedback = QUIET) -> None:
     """Draft labels with the current model for each image that has none. No label file is overwritten."""
-    labels, pixel_mm = request.labels, request.images.pixel_mm
+    if not isinstance(data := request.data, LabelledImages):
+        raise UsageError("Checked views have their labels already. Drop --bootstrap.")
+    labels, pixel_mm = data.labels, data.images.pixel_mm
     device = resolve_device(device)
-    sources = request.images.open(feedback, finds_cells=request.task != "tracer")
+    sources = data.images.open(feedback, finds_cells=request.task != "tracer")
     if labels.is_file():
         raise UsageError(f"{labels} is a file. Give --bootstrap a folder for the drafts.")
     present = find_labels(labels, list(sources)) if labels.exists() else {}
@@ -96,13 +112,16 @@ def train_model(
 ) -> Adaptation:
     """Train for so many `steps` or `minutes`, and write the model with its page. A stopped run resumes."""
     device = resolve_device(device)
-    sources = request.images.open(feedback, finds_cells=request.task != "tracer")
     model, origin = _starting_model(request, architecture, seed)
     if model.architecture == "paper" and not steps:
         minutes = minutes or _PAPER_MINUTES
     defaults = CELL_DEFAULTS if model.finds_cells else TRACER_DEFAULTS
     settings = replace(defaults, steps=steps or defaults.steps, minutes=minutes, seed=seed)
-    examples = read_examples(model, sources, request.labels, request.images.pixel_mm)
+    if isinstance(data := request.data, LabelledImages):
+        sources = data.images.open(feedback, finds_cells=request.task != "tracer")
+        examples = read_examples(model, sources, data.labels, data.images.pixel_mm)
+    else:
+        examples = read_checked_examples(model, data, feedback)
     require_writable(request.model)
     result = adapt(model, examples, settings, request.model, origin=origin, device=device, tell=progress)
     feedback.warn_all(result.warnings)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -35,18 +35,43 @@ class ExplorerSite:
         if not root.is_dir():
             raise MissingInputError(f"{root} is not a folder. Give the one that was bmcr-app's OUT.")
         self.root = root.resolve()
-        self.shelf = ResourceIndex(self.root)
-        self.brains, self.library = find_brains(self.root, subjects), find_library(self.root, templates_dir)
-        catalogue = Catalogue(self.shelf, self.brains, self.library)
-        self.catalogue = catalogue.describe(spaces, title)
-        self.reports = Reports(self.root, subjects, spaces, self.catalogue["spaces"])
-        self.catalogue["reports"] = self.reports.pages
+        self._chosen = templates_dir, subjects, spaces, title
+        self._extensions: list[Callable[[ExplorerSite], None]] = []
+        self._read()
         files = (path for path in _ASSETS.rglob("*") if path.is_file() and path.suffix != ".sh")
         self.assets = {path.relative_to(_ASSETS).as_posix(): path for path in files}
-        self.stores = [one for one in self.shelf.resources.values() if isinstance(one, Store)]
-        self._store_folders = {store.pyramid.path for store in self.stores}
         # One image is worked on at a time, which bounds the memory. Tiles never wait for this thread.
         self._worker = ThreadPoolExecutor(1)
+
+    def _runs(self) -> list[tuple[str, int]]:
+        """Every run that changes a result writes its report anew."""
+        return [(path.name, path.stat().st_mtime_ns) for path in sorted(self.root.glob("[!.]*.html"))]
+
+    def _read(self) -> None:
+        templates_dir, subjects, spaces, title = self._chosen
+        runs, shelf = self._runs(), ResourceIndex(self.root)
+        brains, library = find_brains(self.root, subjects), find_library(self.root, templates_dir)
+        self.catalogue = Catalogue(shelf, brains, library).describe(spaces, title)
+        self.shelf, self.brains, self.library, self._read_after = shelf, brains, library, runs
+        self.reports = Reports(self.root, subjects, spaces, self.catalogue["spaces"])
+        self.catalogue["reports"] = self.reports.pages
+        self.stores = [one for one in self.shelf.resources.values() if isinstance(one, Store)]
+        self._store_folders = {store.pyramid.path for store in self.stores}
+        for extend in self._extensions:
+            extend(self)
+
+    def extend(self, extension: Callable[[ExplorerSite], None]) -> None:
+        """Let a function add to the catalogue and the shelf: now, and whenever the results are read anew."""
+        self._extensions.append(extension)
+        extension(self)
+
+    def _current_catalogue(self) -> bytes:
+        """A page that is loaded after a run shows that run's results."""
+        if self._runs() != self._read_after:
+            earlier = self.shelf
+            self._read()
+            earlier.scratch.close()
+        return pack_json(self.catalogue)
 
     def holds(self, path: Path) -> bool:
         """Whether a file lies in the output folder, wherever links lead."""
@@ -61,7 +86,7 @@ class ExplorerSite:
 
     def made_file(self, address: str) -> bytes | None:
         if address == CATALOGUE:
-            return pack_json(self.catalogue)
+            return self._worker.submit(self._current_catalogue).result()
         match = re.fullmatch(r"data/(\w+)/([\w.]+)", address)
         if not match or not (resource := self.shelf.resources.get(match[1])):
             return None

@@ -14,6 +14,8 @@ _REGISTRATIONS = r"Registration|Reconstruction|Link to|(Diffusion )?MRI in|BOLD 
 _TOPICS = (
     # What a warning speaks of, and how the title of the part begins. The first pair that fits is taken.
     (r"from an earlier run", r"Left from earlier runs"),
+    (r"\breview\b", r"Review"),
+    (r"\bstrokes?\b|\bcells to delete\b|\badded cell", r"Corrections"),
     (r"\bnissl\b", r"Nissl sections"),
     (r"\bbacklit\b", r"Backlit sections"),
     (r"\bretrograde sections?\b", r"Retrograde sections"),

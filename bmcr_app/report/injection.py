@@ -110,7 +110,7 @@ def injection_methods(mask: Path) -> str:
     settings = keys["Parameters"]["injection"]
     smoothed = f"smoothed (σ = {settings['smoothing_um']:g} µm)"
     text = {
-        "annotation": "The injection site was taken from a mask supplied with the data.",
+        "annotation": "The injection site was drawn by hand.",
         "brightness": f"The injection site was the region above half the maximum of the {smoothed} injection channel.",
         "the tracer channel": f"Injection sites were the regions above half a local maximum of the {smoothed} "
         "tracer channel that held cell bodies or were saturated without gaps.",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -140,12 +141,15 @@ def _plan_space(
     return SpacePlan(template, current, sided, tables_only, sideless)
 
 
-def _check_pools(settings: GroupSettings, templates: Iterable[Template], injections: Sequence[Injection]) -> None:
+def _check_pools(
+    settings: GroupSettings, templates: Iterable[Template], injections: Sequence[Injection], rejected: Sequence[str]
+) -> None:
+    """A pool goes on without those of its members that were rejected."""
     if not settings.pools:
         return
     atlases = [template.atlas(name) for template in templates if (name := main_atlas(template))]
     for pool, words in settings.pools.items():
-        for word in words:
+        for word in (word for word in words if re.split("[_ ]", word.removeprefix("sub-"))[0] not in rejected):
             named = any(is_named(one, word) for one in injections)
             areas = [atlas.name_of(index) for atlas in atlases if (index := find_area(atlas, word))]
             if named and areas and word not in areas:
@@ -221,9 +225,9 @@ def _injections(run: Run, subjects: Sequence[str], spaces: Sequence[str], notes:
 
 
 def plan_comparison(
-    run: Run, library: TemplateLibrary, labels: Sequence[str], spaces: Sequence[str] | None
+    run: Run, library: TemplateLibrary, labels: Sequence[str], spaces: Sequence[str] | None, rejected: Sequence[str]
 ) -> ComparisonPlan:
-    """Plan from the participant level's outputs, and `participants.tsv` if there is one."""
+    """Plan from the participant level's outputs, and `participants.tsv` if there is one. No label is `rejected`."""
     counts = {label: _page_warnings(run, label) for label in labels}
     failed = [label for label, count in counts.items() if count is None]
     notes = [f"Not compared, because their last run failed: {_subjects(failed)}."] if failed else []
@@ -235,7 +239,7 @@ def plan_comparison(
     injections = _injections(run, list(finished), list(chosen), notes)
     if chosen:  # or else a template that was not found would be blamed on the pools
         sided = [one.in_space("") for one in injections if one.hemisphere]
-        _check_pools(run.config.group, (chosen | linked).values(), sided)
+        _check_pools(run.config.group, (chosen | linked).values(), sided, rejected)
     plans = [
         _plan_space(template, brains, injections, notes, tables_only=name not in chosen)
         for name, template in (chosen | linked).items()

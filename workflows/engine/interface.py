@@ -81,6 +81,8 @@ class ResumableInterface(Step):
     """The version for which `from_release` vouches. A step that is raised beyond it redoes the work of 0.1.0."""
     reads_sidecars = False
     """Whether the sidecars of the input files count as inputs too."""
+    amendable: tuple[str, ...] = ()
+    """If no other inputs than these have changed, and the outputs are intact, `amend` is called in place of `make`."""
 
     def __init_subclass__(cls) -> None:
         for spec in (cls.input_spec, cls.output_spec):
@@ -101,6 +103,10 @@ class ResumableInterface(Step):
     def make(self, inputs: Any, record: Record) -> Mapping[str, Any]:
         """Write the outputs through `record`, and return the values of `output_spec`."""
         raise NotImplementedError
+
+    def amend(self, inputs: Any, record: Record) -> Mapping[str, Any]:
+        """As `make`, but from the last results. It must give what `make` would."""
+        return self.make(inputs, record)
 
     def from_release(self, inputs: Any, old: ReleasedRecord) -> Mapping[str, Any] | None:
         """The results in a record of 0.1.0, if it was made from these inputs."""
@@ -216,7 +222,8 @@ class ResumableInterface(Step):
             )
         for fingerprint in unit.fingerprints.values():
             _ = fingerprint.content  # now, or a file that changes while the step runs would pass for what it read
-        encoded = self._encode(self.make(unit.inputs, unit.record), unit.record)
+        amends = self.amendable and not unit.record.why_outdated(self.version, unit.fingerprints, but=self.amendable)
+        encoded = self._encode((self.amend if amends else self.make)(unit.inputs, unit.record), unit.record)
         results = self._decode(encoded, unit.record)  # as a later run will find them
         self._check_results(results)
         unit.record.save(self.version, unit.fingerprints, encoded)

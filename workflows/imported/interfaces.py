@@ -14,10 +14,10 @@ from bmcr_app.io.bids.outputs import Output
 from bmcr_app.io.images import nifti
 from bmcr_app.io.tables.tabular import read_table
 from bmcr_app.spaces.transforms import IDENTITY
+from bmcr_app.stpt.corrections import DRAWN_GAP_MM
 from bmcr_app.stpt.sites import numbered_pieces
 from bmcr_app.workflows.engine import File, Inputs, Record, Results, ResumableInterface, Value, traits
 from bmcr_app.workflows.registration import Leg, write_transforms
-from bmcr_app.workflows.tracer.site_location import DRAWN_GAP_MM
 from bmcr_app.workflows.tracer.site_table import list_sites, write_sites
 
 

@@ -140,8 +140,12 @@ class TwoPhotonSeries(MappedBrain):
         return self.has(TRACER) and not self.counts_cells
 
     @property
+    def has_drawn_site(self) -> bool:
+        return bool(self.annotations.files.keys() & {"injection", "site"})
+
+    @property
     def has_site(self) -> bool:
-        return self.has_tracer or self.has(INJECTION) or "injection" in self.annotations.files
+        return self.has_tracer or self.has(INJECTION) or self.has_drawn_site
 
     @property
     def may_have_infected_cells(self) -> bool:

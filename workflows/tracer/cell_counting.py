@@ -14,12 +14,13 @@ from bmcr_app.core.channels import BACKGROUND, TRACER
 from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.histology.retrograde.cell_table import CellTable
 from bmcr_app.histology.retrograde.density import density_map
+from bmcr_app.io.bids.annotations import read_cell_edits
 from bmcr_app.io.bids.names import Names
 from bmcr_app.io.bids.outputs import Output
 from bmcr_app.io.images import nifti
 from bmcr_app.io.plots import cell_counter
 from bmcr_app.spaces.resample import sample_nearest
-from bmcr_app.stpt import scan
+from bmcr_app.stpt import corrections, scan
 from bmcr_app.stpt.calibration import SectionLevels
 from bmcr_app.stpt.cell_merging import CELL, Sampling, sampling_of
 from bmcr_app.stpt.classical import whole_section_threshold
@@ -48,7 +49,7 @@ _COLUMNS = {
     "tracer": "The channel's name.",
     "section": "The number of the section nearest to the cell's centre.",
     **dict.fromkeys(("row", "column"), "In the stitched sections, counted from 0."),
-    "planes": "The number of planes in which the cell was found.",
+    "planes": "The number of planes in which the cell was found; 0 for one that was added by hand.",
     "score": "The network's highest confidence, or 0 for a spot that it missed; or the Hessian filter's response.",
     "brightness": "The cell's height above its surroundings in its brightest plane, in the microscope's units.",
     "in_site": "Whether the cell lies in an injection site.",
@@ -157,6 +158,7 @@ class MergeCells(ResumableInterface):
         counted = Value(CountedSections)
         coverage = File()
         site = File(mandatory=False)
+        edits = File(mandatory=False, desc="the user's cells to add and to delete")
         channel = traits.Str(mandatory=True, desc="its name")
         detector = traits.Str(mandatory=True, desc="unet or classical")
         has_background = traits.Bool(mandatory=True)
@@ -174,6 +176,12 @@ class MergeCells(ResumableInterface):
             coverage.data[:] = 0
         merged = merge_sections(profiles, counted.slots, canvas, inputs.settings)
         merged = merged[sample_nearest(coverage, canvas.to_world(merged[:, :3])) > 0]
+        added, deleted = read_cell_edits(inputs.edits)
+        corrections.check_inside(canvas, added, inputs.edits)
+        is_searched = sample_nearest(coverage, added) > 0
+        merged, of_edits = corrections.edit_cells(merged, added[is_searched], deleted, canvas, inputs.edits)
+        if not is_searched.all():
+            of_edits.append(f"{(~is_searched).sum()} added cell(s) lie where nothing was imaged, and are not counted.")
         cells, slab = self._tabulate(inputs, merged), canvas.affine[:3, 0]
         sampling = sampling_of(counted.slots.values(), canvas.spacing[0], inputs.settings.depth_um / 1000)
         table = Output.LABELLED_CELLS.path(names, space=OWN_SPACE)
@@ -197,7 +205,7 @@ class MergeCells(ResumableInterface):
         )
         self._write_markers(inputs, record, merged[:, :3])
         warnings = _warnings(inputs.channel, len(cells), len(profiles), sampling, inputs.settings)
-        return {"cells": found, "warnings": warnings}
+        return {"cells": found, "warnings": [*warnings, *of_edits]}
 
     def _tabulate(self, inputs: Any, merged: Array) -> CellTable:
         values = dict(zip(CELL, merged.T, strict=True))
@@ -207,7 +215,7 @@ class MergeCells(ResumableInterface):
             "section": _nearest_sections(inputs.counted.slots, values["slot"]),
             "row": values["row"].round(2),
             "column": values["column"].round(2),
-            "planes": values["planes"].astype(int),
+            "planes": np.nan_to_num(values["planes"]).astype(int),
             "score": values["score"],
             "brightness": values["height"],
         }

@@ -59,6 +59,7 @@ def _add_counting(flow: Flow, series: TwoPhotonSeries, stitched: Any, calibrated
         counted=calibrated.counted,
         coverage=calibrated.coverage,
         site=site,
+        edits=series.annotations.files.get("labelled"),
         channel=series.stain or CELLS,
         detector="unet" if model else "classical",
         has_background=BACKGROUND in series.roles,

@@ -15,6 +15,7 @@ from bmcr_app.workflows.tracer.acquisition import TwoPhotonSeries
 from bmcr_app.workflows.tracer.costs import GB_PER_PIXEL, space_cost
 from bmcr_app.workflows.tracer.resampling import ResampleMaps
 from bmcr_app.workflows.tracer.section_sums import OWN_SPACE
+from bmcr_app.workflows.tracer.strokes import add_corrected_planes
 
 
 def _add_sections(
@@ -38,13 +39,14 @@ def _add_sections(
         title=f"Warping the full-resolution sections to {space.name}",
         gb_per_pixel=len(stack.roles) * GB_PER_PIXEL,
         windows=stitched.windows,
+        corrected=add_corrected_planes(flow, series, space, stitched.canvas, grid, route),
     )
 
 
 def init_channels_wf(
     series: TwoPhotonSeries, stitched: Any, calibrated: Any, routes: Mapping[str, Any], labels: Mapping[str, Any]
 ) -> Workflow:
-    """Resample every channel into each output space. `labels` has the digests of each tracer's masks, by its role.
+    """Resample every channel into each output space. `labels` has the digests of each tracer's unedited masks.
 
     The channels are averaged over all that was imaged, so that they outlive a dead tracer channel. The `outputnode`
     has the `maps`, by space and role.

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 _LEAST_BRIGHTNESS_IN_NOISE = 3
 
 
-def _network_levels(section: SectionLevels) -> Levels:
+def network_levels(section: SectionLevels) -> Levels:
     """A channel without autofluorescence counts as a little brighter than its noise, and than one count."""
     assert section.tracer
     tracer, background = (
@@ -59,7 +59,7 @@ class TracerMethod:
         if self.model is None:
             return DoubleThreshold(thresholds, section, self.settings.closing_um / 1000)
         network = copy.copy(self._network)
-        network.levels = _network_levels(section)
+        network.levels = network_levels(section)
         return ConfirmedTracer(network, thresholds, section)
 
 

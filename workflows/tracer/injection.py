@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from bmcr_app.core.geometry import Array, Grid
+from bmcr_app.core.strokes import Stroke
 from bmcr_app.core.volume import Volume
 from bmcr_app.io.arrays import read_layers
 from bmcr_app.io.bids.annotations import read_cell_edits
@@ -18,7 +19,7 @@ from bmcr_app.io.bids.outputs import Output
 from bmcr_app.io.images import nifti
 from bmcr_app.spaces.resample import sample_nearest
 from bmcr_app.stpt import corrections, injection, scan
-from bmcr_app.stpt.cell_merging import CELL, merge_profiles, sampling_of
+from bmcr_app.stpt.cell_merging import merge_profiles, sampling_of
 from bmcr_app.stpt.settings import CellSettings, InjectionSettings
 from bmcr_app.stpt.unmixing import Unmixing
 from bmcr_app.workflows.engine import (
@@ -120,6 +121,7 @@ class OutlineSite(ResumableInterface):
         canvas = Value(Grid)
         slots = Value(dict[int, int])
         drawn = File(mandatory=False)
+        strokes = Value(tuple[Stroke, ...] | None, desc="on top of the site that was found or drawn")
         edits = File(mandatory=False, desc="the user's cells to add and to delete")
         injection = File(mandatory=False, nohash=True, desc="the channel, if there is one")
         tracer = File(mandatory=False, nohash=True, desc="the channel in which the sites were sought without it")
@@ -138,24 +140,29 @@ class OutlineSite(ResumableInterface):
 
     def make(self, inputs: Any, record: Record) -> dict[str, Any]:
         sites, basis = _read_numbers(inputs.rough), "brightness" if inputs.injection else "the tracer channel"
-        table, points, warnings = None, np.zeros((0, 3)), list[str]()
-        if inputs.injection or inputs.edits:
-            cells, warnings = self._edited_cells(inputs, sites)
-            table, points = self._write_cells(inputs, record, cells), inputs.canvas.to_world(cells[:, :3])
-        if inputs.drawn:
+        has_cells, canvas = inputs.injection or inputs.edits, inputs.canvas
+        cells, warnings = self._edited_cells(inputs, sites) if has_cells else (np.zeros((0, 3)), [])
+        points = canvas.to_world(cells[:, :3])
+        if inputs.drawn or (inputs.strokes and not sites.data.any()):
             basis = "annotation"
         elif inputs.injection and inputs.settings.from_cells and (refined := _refined(inputs, sites, points)):
             sites, basis = refined, "cell density"
+        if inputs.strokes:  # last, so that the site stays as the user saw it wherever they did not draw
+            sites = corrections.redraw_sites(sites, inputs.strokes, canvas, inputs.slots)
+            cells, warnings = self._edited_cells(inputs, sites) if has_cells else (cells, warnings)
+            points = canvas.to_world(cells[:, :3])
+        table = self._write_cells(inputs, record, cells) if has_cells else None
         site, counted = sites.with_data(sites.data > 0), bool(len(points) or inputs.detector)
         listed = list_sites(sites, points if counted else None)
         centre, volume = listed[0]["Centre"] if listed else None, sum((one["VolumeMm3"] for one in listed), 0.0)
         about = self.about(
             "The injection sites. Centre is the main one's.",
-            [inputs.drawn or inputs.injection or inputs.tracer],
+            list(filter(None, [inputs.drawn or inputs.injection or inputs.tracer])),
             Output.BACKGROUND_CHANNEL.path(inputs.names, space=OWN_SPACE),
             Parameters={"injection": inputs.settings},
             Type="ROI",
             Basis=basis,
+            **({"Strokes": len(inputs.strokes)} if inputs.strokes else {}),
             Centre=centre,
             VolumeMm3=volume,
             Cells=len(points),
@@ -181,12 +188,7 @@ class OutlineSite(ResumableInterface):
         cells = merge_sections(inputs.cells, inputs.slots, canvas, inputs.cell_settings)
         cells = cells[sample_nearest(nifti.read_volume(inputs.imaged), canvas.to_world(cells[:, :3])) > 0]
         cells = cells[injection.near_a_site(sites, canvas, cells[:, :3], inputs.settings.margin_um / 1000)]
-        added, deleted = read_cell_edits(inputs.edits)
-        corrections.check_inside(canvas, np.concatenate([added, deleted]), inputs.edits)
-        keep, missed = corrections.cells_to_keep(canvas.to_world(cells[:, :3]), deleted)
-        text = f"{missed} of the cells to delete have no detected cell within 50 µm, so nothing was deleted."
-        by_hand = np.column_stack([canvas.to_index(added), np.full((len(added), len(CELL) - 3), np.nan)])
-        return np.concatenate([cells[keep], by_hand]), [text] if missed else []
+        return corrections.edit_cells(cells, *read_cell_edits(inputs.edits), canvas, inputs.edits)
 
     def _write_cells(self, inputs: Any, record: Record, cells: Array) -> Path:
         names, number_at = inputs.names, {slot: number for number, slot in inputs.slots.items()}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ from bmcr_app.workflows.tracer.quality import WriteQuality
 from bmcr_app.workflows.tracer.recovery import MeasureRecovery
 from bmcr_app.workflows.tracer.segmentation import MapTracer, SegmentTracer
 from bmcr_app.workflows.tracer.site_location import LocateInjection
+from bmcr_app.workflows.tracer.strokes import add_exclusions, by_section, checked_strokes
 
 _WINDOWS_S = 0.2
 """Reading and measuring the windows of one large section."""
@@ -31,6 +33,7 @@ def init_calibration_wf(series: TwoPhotonSeries, stitched: Any) -> Workflow:
     """
     flow, stack, files = series.flow("calibration"), series.stack, series.annotations.files
     cost, windows_s = volume_cost(series.nominal, 120, 2, 0), min(section_cost(series.nominal, 100).seconds, _WINDOWS_S)
+    artefacts = add_exclusions(flow, series, stitched.canvas)
     calibrated = flow.add(
         CalibrateSections,
         "calibrate",
@@ -45,7 +48,7 @@ def init_calibration_wf(series: TwoPhotonSeries, stitched: Any) -> Workflow:
         places=stitched.places if stack.tiled else None,
         tile_shape=stack.tile_shape,
         excluded=series.annotations.excluded_sections(),
-        artefacts=files.get("exclude"),
+        artefacts=artefacts,
     )
     covered = flow.add(
         MapCoverage,
@@ -54,8 +57,8 @@ def init_calibration_wf(series: TwoPhotonSeries, stitched: Any) -> Workflow:
         sums=stitched.sums,
         counted=calibrated.counted,
         quality=calibrated.quality,
-        artefacts=files.get("exclude"),
-        sources=[series.source, *(files[kind] for kind in ("exclude", "sections") if kind in files)],
+        artefacts=artefacts,
+        sources=[series.source, *(files[kind] for kind in ("exclude", "regions", "sections") if kind in files)],
         names=series.names,
         private=(series.counts_cells and not series.stain) or None,
     )
@@ -106,6 +109,7 @@ def init_injection_wf(series: TwoPhotonSeries, stitched: Any, calibrated: Any, b
     channel = stitched.channels[series.channels["injection"]] if series.has("injection") else None
     seeks_cells = series.has("injection") and max(stack.pixel_mm) <= COARSEST_CELLS_MM
     model = model_for(config, "cells", stack.pixel_mm)
+    strokes = checked_strokes(series, "site", stitched.canvas)
     located = flow.add(
         LocateInjection,
         "locate",
@@ -120,6 +124,9 @@ def init_injection_wf(series: TwoPhotonSeries, stitched: Any, calibrated: Any, b
         unmixing=bleed.unmixing,
         others=bleed.channels,
         drawn=files.get("injection"),
+        strokes=strokes,
+        slots=None if strokes is None else dict(series.slots),
+        only_strokes=not (series.has_tracer or series.has("injection") or "injection" in files) or None,
         settings=series.injection_settings,
         cells=config.cells if seeks_cells else None,
     )
@@ -136,6 +143,7 @@ def init_injection_wf(series: TwoPhotonSeries, stitched: Any, calibrated: Any, b
         canvas=stitched.canvas,
         slots=dict(series.slots),
         drawn=files.get("injection"),
+        strokes=strokes,
         edits=files.get("cells"),
         injection=channel,
         tracer=stitched.channels[series.channels["tracer"]] if series.has_tracer else None,
@@ -153,16 +161,21 @@ def _plane(canvas: Any) -> tuple[Any, ...]:
     return canvas.shape[1:], canvas.spacing[1:].tolist()
 
 
+def _unedited(labels: Mapping[int, str], beneath_strokes: Mapping[int, str]) -> dict[int, str]:
+    return {**labels, **beneath_strokes}
+
+
 def init_segmentation_wf(
     series: TwoPhotonSeries, stitched: Any, calibrated: Any, store: Any, site: Any, bleed: Bleed
 ) -> Workflow:
     """Segment the tracer in every section, and map it. `store` has the empty arrays of its mask.
 
-    The `outputnode` has the digests of the `labels` by section, `density`, `intensity`, `maps` (those two and any
-    others, by name) and the table `quality`.
+    The `outputnode` has the digests of the `labels` by section, and as `unedited` those that they have without the
+    user's strokes; `density`, `intensity`, `maps` (those two and any others, by name) and the table `quality`.
     """
     flow, config = series.flow("segmentation"), series.run.config
     model = model_for(config, "tracer", series.stack.pixel_mm)
+    strokes = checked_strokes(series, "tracer", stitched.canvas)
     segmented = flow.add_batches(
         SegmentTracer,
         "segment",
@@ -181,6 +194,8 @@ def init_segmentation_wf(
         gap_digest=calibrated.gap_digests,
         settings=config.tracer,
         model=model,
+        strokes=None if strokes is None else call(by_section, strokes, list(series.slots)),
+        stitched_sums=stitched.sums,
     )
     mapped = flow.add(
         MapTracer,
@@ -206,6 +221,7 @@ def init_segmentation_wf(
     )
     return flow.finish(
         labels=segmented.labels,
+        unedited=segmented.labels if strokes is None else call(_unedited, segmented.labels, segmented.unedited),
         density=mapped.density,
         intensity=mapped.intensity,
         maps=mapped.maps,

@@ -21,6 +21,7 @@ class TracerOutputs:
     native: NativeMaps
     spaces: Any
     labels: Any = None
+    unedited: Any = None
     quality: Any = None
     recovery: Any = None
 
@@ -35,7 +36,7 @@ def add_site(
     return NativeMaps(
         calibrated.coverage,
         site=injected.site,
-        is_uninjected=series.injection_settings.sites == 0 or "injection" in series.annotations.files,
+        is_uninjected=series.injection_settings.sites == 0 or series.has_drawn_site,
         centre=injected.centre,
         cells=injected.cells,
         counted_cells=injected.counted_cells,
@@ -67,5 +68,6 @@ def add_tracer(
             canvas=stitched.canvas,
             spacing_mm=(series.stack.spacing_mm, *series.stack.pixel_mm),
         )
-        tables = {"labels": traced.labels, "quality": traced.quality, "recovery": axons.recovery}
+        tables = {name: getattr(traced, name) for name in ("labels", "unedited", "quality")}
+        tables["recovery"] = axons.recovery
     return TracerOutputs(native, flow.nest(init_spaces_wf(series, routes, native)), **tables)

@@ -23,7 +23,7 @@ from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Grid
 from bmcr_app.cortex.files.store import why_no_flatmaps
 from bmcr_app.importers.pixel_size import settle_pixel_size
-from bmcr_app.io.bids.annotations import Annotations, find_annotations
+from bmcr_app.io.bids.annotations import OF_STROKES, Annotations, find_annotations
 from bmcr_app.io.bids.channel_annotations import annotations_by_channel
 from bmcr_app.io.bids.names import Names, join_entities, parse_name
 from bmcr_app.io.files import sidecar_of
@@ -50,11 +50,15 @@ _SOUGHT_SITE = (
     "the site is sought in the tracer channel, and no infected cells are counted. A dense terminal field can pass for "
     "a site: check its outline in the report"
 )
+_CANVAS_GROWTH_MM = 0.5
+"""How much larger than the stage positions say the sections may turn out, once their tiles are aligned."""
 
 
 def _notes_on_channels(roles: Sequence[str], corrections: Mapping[str, Annotations]) -> list[str]:
     """`corrections` are by role. Those of `tracer` are also the brain's own, whether or not it has that channel."""
     drawn = {role for role, own in corrections.items() if "injection" in own.files}
+    if not of_kind(roles, TRACER):  # no site is sought then, so strokes give all of it
+        drawn |= {role for role, own in corrections.items() if "site" in own.files}
     notes = []
     if BACKGROUND not in roles:
         notes.append(
@@ -92,6 +96,11 @@ def _nominal_canvas(stack: SectionStack, sections: Sequence[Section], source: Pa
             f"the limit of {MAX_NATIVE_VOXELS:,} voxels. Check the pixel size and the section spacing."
         )
     return nominal
+
+
+def _check_strokes(annotations: Annotations, sections: Sequence[int], nominal: Grid) -> None:
+    for strokes in filter(None, map(annotations.strokes, OF_STROKES)):
+        strokes.check(sections, nominal.shape[1:], margin=_CANVAS_GROWTH_MM / nominal.spacing[1:].min())
 
 
 def _as_stitched(series: Series | None, earlier: EarlierCanvas | None) -> Series | None:
@@ -180,10 +189,12 @@ def _plan_series(planning: Planning, entities: Mapping[str, str], series: Series
     notes += check_detectors(run.config, kinds, stack.pixel_mm) + unused_annotations(annotations, spaces)
     annotations, by_channel = annotations_by_channel(run.bids_dir, entities, annotations, stack.roles)
     notes += _notes_on_channels(stack.roles, {TRACER: annotations, **by_channel})
+    for own in (annotations, *by_channel.values()):
+        _check_strokes(own, [section.number for section in whole], nominal)
     for own in by_channel.values():
         own.check({section.number for section in whole})
         notes += unused_annotations(own, spaces)
-    if "cells" in annotations.files and not {TRACER, INJECTION} & {*kinds, *annotations.files}:
+    if "cells" in annotations.files and not {TRACER, INJECTION, "site"} & {*kinds, *annotations.files}:
         notes.append(f"The annotation {annotations.files['cells'].name} is NOT used: there is no injection site.")
     if set(kinds) - {BACKGROUND}:
         notes += filter(None, (why_no_flatmaps(space.template) for space in spaces if not space.tables_only))

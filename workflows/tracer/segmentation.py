@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import asdict
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from bmcr_app.core.channels import BACKGROUND
-from bmcr_app.core.geometry import Grid
+from bmcr_app.core.geometry import Array, Grid
+from bmcr_app.core.strokes import Stroke
 from bmcr_app.core.volume import Volume
 from bmcr_app.io.arrays import read_layers
 from bmcr_app.io.bids.names import Names
@@ -19,6 +21,8 @@ from bmcr_app.io.images import nifti
 from bmcr_app.io.images.store import Pyramid, SectionWriter
 from bmcr_app.stpt import scan
 from bmcr_app.stpt.calibration import SectionLevels, typical_fit
+from bmcr_app.stpt.corrected_mask import CorrectedMask, correct_section
+from bmcr_app.stpt.detectors import Origin, TracerSegmenter
 from bmcr_app.stpt.intensity import connected_tracer, drift_factors, has_drifted, reference_intensity, saturated_core
 from bmcr_app.stpt.levels import tracer_levels
 from bmcr_app.stpt.settings import IntensitySettings, TracerSettings
@@ -37,9 +41,11 @@ from bmcr_app.workflows.engine import (
     Value,
     traits,
 )
+from bmcr_app.workflows.engine.fingerprints import checksums, digest
 from bmcr_app.workflows.tracer.detectors import TracerMethod
 from bmcr_app.workflows.tracer.section_sums import OWN_SPACE, CountedSections, dead_bins, section_reader
 
+_BENEATH = "beneath"
 _REFERENCES = {"percentile99": "99th percentile", "maximum": "maximum"}
 
 
@@ -48,10 +54,11 @@ def labels_of(store: Path, grid: Grid, stain: str | None = None) -> Pyramid:
 
 
 class SegmentTracer(SectionInterface):
-    """Mark the tracer in a batch of sections."""
+    """Mark the tracer in a batch of sections, and apply the user's strokes on top."""
 
     version = 2
     title = "Segmenting the tracer"
+    amendable = ("strokes",)
 
     class input_spec(SectionInputs):
         store = Directory(nohash=True)
@@ -67,9 +74,12 @@ class SegmentTracer(SectionInterface):
         gap_digest = PerSection(str)
         settings = Value(TracerSettings)
         model = File(mandatory=False, desc="None for the classical method")
+        strokes = PerSection(tuple[Stroke, ...])
+        stitched_sums = PerSection(Path, nohash=True, desc="with the share of each bin that was imaged")
 
     class output_spec(Results):
         labels = PerSection(str, desc="the digest of each mask")
+        unedited = PerSection(str, desc="that of the method's own mask, where strokes lie on it")
         sums = PerSection(Path)
         areas_mm2 = PerSection(float)
 
@@ -78,27 +88,54 @@ class SegmentTracer(SectionInterface):
         return TracerMethod(self.shared.settings, self.shared.model, self.device)
 
     def make(self, inputs: Any, record: Record) -> dict[str, Any]:
-        canvas, labels = inputs.canvas, labels_of(inputs.store, inputs.canvas, inputs.stain)
+        labels = labels_of(inputs.store, inputs.canvas, inputs.stain)
         labels.unseal()
         if not (inputs.levels and inputs.levels.tracer):
             labels.erase(inputs.slot)
-            return {"labels": record.written_digest()}
+            text = f"Section {inputs.section} has no signal, so the strokes on its tracer mask have no effect."
+            return {"labels": record.written_digest(), "warnings": [text] if inputs.strokes else []}
+        sums = self._write_mask(inputs, scan.segment_section, self._method.for_section(inputs.levels))
+        if inputs.strokes:
+            return self._correct(inputs, record, {}, digest(checksums(labels.shards(inputs.slot))))
+        return self._keep(inputs, record, sums)
+
+    def amend(self, inputs: Any, record: Record) -> dict[str, Any]:
+        """Only the strokes have changed, so the stored mask serves, with what the earlier strokes have covered."""
+        if "sums" not in record.results:
+            return self.make(inputs, record)
+        labels_of(inputs.store, inputs.canvas, inputs.stain).unseal()
+        with np.load(record.own_file(".npz")) as kept:
+            squares = (name.split("_") for name in kept.files if name.startswith(_BENEATH))
+            beneath = {(int(top), int(left)): kept[f"{word}_{top}_{left}"] for word, top, left in squares}
+        return self._correct(inputs, record, beneath, record.results.get("unedited", record.results["labels"]))
+
+    def _correct(self, inputs: Any, record: Record, beneath: Mapping[Origin, Array], unedited: str) -> dict[str, Any]:
+        stored = labels_of(inputs.store, inputs.canvas, inputs.stain).array()
+        mask = CorrectedMask(lambda box: stored.read(0, inputs.slot, *box), beneath, inputs.strokes or ())
+        kept = {f"{_BENEATH}_{top}_{left}": bits for (top, left), bits in mask.kept_beneath(stored.shape[2:]).items()}
+        coverage = read_layers(inputs.stitched_sums, "coverage")[0]
+        sums = self._write_mask(inputs, partial(correct_section, coverage=coverage), mask)
+        return self._keep(inputs, record, sums, **kept) | {"unedited": unedited if inputs.strokes else None}
+
+    def _write_mask(self, inputs: Any, segment: Callable[..., Iterator[Array]], segmenter: TracerSegmenter) -> Array:
+        """Returns the `scan.LAYERS`."""
+        canvas, labels = inputs.canvas, labels_of(inputs.store, inputs.canvas, inputs.stain)
         with np.load(inputs.gaps) as gaps:
             dead = dead_bins(gaps, inputs.section, "tracer")
         read = section_reader(inputs.store, canvas, inputs.roles, inputs.slot, inputs.unmixing)
-        segmenter = self._method.for_section(inputs.levels)
         thresholds = tracer_levels(inputs.levels.tracer, inputs.settings)
         writer, sums = SectionWriter(labels, inputs.slot), SectionSums(canvas, len(scan.LAYERS))
         has_background = BACKGROUND in inputs.roles
-        for strip in scan.segment_section(
-            read, canvas, segmenter, thresholds, sums, dead, has_background=has_background
-        ):
+        for strip in segment(read, canvas, segmenter, thresholds, sums, dead=dead, has_background=has_background):
             writer.push(strip[None])
-        record.keep(*labels.shards(inputs.slot))
+        return sums.sums
+
+    def _keep(self, inputs: Any, record: Record, sums: Array, **more: Array) -> dict[str, Any]:
+        record.keep(*labels_of(inputs.store, inputs.canvas, inputs.stain).shards(inputs.slot))
         return {
             "labels": record.written_digest(),
-            "sums": record.write_arrays(**dict(zip(scan.LAYERS, sums.sums, strict=True))),
-            "areas_mm2": float(sums.sums[0].sum(dtype=float) * native_grid(canvas).spacing[1:].prod()),
+            "sums": record.write_arrays(**dict(zip(scan.LAYERS, sums, strict=True)), **more),
+            "areas_mm2": float(sums[0].sum(dtype=float) * native_grid(inputs.canvas).spacing[1:].prod()),
         }
 
 

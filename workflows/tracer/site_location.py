@@ -11,12 +11,14 @@ import numpy as np
 
 from bmcr_app.core.channels import BACKGROUND, INJECTION, TRACER
 from bmcr_app.core.geometry import Array, Grid
+from bmcr_app.core.strokes import Stroke
 from bmcr_app.core.volume import Volume
 from bmcr_app.io.images import nifti
 from bmcr_app.spaces.resample import sample_nearest
 from bmcr_app.stpt import injection
 from bmcr_app.stpt.calibration import SectionLevels
 from bmcr_app.stpt.classical import cell_threshold
+from bmcr_app.stpt.corrections import DRAWN_GAP_MM, redraw_sites
 from bmcr_app.stpt.intensity import drift_factors
 from bmcr_app.stpt.levels import ChannelLevels
 from bmcr_app.stpt.settings import CellSettings, InjectionSettings
@@ -27,7 +29,6 @@ from bmcr_app.workflows.engine import Directory, File, Inputs, Record, Results, 
 from bmcr_app.workflows.tracer.calibration import LevelledChannels, read_drawn_mask, read_well_imaged
 from bmcr_app.workflows.tracer.section_sums import section_reader
 
-DRAWN_GAP_MM = 0.2
 _EXAMINED_SECTIONS, _EXAMINED_PIXELS = 5, 1536
 _MASK_STEP_MM = 0.025
 _HOW_TO_STATE = "set `sites` under [injection] in the config file, or draw the site"
@@ -135,6 +136,9 @@ class LocateInjection(ResumableInterface):
         unmixing = Value(dict[int, Unmixing] | None)
         others = Value(dict[int, LevelledChannels] | None, desc="the labelled channels, by their places in the store")
         drawn = File(mandatory=False, desc="the user's mask of the sites")
+        strokes = Value(tuple[Stroke, ...] | None, desc="on the site; cells are also sought round what they add")
+        slots = Value(dict[int, int] | None, desc="of all sections, if there are strokes")
+        only_strokes = Value(bool | None, desc="whether no channel shows the site, so that they alone give it")
         settings = Value(InjectionSettings, desc="with this tracer's own number of sites")
         cells = Value(CellSettings | None, desc="None if no cells are sought")
 
@@ -145,20 +149,26 @@ class LocateInjection(ResumableInterface):
 
     def make(self, inputs: Any, record: Record) -> dict[str, Any]:
         valid, part, warnings = read_well_imaged(inputs.imaged), INJECTION if inputs.injection else TRACER, list[str]()
-        channel = None
-        if inputs.injection or not inputs.drawn:
+        channel, canvas, is_sought = None, inputs.channels.counted.canvas, not (inputs.drawn or inputs.only_strokes)
+        if inputs.injection or is_sought:
             channel, alive = inputs.channels.read(part)
             np.logical_and(valid.data, alive, out=valid.data)
         if inputs.drawn:
-            drawn = read_drawn_mask(inputs.drawn, inputs.channels.counted.canvas)
+            drawn = read_drawn_mask(inputs.drawn, canvas)
             sites = drawn.with_data(numbered_pieces(drawn, DRAWN_GAP_MM))
-        else:
+        elif is_sought:
             found = self._locate(inputs, part, channel, valid.data)
             sites, warnings = found.numbered, _warnings(found, part, inputs.settings.sites)
+        else:
+            sites = valid.with_data(np.zeros(valid.data.shape, np.uint8))
+        searched = sites
+        if inputs.strokes:  # the warnings are about sites that the user has since redrawn
+            additions = [stroke for stroke in inputs.strokes if stroke.adds]
+            searched, warnings = redraw_sites(sites, additions, canvas, inputs.slots), []
         return {
             "site": record.write_volume(record.own_file(".nii.gz"), sites),
             "valid": record.write_volume(record.own_file(".valid.nii.gz"), valid),
-            "searches": self._searches(inputs, sites, channel, valid.data) if channel and inputs.cells else {},
+            "searches": self._searches(inputs, searched, channel, valid.data) if channel and inputs.cells else {},
             "warnings": warnings,
         }
 

@@ -158,7 +158,8 @@ def init_tracer_wf(series: TwoPhotonSeries, mri: Any = None) -> Workflow:
     labels = {one.channels[TRACER]: found[one.label].labels for one in segmented}
     if labels:
         flow.add(SealLabels, "labels", store=store, grid=stitched.canvas, labels=labels)
-    channels = flow.nest(init_channels_wf(series, stitched, calibrated[series.label], routes, labels)).maps
+    unedited = {one.channels[TRACER]: found[one.label].unedited for one in segmented}
+    channels = flow.nest(init_channels_wf(series, stitched, calibrated[series.label], routes, unedited)).maps
 
     reportlets, fields = [], dict[str, Any]()
     for one in tracers:

@@ -57,8 +57,8 @@ def _run(arguments: argparse.Namespace) -> None:
         with Server(site, arguments.host, arguments.port, *others, editor=editor) as server:
             if not server.is_local:
                 warn(f"Anyone who can reach {arguments.host} can see these results: there is no password.")
-            if editor:
-                print(f"Corrections are saved in {editor.folder}. Only the link below can save them.")
             print(f"Open {server.link} in a browser. Ctrl-C stops the Explorer.", flush=True)
+            if editor:
+                print(f"Only that link can save corrections. They go to {editor.folder}.", flush=True)
             with suppress(KeyboardInterrupt):
                 server.serve_forever()

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from bmcr_app.cli import networks
 from bmcr_app.cli.common import TERMINAL, Commands, positive_float, positive_int, seed
+from bmcr_app.core.errors import UsageError
 from bmcr_app.nets.settings import ARCHITECTURES, CELL_DEFAULTS, TASKS, TRACER_DEFAULTS
 
 
@@ -18,13 +19,23 @@ def add_parser(commands: Commands) -> None:
         "Tracer labels are 0 unlabelled, 1 background, 2 tracer and 3 bright artefact. A stopped run resumes.",
     )
     parser.add_argument("task", choices=TASKS, help="what the network finds")
-    parser.add_argument("images", type=Path, metavar="IMAGES", help="a folder of images, or one image")
-    parser.add_argument("labels", type=Path, metavar="LABELS", help="a folder of labels, or one file")
+    parser.add_argument(
+        "images", type=Path, metavar="IMAGES", help="a folder of images, or one image; with --checked, OUT"
+    )
+    parser.add_argument(
+        "labels", type=Path, metavar="LABELS", help="a folder of labels, or one file; with --checked, BIDS"
+    )
     parser.add_argument(
         "model",
         type=Path,
         metavar="MODEL",
         help="the .safetensors file to write, beside which an HTML report is written",
+    )
+    parser.add_argument(
+        "--checked",
+        nargs="*",
+        metavar="L",
+        help="learn from the views that were checked in the Explorer, of these subjects or of all",
     )
     networks.add_image_options(parser, background=True)
     parser.add_argument(
@@ -45,10 +56,17 @@ def add_parser(commands: Commands) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from bmcr_app.api.train import TrainingRequest, bootstrap_labels, train_model
+    from bmcr_app.api.checked_views import CheckedStudy
+    from bmcr_app.api.train import LabelledImages, TrainingRequest, bootstrap_labels, train_model
 
-    images = networks.images_of(arguments.images, arguments)
-    request = TrainingRequest(arguments.task, images, arguments.labels, arguments.model, arguments.start)
+    data: LabelledImages | CheckedStudy
+    if arguments.checked is None:
+        data = LabelledImages(networks.images_of(arguments.images, arguments), arguments.labels)
+    elif arguments.pixel_size or arguments.channel or arguments.background or arguments.background_channel:
+        raise UsageError("With --checked, the study gives the pixel size and the channels. Drop those flags.")
+    else:
+        data = CheckedStudy(arguments.images, arguments.labels, arguments.checked)
+    request = TrainingRequest(arguments.task, data, arguments.model, arguments.start)
     if arguments.bootstrap:
         bootstrap_labels(request, device=arguments.device, feedback=TERMINAL)
         return

@@ -73,6 +73,7 @@ class Change:
     tracer: Document | None = None
     back: list[Splice] = field(default_factory=list)
     masks: dict[Path, bytes | None] = field(default_factory=dict)
+    _newly_excluded: set[int] = field(default_factory=set)
 
     def splice(self, *splices: Splice) -> None:
         self.document, back = self.document.spliced(splices)
@@ -168,7 +169,8 @@ class Change:
 
     def _exclude_section(self, edit: Mapping[str, Any]) -> None:
         number = fields.section(edit, self.space.slots)
-        excluded = {one.values["section"] for one in self.document.corrections if one}
+        excluded = {one.values["section"] for one in self.document.corrections if one} | self._newly_excluded
+        self._newly_excluded.add(number)
         if excluded | {number} >= self.space.slots.keys():
             raise RefusalError("That is the last section that counts, so it cannot be excluded. Reject the brain.")
         if number in excluded:

@@ -89,17 +89,22 @@ class Editor:
 
     def __init__(self, site: ExplorerSite, bids_dir: Path) -> None:
         self._root, self._bids_dir = site.root, bids_dir.resolve()
-        brains = [brain for brain in site.brains if brain.dataset == site.root]
-        require_same_dataset(bids_dir, site.root, list(dict.fromkeys(brain.subject for brain in brains)))
-        found = ((brain, own, _own_names(site.root, brain, own)) for brain in brains for own in _OWN_SPACES)
-        self._names = {f"{brain.name}/{own}": (names, own) for brain, own, names in found if names}
-        self._shown = {space["id"] for space in site.catalogue["spaces"]}
+        require_same_dataset(bids_dir, site.root, list(dict.fromkeys(brain.subject for brain in site.brains)))
+        self._names: dict[str, tuple[Names, str]] = {}
         self._lock = threading.Lock()
         self._spaces: dict[str, tuple[object, OwnSpace]] = {}
         self._documents: OrderedDict[Path, tuple[object, Any]] = OrderedDict()
         self._undos: OrderedDict[str, _Undo] = OrderedDict()
         self._answers: OrderedDict[str, dict[str, Any]] = OrderedDict()
         self._study = hashlib.sha256(repr((self._bids_dir, self._root)).encode(errors="replace")).hexdigest()[:16]
+        site.extend(self._join)
+
+    def _join(self, site: ExplorerSite) -> None:
+        shown = {space["id"] for space in site.catalogue["spaces"]}
+        brains = [brain for brain in site.brains if brain.dataset == site.root]
+        spaces = ((brain, own) for brain in brains for own in _OWN_SPACES)
+        found = ((f"{brain.name}/{own}", _own_names(site.root, brain, own), own) for brain, own in spaces)
+        self._names = {name: (names, own) for name, names, own in found if names and name in shown}
         add_reviews(site.catalogue, brains, site.shelf)
         site.catalogue |= {"editable": True, "study": self._study}
 
@@ -109,7 +114,7 @@ class Editor:
 
     def _space(self, name: object) -> OwnSpace:
         """It is read anew after each run, since a run may have changed its sections and its templates."""
-        if not isinstance(name, str) or name not in self._names.keys() & self._shown:
+        if not isinstance(name, str) or name not in self._names:
             raise RefusalError(f"{str(name)[:60]!r} is not a brain's own space. Corrections are made there.", "unknown")
         names, own = self._names[name]
         stamp = _stamp(self._root / f"{names.subject}.html")
@@ -154,7 +159,7 @@ class Editor:
     def _pending(self, subject: str) -> dict[str, Any]:
         """Over all the subject's spaces, since one command applies them all."""
         paths = {self.folder / key for key in self._applied(subject).digests}
-        for name in (name for name in self._shown & self._names.keys() if self._names[name][0].subject[4:] == subject):
+        for name in (name for name, (names, _) in self._names.items() if names.entities["sub"] == subject):
             with _ignoring_mistakes():
                 paths |= {one.path for one in self._space(name).targets() if one.kind not in _NEVER_PENDING}
         count = removed = 0
