@@ -15,9 +15,10 @@ import zarr
 from bmcr_app.explorer.editing.editor import Editor
 from bmcr_app.explorer.server import Server
 from bmcr_app.explorer.site import ExplorerSite
+from bmcr_app.workflows.derivatives import describe_run
 from support import brains
 from support.app import bmcr, bmcr_app, micr, save_nifti
-from support.steps import run_steps
+from support.steps import plan_of, run_plan
 
 CONFIG = """
 [tracer]
@@ -52,7 +53,9 @@ class Study:
 
     def run(self, **options):
         """Every step but the report."""
-        return run_steps(self.bids, self.out, self.config, self.bids / "derivatives/templateflow", **options)
+        plan = plan_of(self.bids, self.out, self.config, self.bids / "derivatives/templateflow")
+        describe_run(plan.run, {plan.subject: plan.templates})
+        return run_plan(plan, **options)
 
     def mask(self, space="2PE"):
         return zarr.open_array(micr(self.out, f"space-{space}_desc-stitched_2PE.ome.zarr/labels/tracer/0"))[0]
