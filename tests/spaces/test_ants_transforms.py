@@ -148,7 +148,7 @@ def test_half_a_registration_or_its_parts_in_the_wrong_order_get_a_warning(tmp_p
         (
             "flat.txt",
             "Transform: AffineTransform_double_2_2\nParameters: 1 1 1 1 0 0\nFixedParameters: 0 0",
-            "flattens",
+            "is singular",
         ),
         ("spline.tfm", "Transform: BSplineTransform_double_3_3\nParameters: 1\nFixedParameters: 0", "BSplineTransform"),
         ("fnirt.nii", None, "other conventions"),
