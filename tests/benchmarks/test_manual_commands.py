@@ -30,13 +30,14 @@ NOT_RUN = {
     r"--surface": "needs the real MBMv3",
     r"\$DATA|^bmcr-app (mouse|mosaic)|CCF": "is run by tests/app/test_manual.py",
     r"simulate scans|scans/sourcedata": "is run by tests/app/test_manual.py",
+    r"stitchedImages": "is run by tests/io/tiles/test_tissuecyte.py",
     r"--brainglobe": "is run by tests/spaces/test_brainglobe.py",
     r"[Pp]hantom|contrast.toml": "is run by tests/app/test_tutorial_groups.py",
     r"--use-plugin": "is run by tests/app/test_cluster.py",
 }
-ALTERNATIVES = r"import (sections study|cells BIDS plots)"
-"""These show another way to import what the command before them did."""
-OWN_DATASET = ("histology.md", "fmri.md", "diffusion.md", "retrograde.md")
+ALTERNATIVES = r"import cells BIDS plots"
+"""This shows another way to import what the command before it did."""
+OWN_DATASET = ("histology.md", "fmri.md", "diffusion.md", "retrograde.md", "importing.md", "tracers.md")
 
 
 def prepare_study():
@@ -70,6 +71,9 @@ def adapt(page):
     """What only this page expects to find."""
     if page.name in OWN_DATASET:
         shutil.rmtree("BIDS")
+    if page.name == "cells.md":
+        shutil.rmtree("study")
+        shutil.rmtree("results")
     if page.name == "retrograde.md":
         geometry = ("--pixel-size", 50, 50, "--spacing", 200, "--orientation", "RIP")
         bmcr("import", "sections", "BIDS", "--subject", "01", "--nissl", "DIR", *geometry)

@@ -96,6 +96,11 @@ def _pictures():
         tracer, background, _ = drawn_sections.axons(seed=number)
         for folder in ("red", "green", "blue", "new", "images"):
             tifffile.imwrite(f"{folder}/{number}.tif", background if folder == "red" else tracer)
+    shutil.copytree("red", "scans/ch1")
+    shutil.copytree("green", "scans/ch0")
+    sizes = {"PhysicalSizeX": 1.4, "PhysicalSizeY": 1.4, "PhysicalSizeZ": 50}
+    stack = np.array([[background, tracer, tracer[::-1]]] * 2)
+    tifffile.imwrite("brain.tif", stack, ome=True, photometric="minisblack", metadata={"axes": "ZCYX", **sizes})
     tifffile.imwrite("section.tif", drawn_sections.cells()[0])
     light = part("autofluorescence").data
     planes = np.kron((240 - 150 * light.transpose(1, 2, 0)[:, ::-1]).astype("u1"), np.ones((1, 4, 4), "u1"))
