@@ -10,6 +10,7 @@ from collections.abc import Collection, Sequence
 
 from bmcr_app.report.page import Notice, Part
 
+_FILLERS = {"and", "by", "in", "of", "on", "the", "to"}
 _REGISTRATIONS = r"Registration|Reconstruction|Link to|(Diffusion )?MRI in|BOLD (in|on)|Microscopy on"
 _TOPICS = (
     # What a warning speaks of, and how the title of the part begins. The first pair that fits is taken.
@@ -45,7 +46,7 @@ def _shows(warning: str, parts: Sequence[Part]) -> Part | None:
     said = set(re.findall(r"\w+", warning))
     for title in (title for words, title in _TOPICS if re.search(words, warning, re.IGNORECASE)):
         if fitting := [part for part in candidates if re.match(title, part.title)]:
-            return max(fitting, key=lambda part: len(said.intersection(part.title.split()[1:]) - {"in", "of", "to"}))
+            return max(fitting, key=lambda part: len(said.intersection(part.title.split()[1:]) - _FILLERS))
     return named[0] if named else None
 
 

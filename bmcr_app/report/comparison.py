@@ -15,6 +15,10 @@ from bmcr_app.report.paper import Style, colour_bar, coloured
 from bmcr_app.statistics.matrices import SIDES
 
 _SMALLEST_POINTS = 4.0
+_PANEL_INCHES = 4.0
+"""Rows are made thinner to keep a panel this high, as long as their names can be read."""
+_FEW_ROWS = 20
+"""With more, each panel names its columns."""
 _LETTER_INCHES = 0.0085  # for each point of size
 
 
@@ -49,8 +53,9 @@ def matrix_figure(rows: Sequence[str], columns: Sequence[str], values: Array, st
     beside, below = (8 * _LETTER_INCHES * max(len(shortened(name)) for name in names) for names in (rows, columns))
     room = max(style.width_inches - beside - 1.1, style.width_inches / 3)
     step_x = room / across
-    step_y = float(np.clip(step_x, min(0.13, 9 / len(rows)), 0.26))
-    shared = len({tuple(names) for names, _ in parts.values()}) == 1
+    least_y = min(0.13, 9 / len(rows))
+    step_y = max(least_y, min(step_x, 0.26, _PANEL_INCHES / len(rows)))
+    shared = len({tuple(names) for names, _ in parts.values()}) == 1 and len(rows) <= _FEW_ROWS
     height = len(parts) * (len(rows) * step_y + 0.35) + below * min(1, 9 * step_x) * (1 if shared else len(parts))
     figure = Figure((style.width_inches, max(height, 1.8)), layout="constrained")
     panels = figure.subplots(len(parts), squeeze=False)[:, 0]

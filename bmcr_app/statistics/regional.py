@@ -50,7 +50,7 @@ _UNLIKE_SHARES = (
 )
 PASSING_LABEL = (
     "Axons that only pass through a region count as its tracer, so a bundle that grazes an area's deepest layers can "
-    "make it look like a strong target. Where there is a flat map, each subject's table of layers tells the two apart."
+    "make it look like a strong target. Where there is a flatmap, each subject's table of layers tells the two apart."
 )
 _SUMS = ("projection_volume_mm3", "strength", "strength_per_cell", "length_mm")
 _PARTIAL_SUMS = "It is a sum over what was imaged of a region, so read the matrix of coverage beside it."

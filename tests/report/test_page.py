@@ -113,6 +113,8 @@ def test_a_printed_page_loses_nothing_and_keeps_headings_with_their_figures(tmp_
     sheets = [sheet.get_textpage().get_text_bounded() for sheet in printed]  # only what lies on the paper
     everything = "".join(sheets)
     assert [word for word in words if word not in everything] == []
+    of_table = [text for text in sheets if "e-5" in text]
+    assert len(of_table) > 1 and all("Column00" in text for text in of_table)
     for n in range(6):
         (place,) = (place for place, text in enumerate(sheets) if f"Title{n}" in text)
         images = list(printed[place].get_objects([pypdfium2.raw.FPDF_PAGEOBJ_IMAGE]))

@@ -61,5 +61,6 @@ def neighbours_parts(
             values = cortex.values(stacked.get(one) or InjectionStacks(one, {}, {}, None), "ipsi")
             return pool(values.T)["mean"], flat_places(cortex.flatmap, one.mirrored_position(template.midline)[None])[0]
 
-        pictures = side_by_side(found, areas, flat, backdrop_of(template, cortex.flatmap, main_atlas(template)))
+        backdrop = backdrop_of(template, cortex.flatmap, main_atlas(template))
+        pictures = side_by_side(template.name, found, areas, flat, backdrop)
     return [neighbours_part(template.name, found, areas, pictures, link)]

@@ -37,6 +37,7 @@ def _yours(found: Mapping[Injection, Sequence[Neighbour]]) -> list[Injection]:
 
 
 def side_by_side(
+    space: str,
     found: Mapping[Injection, Sequence[Neighbour]],
     areas: Mapping[str, str],
     flat: Callable[[Injection], FlatInjection],
@@ -65,7 +66,8 @@ def side_by_side(
             f"The ipsilateral flatmap of {one.id}, beside those of the nearest injection and the most similar pattern. "
             "Each map is scaled to its own maximum, so compare patterns and not strengths. Grey was not examined."
         )
-        pictures.append(Picture.of(figure, caption, photo=False))
+        views = {shown.id: injection_view(space, shown.id, shown.kind, "flatmap") for shown in roles}
+        pictures.append(Picture.of(figure, caption, photo=False).with_places(views))
     return pictures
 
 

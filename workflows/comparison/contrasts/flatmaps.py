@@ -77,7 +77,7 @@ class AverageSquares(ResumableInterface):
             stack, pixels = nifti.read_volume(stacks.values[hemi]), stored[f"pixels_{hemi}"]
             if not stack.grid.matches(Grid(tuple(stored[f"shape_{hemi}"].tolist()), stored[f"affine_{hemi}"])):
                 warnings.append(
-                    f"{stacks.injection.id} is left out of the contrast on the flat map, because its stacks are of an "
+                    f"{stacks.injection.id} is left out of the contrast on the flatmap, because its stacks are of an "
                     "earlier one. Run the participant level again."
                 )
                 continue
@@ -136,7 +136,7 @@ class ContrastFlatmap(ResumableInterface):
             }
             files += self._write_maps(writer, cortex, contrast, number, maps, sources)
             pictures.append(pages.flatmap_picture(one, maps["ratio"], maps["q"], backdrop))
-        title = pages.title_of(inputs.question, inputs.measure, inputs.entities, "on the flat map")
+        title = pages.title_of(inputs.question, inputs.measure, inputs.entities, "on the flatmap")
         part = pages.flatmap_part(title, contrast, inputs.settings.bin_um, pictures, files)
         return {"reportlet": write_reportlet(record, [part])}
 
