@@ -4,6 +4,7 @@ import pytest
 
 from support import study
 from support.browser import Tab, chromium, serving
+from support.fuller_study import write_fuller_study
 
 
 @pytest.fixture(scope="session")
@@ -19,8 +20,14 @@ def own_out(out, tmp_path):
 
 
 @pytest.fixture(scope="module")
-def url(out):
-    with serving(out) as address:
+def out_to_serve(out):
+    """A module may put another folder in its place."""
+    return out
+
+
+@pytest.fixture(scope="module")
+def url(out_to_serve):
+    with serving(out_to_serve) as address:
         yield address
 
 
@@ -41,4 +48,10 @@ def tab(_shared_tab):
     _shared_tab.page.evaluate("document.activeElement.blur()")
     yield _shared_tab
     errors, _shared_tab.errors[:] = _shared_tab.errors + _shared_tab.problems, []
+    _shared_tab.page.evaluate("document.querySelector('#notices').replaceChildren()")
     assert not errors
+
+
+@pytest.fixture(scope="session")
+def fuller_out(out, tmp_path_factory):
+    return write_fuller_study(out, tmp_path_factory.mktemp("fuller") / "out")
