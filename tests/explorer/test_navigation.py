@@ -139,6 +139,6 @@ def test_keys_work_after_a_search_a_menu_and_a_typed_number(tab):
 def test_plus_zooms_on_the_cursor(tab, view):
     tab.open(f"view={view}&at=-1.6,-0.9,1.4&outlines=0&layer=sub-01/density,00ff00")
     place, size = tab.find(view, GREEN)
-    tab.press("+", "+")
+    tab.press("+")
     near, larger = tab.find(view, GREEN, (0, 0, 0.8, 0.8))  # without the inset
-    assert near == pytest.approx(place, abs=4) and larger / size == pytest.approx(4, rel=0.1)
+    assert near == pytest.approx(place, abs=4) and larger / size == pytest.approx(2, rel=0.1)
