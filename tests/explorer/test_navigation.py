@@ -84,6 +84,8 @@ def test_each_mark_has_its_name_and_leads_to_its_injection_though_two_coincide(t
         tab.click_at(box["x"] + box["width"] / 2, box["y"] + box["height"] / 2)
         assert tab.text("#pointer").startswith(f"{name}\n") and tab.cursor == pytest.approx(SITES["01"])
     assert shown(tab) == ["sub-03 Tracer mask, GFP", "sub-01 Tracer mask"]
+    tab.click("#hide-signals")
+    assert shown(tab) == []
     tab.open("view=flatmap&at=0,0,0&layer=&flat=0.5,0.2,6&upright=1")
     tab.click("summary:has-text('sub-02')")
     tab.click("[aria-label='Go to the injection of sub-02']")

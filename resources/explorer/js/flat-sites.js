@@ -6,7 +6,7 @@ import { goToInjection } from "./layers.js";
 import { write } from "./marks.js";
 
 const FONT = "600 11px";
-const NAME_HEIGHT = 12;
+const [NAME_HEIGHT, TITLE_HEIGHT] = [12, 30];
 const CURSOR_ARM = 13; // a click puts the cursor on the mark, where it must not cover the name
 
 /** Each site is {injection, hemi, at}. Anterograde ones come first, and so keep their places. */
@@ -72,23 +72,24 @@ export function drawMarks(context, marks, layers) {
   }
 }
 
-/** Names the `wanted` marks in turn, where there is room beside them. Returns the names' places as {x, y, half}. */
-export function nameMarks(context, marks, wanted, width) {
-  const taken = [];
+/**
+ * Names the `wanted` marks in turn, where there is room beside them, and adds the names' places to `taken` as {x, y, half}.
+ * A name never covers another, and covers other marks only if there is no other way and `mayCover` allows it.
+ */
+export function nameMarks(context, marks, wanted, taken, { width, mayCover = () => false }) {
   context.font = `${FONT} system-ui, sans-serif`;
   for (const mark of wanted) {
     const half = context.measureText(mark.injection.name).width / 2 + 1;
-    const [across, down] = [half + mark.size / 2, (mark.size + NAME_HEIGHT) / 2];
-    const isFree = ({ x, y }) =>
-      x > half &&
-      x < width - half &&
-      !taken.some((other) => Math.abs(other.x - x) < other.half + half && Math.abs(other.y - y) < NAME_HEIGHT) &&
-      !marks.some((other) => other !== mark && Math.abs(other.x - x) < across && Math.abs(other.y - y) < down);
+    const covers = ({ x, y }, other, across, down) => Math.abs(other.x - x) < across + half && Math.abs(other.y - y) < down + NAME_HEIGHT / 2;
     const [beside, above] = [half + CURSOR_ARM, CURSOR_ARM + NAME_HEIGHT / 2];
-    const place = [[beside, 0], [-beside, 0], [0, -above], [0, above]].map(([dx, dy]) => ({ x: mark.x + dx, y: mark.y + dy, half })).find(isFree);
+    const places = [[beside, 0], [-beside, 0], [0, -above], [0, above]]
+      .map(([dx, dy]) => ({ x: mark.x + dx, y: mark.y + dy, half }))
+      .filter(({ x, y }) => x > half && x < width - half && y > TITLE_HEIGHT)
+      .filter((place) => !taken.some((name) => covers(place, name, name.half, NAME_HEIGHT / 2)));
+    const clear = places.find((place) => !marks.some((other) => covers(place, other, other.size / 2, other.size / 2)));
+    const place = clear ?? (mayCover(mark) && places[0]);
     if (!place) continue;
     taken.push(place);
     write(context, mark.injection.name, place.x, place.y, { align: "center", font: FONT, colour: "#fff" });
   }
-  return taken;
 }

@@ -15,6 +15,7 @@ import { serial, track } from "./work.js";
 const WHOLE = state.flat;
 const ALONE = { colour: "#00e5ff", opacity: 1, low: 0, high: 1 };
 const [LARGE_MARK, SMALL_MARK] = [15, 10]; // pixels
+const FEW_MARKS = 12;
 const canvas = $("#flatmap .marks");
 const slider = $("#depth");
 let maps = []; // each as `loadMap` gives it, with its `lens`
@@ -108,9 +109,13 @@ function drawMaps(context, all, allSites, view, { width, height }) {
   }
   const marks = spreadMarks(allSites, (site) => pixelOf(site, all), large ? LARGE_MARK : SMALL_MARK);
   const isShown = ({ injection }) => view.layers.some(({ id }) => id === injection.layer);
+  // A crowd of injections is named only where the areas' names leave room.
+  const isFirst = (mark) => isShown(mark) || (large && marks.length <= FEW_MARKS);
+  const taken = [];
   drawMarks(context, marks, view.layers);
-  const written = nameMarks(context, marks, [...marks.filter(isShown), ...marks.filter((mark) => large && !isShown(mark))], width);
-  if (all[0].outlines && view.outlines && large) drawNames(context, all, all[0].names, written);
+  nameMarks(context, marks, marks.filter(isFirst), taken, { width, mayCover: isShown });
+  if (all[0].outlines && view.outlines && large) drawNames(context, all, all[0].names, taken);
+  if (large) nameMarks(context, marks, marks.filter((mark) => !isFirst(mark)), taken, { width });
   drawScaleBar(context, [0, 0, width, height], all[0].lens.scale, "about ");
   write(context, `Flatmap at ${describeDepth(view)}`, 12, 16, { colour: "#b8c3d1" });
   if (all.some(({ hasGaps }) => hasGaps)) write(context, "Grey: not examined", width - 12, height - 12, { align: "right", colour: "#b8c3d1" });

@@ -1,7 +1,7 @@
 // The panel on the right: the atlas, the shown layers' settings, and every brain's injections and layers.
 import { limitControls, opacityControl } from "./contrast.js";
 import { $, element } from "./dom.js";
-import { adjustLayer, fullName, goToInjection, hasOwnColours, injectionsOf, settingsOf, shownLayers, toggleLayer } from "./layers.js";
+import { adjustLayer, fullName, goToInjection, hasOwnColours, injectionsOf, layersOf, settingsOf, shownLayers, toggleLayer } from "./layers.js";
 import { isDrawnIn, scaleOf } from "./scales.js";
 import { state, update, watch } from "./state.js";
 import { track } from "./work.js";
@@ -70,6 +70,7 @@ function showChoices({ space }) {
   const list = $("#shown");
   const isLonger = !space && state.layers.length > list.querySelectorAll(".row").length;
   list.replaceChildren(...shownLayers().map(shownRow));
+  $("#hide-signals").disabled = shownLayers().every(({ base }) => base);
   if (isLonger) list.lastChild.scrollIntoView({ block: "nearest" });
   if (!state.layers.length) list.append(element("li", { className: "why" }, "Tick a brain's layers below, or click an injection on the flatmap."));
   for (const entry of $("#brains").children) {
@@ -92,6 +93,7 @@ export function startLayerPanel(catalogue) {
   watch("space", () => (listBrains(), showAtlases()));
   watch("space layers view", (changes, source) => source === panel || showChoices(changes));
   watch("space atlas outlines", () => ([$("#atlas").value, $("#outlines").checked] = [state.atlas, state.outlines]));
+  $("#hide-signals").onclick = () => update({ layers: state.layers.filter(({ id }) => layersOf(state.space).get(id).base) });
   $("#filter").oninput = filterBrains;
   $("#atlas").onchange = ({ target }) => update({ atlas: target.value, region: 0 });
   $("#outlines").onchange = ({ target }) => update({ outlines: target.checked });

@@ -91,8 +91,7 @@ export function drawOutlines(context, { lines }, lens, { outlines, region }) {
 }
 
 /** Writes each name on all the maps that have its region, or on none if it would cover another. `names` are by id. */
-export function drawNames(context, maps, names, written) {
-  const taken = [...written];
+export function drawNames(context, maps, names, taken) {
   context.font = "10px system-ui, sans-serif";
   for (const id of new Set(maps.flatMap(({ outlines }) => outlines.hearts.map((heart) => heart.id)))) {
     if (!names.has(id)) continue;
