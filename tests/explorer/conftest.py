@@ -3,7 +3,7 @@ import shutil
 import pytest
 
 from support import study
-from support.browser import Tab, chromium, serving
+from support.browser import LAPTOP, Tab, chromium, serving
 from support.fuller_study import write_fuller_study
 
 
@@ -38,8 +38,13 @@ def browser():
 
 
 @pytest.fixture(scope="module")
-def _shared_tab(browser, url):
-    return Tab(browser, url)
+def window(browser):
+    return browser.new_context(viewport=LAPTOP)
+
+
+@pytest.fixture(scope="module")
+def _shared_tab(window, url):
+    return Tab(window, url)
 
 
 @pytest.fixture

@@ -1,7 +1,11 @@
 """The injections that are most like a chosen one."""
 
+from contextlib import closing
+
 from bmcr_app.explorer.neighbours import neighbours
+from bmcr_app.explorer.site import ExplorerSite
 from bmcr_app.io.tables.tabular import write_table
+from support import study
 from support.browser import Tab, is_coloured, pixels_of, serving
 
 HEADER = ("injection", "kind", "other", "other_kind", "distance_mm", "cosine", "site_rank", "pattern_rank")
@@ -17,14 +21,14 @@ def test_the_groups_ids_are_matched_with_the_injections_that_are_shown(tmp_path)
     assert neighbours(tmp_path, "Other", shown) == []
 
 
-def test_they_are_listed_with_their_flatmaps_side_by_side(browser, own_out):
+def test_they_are_listed_with_their_flatmaps_side_by_side(window, own_out):
     rows = [
         ("sub-01", "anterograde", "sub-02", "anterograde", 2.47, 0.41, 1, 1),
         ("sub-01", "anterograde", "sub-01_stain-DY", "retrograde", 3.3, None, 2, None),
     ]
     write_table(own_out / "group" / "space-Box_neighbours.tsv", HEADER, rows)
     with serving(own_out) as url:
-        tab = Tab(browser, url).open("space=Box")
+        tab = Tab(window, url).open("space=Box")
         tab.click("#compare")
 
         def title(panel):
@@ -42,3 +46,12 @@ def test_they_are_listed_with_their_flatmaps_side_by_side(browser, own_out):
         assert title("nearest") == "sub-01 DY has no flatmap."
         assert not tab.errors + tab.problems
         tab.close()
+
+
+def test_what_cannot_be_read_is_not_passed_off_as_absent(own_out):
+    write_table(own_out / "group" / "space-Box_neighbours.tsv", HEADER[:2], [("sub-01", "anterograde")])
+    study.micr(own_out, "01", "space-2PE_desc-stitched_2PE.json").unlink()
+    with closing(ExplorerSite(own_out)) as site:
+        (space,), (problem,) = site.catalogue["spaces"], site.catalogue["problems"]
+    assert "could not be read" in space["noNeighbours"] and "space-Box_neighbours.tsv" in space["noNeighbours"]
+    assert problem.startswith("sub-01_sample-brain_space-2PE_desc-stitched_2PE.ome.zarr is unfinished")

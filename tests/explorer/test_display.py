@@ -143,8 +143,8 @@ def failing(tab, pattern):
     tab.page.eval_on_selector_all("#notices button", "buttons => buttons.forEach(button => button.click())")
 
 
-def test_a_failed_read_is_called_that_and_no_picture_is_saved_until_it_succeeds(browser, url):
-    tab, downloads = Tab(browser, url).open("at=-1.4,-0.9,1.4&outlines=0&layer="), []
+def test_a_failed_read_is_called_that_and_no_picture_is_saved_until_it_succeeds(window, url):
+    tab, downloads = Tab(window, url).open("at=-1.4,-0.9,1.4&outlines=0&layer="), []
     tab.page.on("download", lambda download: downloads.append(download))
     with failing(tab, re.compile(r"\.bin$")):
         tab.click("#ask")

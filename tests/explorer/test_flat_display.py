@@ -29,7 +29,7 @@ def turn_file(path):
 
 
 @pytest.fixture(scope="module")
-def turned(browser, out, tmp_path_factory):
+def turned(window, out, tmp_path_factory):
     folder = tmp_path_factory.mktemp("turned") / "copy"
     out = shutil.copytree(out.parent, folder, ignore=shutil.ignore_patterns("*BF.*", "*space-2PE*", "xfm")) / "out"
     study.write_json(out / "logs" / "spaces.json", {"Folders": [str(folder / "templates")]})
@@ -41,7 +41,7 @@ def turned(browser, out, tmp_path_factory):
     for path in folder.rglob("*hemi-*.nii.gz"):
         turn_file(path)
     with serving(out) as url:
-        tab = Tab(browser, url)
+        tab = Tab(window, url)
         yield tab
         assert not tab.errors + tab.problems
         tab.close()
@@ -69,12 +69,12 @@ def test_both_sides_share_a_scale_and_what_was_not_imaged_is_grey(turned):
     assert turned.cursor[0] > study.MIDLINE and turned.cursor[1] == pytest.approx(2.05, abs=0.1)
 
 
-def test_a_link_from_before_maps_were_turned_shows_the_same_cortex(browser, turned):
+def test_a_link_from_before_maps_were_turned_shows_the_same_cortex(window, turned):
     def from_the_middle(page):
         (place, size), box = page.find("flatmap", GREEN), page.box("flatmap")
         return [np.hypot(*place - (box["x"] + box["width"] / 2, box["y"] + box["height"] / 2)), *sorted(size)]
 
-    before = Tab(browser, turned.url)
+    before = Tab(window, turned.url)
     before.page.route("**/turn.json", lambda route: route.fulfill(json=[[1, 0], [0, 1]]))
     place, box = before.open(f"{VIEW}&{CHANNEL}").find("flatmap", GREEN)[0], before.box("flatmap")
     x, y = (place - (box["x"], box["y"])) / (box["width"], box["height"])

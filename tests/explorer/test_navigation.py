@@ -52,6 +52,7 @@ def test_a_round_through_the_spaces_keeps_the_place_and_the_layers(tab):
     assert tab.idle().page.url == start and shown(tab) == ["sub-01 Background channel", "sub-02 Tracer mask"]
 
 
+@pytest.mark.exhaustive
 def test_what_is_done_in_another_space_comes_back_too_even_after_a_reload(tab):
     go(tab.open(VIEW), "sub-01/2PE").page.reload()
     tab.idle().page.get_by_label("Opacity of sub-01 Background channel").fill("30")

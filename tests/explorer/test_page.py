@@ -102,7 +102,7 @@ def test_the_keyboard_steps_zooms_pans_and_places_the_cursor(tab):
     assert tab.cursor == pytest.approx(np.add(halfway_to_the_cursor, [-0.416, 0, 0.416]), abs=0.01)
 
 
-def test_the_mouse_drags_and_zooms_and_the_link_brings_the_view_back(tab, browser):
+def test_the_mouse_drags_and_zooms_and_the_link_brings_the_view_back(tab, window):
     tab.open(f"{at(MIDDLE)}&{CHANNEL}&layer=sub-02/mask,0000ff,0.5,0,1")
     place = tab.find("sections", GREEN)[0]
     tab.page.mouse.move(*place)
@@ -113,7 +113,7 @@ def test_the_mouse_drags_and_zooms_and_the_link_brings_the_view_back(tab, browse
     tab.idle().click_at(*np.add(place, (160, 90)))
     assert tab.cursor == pytest.approx([-1.8, -0.9, 1.4], abs=0.03), "the middle of what sub-02 does not cover"
     tab.page.mouse.move(0, 0)
-    other = Tab(browser, tab.idle().url)
+    other = Tab(window, tab.idle().url)
     other.open(tab.page.url.partition("#")[2])
     assert "field=" in tab.page.url and other.cursor == pytest.approx(tab.cursor)
     for view in ("sections", "flatmap"):
@@ -267,7 +267,7 @@ def test_it_tells_which_injections_reach_a_point_and_which_were_not_looked_at(ta
     assert "No signal: sub-01," in tab.text("#reach") and "Not examined here: sub-02" in tab.text("#reach")
 
 
-def test_cells_are_counted_per_examined_volume_and_imports_only_in_the_left_cortex(browser, own_out):
+def test_cells_are_counted_per_examined_volume_and_imports_only_in_the_left_cortex(window, own_out):
     shape, affine = study.lattice("LPS", 0.2)
     save_nifti(study.micr(own_out, "01", "space-Box_desc-examined_probseg.nii.gz"), np.full(shape, 0.2), affine)
     start = study.micr(own_out / "mbca", "CJ1", "stain-FB_space-Box_desc-")
@@ -276,7 +276,7 @@ def test_cells_are_counted_per_examined_volume_and_imports_only_in_the_left_cort
     (own_out / "mbca/space-Box_injections.tsv").write_text("x\ty\tz\tcase\ttracer\n0\t0\t1.5\tCJ1\tFB\n")
     study.write_json(own_out / "mbca/dataset_description.json", {})
     with serving(own_out) as url:
-        tab = Tab(browser, url)
+        tab = Tab(window, url)
         for point, verdict in (("3,0,1.4", "Not examined"), ("0,0,0", "Not examined"), ("-1.4,-0.9,1.4", "No signal")):
             tab.open(f"at={point}&layer=").click("#ask")
             assert tab.text("#reach p:has-text('CJ1')").startswith(verdict)
@@ -337,7 +337,7 @@ def test_all_fits_a_laptop_and_can_be_reached_by_tab(tab):
     assert tab.page.eval_on_selector_all("button, input, select", nameless) == 0
 
 
-def test_what_is_missing_or_damaged_is_said_and_the_rest_is_shown(browser, own_out):
+def test_what_is_missing_or_damaged_is_said_and_the_rest_is_shown(window, own_out):
     store = study.micr(own_out, "02", "space-Box_desc-stitched_2PE.ome.zarr")
     store.with_name(store.name.replace(".ome.zarr", ".json")).unlink()
     shard = study.micr(own_out, "01", "space-Box_desc-stitched_2PE.ome.zarr") / "0/c/0/19/0/0"
@@ -345,9 +345,7 @@ def test_what_is_missing_or_damaged_is_said_and_the_rest_is_shown(browser, own_o
     for path in (own_out / "sub-02/micr").iterdir():
         path.rename(path.with_name(path.name.replace("sub-02", "sub-<i>2")))
     with serving(own_out) as url:
-        tab = Tab(browser, url).open(
-            f"{at(MIDDLE)}&field=x&depth=9&{CHANNEL}&layer=sub-01/background&layer=sub-09/mask"
-        )
+        tab = Tab(window, url).open(f"{at(MIDDLE)}&field=x&depth=9&{CHANNEL}&layer=sub-01/background&layer=sub-09/mask")
         assert "sub-09/mask" in tab.problems[0] and "0/c/0/19/0/0" in tab.problems[1]
         assert is_coloured(tab.shot("sections"), GREEN).any()
         tab.click("summary:has-text('sub-<i>2')")
@@ -362,13 +360,11 @@ class Quiet(SimpleHTTPRequestHandler):
         pass
 
 
-def test_an_export_works_by_itself_in_a_subfolder_of_a_server_without_ranges(browser, own_out, tmp_path):
+def test_an_export_works_by_itself_in_a_subfolder_of_a_server_without_ranges(window, own_out, tmp_path):
     bmcr("explore", own_out, "--export", tmp_path / "www" / "our site", "--title", "<i>Ours</i>")
     shutil.rmtree(own_out)
     with running(ThreadingHTTPServer(("127.0.0.1", 0), partial(Quiet, directory=tmp_path / "www"))) as url:
-        tab = Tab(browser, f"{url}our%20site/").open(
-            f"{at(MIDDLE)}&outlines=0&{CHANNEL}&layer=sub-02/mask,00ff00,0,0,1"
-        )
+        tab = Tab(window, f"{url}our%20site/").open(f"{at(MIDDLE)}&outlines=0&{CHANNEL}&layer=sub-02/mask,00ff00,0,0,1")
         assert tab.text("h1") == "<i>Ours</i>" and check_section(tab, MIDDLE) == "Back cortex, left"
         tab.click("#ask")
         assert "50%" in tab.text("#reach")

@@ -9,7 +9,7 @@ from contextlib import closing, contextmanager
 
 import numpy as np
 from PIL import Image
-from playwright.sync_api import sync_playwright
+from playwright.sync_api import BrowserContext, sync_playwright
 
 from bmcr_app.explorer.server import Server
 from bmcr_app.explorer.site import ExplorerSite
@@ -78,11 +78,15 @@ def is_coloured(pixels, colour, least=110):
 
 
 class Tab:
-    """`errors` gathers the console's errors and warnings, and any request that leaves the site."""
+    """`errors` gathers the console's errors and warnings, and any request that leaves the site.
+
+    Given a browser, it opens a window of its own, which takes a second. It may be given an open window instead.
+    """
 
     def __init__(self, browser, url, **options):
         self.url, self.errors = url, []
-        self.context = browser.new_context(**{"viewport": LAPTOP, **options})
+        self._shares_window = isinstance(browser, BrowserContext)
+        self.context = browser if self._shares_window else browser.new_context(**{"viewport": LAPTOP, **options})
         self.page = self.context.new_page()
         self.page.set_default_timeout(60_000)
         self.page.add_init_script(_WATCH_TEXT)
@@ -91,7 +95,7 @@ class Tab:
         self.page.on("request", lambda r: r.url.startswith((url, "blob:", "data:")) or self.errors.append(r.url))
 
     def close(self):
-        self.context.close()
+        (self.page if self._shares_window else self.context).close()
 
     def open(self, view=""):
         self.page.goto(f"{self.url}#{view}")
