@@ -59,16 +59,24 @@ def test_a_tracer_is_shown_on_its_side_at_its_place_and_size(tab):
     assert check_section(tab.open(f"{at(MIDDLE)}&field=-1.5,-1.3,5&outlines=0&layer=sub-01/density,00ff00"), MIDDLE)
 
 
-def test_sections_look_alike_however_they_were_mounted(browser, tmp_path):
-    coronal, sagittal, horizontal = ((0, 2), "LRSI"), ((1, 2), "PASI"), ((0, 1), "LRAP")
-    cases = {"LIP": coronal, "RSA": coronal, "ILA": coronal, "PIR": sagittal, "SAL": sagittal, "ALI": horizontal}
+CORONAL, SAGITTAL, HORIZONTAL = ((0, 2), "LRSI"), ((1, 2), "PASI"), ((0, 1), "LRAP")
+
+
+@pytest.mark.parametrize(
+    "cases",
+    [
+        {"ILA": CORONAL, "SAL": SAGITTAL, "ALI": HORIZONTAL},
+        pytest.param({"LIP": CORONAL, "RSA": CORONAL, "PIR": SAGITTAL}, marks=pytest.mark.exhaustive),
+    ],
+)
+def test_sections_look_alike_however_they_were_mounted(browser, tmp_path, cases):
     for orientation in cases:
         study.write_sections(tmp_path, orientation, "2PE", orientation, BOX, spacing=(0.4, 0.02, 0.025))
     with serving(tmp_path) as url:
         tab = Tab(browser, url, device_scale_factor=1.5)
         for orientation, (shown, edges) in cases.items():
             middle = MIDDLE.copy()
-            middle[3 - sum(shown)] = {coronal: -0.8, sagittal: -1.6, horizontal: 1.4}[shown, edges]
+            middle[3 - sum(shown)] = {CORONAL: -0.8, SAGITTAL: -1.6, HORIZONTAL: 1.4}[shown, edges]
             layer = CHANNEL.replace("01", orientation, 1)
             check_section(tab.open(f"space=sub-{orientation}/2PE&{at(middle)}&{layer}"), middle, shown, edges)
         assert "not registered" in tab.text("#flatmap .reason") and tab.page.is_disabled("#search")
@@ -303,16 +311,22 @@ def test_planes_oblique_cut_and_rendering_agree_with_the_section(tab):
         tab.click_at(*tab.find("volumes", GREEN, tile)[0])
         assert tab.cursor[shown] == pytest.approx(MIDDLE[shown], abs=0.11)
     assert tab.text("#region") == "Back cortex, left"
-    cuts = {"0,-2,0&cut=0,0&turn=0,0": True, "0,0.5,0&cut=0,0&turn=0,0": False, "0,0.5,0&cut=0,0&turn=180,0": True}
-    cuts |= {
-        "-0.5,0,0&cut=90,0&turn=90,0": False,
-        "0,0,0.5&cut=0,80&turn=0,60": False,
-        "0,0,2&cut=0,80&turn=0,60": True,
-    }
-    for cut, seen in cuts.items():  # what lies between the viewer and the cursor is cut away
-        tab.open(f"view=3d&layer=sub-01/density,00ff00&clip=1&at={cut}")
-        rendered = tab.shot("volumes")[round(0.4 * whole[1]) : -70, : round(whole[0] / 2)]
-        assert is_coloured(rendered, GREEN).any() == seen, cut
+
+
+@pytest.mark.parametrize(
+    ("cut", "seen"),
+    [
+        ("0,-2,0&cut=0,0&turn=0,0", True),
+        ("0,0.5,0&cut=0,0&turn=0,0", False),
+        pytest.param("0,0.5,0&cut=0,0&turn=180,0", True, marks=pytest.mark.exhaustive),
+        pytest.param("-0.5,0,0&cut=90,0&turn=90,0", False, marks=pytest.mark.exhaustive),
+        pytest.param("0,0,0.5&cut=0,80&turn=0,60", False, marks=pytest.mark.exhaustive),
+        pytest.param("0,0,2&cut=0,80&turn=0,60", True, marks=pytest.mark.exhaustive),
+    ],
+)
+def test_what_lies_between_the_viewer_and_the_cursor_is_clipped_from_the_rendering(tab, cut, seen):
+    pixels = tab.open(f"view=3d&layer=sub-01/density,00ff00&clip=1&at={cut}").shot("volumes")
+    assert is_coloured(pixels[round(0.4 * len(pixels)) : -70, : pixels.shape[1] // 2], GREEN).any() == seen
 
 
 def test_a_saved_picture_has_a_true_scale_bar(tab):
