@@ -83,6 +83,7 @@ nav:
       - Retrograde cells: reference/retrograde.md
       - Group outputs: reference/group.md
       - Template folders: reference/spaces.md
+      - The Explorer's layers, links and server: reference/explorer.md
       - Public data: reference/public-data.md
       - Architecture: reference/architecture.md
   - Methods:
@@ -111,3 +112,5 @@ nav:
           - Similarity and reciprocity: methods/group.md
           - Contrasts: methods/contrasts.md
           - A connectome from tracers: methods/tracer-connectome.md
+      - Viewing:
+          - How the Explorer draws: methods/explorer.md

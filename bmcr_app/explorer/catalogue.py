@@ -2,34 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Sequence
-from functools import cached_property
-from pathlib import Path
+from collections.abc import Sequence
 
 from bmcr_app import __version__
 from bmcr_app.core.errors import BmcrError, MissingInputError, UsageError
-from bmcr_app.core.geometry import Array, Grid
-from bmcr_app.cortex.files import store as flatmaps
-from bmcr_app.explorer.atlases import AtlasRoute, OwnAtlas, Regions, ResampledAtlas
-from bmcr_app.explorer.fields import LATTICE_MM, FlatSites, PageAxes, PointStack, flatmap_stack, warp_stack
-from bmcr_app.explorer.kinds import GREY_VALUES
-from bmcr_app.explorer.layers import FLAT_AXIS, BrainLayers, Entry, Stage
+from bmcr_app.core.geometry import Grid
+from bmcr_app.explorer.anatomy import CORONAL, Anatomy, add_warp
+from bmcr_app.explorer.atlases import AtlasRoute
+from bmcr_app.explorer.fields import FlatSites
+from bmcr_app.explorer.layers import BrainLayers, Entry, Stage
 from bmcr_app.explorer.neighbours import neighbours
 from bmcr_app.explorer.outputs import BrainOutputs, key_of
 from bmcr_app.explorer.overview import overview_grid
 from bmcr_app.explorer.shelf import ResourceIndex
-from bmcr_app.explorer.stacks import plane_points, sectioned_grid, world_axes
+from bmcr_app.explorer.stacks import world_axes
 from bmcr_app.explorer.stores import open_store
 from bmcr_app.io.bids.names import RESERVED, report_path
 from bmcr_app.io.bids.outputs import Output
 from bmcr_app.io.files import FORMAT_VERSION, read_json
 from bmcr_app.io.images import nifti
 from bmcr_app.spaces.of_run import latest_spaces
-from bmcr_app.spaces.routes import reachable, route_files
-from bmcr_app.spaces.templates import Template, TemplateLibrary
+from bmcr_app.spaces.templates import TemplateLibrary
 
 NATIVE = "native"
-_CORONAL = 1
 _OWN_SPACES = {"2PE": "two-photon", "BF": "mounted sections", "T2w": "MRI", "dwi": "diffusion MRI"}
 _ACQUIRED = {
     "2PE": ("background", "tracer", "injection", "cells"),
@@ -38,12 +33,6 @@ _ACQUIRED = {
     "dwi": ("fa", "fibres"),
 }
 """The kinds of layer that were acquired in each of a brain's own spaces, on the first of which it opens."""
-_AVERAGES = (
-    ("nissl", "BF", "Nissl"),
-    ("backlit", "BF", "Backlit"),
-    ("fa", "dwimap", "Fractional anisotropy"),
-    ("colour", "dwimap", "Fibre directions"),
-)
 
 
 def _extent(brains: Sequence[BrainOutputs], space: str, unread: list[BmcrError]) -> tuple[Grid, int] | None:
@@ -59,114 +48,11 @@ def _extent(brains: Sequence[BrainOutputs], space: str, unread: list[BmcrError])
                 grid = open_store(output.path).grid
                 return grid, world_axes(grid)[0]
             if output.extension in nifti.EXTENSIONS and output.suffix != "flatmap":
-                return nifti.read_grid(output.path), _CORONAL
+                return nifti.read_grid(output.path), CORONAL
         except BmcrError as error:
             errors.append(error)
     unread += errors[:1]
     return None
-
-
-def _warp(shelf: ResourceIndex, key: object, grid: Grid, transform_points: Callable[[Array], Array]) -> str:
-    return shelf.add(key, lambda: warp_stack(sectioned_grid(grid, LATTICE_MM, _CORONAL), transform_points))
-
-
-class _Anatomy:
-    """What a template gives to every space that is tied to it."""
-
-    def __init__(self, template: Template, library: TemplateLibrary, shelf: ResourceIndex) -> None:
-        self.template, self._shelf = template, shelf
-        self._routes = reachable(library, template)
-        self._files = next(iter(flatmaps.stored_flatmaps(template).values()), {})
-
-    @cached_property
-    def forward(self) -> dict[str, PointStack]:
-        return {hemi: self._field(files.forward, FLAT_AXIS) for hemi, files in self._files.items()}
-
-    def _field(self, path: Path, axis: int) -> PointStack:
-        return flatmap_stack(self._shelf.nifti(path, axis, exact=True))
-
-    def _hemisphere(self, hemi: str) -> Entry:
-        files, shelf = self._files[hemi], self._shelf
-        mask = files.path("flatmap.nii.gz", desc="mask")
-        return {
-            "forward": shelf.add(files.forward, lambda: self.forward[hemi]),
-            "inverse": shelf.add(files.inverse, lambda: self._field(files.inverse, _CORONAL)),
-            "mask": shelf.add(mask, lambda: shelf.nifti(mask, FLAT_AXIS)),
-            "turn": shelf.add(("turn", files.forward), lambda: PageAxes(self.forward[hemi], self.template.midline)),
-        }
-
-    def flat(self) -> Entry:
-        if not self._files:
-            return {"missing": flatmaps.why_no_flatmaps(self.template)}
-        return {"midline": self.template.midline, "hemispheres": {hemi: self._hemisphere(hemi) for hemi in self._files}}
-
-    def _flat_atlas(self, owner: Template, name: str, hemi: str) -> str:
-        """The stack that the template keeps, whose borders are smoothed; or else the atlas at each column's points."""
-        files = self._files[hemi]
-        image = owner.atlases[name][0]
-        forward = self.forward[hemi]
-        way = AtlasRoute(route_files(self._routes[owner.name]))
-        stored = files.atlas(name)
-
-        def make() -> ResampledAtlas | OwnAtlas:
-            if (
-                owner == self.template
-                and stored.is_file()
-                and files.record["Atlases"].get(name) == flatmaps.digest(image)
-            ):
-                return OwnAtlas(self._shelf.nifti(stored, FLAT_AXIS, labels=True), owner)
-            return ResampledAtlas(image, owner, forward.grid, lambda layer: way.there(forward.locate(layer)))
-
-        return self._shelf.add((files.forward, image), make)
-
-    def _atlas(self, owner: Template, name: str, stage: Stage, first: AtlasRoute) -> Entry:
-        image, shelf = owner.atlases[name][0], self._shelf
-        way = AtlasRoute((*first.legs, *route_files(self._routes[owner.name])))
-
-        def make() -> ResampledAtlas | OwnAtlas:
-            if not way.legs:
-                return OwnAtlas(shelf.nifti(image, stage.axis, labels=True), owner)
-            grid = sectioned_grid(stage.overview, float(stage.overview.spacing[0]), stage.axis)
-            return ResampledAtlas(image, owner, grid, lambda section: way.there(plane_points(grid, section)))
-
-        return {
-            "id": f"{owner.name}/{name}",
-            "name": name if owner == self.template else f"{name} ({owner.name})",
-            "stack": shelf.add((image, way), make),
-            "regions": shelf.add(("regions", image, way), lambda: Regions(owner, name, way)),
-            "flat": {hemi: self._flat_atlas(owner, name, hemi) for hemi in self._files},
-        }
-
-    def atlases(self, stage: Stage, first: AtlasRoute) -> list[Entry]:
-        owners = (stops[-1] for stops in self._routes.values())
-        return [self._atlas(owner, name, stage, first) for owner in owners for name in owner.atlases]
-
-    def links(self, templates: Collection[str]) -> dict[str, str]:
-        """The warp that carries the cursor to each of those templates that is linked to this one."""
-        grid = self.template.grid
-        ways = {name: AtlasRoute(route_files(stops)) for name, stops in self._routes.items() if name in templates}
-        return {name: _warp(self._shelf, ("link", way), grid, way.there) for name, way in ways.items() if way.legs}
-
-    def layers(self, stage: Stage) -> list[Entry]:
-        """Its contrasts, and the averages of stains and of diffusion that a built template may have."""
-        contrasts = ((key, key, path) for key, path in self.template.images.items())
-        averages = ((key, name, self.template.find(suffix, desc=key)) for key, suffix, name in _AVERAGES)
-        return [
-            {"id": f"template/{key}", "name": name, "kind": "template", "base": True, "flat": {}}
-            | {"unit": "FA" if key in ("fa", "colour") else GREY_VALUES, "directions": key == "colour"}
-            | {"channels": [0, 1, 2] if key == "colour" else [0], **stage.image(path)}
-            for key, name, path in (*contrasts, *averages)
-            if path
-        ]
-
-    def left_cortex(self, stage: Stage) -> Entry:
-        """Where the Connectivity Atlas looked for cells."""
-        return {"seen": stage.stack(self.template.mask_path("cortex")), "leftOf": self.template.midline}
-
-    def credits(self) -> list[Entry]:
-        keys = ("Name", "License", "Authors", "HowToAcknowledge", "Simulated")
-        owners = (stops[-1] for stops in self._routes.values())
-        return [{"id": owner.name, **{key: owner.description.get(key) for key in keys}} for owner in owners]
 
 
 class Catalogue:
@@ -175,12 +61,12 @@ class Catalogue:
         self._brains = brains
         self._library = library
         self._templates = library.templates()
-        self._anatomies: dict[str, _Anatomy] = {}
+        self._anatomies: dict[str, Anatomy] = {}
         self._unread: list[BmcrError] = []
 
-    def _anatomy(self, name: str | None) -> _Anatomy | None:
+    def _anatomy(self, name: str | None) -> Anatomy | None:
         if name in self._templates and name not in self._anatomies:
-            self._anatomies[name] = _Anatomy(self._templates[name], self._library, self._shelf)
+            self._anatomies[name] = Anatomy(self._templates[name], self._library, self._shelf)
         return self._anatomies.get(name or "")
 
     def _brain(self, brain: BrainOutputs, listed: BrainLayers) -> Entry:
@@ -221,7 +107,7 @@ class Catalogue:
             if not (anatomy and cells):  # a linked space, which has region tables alone
                 return None
         grid = anatomy.template.grid if anatomy else extent[0]  # type: ignore[index]
-        stage = Stage(name, _CORONAL, overview_grid(grid), name, self._shelf)
+        stage = Stage(name, CORONAL, overview_grid(grid), name, self._shelf)
         space = self._space(
             stage, brains, AtlasRoute(), f"Template {name} was not found. Give its folder as --templates-dir."
         )
@@ -246,8 +132,8 @@ class Catalogue:
         way = AtlasRoute([legs[template]] if template else [])
         space = self._space(stage, [brain], way, "These images are not registered to a template that was found.")
         if anatomy:
-            space["toTemplate"] = _warp(self._shelf, ("toTemplate", way), extent[0], way.there)
-            space["fromTemplate"] = _warp(self._shelf, ("fromTemplate", way), anatomy.template.grid, way.back)
+            space["toTemplate"] = add_warp(self._shelf, ("toTemplate", way), extent[0], way.there)
+            space["fromTemplate"] = add_warp(self._shelf, ("fromTemplate", way), anatomy.template.grid, way.back)
         space["acquired"] = _ACQUIRED[own]
         return {"id": f"{brain.name}/{own}", "name": f"{brain.name}, {_OWN_SPACES[own]}", NATIVE: True, **space}
 

@@ -26,8 +26,8 @@ function shownRow(layer) {
     sliders.append(...limitControls(layer, scale, panel));
     if (scale.unit !== "grey values") note.textContent = scale.unit;
   };
-  track(scaleOf(view, layer).then(addLimits, () => (note.textContent = "could not be read")));
-  return element("li", {}, element("div", { className: "row" }, colour, title, close), sliders);
+  const filled = track(scaleOf(view, layer).then(addLimits, () => (note.textContent = "could not be read")));
+  return element("li", { filled }, element("div", { className: "row" }, colour, title, close), sliders);
 }
 
 function layerChoice({ id, name, missing }) {
@@ -71,7 +71,7 @@ function showChoices({ space }) {
   const isLonger = !space && state.layers.length > list.querySelectorAll(".row").length;
   list.replaceChildren(...shownLayers().map(shownRow));
   $("#hide-signals").disabled = shownLayers().every(({ base }) => base);
-  if (isLonger) list.lastChild.scrollIntoView({ block: "nearest" });
+  if (isLonger) list.lastChild.filled.then(() => (list.scrollTop = list.scrollHeight));
   if (!state.layers.length) list.append(element("li", { className: "why" }, "Tick a brain's layers below, or click an injection on the flatmap."));
   for (const entry of $("#brains").children) {
     const boxes = [...entry.querySelectorAll("input")];
