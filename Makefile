@@ -54,6 +54,7 @@ bench: install .venv/test-installed
 docs: .venv/installed
 	$(BIN)/pip install --quiet --constraint requirements.lock --editable ".[docs]"
 	$(BIN)/python docs/generate.py
+	$(BIN)/python docs/generate_python.py
 	$(BIN)/bmcr-app --bids-exec-spec > boutiques.json
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 	@echo "Open build/manual/index.html in a browser."

@@ -36,6 +36,7 @@ nav:
       - A first marmoset: tutorials/first-marmoset.md
       - A mouse brain: tutorials/mouse.md
       - Comparing groups: tutorials/comparing-groups.md
+      - Results in a notebook: tutorials/notebook.md
   - How-to guides:
       - Running:
           - Installing: how-to/install.md
@@ -73,10 +74,12 @@ nav:
           - Comparing brains: how-to/group.md
           - Testing groups of animals: how-to/contrasts.md
       - Programming:
+          - Working in Python: how-to/python.md
           - Extending the pipeline: how-to/extending.md
   - Reference:
       - Glossary: glossary.md
       - Commands and settings: reference.md
+      - Python API: reference/python.md
       - Input data: reference/inputs.md
       - Output files: reference/outputs.md
       - Annotation files: reference/annotations.md

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 import os
 import sys
@@ -76,8 +77,14 @@ def limit_threads(count: int) -> None:
         sys.modules["zarr"].config.set({"threading.max_workers": count})
 
 
+def silence_tifffile() -> None:
+    """In a process that is ours, damage is reported once, by us."""
+    logging.getLogger("tifffile").setLevel(logging.CRITICAL)
+
+
 def settle_in() -> None:
     """Tell the libraries, before they load, what they cannot see: a share of the cores, or a read-only home."""
+    silence_tifffile()
     if "OMP_NUM_THREADS" not in os.environ and (cores := available_cores()) < (os.cpu_count() or 1):
         limit_threads(cores)
     # Or matplotlib would warn and list the fonts anew in every process, and pydra's workers would fail.

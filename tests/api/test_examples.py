@@ -10,15 +10,15 @@ import pytest
 import bmcr_app
 from bmcr_app.core import errors
 from support import ROOT, small_demo
+from support.small_demo import DOCUMENTED
 
-DOCUMENTED = {name: one for name, one in small_demo.documented() if not hasattr(one, "with_traceback")}
 STARTS_A_PROCESS = pytest.param("run", marks=pytest.mark.exhaustive)
 
 
 @pytest.mark.parametrize("name", [STARTS_A_PROCESS if name == "run" else name for name in DOCUMENTED])
 def test_the_example_runs(name, demo, monkeypatch):
     monkeypatch.chdir(demo.parent)
-    assert small_demo.run_examples(name, DOCUMENTED[name]) > 0
+    assert small_demo.run_examples(name) > 0
 
 
 @pytest.mark.parametrize("name", [name for name, one in DOCUMENTED.items() if inspect.isfunction(one)])

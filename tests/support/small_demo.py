@@ -26,20 +26,19 @@ enabled = false
 
 UNGUARDED_SCRIPT = """
 import logging, os, signal, sys, threading
-import bmcr_app
+import bmcr_app, numpy
 from threadpoolctl import threadpool_info
 
 def state():
-    loggers = [(one.level, list(one.handlers), one.propagate) for one in map(logging.getLogger, ("", "nipype"))]
+    loggers = [(one.level, list(one.handlers), one.propagate) for one in map(logging.getLogger, ("", "nipype", "tifffile"))]
     signals = list(map(signal.getsignal, (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)))
-    threads = {one["filepath"]: one["num_threads"] for one in threadpool_info()}, threading.active_count()
-    return dict(os.environ), os.getcwd(), loggers, signals, threads
+    threads = [one["num_threads"] for one in threadpool_info() if "numpy" in one["filepath"]]
+    return dict(os.environ), os.getcwd(), loggers, signals, threads, threading.active_count()
 
 with open("started.txt", "a") as starts:
     starts.write("once ")
-run = bmcr_app.run
 before = state()
-results = run("demo/sourcedata/raw", "demo", nprocs=2, device="cpu", config="demo/sourcedata/demo.toml")
+results = bmcr_app.run("demo/sourcedata/raw", "demo", nprocs=2, device="cpu", config="demo/sourcedata/demo.toml")
 assert state() == before
 assert not {"nipype", "torch", "matplotlib"} & set(sys.modules)
 print(results.subjects)
@@ -81,19 +80,24 @@ def run_unguarded_script(top):
     return subprocess.run([sys.executable, "analysis.py"], cwd=top, capture_output=True, text=True, check=False)
 
 
-def documented():
+def _documented():
     """Every public function and class, and the classes' methods, by name."""
     for name in bmcr_app.__all__:
-        yield name, (one := getattr(bmcr_app, name))
-        if inspect.isclass(one) and not issubclass(one, Exception):
+        if inspect.isfunction(one := getattr(bmcr_app, name)):
+            yield name, one
+        elif not issubclass(one, Exception):
+            yield name, one
             methods = inspect.getmembers(one, inspect.isfunction)
             yield from ((f"{name}.{own}", method) for own, method in methods if not own.startswith("_"))
 
 
-def run_examples(name, documented_object):
+DOCUMENTED = dict(_documented())
+
+
+def run_examples(name):
     """In the working folder, which holds `demo`. Returns how many lines ran."""
     names, said = {"bmcr_app": bmcr_app, "np": np, "nibabel": nibabel}, []
-    examples = doctest.DocTestParser().get_doctest(inspect.getdoc(documented_object), names, name, None, 0)
+    examples = doctest.DocTestParser().get_doctest(inspect.getdoc(DOCUMENTED[name]), names, name, None, 0)
     failed, attempted = doctest.DocTestRunner().run(examples, out=said.append)
     assert not failed, "".join(said)
     return attempted

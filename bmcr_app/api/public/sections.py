@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,9 +15,10 @@ from bmcr_app.core.channels import CELLS, TRACER, kind_of, name_of, of_kind
 from bmcr_app.core.errors import DataError, NoMatchError, UsageError
 from bmcr_app.core.geometry import Grid
 from bmcr_app.core.resources import available_memory_gb
-from bmcr_app.explorer.stores import open_store
 from bmcr_app.io.files import read_json
-from bmcr_app.io.images.store import Pyramid
+
+if TYPE_CHECKING:
+    from bmcr_app.io.images.store import Pyramid
 
 MASK = "mask"
 
@@ -174,6 +175,8 @@ def open_sections(
     path: Path, channel: str | None, tracer: str | None, level: int, space: str, owner: str
 ) -> SectionArray:
     """`channel` is a role, its kind, its name or `mask`. None keeps all, unless `tracer` names one."""
+    from bmcr_app.explorer.stores import open_store  # Zarr is slow to import
+
     store = _finished(open_store(path))
     if channel is None and (roles := of_kind(store.channels, TRACER, CELLS)):
         channel = next((role for role in roles if tracer and name_of(role) == tracer), None)

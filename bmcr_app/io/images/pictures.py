@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from pathlib import Path
 
 import imagecodecs
@@ -13,7 +14,17 @@ from bmcr_app.core.geometry import Array
 from bmcr_app.io.images.adjusted import upright
 from bmcr_app.io.images.scene import DEFLATE_RATIO, ImageHeader, Scene, check_claim
 
-Image.MAX_IMAGE_PIXELS = None  # sections are far larger than Pillow expects; our own limit applies
+_OPENING = threading.Lock()
+
+
+def _open(path: Path) -> ImageFile.ImageFile:
+    """Sections are far larger than Pillow expects, so our own limit applies. A caller's pictures keep Pillow's."""
+    with _OPENING:
+        limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
+        try:
+            return Image.open(path)
+        finally:
+            Image.MAX_IMAGE_PIXELS = limit
 
 
 class _Picture(Scene):
@@ -36,14 +47,14 @@ class _Picture(Scene):
         if self._is_png and self.palette is None:
             pixels = imagecodecs.png_decode(self.path.read_bytes())  # Pillow would cut 16-bit colour to 8
         else:
-            with Image.open(self.path) as image:
+            with _open(self.path) as image:
                 pixels = np.asarray(image.convert("RGB") if self.header.rgb else image)
         planar = np.moveaxis(np.atleast_3d(pixels), 2, 0)[:, rows]
         return planar if channels == list(range(len(planar))) else planar[channels]
 
 
 def open_picture(path: Path) -> list[Scene]:
-    with Image.open(path) as image:
+    with _open(path) as image:
         if image.format != "MPO" and (frames := getattr(image, "n_frames", 1)) > 1:  # a camera's second is a preview
             raise DataError(f"{path} is an animation of {frames} frames. Save them as a TIFF stack, or one file each.")
         exif = Image.Exif()  # not getexif, which decodes all of a PNG to look behind its pixels

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import math
 import operator
 import struct
@@ -22,8 +21,6 @@ from bmcr_app.io.images import ome_tiff
 from bmcr_app.io.images.adjusted import Calibrated, Stacked, upright
 from bmcr_app.io.images.scene import BEST_RATIO, DEFLATE_RATIO, ImageHeader, Scene, StoredPlane, check_claim, plane_axis
 from bmcr_app.io.images.tiff_tags import imagej_calibration, with_tag_sizes
-
-logging.getLogger("tifffile").setLevel(logging.CRITICAL)  # damage is reported once, by us
 
 _ORIENTATION_TAG, _DATE_TAG = 274, 306
 _CHANNEL_AXES = "CS"
