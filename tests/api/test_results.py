@@ -10,6 +10,7 @@ import pytest
 
 import bmcr_app
 from bmcr_app import DataWarning, NoMatchError, UsageError
+from bmcr_app.io.bids.corrections import APPLIED, AppliedCorrections, read_corrections
 from bmcr_app.io.bids.names import Names
 from bmcr_app.io.bids.outputs import Output
 from support import brains, small_demo, study
@@ -224,6 +225,47 @@ def test_group_tables_are_those_of_the_files(demo):
         for name, cell in row.items()
         if cell not in ("0", "n/a")
     }
+
+
+def test_corrections_that_are_not_applied_and_a_rejection_are_told(demo, tmp_path):
+    out = shutil.copytree(demo, tmp_path / "out", ignore=shutil.ignore_patterns("sourcedata", ".work", "*.zarr"))
+    study.write_json(
+        out / "dataset_description.json", {"DatasetType": "derivative", "DatasetLinks": {"raw": tmp_path.as_uri()}}
+    )
+    subject, top = bmcr_app.open_results(out).subject("02"), tmp_path / "derivatives/annotations"
+    (edits := top / "sub-02/micr/sub-02_sample-brain_desc-injection_cells.tsv").parent.mkdir(parents=True)
+    edits.write_text("x\ty\tz\taction\n0.6\t-0.35\t-0.55\tdelete\n")
+    with pytest.warns(DataWarning, match=f"do not hold the latest corrections in {edits.name}"):
+        subject.cells()
+    digests = {edits.relative_to(top).as_posix(): [one.digest for one in read_corrections(edits)]}
+    study.write_json(out / "sub-02/.records" / APPLIED, AppliedCorrections(digests).to_json())
+    subject.cells()
+    (top / "sub-02/sub-02_review.tsv").write_text("verdict\naccept\nreject\n")
+    edits.unlink()
+    with pytest.warns(DataWarning) as caught:
+        subject.regions()
+    assert ["rejected" in str(one.message) for one in caught] == [True, False]
+
+
+@pytest.mark.exhaustive
+def test_a_cell_is_corrected_from_python(demo, tmp_path):
+    out = shutil.copytree(demo, tmp_path / "demo")
+    study.write_json(
+        out / "dataset_description.json",
+        json.loads((demo / "dataset_description.json").read_text())
+        | {"DatasetLinks": {"raw": (out / "sourcedata/raw").as_uri()}},
+    )
+    subject = bmcr_app.open_results(out).subject("02")
+    cells, edits = (
+        subject.cells(),
+        micr(out / "sourcedata/raw/derivatives/annotations", "desc-injection_cells.tsv", "02"),
+    )
+    edits.parent.mkdir(parents=True)
+    cells[XYZ].head(1).assign(action="delete").to_csv(edits, sep="\t", index=False)
+    with pytest.warns(DataWarning, match="latest corrections"):
+        assert len(subject.cells()) == len(cells)
+    bmcr_app.run(out / "sourcedata/raw", out, config=out / "sourcedata/demo.toml", nprocs=1)
+    assert len(subject.cells()) == len(cells) - 1
 
 
 def test_outdated_and_unfinished_results_are_not_passed_off_as_current(demo, tmp_path):

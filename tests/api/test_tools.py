@@ -191,6 +191,8 @@ def test_the_direction_of_axons_turns_with_their_image(tmp_path):
     write_transform(tmp_path / "turn.h5", Transform((Linear(np.eye(4)[[1, 0, 2, 3]] * [[1], [-1], [1], [1]]),)))
     turned = bmcr_app.apply_transform(nib.load(along_x), tmp_path / "turn.h5", reference=along_x)
     assert np.abs(turned.get_fdata()[1, 1, 1]) == pytest.approx([0, 0.5, 0], abs=1e-5)
+    with pytest.warns(DataWarning, match="directions=True"):
+        bmcr_app.apply_transform(turned, tmp_path / "turn.h5", reference=along_x)
 
 
 def test_flatmaps_are_the_commands_and_lead_back(subject, template, tmp_path):

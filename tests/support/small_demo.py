@@ -30,7 +30,8 @@ import bmcr_app, numpy
 from threadpoolctl import threadpool_info
 
 def state():
-    loggers = [(one.level, list(one.handlers), one.propagate) for one in map(logging.getLogger, ("", "nipype", "tifffile"))]
+    named = map(logging.getLogger, ("", "nipype", "tifffile"))
+    loggers = [(one.level, list(one.handlers), one.propagate) for one in named]
     signals = list(map(signal.getsignal, (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)))
     threads = [one["num_threads"] for one in threadpool_info() if "numpy" in one["filepath"]]
     return dict(os.environ), os.getcwd(), loggers, signals, threads, threading.active_count()

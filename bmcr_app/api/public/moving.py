@@ -14,13 +14,29 @@ from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.spaces.transforms import Transform
 
 
+def _looks_like_vectors(image: GivenImage) -> bool:
+    data = image.volume.data
+    return data.shape[3:] == (3,) and data.dtype.kind == "f" and not transform_files.holds_vectors(image.source)
+
+
 def move_image(
-    image: GivenImage, grid: Grid, transform: Transform, *, labels: bool | None, directions: bool, space: str | None
+    image: GivenImage,
+    grid: Grid,
+    transform: Transform,
+    *,
+    labels: bool | None,
+    directions: bool | None,
+    space: str | None,
 ) -> nib.Nifti1Image:
     """`transform` maps the points of `grid`, which lies in `space`, to those of the image."""
     labels = not directions and image.holds_labels(None) if labels is None else labels
+    if directions is None and _looks_like_vectors(image):
+        warn(
+            f"{image.source} may hold vectors, but is interpolated without turning them. If it does, call "
+            "apply_transform with directions=True."
+        )
     moved, notes = transform_files.move_image(
-        image.volume, image.source, grid, transform, labels=labels, directions=directions
+        image.volume, image.source, grid, transform, labels=labels, directions=bool(directions)
     )
     WARNING.warn_all(notes)
     is_plane = len(image.header.get_data_shape()) == 2 and grid.shape[2] == 1

@@ -130,7 +130,7 @@ def run(
         participant_label=labels,
         output_spaces=as_words(output_spaces),
         templates_dir=path_or_none(templates_dir, "templates_dir"),
-        template_name=template_name,
+        template_name=template_name and str(template_name),
         no_template=no_template,
         contrast=as_words(contrast),
         work_dir=path_or_none(work_dir, "work_dir"),

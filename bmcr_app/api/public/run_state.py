@@ -9,6 +9,7 @@ from typing import Any
 
 from bmcr_app.core.errors import DataError
 from bmcr_app.io.files import read_json
+from bmcr_app.spaces.of_run import latest_spaces
 
 
 def _stored(path: Path) -> dict[str, Any]:
@@ -38,7 +39,13 @@ class RunState:
 
     @property
     def output_spaces(self) -> list[str]:
-        return list(_stored(self._record.with_name("spaces.json")).get("OutputSpaces", ()))
+        own = _stored(self._record.with_name("spaces.json")).get("OutputSpaces")
+        return list(own or latest_spaces(self.folder.parent))
+
+    @property
+    def lists_corrections(self) -> bool:
+        """Whether the last run finished, and was of a version that notes which corrections it has applied."""
+        return "Results" in (record := _stored(self._record)) and not self._is_unfinished(record)
 
     def _is_unfinished(self, record: dict[str, Any]) -> bool:
         """A run replaces the report by a short notice when it starts, and records the real one when it ends."""

@@ -147,7 +147,8 @@ class StudyResults:
     ) -> pd.DataFrame:
         """The region tables of all subjects and tracers, one below the other.
 
-        A subject without such a table is left out, with a warning. No subject is left out for its quality.
+        A subject without such a table is left out, with a warning. One that was rejected in its review stays in, with
+        a warning.
 
         Parameters
         ----------

@@ -73,7 +73,8 @@ class SubjectResults:
 
     Get one from `StudyResults.subject`. Printing it lists what it has. Where several files fit a call, such as those of
     two tracers, the call raises an error that names the keyword to give. Reading warns if the last run did not finish,
-    if the file is left from an earlier run, or if the registration behind it was doubtful.
+    if the file is left from an earlier run, if corrections are not applied yet, if the subject was rejected in its
+    review, or if the registration behind the file was doubtful.
 
     Examples
     --------
@@ -559,7 +560,7 @@ class SubjectResults:
         if is_image(points):
             image, forward = GivenImage.of(points, "points", components=True), route.pair.moving_to_fixed
             moved = move_image(
-                image, route.end or image.volume.grid, forward, labels=labels, directions=False, space=end
+                image, route.end or image.volume.grid, forward, labels=labels, directions=None, space=end
             )
             moved.extra |= whose
             return moved

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from bmcr_app.api.public.corrections import doubts_from_annotations
 from bmcr_app.api.public.manners import WARNING
 from bmcr_app.api.public.result_files import IMAGE, TABLE, Candidates, ResultFile, distinct, entity_of, subject_files
 from bmcr_app.api.public.run_state import RunState
@@ -66,9 +67,9 @@ class SubjectFiles:
         """By `session` and `sample`."""
         files, scope = self.all(), dict(self.scope)
         for keyword, wanted in chosen.items():
-            if wanted is not None:
-                files = replace(files, what="result")
-                (scope[entity_of(keyword)],) = files.where(keyword, wanted).values(entity_of(keyword))
+            if wanted:
+                files = replace(files, what="result").where(keyword, wanted)
+                (scope[entity_of(keyword)],) = files.values(entity_of(keyword))
         return replace(self, scope=scope)
 
     def _retrograde_tracers(self, sample: str | None = None) -> set[str]:
@@ -120,6 +121,7 @@ class SubjectFiles:
         """The only one, with a warning if it may be outdated or misplaced."""
         file = files.only()
         WARNING.warn_all([*self.state.doubts_about(file.path), *self._doubts_about_registration(file)])
+        WARNING.warn_all(doubts_from_annotations(self.root, self.label, knows_applied=self.state.lists_corrections))
         return file
 
     def _doubts_about_registration(self, file: ResultFile) -> list[str]:

@@ -63,7 +63,7 @@ def _picture_through(data: Any, pair: TransformPair, start: Grid, end: Grid, pix
     # Colours are kept, and ids must not pass through single precision.
     pixels = picture_of(data, "data", pixel_um).data[..., 0].T if is_path(data) else np.asarray(data)
     image = GivenImage.of((np.swapaxes(pixels, 0, 1)[:, :, None], start.affine), "data", components=True)
-    result = np.asarray(move_image(image, end, pair.moving_to_fixed, space=None, **how).dataobj)
+    result = np.asarray(move_image(image, end, pair.moving_to_fixed, space=None, **how | {"directions": False}).dataobj)
     return np.swapaxes(result[:, :, 0], 0, 1)
 
 
@@ -128,7 +128,7 @@ def apply_transform(
     inverse: bool | PathLike | Sequence[PathLike] = False,
     reference: ImageLike | TemplateSpace | None = None,
     labels: bool | None = None,
-    directions: bool = False,
+    directions: bool | None = None,
     templates_dir: PathLike | None = None,
 ) -> Any:
     """Take an image or points to another space, as `bmcr transform` does.
@@ -153,7 +153,8 @@ def apply_transform(
         True keeps region ids, by nearest-neighbour interpolation. False averages over the new voxels and interpolates
         linearly. By default, images that are named or marked as labels or masks keep their ids.
     directions
-        The image holds RAS vectors, which are turned too. Our own `axon_orientation`, `v1` and `peaks` always are.
+        True if the image holds RAS vectors, which are then turned too. Our own files of `axon_orientation`, `v1` and
+        `peaks` always are. Any other image of three volumes gives a warning, unless you say True or False.
     templates_dir
         A folder of `tpl-*` folders, in which the names in `source` and `target` are looked up first.
 
