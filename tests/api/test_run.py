@@ -56,6 +56,7 @@ def test_wrong_arguments_start_nothing(tmp_path, keywords, error, said):
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.exhaustive
 def test_an_error_of_the_run_reaches_a_thread_with_its_class(demo, capfd):
     with ThreadPoolExecutor(1) as pool:
         failed = pool.submit(bmcr_app.run, demo / "sourcedata/raw", demo, participant_label="20")

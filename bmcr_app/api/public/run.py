@@ -112,9 +112,7 @@ def run(
 
     Examples
     --------
-    >>> results = bmcr_app.run(
-    ...     "demo/sourcedata/raw", "demo", participant_label="02", config="demo/sourcedata/demo.toml"
-    ... )
+    >>> results = bmcr_app.run("demo/sourcedata/raw", "demo", config="demo/sourcedata/demo.toml")
     >>> results.subject("02").report.name
     'sub-02.html'
     """
