@@ -2,13 +2,9 @@
 
 import os
 import re
-import resource
-import subprocess
 import time
 from collections import Counter
 from functools import cache, partial
-from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -19,33 +15,8 @@ from bmcr_app.io.tiles.series import Section
 from bmcr_app.io.tiles.tile_table import write_tile_table
 from bmcr_app.workflows.engine import records
 from support import brains, missed
-from support.app import BIN, bmcr_app
-
-
-def memory_gb(leader):
-    """Of all processes in a session, with shared pages counted once."""
-    total = 0
-    for folder in Path("/proc").glob("[0-9]*"):
-        try:
-            if os.getsid(int(folder.name)) == leader:
-                total += int((folder / "smaps_rollup").read_text().partition("Pss:")[2].split()[0])
-        except (OSError, IndexError):
-            continue
-    return total / 2**20
-
-
-def measured_run(bids, out, *words, memory=True):
-    """CPU seconds are those of the first process, and so of the whole run only with one worker."""
-    command, peak = [BIN / "bmcr-app", bids, out, "participant", *map(str, words)], 0.0
-    start, before = time.perf_counter(), resource.getrusage(resource.RUSAGE_CHILDREN)
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, start_new_session=True) as run:
-        while memory and run.poll() is None:
-            peak = max(peak, memory_gb(run.pid))
-            time.sleep(0.2)
-    assert run.returncode == 0, command
-    after = resource.getrusage(resource.RUSAGE_CHILDREN)
-    cpu = after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
-    return SimpleNamespace(wall_s=time.perf_counter() - start, cpu_s=cpu, peak_gb=peak)
+from support.app import bmcr_app
+from support.measured_runs import measured_run
 
 
 def study(root, sections, subjects=1, repeats=10):

@@ -30,6 +30,7 @@ from bmcr_app.workflows.tracer.workflow import init_tracer_wf
 from support import missed
 from support.app import bmcr_app, micr
 from support.large_brain import NAME, write_large_study
+from support.measured_runs import measured_run
 from support.real_sections import Mosaic
 from support.step_costs import LOADED_GB, peak_memory_gb, time_steps
 from support.steps import plan_of
@@ -85,9 +86,13 @@ def one_section(tiles, tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def large_brain(tmp_path_factory):
-    bids = in_worker(write_large_study, tmp_path_factory.mktemp("large"))
-    return bids, in_worker(run_subject, bids)
+def large_study(tmp_path_factory):
+    return in_worker(write_large_study, tmp_path_factory.mktemp("large"))
+
+
+@pytest.fixture(scope="module")
+def large_brain(large_study):
+    return large_study, in_worker(run_subject, large_study)
 
 
 @pytest.fixture(scope="module")
@@ -196,6 +201,21 @@ def test_a_brain_at_50_um_in_a_template_on_bmcrs_grid(large_brain, record):
 def test_no_step_takes_more_memory_than_mem_gb_sets_aside_for_it(run, request):
     steps = request.getfixturevalue(run)[1]
     assert {name: step for name, step in steps.items() if step.added_gb > step.estimate_gb - LOADED_GB} == {}
+
+
+def test_mem_gb_holds_while_several_workers_take_full_size_sections(tiles, tmp_path, record):
+    run = measured_run(MOSAIC.dataset(tmp_path / "bids", tiles, 3), tmp_path / "out", "--nprocs", 4, "--mem-gb", 3.7)
+    record(peak_gb=run.peak_gb, large_workers=run.large_workers)
+    assert run.large_workers >= 2
+    assert run.peak_gb <= 3.7
+
+
+def test_mem_gb_holds_while_several_workers_take_full_size_volumes(large_study, tmp_path, record):
+    templates = large_study / "derivatives/templateflow"
+    run = measured_run(large_study, tmp_path / "out", "--templates-dir", templates, "--nprocs", 4, "--mem-gb", 8)
+    record(peak_gb=run.peak_gb, large_workers=run.large_workers)
+    assert run.large_workers >= 2
+    assert run.peak_gb <= 8
 
 
 @pytest.fixture(scope="module")
