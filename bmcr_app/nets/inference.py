@@ -162,12 +162,26 @@ def _highest_near(values: Array, axes: tuple[Axis, Axis]) -> Iterator[tuple[slic
 
 
 class NetSegmenter(_Tiled):
-    """Tracer pixels. Give the brain's `levels` (see `estimate_levels`) whenever the images are blocks of a larger one.
+    """Segment tracer with a U-Net, in tiles that leave no seams.
 
-    Without them each image is its own reference, and one that lies wholly inside an injection core looks like tissue.
+    Doubtful pixels count only near a confident one. Faint axons are thus kept among brighter ones, while tissue that
+    holds nothing but faint specks gives an empty mask.
 
-    Doubtful pixels count only in the neighbourhood of a sure one. So faint axons are kept among brighter ones, while
-    tissue that holds nothing but faint specks gives nothing.
+    Parameters
+    ----------
+    model : Model
+        A tracer model, from `load_model`.
+    device : str
+        A PyTorch device.
+    levels : Levels, optional
+        The brightness of unlabelled tissue, from `estimate_levels`. Give it whenever the images are blocks of a larger
+        one. Otherwise each image is its own reference, and one from inside an injection core looks like tissue.
+    tile_px : int, optional
+        The side of a tile, in the network's pixels. It affects speed and memory, but not the result.
+
+    References
+    ----------
+    Skibbe et al. (2019), MarmoNet, arXiv:1908.00876.
     """
 
     _beyond = _SUPPORT_BLOCKS * STRIDE
@@ -181,6 +195,24 @@ class NetSegmenter(_Tiled):
     def __call__(
         self, tracer: Array, background: Array | None, pixel_mm: tuple[float, float], origin: tuple[int, int] = (0, 0)
     ) -> Array:
+        """Segment the tracer in one image.
+
+        Parameters
+        ----------
+        tracer : ndarray, shape (rows, columns)
+            The tracer channel, in any unit.
+        background : ndarray, shape (rows, columns), or None
+            The autofluorescence channel.
+        pixel_mm : (float, float)
+            A pixel's height and width.
+        origin : (int, int)
+            The row and column of the first pixel in its section, if the image is a block of one.
+
+        Returns
+        -------
+        ndarray of bool, shape (rows, columns)
+            True at tracer.
+        """
         scores = self.scores(tracer, background, pixel_mm, origin)
         return self.mask_of(scores, tracer.shape, pixel_mm, origin)
 
@@ -270,7 +302,26 @@ class NetDetector(_Tiled):
     """Places with nothing as bright as this nearby are skipped, as agar is in a whole section."""
 
     def __call__(self, image: Array, pixel_mm: tuple[float, float], origin: tuple[int, int] = (0, 0)) -> Array:
-        """Rows of row, column and score, in the pixels of `image`: (row, column), or (colour, row, column)."""
+        """Detect cell bodies as local maxima of a U-Net's output.
+
+        Parameters
+        ----------
+        image : ndarray, shape (rows, columns) or (colours, rows, columns)
+            Bright cells on a darker background, in any unit.
+        pixel_mm : (float, float)
+            A pixel's height and width.
+        origin : (int, int)
+            The row and column of the first pixel in its section, if the image is a block of one.
+
+        Returns
+        -------
+        ndarray, shape (n, 3)
+            Each cell's row and column in the pixels of `image`, and its score from 0 to 1.
+
+        References
+        ----------
+        Skibbe et al. (2019), MarmoNet, arXiv:1908.00876.
+        """
         channels = list(image) if image.ndim == 3 else [image]
         axes = self._axes(channels[0].shape, pixel_mm, origin)
 

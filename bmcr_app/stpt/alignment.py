@@ -209,7 +209,24 @@ def measure_shift(first: Array, second: Array, offset: Array, reach: Array) -> t
 
 
 def match_tiles(load: LoadTile, positions: Array, shape: Sequence[int], reach: Array) -> list[Match]:
-    """Measure every overlap that shows something. `reach` bounds the shift along each axis, in pixels."""
+    """Measure the shift between each two overlapping tiles by normalised cross-correlation.
+
+    Parameters
+    ----------
+    load : callable
+        For a tile's index, gives its background channel, or None if it is missing.
+    positions : ndarray, shape (tiles, 2)
+        Each tile's row and column according to the stage, in pixels.
+    shape : (int, int)
+        The rows and columns of a tile.
+    reach : ndarray, shape (2,)
+        The largest shift to search along each axis, in pixels.
+
+    Returns
+    -------
+    list of Match
+        One for each overlap whose correlation has a clear peak.
+    """
     cached, matches = lru_cache(_CACHED_TILES)(load), []
     bounds = np.minimum(np.maximum(np.ceil(reach), 6), np.array(shape) // 4).astype(int) + 1
     for i, j in neighbours(positions, shape).tolist():
@@ -227,9 +244,25 @@ def _differences(pairs: Array, count: int) -> sparse.csr_array:
 
 
 def fit_positions(positions: Array, matches: Sequence[Match], shape: Sequence[int]) -> tuple[Array, Array]:
-    """Positions that agree best with the matches, and each match's misfit. Unmatched tiles follow their neighbours.
+    """Place all tiles at once, by iteratively reweighted least squares on their pairwise shifts.
 
-    The tiles' mean position stays where the stage put it, which keeps sections in register with one another.
+    Tiles without a match follow their neighbours. The mean position stays that of the stage, which keeps the sections
+    in register with one another.
+
+    Parameters
+    ----------
+    positions : ndarray, shape (tiles, 2)
+        Each tile's row and column according to the stage, in pixels.
+    matches : sequence of Match
+        From `match_tiles`.
+    shape : (int, int)
+        The rows and columns of a tile.
+
+    Returns
+    -------
+    positions : ndarray, shape (tiles, 2)
+    residuals : ndarray, shape (matches,)
+        Both in pixels.
     """
     if not matches:
         return positions, np.zeros(0)

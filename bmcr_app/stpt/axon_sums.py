@@ -19,7 +19,7 @@ LAYERS = ("length", "cosine", "sine", "unresolved")
 towards the row axis; and the area of tracer in which axons cannot be told apart."""
 
 _LENGTH, _COSINE, _SINE, _UNRESOLVED = range(len(LAYERS))
-_TILE = 1024
+_TILE = 1366  # a third of a block
 _BLOCK = 4096  # what is read at once
 
 

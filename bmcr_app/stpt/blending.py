@@ -13,7 +13,7 @@ from bmcr_app.stpt.shading import Shading
 from bmcr_app.stpt.windows import Box
 
 _CROPPED = 1e-4
-_NO_WEIGHT = 1e-12  # less than any tile has, even in its corner
+_NO_WEIGHT = 1e-20  # far less than any tile has, even in its corner
 _MOST_CROP = 0.3
 _BLOCK_COLUMNS = 1024  # so that the sums stay in the processor's cache
 
@@ -64,6 +64,15 @@ class _Correction:
         cv2.accumulateProduct(light, self.gain[own], running)
 
 
+def _total_weight(ramps: Sequence[Array], parts: Sequence[tuple[Box, Box]], size: Sequence[int]) -> Array:
+    """Of the tiles' parts in a block, and never 0. A tile's weight is the product of a ramp along each axis."""
+    down, across = (np.zeros((len(parts) + 1, length), np.float32) for length in size)
+    for tile, (own, target) in enumerate(parts):
+        down[tile, target[0]], across[tile, target[1]] = ramps[0][own[0]], ramps[1][own[1]]
+    down[-1], across[-1] = 1, _NO_WEIGHT
+    return down.T @ across
+
+
 def blend_section(
     load: Callable[[int], Sequence[Array] | None],
     places: Array,
@@ -72,10 +81,33 @@ def blend_section(
     canvas: Sequence[int],
     rows: int,
 ) -> Iterator[tuple[Array, Array]]:
-    """Bands of the section as (channel, row, column), each with the mask of its imaged pixels.
+    """Stitch a section by flat-field correction and linear blending of its tiles, a band of rows at a time.
 
-    `load` gives a tile's channels, or None for a gap, and is asked once for each. `fields` has one shading field, or
-    None, for each channel.
+    Parameters
+    ----------
+    load : callable
+        For a tile's index, gives its channels, or None for a gap. It is called once for each tile.
+    places : ndarray of int, shape (tiles, 2)
+        The row and column of each tile's first pixel in the section.
+    weights : ndarray, shape (tile rows, tile columns)
+        From `blend_weights`.
+    fields : sequence of Shading or None
+        Each channel's flat field, or None for a channel that is not corrected.
+    canvas : (int, int)
+        The rows and columns of the section.
+    rows : int
+        The height of a band.
+
+    Yields
+    ------
+    band : ndarray of uint16, shape (channels, up to rows, columns)
+        The next band overwrites it, because fresh memory for each would cost as much as blending does.
+    imaged : ndarray of bool, shape (up to rows, columns)
+        Where a tile lies.
+
+    References
+    ----------
+    Skibbe et al. (2019), MarmoNet, arXiv:1908.00876.
     """
     corrections, plain = [_Correction.of(weights, shading) for shading in fields], _Correction(weights)
 
@@ -86,9 +118,11 @@ def blend_section(
         return [(one, plain if _is_constant(one) else own) for one, own in zip(channels, corrections, strict=True)]
 
     held: dict[int, list[tuple[Array, _Correction]] | None] = {}
+    ramps = weights.max(axis=1), weights.max(axis=0) / weights.max()
+    bands = np.empty((len(fields), min(rows, canvas[0]), canvas[1]), np.uint16)
     for top in range(0, canvas[0], rows):
         height = min(rows, canvas[0] - top)
-        band, imaged = np.empty((len(fields), height, canvas[1]), np.uint16), np.empty((height, canvas[1]), bool)
+        band, imaged = bands[:, :height], np.empty((height, canvas[1]), bool)
         held = {tile: channels for tile, channels in held.items() if places[tile, 0] + len(weights) > top}
         for left in range(0, canvas[1], _BLOCK_COLUMNS):
             size, parts = (height, min(_BLOCK_COLUMNS, canvas[1] - left)), []
@@ -97,11 +131,8 @@ def blend_section(
                     held[tile] = with_corrections(tile)
                 if (channels := held[tile]) is not None:
                     parts.append((channels, own, target))
-            total, columns = np.zeros(size, np.float32), slice(left, left + size[1])
-            for _, own, target in parts:
-                cv2.accumulate(weights[own], total[target])
-            np.greater(total, 0, out=imaged[:, columns])
-            cv2.max(total, _NO_WEIGHT, total)
+            total, columns = _total_weight(ramps, [part[1:] for part in parts], size), slice(left, left + size[1])
+            np.greater(total, 2 * _NO_WEIGHT, out=imaged[:, columns])
             for channel in range(len(fields)):
                 running = np.zeros(size, np.float32)
                 for channels, own, target in parts:

@@ -56,7 +56,31 @@ def segment_section(
     *,
     has_background: bool = True,
 ) -> Iterator[Array]:
-    """Strips of 0/1 tracer labels, none in the `dead` bins. Adds the `LAYERS` to `sums`."""
+    """Segment the tracer of a stitched section block by block, and sum it in 50 µm bins.
+
+    Parameters
+    ----------
+    read : callable
+        ``read(role, (rows, columns))`` gives a channel's pixels in a box of the section.
+    canvas : Grid
+        That of the stitched sections, indexed (section, row, column).
+    segmenter : TracerSegmenter
+    levels : TracerLevels
+        For the autofluorescence that is subtracted from the intensity.
+    sums : SectionSums
+        The `LAYERS` are added to it.
+    dead : ndarray of bool, optional
+        The bins without signal, in which nothing is marked.
+    block : int
+        The side of a block, in pixels.
+    has_background : bool
+        Whether there is a background channel to read.
+
+    Yields
+    ------
+    ndarray of uint8, shape (up to block, columns)
+        Strips of the mask from the top down, with 1 at tracer.
+    """
     bins = bins_of(canvas)
     for rows in _split(slice(0, canvas.shape[1]), block):
         strip = np.zeros((rows.stop - rows.start, canvas.shape[2]), np.uint8)
@@ -88,7 +112,25 @@ def segment_section(
 def detect_in_box(
     read: Callable[[Box], Array], canvas: Grid, box: Box, detector: CellDetector, block: int = BLOCK
 ) -> Array:
-    """The detector's rows, which begin with row and column, for a box of one channel of a section."""
+    """Detect cells in a part of a stitched section, block by block.
+
+    Parameters
+    ----------
+    read : callable
+        Gives one channel's pixels in a box of the section.
+    canvas : Grid
+        That of the stitched sections, indexed (section, row, column).
+    box : (slice, slice)
+        The rows and columns to search.
+    detector : CellDetector
+    block : int
+        The side of a block, in pixels.
+
+    Returns
+    -------
+    ndarray, shape (n, 3 or more)
+        The detector's rows, which begin with the row and column in the section.
+    """
     found = []
     for rows in _split(box[0], block):
         for columns in _split(box[1], block):

@@ -27,6 +27,10 @@ def cut(image, places):
     return [image[row : row + SHAPE[0], column : column + SHAPE[1]] for row, column in places]
 
 
+def blended(*arguments):
+    return zip(*((band.copy(), imaged) for band, imaged in blend_section(*arguments)), strict=True)
+
+
 def survey(tiles, **shading):
     return survey_tiles(
         lambda _, tile: [tiles[tile]],
@@ -81,7 +85,7 @@ def test_blending_reads_each_tile_once_hides_borders_and_marks_gaps():
         return None if tile == 8 else [spoilt]
 
     weights = blend_weights(SHAPE, alignment.overlap_width(STAGE, SHAPE), np.array([5, 5]))
-    bands, imaged = zip(*blend_section(load, STAGE, weights, [None], image.shape, 64), strict=True)
+    bands, imaged = blended(load, STAGE, weights, [None], image.shape, 64)
     stitched, imaged = np.concatenate(bands, axis=1)[0].astype(int), np.concatenate(imaged)
     assert sorted(asked) == list(range(len(STAGE)))
     assert np.abs(stitched - image)[200:520, 200:520].max() <= 1
@@ -123,7 +127,7 @@ def test_blending_in_blocks_gives_the_weighted_mean_even_where_a_tile_reaches_on
     weights, sums = blend_weights(SHAPE, np.array([24, 24]), np.array([4, 4])), np.zeros((2, *canvas))
     for (row, column), (tile,) in zip(places, tiles, strict=True):
         sums[:, row : row + SHAPE[0], column : column + SHAPE[1]] += weights * tile, weights
-    bands, imaged = zip(*blend_section(tiles.__getitem__, places, weights, [None], canvas, 64), strict=True)
+    bands, imaged = blended(tiles.__getitem__, places, weights, [None], canvas, 64)
     np.testing.assert_array_equal(np.vstack(imaged), sums[1] > 0)
     np.testing.assert_allclose(np.hstack(bands)[0], sums[0] / np.maximum(sums[1], 1e-12), atol=0.52)
 
