@@ -76,5 +76,5 @@ export async function loadMap(view, hemi, layers) {
   const picture = await paint([{ ...CORTEX, stack: files.mask }, { ...UNSEEN, stack: files.mask, keep }, ...signals], frame);
   const outlines = atlas && (await outlinesOf(atlas.flat[hemi], AXIS, position));
   const names = new Map((atlas ? await regionsOf(atlas) : []).map(({ id, name, short }) => [id, short || name]));
-  return { hemi, frame, turn, stored, bounds, picture, hasGaps, outlines, names, depths: mask.across.count };
+  return { hemi, frame, turn, stored, bounds, picture, hasGaps, outlines, names, depth: view.depth, depths: mask.across.count };
 }

@@ -117,7 +117,7 @@ function drawMaps(context, all, allSites, view, { width, height }) {
   if (all[0].outlines && view.outlines && large) drawNames(context, all, all[0].names, taken);
   if (large) nameMarks(context, marks, marks.filter((mark) => !isFirst(mark)), taken, { width });
   drawScaleBar(context, [0, 0, width, height], all[0].lens.scale, "about ");
-  write(context, `Flatmap at ${describeDepth(view)}`, 12, 16, { colour: "#b8c3d1" });
+  write(context, `Flatmap at ${describeDepth(all[0])}`, 12, 16, { colour: "#b8c3d1" });
   if (all.some(({ hasGaps }) => hasGaps)) write(context, "Grey: not examined", width - 12, height - 12, { align: "right", colour: "#b8c3d1" });
   return marks;
 }
@@ -166,7 +166,7 @@ export async function drawInjection(target, injection) {
   if (map.outlines) drawOutlines(context, map.outlines, map.lens, state);
   for (const site of sites.filter((one) => one.injection === injection)) drawCursor(context, map.lens.toScreen(onPlane(site.at)));
   drawScaleBar(context, [0, 0, width, height], lens.scale, "about ");
-  write(context, `${injection.name}, ${hemi === "R" ? "right, mirrored" : "left"}, ${describeDepth(state)}`, 12, 16);
+  write(context, `${injection.name}, ${hemi === "R" ? "right, mirrored" : "left"}, ${describeDepth(map)}`, 12, 16);
 }
 
 const refresh = serial(async () => {
