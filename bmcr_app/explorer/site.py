@@ -43,9 +43,9 @@ class ExplorerSite:
         # One image is worked on at a time, which bounds the memory. Tiles never wait for this thread.
         self._worker = ThreadPoolExecutor(1)
 
-    def _runs(self) -> list[tuple[str, int]]:
+    def _runs(self) -> dict[str, int]:
         """Every run that changes a result writes its report anew."""
-        return [(path.name, path.stat().st_mtime_ns) for path in sorted(self.root.glob("[!.]*.html"))]
+        return {path.stem: path.stat().st_mtime_ns for path in self.root.glob("[!.]*.html")}
 
     def _read(self) -> None:
         templates_dir, subjects, spaces, title = self._chosen
@@ -64,6 +64,10 @@ class ExplorerSite:
         """Let a function add to the catalogue and the shelf: now, and whenever the results are read anew."""
         self._extensions.append(extension)
         extension(self)
+
+    def has_run_again(self, subject: str) -> bool:
+        """Whether a subject has been run since a page was last loaded, which may so still show its earlier results."""
+        return self._runs().get(f"sub-{subject}") != self._read_after.get(f"sub-{subject}")
 
     def _current_catalogue(self) -> bytes:
         """A page that is loaded after a run shows that run's results."""

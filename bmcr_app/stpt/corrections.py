@@ -10,7 +10,7 @@ from scipy.spatial import cKDTree
 from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.core.strokes import Stroke
-from bmcr_app.core.volume import Volume
+from bmcr_app.core.volume import Volume, bounding_box
 from bmcr_app.spaces.resample import resample_labels
 from bmcr_app.stpt.injection import nearest_site
 from bmcr_app.stpt.settings import MOST_SITES
@@ -83,14 +83,18 @@ def draw_strokes(
 
 def redraw_sites(sites: Volume, strokes: Sequence[Stroke], canvas: Grid, slots: Mapping[int, int]) -> Volume:
     """Numbered sites with strokes on them. What is added joins the site beside it, or else is a further site."""
-    drawn = draw_strokes(sites, strokes, canvas, slots)
-    numbers, pieces = np.where(drawn.data, sites.data, 0).astype(np.uint8), numbered_pieces(drawn, DRAWN_GAP_MM)
+    drawn, result = draw_strokes(sites, strokes, canvas, slots), sites.with_data(np.zeros(sites.data.shape, np.uint8))
+    if not drawn.data.any():
+        return result
+    near = drawn.crop(box := bounding_box(drawn.data))
+    numbers, pieces = np.where(near.data, sites.data[box], 0).astype(np.uint8), numbered_pieces(near, DRAWN_GAP_MM)
     for piece in (pieces == number for number in range(1, pieces.max() + 1)):
-        added, kept = np.nonzero(piece & (numbers == 0)), sites.with_data(numbers * piece)
-        beside = nearest_site(kept, sites.grid.to_world(np.transpose(added)))
+        added = np.nonzero(piece & (numbers == 0))
+        beside = nearest_site(near.with_data(numbers * piece), near.grid.to_world(np.transpose(added)))
         numbers[added] = np.where(beside, beside, min(int(numbers.max()) + 1, MOST_SITES))
-    in_use = np.isin(np.arange(256), np.unique(numbers[drawn.data]))
-    return sites.with_data(np.cumsum(in_use, dtype=np.uint8)[numbers])
+    # A site that was erased leaves no gap among the numbers.
+    result.data[box][near.data] = 1 + np.unique(numbers[near.data], return_inverse=True)[1]
+    return result
 
 
 def check_inside(grid: Grid, points: Array, where: object) -> None:

@@ -9,6 +9,7 @@ import pytest
 
 from bmcr_app.cli import app
 from bmcr_app.core.errors import DataError
+from bmcr_app.workflows.engine import Record
 from bmcr_app.workflows.tracer.detectors import TracerMethod
 from support import brains
 from support.app import bmcr_app, centre_of, micr, points_of, rows_of, stamps_of, voxels
@@ -204,3 +205,19 @@ def test_named_channels_take_their_own_strokes_and_cells_and_a_stroke_counts_as_
         state = client.state()
         assert (state["tracers"], state["cellChannels"], state["pending"]["count"]) == (["GFP", "tdT"], ["Fos"], 0)
         assert {(edit["kind"], edit["stain"]) for edit in state["edits"]} == {("tracer", "tdT"), ("cell", "Fos")}
+
+
+@pytest.mark.exhaustive
+def test_a_run_that_stops_while_it_applies_a_stroke_leaves_no_trace_of_it(study, monkeypatch):
+    def full(*_, **__):
+        raise OSError(28, "No space left on device")
+
+    found = study.mask()
+    path = write_features(study.annotation("desc-tracer_edits.geojson"), feature(1, "add", ADDED["geometry"]))
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
+        patch.setattr(Record, "write_arrays", full)
+        study.run()
+    assert not found[0].any() and study.mask()[0].any()
+    path.unlink()
+    study.run()
+    np.testing.assert_array_equal(study.mask(), found)

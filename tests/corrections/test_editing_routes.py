@@ -77,6 +77,14 @@ def test_a_spreadsheets_table_keeps_its_title_columns_separator_and_decimal_comm
     assert path.read_bytes().decode("utf-8-sig") == text
 
 
+def test_a_row_that_would_spoil_a_table_is_not_saved(study, client):
+    (path := study.annotation("desc-injection_cells.tsv")).write_text(text := "x\ty\tz\taction\n0,5\t-0.3\t-0.5\tadd\n")
+    client.state()
+    refused = client.change(CELL)
+    assert refused["status"] == 422 and "same decimal mark" in refused["error"]
+    assert contents(study.annotations) == {path: text.encode()}
+
+
 def test_a_section_is_marked_in_the_row_that_it_has_and_its_note_stays(study, client):
     (path := study.annotation("sections.tsv")).write_text("section\texclude\tnote\n2\tno\tlooked at\n4\tx\tfold\n")
     (listed,) = client.state()["edits"]
@@ -119,6 +127,8 @@ def test_a_broken_file_is_named_and_left_alone_and_the_other_tools_go_on(study, 
     assert "feature 1: its property action is 'paint'" in client.state()["problems"][0]
     assert client.change(STROKE)["status"] == 422 and path.read_bytes() == before
     assert client.change(CELL)["status"] == 200
+    write_features(path, feature(13, "add", STROKE["geometry"]))
+    assert "there is no section 13" in client.state()["problems"][0]
 
 
 def test_a_drawn_image_is_pending_and_cannot_be_removed(study, client):
@@ -192,7 +202,9 @@ def test_a_page_that_is_loaded_after_a_run_shows_its_results(study, client):
     before, path = top_of_density(), micr(study.out, "space-Tiny_desc-tracer_density.nii.gz")
     save_nifti(path, voxels(path) / 4, nib.load(path).affine)
     os.utime(study.out / "sub-01.html")
+    assert "Reload it" in client.change(VIEW)["error"] and client.change(STROKE)["status"] == 200
     assert top_of_density() != before and client.ask("/data/catalogue.json")["editable"]
+    assert client.change(VIEW)["status"] == 200
 
 
 def test_a_mounted_section_is_flipped_in_a_copy_of_the_exported_table_whose_other_cells_stay(tmp_path):

@@ -53,6 +53,9 @@ def test_the_group_level_leaves_a_rejected_brain_out_of_every_file_and_says_so(t
     assert rows == [["accept", "yes", "n/a"], ["reject", "no", "torn, left"], ["n/a"] * 3]
     assert "torn, left" in (out / "group.html").read_text()
 
+    planned = bmcr_app(bids, out, "--dry-run", level="group").text
+    assert "the average of sub-01_sample-brain, sub-03_sample-brain\n" in planned
+
     refused = bmcr_app(bids, out, "--participant-label", "02", level="group", check=False)
     assert refused.status == MissingInputError.exit_code and "every subject was rejected" in refused.text
 

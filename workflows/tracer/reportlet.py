@@ -131,7 +131,6 @@ class ReportTracer(Reportlet):
             inputs.recovery and tracer_quality.recovery_methods(inputs.recovery),
             inputs.registration_text,
             space_methods(inputs.spaces),
-            inputs.annotations and f"Corrections were supplied for: {', '.join(inputs.annotations)}.",
         )
         return " ".join(filter(None, sentences))
 

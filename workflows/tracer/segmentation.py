@@ -114,6 +114,8 @@ class SegmentTracer(SectionInterface):
         mask = CorrectedMask(lambda box: stored.read(0, inputs.slot, *box), beneath, inputs.strokes or ())
         kept = {f"{_BENEATH}_{top}_{left}": bits for (top, left), bits in mask.kept_beneath(stored.shape[2:]).items()}
         coverage = read_layers(inputs.stitched_sums, "coverage")[0]
+        # Were the step stopped from here on, the record must not vouch for a mask that has gained shards.
+        record.own_file(".npz").unlink(missing_ok=True)
         sums = self._write_mask(inputs, partial(correct_section, coverage=coverage), mask)
         return self._keep(inputs, record, sums, **kept) | {"unedited": unedited if inputs.strokes else None}
 

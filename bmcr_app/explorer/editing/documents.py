@@ -10,11 +10,13 @@ import json
 import os
 import re
 import shutil
-from collections.abc import Callable, Mapping, Sequence
+import zlib
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from bmcr_app.core.errors import DataError
 from bmcr_app.explorer.editing.refusals import RefusalError
 from bmcr_app.io.bids import checked_views, geojson, reviews
 from bmcr_app.io.bids.annotations import CELL_COLUMNS, LANDMARK_COLUMNS, kind_of_file
@@ -24,6 +26,7 @@ from bmcr_app.io.tables import tabular
 from bmcr_app.io.tables.separators import separator_of
 
 MAX_FILE_BYTES = MAX_JSON_BYTES
+_FEATURES_A_PIECE = 32
 _DECIMAL_COMMA = re.compile(r"[-+]?\d*,\d+")
 _FIRST_COLUMNS = {"section", "x", "verdict"}
 """Every kind of table has one of these in its header."""
@@ -38,38 +41,59 @@ class Splice:
     new: str | None
 
 
-def _write(path: Path, content: bytes) -> None:
-    """On the disk, and not only in its cache, before the page is told that it is saved."""
+def write_whole(path: Path, pieces: Iterable[bytes], check: Callable[[Path], None] | None = None) -> None:
+    """Onto the disk, and not only into its cache. If `check` raises an error about the new file, the old one stays."""
     with atomic(path) as temporary, temporary.open("wb") as stream:
-        stream.write(content)
+        stream.writelines(pieces)
         stream.flush()
         os.fsync(stream.fileno())
+        if check:
+            check(temporary)
         if path.exists():
             shutil.copymode(path, temporary)
 
 
-def write_or_remove(path: Path, content: bytes | None) -> None:
-    if content is None:
-        path.unlink(missing_ok=True)
-    else:
-        _write(path, content)
+def _id_of(path: Path, correction: Correction | None, taken: Container[str | None]) -> str | None:
+    """It follows from the content, so the files need no column for it."""
+    if correction is None:
+        return None
+    names = (f"{zlib.crc32(os.fsencode(path.name)):08x}-{correction.digest}-{n}" for n in itertools.count(1))
+    return next(name for name in names if name not in taken)
+
+
+def _ids_of(path: Path, corrections: Iterable[Correction | None]) -> tuple[str | None, ...]:
+    ids, taken = list[str | None](), set[str | None]()
+    for one in corrections:
+        ids.append(_id_of(path, one, taken))
+        taken.add(ids[-1])
+    return tuple(ids)
 
 
 @dataclass(frozen=True)
 class Document:
-    """A file's `head`, and the text of each of its `entries` with the correction that it states, if it states one."""
+    """A file's `head`, and the text of each of its `entries`. One that states a correction has that, and its id."""
 
     path: Path
     head: str = ""
     entries: tuple[str, ...] = ()
     corrections: tuple[Correction | None, ...] = ()
+    ids: tuple[str | None, ...] = ()
 
-    def _content(self) -> bytes | None:
-        """None if nothing is left that is worth a file."""
+    @property
+    def is_worth_a_file(self) -> bool:
+        return True
+
+    def _pieces(self) -> Iterator[bytes]:
         raise NotImplementedError
 
     def _correction_of(self, entry: str) -> Correction | None:
         return None
+
+    def _check(self, written: Path) -> None:
+        """Raises an error if a run could not read it."""
+        if written.stat().st_size > MAX_FILE_BYTES:
+            limit = f"{MAX_FILE_BYTES >> 20} MB"
+            raise RefusalError(f"{self.path.name} would pass {limit}, the limit of such a file.", "too-large")
 
     def _position(self, entries: Sequence[str], splice: Splice) -> int:
         if splice.old is None:
@@ -81,21 +105,22 @@ class Document:
 
     def spliced(self, splices: Sequence[Splice]) -> tuple[Document, list[Splice]]:
         """The changed document, which is not saved yet, and the splices that take the change back."""
-        entries, corrections, back = list(self.entries), list(self.corrections), []
+        entries, corrections, ids, back = list(self.entries), list(self.corrections), list(self.ids), []
         for splice in splices:
             start = self._position(entries, splice)
             span, new = slice(start, start + (splice.old is not None)), [splice.new] if splice.new else []
             entries[span], corrections[span] = new, map(self._correction_of, new)
+            del ids[span]
+            ids[start:start] = [_id_of(self.path, corrections[start], ids)] if new else []
             back.append(Splice(start, splice.new, splice.old))
-        return replace(self, entries=tuple(entries), corrections=tuple(corrections)), back[::-1]
+        return replace(self, entries=tuple(entries), corrections=tuple(corrections), ids=tuple(ids)), back[::-1]
 
     def save(self) -> Document:
         """Returns the document as it is now read."""
-        content = self._content()
-        if content and len(content) > MAX_FILE_BYTES:
-            limit = f"{MAX_FILE_BYTES >> 20} MB"
-            raise RefusalError(f"{self.path.name} would pass {limit}, the limit of such a file.", "too-large")
-        write_or_remove(self.path, content)
+        if self.is_worth_a_file:
+            write_whole(self.path, self._pieces(), self._check)
+        else:
+            self.path.unlink(missing_ok=True)
         return self
 
 
@@ -111,7 +136,7 @@ class StrokeDocument(Document):
         head = json.dumps({**members, "features": []}).removesuffix("]}") + "\n"
         corrections = tuple(stroke_correction(path, feature) for feature in features)
         is_plain = members.keys() <= {"type", geojson.SECTION_SIZE}
-        return cls(path, head, tuple(map(cls.entry, features)), corrections, is_plain)
+        return cls(path, head, tuple(map(cls.entry, features)), corrections, _ids_of(path, corrections), is_plain)
 
     @staticmethod
     def entry(feature: Mapping[str, Any]) -> str:
@@ -120,9 +145,16 @@ class StrokeDocument(Document):
     def _correction_of(self, entry: str) -> Correction:
         return stroke_correction(self.path, json.loads(entry))
 
-    def _content(self) -> bytes | None:
-        text = self.head + ",\n".join(self.entries) + "\n]}\n"
-        return None if self.is_plain and not self.entries else text.encode(errors="backslashreplace")
+    @property
+    def is_worth_a_file(self) -> bool:
+        return bool(self.entries) or not self.is_plain
+
+    def _pieces(self) -> Iterator[bytes]:
+        yield self.head.encode()
+        for start in range(0, len(self.entries), _FEATURES_A_PIECE):
+            text = ",\n" * bool(start) + ",\n".join(self.entries[start : start + _FEATURES_A_PIECE])
+            yield text.encode(errors="backslashreplace")
+        yield b"\n]}\n"
 
 
 @dataclass(frozen=True)
@@ -175,12 +207,22 @@ class TableDocument(Document):
         entries = tuple(widened(entry, [fill] * len(missing)) for entry in self.entries)
         return replace(self, head=widened(self.head, missing), entries=entries, columns=(*self.columns, *missing))
 
-    def _content(self) -> bytes | None:
+    @property
+    def is_worth_a_file(self) -> bool:
+        """A table of landmarks without any would stop the run."""
         is_plain = self.head == "\t".join(self.columns) + "\n" and set(self.columns) <= _OUR_COLUMNS
-        # A table of landmarks without any would stop the run.
-        if not self.entries and (is_plain or kind_of_file(self.path.name) == "landmarks"):
-            return None
-        return (self.head + "".join(self.entries)).replace("\n", self.line_end).encode(self.encoding, "replace")
+        return bool(self.entries) or not (is_plain or kind_of_file(self.path.name) == "landmarks")
+
+    def _pieces(self) -> Iterator[bytes]:
+        yield (self.head + "".join(self.entries)).replace("\n", self.line_end).encode(self.encoding, "replace")
+
+    def _check(self, written: Path) -> None:
+        super()._check(written)
+        try:
+            _read_corrections(written)
+        except DataError as error:
+            cause = str(error).replace(str(written), "it")
+            raise DataError(f"With this change, {self.path} could not be read, so it stays as it is: {cause}") from None
 
     def save(self) -> Document:
         super().save()
@@ -207,11 +249,13 @@ def _read_table(path: Path, corrections: Sequence[Correction]) -> TableDocument:
     # A column without a heading keeps its cells too.
     columns = tuple(_name_of(heading) or f"#{place}" for place, heading in enumerate(rows[first][1]))
     is_plain = raw == text.encode() or raw == text.replace("\n", "\r\n").encode()
+    stated = tuple(by_line.get(line) for line in ends[1:])
     return TableDocument(
         path,
         head="".join(lines[: ends[0]]),
         entries=tuple("".join(lines[start:stop]) for start, stop in itertools.pairwise(ends)),
-        corrections=tuple(by_line.get(line) for line in ends[1:]),
+        corrections=stated,
+        ids=_ids_of(path, stated),
         columns=columns,
         separator=separator,
         line_end="\r\n" if b"\r" in raw else "\n",
@@ -219,16 +263,20 @@ def _read_table(path: Path, corrections: Sequence[Correction]) -> TableDocument:
     )
 
 
+def _read_corrections(path: Path) -> list[Correction]:
+    of_review: dict[str, Callable[[Path], list[Correction]]] = {
+        "review.tsv": reviews.read_verdicts,
+        "views.tsv": checked_views.read_views,
+    }
+    return of_review.get(path.name.rpartition("_")[2], read_corrections)(path)
+
+
 def read_document(path: Path) -> Document:
     """Raises what a run would, if the file cannot be read. An image has one entry, which cannot be changed."""
     if path.suffix.lower() == geojson.EXTENSION:
         strokes = geojson.read_strokes(path)
         return StrokeDocument.of(path, strokes.members, strokes.features)
-    of_review: dict[str, Callable[[Path], list[Correction]]] = {
-        "review.tsv": reviews.read_verdicts,
-        "views.tsv": checked_views.read_views,
-    }
-    corrections = of_review.get(path.name.rpartition("_")[2], read_corrections)(path)
+    corrections = _read_corrections(path)
     if path.suffix.lower() in tabular.EXTENSIONS:
         return _read_table(path, corrections)
-    return Document(path, entries=(path.name,), corrections=tuple(corrections))
+    return Document(path, entries=(path.name,), corrections=tuple(corrections), ids=_ids_of(path, corrections))

@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Literal
+
+from bmcr_app.core.errors import BmcrError
 
 Code = Literal["invalid", "token", "forbidden", "unknown", "changed", "too-large", "unreadable", "failed"]
 _STATUSES: dict[Code, int] = {
@@ -23,3 +27,23 @@ class RefusalError(Exception):
     def __init__(self, message: str, code: Code = "invalid") -> None:
         super().__init__(message)
         self.code, self.status = code, _STATUSES[code]
+
+
+@contextmanager
+def ignoring_mistakes(told: list[str] | None = None) -> Iterator[None]:
+    """One file that cannot be read must not keep the user from correcting with the others."""
+    try:
+        yield
+    except BmcrError as error:
+        if told is not None:
+            told.append(str(error))
+
+
+@contextmanager
+def as_refusals() -> Iterator[None]:
+    try:
+        yield
+    except BmcrError as error:
+        raise RefusalError(str(error), "unreadable") from error
+    except OSError as error:
+        raise RefusalError(f"{error.filename or 'Saving failed'}: {error.strerror or error}.", "failed") from error

@@ -25,7 +25,8 @@ from bmcr_app.io.bids.section_edits import read_edit_rows
 from bmcr_app.io.images.store import Pyramid
 from bmcr_app.io.tables.tabular import read_frame
 
-_DATATYPES = {"2PE": "micr", "BF": "micr", "T2w": "anat", "dwi": "dwi"}
+DATATYPES = {"2PE": "micr", "BF": "micr", "T2w": "anat", "dwi": "dwi"}
+"""The folder of each own space that can be corrected."""
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,7 @@ class OwnSpace:
         """By stain and number, each mounted section's plane in that stain's store, if it is shown in one."""
         found = {}
         for names in (StainNames(self.names, stain, self.own, leads=False) for stain in STAINS):
-            if _DATATYPES[self.own] == "micr" and names.table.is_file():
+            if DATATYPES[self.own] == "micr" and names.table.is_file():
                 shown = sidecar_keys(names.store()).get("Sections", [])
                 planes = {number: [plane for plane, one in enumerate(shown) if one == number] for number in set(shown)}
                 numbers = read_frame(names.table, usecols=["section"])["section"].tolist()
@@ -86,7 +87,7 @@ class OwnSpace:
 
     def _file(self, ending: str, stain: str | None = None, **entities: str) -> Path:
         names = Names(annotations_folder(self.bids_dir), self.names.entities).of_channel(stain or "")
-        return names.path(_DATATYPES[self.own], ending, **entities)
+        return names.path(DATATYPES[self.own], ending, **entities)
 
     def _of_channels(self, shared: Annotations) -> Iterator[Target]:
         brain, by_role = annotations_by_channel(self.bids_dir, self.names.entities, shared, self.roles)
@@ -130,7 +131,7 @@ class OwnSpace:
             found += self._of_mounted_sections()
         if self.own == "BF":
             return found
-        shared = find_annotations(self.bids_dir, self.names.entities, _DATATYPES[self.own], self.own)
+        shared = find_annotations(self.bids_dir, self.names.entities, DATATYPES[self.own], self.own)
         for name in self.templates:
             path = shared.files.get(f"landmarks-{name}") or self._file("landmarks.tsv", to=name)
             found.append(Target("landmark", path, {"template": name}))
