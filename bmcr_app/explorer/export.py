@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import shutil
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 
 from bmcr_app.core.errors import OutputError, UsageError
@@ -57,8 +57,10 @@ def _check_folder(folder: Path, site: ExplorerSite) -> None:
         raise UsageError(f"{folder} holds {name}, which is no part of an export. Export to a new folder.")
 
 
-def _averaged_subjects(template: Template) -> set[str]:
+def _averaged_subjects(template: Template, others: Mapping[str, Template]) -> set[str]:
     """Stains and diffusion may be averaged over other brains than the anatomy, and name them in their own sidecars."""
+    if (original := template.description.get("ACPC", {}).get("From")) in others:  # this one is its rotated copy
+        return _averaged_subjects(others[original], {name: one for name, one in others.items() if name != original})
     if not template.description.get("BuiltFrom"):
         return set()
     texts = (path.read_text("utf-8", "replace") for path in template.folder.glob("*.json"))
@@ -76,8 +78,9 @@ def disclosures(site: ExplorerSite) -> list[str]:
     warnings, as_spaces = [], {space["id"] for space in site.catalogue["spaces"]}
     in_reports = {space for brain in site.brains for space in brain.spaces}
     used = as_spaces | in_reports | {one["id"] for one in site.catalogue["credits"]}
-    for name, template in site.library.templates().items():
-        members = _averaged_subjects(template) if name in used else set()
+    templates = site.library.templates()
+    for name, template in templates.items():
+        members = _averaged_subjects(template, templates) if name in used else set()
         others = members - site.reports.chosen if template.folder.is_relative_to(site.root) else members
         if not others:
             continue

@@ -135,6 +135,22 @@ def test_an_export_of_one_subject_names_what_it_tells_of_the_others(reported, tm
     assert "<li>tile 7.tif is n/a. See https://example.org/a/b." in page and "My Data" not in page
 
 
+def test_a_copy_of_a_built_template_in_acpc_position_is_named_too(reported, tmp_path):
+    out = shutil.copytree(reported, tmp_path / "out", symlinks=True)
+    folders = json.loads((out / "logs/spaces.json").read_text())
+    posed = shutil.copytree(f"{folders['Folders'][0]}/tpl-Box", out / "templateflow/tpl-Box")
+    study.write_json(out / "logs/spaces.json", {**folders, "Folders": [str(posed.parent)]})
+    description = json.loads((posed / "template_description.json").read_text())
+    study.write_json(posed / "template_description.json", {**description, "ACPC": {"From": "Ours"}})
+    built = posed.with_name("tpl-Ours")
+    study.write_json(built / "template_description.json", {"BuiltFrom": {"T2w": ["sub-01", "sub-02"]}})
+    for image in posed.glob("*.nii.gz"):
+        shutil.copyfile(image, built / image.name.replace("tpl-Box", "tpl-Ours"))
+
+    said = bmcr("explore", out, "--export", tmp_path / "site", "--participant-label", "01", "--spaces", "Box").text
+    assert "Warning: The template Box was made from other subjects than those you chose (sub-02)" in said
+
+
 def test_a_second_export_keeps_the_hosts_files_and_refuses_to_destroy_a_users(reported, tmp_path):
     site = tmp_path / "site"
     site.mkdir()
