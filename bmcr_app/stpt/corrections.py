@@ -11,7 +11,7 @@ from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.core.strokes import Stroke
 from bmcr_app.core.volume import Volume, bounding_box
-from bmcr_app.spaces.resample import resample_labels
+from bmcr_app.spaces.resample import resample_labels, sample_nearest
 from bmcr_app.stpt.injection import nearest_site
 from bmcr_app.stpt.settings import MOST_SITES
 from bmcr_app.stpt.sites import numbered_pieces
@@ -22,6 +22,9 @@ DELETE_WITHIN_MM = 0.05
 
 DRAWN_GAP_MM = 0.2
 """Pieces of a drawn site that are nearer to each other are one site."""
+
+_SAME_CELL_MM = 0.006
+"""A cell's radius: the centres of two cells in one plane are farther apart."""
 
 _SAMPLES = 5
 """Along each side of a voxel, to find how much of it a stroke covers."""
@@ -106,16 +109,36 @@ def check_inside(grid: Grid, points: Array, where: object) -> None:
         )
 
 
-def edit_cells(cells: Array, added: Array, deleted: Array, canvas: Grid, where: object) -> tuple[Array, list[str]]:
-    """The cells with a user's edits, and any warning. Rows begin with their place on the canvas.
+def edit_cells(
+    cells: Array, added: Array, deleted: Array, canvas: Grid, imaged: Volume, where: object
+) -> tuple[Array, list[str]]:
+    """The cells that lie in what was `imaged`, with a user's edits, and any warnings.
 
-    A cell that was added has only its place, and NaN in the other columns.
+    Rows begin with their place on the canvas. A cell that was added has only that, and NaN in the other columns.
     """
     check_inside(canvas, np.concatenate([added, deleted]), where)
-    keep, missed = cells_to_keep(canvas.to_world(cells[:, :3]), deleted)
-    text = f"{missed} of the cells to delete have no detected cell within 50 µm, so nothing was deleted."
-    by_hand = np.column_stack([canvas.to_index(added), np.full((len(added), cells.shape[1] - 3), np.nan)])
-    return np.concatenate([cells[keep], by_hand]), [text] if missed else []
+    cells = cells[sample_nearest(imaged, canvas.to_world(cells[:, :3])) > 0]
+    is_imaged = sample_nearest(imaged, added) > 0
+    # A cell in an excluded region is gone already, so its deletion would take a neighbour.
+    keep, missed = cells_to_keep(canvas.to_world(cells[:, :3]), deleted[sample_nearest(imaged, deleted) > 0])
+    cells, places = cells[keep], canvas.to_index(added[is_imaged])
+    twins = _twins_of(places, cells[:, :3], canvas)
+    by_hand = np.column_stack([places, np.full((len(places), cells.shape[1] - 3), np.nan)])
+    counts = {
+        "of the cells to delete have no detected cell within 50 µm, so nothing was deleted.": missed,
+        "added cell(s) lie where nothing was imaged, and are not counted.": int((~is_imaged).sum()),
+        "added cell(s) lie within 6 µm of a detected cell, and are counted in its place.": len(twins),
+    }
+    warnings = [f"{count} {text}" for text, count in counts.items() if count]
+    return np.concatenate([np.delete(cells, twins, axis=0), by_hand]), warnings
+
+
+def _twins_of(added: Array, detected: Array, canvas: Grid) -> Array:
+    """The rows of the detected cells that were also added, as when another model finds what the first one missed."""
+    reach_mm = max(canvas.spacing[0] / 2, _SAME_CELL_MM), _SAME_CELL_MM, _SAME_CELL_MM
+    scale = canvas.spacing / reach_mm
+    distance, nearest = cKDTree(detected * scale).query(added * scale)
+    return np.unique(nearest[distance <= 1])
 
 
 def cells_to_keep(cells: Array, deleted: Array) -> tuple[Array, int]:

@@ -234,3 +234,12 @@ def test_a_mounted_section_is_flipped_in_a_copy_of_the_exported_table_whose_othe
         assert (rows_of(exported)[1]["flip"], rows_of(exported)[1]["rotate"]) == ("yes", "270")
         client.change(remove=[turned["added"][0]["id"]])
         assert rows_of(table) == before
+
+
+def test_empty_notes_are_no_marks_and_a_title_row_is_no_header(study, client):
+    (sections := study.annotation("sections.tsv")).write_text("section\tnote\n3\t\n")
+    (cells := study.annotation("desc-injection_cells.tsv")).write_text(text := "Section\tall\nx\ty\tz\taction\n")
+    client.state()
+    assert [client.change(edit)["status"] for edit in ({"kind": "section", "section": 5}, CELL)] == [200, 200]
+    assert read_section_marks(sections)[1] == [(3, "yes"), (5, "yes")]
+    assert cells.read_text() == f"{text}0.6\t-0.35\t-0.55\tadd\n"

@@ -150,7 +150,7 @@ def _warnings(channel: str, cells: int, searched: int, sampling: Sampling, setti
 class MergeCells(ResumableInterface):
     """Merge the sections' profiles into cells, and write their table, their density and their Cell Counter files."""
 
-    version = 1
+    version = 2
     title = "Merging cells across planes"
 
     class input_spec(Inputs):
@@ -175,13 +175,8 @@ class MergeCells(ResumableInterface):
         if not profiles:
             coverage.data[:] = 0
         merged = merge_sections(profiles, counted.slots, canvas, inputs.settings)
-        merged = merged[sample_nearest(coverage, canvas.to_world(merged[:, :3])) > 0]
-        added, deleted = read_cell_edits(inputs.edits)
-        corrections.check_inside(canvas, added, inputs.edits)
-        is_searched = sample_nearest(coverage, added) > 0
-        merged, of_edits = corrections.edit_cells(merged, added[is_searched], deleted, canvas, inputs.edits)
-        if not is_searched.all():
-            of_edits.append(f"{(~is_searched).sum()} added cell(s) lie where nothing was imaged, and are not counted.")
+        edits = read_cell_edits(inputs.edits)
+        merged, of_edits = corrections.edit_cells(merged, *edits, canvas, coverage, inputs.edits)
         cells, slab = self._tabulate(inputs, merged), canvas.affine[:3, 0]
         sampling = sampling_of(counted.slots.values(), canvas.spacing[0], inputs.settings.depth_um / 1000)
         table = Output.LABELLED_CELLS.path(names, space=OWN_SPACE)

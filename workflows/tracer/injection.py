@@ -17,7 +17,6 @@ from bmcr_app.io.bids.annotations import read_cell_edits
 from bmcr_app.io.bids.names import Names
 from bmcr_app.io.bids.outputs import Output
 from bmcr_app.io.images import nifti
-from bmcr_app.spaces.resample import sample_nearest
 from bmcr_app.stpt import corrections, injection, scan
 from bmcr_app.stpt.cell_merging import merge_profiles, sampling_of
 from bmcr_app.stpt.settings import CellSettings, InjectionSettings
@@ -110,7 +109,7 @@ def _refined(inputs: Any, rough: Volume, points: Array) -> Volume | None:
 class OutlineSite(ResumableInterface):
     """Write the cloud of cells with the user's edits, and the final injection mask."""
 
-    version = 4
+    version = 5
     title = "Outlining the injection site"
 
     class input_spec(Inputs):
@@ -184,11 +183,12 @@ class OutlineSite(ResumableInterface):
 
     def _edited_cells(self, inputs: Any, sites: Volume) -> tuple[Array, list[str]]:
         """With the columns `CELL`. A cell that the user added has only its place."""
-        canvas = inputs.canvas
+        canvas, imaged = inputs.canvas, nifti.read_volume(inputs.imaged)
         cells = merge_sections(inputs.cells, inputs.slots, canvas, inputs.cell_settings)
-        cells = cells[sample_nearest(nifti.read_volume(inputs.imaged), canvas.to_world(cells[:, :3])) > 0]
-        cells = cells[injection.near_a_site(sites, canvas, cells[:, :3], inputs.settings.margin_um / 1000)]
-        return corrections.edit_cells(cells, *read_cell_edits(inputs.edits), canvas, inputs.edits)
+        # Before the site chooses among them, or the deletion of a cell that it leaves out would take a neighbour.
+        cells, warnings = corrections.edit_cells(cells, *read_cell_edits(inputs.edits), canvas, imaged, inputs.edits)
+        is_near = injection.near_a_site(sites, canvas, cells[:, :3], inputs.settings.margin_um / 1000)
+        return cells[is_near | np.isnan(cells[:, 3])], warnings
 
     def _write_cells(self, inputs: Any, record: Record, cells: Array) -> Path:
         names, number_at = inputs.names, {slot: number for number, slot in inputs.slots.items()}

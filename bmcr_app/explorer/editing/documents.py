@@ -21,6 +21,7 @@ from bmcr_app.explorer.editing.refusals import RefusalError
 from bmcr_app.io.bids import checked_views, geojson, reviews
 from bmcr_app.io.bids.annotations import CELL_COLUMNS, LANDMARK_COLUMNS, kind_of_file
 from bmcr_app.io.bids.corrections import Correction, read_corrections, stroke_correction
+from bmcr_app.io.bids.names import parse_name
 from bmcr_app.io.files import MAX_JSON_BYTES, atomic, read_text
 from bmcr_app.io.tables import tabular
 from bmcr_app.io.tables.separators import separator_of
@@ -28,8 +29,13 @@ from bmcr_app.io.tables.separators import separator_of
 MAX_FILE_BYTES = MAX_JSON_BYTES
 _FEATURES_A_PIECE = 32
 _DECIMAL_COMMA = re.compile(r"[-+]?\d*,\d+")
-_FIRST_COLUMNS = {"section", "x", "verdict"}
-"""Every kind of table has one of these in its header."""
+_REQUIRED_COLUMNS: dict[str, Sequence[str]] = {
+    "cells": CELL_COLUMNS,
+    "landmarks": LANDMARK_COLUMNS,
+    "views": checked_views.COLUMNS,
+    "review": reviews.COLUMNS[:1],
+}
+"""By a table's suffix. The others list sections."""
 
 
 @dataclass(frozen=True)
@@ -244,7 +250,8 @@ def _read_table(path: Path, corrections: Sequence[Correction]) -> TableDocument:
     text = read_text(path, max_bytes=MAX_FILE_BYTES)
     separator, raw = separator_of(text), path.read_bytes()
     lines, rows = [f"{line}\n" for line in text.split("\n")], list(tabular.split_rows(text, separator, path))
-    first = next(n for n, (_, cells) in enumerate(rows) if _FIRST_COLUMNS & set(map(_name_of, cells)))
+    header = tabular.read_table(path, _REQUIRED_COLUMNS.get(parse_name(path.name)[1], ("section",))).header
+    first = next(n for n, (_, cells) in enumerate(rows) if set(header) <= set(cells))
     ends, by_line = [line for line, _ in rows[first:]], {one.line: one for one in corrections}
     # A column without a heading keeps its cells too.
     columns = tuple(_name_of(heading) or f"#{place}" for place, heading in enumerate(rows[first][1]))

@@ -53,7 +53,8 @@ def read_section_marks(path: Path) -> tuple[tabular.Table, list[tuple[int, str]]
     """The table, and for each row the section's number and whether it is to be left out: yes, no or drop."""
     table = tabular.read_table(path, ("section",))
     for name in () if "exclude" in table.columns else table.columns.keys() - {"section"}:
-        if {cell.casefold() for cell in table.columns[name]} <= {*_YES, *_NO, "drop"} and any(table.columns[name]):
+        written = {cell.casefold() for cell in table.columns[name]} - {"", tabular.MISSING}
+        if written and written <= {*_YES, *_NO, "drop"}:
             raise DataError(
                 f"{table.path} has marks under {name!r}, but no column exclude, so every section in it would be "
                 "left out. Rename that column to exclude, or remove it."
