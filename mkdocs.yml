@@ -35,6 +35,7 @@ nav:
   - Tutorials:
       - A first marmoset: tutorials/first-marmoset.md
       - A mouse brain: tutorials/mouse.md
+      - Correcting a brain: tutorials/correcting-a-brain.md
       - Comparing groups: tutorials/comparing-groups.md
       - Results in a notebook: tutorials/notebook.md
   - How-to guides:

@@ -27,6 +27,8 @@ NOT_RUN = {
     r"brainminds import": "needs the network; tests/importers/test_brainminds.py runs it on stand-ins",
     r"link A B --xfm": "is run by tests/spaces/test_adopted_links.py",
     r"explore \w+$": "serves until it is stopped",
+    r"--edit ": "serves until it is stopped",
+    r"practice": "is run by tests/benchmarks/test_tutorial_correcting.py",
     r"--surface": "needs the real MBMv3",
     r"\$DATA|^bmcr-app (mouse|mosaic)|CCF": "is run by tests/app/test_manual.py",
     r"simulate scans|scans/sourcedata": "is run by tests/app/test_manual.py",

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from support import brains, correctable, study
-from support.app import bmcr_app, points_of, rows_of
+from support.app import bmcr_app, micr, points_of, rows_of
 from support.brains import world
 from support.browser import Tab, is_coloured, pixels_of
-from support.correctable import DIM_SECTION, TO_TEMPLATE
+from support.correctable import DIM_SECTION, TO_TEMPLATE, UPSIDE_DOWN, regions_of
 from support.desk import Desk, annotation, editing, strokes_of
 
 PIXEL_MM3 = brains.PIXEL**2 * brains.SPACING / 1e9
@@ -202,7 +202,8 @@ def test_a_stroke_whose_answer_was_lost_is_not_saved_again_by_a_restarted_server
     with editing(out, bids, server.port) as server:
         with desk.page.expect_event("load"):
             desk.page.evaluate("link => { location.href = link }", server.link)
-        desk.wait_for("#correcting", "Section 2").wait_for("#saved", "All saved")
+        desk.wait_for("#edits", "pending").wait_for("#saved", "All saved")
+        assert desk.page.input_value("#section-number") == "2", "the new link keeps the view"
         assert rows_painted(bids) == [40, 50] and len(desk.edits) == 2
         desk.close()
 
@@ -312,3 +313,90 @@ def test_the_review_visits_the_flagged_section_the_site_the_registration_and_cro
     assert " group" in desk.text("#command")
     (path,) = (bids / "derivatives/annotations").rglob("*review.tsv")
     assert rows_of(path)[0]["verdict"] == "reject"
+
+
+def test_a_mounted_section_is_shown_as_the_run_then_places_it(desk, out):
+    def spot():
+        """The quarter of the picture in which the stain is darkest, and so is shown brightest."""
+        pixels = pixels_of(desk.idle().page.locator("#mounted-section").screenshot())[60:-60, 40:-40, 2]
+        rows, columns = np.nonzero(pixels > 0.9 * pixels.max())
+        return (rows.mean() < len(pixels) / 2, columns.mean() < pixels.shape[1] / 2)
+
+    def scores():
+        return [float(row["score"]) for row in rows_of(micr(out, "desc-nissl_BFsections.tsv", "02"))]
+
+    before = scores()
+    desk.open("space=sub-02/BF")
+    desk.press("f")
+    desk.page.fill("#mounted-slot", str(UPSIDE_DOWN - 1))
+    assert spot() == (False, True)
+    for button, quarter in (("turn-right", (True, True)), ("flip", (True, False)), ("turn-left", (True, True))):
+        desk.click(f"#{button}")
+        assert spot() == quarter
+    assert desk.edits == [(f"Nissl section {UPSIDE_DOWN} flipped, turned by 180°", "pending")]
+    desk.run_the_command()
+    assert desk.edits[0][1] == "applied"
+    assert before[UPSIDE_DOWN - 1] == min(before) and scores()[UPSIDE_DOWN - 1] > before[UPSIDE_DOWN - 1] + 0.05
+
+
+def use_every_tool(desk):
+    """Each tool works in a section or an area of its own, so that its share of the change is known."""
+    look(desk, 2).press("b")
+    desk.draw(at(2, 120, 50), at(2, 150, 50))  # 8 pixels wide, in the upper right
+    desk.press("l")
+    desk.draw(*box(2, 50, 90, 70, 100))  # in the lower left
+    look(desk, 4).press("e")
+    for corner in box(4, 105, 85, 130, 105):  # half of the bundle, in the lower right
+        desk.click_at(*desk.screen(corner))
+    desk.press("Enter")
+    look(desk, 5).press("x")
+    desk.draw(*box(5, 105, 85, 130, 105))
+    desk.go_to_section(9).click("#exclude-section")
+    look(desk, 7).press("s")
+    desk.draw(*box(7, 40, 35, 80, 55))
+    desk.press("d")
+    desk.click_at(*desk.screen(world(brains.SITE)))
+    desk.press("c")
+    desk.click_at(*desk.screen(at(7, 60, 82)))  # in the lower left
+    desk.press("k", "k")  # the first shows the mask
+
+
+def test_every_tool_changes_the_region_table_by_what_was_drawn(desk, bids, out):
+    """It comes last, because it changes sub-01's results."""
+    before, site_before = regions_of(out), correctable.site_of(out)
+    use_every_tool(desk)
+    add_landmarks(desk, [at(7, 60, 55), at(7, 130, 95)])
+    assert [stage for _, stage in desk.edits] == ["pending"] * 9 + ["saved"] + ["pending"] * 2
+    assert "another tab" not in desk.come_back().text("#notices")
+    assert desk.text("#pending").startswith("11 changes pending")
+    desk.run_the_command()
+    assert desk.text("#pending") == "Nothing is pending."
+    desk.click("#reload")
+    desk.wait_for("#edits", "applied")
+    assert {stage for _, stage in desk.edits} == {"applied", "saved"}
+    assert sum("µm off" in words for words, _ in desk.edits) == 2
+    look(desk, 2, "layer=sub-01/mask,00ff00").press("h")
+    assert desk.find("sections", GREEN, (0.5, 0, 1, 0.5))[0] == pytest.approx(desk.screen(at(2, 135, 50)), abs=2)
+
+    after = regions_of(out)
+
+    def change(area, column):
+        return float(after[area][column]) - float(before[area][column])
+
+    tracer = {area: change(area, "tracer_volume_mm3") / PIXEL_MM3 for area in after}
+    assert tracer["Upper right"] == pytest.approx(30 * 8 + np.pi * 4**2, rel=0.05)
+    assert tracer["Lower left"] == pytest.approx(20 * 10, rel=0.05)
+    # Of the bundle's six sections, half of one was erased, and half of another and all of a third were excluded.
+    assert tracer["Lower right"] == pytest.approx(-(200 + 200 + 400), rel=0.05)
+    assert float(after["Upper right"]["coverage"]) == pytest.approx(11 / 12, abs=0.02)
+    assert float(after["Lower right"]["coverage"]) < float(after["Upper right"]["coverage"]) - 0.004
+    assert change("Lower left", "cells") == 1
+    cells = points_of(micr(out, "space-2PE_desc-injection_cells.tsv"))
+    assert np.linalg.norm(cells - world(brains.SITE), axis=1).min() > 0.02
+    site = correctable.site_of(out)
+    assert np.argwhere(site[6]).min(axis=0).tolist() == [7, 8] and site[6].sum() == 4 * 8
+    assert (
+        site[5].sum() == pytest.approx(site_before[5].sum(), rel=0.2) and change("Lower left", "injection_overlap") < 0
+    )
+    (view,) = rows_of(annotation(bids, "desc-checked_views.tsv"))
+    assert [view[key] for key in ("section", "row", "column", "height", "width")] == ["7", "0", "0", "150", "200"]

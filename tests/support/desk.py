@@ -62,6 +62,11 @@ class Desk(Tab):
         at, field = (",".join(map(str, numbers)) for numbers in (point, self.field))
         return self.open(f"space={self.space}&at={at}&field={field}&outlines=0&{more}")
 
+    def go_to_section(self, number):
+        self.page.fill("#section-number", str(number))
+        self.press("Enter")
+        return self
+
     def screen(self, point):
         """Where `look` has put a point, on the page."""
         box, (u, v, width) = self.box("sections"), self.field

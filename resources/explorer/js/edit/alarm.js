@@ -2,18 +2,27 @@
 import { $, element } from "../dom.js";
 import { onRestart } from "../tools/token.js";
 import { button, row } from "./controls.js";
-import { onChange, resolveConflict, save, status } from "./journal.js";
+import { discard, onChange, resolveConflict, save, status } from "./journal.js";
 import { outbox } from "./outbox.js";
 import { counted, describeEdit } from "./wording.js";
 
 const words = element("span");
 const retry = button("retry", "Try again", save);
+const giveUp = button("discard", "Discard…", discardFirst);
 const mine = button("keep-mine", "Save mine over it", () => resolveConflict(true));
 const theirs = button("keep-theirs", "Drop mine", () => resolveConflict(false));
-const alarm = element("div", { id: "unsaved", role: "alert", hidden: true }, words, row(retry, mine, theirs));
+const alarm = element("div", { id: "unsaved", role: "alert", hidden: true }, words, row(retry, giveUp, mine, theirs));
 let restarting = false;
 
 const allKept = () => outbox.every(({ kept }) => kept);
+
+/** One change that cannot be saved holds up those after it. */
+function discardFirst() {
+  const [entry] = outbox;
+  const what = entry.add.length ? `“${describeEdit(entry.add.at(-1))}”` : "a removal";
+  if (confirm(`Discard the first change that is not saved, ${what} in ${entry.space}?`)) discard(entry);
+  save();
+}
 
 function describe() {
   if (status.conflict) return `Not saved yet: “${describeEdit(status.conflict.add.at(-1))}”. Another tab or an editor has changed the same thing.`;
@@ -25,7 +34,8 @@ function show() {
   alarm.hidden = !outbox.length || !(status.failure || status.conflict);
   if (alarm.hidden) return;
   if (words.textContent !== describe()) words.textContent = describe();
-  [retry.hidden, mine.hidden, theirs.hidden] = [Boolean(status.conflict), !status.conflict, !status.conflict];
+  retry.hidden = giveUp.hidden = Boolean(status.conflict);
+  mine.hidden = theirs.hidden = !status.conflict;
 }
 
 export function startAlarm() {

@@ -10,10 +10,11 @@ import { track } from "../work.js";
 import { choice } from "./choice.js";
 
 const IMAGE = { colour: "#00ff00" };
-const MARKS = { colour: "#ff00ff" };
-const LOOKS = { tracer: IMAGE, injection: IMAGE, cells: IMAGE, mask: MARKS, infected: MARKS, labelled: MARKS, site: { colour: "#4c4cff", opacity: 0.6 } };
+const MASK = { colour: "#ff00ff" };
+const MARKS = { ...MASK, opacity: 0.65 }; // a cell must show through its mark
+const LOOKS = { tracer: IMAGE, injection: IMAGE, cells: IMAGE, mask: MASK, infected: MARKS, labelled: MARKS, site: { colour: "#4c4cff", opacity: 0.35 } };
 const SAMPLES_ACROSS = 256;
-const BRIGHTEST = 0.999;
+const BRIGHTEST = 0.997;
 const TRACER_IN_MEDIANS = [3, 8]; // its full brightness: faint axons must show, even beside the injection site
 
 /** The layer of that kind which goes with a channel, if the brain has it. */

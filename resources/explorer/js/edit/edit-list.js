@@ -7,7 +7,7 @@ import { showChannel } from "./channels.js";
 import { choose } from "./choice.js";
 import { button, openWorkbench } from "./controls.js";
 import { removeEdit } from "./history.js";
-import { editsOf, mayWrite, status } from "./journal.js";
+import { editsOf, mayWrite, rerun, status } from "./journal.js";
 import { TOOLS } from "./kit.js";
 import { showLandmarks } from "./landmarks.js";
 import { showMounted } from "./mounted.js";
@@ -18,6 +18,7 @@ import { counted, describeEdit } from "./wording.js";
 
 const PAGE = 50;
 const NEAREST_MM = 0.3;
+const arrivals = new Map();
 let most = PAGE;
 let listed = null;
 
@@ -83,19 +84,26 @@ function describePending({ count, removed }, edits) {
   return edits.length ? "Nothing is pending." : "This brain has no edits.";
 }
 
+/** The server lists edits file by file, which would shuffle those that were just made. */
+function inOrderOfArrival(edits) {
+  for (const { id } of edits) if (id && !arrivals.has(id)) arrivals.set(id, arrivals.size);
+  const rank = ({ id }) => arrivals.get(id) ?? arrivals.size;
+  return edits.toSorted((a, b) => rank(a) - rank(b));
+}
+
 export function showEditList() {
-  const [record, edits] = [currentRecord(), editsOf(state.space.id)];
+  const [record, edits] = [currentRecord(), inOrderOfArrival(editsOf(state.space.id))];
   editList.hidden = !record?.revision && !edits.length;
   if (!record) return;
   const { pending } = record;
-  const content = JSON.stringify([state.space.id, pending, status.applied, edits.length, edits.slice(-most).map((edit) => [edit.id ?? edit.entry.key, stageOf(edit), edit.error_mm])]);
+  const content = JSON.stringify([state.space.id, pending, rerun.has(record.subject), edits.length, edits.slice(-most).map((edit) => [edit.id ?? edit.entry.key, stageOf(edit), edit.error_mm])]);
   if (content === listed) return; // or a click on a row could fall between two lists
   listed = content;
   summary.textContent = describePending(pending, edits);
   summary.className = pending.count ? "waits" : "";
   command.textContent = pending.count ? pending.command : edits.some(({ kind }) => kind === "verdict") ? pending.groupCommand : "";
-  [commandBox.hidden, reload.hidden] = [!command.textContent, !status.applied];
-  const landmarks = edits.filter(({ kind }) => kind === "landmark");
+  [commandBox.hidden, reload.hidden] = [!command.textContent, !rerun.has(record.subject)];
+  const landmarks = editsOf(state.space.id).filter(({ kind }) => kind === "landmark");
   list.replaceChildren(...edits.slice(-most).reverse().map((edit) => rowOf(edit, landmarks)));
   const showMore = () => ((most += 10 * PAGE), showEditList());
   if (edits.length > most) list.append(element("li", {}, button("more-edits", `${counted(edits.length - most, "earlier edit")}…`, showMore)));

@@ -11,8 +11,10 @@ const OLD_TOKEN = "The server was started again. Open the link that it printed, 
 
 /** What the server says of each of the brains' own spaces, by the space's id. */
 export const records = new Map();
-/** `failure` says why saving has stopped, `conflict` is an entry that waits for the user, `applied` follows a run. */
-export const status = { failure: null, conflict: null, applied: false };
+/** `failure` says why saving has stopped, and `conflict` is an entry that waits for the user. */
+export const status = { failure: null, conflict: null };
+/** The subjects whose edits a run has applied since the page was loaded. Their pictures are out of date. */
+export const rerun = new Set();
 export const onChange = [];
 
 const stale = new Set();
@@ -40,10 +42,10 @@ async function ask(route, body) {
 }
 
 function noteChanges(before, after) {
-  const ids = ({ edits }) => String(edits.map(({ id }) => id));
+  const ids = ({ edits }) => String(edits.map(({ id }) => id).sort()); // the server lists them file by file
   const wasPending = new Set(before.edits.filter(({ pending }) => pending).map(({ id }) => id));
   const fewer = after.pending.count < before.pending.count && ids(before) === ids(after);
-  status.applied ||= after.edits.some(({ id, pending }) => !pending && wasPending.has(id)) || fewer;
+  if (fewer || after.edits.some(({ id, pending }) => !pending && wasPending.has(id))) rerun.add(after.subject);
   if (ids(before) !== ids(after)) inform("The edits were changed in another tab or by hand. This page shows them as they are now.");
 }
 
@@ -127,7 +129,7 @@ async function send(entry) {
   const { space, key, add, remove, undo, attempted } = entry;
   const record = records.get(space);
   if (wasTakenOver(entry)) return discard(entry), stale.add(space);
-  if (!record.revision) throw new Error(record.problems[0]);
+  if (!record.revision) throw new Error(`The server does not show ${space}. Start it again with that brain.`);
   const added = !undo && foundSaved(entry, record);
   if (added) return settle(entry, { added, removed: [], revision: record.revision, pending: record.pending });
   if (wouldOverwrite(entry)) return (status.conflict = entry);
@@ -135,7 +137,8 @@ async function send(entry) {
   const answer = await ask(undo ? "undo" : "change", { space, key, revision: record.revision, ...(undo ? { undo } : { add, remove }) });
   if (!answer.code) return settle(entry, answer);
   keep(Object.assign(entry, { attempted }));
-  if (["invalid", "too-large", "unknown"].includes(answer.code)) return refuse(entry, answer);
+  const hopeless = ["invalid", "too-large"].includes(answer.code) || (answer.code === "unknown" && (undo || !add.length));
+  if (hopeless) return refuse(entry, answer);
   if (answer.code !== "changed") throw new Error(answer.code === "token" ? OLD_TOKEN : answer.error);
   stale.add(space);
   entry.conflicts = (entry.conflicts ?? 0) + 1;

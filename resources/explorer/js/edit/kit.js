@@ -10,7 +10,7 @@ import { inform } from "../work.js";
 import { layerOf, showChannel, siteImage } from "./channels.js";
 import { choice, choose, COLOURS } from "./choice.js";
 import { addEdits, removeEdit } from "./history.js";
-import { editsOf, status } from "./journal.js";
+import { editsOf, rerun } from "./journal.js";
 import { isInPlane } from "./overlay.js";
 import { ShapeTool } from "./shapes.js";
 import { currentRecord, currentSection, currentSheet } from "./sheet.js";
@@ -74,13 +74,22 @@ function deleteCell(at) {
   else addEdits(state.space.id, [cellEdit("delete", nearest.point)]);
 }
 
+/** A link or the list of layers may have put another channel on show since the tool was taken. */
+function mayBegin() {
+  if (this.layers().some((kind) => settingsOf(layerOf(kind)?.id))) return true;
+  showChannel(this.layers());
+  inform("Nothing was changed, because the channel that you correct was not shown. It is now.");
+  return false;
+}
+
 const cellTool = {
+  mayBegin,
   kind: "cell",
   channels: (record) => [...channelsOf(record.sites, { of: "injection" }), ...channelsOf(record.cellChannels, { of: "labelled" })],
   layers: () => [choice.of === "labelled" ? "cells" : siteImage(), cellKind()],
 };
-const tracerTool = { channels: tracers, layers: () => ["tracer", "mask"] };
-const siteTool = { channels: sites, layers: () => [siteImage(), "site"], colour: COLOURS.site };
+const tracerTool = { mayBegin, channels: tracers, layers: () => ["tracer", "mask"] };
+const siteTool = { mayBegin, channels: sites, layers: () => [siteImage(), "site"], colour: COLOURS.site };
 
 export const TOOLS = {
   Tracer: [
@@ -126,7 +135,7 @@ export function checkView() {
     showChannel(["tracer", "mask"]);
     return inform("Not marked yet. Look at the tracer, its mask and the edits, then mark the view again.");
   }
-  if (status.applied) return inform("A run has changed the mask since this page was loaded. Reload it, then check the view.");
+  if (rerun.has(currentRecord().subject)) return inform("A run has changed the mask since this page was loaded. Reload it, then check the view.");
   const corners = [[0, 0], viewSize()].map((pixel) => sheet.toPixel(view.lens.toPlane(pixel)));
   const [column, row] = [0, 1].map((i) => Math.max(0, Math.ceil(Math.min(corners[0][i], corners[1][i]))));
   const [width, height] = [column, row].map((first, i) => Math.min(sheet.size[i], Math.floor(Math.max(corners[0][i], corners[1][i]))) - first);

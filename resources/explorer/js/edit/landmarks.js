@@ -27,7 +27,10 @@ const menu = element("select", { id: "landmark-template", ariaLabel: "Template",
 const hint = element("p", { id: "landmark-hint", ariaLive: "polite" });
 let dialog;
 
-const anatomyOf = ({ name, layers }) => layers.filter(({ base, stack }) => base && stack).map((layer) => ({ ...layer, brain: name }));
+function anatomyOf({ name, layers }, comesFirst) {
+  const images = layers.filter(({ base, stack }) => base && stack).map((layer) => ({ ...layer, brain: name }));
+  return images.sort((a, b) => comesFirst(b) - comesFirst(a));
+}
 
 function annotate(context, pane, key) {
   const all = editsOf(state.space.id).filter(({ kind }) => kind === "landmark");
@@ -65,7 +68,10 @@ async function showPanes(pair) {
   half = {};
   const point = pair?.point ?? state.cursor;
   const there = pair?.template_point ?? (await carry(point, own, other)) ?? middleOf(rulers(other.overview));
-  await Promise.all([brain.show(own, anatomyOf(ours), own.name, point), template.show(other, anatomyOf(theirs), theirs.name, there)]);
+  await Promise.all([
+    brain.show(own, anatomyOf(ours, ({ kind }) => own.acquired.includes(kind)), own.name, point),
+    template.show(other, anatomyOf(theirs, ({ name }) => own.id.endsWith(`/${name}`)), theirs.name, there),
+  ]);
   draw();
 }
 

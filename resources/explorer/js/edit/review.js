@@ -107,9 +107,10 @@ function registrationStops() {
 }
 
 function cropStops({ crops }) {
+  const unless = currentRecord().tracers.length > 1 ? " unless it is the other tracer's" : "";
   return crops.map(({ stain, name, point, width }) => ({
     title: named(CROPS[name], stain),
-    text: "Axons should be white or pink. A green one is missing from the mask, and magenta on anything else is false.",
+    text: `Axons should be white or pink. A green one is missing from the mask${unless}, and magenta on anything else is false.`,
     show: () => lookAt(point, width, ["tracer", "mask"], stain),
   }));
 }

@@ -6,6 +6,8 @@ import { state, update, watch } from "../state.js";
 import { bindKey } from "../tools/keys.js";
 import { ruler } from "../tools/ruler.js";
 import { cancelGesture, onPlaneChange, onToolChange, painters, redraw, takeTool, toolInHand } from "../tools/surface.js";
+import { focusView } from "../views.js";
+import { inform } from "../work.js";
 import { startAlarm } from "./alarm.js";
 import { choice, choose, onChoice } from "./choice.js";
 import { button, openWorkbench, row } from "./controls.js";
@@ -30,10 +32,11 @@ const unlessDrawing = (action) => () => cancelGesture() || action();
 
 const toggle = button("correct", "Correct", () => setOpen(!choice.open), { title: "Review and correct a brain" });
 const title = element("h2", { id: "correcting" });
+const number = element("input", { id: "section-number", type: "number", ariaLabel: "The section's number", placeholder: "none", onchange: goToNumber });
 const saved = element("span", { id: "saved" });
 const undoButton = button("undo", "Undo", unlessDrawing(undo));
 const redoButton = button("redo", "Redo", redo);
-const heading = row(title, saved, undoButton, redoButton);
+const heading = row(title, number, saved, undoButton, redoButton);
 const note = element("p", { className: "why", id: "correct-note" });
 const brains = element("div", { id: "correctable" });
 const tasks = {
@@ -43,6 +46,15 @@ const tasks = {
 };
 const taskRow = Object.assign(row(...Object.values(tasks)), { id: "tasks" });
 const panel = element("aside", { id: "corrections", ariaLabel: "Corrections" }, heading, note, brains, taskRow, reviewCard, toolbox, editList);
+
+/** The number is that of the report and of the files, which the plane's need not be. */
+function goToNumber() {
+  const sheet = currentSheet();
+  if (sheet.slots.has(number.valueAsNumber)) update({ cursor: state.cursor.with(sheet.axis, sheet.positionOf(number.valueAsNumber)) });
+  else inform(`This brain has no section ${number.value}.`);
+  focusView();
+  showPanel();
+}
 
 function setOpen(open) {
   if (open && state.view !== "sections") update({ view: "sections" });
@@ -59,8 +71,9 @@ function listBrains(spaces) {
 }
 
 function showHeading(own) {
-  const section = currentSection();
-  title.textContent = !own ? "Correct a brain" : section !== undefined ? `Section ${section}` : currentSheet() ? "No section" : state.space.brains[0].name;
+  title.textContent = !own ? "Correct a brain" : currentSheet() ? "Section" : state.space.brains[0].name;
+  number.hidden = !currentSheet();
+  if (document.activeElement !== number) number.value = currentSection() ?? "";
   const stuck = outbox.length && (status.failure || status.conflict);
   Object.assign(saved, { textContent: stuck ? "Not saved" : outbox.length ? "Saving…" : "All saved", className: stuck ? "stuck" : "" });
   const { done, undone } = historyOf();

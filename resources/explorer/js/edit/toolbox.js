@@ -5,6 +5,7 @@ import { bindKey } from "../tools/keys.js";
 import { describeLength } from "../tools/pen.js";
 import { ruler } from "../tools/ruler.js";
 import { redraw, takeTool, toolInHand } from "../tools/surface.js";
+import { focusView } from "../views.js";
 import { showChannel } from "./channels.js";
 import { choice, choose } from "./choice.js";
 import { button, fillMenu, openWorkbench, row } from "./controls.js";
@@ -50,6 +51,7 @@ function chooseLastSection() {
   const known = currentSheet().slots.has(through.valueAsNumber);
   choose({ through: known ? through.valueAsNumber : null });
   through.value = choice.through ?? currentSection();
+  focusView();
 }
 
 const toolButton = (tool) => button(`tool-${tool.name}`, tool.label, () => pick(tool), { key: tool.key, title: tool.hint });
@@ -69,7 +71,7 @@ const options = {
   channel: line("Channel", channel),
   shape: line("Shape", ...shapes),
   size: line("Width", size, sizeWords, element("kbd", {}, "["), element("kbd", {}, "]")),
-  through: line("Reach", element("label", {}, "From this section to section ", through)),
+  through: line("Repeat", element("label", {}, "up to section ", through)),
 };
 
 export const toolbox = element(

@@ -15,7 +15,7 @@ export const onPlaneChange = [];
 export const onPointerMove = [];
 export const onToolChange = [];
 
-/** A tool may have `press(at, event)`, `drag(at)`, `release(at)`, `finish()`, `cancel()` and `paint(context)`. */
+/** A tool may have `mayBegin()`, `press(at)`, `drag(at)`, `release(at)`, `finish()`, `cancel()` and `paint(context)`. */
 let tool = null;
 let gesture = null; // {id, grabbed}, where `grabbed` is the place by which the picture is being dragged
 let spaceBar = false;
@@ -65,9 +65,9 @@ function onDown(event) {
   section.focus({ preventScroll: true, focusVisible: false });
   section.setPointerCapture(event.pointerId);
   if (event.button !== 0) gesture = { id: event.pointerId, grabbed: placeOf(event) };
-  else if (view.ready) {
+  else if (view.ready && (tool.mayBegin?.() ?? true)) {
     gesture = { id: event.pointerId };
-    tool.press?.(placeOf(event), event);
+    tool.press?.(placeOf(event));
   }
   redraw();
 }
