@@ -9,7 +9,7 @@ from typing import Any
 
 from bmcr_app import __version__
 from bmcr_app.io.bids.for_tools import bidsignore, pybids_config
-from bmcr_app.io.bids.last_run import remember_run
+from bmcr_app.io.bids.last_run import remember_group_run, remember_run
 from bmcr_app.io.bids.raw import BIDS_VERSION
 from bmcr_app.io.files import FORMAT_VERSION, sweep, sweep_beside, write_json, write_text
 from bmcr_app.io.locks import SubjectLock, lock_subject
@@ -33,6 +33,16 @@ def _options(run: Run) -> list[str]:
     return options
 
 
+def _own_config(run: Run) -> str | None:
+    return None if run.config == Config() else to_toml(run.config)
+
+
+def describe_group_run(run: Run, flags: Mapping[str, Sequence[str] | None]) -> None:
+    """Note its options, so that the Explorer can give the command that repeats it. `flags` are the group's own."""
+    own = [word for flag, values in flags.items() if values for word in (flag, *values)]
+    remember_group_run(run.output_dir, [*own, *_options(run)], _own_config(run))
+
+
 def describe_run(run: Run, spaces: Mapping[str, Sequence[Template]]) -> None:
     """Describe the dataset, and note the config and each subject's output spaces and options."""
     description = {
@@ -46,10 +56,10 @@ def describe_run(run: Run, spaces: Mapping[str, Sequence[Template]]) -> None:
     write_json(run.output_dir / "dataset_description.json", description)
     write_text(run.output_dir / ".bidsignore", bidsignore())
     write_json(run.output_dir / "logs" / "pybids.json", pybids_config())
-    write_text(run.output_dir / "logs" / "config.toml", config := to_toml(run.config))
+    write_text(run.output_dir / "logs" / "config.toml", to_toml(run.config))
     for subject, templates in spaces.items():
         remember_spaces(run, subject, templates)
-        remember_run(run.bids_dir, run.output_dir, subject, _options(run), None if run.config == Config() else config)
+        remember_run(run.bids_dir, run.output_dir, subject, _options(run), _own_config(run))
 
 
 class DescribeRun(Step):

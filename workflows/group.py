@@ -8,6 +8,7 @@ from os import PathLike
 
 from bmcr_app.core.errors import MissingInputError
 from bmcr_app.core.wording import listed
+from bmcr_app.io.bids.corrections import has_pending_corrections
 from bmcr_app.io.bids.dataset import select_subjects
 from bmcr_app.io.bids.processed import files_of, processed_subjects
 from bmcr_app.io.bids.reviews import Verdict, read_verdict
@@ -123,6 +124,13 @@ def plan_group(
             notes.append(f"No template was built. {error}")
     for label in comparison.subjects:
         notes += [f"sub-{label}: {text}" for text in tell_leftovers(known_leftovers(run, label))]
+    if pending := [
+        f"sub-{one}" for one in comparison.subjects if has_pending_corrections(run.bids_dir, run.output_dir, one)
+    ]:
+        notes.append(
+            f"The corrections of {listed(pending)} have changed since the last participant run, so these results lack "
+            "those changes. Run the participant level first."
+        )
     notes = [*group_warnings(verdicts), *_still_holding(rejected, template, held), *notes]
     return GroupPlan(run, comparison, template, notes, contrasts, held, verdicts)
 

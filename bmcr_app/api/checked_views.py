@@ -21,7 +21,7 @@ from bmcr_app.io.bids.last_run import records_folder, require_same_dataset
 from bmcr_app.io.bids.names import Names, parse_name
 from bmcr_app.io.bids.outputs import Output
 from bmcr_app.io.bids.processed import acquisition_of, processed_subjects
-from bmcr_app.io.bids.processed_tracer import section_slots
+from bmcr_app.io.bids.processed_tracer import other_series, section_slots
 from bmcr_app.nets import examples
 from bmcr_app.nets.examples import Example, make_examples
 from bmcr_app.nets.labels import MAX_TRAINING_VALUES
@@ -50,8 +50,9 @@ def _by_section(names: Names, step: str, result: str, kind: type) -> dict[int, A
 
 
 def _annotations(bids_dir: Path, names: Names, roles: Sequence[str]) -> Annotations:
-    shared = find_annotations(bids_dir, names.brain.entities)
-    brain, by_role = annotations_by_channel(bids_dir, names.brain.entities, shared, roles)
+    others = other_series(names.brain)
+    shared = find_annotations(bids_dir, names.brain.entities, others=others)
+    brain, by_role = annotations_by_channel(bids_dir, names.brain.entities, shared, roles, others)
     return by_role.get(role_of(TRACER, names.channel), brain)
 
 

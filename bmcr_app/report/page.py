@@ -16,6 +16,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from bmcr_app import __version__
+from bmcr_app.io.bids.last_run import FAILED_BADGE
 from bmcr_app.io.bids.names import parse_name
 from bmcr_app.report.links import Link, View, address_of
 
@@ -166,7 +167,7 @@ def render_page(
 
 def warnings_on(page: str) -> int | None:
     """How many warnings a page of ours shows, or None if it reports a failure."""
-    if '<span class="badge bad">' in page:
+    if FAILED_BADGE in page:
         return None
     found = re.search(r'<span class="badge warn">Finished, with (\d+)', page)
     return int(found[1]) if found else 0

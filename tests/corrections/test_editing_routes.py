@@ -13,11 +13,12 @@ from PIL import Image
 from bmcr_app.core.errors import UsageError
 from bmcr_app.explorer.editing.editor import Editor
 from bmcr_app.explorer.site import ExplorerSite
-from bmcr_app.io.bids.annotations import read_cell_edits, read_section_marks
+from bmcr_app.io.bids.annotations import find_annotations, read_cell_edits, read_section_marks
 from bmcr_app.simulate.histology import Cutting
+from bmcr_app.workflows.reporting import write_unfinished
 from support import brains, mounted
 from support.app import bmcr, micr, rows_of, save_nifti, stamps_of, voxels
-from support.corrected import Client, editing, feature, rectangle, write_features
+from support.corrected import Client, Study, editing, feature, rectangle, write_features
 
 STROKE = {"kind": "tracer", "section": 3, "action": "add", "geometry": rectangle(110, 30, 150, 50)}
 CELL = {"kind": "cell", "of": "injection", "action": "add", "point": [0.6, -0.35, -0.55]}
@@ -136,6 +137,30 @@ def test_a_drawn_image_is_pending_and_cannot_be_removed(study, client):
     shutil.copy(site, study.annotation("desc-injection_mask.nii.gz"))
     (edit,) = client.state()["edits"]
     assert (edit["kind"], edit["pending"], client.change(remove=[edit["id"]])["status"]) == ("file", True, 400)
+
+
+def test_results_that_may_hold_a_removed_correction_are_not_called_current(study):
+    study.annotation("sections.tsv").write_text("section\n2\n")
+    with editing(study.bids, study.out) as client:
+        (study.out / "sub-01/.records/last-run.json").unlink()  # as bmcr-app 0.1.0 left them
+        (edit,) = client.state()["edits"]
+        removed = client.change(remove=[edit["id"]])
+        assert (removed["pending"]["count"], removed["pending"]["removed"]) == (1, 1)
+        study.run()
+        assert client.state()["pending"]["count"] == 0
+        write_unfinished(study.out, "01")
+        assert client.state()["pending"]["count"] == 1
+
+
+def test_a_second_series_of_the_sample_has_corrections_of_its_own(tmp_path):
+    first, second = {"sub": "01", "sample": "brain"}, {"sub": "01", "sample": "brain", "acq": "2"}
+    study = Study(tmp_path)
+    own = [study.annotation(f"{start}desc-tracer_edits.geojson") for start in ("", "acq-2_", "stain-GFP_")]
+    for path in own:
+        path.touch()
+    assert find_annotations(study.bids, first, others=[second]).files == {"tracer": own[0]}
+    assert find_annotations(study.bids, second, others=[first]).files == {"tracer": own[1]}
+    assert not find_annotations(study.bids, second | {"stain": "GFP"}, required="stain", others=[first]).files
 
 
 def test_bad_requests_are_refused_in_words_and_nothing_is_written(study, client):

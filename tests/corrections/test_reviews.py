@@ -1,6 +1,8 @@
 """The verdict on the subject's page and at the group level, and learning from checked views."""
 
+import os
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,10 +11,13 @@ from bmcr_app.api.checked_views import CheckedStudy, read_checked_examples
 from bmcr_app.core.errors import MissingInputError
 from bmcr_app.core.feedback import Feedback
 from bmcr_app.explorer.stores import open_store
+from bmcr_app.io.bids.corrections import has_pending_corrections
+from bmcr_app.io.bids.last_run import options_of_last_group_run
 from bmcr_app.io.bids.reviews import Verdict, read_verdict, results_digest, review_path
 from bmcr_app.io.images.store import SectionWriter
 from bmcr_app.nets.examples import TRACER
 from bmcr_app.nets.model import load_model, new_model
+from bmcr_app.workflows.config import load_config
 from support import slab_study as slab
 from support.app import bmcr, bmcr_app, micr, rows_of
 from support.corrected import feature, rectangle, write_features
@@ -32,6 +37,9 @@ def test_a_verdict_holds_in_a_copy_and_is_marked_once_the_results_change(study, 
     page = (study.out / "sub-01.html").read_text()
     assert "changed since the review accepted them" in told and "NOT used" not in told
     assert "Accepted, but the results have changed since" in page and "&lt;i&gt;clean" in page
+    assert not has_pending_corrections(study.bids, study.out, "01")
+    study.annotation("desc-tracer_edits.geojson").unlink()
+    assert has_pending_corrections(study.bids, study.out, "01")
     assert all(edit["outdated"] for edit in client.state()["edits"] if edit["kind"] == "verdict")
 
 
@@ -53,8 +61,16 @@ def test_the_group_level_leaves_a_rejected_brain_out_of_every_file_and_says_so(t
     assert rows == [["accept", "yes", "n/a"], ["reject", "no", "torn, left"], ["n/a"] * 3]
     assert "torn, left" in (out / "group.html").read_text()
 
+    assert options_of_last_group_run(out)[:2] == ["--template-name", "Study"]
+    assert load_config(Path(options_of_last_group_run(out)[-1])) == load_config(config)
+
+    (out / "sub-03.html").touch()
+    os.utime(out / "sub-03.html", (0, 0))
+    (path := micr(bids / "derivatives/annotations", "sections.tsv", "03")).parent.mkdir(parents=True)
+    path.write_text("section\n2\n")
     planned = bmcr_app(bids, out, "--dry-run", level="group").text
     assert "the average of sub-01_sample-brain, sub-03_sample-brain\n" in planned
+    assert "corrections of sub-03 have changed" in planned and "corrections of" not in told
 
     refused = bmcr_app(bids, out, "--participant-label", "02", level="group", check=False)
     assert refused.status == MissingInputError.exit_code and "every subject was rejected" in refused.text

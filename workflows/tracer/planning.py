@@ -26,6 +26,7 @@ from bmcr_app.importers.pixel_size import settle_pixel_size
 from bmcr_app.io.bids.annotations import OF_STROKES, Annotations, find_annotations
 from bmcr_app.io.bids.channel_annotations import annotations_by_channel
 from bmcr_app.io.bids.names import Names, join_entities, parse_name
+from bmcr_app.io.bids.processed_tracer import other_series
 from bmcr_app.io.files import sidecar_of
 from bmcr_app.io.tiles.series import Section, Series, number_ranges
 from bmcr_app.io.tiles.stack import SectionStack, inspect_series, spacing_notes
@@ -155,7 +156,8 @@ def _plan_series(planning: Planning, entities: Mapping[str, str], series: Series
     """`series` is None if all its raw images are gone."""
     run, names = planning.run, Names(planning.run.output_dir, entities)
     records = run.records_of(entities["sub"]) / f"{names.label}_{OWN_SPACE}"
-    annotations, earlier = find_annotations(run.bids_dir, entities), EarlierCanvas.read(names, records)
+    others = [*(one.entities for one in planning.subject.series if one.entities != entities), *other_series(names)]
+    annotations, earlier = find_annotations(run.bids_dir, entities, others=others), EarlierCanvas.read(names, records)
     series = _as_stitched(series, earlier)
     stack, sections, archived, notes = _inspect(series, earlier, records, annotations.dropped_sections())
     if series and not sections and not archived:
@@ -187,7 +189,7 @@ def _plan_series(planning: Planning, entities: Mapping[str, str], series: Series
     kinds = tuple(map(kind_of, stack.roles))
     notes += _unused_counts(run.config.injection, stack.roles)
     notes += check_detectors(run.config, kinds, stack.pixel_mm) + unused_annotations(annotations, spaces)
-    annotations, by_channel = annotations_by_channel(run.bids_dir, entities, annotations, stack.roles)
+    annotations, by_channel = annotations_by_channel(run.bids_dir, entities, annotations, stack.roles, others)
     notes += _notes_on_channels(stack.roles, {TRACER: annotations, **by_channel})
     for own in (annotations, *by_channel.values()):
         _check_strokes(own, [section.number for section in whole], nominal)

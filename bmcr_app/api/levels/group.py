@@ -9,9 +9,10 @@ from pathlib import Path
 from bmcr_app.core.feedback import Feedback
 from bmcr_app.core.wording import listed
 from bmcr_app.io.bids.dataset import raw_subjects
+from bmcr_app.io.bids.processed import processed_subjects
 from bmcr_app.io.locks import SubjectLock
 from bmcr_app.spaces.templates import TemplateLibrary
-from bmcr_app.workflows.derivatives import claimed
+from bmcr_app.workflows.derivatives import claimed, describe_group_run
 from bmcr_app.workflows.engine.drawing import draw
 from bmcr_app.workflows.engine.estimates import describe_needs, describe_time, shortages
 from bmcr_app.workflows.engine.execution import execute
@@ -118,6 +119,8 @@ def run_group(
             _show_plan(plan, _walk(plan), feedback)
             return 0
         lock = held.enter_context(claimed(run, "group"))
+        chosen = labels if set(processed_subjects(run.output_dir)) - set(labels) else None
+        describe_group_run(run, {"--participant-label": chosen, "--output-spaces": spaces, "--template-name": [name]})
         restores = plan.restores_template
         status = _run_plan(plan, plugin, lock, feedback)
         if restores and not status:  # only now can it be told which subjects are in the template as it has become

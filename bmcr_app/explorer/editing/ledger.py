@@ -17,7 +17,8 @@ from bmcr_app.io.bids import checked_views, reviews
 from bmcr_app.io.bids.annotations import annotations_folder
 from bmcr_app.io.bids.corrections import APPLIED, AppliedCorrections, Correction
 from bmcr_app.io.bids.histology_annotations import default_stain
-from bmcr_app.io.bids.last_run import records_folder
+from bmcr_app.io.bids.last_run import FAILED_BADGE, is_remembered, records_folder
+from bmcr_app.io.bids.names import report_path
 from bmcr_app.io.files import is_stray
 
 OF_WHAT_WAS_SEEN = ("view", "verdict")
@@ -51,6 +52,7 @@ class Ledger:
     def __init__(self, bids_dir: Path, output_dir: Path) -> None:
         self._bids_dir, self._output_dir, self.folder = bids_dir, output_dir, annotations_folder(bids_dir)
         self._files: OrderedDict[Path, tuple[object, Any]] = OrderedDict()
+        self._first_seen: dict[Path, list[str]] = {}
 
     def _cached(self, path: Path, read: Callable[[Path], Any]) -> Any:
         if (stamp := stamp_of(path)) is None:
@@ -96,7 +98,14 @@ class Ledger:
     def _compared(self, subject: str, path: Path) -> tuple[list[bool], int]:
         document, applied = self.document(path), self._applied(subject).digests.get(self._key(path), ())
         digests = [one.digest for one in document.corrections if one] if document else []
-        return pending.compare(digests, applied, ordered=path.suffix.lower() == ".geojson")
+        flags, removed = pending.compare(digests, applied, ordered=path.suffix.lower() == ".geojson")
+        if not is_remembered(self._output_dir, subject):  # its results may hold any that the file had
+            removed = pending.compare(digests, self._first_seen.setdefault(path, digests), ordered=False)[1]
+        return flags, removed
+
+    def _is_unfinished(self, subject: str) -> bool:
+        page = report_path(self._output_dir, subject)
+        return bool(self._cached(page, lambda path: FAILED_BADGE.encode() in path.read_bytes()))
 
     def pending(self, subject: str, spaces: Iterable[OwnSpace]) -> dict[str, Any]:
         """Over all the subject's `spaces`, since one command applies them all."""
@@ -108,6 +117,8 @@ class Ledger:
             with ignoring_mistakes():
                 flags, gone = self._compared(subject, path)
                 count, removed = count + sum(flags) + gone, removed + gone
+        # A run that did not end may have applied a correction that has since been taken back.
+        count = max(count, int(self._is_unfinished(subject)))
         return {"count": count, "removed": removed, **pending.commands(self._bids_dir, self._output_dir, subject)}
 
     def _remarks(self, space: OwnSpace, target: Target, one: Correction) -> Edit:

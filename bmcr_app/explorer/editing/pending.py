@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
-from bmcr_app.io.bids.last_run import options_of_last_run
+from bmcr_app.io.bids.last_run import options_of_last_group_run, options_of_last_run
 
 
 def compare(now: Sequence[str], applied: Sequence[str], *, ordered: bool) -> tuple[list[bool], int]:
@@ -28,9 +28,9 @@ def compare(now: Sequence[str], applied: Sequence[str], *, ordered: bool) -> tup
 
 
 def commands(bids_dir: Path, output_dir: Path, subject: str) -> dict[str, str]:
-    """With the options of the subject's last run, since others would have it redo more."""
+    """With the options of the last runs, since others would redo more, or give other results."""
     start, options = ["bmcr-app", str(bids_dir), str(output_dir)], options_of_last_run(output_dir, subject)
     return {
         "command": shlex.join([*start, "participant", "--participant-label", subject, *options]),
-        "groupCommand": shlex.join([*start, "group", *options]),
+        "groupCommand": shlex.join([*start, "group", *(options_of_last_group_run(output_dir) or options)]),
     }

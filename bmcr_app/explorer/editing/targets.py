@@ -20,7 +20,7 @@ from bmcr_app.io.bids.histology_outputs import StainNames
 from bmcr_app.io.bids.names import Names
 from bmcr_app.io.bids.outputs import Output
 from bmcr_app.io.bids.processed import ProcessedBrain, sidecar_keys
-from bmcr_app.io.bids.processed_tracer import section_slots
+from bmcr_app.io.bids.processed_tracer import other_series, section_slots
 from bmcr_app.io.bids.section_edits import read_edit_rows
 from bmcr_app.io.images.store import Pyramid
 from bmcr_app.io.tables.tabular import read_frame
@@ -60,6 +60,10 @@ class OwnSpace:
     def slots(self) -> dict[int, int]:
         return section_slots(self.names, self.store.grid.shape[0]) if self.store else {}
 
+    @cached_property
+    def _others(self) -> list[Mapping[str, str]]:
+        return other_series(self.names) if self.store else []
+
     @property
     def roles(self) -> Sequence[str]:
         return self.store.channels if self.store else ()
@@ -90,7 +94,7 @@ class OwnSpace:
         return names.path(DATATYPES[self.own], ending, **entities)
 
     def _of_channels(self, shared: Annotations) -> Iterator[Target]:
-        brain, by_role = annotations_by_channel(self.bids_dir, self.names.entities, shared, self.roles)
+        brain, by_role = annotations_by_channel(self.bids_dir, self.names.entities, shared, self.roles, self._others)
         tracers, counted = of_kind(self.roles, TRACER), of_kind(self.roles, CELLS)
         # Unnamed cells share the site of a tracer, and a name stands for one site.
         named = [role for role in counted if name_of(role) and name_of(role) not in map(name_of, tracers)]
@@ -131,7 +135,9 @@ class OwnSpace:
             found += self._of_mounted_sections()
         if self.own == "BF":
             return found
-        shared = find_annotations(self.bids_dir, self.names.entities, DATATYPES[self.own], self.own)
+        shared = find_annotations(
+            self.bids_dir, self.names.entities, DATATYPES[self.own], self.own, others=self._others
+        )
         for name in self.templates:
             path = shared.files.get(f"landmarks-{name}") or self._file("landmarks.tsv", to=name)
             found.append(Target("landmark", path, {"template": name}))

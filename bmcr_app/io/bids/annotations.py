@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -175,9 +175,17 @@ def list_annotations(bids_dir: Path, output_dir: Path, subject: str) -> list[Pat
 
 
 def find_annotations(
-    bids_dir: Path, entities: Mapping[str, str], datatype: str = "micr", own: str = "2PE", required: str = "sub"
+    bids_dir: Path,
+    entities: Mapping[str, str],
+    datatype: str = "micr",
+    own: str = "2PE",
+    required: str = "sub",
+    others: Sequence[Mapping[str, str]] = (),
 ) -> Annotations:
-    """The annotations of one acquisition, whose own space is named `own`. Each bears the entity `required`."""
+    """The annotations of one acquisition, whose own space is named `own`. Each bears the entity `required`.
+
+    A name may leave entities out, unless it then is that of one of the subject's `others`, which has other pixels.
+    """
     folder = Names(annotations_folder(bids_dir), entities).folder(datatype)
     files: dict[str, Path] = {}
     unused = []
@@ -188,6 +196,8 @@ def find_annotations(
         elsewhere = suffix == "BFsections" or _is_plot(path) or path.is_dir() or _OF_A_REVIEW.match(path.name)
         if extension == ".json" or elsewhere or not {"sub", required} <= its.keys() or its.items() - entities.items():
             continue  # a sidecar, histology's, or another acquisition's; `list_annotations` finds those of none
+        if its != entities and {key: its[key] for key in its if key != required or key == "sub"} in others:
+            continue
         readable = extension in _EXTENSIONS.get(suffix, tabular.EXTENSIONS)
         if not kind or not readable or (kind == "landmarks") != bool(target):
             unused.append(path)

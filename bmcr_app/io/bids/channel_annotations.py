@@ -31,12 +31,17 @@ def _owner(kind: str, path: Path, roles: Sequence[str]) -> str | None:
 
 
 def annotations_by_channel(
-    bids_dir: Path, entities: Mapping[str, str], shared: Annotations, roles: Sequence[str]
+    bids_dir: Path,
+    entities: Mapping[str, str],
+    shared: Annotations,
+    roles: Sequence[str],
+    others: Sequence[Mapping[str, str]],
 ) -> tuple[Annotations, dict[str, Annotations]]:
     """The brain's annotations, and by role those of each named tracer and each channel of cells.
 
     Corrections of a site, of a tracer's mask and of cells bear the `stain` of their channel. Without one they are the
-    unnamed channel's, or the only channel's. All other corrections hold for every channel.
+    unnamed channel's, or the only channel's. All other corrections hold for every channel. `others` are as for
+    `find_annotations`.
     """
     owners = {kind: _owner(kind, path, roles) for kind, path in shared.files.items() if kind in _OF_ONE_CHANNEL}
     common = {kind: path for kind, path in shared.files.items() if kind not in owners}
@@ -44,7 +49,7 @@ def annotations_by_channel(
     for role in (role for role in of_kind(roles, TRACER, CELLS) if role != TRACER):
         named = Annotations()
         if name_of(role):
-            named = find_annotations(bids_dir, {**entities, "stain": name_of(role)}, required="stain")
+            named = find_annotations(bids_dir, {**entities, "stain": name_of(role)}, required="stain", others=others)
         own = {kind: path for kind, path in named.files.items() if kind_of(role) in _OF_ONE_CHANNEL.get(kind, ())}
         inherited = {kind: shared.files[kind] for kind, owner in owners.items() if owner == role}
         for kind in own.keys() & inherited.keys():

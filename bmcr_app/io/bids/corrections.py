@@ -10,15 +10,20 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from bmcr_app.core.errors import BmcrError
 from bmcr_app.io.bids import geojson
 from bmcr_app.io.bids.annotations import (
     OF_STROKES,
+    annotations_folder,
     kind_of_file,
+    list_annotations,
     read_cell_rows,
     read_landmark_rows,
     read_section_marks,
 )
 from bmcr_app.io.bids.histology_annotations import is_edit_table
+from bmcr_app.io.bids.last_run import records_folder
+from bmcr_app.io.bids.names import report_path
 from bmcr_app.io.bids.section_edits import Edit, read_edit_rows
 from bmcr_app.io.files import file_digest, read_json
 
@@ -114,3 +119,30 @@ class AppliedCorrections:
 
     def to_json(self) -> dict[str, Any]:
         return {"Digests": self.digests, "LandmarkErrorsMm": self.errors_mm}
+
+
+def _digests_in(path: Path) -> list[str] | None:
+    """None if the file cannot be read, as it could when it was applied."""
+    try:
+        return [one.digest for one in read_corrections(path)] if path.exists() else []
+    except BmcrError:
+        return None
+
+
+def has_pending_corrections(bids_dir: Path, output_dir: Path, subject: str) -> bool:
+    """Whether a file that the subject's last run read has changed, or a further one has come since that run."""
+    top, page = annotations_folder(bids_dir), report_path(output_dir, subject)
+    if not (top.is_dir() and page.is_file()):  # the group level may be given the results without the dataset
+        return False
+    applied = {
+        top / key: own for key, own in AppliedCorrections.read(records_folder(output_dir, subject)).digests.items()
+    }
+    known = (
+        one for one in list_annotations(bids_dir, output_dir, subject) if kind_of_file(one.name) or is_edit_table(one)
+    )
+    new = (
+        path
+        for path in known
+        if path.name.startswith(f"sub-{subject}_") and path.stat().st_mtime > page.stat().st_mtime
+    )
+    return any(_digests_in(path) != list(applied.get(path, ())) for path in {*applied, *new})

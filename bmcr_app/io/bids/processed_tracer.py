@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,9 +10,9 @@ import numpy as np
 
 from bmcr_app.core.geometry import Array
 from bmcr_app.io.bids.last_run import records_folder
-from bmcr_app.io.bids.names import Names
+from bmcr_app.io.bids.names import Names, parse_name
 from bmcr_app.io.bids.outputs import Output
-from bmcr_app.io.bids.processed import sidecar_keys
+from bmcr_app.io.bids.processed import files_of, sidecar_keys
 from bmcr_app.io.files import read_json
 from bmcr_app.io.tables.measurements import measured
 from bmcr_app.io.tables.tabular import read_frame, read_table
@@ -53,6 +54,13 @@ def intensity_divisor(path: Path) -> float:
 def section_spacing_mm(names: Names) -> float | None:
     """None for an imported map, and for a brain whose axons were not measured."""
     return sidecar_keys(Output.AXON_LENGTH.path(names, space="2PE")).get("SectionSpacingMm")
+
+
+def other_series(names: Names) -> list[Mapping[str, str]]:
+    """The entities of the subject's other stitched series."""
+    stores = files_of(names.root, names.entities["sub"], Output.STITCHED_SECTIONS.pattern(space="2PE"))
+    found = ({k: v for k, v in parse_name(path.name)[0].items() if k not in ("space", "desc")} for path in stores)
+    return [entities for entities in found if entities != names.entities]
 
 
 def section_slots(names: Names, planes: int) -> dict[int, int]:
