@@ -71,11 +71,16 @@ class SubjectLock:
             yield
 
 
+def token_path(folder: Path, label: str) -> Path:
+    """The file that each run writes when it takes its lock."""
+    return folder / f".{label}.steps"
+
+
 @contextmanager
 def lock_subject(folder: Path, label: str, where: object) -> Iterator[SubjectLock]:
     """The locks are kept in `folder`. `where` is the place to name in a refusal."""
     folder.mkdir(parents=True, exist_ok=True)
-    own = SubjectLock(folder / f".{label}.steps", uuid.uuid4().hex)
+    own = SubjectLock(token_path(folder, label), uuid.uuid4().hex)
     with (folder / f".{label}.lock").open("a") as lock:
         if not _lock(lock, _try_exclusive):
             raise BusyError(f"Another process is working on {label} in {where}. Wait for it to end.")

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import time
 
 import nibabel as nib
 import numpy as np
@@ -266,6 +267,8 @@ def test_a_cell_is_corrected_from_python(demo, tmp_path):
         assert len(subject.cells()) == len(cells)
     bmcr_app.run(out / "sourcedata/raw", out, config=out / "sourcedata/demo.toml", nprocs=1)
     assert len(subject.cells()) == len(cells) - 1
+    with pytest.warns(DataWarning, match="Run the group level again"):
+        bmcr_app.open_results(out).group_table("quality")
 
 
 def test_outdated_and_unfinished_results_are_not_passed_off_as_current(demo, tmp_path):
@@ -276,7 +279,11 @@ def test_outdated_and_unfinished_results_are_not_passed_off_as_current(demo, tmp
 
     stored = json.loads(record.read_text())
     stored["Results"]["leftovers"] = [left]
+    bmcr_app.open_results(out).group_table("quality")
+    stored["Outputs"]["../../sub-02.html"][1] = time.time_ns() + 10**10
     record.write_text(json.dumps(stored))
+    with pytest.warns(DataWarning, match="sub-02 changed since"):
+        bmcr_app.open_results(out).group_table("quality")
     subject.image("density")
     with pytest.warns(DataWarning, match="left from an earlier run") as caught:
         subject.image("density", "Phantom")

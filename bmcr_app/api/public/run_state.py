@@ -9,6 +9,7 @@ from typing import Any
 
 from bmcr_app.core.errors import DataError
 from bmcr_app.io.files import read_json
+from bmcr_app.io.locks import token_path
 from bmcr_app.spaces.of_run import latest_spaces
 
 
@@ -51,8 +52,17 @@ class RunState:
         """A run replaces the report by a short notice when it starts, and records the real one when it ends."""
         if not (self._record.parent.is_dir() and self.report.is_file()):
             return False
-        stamp = record.get("Outputs", {}).get(os.path.relpath(self.report, self._record.parent))
+        stamp = self._report_stamp(record)
         return not stamp or stamp[0] != self.report.stat().st_size
+
+    def _report_stamp(self, record: dict[str, Any]) -> list[int]:
+        """Its size and time when it was written."""
+        return record.get("Outputs", {}).get(os.path.relpath(self.report, self._record.parent)) or []
+
+    def changed_since_group(self) -> bool:
+        """By the recorded time of the report, which a copy keeps, against the lock that each group run writes."""
+        lock, stamp = token_path(self.folder.parent / "logs", "group"), self._report_stamp(_stored(self._record))
+        return bool(stamp) and lock.is_file() and stamp[1] > lock.stat().st_mtime_ns
 
     def doubts_about(self, path: Path) -> list[str]:
         """Why a result may not be that of today's data and settings."""

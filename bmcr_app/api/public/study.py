@@ -8,7 +8,7 @@ from pathlib import Path
 import nibabel as nib
 import pandas as pd
 
-from bmcr_app.api.public.manners import WARNING, PathLike, as_path, path_or_none, public, warn
+from bmcr_app.api.public.manners import PathLike, as_path, path_or_none, public, warn
 from bmcr_app.api.public.result_files import IMAGE, TABLE, Candidates, ResultFile, as_listing, group_files
 from bmcr_app.api.public.run_state import RunState
 from bmcr_app.api.public.subject import REGIONS, SubjectResults, read_frame_of
@@ -202,12 +202,14 @@ class StudyResults:
         for keyword, wanted in entities.items():
             files = files.where(keyword, wanted)
         file = self._in_usual_space(files).only()
-        WARNING.warn_all(RunState(self._root / "group").doubts_about(file.path))
+        names = (f"sub-{label}" for label in self.subjects)
+        if changed := [name for name in names if RunState(self._root / name).changed_since_group()]:
+            warn(f"The group's results may be outdated: {listed(changed)} changed since. Run the group level again.")
         return file
 
     @public
     def group_table(self, kind: str, space: str | TemplateSpace | None = None, **entities: str | None) -> pd.DataFrame:
-        """A table of the group level, as its last run wrote it. Run that level again after any subject has changed.
+        """A table of the group level, as its last run wrote it. It warns if a subject has been processed since.
 
         Parameters
         ----------

@@ -146,7 +146,7 @@ class SubjectResults:
 
     @property
     def warnings(self) -> list[str]:
-        """The warnings of its last finished run, as in its report."""
+        """The warnings of its last finished run, as in its report. For outputs of 0.1.0, see only the report."""
         return self._files.state.warnings
 
     @property
