@@ -77,6 +77,7 @@ def test_points_go_where_the_run_took_them_which_is_where_they_belong(demo, subj
         assert np.asarray(moved) == pytest.approx(written, abs=1e-5)
     assert written == pytest.approx(cells[XYZ].to_numpy() - small_demo.CENTRE, abs=0.05)
     pd.testing.assert_frame_equal(cells, subject.cells())
+    assert subject.to_space(subject.cells("Phantom").iloc[0], "Phantom") == pytest.approx(written[0])
     back = subject.to_space(subject.cells("Phantom"), "2PE")
     assert back[XYZ].to_numpy() == pytest.approx(cells[XYZ].to_numpy(), abs=1e-4)
     assert subject.to_space(subject.cells("Phantom"), "Phantom")[XYZ].to_numpy() == pytest.approx(written)

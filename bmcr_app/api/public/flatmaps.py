@@ -42,7 +42,8 @@ def to_flatmap(
     """Project an image or points from a template to its flatmap, as `bmcr transform --to flatmap` does.
 
     In a stack, x and y are mm on the flatmap, and z is depth: **0 at the white matter and 1 at the pia**. The column
-    `depth_from_pia_normalised` of cells and profiles runs the other way.
+    `depth_from_pia_normalised` of cells and profiles runs the other way. A run samples its own stacks, such as
+    `subject.image("tracer_density_flatmap", hemi="L")`, straight from the brain's own space, so those are sharper.
 
     Parameters
     ----------

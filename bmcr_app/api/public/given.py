@@ -68,7 +68,7 @@ def file_of(given: Any) -> Path | None:
 
 def notes_of(given: Any) -> dict[str, str]:
     """What an image or a table says of its subject, space and atlas: by the notes that we gave it, or by its name."""
-    notes = given.attrs if isinstance(given, pd.DataFrame) else getattr(given, "extra", {})
+    notes = given.attrs if isinstance(given, pd.DataFrame | pd.Series) else getattr(given, "extra", {})
     if "space" in notes or not (file := file_of(given)):
         return dict(notes)
     entities, suffix, _ = parse_name(file.name)

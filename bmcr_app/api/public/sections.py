@@ -28,7 +28,7 @@ class SectionArray:
 
     Get one from `SubjectResults.sections`. Its axes are (channel, section, row, column), or the last three if one
     channel was chosen. All are counted from 0. The `section` column of a table holds the section's own number, which
-    is not this index: `to_index` finds a point's pixel.
+    is not this index: `to_index` finds a point's pixel. A slice cannot step backwards: flip what you have read.
 
     Examples
     --------
