@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from bmcr_app.io.bids.annotations import annotations_folder
-from bmcr_app.io.bids.corrections import APPLIED, AppliedCorrections, Correction, read_corrections
+from bmcr_app.io.bids.corrections import APPLIED, AppliedCorrections, UserCorrection, read_corrections
 from bmcr_app.io.bids.processed import sidecar_keys
 from bmcr_app.io.bids.reviews import Verdict, read_verdict, read_verdicts, review_path
 from bmcr_app.io.files import FORMAT_VERSION, write_json
@@ -27,11 +27,11 @@ _STEP = Path(APPLIED).stem
 
 
 @dataclass(frozen=True)
-class Landmarks:
+class LandmarkFile:
     """Those of one `file`. The `transform` takes the brain's points from its `own` space to the `template`."""
 
     file: str
-    pairs: Sequence[Correction]
+    pairs: Sequence[UserCorrection]
     brain: str
     own: str
     template: str
@@ -53,7 +53,7 @@ class ReportCorrections(ResumableInterface):
     class input_spec(Inputs):
         digests = Value(dict[str, list[str]], desc="of each file's corrections, by its path among the annotations")
         tallies = Value(list[Tally])
-        landmarks = Value(list[Landmarks])
+        landmarks = Value(list[LandmarkFile])
         verdict = Value(Verdict | None)
 
     output_spec = DrawnResults
@@ -94,13 +94,15 @@ def _once_all_is_done(read: partial[Verdict | None], _warnings: Any) -> Verdict 
     return read()
 
 
-def _landmarks(acquisitions: Sequence[Acquisition], found: Mapping[Path, list[Correction]]) -> Iterator[Landmarks]:
+def _landmarks(
+    acquisitions: Sequence[Acquisition], found: Mapping[Path, list[UserCorrection]]
+) -> Iterator[LandmarkFile]:
     for one in acquisitions:
         top, names = annotations_folder(one.run.bids_dir), one.names
         for kind, path in dict(_files_of(one)).items():
             if (template := kind.removeprefix("landmarks-")) != kind:
                 file, transform = path.relative_to(top).as_posix(), names.xfm(template, one.own)
-                yield Landmarks(file, found[path], names.brain_name, one.own, template, transform)
+                yield LandmarkFile(file, found[path], names.brain_name, one.own, template, transform)
 
 
 def add_corrections(flow: Flow, run: Run, subject: str, acquisitions: Sequence[Acquisition]) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 
 from bmcr_app.core.wording import listed
 from bmcr_app.io.bids.annotations import kind_of_file
-from bmcr_app.io.bids.corrections import Correction
+from bmcr_app.io.bids.corrections import UserCorrection
 from bmcr_app.io.bids.names import parse_name
 from bmcr_app.io.bids.reviews import Verdict
 from bmcr_app.io.tiles.series import number_ranges
@@ -45,9 +45,9 @@ class Tally:
     sections: Sequence[int]
 
 
-def tally(file: str, corrections: Sequence[Correction]) -> list[Tally]:
+def tally(file: str, corrections: Sequence[UserCorrection]) -> list[Tally]:
     """Those of the file with this name, by their sort."""
-    cells, sorts = "labelled" if kind_of_file(file) == "labelled" else "infected", dict[str, list[Correction]]()
+    cells, sorts = "labelled" if kind_of_file(file) == "labelled" else "infected", dict[str, list[UserCorrection]]()
     for one in corrections:
         sorts.setdefault(_WHAT[one.kind, one.values.get("action")].format(cells), []).append(one)
     tallies = []

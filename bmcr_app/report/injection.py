@@ -41,6 +41,8 @@ def site_facts(mask: Path) -> dict[str, str]:
     volumes = [f"{site['VolumeMm3']:.3g}" for site in keys.get("Sites", [keys])]
     name = f"Injection sites ({len(volumes)})" if len(volumes) > 1 else "Injection site"
     basis = _BASES.get(keys["Basis"], keys["Basis"])
+    if keys.get("Strokes") and keys["Basis"] != "annotation":
+        basis += ", and corrected by hand"
     return {
         name: f"{' + '.join(volumes)} mm³, from {basis}" if keys["Centre"] else "none found",
         "Infected cells": f"{keys['Cells']:,}" if keys["Counted"] else "not counted",

@@ -32,7 +32,7 @@ def score_injection_mask(results: ScoredRun, reference: ReferenceFile) -> Iterat
     """On the subject's own grid."""
     brain = results.brain(reference, ("2PE",))
     path = results.existing(Output.INJECTION_MASK.path(brain.names, space="2PE"))
-    if read_json(sidecar_of(path)).get("Basis") == "annotation":
+    if (keys := read_json(sidecar_of(path))).get("Basis") == "annotation" or keys.get("Strokes"):
         results.notes.append(f"The injection site of {brain.label} was drawn, so its score says nothing of the method.")
     ours = nifti.read_mask(path, allow_empty=True)
     pair = results.to_brain(reference, brain)

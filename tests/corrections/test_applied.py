@@ -4,6 +4,7 @@ import json
 import shlex
 import shutil
 
+import ants
 import numpy as np
 import pytest
 
@@ -149,7 +150,13 @@ def test_every_tool_reaches_the_results_by_the_command_that_the_page_is_given(st
     state = client.state()
     assert state["pending"]["count"] == 0 and not any(edit["pending"] for edit in state["edits"])
     errors = [edit["error_mm"] for edit in state["edits"] if edit["kind"] == "landmark"]
-    np.testing.assert_allclose(errors, np.linalg.norm(offsets, axis=1), atol=0.025)
+    by_ants, to_lps = (
+        ants.read_transform(str(next(study.out.glob("sub-01/xfm/*from-Tiny_*.h5")))),
+        np.array([-1, -1, 1]),
+    )
+    moved = np.array([by_ants.apply_to_point(point) for point in points * to_lps]) * to_lps
+    np.testing.assert_allclose(errors, np.linalg.norm(moved - points - TO_TEMPLATE - offsets, axis=1), atol=1e-4)
+    np.testing.assert_allclose(errors, np.linalg.norm(offsets, axis=1), atol=0.05)  # a voxel
     page = (study.out / "sub-01.html").read_text()
     assert "NOT used" not in page and all(f"{error:.3f}" in page for error in errors)
     assert "strokes that add tracer: 1" in page and "landmark pairs: 3" in page and "deleted infected cells: 1" in page

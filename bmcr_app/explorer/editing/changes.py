@@ -16,7 +16,7 @@ from bmcr_app.core.strokes import Stroke, paint
 from bmcr_app.explorer.editing import fields
 from bmcr_app.explorer.editing.documents import Document, Splice, StrokeDocument, TableDocument
 from bmcr_app.explorer.editing.refusals import RefusalError
-from bmcr_app.explorer.editing.targets import OwnSpace, Target
+from bmcr_app.explorer.editing.targets import OwnSpace, TargetFile
 from bmcr_app.io.bids import checked_views, geojson, reviews
 from bmcr_app.io.bids.annotations import CELL_COLUMNS, LANDMARK_COLUMNS
 from bmcr_app.io.bids.histology_annotations import default_stain
@@ -38,7 +38,7 @@ _COLUMNS: dict[str, Sequence[str]] = {
 _YES_OR_NO = {True: "yes", False: "no", None: None}
 
 
-def new_document(space: OwnSpace, target: Target) -> Document:
+def new_document(space: OwnSpace, target: TargetFile) -> Document:
     if target.kind in _COLUMNS:
         return TableDocument.new(target.path, _COLUMNS[target.kind])
     assert space.store
@@ -68,7 +68,7 @@ class Change:
     """
 
     space: OwnSpace
-    target: Target
+    target: TargetFile
     document: Document
     tracer: Document | None = None
     back: list[Splice] = field(default_factory=list)

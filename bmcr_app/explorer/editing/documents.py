@@ -20,7 +20,7 @@ from bmcr_app.core.errors import DataError
 from bmcr_app.explorer.editing.refusals import RefusalError
 from bmcr_app.io.bids import checked_views, geojson, reviews
 from bmcr_app.io.bids.annotations import CELL_COLUMNS, LANDMARK_COLUMNS, kind_of_file
-from bmcr_app.io.bids.corrections import Correction, read_corrections, stroke_correction
+from bmcr_app.io.bids.corrections import UserCorrection, read_corrections, stroke_correction
 from bmcr_app.io.bids.names import parse_name
 from bmcr_app.io.files import MAX_JSON_BYTES, atomic, read_text
 from bmcr_app.io.tables import tabular
@@ -59,7 +59,7 @@ def write_whole(path: Path, pieces: Iterable[bytes], check: Callable[[Path], Non
             shutil.copymode(path, temporary)
 
 
-def _id_of(path: Path, correction: Correction | None, taken: Container[str | None]) -> str | None:
+def _id_of(path: Path, correction: UserCorrection | None, taken: Container[str | None]) -> str | None:
     """It follows from the content, so the files need no column for it."""
     if correction is None:
         return None
@@ -67,7 +67,7 @@ def _id_of(path: Path, correction: Correction | None, taken: Container[str | Non
     return next(name for name in names if name not in taken)
 
 
-def _ids_of(path: Path, corrections: Iterable[Correction | None]) -> tuple[str | None, ...]:
+def _ids_of(path: Path, corrections: Iterable[UserCorrection | None]) -> tuple[str | None, ...]:
     ids, taken = list[str | None](), set[str | None]()
     for one in corrections:
         ids.append(_id_of(path, one, taken))
@@ -82,7 +82,7 @@ class Document:
     path: Path
     head: str = ""
     entries: tuple[str, ...] = ()
-    corrections: tuple[Correction | None, ...] = ()
+    corrections: tuple[UserCorrection | None, ...] = ()
     ids: tuple[str | None, ...] = ()
 
     @property
@@ -92,7 +92,7 @@ class Document:
     def _pieces(self) -> Iterator[bytes]:
         raise NotImplementedError
 
-    def _correction_of(self, entry: str) -> Correction | None:
+    def _correction_of(self, entry: str) -> UserCorrection | None:
         return None
 
     def _check(self, written: Path) -> None:
@@ -148,7 +148,7 @@ class StrokeDocument(Document):
     def entry(feature: Mapping[str, Any]) -> str:
         return json.dumps(feature, separators=(",", ":"), ensure_ascii=False)
 
-    def _correction_of(self, entry: str) -> Correction:
+    def _correction_of(self, entry: str) -> UserCorrection:
         return stroke_correction(self.path, json.loads(entry))
 
     @property
@@ -246,7 +246,7 @@ def _name_of(heading: str) -> str:
     return joined if (joined := re.sub(r"[\s-]+", "_", name)) in LANDMARK_COLUMNS else name
 
 
-def _read_table(path: Path, corrections: Sequence[Correction]) -> TableDocument:
+def _read_table(path: Path, corrections: Sequence[UserCorrection]) -> TableDocument:
     text = read_text(path, max_bytes=MAX_FILE_BYTES)
     separator, raw = separator_of(text), path.read_bytes()
     lines, rows = [f"{line}\n" for line in text.split("\n")], list(tabular.split_rows(text, separator, path))
@@ -270,8 +270,8 @@ def _read_table(path: Path, corrections: Sequence[Correction]) -> TableDocument:
     )
 
 
-def _read_corrections(path: Path) -> list[Correction]:
-    of_review: dict[str, Callable[[Path], list[Correction]]] = {
+def _read_corrections(path: Path) -> list[UserCorrection]:
+    of_review: dict[str, Callable[[Path], list[UserCorrection]]] = {
         "review.tsv": reviews.read_verdicts,
         "views.tsv": checked_views.read_views,
     }

@@ -16,7 +16,7 @@ from bmcr_app.explorer.editing.changes import Change
 from bmcr_app.explorer.editing.documents import Document, Splice, write_whole
 from bmcr_app.explorer.editing.ledger import OF_WHAT_WAS_SEEN, Edit, Ledger, remember, stamp_of
 from bmcr_app.explorer.editing.refusals import RefusalError, as_refusals, ignoring_mistakes
-from bmcr_app.explorer.editing.targets import DATATYPES, OwnSpace, Target
+from bmcr_app.explorer.editing.targets import DATATYPES, OwnSpace, TargetFile
 from bmcr_app.explorer.outputs import BrainOutputs
 from bmcr_app.explorer.review import add_reviews
 from bmcr_app.explorer.site import ExplorerSite
@@ -44,7 +44,7 @@ class _Undo:
     """`document` is how the file was laid out, should it have been removed since."""
 
     space: str
-    target: Target
+    target: TargetFile
     document: Document
     splices: Sequence[Splice]
     masks: Mapping[Path, bytes | None]
@@ -100,7 +100,7 @@ class Editor:
         """All that the page must know to correct one of a brain's own spaces."""
         with self._lock, as_refusals():
             space, problems, edits = self._space(name), list[str](), dict[str, Edit]()
-            revision, targets = self._ledger.revision(space.subject), list[Target]()
+            revision, targets = self._ledger.revision(space.subject), list[TargetFile]()
             with ignoring_mistakes(problems):
                 targets = space.targets()
             for target in targets:
@@ -155,7 +155,7 @@ class Editor:
             change.add(edit)
         return change
 
-    def _holder(self, name: str, targets: Sequence[Target]) -> Target:
+    def _holder(self, name: str, targets: Sequence[TargetFile]) -> TargetFile:
         for target in targets:
             with ignoring_mistakes():
                 if name in self._ledger.ids(target.path):
@@ -197,7 +197,7 @@ def _is_list_of(kind: type, value: object) -> bool:
     return isinstance(value, list) and all(isinstance(one, kind) for one in value)
 
 
-def _target_of(edit: Mapping[str, Any], targets: Sequence[Target]) -> Target:
+def _target_of(edit: Mapping[str, Any], targets: Sequence[TargetFile]) -> TargetFile:
     alike = [one for one in targets if one.kind == edit.get("kind")]
     for target in alike:
         if all((edit.get(key) or None) == value for key, value in target.about.items()):
@@ -208,7 +208,7 @@ def _target_of(edit: Mapping[str, Any], targets: Sequence[Target]) -> Target:
     raise RefusalError(f"The edit names no channel or template that this brain has. It has: {choices}.")
 
 
-def _offered(space: OwnSpace, targets: Sequence[Target]) -> dict[str, Any]:
+def _offered(space: OwnSpace, targets: Sequence[TargetFile]) -> dict[str, Any]:
     def named(kind: str, of: str | None = None) -> list[str | None]:
         return [one.about["stain"] for one in targets if one.kind == kind and one.about.get("of") == of]
 

@@ -12,10 +12,10 @@ from typing import Any
 from bmcr_app.explorer.editing import changes, pending
 from bmcr_app.explorer.editing.documents import Document, read_document
 from bmcr_app.explorer.editing.refusals import ignoring_mistakes
-from bmcr_app.explorer.editing.targets import DATATYPES, OwnSpace, Target
+from bmcr_app.explorer.editing.targets import DATATYPES, OwnSpace, TargetFile
 from bmcr_app.io.bids import checked_views, reviews
 from bmcr_app.io.bids.annotations import annotations_folder
-from bmcr_app.io.bids.corrections import APPLIED, AppliedCorrections, Correction
+from bmcr_app.io.bids.corrections import APPLIED, AppliedCorrections, UserCorrection
 from bmcr_app.io.bids.histology_annotations import default_stain
 from bmcr_app.io.bids.last_run import FAILED_BADGE, is_remembered, records_folder
 from bmcr_app.io.bids.names import report_path
@@ -74,7 +74,7 @@ class Ledger:
         saved = document.save()
         remember(self._files, document.path, (stamp_of(document.path), saved), _CACHED_FILES)
 
-    def strokes_under(self, space: OwnSpace, view: Target) -> Document | None:
+    def strokes_under(self, space: OwnSpace, view: TargetFile) -> Document | None:
         return self.document(next(t.path for t in space.targets() if t.kind == "tracer" and t.about == view.about))
 
     def _files_of(self, subject: str) -> Iterator[Path]:
@@ -121,7 +121,7 @@ class Ledger:
         count = max(count, int(self._is_unfinished(subject)))
         return {"count": count, "removed": removed, **pending.commands(self._bids_dir, self._output_dir, subject)}
 
-    def _remarks(self, space: OwnSpace, target: Target, one: Correction) -> Edit:
+    def _remarks(self, space: OwnSpace, target: TargetFile, one: UserCorrection) -> Edit:
         """What the results say of a correction."""
         if one.kind == "landmark":
             error = self._applied(space.subject).errors_mm.get(self._key(target.path), {}).get(one.digest)
@@ -136,7 +136,7 @@ class Ledger:
             return {"stain": one.values.get("stain") or default_stain(target.path, space.mounted)}
         return {}
 
-    def edits(self, space: OwnSpace, target: Target, but: Collection[str] = ()) -> list[Edit]:
+    def edits(self, space: OwnSpace, target: TargetFile, but: Collection[str] = ()) -> list[Edit]:
         """Those of one file as the page is told them, except the ids in `but`. `before` is the id of the next one."""
         if (document := self.document(target.path)) is None:
             return []

@@ -30,7 +30,7 @@ DATATYPES = {"2PE": "micr", "BF": "micr", "T2w": "anat", "dwi": "dwi"}
 
 
 @dataclass(frozen=True)
-class Target:
+class TargetFile:
     """A file, which may not exist yet. `about` is what its name says of all its corrections, such as their `stain`."""
 
     kind: str
@@ -93,7 +93,7 @@ class OwnSpace:
         names = Names(annotations_folder(self.bids_dir), self.names.entities).of_channel(stain or "")
         return names.path(DATATYPES[self.own], ending, **entities)
 
-    def _of_channels(self, shared: Annotations) -> Iterator[Target]:
+    def _of_channels(self, shared: Annotations) -> Iterator[TargetFile]:
         brain, by_role = annotations_by_channel(self.bids_dir, self.names.entities, shared, self.roles, self._others)
         tracers, counted = of_kind(self.roles, TRACER), of_kind(self.roles, CELLS)
         # Unnamed cells share the site of a tracer, and a name stands for one site.
@@ -103,19 +103,23 @@ class OwnSpace:
             files, stain = by_role.get(role, brain).files, name_of(role) or None
             about = {"stain": stain}
             if role in tracers:
-                yield Target("tracer", files.get("tracer") or self._file("edits.geojson", stain, desc="tracer"), about)
+                yield TargetFile(
+                    "tracer", files.get("tracer") or self._file("edits.geojson", stain, desc="tracer"), about
+                )
                 entities = self.names.of_channel(stain or "").entities
-                yield Target("view", checked_views.views_path(self.bids_dir, entities), about)
+                yield TargetFile("view", checked_views.views_path(self.bids_dir, entities), about)
             if role in with_site:
-                yield Target("site", files.get("site") or self._file("edits.geojson", stain, desc="injection"), about)
+                yield TargetFile(
+                    "site", files.get("site") or self._file("edits.geojson", stain, desc="injection"), about
+                )
                 cells = files.get("cells") or self._file("cells.tsv", stain, desc="injection")
-                yield Target("cell", cells, {"of": "injection", **about})
-                yield from (Target("file", files[kind], about) for kind in files.keys() & {"injection"})
+                yield TargetFile("cell", cells, {"of": "injection", **about})
+                yield from (TargetFile("file", files[kind], about) for kind in files.keys() & {"injection"})
             if role in counted:
                 cells = files.get("labelled") or self._file("cells.tsv", stain, desc="labelled")
-                yield Target("cell", cells, {"of": "labelled", **about})
+                yield TargetFile("cell", cells, {"of": "labelled", **about})
 
-    def _of_mounted_sections(self) -> Iterator[Target]:
+    def _of_mounted_sections(self) -> Iterator[TargetFile]:
         """A run refuses two tables that correct one stain, so the one that has its rows must take the next."""
         tables = {
             path: default_stain(path, self.mounted) for path in find_edit_tables(self.bids_dir, self.names.entities)
@@ -126,11 +130,11 @@ class OwnSpace:
         for stain in self.mounted:
             fitting = [path for path in tables if stain in stains[path]] + [p for p in tables if tables[p] == stain]
             for path in dict.fromkeys(fitting or [self._file("BFsections.tsv", desc=stain)]):
-                yield Target("mounted", path, {"stain": stain})
+                yield TargetFile("mounted", path, {"stain": stain})
 
-    def targets(self) -> list[Target]:
+    def targets(self) -> list[TargetFile]:
         """The files that are there now, and where the others would be."""
-        found = [Target("verdict", reviews.review_path(self.bids_dir, self.subject))]
+        found = [TargetFile("verdict", reviews.review_path(self.bids_dir, self.subject))]
         if self.mounted:
             found += self._of_mounted_sections()
         if self.own == "BF":
@@ -140,10 +144,12 @@ class OwnSpace:
         )
         for name in self.templates:
             path = shared.files.get(f"landmarks-{name}") or self._file("landmarks.tsv", to=name)
-            found.append(Target("landmark", path, {"template": name}))
+            found.append(TargetFile("landmark", path, {"template": name}))
         if self.store:
             found += self._of_channels(shared)
-            found.append(Target("exclude", shared.files.get("regions") or self._file("edits.geojson", desc="exclude")))
-            found.append(Target("section", shared.files.get("sections") or self._file("sections.tsv")))
-            found += (Target("file", shared.files[kind]) for kind in shared.files.keys() & {"exclude"})
+            found.append(
+                TargetFile("exclude", shared.files.get("regions") or self._file("edits.geojson", desc="exclude"))
+            )
+            found.append(TargetFile("section", shared.files.get("sections") or self._file("sections.tsv")))
+            found += (TargetFile("file", shared.files[kind]) for kind in shared.files.keys() & {"exclude"})
         return found

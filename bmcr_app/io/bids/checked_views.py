@@ -16,7 +16,7 @@ from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.strokes import Stroke
 from bmcr_app.io.bids.annotations import annotations_folder
-from bmcr_app.io.bids.corrections import Correction
+from bmcr_app.io.bids.corrections import UserCorrection
 from bmcr_app.io.bids.names import Names
 from bmcr_app.io.files import require_file
 from bmcr_app.io.tables import tabular
@@ -37,14 +37,16 @@ def find_view_tables(bids_dir: Path) -> list[Path]:
     return sorted(path for levels in ("sub-*", "sub-*/ses-*") for path in top.glob(f"{levels}/micr/sub-*_{_ENDING}"))
 
 
-def read_views(path: Path) -> list[Correction]:
+def read_views(path: Path) -> list[UserCorrection]:
     """Every row, with the `COLUMNS` as its values."""
     table = tabular.read_table(path, COLUMNS)
     cells = {name: table.integers(name).tolist() if name in PLACE else table.columns[name] for name in COLUMNS}
     for row, name in enumerate(table.columns["mask"]):
         if Path(name).name != name or not name.endswith(".png"):
             raise table.complain(row, "mask", f"the name of a PNG file in the folder {path.stem}")
-    return [Correction("view", {name: cells[name][row] for name in COLUMNS}, n) for row, n in enumerate(table.lines)]
+    return [
+        UserCorrection("view", {name: cells[name][row] for name in COLUMNS}, n) for row, n in enumerate(table.lines)
+    ]
 
 
 def box_of(view: Mapping[str, Any]) -> tuple[slice, slice]:

@@ -34,7 +34,7 @@ _STROKE_KINDS = {"tracer": "tracer", "site": "site", "regions": "exclude"}
 
 
 @dataclass(frozen=True)
-class Correction:
+class UserCorrection:
     """One stroke, one row of a table, or a whole drawn image.
 
     Its `kind` is tracer, site, exclude, section, cell, landmark, mounted or file. The `values` are those that take
@@ -50,7 +50,7 @@ class Correction:
         return hashlib.sha256(json.dumps([self.kind, self.values], sort_keys=True).encode()).hexdigest()[:16]
 
 
-def stroke_correction(path: Path, feature: Mapping[str, Any]) -> Correction:
+def stroke_correction(path: Path, feature: Mapping[str, Any]) -> UserCorrection:
     """A feature's own `id` tells two strokes apart that are otherwise the same."""
     stroke, geometry = geojson.stroke_of(feature), feature["geometry"]
     values = {
@@ -61,37 +61,37 @@ def stroke_correction(path: Path, feature: Mapping[str, Any]) -> Correction:
         **({"width": stroke.width} if stroke.lines else {}),
         **({"feature": feature["id"]} if "id" in feature else {}),
     }
-    return Correction(_STROKE_KINDS[str(kind_of_file(path.name))], values)
+    return UserCorrection(_STROKE_KINDS[str(kind_of_file(path.name))], values)
 
 
-def _excluded_sections(path: Path) -> Iterator[Correction]:
+def _excluded_sections(path: Path) -> Iterator[UserCorrection]:
     table, marks = read_section_marks(path)
     for line, (number, mark) in zip(table.lines, marks, strict=True):
         if mark != "no":
-            yield Correction("section", {"section": number, **({"drop": True} if mark == "drop" else {})}, line)
+            yield UserCorrection("section", {"section": number, **({"drop": True} if mark == "drop" else {})}, line)
 
 
-def _cells(path: Path) -> Iterator[Correction]:
+def _cells(path: Path) -> Iterator[UserCorrection]:
     table, points, added = read_cell_rows(path)
     for line, point, adds in zip(table.lines, points.tolist(), added, strict=True):
-        yield Correction("cell", {"action": "add" if adds else "delete", "point": point}, line)
+        yield UserCorrection("cell", {"action": "add" if adds else "delete", "point": point}, line)
 
 
-def _landmarks(path: Path) -> Iterator[Correction]:
+def _landmarks(path: Path) -> Iterator[UserCorrection]:
     table, in_template, in_subject = read_landmark_rows(path)
     for line, there, here in zip(table.lines, in_template.tolist(), in_subject.tolist(), strict=True):
-        yield Correction("landmark", {"point": here, "template_point": there}, line)
+        yield UserCorrection("landmark", {"point": here, "template_point": there}, line)
 
 
-def _mounted_sections(path: Path) -> Iterator[Correction]:
+def _mounted_sections(path: Path) -> Iterator[UserCorrection]:
     table, rows = read_edit_rows(path)
     for line, (number, stain, edit) in zip(table.lines, rows, strict=True):
         if edit != Edit():
             values = {**vars(edit), "image": edit.image and edit.image.name, "section": number}
-            yield Correction("mounted", values | ({"stain": stain} if stain else {}), line)
+            yield UserCorrection("mounted", values | ({"stain": stain} if stain else {}), line)
 
 
-def read_corrections(path: Path) -> list[Correction]:
+def read_corrections(path: Path) -> list[UserCorrection]:
     """Those of one annotation file, in their order. Its name tells what it holds."""
     kind = kind_of_file(path.name)
     if kind in OF_STROKES:
@@ -99,7 +99,7 @@ def read_corrections(path: Path) -> list[Correction]:
     readers = {"sections": _excluded_sections, "cells": _cells, "labelled": _cells, "landmarks": _landmarks}
     if read := _mounted_sections if is_edit_table(path) else readers.get(kind or ""):
         return list(read(path))
-    return [Correction("file", {"name": path.name, "digest": file_digest(path)})]
+    return [UserCorrection("file", {"name": path.name, "digest": file_digest(path)})]
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from functools import lru_cache
 from pathlib import Path
 
 from bmcr_app.io.bids.annotations import annotations_folder
-from bmcr_app.io.bids.corrections import Correction
+from bmcr_app.io.bids.corrections import UserCorrection
 from bmcr_app.io.bids.names import RESERVED, parse_name
 from bmcr_app.io.bids.outputs import Output
 from bmcr_app.io.bids.processed import files_of
@@ -58,7 +58,7 @@ def results_digest(output_dir: Path, subject: str) -> str:
     return "r" + hashlib.sha256(json.dumps(found, sort_keys=True).encode()).hexdigest()[:16]
 
 
-def read_verdicts(path: Path) -> list[Correction]:
+def read_verdicts(path: Path) -> list[UserCorrection]:
     """Every row, with the `COLUMNS` as its values. The last one counts."""
     table, found = tabular.read_table(path, COLUMNS[:1]), []
     for row, line in enumerate(table.lines):
@@ -66,7 +66,7 @@ def read_verdicts(path: Path) -> list[Correction]:
         values = {name: "" if cell == tabular.MISSING else tabular.as_written(cell) for name, cell in cells.items()}
         if (verdict := _VERDICTS.get(values["verdict"].casefold())) is None:
             raise table.complain(row, "verdict", "accept or reject")
-        found.append(Correction("verdict", values | {"verdict": verdict}, line))
+        found.append(UserCorrection("verdict", values | {"verdict": verdict}, line))
     return found
 
 
