@@ -65,6 +65,9 @@ def test_sections_are_the_raw_pixels_at_their_places(subject):
     numbered_from_0 = cells[["section", "row", "column"]].to_numpy() - [1, 0, 0]
     assert sections.to_index(cells) == pytest.approx(numbered_from_0, abs=0.01)
 
+    with pytest.raises(UsageError, match="backwards"):
+        sections[0, 3, ::-1]
+
     coarse = subject.sections("tracer", level=1)
     assert coarse[4, 47, 60] == pytest.approx(raw[1, 4, 94:96, 120:122].mean(), abs=1)
     assert coarse.to_index(brains.world([4, 94.5, 120.5])) == pytest.approx([4, 47, 60])
@@ -101,6 +104,40 @@ def test_points_go_on_along_links_and_back(boxes):
     ):
         moved = subject.to_space(given, space, source=source)
         assert moved[0] == pytest.approx(expected[0], abs=1e-5) and np.isnan(moved[1]).all()
+
+
+def test_a_row_knows_its_space_and_points_are_not_left_unmoved_in_silence(subject):
+    own, row = subject.cells()[XYZ].to_numpy()[0], subject.cells("Phantom").iloc[0]
+    assert subject.to_space(row, "2PE") == pytest.approx(own, abs=0.01)
+    with pytest.warns(DataWarning, match="is not moved"):
+        subject.to_space(row[XYZ].tolist(), "2PE")
+
+
+def test_what_is_found_in_one_brain_is_refused_by_another(subject, boxes):
+    found = bmcr_app.detect_cells(subject.sections("injection", level=1), model="classical")
+    for points in (found, subject.cells().iloc[0]):
+        for call in (boxes["01"].to_space, boxes["01"].sections().to_index):
+            with pytest.raises(UsageError, match="own space of sub-02"):
+                call(points)
+
+
+def test_results_find_the_template_of_their_study_and_not_its_namesake(subject, template, boxes, tmp_path, monkeypatch):
+    shutil.copytree(boxes.template("Other").folder, namesake := tmp_path / "tpl-Phantom")
+    for path in list(namesake.iterdir()):
+        path.rename(path.with_name(path.name.replace("tpl-Other", "tpl-Phantom")))
+    monkeypatch.setenv("TEMPLATEFLOW_HOME", str(tmp_path))
+    assert bmcr_app.get_template("Phantom").folder == namesake
+    cells = subject.to_space(subject.cells())
+    for data in (cells.head(3), subject.image("injection", "Phantom")):
+        pd.testing.assert_frame_equal(bmcr_app.whereami(data), bmcr_app.whereami(data, template))
+    with pytest.warns(DataWarning, match="outside the flattened cortex"):
+        flat = bmcr_app.to_flatmap(cells, "Phantom").dropna(subset=XYZ)
+    back = bmcr_app.from_flatmap(flat)
+    assert len(back) and back[XYZ].to_numpy() == pytest.approx(cells.loc[back.index, XYZ].to_numpy(), abs=0.02)
+    with pytest.warns(DataWarning) as caught:
+        bmcr_app.from_flatmap(flat, boxes.template("Box"))
+    assert "lies on the flatmap of Phantom" in str(caught[0].message)
+    assert bmcr_app.from_flatmap(subject.image("tracer_density_flatmap", hemi="R")).shape == template.shape
 
 
 def test_points_of_another_space_unit_or_brain_are_noticed(subject, template, boxes):

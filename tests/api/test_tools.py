@@ -85,6 +85,8 @@ def test_cells_are_found_as_by_the_command_at_their_rows_and_columns(tmp_path):
         ((np.ones((9, 9)), 0.0014), {}, "If the value is in mm"),
         ((np.ones((9, 9)), "1.4"), {}, "must be a number"),
         ((np.ones(9), 1.4), {}, "has the shape"),
+        ((np.ones((9, 9, 1)), 1.4), {}, "columns must come last"),
+        (([np.ones((9, 9)), np.ones((8, 9))], 1.4), {}, "differ in size"),
         ((np.ones((0, 9)), 1.4), {}, "sections of"),
         ((np.ones((9, 9), complex), 1.4), {}, "real numbers"),
         ((np.ones((9, 9)), 1.4, np.ones((9, 8))), {}, "same size"),
@@ -126,6 +128,11 @@ def test_a_registration_is_the_commands_and_takes_images_and_points_the_same_way
         assert np.allclose(back.affine, flipped)
         assert np.mean(np.asarray(back.dataobj)[::-1] == np.asarray(template.atlas().dataobj)) > 0.98
     assert np.array_equal(bmcr_app.apply_transform(data, found).dataobj, found.warped.dataobj)
+
+
+def test_one_pair_of_channels_must_stand_in_a_list(template):
+    with pytest.raises(UsageError, match="list of pairs"):
+        bmcr_app.register(image := template.image(), image, channels=(image, image))
 
 
 def test_pictures_and_their_points_keep_rows_and_columns_apart():

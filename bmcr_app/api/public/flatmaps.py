@@ -9,6 +9,7 @@ import pandas as pd
 from bmcr_app.api import transform_flatmap
 from bmcr_app.api.public.given import (
     FLAT,
+    FOLDERS,
     GivenImage,
     GivenPoints,
     ImageLike,
@@ -16,6 +17,8 @@ from bmcr_app.api.public.given import (
     as_result,
     check_space,
     is_image,
+    notes_of,
+    with_notes,
 )
 from bmcr_app.api.public.manners import WARNING, PathLike, check_choice, public
 from bmcr_app.api.public.templates import TemplateSpace, template_for
@@ -83,22 +86,21 @@ def to_flatmap(
     if is_image(data) and not hemi:
         raise UsageError(_ONE_HEMISPHERE)
     route = find_flatmap_route(library, template.name, hemi, flatmap, None, WARNING)
+    origin = {"template": template.name, FOLDERS: notes_of(data).get(FOLDERS)}
     if not is_image(data):
         points = GivenPoints.of(data, "data")
         flat, sides, notes = transform_flatmap.points_to_flat(points.values, points.source, route)
         WARNING.warn_all(notes)
         frame = points.as_frame(flat, FLAT)
         frame[HEMISPHERE_COLUMN] = pd.Series(sides, frame.index, dtype=str).mask(sides == "")
-        return frame
+        return with_notes(frame, origin)
     image = GivenImage.of(data, "data", components=True)
     if holds_vectors(image.source):
         raise UsageError(f"{image.source} holds directions, which a flatmap cannot. Project a scalar map.")
     labels = image.holds_labels(labels)
     volume, notes = transform_flatmap.image_to_stack(image.volume, image.source, route, labels=labels)
     WARNING.warn_all(notes)
-    stack = as_result(volume, labels=labels, space=FLAT)
-    stack.extra["hemi"] = hemi
-    return stack
+    return with_notes(as_result(volume, labels=labels, space=FLAT), {"hemi": hemi, **origin})
 
 
 @public
@@ -119,7 +121,7 @@ def from_flatmap(
     data
         A stack or points, as `to_flatmap` gives them. A stack of one layer fills the whole depth of the cortex.
     space
-        The template. It can be left out if only one is installed.
+        The template. By default the one that `data` is known to come from, or the only one that is installed.
     hemi
         `L` or `R`, unless the stack or the table's `flat_hemisphere` tells it.
     reference
@@ -140,7 +142,7 @@ def from_flatmap(
     """
     check_choice(hemi, "hemi", _HEMISPHERES)
     check_space(data, FLAT, "data")
-    library, template = template_for(None, "data", space, templates_dir)
+    library, template = template_for(data, "data", space, templates_dir, is_flat=True)
     if is_image(data):
         stack = GivenImage.of(data, "data", components=True)
         if (noted := getattr(data, "extra", {}).get("hemi")) and hemi not in (None, noted):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -13,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from bmcr_app.api import transform_files
 from bmcr_app.api.public.frames import frame_of
-from bmcr_app.api.public.manners import PathLike, as_path, is_path, warn
+from bmcr_app.api.public.manners import PathLike, T, as_path, is_path, warn
 from bmcr_app.core.errors import DataError, UsageError
 from bmcr_app.core.geometry import Array, Grid
 from bmcr_app.core.volume import Volume
@@ -26,15 +27,26 @@ ImageLike: TypeAlias = PathLike | nib.spatialimages.SpatialImage | tuple[ArrayLi
 PointsLike: TypeAlias = PathLike | pd.DataFrame | ArrayLike
 
 FLAT = "flatmap"
+FOLDERS = "template_folders"
+"""The note of where a result's study keeps its templates, since one installed elsewhere may bear the same name."""
+
 UNLESS_MOVED = "If it does lie there, give points as a plain array, or an image as (array, affine)."
 _NOTED = {"subject": "sub", "session": "ses", "sample": "sample", "space": "space", "atlas": "atlas"}
+_OF_ONE_PLACE = ("kind", "path", "template")
 _MOST_LABELS = 5000
 _LIKE_NEIGHBOURS = 0.6
 """The share of voxels that equal the next one, above which an image of whole numbers looks like an atlas."""
 
 
 def is_array_with_affine(given: Any) -> bool:
-    return isinstance(given, tuple) and len(given) == 2 and np.shape(given[1]) == (4, 4)
+    return isinstance(given, tuple) and len(given) == 2 and np.shape(np.asarray(given[1], object)) == (4, 4)
+
+
+def as_array(given: Any, name: str) -> Array:
+    try:
+        return np.asarray(given)
+    except ValueError:
+        raise DataError(f"The rows or sections of `{name}` differ in size. Give one array.") from None
 
 
 def is_image(given: Any) -> bool:
@@ -55,7 +67,7 @@ def as_nibabel(given: Any, name: str) -> Any:
             f"`{name}` is a {type(given).__name__}, which does not say where its voxels lie. Give a NIfTI file, a "
             "nibabel image, or the pair (array, affine) with the 4 × 4 matrix from voxel indices to RAS mm."
         )
-    data = np.asarray(given[0])
+    data = as_array(given[0], name)
     if data.dtype.kind not in "biuf":
         raise DataError(f"`{name}` holds values of type {data.dtype}. Give one real number a voxel.")
     return nib.spatialimages.SpatialImage(data, np.array(given[1], float))
@@ -66,15 +78,28 @@ def file_of(given: Any) -> Path | None:
     return Path(name).expanduser() if name else None
 
 
-def notes_of(given: Any) -> dict[str, str]:
+def notes_of(given: Any) -> dict[str, Any]:
     """What an image or a table says of its subject, space and atlas: by the notes that we gave it, or by its name."""
     notes = given.attrs if isinstance(given, pd.DataFrame | pd.Series) else getattr(given, "extra", {})
     if "space" in notes or not (file := file_of(given)):
         return dict(notes)
     entities, suffix, _ = parse_name(file.name)
     entities |= {"space": entities["tpl"]} if "tpl" in entities else {}
-    entities |= {"space": FLAT} if suffix == FLAT else {}
-    return {keyword: entities[entity] for keyword, entity in _NOTED.items() if entity in entities}
+    if suffix == FLAT:
+        notes = {"space": FLAT, "template": entities.get("space"), **notes}
+    return {keyword: entities[entity] for keyword, entity in _NOTED.items() if entity in entities} | notes
+
+
+def with_notes(result: T, notes: Mapping[str, Any]) -> T:
+    """A table or an image that we have just made, with more that it knows of itself. An array can keep none."""
+    own = result.attrs if isinstance(result, pd.DataFrame) else getattr(result, "extra", {})
+    own.update({key: value for key, value in notes.items() if value})
+    return result
+
+
+def origin_of(given: Any) -> dict[str, Any]:
+    """The notes that hold for anything that is found in it."""
+    return {key: value for key, value in notes_of(given).items() if key in (*_NOTED, FOLDERS) and key != "atlas"}
 
 
 def space_of(given: Any) -> str | None:
@@ -206,7 +231,7 @@ class GivenPoints:
         frame = pd.DataFrame(index=range(len(values))) if self.frame is None else self.frame.copy()
         for heading, column in zip(self.columns or "xyz", values.T, strict=True):
             frame[heading] = column
-        frame.attrs = {key: value for key, value in frame.attrs.items() if key not in (*_NOTED, "kind", "path")}
+        frame.attrs = {key: value for key, value in frame.attrs.items() if key not in (*_NOTED, *_OF_ONE_PLACE)}
         frame.attrs |= {"space": space} if space else {}
         return frame
 

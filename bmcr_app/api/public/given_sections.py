@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from bmcr_app.api.networks import ImageInputs
-from bmcr_app.api.public.given import GivenImage, is_image
+from bmcr_app.api.public.given import GivenImage, as_array, is_image
 from bmcr_app.api.public.manners import WARNING, as_count, as_number, as_path, is_path, warn
 from bmcr_app.api.public.sections import SectionArray
 from bmcr_app.core.errors import DataError, UsageError
@@ -79,7 +79,7 @@ def _of_volume(given: Any, name: str) -> GivenSections:
 def _of_array(given: Any, name: str, *, has_channels: bool) -> GivenSections:
     if is_image(given):
         return _of_volume(given, name)
-    array = given if hasattr(given, "shape") and hasattr(given, "dtype") else np.asarray(given)
+    array = given if hasattr(given, "shape") and hasattr(given, "dtype") else as_array(given, name)
     shape = tuple(array.shape)
     if len(shape) not in (2, 3):
         raise UsageError(
@@ -92,6 +92,10 @@ def _of_array(given: Any, name: str, *, has_channels: bool) -> GivenSections:
         return GivenSections(image, True, (height / 1000, width / 1000), Grid(shape, given.affine))
     if len(shape) == 2:
         return GivenSections(_in_memory(np.asarray(array)[None], (1, 1, *shape), name), False)
+    if shape[2] < min(_COLOURS):  # as a stack, its sections would be too narrow to show anything
+        raise UsageError(
+            f"`{name}` has the shape {shape}, but the columns must come last. Give one channel, such as {name}[..., 0]."
+        )
     if shape[2] in _COLOURS:
         colours = np.moveaxis(np.asarray(array)[..., :3], 2, 0)[None]
         return GivenSections(_in_memory(colours, colours.shape, name, rgb=True), False)

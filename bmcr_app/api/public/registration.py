@@ -18,6 +18,7 @@ from bmcr_app.api.public.given import (
     GivenPoints,
     ImageLike,
     PointsLike,
+    as_array,
     as_nibabel,
     as_result,
     file_of,
@@ -123,7 +124,7 @@ def picture_of(given: Any, name: str, pixel_um: float | None) -> Volume:
     """A file's or an array's pixels as one grey plane."""
     if is_path(given):
         return register_inputs.read_image_file(as_path(given, name), pixel_um)
-    pixels = np.asarray(given)
+    pixels = as_array(given, name)
     is_colour = pixels.ndim == 3 and pixels.shape[2] in (3, 4)
     if not (pixels.ndim == 2 or is_colour) or pixels.dtype.kind not in "biuf" or not pixels.size:
         raise UsageError(
@@ -264,6 +265,9 @@ def register(
         settings = RegistrationSettings(engine, transform, metric, smoothness=as_number(smoothness, "smoothness"))
     except ValueError as error:
         raise UsageError(f"{error}.") from None
+    channels = list(channels)
+    if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in channels):
+        raise UsageError("`channels` must be a list of pairs, such as [(fixed_cortex, moving_cortex)].")
     size = None if pixel_size_um is None else as_number(pixel_size_um, "pixel_size_um")
     target, source = _image(fixed, "fixed", size), _image(moving, "moving", size)
     fitted = fit_images(

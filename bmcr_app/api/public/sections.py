@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bmcr_app.api.public.given import GivenPoints, PointsLike, check_space
+from bmcr_app.api.public.given import GivenPoints, PointsLike, check_space, check_subject
 from bmcr_app.api.public.manners import as_count, public
 from bmcr_app.core.channels import CELLS, TRACER, kind_of, name_of, of_kind
 from bmcr_app.core.errors import DataError, NoMatchError, UsageError
@@ -24,7 +25,7 @@ MASK = "mask"
 
 
 class SectionArray:
-    """A stack of sections that stays on the disk. Index it as a NumPy array, and only that part is read.
+    """A stack of sections that stays on the disk. Index it with numbers and slices, and only that part is read.
 
     Get one from `SubjectResults.sections`. Its axes are (channel, section, row, column), or the last three if one
     channel was chosen. All are counted from 0. The `section` column of a table holds the section's own number, which
@@ -39,8 +40,8 @@ class SectionArray:
     (20, 20)
     """
 
-    def __init__(self, pyramid: Pyramid, channel: int | None, level: int, space: str) -> None:
-        self._pyramid, self._channel, self._space = pyramid, channel, space
+    def __init__(self, pyramid: Pyramid, channel: int | None, level: int, notes: Mapping[str, Any]) -> None:
+        self._pyramid, self._channel, self._notes = pyramid, channel, notes
         self._level = as_count(level, "level", least=0, most=pyramid.levels - 1)
         self._array = pyramid.level(self._level)
 
@@ -99,7 +100,7 @@ class SectionArray:
     @property
     def space(self) -> str:
         """The space of `affine`."""
-        return self._space
+        return self._notes.get("space", "")
 
     @property
     def path(self) -> Path:
@@ -111,6 +112,8 @@ class SectionArray:
 
     def __getitem__(self, key: Any) -> NDArray[Any]:
         key = key if isinstance(key, tuple) else (key,)
+        if any(isinstance(part, slice) and (part.step or 1) < 0 for part in key):
+            raise UsageError("Sections cannot be read backwards. Read the part first, as in sections[3][::-1].")
         if self._channel is None:
             return self._array[key]
         return self._array[self._channel, *key]
@@ -142,6 +145,7 @@ class SectionArray:
         True
         """
         check_space(points, self.space, "points")
+        check_subject(points, self._notes.get("subject"), "points")
         given = GivenPoints.of(points, "points")
         indices = self._grid.to_index(given.values)
         return indices[0] if given.is_single else indices
@@ -172,7 +176,7 @@ def _role(store: Pyramid, channel: str, tracer: str | None, owner: str) -> str:
 
 
 def open_sections(
-    path: Path, channel: str | None, tracer: str | None, level: int, space: str, owner: str
+    path: Path, channel: str | None, tracer: str | None, level: int, notes: Mapping[str, Any], owner: str
 ) -> SectionArray:
     """`channel` is a role, its kind, its name or `mask`. None keeps all, unless `tracer` names one."""
     from bmcr_app.explorer.stores import open_store  # Zarr is slow to import
@@ -181,8 +185,8 @@ def open_sections(
     if channel is None and (roles := of_kind(store.channels, TRACER, CELLS)):
         channel = next((role for role in roles if tracer and name_of(role) == tracer), None)
     if channel is None:
-        return SectionArray(store, None, level, space)
+        return SectionArray(store, None, level, notes)
     role = _role(store, channel, tracer, owner)
     if channel == MASK:
-        return SectionArray(_finished(store.mask_of(name_of(role))), 0, level, space)
-    return SectionArray(store, list(store.channels).index(role), level, space)
+        return SectionArray(_finished(store.mask_of(name_of(role))), 0, level, notes)
+    return SectionArray(store, list(store.channels).index(role), level, notes)

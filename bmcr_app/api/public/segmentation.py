@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from bmcr_app.api.detect import cell_table
 from bmcr_app.api.networks import choose_model
-from bmcr_app.api.public.given import as_nibabel, as_result, space_of
+from bmcr_app.api.public.given import as_nibabel, as_result, origin_of, with_notes
 from bmcr_app.api.public.given_sections import source_of
 from bmcr_app.api.public.manners import DEVICES, WARNING, PathLike, as_number, as_path, check_choice, public
 from bmcr_app.api.public.sections import SectionArray
@@ -99,7 +99,7 @@ def segment_tracer(
         return masks if given.is_stack else masks[0]
     order = np.argsort(given.axes)
     voxels = masks.transpose(order).view(np.uint8).reshape(as_nibabel(image, "image").shape)
-    return as_result(Volume(voxels, given.grid.affine[:, [*order, 3]]), labels=True, space=space_of(image))
+    return with_notes(as_result(Volume(voxels, given.grid.affine[:, [*order, 3]]), labels=True), origin_of(image))
 
 
 @public
@@ -161,6 +161,5 @@ def detect_cells(
         cells["section"] = sections
     if given.grid:
         cells[["x", "y", "z"]] = given.grid.to_world(np.column_stack([sections, cells["row"], cells["column"]]))
-        if space := image.space if isinstance(image, SectionArray) else space_of(image):
-            cells.attrs["space"] = space
+        with_notes(cells, image._notes if isinstance(image, SectionArray) else origin_of(image))
     return cells

@@ -12,6 +12,8 @@ import pandas as pd
 
 from bmcr_app.api.public.frames import read_result_table
 from bmcr_app.api.public.given import (
+    FLAT,
+    FOLDERS,
     GivenImage,
     GivenPoints,
     ImageLike,
@@ -20,9 +22,11 @@ from bmcr_app.api.public.given import (
     check_subject,
     is_image,
     notes_of,
+    origin_of,
     space_of,
+    with_notes,
 )
-from bmcr_app.api.public.manners import public
+from bmcr_app.api.public.manners import T, public, warn
 from bmcr_app.api.public.moving import move_image, move_points
 from bmcr_app.api.public.result_files import (
     IMAGE,
@@ -87,6 +91,10 @@ class SubjectResults:
 
     def __init__(self, files: SubjectFiles, templates_dir: Path | None) -> None:
         self._files, self._templates_dir = files, templates_dir
+
+    def _noted(self, result: T) -> T:
+        roots = find_library(self._files.root, self._templates_dir).roots
+        return with_notes(result, {FOLDERS: list(map(str, roots))})
 
     def __repr__(self) -> str:
         files = self._files.all()
@@ -197,7 +205,8 @@ class SubjectResults:
         >>> bool(0 < density.max() <= 1.001)
         True
         """
-        return nifti.open_image(self._files.find(kind, IMAGE, space, tracer, entities).path, most_voxels=MAX_VALUES)[0]
+        file = self._files.find(kind, IMAGE, space, tracer, entities)
+        return self._noted(nifti.open_image(file.path, most_voxels=MAX_VALUES)[0])
 
     @public
     def table(
@@ -230,7 +239,7 @@ class SubjectResults:
         >>> list(sites.columns)
         ['x', 'y', 'z', 'volume_mm3', 'cells']
         """
-        return read_frame_of(self._files.find(kind, TABLE, space, tracer, entities), tracer)
+        return self._noted(read_frame_of(self._files.find(kind, TABLE, space, tracer, entities), tracer))
 
     def _first_kind(
         self, kinds: Mapping[str, Output], what: str, kind: str | None, tracer: str | None, space: Any, entities: Any
@@ -364,7 +373,7 @@ class SubjectResults:
         if len(kinds := kinds_of(files, _CELLS)) > 1:
             choices = ", ".join(f"kind={name!r}" for name in kinds)
             raise UsageError(f"{self._files.name} has more than one kind of cells. Choose from: {choices}.")
-        return read_frame_of(self._files.chosen(self._files.narrowed(files, space, {})), tracer)
+        return self._noted(read_frame_of(self._files.chosen(self._files.narrowed(files, space, {})), tracer))
 
     @public
     def sections(
@@ -418,7 +427,7 @@ class SubjectResults:
         files = files.preferring(lambda one: one.output is Output.STITCHED_SECTIONS)
         file = self._files.chosen(self._files.narrowed(self._files.of_tracer(files, tracer), space, entities))
         name = None if "stain" in file.entities else tracer  # the stain of a whole series names no channel
-        return open_sections(file.path, channel, name, level, file.space or "", self._files.name)
+        return open_sections(file.path, channel, name, level, origin_of(file.path), self._files.name)
 
     @public
     def path(
@@ -544,6 +553,10 @@ class SubjectResults:
         start = str(source or space_of(points) or self.own_space).removeprefix("tpl-")
         check_space(points, start, "points")
         end = str(space or self._only_template(start)).removeprefix("tpl-")
+        if FLAT in (start, end):
+            raise UsageError("For a flatmap, use to_flatmap or from_flatmap, with points or an image in a template.")
+        if start == end and not (source or space_of(points)):
+            warn(f"`points` is taken to lie in {start} already, and is not moved. If it lies elsewhere, give `source`.")
         files = self._files_for(points, (start, end), entities)
         tracer: Any = entities.pop("tracer", None)
 
@@ -556,15 +569,11 @@ class SubjectResults:
         library = find_library(files.root, self._templates_dir)
         route = SubjectRoutes(files.transforms(), library, pick).find(start, end)
         notes = {"subject": self.label, "session": files.scope.get("ses"), "sample": files.scope.get("sample")}
-        whose = {key: value for key, value in notes.items() if value}
         if is_image(points):
             image, forward = GivenImage.of(points, "points", components=True), route.pair.moving_to_fixed
             moved = move_image(
                 image, route.end or image.volume.grid, forward, labels=labels, directions=None, space=end
             )
-            moved.extra |= whose
-            return moved
-        result = move_points(GivenPoints.of(points, "points"), route.pair.fixed_to_moving, route.start, end)
-        if isinstance(result, pd.DataFrame):
-            result.attrs |= whose
-        return result
+        else:
+            moved = move_points(GivenPoints.of(points, "points"), route.pair.fixed_to_moving, route.start, end)
+        return self._noted(with_notes(moved, notes))

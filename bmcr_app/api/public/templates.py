@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bmcr_app.api.public.given import FLAT, UNLESS_MOVED, as_result, check_space, space_of
-from bmcr_app.api.public.manners import PathLike, check_choice, path_or_none, public
+from bmcr_app.api.public.given import FLAT, FOLDERS, UNLESS_MOVED, as_result, check_space, notes_of, space_of
+from bmcr_app.api.public.manners import PathLike, check_choice, path_or_none, public, warn
 from bmcr_app.core.errors import UsageError
 from bmcr_app.io.bids.names import IMPORTED, RESERVED
 from bmcr_app.io.images import nifti
@@ -192,12 +192,13 @@ class TemplateSpace:
         return pd.DataFrame({"index": ids} | {key: pd.Series(cells, dtype=str) for key, cells in columns.items()})
 
 
-def library_for(templates_dir: PathLike | None, *spaces: object) -> TemplateLibrary:
-    """The folders of those `spaces` that are templates already, and then the usual ones."""
+def library_for(templates_dir: PathLike | None, *spaces: object, data: object = None) -> TemplateLibrary:
+    """The folders of those `spaces` that are templates already, the named one, those of `data`'s study, the usual."""
     known = [space for space in spaces if isinstance(space, TemplateSpace)]
     usual = TemplateLibrary.of(path_or_none(templates_dir, "templates_dir"))
     roots = [root for space in known for root in space._library.roots]
-    library = TemplateLibrary(tuple(dict.fromkeys([*roots, *usual.roots])))
+    named, of_study = usual.roots[: templates_dir is not None], map(Path, notes_of(data).get(FOLDERS, ()))
+    library = TemplateLibrary(tuple(dict.fromkeys([*roots, *named, *of_study, *usual.roots])))
     for space in known:
         if (other := library.get(space.name).folder) != space.folder:
             raise UsageError(f"{space.folder} and {other} are two templates of one name. Open both from one study.")
@@ -205,10 +206,11 @@ def library_for(templates_dir: PathLike | None, *spaces: object) -> TemplateLibr
 
 
 def template_for(
-    data: object, name: str, space: object, templates_dir: PathLike | None
+    data: object, name: str, space: object, templates_dir: PathLike | None, *, is_flat: bool = False
 ) -> tuple[TemplateLibrary, Template]:
     """The template in which `data` is to lie: the named one, the one that it is known to lie in, or the only one."""
-    library, own = library_for(templates_dir, space), space_of(data)
+    library = library_for(templates_dir, space, data=data)
+    own = notes_of(data).get("template") if is_flat else space_of(data)
     if own in RESERVED and own != IMPORTED:
         raise UsageError(f"`{name}` lies in the space {own}, and not in a template. Take it to one. {UNLESS_MOVED}")
     if not (wanted := space or (own != IMPORTED and own)):
@@ -216,8 +218,14 @@ def template_for(
             fix = f"Choose from: {', '.join(names)}." if names else HOW_TO_GET_ONE
             raise UsageError(f"{'There are several templates' if names else 'No template was found'}. {fix}")
         wanted = names[0]
-    template = library.get(str(wanted))
-    check_space(data, template.name, name)
+    try:
+        template = library.get(str(wanted))
+    except UsageError as error:
+        raise UsageError(f"{error} A study's own templates come from open_results(out).template(name).") from None
+    if not is_flat:
+        check_space(data, template.name, name)
+    elif own and own != template.name:
+        warn(f"`{name}` lies on the flatmap of {own}, but is taken to lie on that of {template.name}.")
     return library, template
 
 

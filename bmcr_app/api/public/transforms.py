@@ -186,7 +186,7 @@ def apply_transform(
         raise UsageError("Give either `transform`, or both `source` and `target`.")
     if FLAT in (source, target):
         raise UsageError("For a flatmap, use to_flatmap or from_flatmap.")
-    library = library_for(templates_dir, source, target)
+    library = library_for(templates_dir, source, target, data=data)
     start, end = (library.get(str(space)) for space in ((target, source) if inverse else (source, target)))
     pair = route(library, start.name, end.name)
     return _through(data, pair, start.grid, grid or end.grid, (start.name, end.name), how)
