@@ -145,7 +145,7 @@ class SealLabels(ResumableInterface):
     """Finish the masks for viewers."""
 
     version = 1
-    title = "Segmenting the tracer"
+    title = "Finishing the tracer masks"
 
     class input_spec(Inputs):
         store = Directory(nohash=True)
