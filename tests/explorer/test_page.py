@@ -380,6 +380,8 @@ def test_an_export_works_by_itself_in_a_subfolder_of_a_server_without_ranges(win
     with running(ThreadingHTTPServer(("127.0.0.1", 0), partial(Quiet, directory=tmp_path / "www"))) as url:
         tab = Tab(window, f"{url}our%20site/").open(f"{at(MIDDLE)}&outlines=0&{CHANNEL}&layer=sub-02/mask,00ff00,0,0,1")
         assert tab.text("h1") == "<i>Ours</i>" and check_section(tab, MIDDLE) == "Back cortex, left"
+        tab.hover(*tab.find("sections", GREEN)[0])
+        assert "500" in tab.text("#readout") and tab.page.is_visible("#ruler") and not tab.page.is_visible("#correct")
         tab.click("#ask")
         assert "50%" in tab.text("#reach")
         tab.page.select_option("#space", "sub-01/2PE")

@@ -137,7 +137,7 @@ export function startEditing(catalogue) {
   startJournal(catalogue.study);
   watch("space layers view", follow);
   addEventListener("focus", look); // a run or an editor may have changed the files meanwhile
-  setInterval(() => state.space && currentRecord()?.pending.count && !document.hidden && look(), WATCH_RUN_MS);
+  setInterval(() => state.space && currentRecord()?.pending.count && !outbox.length && !document.hidden && look(), WATCH_RUN_MS);
   follow();
   choose({ open: Boolean(sessionStorage.getItem(OPEN)) && state.view === "sections" });
 }
