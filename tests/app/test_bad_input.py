@@ -10,6 +10,7 @@ import tifffile
 
 from bmcr_app.workflows.config import Config, load_config, to_toml
 from bmcr_app.workflows.derivatives import claimed
+from bmcr_app.workflows.engine.fingerprints import Fingerprint
 from support import brains
 from support.app import bmcr_app, micr, stamps_of
 from support.steps import plan_of
@@ -123,6 +124,7 @@ def test_the_config_that_a_run_stores_gives_its_settings_back(tmp_path):
     config = load_config(path)
     path.write_text(to_toml(config))
     assert load_config(path) == config != Config()
+    assert Fingerprint(load_config(path)).content == Fingerprint(config).content, "or a run with it redoes its work"
 
 
 def test_one_failed_subject_does_not_stop_the_others(bids):
