@@ -292,6 +292,19 @@ def test_landmarks_are_saved_where_they_were_clicked_also_after_zooming(desk, bi
     assert in_template == pytest.approx(clicked + TO_TEMPLATE, abs=0.005)
 
 
+def test_cells_can_be_seen_after_going_to_the_injection_with_their_tool_in_hand(desk):
+    def limit():
+        return float(desk.page.locator("#shown input[type=number]").last.input_value())
+
+    look(desk, 1).press("d")
+    far_from_the_site = limit()
+    desk.page.locator("#brains details").evaluate_all("entries => entries.forEach((entry) => (entry.open = true))")
+    desk.click("#brains button[aria-label='Go to the injection of sub-01']")
+    assert desk.cursor == pytest.approx(world(brains.SITE), abs=0.03)
+    assert "Infected cells" in desk.text("#shown") and "Tracer mask" not in desk.text("#shown")
+    assert limit() > 1.5 * far_from_the_site
+
+
 def test_the_review_visits_the_flagged_section_the_site_the_registration_and_crops(desk, bids):
     desk.press("g")
     stops = {}

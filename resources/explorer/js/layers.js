@@ -42,9 +42,15 @@ export function adjustLayer(id, changes, source) {
   update({ layers: state.layers.map((layer) => (layer.id === id ? { ...layer, ...changes } : layer)) }, source);
 }
 
+const visitors = [];
+
+/** Calls back after `goToInjection`. */
+export const onInjectionVisited = (callback) => visitors.push(callback);
+
 /** Shows an injection's layer, and puts the cursor at its centre if it has one. */
 export function goToInjection({ layer, centre }, source) {
   update({ layers: withLayer(state.space, state.layers, layer), ...(centre && { cursor: centre }) }, source);
+  for (const callback of visitors) callback();
 }
 
 /** A space's injections, or one brain's. */

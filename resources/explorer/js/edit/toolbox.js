@@ -1,12 +1,13 @@
 // The tools' buttons, their options and the hint on the tool in hand.
 import { element } from "../dom.js";
 import { clamp } from "../geometry.js";
+import { onInjectionVisited } from "../layers.js";
 import { bindKey } from "../tools/keys.js";
 import { describeLength } from "../tools/pen.js";
 import { ruler } from "../tools/ruler.js";
 import { redraw, takeTool, toolInHand } from "../tools/surface.js";
 import { focusView } from "../views.js";
-import { showChannel } from "./channels.js";
+import { presentChannel, showChannel } from "./channels.js";
 import { choice, choose } from "./choice.js";
 import { button, fillMenu, openWorkbench, row } from "./controls.js";
 import { mayWrite } from "./journal.js";
@@ -105,7 +106,13 @@ export function showToolbox() {
   if (hint.textContent !== hintOf(tool)) hint.textContent = hintOf(tool);
 }
 
+/** At a site the tracer mask would cover the cells, and a contrast that suited other tissue would saturate them. */
+function presentSiteToTool() {
+  if (toolInHand()?.layers) presentChannel(toolInHand().layers());
+}
+
 export function startToolbox() {
+  onInjectionVisited(presentSiteToTool);
   size.oninput = () => choose({ width: WIDTHS[size.value] });
   const keys = {
     ...Object.fromEntries(tools.filter(({ key }) => key).map((tool) => [tool.key.toLowerCase(), () => pick(tool)])),
