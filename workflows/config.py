@@ -117,7 +117,9 @@ def _read_table(path: Path, name: str, values: Any) -> Any:
         where = f"{problem['loc'][0]} is {problem['input']!r}. " if problem["loc"] else ""
         raise UsageError(f"{path}, [{name}]: {where}{problem['msg'].removeprefix('Value error, ')}.") from None
     files = {key: (path.parent / v.expanduser()).absolute() for key, v in vars(settings).items() if isinstance(v, Path)}
-    return replace(settings, **files)
+    # A default that is written out must stay the default: 2 is read as 2.0, which has another fingerprint.
+    defaults = {key: value for key, value in vars(TABLES[name]()).items() if value == getattr(settings, key)}
+    return replace(settings, **defaults | files)
 
 
 def load_config(path: Path | None) -> Config:

@@ -16,6 +16,7 @@ from bmcr_app.core.errors import DataError
 from bmcr_app.core.geometry import Array
 from bmcr_app.core.labels import LabelTable
 from bmcr_app.core.ratios import ratio
+from bmcr_app.core.wording import counted
 from bmcr_app.io.tables.tabular import MISSING, Table, as_written, fill_table, read_table
 from bmcr_app.spaces.templates import Atlas
 
@@ -166,5 +167,6 @@ def roll_up(
         _settle_retrograde(rows, keys)
     notes = [f"Left out, as no rule applies: {', '.join(unruled)}. Give --sum, --mean or --by."] * bool(unruled)
     if orphans := [atlas.name_of(index) for index in dict.fromkeys(ids) if index not in atlas.parents]:
-        notes.append(f"{len(orphans)} regions, such as {orphans[0]}, have no parent and are left out.")
+        left_out = f'{counted(len(orphans), "region")}, such as "{orphans[0]}"'
+        notes.append(f"The sums leave out what lies in none of the larger structures: {left_out}.")
     return rows, notes

@@ -211,8 +211,12 @@ def test_only_the_dataset_that_the_results_were_made_from_is_edited_and_never_by
     other = brains.write_sections(tmp_path / "other", brains.tiny_brain(seed=1))
     with closing(ExplorerSite(processed.out)) as site:
         assert "editable" not in site.catalogue
-        for wrong in (other, processed.out, tmp_path / "none"):
-            with pytest.raises(UsageError, match="from which"):
+        for wrong, words in (
+            (other, "is not the dataset from which"),
+            (processed.out, "cannot be recognised as the dataset from which .* the same options and --config"),
+            (tmp_path / "none", "from which"),
+        ):
+            with pytest.raises(UsageError, match=words):
                 Editor(site, wrong)
     refused = bmcr("explore", processed.out, "--edit", processed.bids, "--export", tmp_path / "site", check=False)
     assert refused.status and "not allowed with" in refused.text

@@ -51,6 +51,8 @@ def test_a_table_rolls_up_to_summary_structures_or_any_others_with_exact_ids(tmp
 
     assert rolled() == [("985", "MOp", "1"), ("312782574", "VISli", "6"), ("614454277", "Su3", "8")]
     assert rolled("--structures", "isocortex", 614454277) == [("315", "Isocortex", "7"), ("614454277", "Su3", "8")]
+    said = bmcr("atlas", "rollup", source, output, "--templates-dir", tmp_path, "--structures", "Isocortex").text
+    assert "lies in none of the larger structures: 2 regions, such as" in said
     assert "MOp is a part of Isocortex" in rolled("--structures", "Isocortex", "MOp")
     assert "Did you mean Isocortex" in rolled("--structures", "Isokortex")
     assert "table of Toy instead" in rolled("--structures", "Isocortex", "--atlas", "Toysummary")

@@ -22,8 +22,10 @@ def _stack(stack: SectionStack) -> dict[str, Any] | None:
 def surveyed(old: ReleasedRecord, inputs: Any) -> bool:
     sample = inputs.images
     patches = [{"section": one.section, "tiles": one.tiles, "positions_mm": one.positions_mm} for one in sample.patches]
-    settings = released.settings(inputs.shading), released.settings(replace(inputs.stitching, crop_um=0))
-    return old.made_from(sample.files, patches, _stack(sample.layout), *settings)
+    shading, stitching = released.settings(inputs.shading), released.settings(replace(inputs.stitching, crop_um=0))
+    written_out = shading | {"mean_range": [float(limit) for limit in shading["mean_range"]]}  # as a config gave it
+    layout = _stack(sample.layout)
+    return any(old.made_from(sample.files, patches, layout, own, stitching) for own in (shading, written_out))
 
 
 def aligned(old: ReleasedRecord, inputs: Any, stage: Any, reach: Any) -> bool:

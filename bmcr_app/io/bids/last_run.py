@@ -111,7 +111,9 @@ def require_same_dataset(bids_dir: Path, output_dir: Path, subjects: Sequence[st
     found = [(_sampled(bids_dir / name), before) for sample in samples for name, before in sample.items()]
     if not (same := [now == before for now, before in found if now]) or not all(same):
         where = f"It was made from {made_from}" if made_from else "It does not say from which it was made"
+        verdict = "is not" if same else "cannot be recognised as"
         raise UsageError(
-            f"{bids_dir} is not the dataset from which {output_dir} was made. {where}. If that dataset has only "
-            "moved, run the participant level once from its new place, which redoes nothing, and try again."
+            f"{bids_dir} {verdict} the dataset from which {output_dir} was made. {where}. If that dataset has only "
+            "been moved or copied, run the participant level once from its new place, and try again. Give that run "
+            "the same options and --config as before, or it will compute other results."
         )
