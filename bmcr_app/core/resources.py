@@ -63,11 +63,15 @@ def available_memory_gb(root: Path = Path("/")) -> float:
 
 
 def limit_threads(count: int) -> None:
-    """Hold the numerical libraries to `count` threads, both those already loaded and those still to come."""
-    if "numpy" in sys.modules and os.environ.get("OPENBLAS_NUM_THREADS") != str(count):
-        from threadpoolctl import threadpool_limits
+    """Hold the numerical libraries to `count` threads, both those already loaded and those still to come.
 
-        threadpool_limits(count, user_api="blas")
+    A BLAS that is loaded is never given more threads than it has: SciPy's OpenBLAS then crashes in a forked worker.
+    """
+    if "numpy" in sys.modules and os.environ.get("OPENBLAS_NUM_THREADS") != str(count):
+        from threadpoolctl import ThreadpoolController
+
+        for library in ThreadpoolController().select(user_api="blas").lib_controllers:
+            library.set_num_threads(min(count, library.num_threads))
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(count)))
     if "torch" in sys.modules:
         sys.modules["torch"].set_num_threads(count)

@@ -67,3 +67,20 @@ def test_libraries_start_one_thread_in_a_job_of_one_core():
     )
     granted = {name: value for name, value in os.environ.items() if "THREAD" not in name} | {"SLURM_CPUS_PER_TASK": "1"}
     assert subprocess.check_output([sys.executable, "-c", script], env=granted, text=True).strip() == "1"
+
+
+IN_A_FORKED_WORKER = """
+import os
+from bmcr_app.core.resources import limit_threads
+limit_threads(1)
+import numpy, scipy.linalg
+if not os.fork():
+    limit_threads(4)
+    scipy.linalg.lu_factor(numpy.random.rand(300, 300))
+    os._exit(0)
+raise SystemExit(os.wait()[1] != 0)
+"""
+
+
+def test_a_worker_that_is_given_more_threads_can_still_solve_equations():
+    assert subprocess.run([sys.executable, "-c", IN_A_FORKED_WORKER], check=False).returncode == 0
