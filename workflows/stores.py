@@ -212,7 +212,7 @@ def add_coronal_store(
     """
     planes, rows, columns = target.grid.shape
     one_plane = Cost(
-        seconds=0.03 + rows * columns * 105e-9,
+        seconds=0.03 + rows * columns * 64e-9,
         mem_gb=0.5 + PLANES_AT_ONCE * min(rows, SHARD) * columns * 10e-9,
         disk_gb=rows * columns * gb_per_pixel,
     )

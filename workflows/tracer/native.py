@@ -179,7 +179,7 @@ def init_segmentation_wf(
     segmented = flow.add_batches(
         SegmentTracer,
         "segment",
-        section_cost(series.nominal, 92 if model else 30, model),
+        section_cost(series.nominal, 66 if model else 30, model),
         sections=list(series.slots),
         store=store,
         canvas=stitched.canvas,
@@ -238,7 +238,7 @@ def init_axons_wf(series: TwoPhotonSeries, stitched: Any, calibrated: Any, trace
     measured = flow.add_batches(
         MeasureAxons,
         "centre-lines",
-        Cost(section_cost(series.nominal, 18).seconds, 0.6),
+        Cost(section_cost(series.nominal, 10).seconds, 0.6),
         sections=list(series.slots),
         store=stitched.store,
         canvas=stitched.canvas,

@@ -61,7 +61,7 @@ def init_stitching_wf(series: TwoPhotonSeries) -> Workflow:
     stitched = flow.add_batches(
         StitchSections,
         "stitch",
-        replace(section_cost(series.nominal, ns_per_pixel=15 * len(stack.roles)), disk_gb=pixels * GB_PER_PIXEL),
+        replace(section_cost(series.nominal, ns_per_pixel=13 * len(stack.roles)), disk_gb=pixels * GB_PER_PIXEL),
         sections=numbers,
         images=plan.images(),
         places=places,
