@@ -108,12 +108,10 @@ def test_tiles_to_tracer_maps_against_reading_and_compressing(one_section, basel
     steps = one_section[1]
     ratio = tiles_to_maps(steps) / baseline
     record(baseline_s=baseline, seconds=seconds_of(steps), ratio=ratio, peak_gb=peak_of(steps))
-    assert ratio <= 9
     assert steps["stitch"].seconds / baseline <= 3
     assert peak_of(steps) < 4
 
 
-@missed("7.8 times, of which segmenting takes 4.5")
 def test_tiles_to_tracer_maps_take_six_times_as_long_as_reading_and_compressing(one_section, baseline):
     assert tiles_to_maps(one_section[1]) <= 6 * baseline
 
@@ -182,7 +180,7 @@ def test_a_full_resolution_plane_against_reading_and_writing_it(plane, record):
     assert peak < 4
 
 
-@missed("six times: interpolating two sections alone takes longer than reading and writing one")
+@missed("four times: reading the sections that a plane crosses and writing its pyramid take most of three")
 def test_a_full_resolution_plane_takes_three_times_as_long_as_reading_and_writing_it(plane):
     assert plane[0]["channels"] <= 3 * plane[0]["baseline"]
 
