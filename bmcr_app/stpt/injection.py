@@ -32,12 +32,13 @@ _MOST_RAISED = 0.25
 class InjectionSites:
     """The sites of one tracer, `numbered` from 1 with the main one first.
 
-    `rivals` counts the other bright regions of a similar size, and `without_bodies` the sites that show no cell bodies.
+    `rivals` has a voxel near the middle of each other bright region of a similar size, and `without_bodies` the numbers
+    of the sites that show no cell bodies.
     """
 
     numbered: Volume
-    rivals: int = 0
-    without_bodies: int = 0
+    rivals: tuple[tuple[int, ...], ...] = ()
+    without_bodies: tuple[int, ...] = ()
 
     @property
     def mask(self) -> Volume:
@@ -184,8 +185,15 @@ def locate_injection(
             region = _sharpened(region, channel.with_data(unsmoothed), valid, smoothing_mm, evidence[place].saturated)
         numbered[region.box][region.mask] = number
     others = (one for place, one in enumerate(regions) if place not in chosen)
-    rivals = sum(one.light > _RIVAL_SHARE * regions[chosen[0]].light for one in others) if chosen else 0
-    return InjectionSites(channel.with_data(numbered), rivals, sum(not evidence[place].has_bodies for place in chosen))
+    rivals = tuple(_middle_of(one) for one in others if chosen and one.light > _RIVAL_SHARE * regions[chosen[0]].light)
+    without_bodies = tuple(number for number, place in enumerate(chosen, start=1) if not evidence[place].has_bodies)
+    return InjectionSites(channel.with_data(numbered), rivals, without_bodies)
+
+
+def _middle_of(region: BrightRegion) -> tuple[int, ...]:
+    """Its voxel that is nearest to its centre of mass."""
+    voxels = _voxels_of(region.mask) + [part.start for part in region.box]
+    return tuple(voxels[np.linalg.norm(voxels - voxels.mean(axis=0), axis=1).argmin()].tolist())
 
 
 def each_site(numbered: Volume) -> Iterator[Volume]:

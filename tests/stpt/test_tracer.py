@@ -172,7 +172,7 @@ def test_a_gap_through_the_injection_neither_splits_nor_shifts_it():
     channel, background, valid = channels()
     valid[:, 24:28] = False
     site = injection.locate_injection(channel.with_data(channel.data * valid), background, valid)
-    assert site.rivals == 0
+    assert site.rivals == ()
     assert np.allclose(injection.centre_of(site.mask), CENTRE, atol=0.05)  # plain smoothing is two voxels off
 
 

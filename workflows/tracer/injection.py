@@ -38,6 +38,7 @@ from bmcr_app.workflows.tracer.detectors import CellMethod
 from bmcr_app.workflows.tracer.section_sums import OWN_SPACE, section_reader
 from bmcr_app.workflows.tracer.site_location import CellSearch
 from bmcr_app.workflows.tracer.site_table import list_sites, write_sites
+from bmcr_app.workflows.tracer.site_warnings import SiteDoubts
 
 CELL_COLUMNS = ("x", "y", "z", "section", "row", "column", "score", "source", "planes")
 
@@ -121,6 +122,7 @@ class OutlineSite(ResumableInterface):
         slots = Value(dict[int, int])
         drawn = File(mandatory=False)
         strokes = Value(tuple[Stroke, ...] | None, desc="on top of the site that was found or drawn")
+        doubts = Value(SiteDoubts | None, desc="about the sites that were found, if there are strokes")
         edits = File(mandatory=False, desc="the user's cells to add and to delete")
         injection = File(mandatory=False, nohash=True, desc="the channel, if there is one")
         tracer = File(mandatory=False, nohash=True, desc="the channel in which the sites were sought without it")
@@ -150,6 +152,7 @@ class OutlineSite(ResumableInterface):
             sites = corrections.redraw_sites(sites, inputs.strokes, canvas, inputs.slots)
             cells, warnings = self._edited_cells(inputs, sites) if has_cells else (cells, warnings)
             points = canvas.to_world(cells[:, :3])
+            warnings += inputs.doubts.warnings(_read_numbers(inputs.rough).data, sites.data) if inputs.doubts else []
         table = self._write_cells(inputs, record, cells) if has_cells else None
         site, counted = sites.with_data(sites.data > 0), bool(len(points) or inputs.detector)
         listed = list_sites(sites, points if counted else None)

@@ -144,6 +144,7 @@ def init_injection_wf(series: TwoPhotonSeries, stitched: Any, calibrated: Any, b
         slots=dict(series.slots),
         drawn=files.get("injection"),
         strokes=strokes,
+        doubts=located.doubts,
         edits=files.get("cells"),
         injection=channel,
         tracer=stitched.channels[series.channels["tracer"]] if series.has_tracer else None,

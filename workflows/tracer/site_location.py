@@ -28,10 +28,10 @@ from bmcr_app.stpt.unmixing import OVEREXPOSURE, Unmixing, bleeding_cores
 from bmcr_app.workflows.engine import Directory, File, Inputs, Record, Results, ResumableInterface, Value
 from bmcr_app.workflows.tracer.calibration import LevelledChannels, read_drawn_mask, read_well_imaged
 from bmcr_app.workflows.tracer.section_sums import section_reader
+from bmcr_app.workflows.tracer.site_warnings import SiteDoubts
 
 _EXAMINED_SECTIONS, _EXAMINED_PIXELS = 5, 1536
 _MASK_STEP_MM = 0.025
-_HOW_TO_STATE = "set `sites` under [injection] in the config file, or draw the site"
 
 
 @dataclass(frozen=True)
@@ -90,35 +90,6 @@ def _bleed_in(inputs: Any, part: str, valid: Array) -> Array | None:
     return bleed
 
 
-def _warnings(site: injection.InjectionSites, part: str, count: int | None) -> list[str]:
-    found, warnings = site.count, []
-    if not found and part == INJECTION and count != 0:
-        warnings.append("No injection site stands out in the injection channel, so its mask is empty.")
-    elif not found and count is None:
-        warnings.append(
-            "No injection site was found: no bright region of the tracer channel has cell bodies or is saturated. "
-            f"The shares and strengths are n/a. If there is a site, {_HOW_TO_STATE}; if there is none, set it to 0."
-        )
-    elif count and found < count:
-        warnings.append(f"[injection] sites is {count}, but only {found} bright region(s) stand out.")
-    if found > 1 and count is None:
-        warnings.append(
-            f"{found} injection sites were found, and all are left out of the projections. Check them in the report; "
-            f"if one of them is not a site, {_HOW_TO_STATE}."
-        )
-    if site.without_bodies and part == TRACER:
-        warnings.append(
-            f"{site.without_bodies} injection site(s) in the tracer channel show no cell bodies. Check in the report "
-            f"that none is a terminal field; if one is, {_HOW_TO_STATE}."
-        )
-    if site.rivals and part == INJECTION:
-        warnings.append(
-            f"{site.rivals} more bright region(s) of the injection channel count as projections, and not as sites. "
-            "Check the injection site in the report."
-        )
-    return warnings
-
-
 class LocateInjection(ResumableInterface):
     """Find the rough injection sites, and where and how keenly to look for their cells."""
 
@@ -146,9 +117,10 @@ class LocateInjection(ResumableInterface):
         site = File(desc="the sites, numbered from 1")
         valid = File(desc="the voxels in which a site could be seen")
         searches = Value(dict[int, CellSearch])
+        doubts = Value(SiteDoubts | None, desc="in place of warnings, if there are strokes, which may settle them")
 
     def make(self, inputs: Any, record: Record) -> dict[str, Any]:
-        valid, part, warnings = read_well_imaged(inputs.imaged), INJECTION if inputs.injection else TRACER, list[str]()
+        valid, part, doubts = read_well_imaged(inputs.imaged), INJECTION if inputs.injection else TRACER, None
         channel, canvas, is_sought = None, inputs.channels.counted.canvas, not (inputs.drawn or inputs.only_strokes)
         if inputs.injection or is_sought:
             channel, alive = inputs.channels.read(part)
@@ -158,18 +130,19 @@ class LocateInjection(ResumableInterface):
             sites = drawn.with_data(numbered_pieces(drawn, DRAWN_GAP_MM))
         elif is_sought:
             found = self._locate(inputs, part, channel, valid.data)
-            sites, warnings = found.numbered, _warnings(found, part, inputs.settings.sites)
+            sites, doubts = found.numbered, SiteDoubts(part, inputs.settings.sites, found.rivals, found.without_bodies)
         else:
             sites = valid.with_data(np.zeros(valid.data.shape, np.uint8))
         searched = sites
-        if inputs.strokes:  # the warnings are about sites that the user has since redrawn
+        if inputs.strokes:
             additions = [stroke for stroke in inputs.strokes if stroke.adds]
-            searched, warnings = redraw_sites(sites, additions, canvas, inputs.slots), []
+            searched = redraw_sites(sites, additions, canvas, inputs.slots)
         return {
             "site": record.write_volume(record.own_file(".nii.gz"), sites),
             "valid": record.write_volume(record.own_file(".valid.nii.gz"), valid),
             "searches": self._searches(inputs, searched, channel, valid.data) if channel and inputs.cells else {},
-            "warnings": warnings,
+            "doubts": doubts if inputs.strokes else None,
+            "warnings": doubts.warnings(sites.data, sites.data) if doubts and not inputs.strokes else [],
         }
 
     def _locate(self, inputs: Any, part: str, levelled: Any, valid: Array) -> injection.InjectionSites:
