@@ -10,6 +10,7 @@ import pytest
 from bmcr_app.core.streamlines import Streamlines
 from bmcr_app.core.volume import Volume
 from bmcr_app.io.bids.outputs import Output
+from bmcr_app.io.bids.reviews import review_path
 from bmcr_app.io.images import nifti
 from bmcr_app.io.streamlines import write_streamlines
 from bmcr_app.io.tables.matrices import read_matrix
@@ -23,7 +24,7 @@ from bmcr_app.workflows.atlases import add_own_atlases
 from bmcr_app.workflows.dwi.workflow import init_connectome_wf
 from bmcr_app.workflows.registration import Route
 from bmcr_app.workflows.reporting import Reportlet
-from support.app import rows_of, stamps_of, voxels
+from support.app import bmcr_app, rows_of, stamps_of, voxels
 from support.bold import install_phantom
 from support.dwi import config, write_scan
 from support.group import connectome_parts
@@ -134,6 +135,26 @@ def test_a_scan_whose_gradients_look_wrong_stays_out_of_the_group(built, tmp_pat
     top = shutil.copytree(built.plan.run.output_dir.parent, tmp_path / "copy")
     part = group_part(build(top, gradients_look_wrong=True))
     assert "its gradient table looks wrong" in part.paragraphs[0] and not part.table
+
+
+@pytest.mark.exhaustive
+def test_a_rejected_brain_leaves_the_groups_connectome(built, tmp_path):
+    top = shutil.copytree(built.plan.run.output_dir.parent, tmp_path / "copy")
+    bids, out = top / "bids", top / "out"
+    shutil.rmtree(out / "sub-01/xfm")  # they were planted without sidecars
+    for name in ("sub-02", "sub-03"):
+        (out / name / "dwi").mkdir(parents=True)
+        for path in out.glob("sub-01/dwi/*space-P_atlas*"):
+            shutil.copy(path, out / name / "dwi" / path.name.replace("sub-01", name))
+
+    def compared():
+        bmcr_app(bids, out, "--templates-dir", top / "tf", "--no-template", level="group")
+        return list(read_matrix(out / "group/space-P_atlas-Areas_stat-pearson_desc-subjects_relmat.tsv")[0])
+
+    assert compared() == ["sub-01", "sub-02", "sub-03"]
+    (path := review_path(bids, "02")).parent.mkdir(parents=True)
+    path.write_text("verdict\nreject\n")
+    assert compared() == ["sub-01", "sub-03"]
 
 
 def test_a_renamed_region_is_renamed_in_the_connectome(built, tmp_path):

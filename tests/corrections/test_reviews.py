@@ -76,6 +76,26 @@ def test_the_group_level_leaves_a_rejected_brain_out_of_every_file_and_says_so(t
     assert refused.status == MissingInputError.exit_code and "every subject was rejected" in refused.text
 
 
+@pytest.mark.exhaustive
+def test_a_rejected_brain_leaves_the_connectome_of_areas(tmp_path):
+    """The two injections into the second area differ threefold, so its weights show which were used."""
+    strengths = [(1, 1), (2, 1), (3, 1), (2, 3)]
+    cases = [slab.Case(f"0{n}", area, "L", strength=own) for n, (area, own) in enumerate(strengths, start=1)]
+    bids, out = slab.make_study(tmp_path, cases, flat=False)
+    target = int(slab.WEIGHTS[2, 3:].argmax()) + 3
+
+    def injections_and_gain():
+        bmcr_app(bids, out, "--config", slab.write_config(tmp_path), level="group")
+        start = f"{out}/group/space-Slab_atlas-Areas_desc-tracer"
+        weight = float(rows_of(Path(f"{start}_connectome.tsv"))[1][f"ipsi_{slab.NAMES[target]}"])
+        return len(rows_of(Path(f"{start}_errors.tsv"))), weight / (0.02 * slab.WEIGHTS[2, target])
+
+    assert injections_and_gain() == (4, pytest.approx(2, rel=0.1))
+    (path := review_path(bids, "04")).parent.mkdir(parents=True)
+    path.write_text("verdict\nreject\n")
+    assert injections_and_gain() == (3, pytest.approx(1, rel=0.1))
+
+
 def test_a_checked_view_is_labelled_as_it_was_seen_whatever_the_model_finds_later(study, client):
     def labels():
         model = new_model("tracer", "compact", seed=0)

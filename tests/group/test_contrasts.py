@@ -11,6 +11,7 @@ import pytest
 import statsmodels.api as sm
 
 from bmcr_app.io.bids.processed import processed_subjects
+from bmcr_app.io.bids.reviews import review_path
 from bmcr_app.spaces.templates import Template
 from bmcr_app.statistics.settings import ContrastSettings, GroupSettings
 from bmcr_app.workflows import init_group_wf
@@ -183,6 +184,21 @@ def test_a_later_run_keeps_a_contrast_up_to_date_with_its_own_settings(four_agai
         own.unlink()
     plan = contrasts_planned(bids, out)
     assert [one.entities["contrast"] for one in plan.contrasts] == ["sex"] and not plan.held_contrasts
+
+
+@pytest.mark.exhaustive
+def test_a_rejected_animal_leaves_the_contrast_that_an_earlier_run_made(four_against_four, tmp_path):
+    bids, out, _ = four_against_four
+    config, path = slab.write_config(tmp_path, covariates=[]), out / "group" / STATS
+    bmcr_app(bids, out, "--config", config, "--contrast", "genotype", level="group")
+    assert read(path).n.max() == 8
+    (review := review_path(bids, "02")).parent.mkdir(parents=True)
+    review.write_text("verdict\nreject\n")
+    bmcr_app(bids, out, "--config", config, level="group")
+    loss = read(path).set_index(["index", "side"]).loc[WEAKENED, "ipsi"]
+    assert (loss.n, loss.n_group, loss.group) == (7, 3, "mutant") and loss.ratio == pytest.approx(1 / 9, rel=0.15)
+    values = (out / "group" / STATS.replace("stats", "values")).read_text()
+    assert "sub-01" in values and "sub-02" not in values
 
 
 def test_an_animal_that_has_lost_every_projection_is_not_left_out(four_against_four):
