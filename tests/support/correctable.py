@@ -31,6 +31,15 @@ FIRST_NUMBER = 101
 _BIN = 5
 
 
+def at(section, column, row):
+    """A place in a section's pixels, whose corners are at whole numbers."""
+    return brains.world([section - 1, row - 0.5, column - 0.5])
+
+
+def box(section, left, top, right, bottom):
+    return [at(section, *corner) for corner in ((left, top), (right, top), (right, bottom), (left, bottom))]
+
+
 def write_template(folder, brain):
     """The brain itself in voxels of 50 µm, moved by `TO_TEMPLATE`, with an area in each quarter of a section."""
     sections, rows, columns = brains.SHAPE

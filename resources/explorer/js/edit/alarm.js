@@ -2,7 +2,7 @@
 import { $, element } from "../dom.js";
 import { onRestart } from "../tools/token.js";
 import { button, row } from "./controls.js";
-import { discard, onChange, resolveConflict, save, status } from "./journal.js";
+import { discard, onChange, refresh, resolveConflict, save, status } from "./journal.js";
 import { outbox } from "./outbox.js";
 import { counted, describeEdit } from "./wording.js";
 
@@ -21,7 +21,7 @@ function discardFirst() {
   const [entry] = outbox;
   const what = entry.add.length ? `“${describeEdit(entry.add.at(-1))}”` : "a removal";
   if (confirm(`Discard the first change that is not saved, ${what} in ${entry.space}?`)) discard(entry);
-  save();
+  refresh(entry.space); // the server may have saved it without answering
 }
 
 function describe() {

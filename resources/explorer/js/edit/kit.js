@@ -82,10 +82,13 @@ function mayBegin() {
   return false;
 }
 
+/** A channel of cells has a site too. Unless another channel shows that site, its cells would be taken for the labelled ones. */
+const showsInfectedCells = (stain) => ["injection", "tracer", "infected"].some((kind) => layerOf(kind, stain));
+
 const cellTool = {
   mayBegin,
   kind: "cell",
-  channels: (record) => [...channelsOf(record.sites, { of: "injection" }), ...channelsOf(record.cellChannels, { of: "labelled" })],
+  channels: (record) => [...channelsOf(record.sites?.filter(showsInfectedCells), { of: "injection" }), ...channelsOf(record.cellChannels, { of: "labelled" })],
   layers: () => [choice.of === "labelled" ? "cells" : siteImage(), cellKind()],
 };
 const tracerTool = { mayBegin, channels: tracers, layers: () => ["tracer", "mask"] };
