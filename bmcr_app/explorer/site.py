@@ -15,6 +15,7 @@ from bmcr_app.explorer.reports import Reports
 from bmcr_app.explorer.shelf import ResourceIndex
 from bmcr_app.explorer.stacks import Resource, pack_json
 from bmcr_app.explorer.stores import Store
+from bmcr_app.explorer.verdicts import review_marks
 from bmcr_app.spaces.of_run import find_library
 
 CATALOGUE = "data/catalogue.json"
@@ -35,6 +36,7 @@ class ExplorerSite:
         if not root.is_dir():
             raise MissingInputError(f"{root} is not a folder. Give the one that was bmcr-app's OUT.")
         self.root = root.resolve()
+        self.bids_dir: Path | None = None  # an editor's, which may have moved since the last run
         self._chosen = templates_dir, subjects, spaces, title
         self._extensions: list[Callable[[ExplorerSite], None]] = []
         self._read()
@@ -57,8 +59,13 @@ class ExplorerSite:
         self.catalogue["reports"] = self.reports.pages
         self.stores = [one for one in self.shelf.resources.values() if isinstance(one, Store)]
         self._store_folders = {store.pyramid.path for store in self.stores}
+        self._read_verdicts()
         for extend in self._extensions:
             extend(self)
+
+    def _read_verdicts(self) -> None:
+        subjects = dict.fromkeys(brain.subject for brain in self.brains if brain.dataset == self.root)
+        self.catalogue["reviewMarks"] = review_marks(self.root, self.bids_dir, subjects)
 
     def extend(self, extension: Callable[[ExplorerSite], None]) -> None:
         """Let a function add to the catalogue and the shelf: now, and whenever the results are read anew."""
@@ -75,6 +82,7 @@ class ExplorerSite:
             earlier = self.shelf
             self._read()
             earlier.scratch.close()
+        self._read_verdicts()  # they change without a run
         return pack_json(self.catalogue)
 
     def holds(self, path: Path) -> bool:

@@ -2,8 +2,12 @@
 
 from contextlib import closing
 
+import pytest
+
 from bmcr_app.explorer.neighbours import neighbours
 from bmcr_app.explorer.site import ExplorerSite
+from bmcr_app.explorer.verdicts import review_marks
+from bmcr_app.io.bids.reviews import review_path
 from bmcr_app.io.tables.tabular import write_table
 from support import study
 from support.browser import Tab, is_coloured, pixels_of, serving
@@ -44,6 +48,36 @@ def test_they_are_listed_with_their_flatmaps_side_by_side(window, own_out):
         assert has_tracer("chosen") and not has_tracer("similar")  # all of the second brain's tracer is on the left
         tab.click("#nearest button >> nth=1")
         assert title("nearest") == "sub-01 DY has no flatmap."
+        assert not tab.errors + tab.problems
+        tab.close()
+
+
+def test_a_verdict_comes_from_the_dataset_or_without_it_from_the_group_level(tmp_path):
+    bids, out, subjects = tmp_path / "bids", tmp_path / "out", ("01", "02", "03")
+    study.write_json(out / "dataset_description.json", {"DatasetLinks": {"raw": bids.as_uri()}})
+    assert review_marks(out, None, subjects) == {}
+    write_table(out / "group" / "reviews.tsv", ("participant_id", "verdict"), [("sub-01", "reject"), ("sub-02", None)])
+    assert review_marks(out, None, subjects) == {"sub-01": "rejected"}
+    for subject, verdicts in zip(subjects, (("reject", "accept"), ("reject",), ("maybe",)), strict=True):
+        write_table(review_path(bids, subject), ("verdict",), zip(verdicts))
+    assert review_marks(out, None, subjects) == {"sub-02": "rejected", "sub-03": "review unreadable"}
+
+
+@pytest.mark.exhaustive
+def test_a_rejected_brain_is_marked_among_the_brains_and_the_injections(window, own_out, tmp_path):
+    pairs = [("sub-01", "sub-02"), ("sub-02", "sub-01")]
+    rows = [(one, "anterograde", other, "anterograde", 2.47, 0.41, 1, 1) for one, other in pairs]
+    write_table(own_out / "group" / "space-Box_neighbours.tsv", HEADER, rows)
+    study.write_json(own_out / "dataset_description.json", {"DatasetLinks": {"raw": (tmp_path / "bids").as_uri()}})
+    with serving(own_out) as url:
+        write_table(review_path(tmp_path / "bids", "02"), ("verdict",), [("reject",)])
+        tab = Tab(window, url).open("space=Box&at=-1.4,-0.9,1.4")
+        assert tab.page.locator("#brains summary:has(mark:text('rejected')) span").all_inner_texts() == ["sub-02"]
+        tab.click("#ask")
+        assert "sub-02 (rejected)" in tab.text("#reach") and tab.text("#reach").count("rejected") == 1
+        tab.click("#compare")
+        assert tab.page.locator("#alike-of option").all_inner_texts() == ["sub-01", "sub-02 (rejected)"]
+        assert all("sub-02 (rejected)" in tab.text(f"#{panel} ol") for panel in ("nearest", "similar"))
         assert not tab.errors + tab.problems
         tab.close()
 

@@ -9,22 +9,13 @@ from support import brains, correctable, study
 from support.app import bmcr_app, micr, points_of, rows_of
 from support.brains import world
 from support.browser import Tab, is_coloured, pixels_of
-from support.correctable import DIM_SECTION, TO_TEMPLATE, UPSIDE_DOWN, regions_of
+from support.correctable import DIM_SECTION, TO_TEMPLATE, UPSIDE_DOWN, at, box, regions_of
 from support.desk import Desk, annotation, editing, strokes_of
 
 PIXEL_MM3 = brains.PIXEL**2 * brains.SPACING / 1e9
 GREEN = "#00ff00"
 MORE_MOUNTINGS = [("RIP", 1.25), ("LSA", 1), ("SRA", 3), ("PIR", 2), ("SAL", 1), ("ALI", 1.1)]
 PANES = ("brain-pane", "template-pane")
-
-
-def at(section, column, row):
-    """A place in a section's pixels, whose corners are at whole numbers."""
-    return world([section - 1, row - 0.5, column - 0.5])
-
-
-def box(section, left, top, right, bottom):
-    return [at(section, *corner) for corner in ((left, top), (right, top), (right, bottom), (left, bottom))]
 
 
 def look(desk, section, more=""):
@@ -323,7 +314,7 @@ def test_the_review_visits_the_flagged_section_the_site_the_registration_and_cro
     desk.page.keyboard.type("The site is <b>too deep</b>, by 1.5 mm.")
     desk.click("#reject")
     assert desk.edits == [("Rejected: The site is <b>too deep</b>, by 1.5 mm.", "saved")]
-    assert " group" in desk.text("#command")
+    assert " group" in desk.text("#command") and desk.text("#brains mark") == "rejected"
     (path,) = (bids / "derivatives/annotations").rglob("*review.tsv")
     assert rows_of(path)[0]["verdict"] == "reject"
 

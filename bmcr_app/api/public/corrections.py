@@ -12,7 +12,7 @@ from bmcr_app.io.bids.corrections import AppliedCorrections, read_corrections
 from bmcr_app.io.bids.histology_annotations import is_edit_table
 from bmcr_app.io.bids.last_run import dataset_of, records_folder
 from bmcr_app.io.bids.processed import files_of
-from bmcr_app.io.bids.reviews import read_verdicts, review_path
+from bmcr_app.io.bids.reviews import is_rejected
 
 
 @lru_cache(maxsize=256)
@@ -35,16 +35,11 @@ def _pending_files(bids_dir: Path, root: Path, subject: str) -> list[str]:
     return [Path(name).name for name in (*changed, *gone)]
 
 
-def _is_rejected(bids_dir: Path, subject: str) -> bool:
-    path = review_path(bids_dir, subject)
-    return path.is_file() and [one.values["verdict"] for one in read_verdicts(path)[-1:]] == ["reject"]
-
-
 def doubts_from_annotations(root: Path, subject: str, *, knows_applied: bool) -> list[str]:
     """Nothing can be said once the raw dataset has moved. bmcr-app 0.1.0 kept no list of the corrections it applied."""
     if not (bids_dir := dataset_of(root)) or not bids_dir.is_dir():
         return []
-    doubts = [f"sub-{subject} was rejected in its review."] * _is_rejected(bids_dir, subject)
+    doubts = [f"sub-{subject} was rejected in its review."] * is_rejected(bids_dir, subject)
     if knows_applied and (names := _pending_files(bids_dir, root, subject)):
         doubts.append(
             f"The results of sub-{subject} do not hold the latest corrections in {listed(names)}. "

@@ -71,6 +71,7 @@ class Editor:
         self._answers: OrderedDict[str, dict[str, Any]] = OrderedDict()
         self._study = hashlib.sha256(repr((self._bids_dir, site.root)).encode(errors="replace")).hexdigest()[:16]
         self.folder = self._ledger.folder
+        site.bids_dir = self._bids_dir
         site.extend(self._join)
 
     def _join(self, site: ExplorerSite) -> None:

@@ -70,6 +70,11 @@ def read_verdicts(path: Path) -> list[UserCorrection]:
     return found
 
 
+def is_rejected(bids_dir: Path, subject: str) -> bool:
+    path = review_path(bids_dir, subject)
+    return path.is_file() and [one.values["verdict"] for one in read_verdicts(path)[-1:]] == ["reject"]
+
+
 def read_verdict(bids_dir: Path, output_dir: Path, subject: str) -> Verdict | None:
     """None if the subject has not been reviewed. A verdict that names no results is never outdated."""
     path = review_path(bids_dir, subject)

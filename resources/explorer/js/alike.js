@@ -3,6 +3,7 @@ import { $, element } from "./dom.js";
 import { drawInjection } from "./flatmap.js";
 import { settingsOf } from "./layers.js";
 import { state, watch } from "./state.js";
+import { markedName } from "./verdicts.js";
 import { serial, track } from "./work.js";
 
 const LISTS = [
@@ -20,7 +21,7 @@ const redraw = serial(async () => {
 });
 
 function entry(list, pair) {
-  const words = [state.space.injections[pair.other].name, list.amount(pair)].map((text) => element("span", {}, text));
+  const words = [markedName(state.space.injections[pair.other]), list.amount(pair)].map((text) => element("span", {}, text));
   const onclick = () => ((shown[list.id] = pair.other), redraw());
   return element("li", {}, element("button", { value: pair.other, onclick }, ...words));
 }
@@ -40,7 +41,7 @@ function choose() {
 function open() {
   const { injections, neighbours } = state.space;
   const places = [...new Set(neighbours.map(({ of }) => of))].sort((a, b) => a - b);
-  choice.replaceChildren(...places.map((place) => new Option(injections[place].name, place)));
+  choice.replaceChildren(...places.map((place) => new Option(markedName(injections[place]), place)));
   choice.value = places.find((place) => settingsOf(injections[place].layer)) ?? places[0];
   $("#alike").showModal();
   return choose();

@@ -4,6 +4,7 @@ import { $, element } from "./dom.js";
 import { adjustLayer, fullName, goToInjection, hasOwnColours, injectionsOf, layersOf, settingsOf, shownLayers, toggleLayer } from "./layers.js";
 import { isDrawnIn, scaleOf } from "./scales.js";
 import { state, update, watch } from "./state.js";
+import { markOf, onMarksChange } from "./verdicts.js";
 import { track } from "./work.js";
 
 const panel = $("#layers");
@@ -45,7 +46,7 @@ function injectionButton(injection, brain) {
 function brainEntry({ name, layers, imported, report }) {
   const sorted = layers.toSorted((a, b) => Boolean(a.missing) - Boolean(b.missing));
   const injections = injectionsOf(state.space, name);
-  const summary = element("summary", {}, element("span", {}, imported ? `${name} (imported: ${imported})` : name), element("small"));
+  const summary = element("summary", {}, element("span", {}, imported ? `${name} (imported: ${imported})` : name), element("mark"), element("small"));
   const actions = element("div", { className: "actions" }, ...injections.map((injection) => injectionButton(injection, name)));
   if (reports.includes(report)) actions.append(element("a", { href: encodeURIComponent(report), ariaLabel: `Report of ${name}` }, "Report"));
   const keywords = [summary.textContent, ...injections.map((injection) => injection.name)].join("\n").toLowerCase();
@@ -60,8 +61,13 @@ function filterBrains() {
   $("#no-brain").hidden = !wanted || entries.some(({ hidden }) => !hidden);
 }
 
+function markBrains() {
+  state.space.brains.forEach(({ name }, i) => ($("#brains").children[i].querySelector("mark").textContent = markOf(name)));
+}
+
 function listBrains() {
   $("#brains").replaceChildren(...state.space.brains.map(brainEntry));
+  markBrains();
   $("#filter").value = "";
   filterBrains();
 }
@@ -90,6 +96,7 @@ function showAtlases() {
 
 export function startLayerPanel(catalogue) {
   reports = catalogue.reports ?? [];
+  onMarksChange.push(markBrains);
   watch("space", () => (listBrains(), showAtlases()));
   watch("space layers view", (changes, source) => source === panel || showChoices(changes));
   watch("space atlas outlines", () => ([$("#atlas").value, $("#outlines").checked] = [state.atlas, state.outlines]));

@@ -12,13 +12,14 @@ import { startReach } from "./reach.js";
 import { startSearch } from "./search.js";
 import { startSections } from "./sections.js";
 import { startTools } from "./tools/start.js";
+import { startVerdicts } from "./verdicts.js";
 import { startVolumes } from "./volumes.js";
 import { complain, track } from "./work.js";
 
 async function start() {
   $("#not-started").remove();
   const catalogue = await json("data/catalogue.json");
-  const parts = [startHeader, startSections, startFlatmap, startVolumes, startLayerPanel, startCursorPanel, startReach, startAlike, startSearch];
+  const parts = [startVerdicts, startHeader, startSections, startFlatmap, startVolumes, startLayerPanel, startCursorPanel, startReach, startAlike, startSearch];
   for (const part of parts) part(catalogue);
   startTools(catalogue);
   startKeys();

@@ -4,6 +4,7 @@ import { describePoint, toPlane } from "./geometry.js";
 import { goToInjection, settingsOf } from "./layers.js";
 import { openStack } from "./stacks.js";
 import { state, update, watch } from "./state.js";
+import { markedName } from "./verdicts.js";
 import { reportUnread, track } from "./work.js";
 
 const WIDTH_MM = 0.3;
@@ -35,7 +36,7 @@ async function measure({ signal, seen, leftOf, retrograde }, axis, point) {
 
 function row({ injection, value }, most) {
   const amount = Number((injection.retrograde ? value : 100 * value).toPrecision(2)).toLocaleString("en", { maximumSignificantDigits: 2 });
-  const words = [injection.name, injection.retrograde ? `${amount} cells/mm³` : `${amount}%`];
+  const words = [markedName(injection), injection.retrograde ? `${amount} cells/mm³` : `${amount}%`];
   const button = element("button", { value: injection.layer, onclick: () => goToInjection(injection, panel) }, ...words.map((text) => element("span", {}, text)));
   button.style.setProperty("--share", `${(100 * value) / most}%`);
   return button;
@@ -57,7 +58,7 @@ function list(point, results, count) {
     parts.push(...found.map((result) => row(result, found[0].value)));
   }
   for (const [label, value] of WITHOUT_A_ROW) {
-    const names = results.filter((result) => result.value === value).map(({ injection }) => injection.name);
+    const names = results.filter((result) => result.value === value).map(({ injection }) => markedName(injection));
     if (names.length) parts.push(element("p", {}, `${label}: ${names.join(", ")}`));
   }
   panel.replaceChildren(...parts);

@@ -6,6 +6,7 @@ import { state, update, watch } from "../state.js";
 import { bindKey } from "../tools/keys.js";
 import { ruler } from "../tools/ruler.js";
 import { cancelGesture, onPlaneChange, onToolChange, painters, redraw, takeTool, toolInHand } from "../tools/surface.js";
+import { setRejected } from "../verdicts.js";
 import { focusView } from "../views.js";
 import { inform } from "../work.js";
 import { startAlarm } from "./alarm.js";
@@ -108,11 +109,17 @@ function chooseShownChannel() {
   choice.stain = names.find((name) => state.layers.some(({ id }) => id.endsWith(`-${name}`))) ?? names[0];
 }
 
+function markVerdict() {
+  const record = state.space && currentRecord();
+  if (!record?.revision || record.problems.length) return; // its verdicts may be what could not be read
+  setRejected(record.subject, record.edits.findLast(({ kind }) => kind === "verdict")?.verdict === "reject");
+}
+
 export function startEditing(catalogue) {
   $("header .search").after(toggle);
   $("main").append(panel);
   painters.push(drawEdits);
-  onChange.push(chooseShownChannel);
+  onChange.push(chooseShownChannel, markVerdict);
   for (const callbacks of [onChange, onChoice, onToolChange]) callbacks.push(showPanel);
   onPlaneChange.push(() => choose({ through: null }));
   for (const part of [startAlarm, startToolbox, startLandmarks, startMounted, startReview]) part(catalogue);
