@@ -13,7 +13,6 @@ from bmcr_app.stpt.shading import Shading
 from bmcr_app.stpt.windows import Box
 
 _CROPPED = 1e-4
-_NO_WEIGHT = 1e-20  # far less than any tile has, even in its corner
 _MOST_CROP = 0.3
 _BLOCK_COLUMNS = 1024  # so that the sums stay in the processor's cache
 
@@ -42,35 +41,31 @@ def _is_constant(tile: Array) -> bool:
     return bool((tile[0] == tile[0, 0]).all() and (tile == tile[0, 0]).all())
 
 
+def _accumulate(running: Array, part: Array) -> None:
+    cv2.add(running, part.astype(np.float32, copy=False), running)  # unlike NumPy, as fast on a box as on a whole array
+
+
 @dataclass(frozen=True, eq=False)
 class _Correction:
-    """A channel's tile adds (its counts + `lift`) × `gain` to the blend, which is its corrected light × its weight."""
+    """A channel's tile adds its grey values × `gain` + `bias` to the blend: its corrected light × its weight.
+
+    The operations keep this order and are not fused. Another rounding would change a few pixels of a stored section,
+    by which a brain is recognised when its raw data has been copied, and all later steps would be redone.
+    """
 
     gain: Array
-    lift: Array | None = None
+    bias: Array | None = None
 
     @classmethod
     def of(cls, weights: Array, shading: Shading | None) -> _Correction:
         if not shading:
             return cls(weights)
-        lift = (shading.offset * shading.field).astype(np.float32) if shading.offset.any() else None
-        return cls((weights / shading.field).astype(np.float32), lift)
+        return cls(weights / shading.field, weights * shading.offset if shading.offset.any() else None)
 
     def add(self, running: Array, tile: Array, own: Box) -> None:
-        if self.lift is None:
-            light = tile[own].astype(np.float32)
-        else:
-            light = cv2.add(tile[own], self.lift[own], dtype=cv2.CV_32F)
-        cv2.accumulateProduct(light, self.gain[own], running)
-
-
-def _total_weight(ramps: Sequence[Array], parts: Sequence[tuple[Box, Box]], size: Sequence[int]) -> Array:
-    """Of the tiles' parts in a block, and never 0. A tile's weight is the product of a ramp along each axis."""
-    down, across = (np.zeros((len(parts) + 1, length), np.float32) for length in size)
-    for tile, (own, target) in enumerate(parts):
-        down[tile, target[0]], across[tile, target[1]] = ramps[0][own[0]], ramps[1][own[1]]
-    down[-1], across[-1] = 1, _NO_WEIGHT
-    return down.T @ across
+        _accumulate(running, tile[own] * self.gain[own])
+        if self.bias is not None:
+            _accumulate(running, self.bias[own])
 
 
 def blend_section(
@@ -118,7 +113,6 @@ def blend_section(
         return [(one, plain if _is_constant(one) else own) for one, own in zip(channels, corrections, strict=True)]
 
     held: dict[int, list[tuple[Array, _Correction]] | None] = {}
-    ramps = weights.max(axis=1), weights.max(axis=0) / weights.max()
     bands = np.empty((len(fields), min(rows, canvas[0]), canvas[1]), np.uint16)
     for top in range(0, canvas[0], rows):
         height = min(rows, canvas[0] - top)
@@ -131,8 +125,11 @@ def blend_section(
                     held[tile] = with_corrections(tile)
                 if (channels := held[tile]) is not None:
                     parts.append((channels, own, target))
-            total, columns = _total_weight(ramps, [part[1:] for part in parts], size), slice(left, left + size[1])
-            np.greater(total, 2 * _NO_WEIGHT, out=imaged[:, columns])
+            total, columns = np.zeros(size, np.float32), slice(left, left + size[1])
+            for _, own, target in parts:
+                _accumulate(total[target], weights[own])
+            np.greater(total, 0, out=imaged[:, columns])
+            total[~imaged[:, columns]] = 1
             for channel in range(len(fields)):
                 running = np.zeros(size, np.float32)
                 for channels, own, target in parts:

@@ -208,7 +208,7 @@ def test_archived_sections_are_corrected_but_their_stores_do_not_mix_two_alignme
     annotate(bids, "BFsections.tsv", "section\texclude\n22\tyes\n")
     job = rerun(bids, config="[histology]\npixels_across = 48\nsmoothing_rounds = 0\n")
     assert np.isnan(job.place("nissl", 22, [[30, 30]])).all()
-    assert "'Nissl at full resolution' is outdated" in job.warnings
+    assert "'Aligning the Nissl sections at full resolution' is outdated" in job.warnings
     changed = differences(results_of(out), results_of(drawer.out))
     assert any("space-Brain_desc-nissl_BF" in name for name in changed)
     assert not [name for name in changed if "nisslSections" in name]

@@ -161,7 +161,7 @@ def test_archived_sections_can_still_be_corrected_and_their_store_is_kept_whole(
     CHANGES["position"](root)
     run(root, "first")
     archive(root, (1, 2, 4))
-    assert "'Nissl at full resolution' is outdated" in run(root).warnings
+    assert "'Aligning the Nissl sections at full resolution' is outdated" in run(root).warnings
     assert stamps_of(store) == before
     volumes = [{k: v for k, v in results_of(root / out).items() if "Sections_" not in k} for out in ("out", "first")]
     assert volumes[0] == volumes[1]

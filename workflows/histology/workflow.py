@@ -57,13 +57,13 @@ def _add_masking(flow: Flow, histology: HistologyAcquisition, name: str) -> tupl
     """Returns the series' `MaskedFiles`, and the outputs of `MaskSections`."""
     stain, series = histology.stains[name], histology.stains[name].series
     record = inventory_record(histology.records, name).stem
-    flow.add(KeepInventory, record, title=f"Listing the {name} sections", inventory=stain.inventory)
+    flow.add(KeepInventory, record, title=f"Listing the {name.title()} sections", inventory=stain.inventory)
     read = flow.add_batches(
         ReadSections,
         f"read-{name}",
         _section_cost(stain, ns_per_pixel=40, seconds=0.1),
         sections=list(series.images),
-        title=f"Reading the {name} sections",
+        title=f"Reading the {name.title()} sections",
         image=_raw_images(stain),
         geometry=series.images,
         fluorescent_channels=len(series.roles) or None,
@@ -73,7 +73,7 @@ def _add_masking(flow: Flow, histology: HistologyAcquisition, name: str) -> tupl
         MaskSections,
         f"masks-{name}",
         Cost(0.03 * len(series.images), mem_gb=1),
-        title=f"Finding the tissue on the {name} sections",
+        title=f"Finding the tissue on the {name.title()} sections",
         thumbnails=read.thumbnail,
         damage=read.damage,
         geometry=series.images,
@@ -120,7 +120,7 @@ def init_stain_wf(histology: HistologyAcquisition, name: str, target: Mapping[st
         ReconstructSeries if names.leads else MatchSeries,
         f"place-{name}",
         replace(_volume_cost(histology, 0), seconds=5 + 0.3 * len(stain.files.sections)),
-        title=f"Aligning the {name} sections",
+        title=f"Aligning the {name.title()} sections",
         masked=masked,
         blank=masks.blank,
         edits={number: edit_cells(edit, edits_table) for number, edit in stain.edits.items() if edits_table},
@@ -135,7 +135,7 @@ def init_stain_wf(histology: HistologyAcquisition, name: str, target: Mapping[st
         StackSeries,
         f"volumes-{name}",
         _volume_cost(histology, ns_per_voxel=200),
-        title=f"Stacking the {name} sections into a volume",
+        title=f"Stacking the {name.title()} sections into a volume",
         masked=masked,
         aligned=aligned.aligned,
         hemisphere=histology.hemisphere,
@@ -221,7 +221,8 @@ def init_full_resolution_wf(histology: HistologyAcquisition, name: str, aligned:
 
     The `outputnode` has `stores`, by space.
     """
-    flow, title = _flow(histology, f"{name}_full_resolution"), f"Aligning the {name} sections at full resolution"
+    flow = _flow(histology, f"{name}_full_resolution")
+    title = f"Aligning the {name.title()} sections at full resolution"
     stain, names, settings = histology.stains[name], histology.names_of(name), histology.run.config.full_resolution
     series, images, channels = stain.series, _raw_images(stain), stain.inventory.channels
     pixel_mm = max(min(series.pixel_mm), settings.pixel_um / 1000)
