@@ -50,7 +50,7 @@ def study(tmp_path_factory):
     return SimpleNamespace(bids=bids, out=top / "out", options=options)
 
 
-@pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.parametrize("seed", [1, pytest.param(2, marks=pytest.mark.exhaustive)])
 def test_any_valid_order_gives_the_same_results(study, tmp_path, seed):
     run_steps(study.bids, tmp_path / "out", seed=seed, **study.options)
     assert differences(results_of(tmp_path / "out"), results_of(study.out)) == []
@@ -85,7 +85,7 @@ def plain(tmp_path_factory):
     return bids, top / "out"
 
 
-@pytest.mark.parametrize("plugin", ["Linear", "MultiProc"])
+@pytest.mark.parametrize("plugin", ["MultiProc", pytest.param("Linear", marks=pytest.mark.exhaustive)])
 def test_nipypes_plugins_give_the_commands_results_and_run_a_users_node(plain, tmp_path, plugin):
     (bids, expected), out = plain, tmp_path / "out"
     (script := tmp_path / "mine.py").write_text(WITH_A_USERS_NODE)

@@ -276,7 +276,7 @@ def count_brains(rows):
     return len(rows)
 
 
-@pytest.mark.parametrize("plugin", ["Linear", "MultiProc"])
+@pytest.mark.parametrize("plugin", ["Linear", pytest.param("MultiProc", marks=pytest.mark.exhaustive)])
 def test_nipypes_own_plugins_give_the_commands_results_and_feed_a_users_node(tmp_path, plugin):
     bids, out = slab.make_study(tmp_path, [slab.Case("01", 2, "R")], flat=False)
     config, other = slab.write_config(tmp_path), shutil.copytree(out, tmp_path / "other")
