@@ -58,6 +58,7 @@ def finish(queue, ticket):
         time.sleep(0.02)
 
 
+@pytest.mark.exhaustive
 def test_jobs_in_a_container_give_the_local_result_and_a_rerun_submits_none(slurm, bids):
     out, plugin = bids.with_name("Ann's [100%] out"), bids.with_name("slurm.yml")
     plugin.write_text(example("# slurm.yml") + "  job_minutes: 0.001\n")

@@ -64,6 +64,7 @@ def test_two_processes_share_the_output_and_need_no_home_no_network_and_no_right
         assert differences(results_of(out, label), results_of(tmp_path / "alone", label)) == []
 
 
+@pytest.mark.exhaustive
 def test_both_levels_in_one_process_need_no_home(bids, tmp_path):
     """As in the demo, where the workers of the template loop inherit the participant level's environment."""
     out, home = tmp_path / "out", tmp_path / "a file" / "home"

@@ -197,9 +197,15 @@ def test_real_data_is_not_registered_to_the_phantom_unasked(study, tmp_path):
     assert "Registering to Phantom" in bmcr_app(bids, tmp_path / "out", "--dry-run", "--output-spaces", "Phantom").text
 
 
-def test_the_group_template_is_symmetric_inherits_the_atlas_and_serves_the_next_run(study):
+@pytest.fixture(scope="module")
+def grouped(study):
     bids, out, config = study
     bmcr_app(bids, out, *config, "--participant-label", "01", "02", "--nprocs", 2, level="group")
+    return study
+
+
+def test_the_group_template_is_symmetric_and_inherits_the_atlas(grouped):
+    bids, out, config = grouped
     assert lost_outputs(listed_outputs("group"), out) == []
     template = TemplateLibrary.of(None, bids, out).get("Study")
     image = voxels(template.images["2PE"])
@@ -215,6 +221,10 @@ def test_the_group_template_is_symmetric_inherits_the_atlas_and_serves_the_next_
     assert abs(lines.get_data()[:, 0].mean(dtype=float)) < 1e-4
     assert (out / "group.html").read_text().count("<img") >= 5
 
+
+@pytest.mark.exhaustive
+def test_the_group_template_serves_the_next_run(grouped):
+    bids, out, config = grouped
     (quick := out.parent / "quicker.toml").write_text(config[1].read_text() + "[full_resolution]\nenabled = false\n")
     bmcr_app(
         bids,

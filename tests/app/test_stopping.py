@@ -79,7 +79,7 @@ def test_a_run_stopped_again_and_again_ends_with_the_same_result(study, tmp_path
     assert [path.name for path in (out / "sub-01").rglob(".*")] == [".records"]
 
 
-@pytest.mark.parametrize("limit", [20_000, 50_000, 150_000])
+@pytest.mark.parametrize("limit", [20_000, pytest.param(50_000, marks=pytest.mark.exhaustive), 150_000])
 def test_a_write_that_breaks_off_half_way_is_told_plainly_and_resumed(study, tmp_path, limit):
     (bids, whole), out = study, tmp_path / "out"
     status, text = run_forked(bids, out, resource.setrlimit, resource.RLIMIT_FSIZE, (limit, limit))

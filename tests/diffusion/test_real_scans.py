@@ -33,7 +33,9 @@ def correlation(one, other):
     return np.corrcoef(one.ravel(), other.ravel())[0, 1]
 
 
-@pytest.mark.parametrize(("preprocessing", "least"), [(False, 0.98), (True, 0.9)])
+@pytest.mark.parametrize(
+    ("preprocessing", "least"), [(False, 0.98), pytest.param(True, 0.9, marks=pytest.mark.exhaustive)]
+)
 def test_fa_agrees_with_the_published_map(tmp_path, preprocessing, least):
     bids, out, source = real_scan(tmp_path / "bids", "tractor"), tmp_path / "out", public_data("dwi-fmri-human")
     settings = config(tmp_path, dwi_preprocessing={"enabled": preprocessing}, tractography={"streamlines": 200})

@@ -167,6 +167,7 @@ def test_sectors_pull_the_reconstruction_where_they_are_drawn(drawer, bids):
     assert job.results("register-Brain").sectors == [7]
 
 
+@pytest.mark.exhaustive
 def test_a_forgotten_hemisphere_is_named(bids):
     job = run_histology(bids, bids.parent / "out", bids / "derivatives/templateflow")
     assert "would fit clearly better as the left hemisphere" in job.warnings

@@ -112,9 +112,11 @@ CHANGES = {
     "stiffness": CONFIG + "stiffness = 0.05\n",
     "store's pixels": CONFIG + "[full_resolution]\npixel_um = 80\n",
 }
+LIKE_ANOTHER = ("fewer images", "spacing", "hemisphere", "position", "substitute", "stiffness")
+CASES = [pytest.param(name, marks=[pytest.mark.exhaustive] * (name in LIKE_ANOTHER)) for name in CHANGES]
 
 
-@pytest.mark.parametrize("name", CHANGES)
+@pytest.mark.parametrize("name", CASES)
 def test_after_a_change_a_rerun_gives_what_a_first_run_would(root, name):
     """The first run takes its steps in a random valid order, so that a missing edge shows too."""
     before, change = results_of(root / "out"), CHANGES[name]

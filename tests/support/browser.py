@@ -102,6 +102,8 @@ class Tab:
         return self.idle()
 
     def idle(self):
+        if self._shares_window:
+            self.page.bring_to_front()  # a tab behind another draws one frame a second
         self.page.evaluate(_IDLE)
         return self
 
